@@ -1,0 +1,10 @@
+import { InstallerError } from "../core/errors.ts";
+
+/** Turns SIGINT, SIGTERM and SIGHUP into a cancellation, so that the run still releases what it holds. */
+export function cancelOnSignals(): AbortSignal {
+  const controller = new AbortController();
+  for (const name of ["SIGINT", "SIGTERM", "SIGHUP"]) {
+    process.on(name, () => controller.abort(new InstallerError("timeout", `cancelled by ${name}`)));
+  }
+  return controller.signal;
+}

@@ -1,0 +1,79 @@
+export type Category =
+  "step" | "usage" | "recipe" | "content" | "network" | "registry" | "timeout" | "machine";
+
+export interface Problem {
+  readonly category: Category;
+  readonly message: string;
+  /** The next action, where there is one. */
+  readonly hint?: string;
+}
+
+export class InstallerError extends Error implements Problem {
+  override readonly name: string = "InstallerError";
+  readonly category: Category;
+  readonly hint?: string;
+
+  constructor(category: Category, message: string, options: { hint?: string; cause?: unknown } = {}) {
+    super(message, { cause: options.cause });
+    this.category = category;
+    this.hint = options.hint;
+  }
+
+  get problems(): readonly Problem[] {
+    return [{ category: this.category, message: this.message, hint: this.hint }];
+  }
+}
+
+/** Several problems that were found together. The first one gives the category. */
+export class ProblemList extends InstallerError {
+  readonly #problems: readonly Problem[];
+
+  constructor(first: Problem, ...others: Problem[]) {
+    super(first.category, first.message, { hint: first.hint });
+    this.#problems = [first, ...others];
+  }
+
+  override get problems(): readonly Problem[] {
+    return this.#problems;
+  }
+}
+
+export function throwIfAny([first, ...others]: readonly Problem[]): void {
+  if (first) throw new ProblemList(first, ...others);
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** The errno name of a failed system call, such as `ENOENT`. */
+export function codeOf(error: unknown): string | undefined {
+  return error instanceof Error && "code" in error && typeof error.code === "string" ? error.code : undefined;
+}
+
+/** Why a system call failed, without the code and path that Node wraps around the reason. */
+export function reasonOf(error: unknown): string {
+  return /^E[A-Z0-9]+: ([^,]+),/.exec(messageOf(error))?.[1] ?? messageOf(error);
+}
+
+export function asInstallerError(error: unknown): InstallerError {
+  return error instanceof InstallerError
+    ? error
+    : new InstallerError("step", messageOf(error), { cause: error });
+}
+
+/** The same error, saying where it happened. */
+export function locateError(where: string, error: unknown): InstallerError {
+  const { category, message, hint } = asInstallerError(error);
+  return new InstallerError(category, `${where}: ${message}`, { hint, cause: error });
+}
+
+/** Runs `action`, and gives undefined where it fails with one of the errno `codes`. */
+export function ignoring<T>(codes: readonly string[], action: () => T): T | undefined {
+  try {
+    return action();
+  } catch (error) {
+    if (codes.includes(codeOf(error) ?? "")) return undefined;
+    throw error;
+  }
+}

@@ -1,0 +1,20 @@
+import { distance } from "fastest-levenshtein";
+
+/** The known name that `word` is most likely a misspelling of. */
+export function nearest(word: string, known: Iterable<string>): string | undefined {
+  const wanted = word.toLowerCase().slice(0, 100);
+  let best: string | undefined;
+  let least = Math.max(2, wanted.length / 2) + 1;
+  for (const name of known) {
+    const edits = distance(wanted, name.toLowerCase());
+    if (edits < least) [best, least] = [name, edits];
+  }
+  return best;
+}
+
+/** "a", "a or b", "a, b or c". */
+export function listOf(words: readonly string[], conjunction: "and" | "or"): string {
+  return words.length < 2
+    ? words.join("")
+    : `${words.slice(0, -1).join(", ")} ${conjunction} ${words.at(-1)}`;
+}

@@ -1,0 +1,102 @@
+import { closeSync, fsyncSync, openSync } from "node:fs";
+import { resolve } from "node:path";
+import { InstallerError, locateError } from "../core/errors.ts";
+import { toBytes } from "../core/sizes.ts";
+import { diskVariable, parseDiskReference, type Recipe } from "../recipe/recipe.ts";
+import { BlockDevice } from "../system/block.ts";
+import type { Host } from "../system/host.ts";
+import { attachImage, provideImage } from "../system/loop.ts";
+import { Lvm } from "../system/lvm.ts";
+import { Partitioner } from "../system/partition-table.ts";
+import { hasTool } from "../system/tools.ts";
+import { refreshUdev, settle } from "../system/udev.ts";
+
+/** What the names and paths in a recipe stand for on this machine. */
+export class Devices {
+  readonly host: Host;
+  readonly lvm: Lvm;
+  readonly #named = new Map<string, BlockDevice>();
+  readonly #partitioned = new Map<string, BlockDevice>();
+
+  private constructor(host: Host) {
+    this.host = host;
+    this.lvm = new Lvm(host);
+  }
+
+  /** Makes and attaches the recipe's image files. */
+  static async open(host: Host, recipe: Recipe): Promise<Devices> {
+    const devices = new Devices(host);
+    for (const [name, { image, size = 0, path = "", where }] of recipe.disks) {
+      try {
+        if (image !== undefined) provideImage(resolve(image), toBytes(size));
+        devices.#named.set(
+          name,
+          image === undefined ? BlockDevice.at(path) : await attachImage(host, resolve(image)),
+        );
+      } catch (error) {
+        throw locateError(where, error);
+      }
+    }
+    for (const reference of new Set(recipe.setup.flatMap(({ disk }) => disk ?? []))) {
+      const disk = await devices.find(reference);
+      devices.#partitioned.set(disk.name, disk);
+    }
+    for (const disk of devices.disks) await new Partitioner(host, disk).announce();
+    host.cleanup.defer("flush the disks", () => devices.disks.forEach(flush));
+    return devices;
+  }
+
+  /** The disks that the recipe names or partitions. */
+  get disks(): BlockDevice[] {
+    return [
+      ...new Map(
+        [...this.#named.values(), ...this.#partitioned.values()].map((disk) => [disk.name, disk]),
+      ).values(),
+    ];
+  }
+
+  isPartitioned(disk: BlockDevice): boolean {
+    return this.#partitioned.has(disk.name);
+  }
+
+  async find(reference: string): Promise<BlockDevice> {
+    const named = parseDiskReference(reference);
+    const disk = named && this.#named.get(named.name);
+    if (disk)
+      return named.number === undefined ? disk : new Partitioner(this.host, disk).device(named.number);
+    if (!BlockDevice.find(reference)) await settle(this.host);
+    const volume = /^\/dev\/((?!mapper\/)[\w+.][\w+.-]*\/[\w+.-]+)$/.exec(reference)?.[1];
+    const device =
+      BlockDevice.find(reference) ?? (volume && hasTool("lvm") ? await this.lvm.activate(volume) : undefined);
+    if (device) return device;
+    throw new InstallerError("machine", `there is no block device ${reference}`);
+  }
+
+  /** `DISK_MAIN` for `@main`, and `DISK_MAIN_3` for `@main:3`. */
+  environment(): NodeJS.ProcessEnv {
+    return Object.fromEntries(
+      [...this.#named].flatMap(([name, disk]) => [
+        [diskVariable(name), disk.path],
+        ...disk.partitions.map(({ partitionNumber, path }) => [
+          `${diskVariable(name)}_${partitionNumber}`,
+          path,
+        ]),
+      ]),
+    );
+  }
+
+  refreshUdev(others: readonly BlockDevice[]): Promise<void> {
+    // Not the disks themselves: udev would have the kernel drop their partitions and add them again.
+    const above = this.disks.flatMap((disk) => disk.stack.slice(0, -1));
+    return refreshUdev(this.host, [...above, ...others]);
+  }
+}
+
+function flush({ path }: BlockDevice): void {
+  const fd = openSync(path, "r");
+  try {
+    fsyncSync(fd);
+  } finally {
+    closeSync(fd);
+  }
+}

@@ -1,0 +1,47 @@
+import { asInstallerError } from "../core/errors.ts";
+import { isWithin } from "../core/paths.ts";
+import type { Installation, Recipe } from "../recipe/recipe.ts";
+import { type Host, LONG } from "../system/host.ts";
+import type { Target } from "../system/target.ts";
+import type { MountedRoot, MountedSystem } from "./mounting.ts";
+import { runStep } from "./steps.ts";
+import type { Targets } from "./targets.ts";
+import { canDoWithoutRootB } from "./unpacking.ts";
+
+/** Makes an initramfs for each /boot there is: one if it is shared, else one in each root. */
+export async function makeInitramfs(
+  host: Host,
+  recipe: Recipe,
+  system: MountedSystem,
+  filled: readonly MountedRoot[],
+  targets: Targets,
+): Promise<void> {
+  if ([...filled, ...system.shared].some(({ volume }) => volume.luksUuid)) {
+    const steps = recipe.postInstallation;
+    for (const step of steps.filter(({ chroot, operation }) => chroot && operation.beforeInitramfs)) {
+      await targets.forStep(step, steps, (context) => step.operation.beforeInitramfs?.(step.params, context));
+    }
+  }
+  const roots = system.shared.some(({ target }) => isWithin("/boot", target)) ? [system.a] : filled;
+  for (const [index, { name }] of roots.entries()) {
+    const title = `root ${name.toUpperCase()}`;
+    const step = { phase: "initramfs", name: title, index: index + 1, count: roots.length } as const;
+    try {
+      await runStep(host, step, `the initramfs of ${title}`, async () =>
+        update(host, await targets.enter(name), recipe.installation),
+      );
+    } catch (error) {
+      // Hooks that were written for Albius have never had to run twice.
+      if (name === "a" || !canDoWithoutRootB(recipe) || host.signal.aborted) throw error;
+      host.warn(`root B may not boot: ${asInstallerError(error).message}`);
+    }
+  }
+}
+
+async function update(host: Host, root: Target, installation: Installation | undefined): Promise<void> {
+  for (const command of installation?.initramfsPre ?? []) await root.shell(command);
+  if (root.files.list("/boot").some((name) => /^vmlinu[xz]-/.test(name))) {
+    await root.run(["update-initramfs", "-c", "-k", "all"], { seconds: LONG });
+  } else host.notice("The image has no kernel in /boot, so update-initramfs is skipped.");
+  for (const command of installation?.initramfsPost ?? []) await root.shell(command);
+}

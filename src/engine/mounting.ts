@@ -1,0 +1,122 @@
+import { existsSync, mkdirSync, realpathSync, rmdirSync } from "node:fs";
+import { InstallerError, ignoring, locateError } from "../core/errors.ts";
+import type { Mountpoint, RootName } from "../recipe/recipe.ts";
+import { BlockDevice } from "../system/block.ts";
+import { mountOptions } from "../system/fstab.ts";
+import { type Host, LONG } from "../system/host.ts";
+import { deviceOf, mountsWithin, unmountAll } from "../system/mounts.ts";
+import { RootFiles } from "../system/root-files.ts";
+import { endStragglers } from "../system/stragglers.ts";
+import { stopSwapFilesWithin } from "../system/swap.ts";
+import { openVolume, type Volume } from "../system/volume.ts";
+import type { Devices } from "./devices.ts";
+
+/** Recipes spell these out. */
+export const ROOT_PATHS: Readonly<Record<RootName, string>> = { a: "/mnt/a", b: "/mnt/b" };
+
+export interface MountedRoot {
+  readonly name: RootName;
+  readonly path: string;
+  readonly volume: Volume;
+}
+
+export interface MountedSystem {
+  readonly a: MountedRoot;
+  readonly b?: MountedRoot;
+  /** What both roots use, shallowest first. It is mounted under root A. */
+  readonly shared: readonly { readonly target: string; readonly volume: Volume }[];
+}
+
+export async function mountSystem(
+  devices: Devices,
+  mountpoints: readonly Mountpoint[],
+): Promise<MountedSystem> {
+  const { host } = devices;
+  const depth = ({ target }: Mountpoint): number => (target === "/" ? 0 : target.split("/").length);
+  const at = async <T>({ where }: Mountpoint, action: () => Promise<T>): Promise<T> =>
+    action().catch((error: unknown) => Promise.reject(locateError(where, error)));
+
+  // All are opened first, so that they are closed only after the last unmount.
+  const opened: { mountpoint: Mountpoint; volume: Volume }[] = [];
+  for (const mountpoint of mountpoints.toSorted((a, b) => depth(a) - depth(b))) {
+    const volume = await at(mountpoint, async () =>
+      openVolume(host, await devices.find(mountpoint.partition), mountpoint.password),
+    );
+    opened.push({ mountpoint, volume });
+  }
+
+  const roots: MountedRoot[] = [];
+  const shared: MountedSystem["shared"][number][] = [];
+  const folders = Object.values(ROOT_PATHS);
+  host.cleanup.defer("unmount the new system", () => unmountSystem(host, folders));
+  host.cleanup.defer("write the new system to disk", () => syncSystem(host));
+  for (const { mountpoint, volume } of opened) {
+    const { target } = mountpoint;
+    await at(mountpoint, async () => {
+      if (target === "/") {
+        const name = roots.length === 0 ? "a" : "b";
+        mkdirSync(ROOT_PATHS[name], { recursive: true });
+        roots.push({ name, path: realpathSync(ROOT_PATHS[name]), volume });
+        await mount(host, volume, ROOT_PATHS[name], target);
+      } else {
+        shared.push({ target, volume });
+        await mount(host, volume, makeMountpoint(roots[0]?.path ?? "", target), target);
+      }
+    });
+  }
+  const [a, b] = roots;
+  if (!a) throw new InstallerError("recipe", 'no mountpoint has the target "/"');
+  return { a, b, shared };
+}
+
+/** Unpacking relies on a mountpoint being where its target says, so no symlink may lead to it. */
+export function makeMountpoint(root: string, target: string): string {
+  const files = new RootFiles(root);
+  if (files.locate(target) !== root + target) {
+    throw new InstallerError(
+      "recipe",
+      `a symlink that was already in ${root} stands in the way of ${target}`,
+    );
+  }
+  return files.makeDirectory(target);
+}
+
+async function mount(host: Host, { device, type }: Volume, folder: string, target: string): Promise<void> {
+  await host.run(["mount", "-t", type, "-o", mountOptions(type, target), device.path, folder], {
+    name: `mounting ${device.path}`,
+  });
+}
+
+/** Unmounting writes everything too, but unlike this it does not report a write that failed. */
+export async function syncSystem(host: Host): Promise<void> {
+  const mounts = Object.values(ROOT_PATHS).flatMap(mountsWithin).filter(deviceOf);
+  const visible = mounts.filter(({ target }) => existsSync(target));
+  const targets = new Map(visible.toReversed().map(({ majorMinor, target }) => [majorMinor, target]));
+  if (targets.size > 0) await host.run(["sync", "--file-system", ...targets.values()], { seconds: LONG });
+}
+
+async function unmountSystem(host: Host, folders: readonly string[]): Promise<void> {
+  for (const folder of folders) {
+    await endStragglers(ignoring(["ENOENT"], () => realpathSync(folder)) ?? folder);
+    await stopSwapFilesWithin(host, folder);
+  }
+  await unmountAll(host, () => folders.flatMap(mountsWithin));
+  for (const folder of folders)
+    ignoring(["ENOENT", "ENOTEMPTY", "EBUSY", "ENOTDIR"], () => rmdirSync(folder));
+}
+
+/** Frees /mnt/a and /mnt/b of what an earlier run left there, if that is on the devices of this one. */
+export async function clearMountFolders(devices: Devices, mountpoints: readonly Mountpoint[]): Promise<void> {
+  const mounts = Object.values(ROOT_PATHS).flatMap(mountsWithin);
+  if (mounts.length === 0) return;
+  const named = mountpoints.flatMap(({ partition }) => BlockDevice.find(partition) ?? []);
+  const ours = new Set([...devices.disks, ...named].flatMap(({ stack }) => stack).map(({ name }) => name));
+  const lowest = mounts.filter(({ parentId }) => !mounts.some(({ id }) => id === parentId));
+  const foreign = lowest.find((mount) => !ours.has(deviceOf(mount)?.name ?? ""));
+  if (foreign) {
+    throw new InstallerError("machine", `${foreign.target} is in use: ${foreign.source} is mounted there`, {
+      hint: `umount --recursive ${foreign.target}`,
+    });
+  }
+  await unmountSystem(devices.host, Object.values(ROOT_PATHS));
+}

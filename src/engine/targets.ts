@@ -1,0 +1,72 @@
+import type { PostContext } from "../operations/operation.ts";
+import type { PostStep, RootName } from "../recipe/recipe.ts";
+import { Chroot } from "../system/chroot.ts";
+import { RootFiles } from "../system/root-files.ts";
+import { hostTarget, type Target } from "../system/target.ts";
+import type { Devices } from "./devices.ts";
+import type { MountedRoot, MountedSystem } from "./mounting.ts";
+
+/** Hands steps the root or the host to act on. Only the root in use has the host's folders bound into it. */
+export class Targets {
+  readonly #devices: Devices;
+  readonly #host: Target;
+  readonly #chroots = new Map<RootName, Chroot>();
+
+  constructor(devices: Devices, system: MountedSystem, filled: readonly MountedRoot[]) {
+    const env = devices.environment();
+    const shared = system.shared.map(({ target }) => ({ from: new RootFiles(system.a.path), path: target }));
+    this.#devices = devices;
+    this.#host = hostTarget(devices.host, env);
+    for (const { name, path } of filled)
+      this.#chroots.set(name, new Chroot(devices.host, path, env, name === "b" ? shared : []));
+  }
+
+  async enter(name: RootName): Promise<Chroot> {
+    const chroot = this.#chroot(name);
+    await this.leave(chroot);
+    await chroot.enter();
+    return chroot;
+  }
+
+  async leave(except?: Chroot): Promise<void> {
+    for (const chroot of this.#chroots.values()) if (chroot !== except) await chroot.leave();
+  }
+
+  /** Calls `action` once for each root that a step is for. */
+  async forStep(
+    step: PostStep,
+    steps: readonly PostStep[],
+    action: (context: PostContext) => Promise<void> | void,
+  ): Promise<void> {
+    const { host, lvm } = this.#devices;
+    const before = steps.slice(0, steps.indexOf(step));
+    for (const name of this.#rootsOf(step)) {
+      // A host step may move or delete whatever is under /mnt/a, so nothing of the host's may be there.
+      if (!step.chroot) await this.leave();
+      const earlier = before.filter(
+        (other) =>
+          other.operation === step.operation &&
+          other.chroot === step.chroot &&
+          this.#rootsOf(other).includes(name),
+      );
+      await action({
+        host,
+        lvm,
+        device: (reference) => this.#devices.find(reference),
+        target: step.chroot ? await this.enter(name) : this.#host,
+        installed: this.#chroot(name).files,
+        earlier: earlier.map(({ params }) => params),
+      });
+    }
+  }
+
+  #rootsOf({ root }: PostStep): RootName[] {
+    return root === "both" ? [...this.#chroots.keys()] : [root];
+  }
+
+  #chroot(name: RootName): Chroot {
+    const chroot = this.#chroots.get(name);
+    if (!chroot) throw new Error(`root ${name} holds no system`);
+    return chroot;
+  }
+}

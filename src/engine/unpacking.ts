@@ -1,0 +1,64 @@
+import { readdirSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import { isBelow } from "../core/paths.ts";
+import type { ImageSource, SecondRoot } from "../image/destination.ts";
+import type { Recipe } from "../recipe/recipe.ts";
+import { type Host, LONG } from "../system/host.ts";
+import { mountsWithin } from "../system/mounts.ts";
+import { freeBytesInPool, thinPoolUnder } from "../system/thin-pool.ts";
+import { type MountedRoot, type MountedSystem, makeMountpoint } from "./mounting.ts";
+
+/** What is left of a pool is for the initramfs, the later steps and the filesystems' own records. */
+const POOL_SHARE = 0.9;
+
+/** Whether the recipe says nothing of root B but where it is, as Albius's recipes do. */
+export function canDoWithoutRootB({ installation, postInstallation }: Recipe): boolean {
+  return installation?.roots === undefined && postInstallation.every(({ root }) => root === "a");
+}
+
+/** Unpacks the image, and gives the roots that now hold a system. */
+export async function fillRoots(
+  host: Host,
+  recipe: Recipe,
+  source: ImageSource,
+  system: MountedSystem,
+): Promise<MountedRoot[]> {
+  const { a } = system;
+  const b = recipe.installation?.roots === "a" ? undefined : system.b;
+  const mountpoints = system.shared.map(({ target }) => target);
+  let filled = b ? [a, b] : [a];
+  let secondRoot: SecondRoot | undefined;
+  if (b) {
+    const before = new Set(readdirSync(b.path));
+    const abandon = async (): Promise<void> => {
+      filled = [a];
+      host.warn(`the image does not fit twice, so root B (${b.volume.device.path}) stays empty`);
+      await removeAllBut(host, b.path, before);
+    };
+    for (const target of mountpoints.filter((path) => !mountpoints.some((other) => isBelow(path, other)))) {
+      makeMountpoint(b.path, target);
+    }
+    secondRoot = {
+      root: b.path,
+      budget: await budgetOf(host, a, b),
+      abandon: canDoWithoutRootB(recipe) ? abandon : undefined,
+    };
+  }
+  await source.unpack({ root: a.path, mountpoints, secondRoot });
+  return filled;
+}
+
+async function budgetOf(host: Host, a: MountedRoot, b: MountedRoot): Promise<number> {
+  const pool = thinPoolUnder(b.volume.device);
+  if (!pool) return Number.POSITIVE_INFINITY;
+  const users = thinPoolUnder(a.volume.device)?.name === pool.name ? 2 : 1;
+  return ((await freeBytesInPool(host, pool)) * POOL_SHARE) / users;
+}
+
+async function removeAllBut(host: Host, root: string, kept: ReadonlySet<string>): Promise<void> {
+  if (mountsWithin(root).length !== 1) throw new Error(`something else is mounted in ${root}`);
+  for (const name of readdirSync(root)) if (!kept.has(name)) rmSync(join(root, name), { recursive: true });
+  // A thin pool gets its blocks back only once the deletions are on disk and trimmed.
+  await host.run(["sync", "--file-system", root], { seconds: LONG });
+  await host.run(["fstrim", root], { accept: "all", seconds: LONG });
+}

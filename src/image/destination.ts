@@ -1,0 +1,49 @@
+import { asInstallerError, codeOf, InstallerError, messageOf, reasonOf } from "../core/errors.ts";
+import { isWithin } from "../core/paths.ts";
+import { listMounts } from "../system/mounts.ts";
+
+/** Where an image is unpacked to. */
+export interface Destination {
+  readonly root: string;
+  /** The filesystems mounted below `root`, as paths inside it. Both roots share them, so they are written once. */
+  readonly mountpoints: readonly string[];
+  readonly secondRoot?: SecondRoot;
+}
+
+export interface SecondRoot {
+  readonly root: string;
+  /** Present where the install may do without this root: empties it, since the image does not fit. */
+  readonly abandon?: () => Promise<void>;
+  /** The most that it may take before it is abandoned. A thin pool hangs when full instead of failing. */
+  readonly budget: number;
+}
+
+/** An image that was found, and checked as far as can be before reading it all. */
+export interface ImageSource {
+  /** The programs that unpacking it needs. */
+  readonly tools: readonly string[];
+  unpack(destination: Destination): Promise<void>;
+}
+
+const BLOCK_BYTES = 4096;
+const METADATA_BYTES = 1024;
+
+/** About how much of a filesystem an entry with this much data takes. */
+export function footprint(bytes: number): number {
+  return Math.ceil(bytes / BLOCK_BYTES) * BLOCK_BYTES + METADATA_BYTES;
+}
+
+export function isOutOfSpace(error: unknown): boolean {
+  return /no space left on device/i.test(messageOf(error));
+}
+
+/** A failed write, with the device that it went to. */
+export function writeFailure(path: string, cause: unknown): InstallerError {
+  if (codeOf(cause) === undefined) return asInstallerError(cause);
+  const mounts = listMounts().filter(({ target }) => isWithin(path, target));
+  const device = mounts.sort((a, b) => a.target.length - b.target.length).at(-1)?.source;
+  return new InstallerError("step", `cannot write ${path} on ${device}: ${reasonOf(cause)}`, {
+    cause,
+    hint: isOutOfSpace(cause) ? `make ${device} larger` : undefined,
+  });
+}

@@ -1,0 +1,98 @@
+import { EventEmitter, once } from "node:events";
+import { closeSync, openSync } from "node:fs";
+import { open } from "node:fs/promises";
+import { MiB } from "../../core/sizes.ts";
+import { writeFailure } from "../destination.ts";
+import { writeAt } from "../tree/disk-writes.ts";
+import { DigestCheck } from "./digest.ts";
+import type { ImageStore } from "./image.ts";
+import type { Descriptor } from "./manifest.ts";
+
+/**
+ * A blob on its way into the file where the installed system keeps it. Unpacking follows that file,
+ * so neither side waits for the other and memory stays flat.
+ */
+export class Download {
+  readonly #descriptor: Descriptor;
+  readonly #path: string;
+  readonly #changes = new EventEmitter();
+  #written = 0;
+  #outcome: { error?: unknown } | undefined;
+
+  constructor(descriptor: Descriptor, path: string) {
+    this.#descriptor = descriptor;
+    this.#path = path;
+  }
+
+  /** Never rejects: a failure reaches those who follow the blob. */
+  async run(store: ImageStore, signal: AbortSignal): Promise<void> {
+    try {
+      await this.#copy(store, signal);
+      this.#outcome = {};
+    } catch (error) {
+      this.#outcome = { error };
+    }
+    this.#changes.emit("change");
+  }
+
+  /** Resolves once the whole blob has passed its digest. */
+  async verified(): Promise<void> {
+    await this.#reach(Number.POSITIVE_INFINITY);
+  }
+
+  async head(length: number): Promise<Buffer> {
+    await this.#reach(length);
+    for await (const chunk of this.follow()) return chunk.subarray(0, length);
+    return Buffer.alloc(0);
+  }
+
+  /** The blob's bytes as they arrive. It ends without an error only if the blob is right. */
+  async *follow(): AsyncGenerator<Buffer> {
+    await this.#reach(1);
+    const file = await open(this.#path);
+    try {
+      for (let position = 0; await this.#reach(position + 1); ) {
+        const buffer = Buffer.allocUnsafe(Math.min(MiB, this.#written - position));
+        const { bytesRead } = await file.read(buffer, 0, buffer.length, position);
+        if (bytesRead === 0) throw new Error(`${this.#path} shrank while it was read`);
+        position += bytesRead;
+        yield buffer.subarray(0, bytesRead);
+      }
+    } finally {
+      await file.close();
+    }
+  }
+
+  /** Waits for this many bytes. False if the blob is whole and shorter. */
+  async #reach(bytes: number): Promise<boolean> {
+    while (this.#written < bytes && !this.#outcome) await once(this.#changes, "change");
+    if (this.#outcome && "error" in this.#outcome) throw this.#outcome.error;
+    return this.#written >= bytes;
+  }
+
+  async #copy(store: ImageStore, signal: AbortSignal): Promise<void> {
+    signal.throwIfAborted();
+    const check = new DigestCheck(this.#descriptor);
+    const fd = this.#writing(() => openSync(this.#path, "wx", 0o644));
+    try {
+      for await (const chunk of store.blob(this.#descriptor, signal)) {
+        signal.throwIfAborted();
+        check.update(chunk);
+        this.#writing(() => writeAt(fd, chunk, this.#written));
+        this.#written += chunk.length;
+        this.#changes.emit("change");
+      }
+      check.finish();
+    } finally {
+      closeSync(fd);
+    }
+  }
+
+  #writing<T>(action: () => T): T {
+    try {
+      return action();
+    } catch (error) {
+      throw writeFailure(this.#path, error);
+    }
+  }
+}

@@ -1,0 +1,100 @@
+import {
+  constants,
+  copyFileSync,
+  mkdtempSync,
+  readdirSync,
+  renameSync,
+  rmSync,
+  writeFileSync,
+} from "node:fs";
+import { dirname, join, relative } from "node:path";
+import { codeOf } from "../../core/errors.ts";
+import { isWithin } from "../../core/paths.ts";
+import { RootFiles } from "../../system/root-files.ts";
+import { type Destination, footprint } from "../destination.ts";
+import { toByteString } from "../tar/entry.ts";
+import type { Roots } from "../tree/roots.ts";
+import { blobPath } from "./digest.ts";
+import type { OciImage } from "./image.ts";
+import { MEDIA_TYPES, REF_NAME } from "./manifest.ts";
+
+const STORAGE = "/var/storage";
+const STAGING_PREFIX = ".installer-blobs-";
+
+/**
+ * The OCI layout that an installed system keeps. Blobs wait in a folder with a random name on the
+ * same filesystem, because until the last layer the image may still change what /var is.
+ */
+export class Storage {
+  readonly #staging: string;
+
+  constructor({ root, mountpoints }: Destination) {
+    const [mountpoint = "/"] = mountpoints
+      .filter((path) => isWithin(STORAGE, path))
+      .sort((a, b) => b.length - a.length);
+    const folder = join(root, mountpoint);
+    for (const name of readdirSync(folder).filter((entry) => entry.startsWith(STAGING_PREFIX))) {
+      rmSync(join(folder, name), { recursive: true });
+    }
+    this.#staging = mkdtempSync(join(folder, STAGING_PREFIX));
+  }
+
+  stagedPath(digest: string): string {
+    return join(this.#staging, digest.replace(":", "-"));
+  }
+
+  /** Moves the verified blobs into place, and records the image's digest, in each root. */
+  commit(image: OciImage, tag: string, roots: Roots): void {
+    const { manifest, manifestBytes, digest } = image;
+    const top = { mediaType: manifest.mediaType, digest, size: manifestBytes.length };
+    const blobs = [
+      ...new Map([top, manifest.config, ...manifest.layers].map((blob) => [blob.digest, blob])).values(),
+    ];
+    const first = new RootFiles(roots.first);
+    const storedPath = (blob: { digest: string }): string => `${STORAGE}/${blobPath(blob.digest)}`;
+    const storage = toByteString(`/${relative(roots.first, first.locate(STORAGE))}/index.json`);
+
+    roots.charge(
+      storage,
+      blobs.reduce((sum, { size }) => sum + footprint(size), 0),
+    );
+    roots.each(storage, (_, root) => {
+      const files = new RootFiles(root);
+      if (root === roots.first) {
+        writeFileSync(this.stagedPath(digest), manifestBytes);
+        writeFileSync(this.stagedPath(manifest.config.digest), image.configBytes);
+      }
+      for (const blob of blobs) {
+        files.makeDirectory(dirname(storedPath(blob)));
+        files.remove(storedPath(blob));
+        if (root === roots.first) move(this.stagedPath(blob.digest), files.locateEntry(storedPath(blob)));
+        else copy(first.locate(storedPath(blob)), files.locateEntry(storedPath(blob)));
+      }
+      const index = {
+        schemaVersion: 2,
+        mediaType: MEDIA_TYPES.index,
+        manifests: [{ ...top, annotations: { [REF_NAME]: tag } }],
+      };
+      files.write(`${STORAGE}/oci-layout`, JSON.stringify({ imageLayoutVersion: "1.0.0" }));
+      files.write(`${STORAGE}/index.json`, JSON.stringify(index));
+    });
+    roots.each("/.oci_digest", (_, root) => new RootFiles(root).write("/.oci_digest", digest));
+  }
+
+  discardStaging(): void {
+    rmSync(this.#staging, { recursive: true, force: true });
+  }
+}
+
+function copy(from: string, to: string): void {
+  copyFileSync(from, to, constants.COPYFILE_EXCL);
+}
+
+function move(from: string, to: string): void {
+  try {
+    renameSync(from, to);
+  } catch (error) {
+    if (codeOf(error) !== "EXDEV") throw error;
+    copy(from, to);
+  }
+}

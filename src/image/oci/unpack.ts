@@ -1,0 +1,80 @@
+import { asInstallerError, locateError } from "../../core/errors.ts";
+import type { Host } from "../../system/host.ts";
+import { compressionOf, decompress } from "../compression.ts";
+import type { Destination } from "../destination.ts";
+import { StreamSource } from "../tar/byte-source.ts";
+import { Roots } from "../tree/roots.ts";
+import { TreeWriter } from "../tree/tree-writer.ts";
+import { DigestCheck } from "./digest.ts";
+import { Download } from "./download.ts";
+import type { OciImage } from "./image.ts";
+import { Storage } from "./storage.ts";
+
+const PARALLEL_DOWNLOADS = 3;
+
+/** Fetches, hashes, decompresses and unpacks at once. One pass over each layer feeds both roots. */
+export async function unpackImage(
+  host: Host,
+  image: OciImage,
+  tag: string,
+  destination: Destination,
+): Promise<void> {
+  const storage = new Storage(destination);
+  const roots = new Roots(destination);
+  const writer = new TreeWriter(host, roots);
+  const { layers } = image.manifest;
+
+  // An image may use one blob for several layers.
+  const byDigest = new Map<string, Download>();
+  const downloads = layers.map((layer) => {
+    const download = byDigest.get(layer.digest) ?? new Download(layer, storage.stagedPath(layer.digest));
+    byDigest.set(layer.digest, download);
+    return download;
+  });
+  const stop = new AbortController();
+  const signal = AbortSignal.any([host.signal, stop.signal]);
+  const queue = byDigest.values();
+  const fetchers = Array.from({ length: PARALLEL_DOWNLOADS }, async () => {
+    for (const download of queue) await download.run(image.store, signal);
+  });
+
+  try {
+    for (const [index, download] of downloads.entries()) {
+      await applyLayer(host, writer, download, image.config.diffIds[index] ?? "").catch((error: unknown) => {
+        throw locateError(`layer ${index + 1} of ${layers.length}`, error);
+      });
+    }
+    await writer.finish();
+    storage.commit(image, tag, roots);
+    await roots.settle();
+  } finally {
+    stop.abort();
+    await Promise.all(fetchers);
+    storage.discardStaging();
+  }
+}
+
+async function applyLayer(host: Host, writer: TreeWriter, download: Download, diffId: string): Promise<void> {
+  const check = new DigestCheck({ digest: diffId });
+  async function* checked(): AsyncGenerator<Buffer> {
+    for await (const chunk of decompress(host, compressionOf(await download.head(4)), download.follow())) {
+      host.signal.throwIfAborted();
+      check.update(chunk);
+      yield chunk;
+    }
+  }
+  const chunks = checked();
+  try {
+    const source = new StreamSource(chunks);
+    await writer.applyLayer(source);
+    await source.skip(Number.POSITIVE_INFINITY);
+  } catch (error) {
+    // Garbage in a layer is only the symptom, if its download broke or its digest is wrong.
+    if (asInstallerError(error).category === "content") await download.verified();
+    throw error;
+  } finally {
+    await chunks.return(undefined);
+  }
+  await download.verified();
+  check.finish("its uncompressed content");
+}

@@ -1,0 +1,63 @@
+import { InstallerError } from "../core/errors.ts";
+
+export interface RegistryReference {
+  readonly kind: "registry";
+  /** With its port, if it has one. */
+  readonly registry: string;
+  readonly repository: string;
+  readonly tag?: string;
+  readonly digest?: string;
+}
+
+export interface LocalReference {
+  readonly kind: "oci" | "oci-archive" | "docker-archive" | "dir";
+  readonly path: string;
+  readonly tag?: string;
+}
+
+export type ImageReference = RegistryReference | LocalReference;
+
+export const DIGEST = /^(sha256:[0-9a-f]{64}|sha512:[0-9a-f]{128})$/;
+export const DOCKER_HUB = "docker.io";
+
+// From the OCI distribution spec.
+const PATH_PART = /^[a-z0-9]+((\.|_|__|-+)[a-z0-9]+)*$/;
+const TAG = /^\w[\w.-]{0,127}$/;
+const HOST = /^([A-Za-z0-9][A-Za-z0-9.-]*|\[[0-9A-Fa-f:]+\])(:\d{1,5})?$/;
+const MAX_NAME = 255;
+
+export function parseReference(text: string): ImageReference {
+  const [, kind, rest = ""] = /^(oci|oci-archive|docker-archive|dir):(.*)$/s.exec(text) ?? [];
+  if (kind === undefined) return parseRegistryReference(text);
+  // As in skopeo, the path ends at its first colon, since a tag here may hold more of them.
+  const [path = "", ...tag] = kind === "dir" ? [rest] : rest.split(":");
+  if (path === "") throw invalid(text, "it has no path");
+  return { kind: kind as LocalReference["kind"], path, tag: tag.join(":") || undefined };
+}
+
+function parseRegistryReference(text: string): RegistryReference {
+  const [named = "", digest, ...more] = text.replace(/^docker:\/\//, "").split("@");
+  if (named.includes("://")) throw invalid(text, "it is a URL");
+  const [, name = named, tag] = /^(.*):([^/:]*)$/s.exec(named) ?? [];
+  const parts = name.split("/");
+  const hasHost = parts.length > 1 && /[.:]|^localhost$/.test(parts[0] ?? "");
+  const registry = (hasHost && parts.shift()) || DOCKER_HUB;
+  if (!HOST.test(registry) || !URL.canParse(`https://${registry}`))
+    throw invalid(text, `"${registry}" is no host`);
+  if (name.length > MAX_NAME || !parts.every((part) => PATH_PART.test(part))) {
+    throw invalid(text, "a repository's name has only lower-case letters, digits and separators");
+  }
+  if (tag !== undefined && !TAG.test(tag)) throw invalid(text, "its tag is malformed");
+  if (more.length > 0 || (digest !== undefined && !DIGEST.test(digest)))
+    throw invalid(text, "its digest is malformed");
+  if (registry === DOCKER_HUB && parts.length === 1) parts.unshift("library");
+  return { kind: "registry", registry, repository: parts.join("/"), tag, digest };
+}
+
+function invalid(text: string, why: string): InstallerError {
+  // What stands before an @ in a URL may be a password.
+  const shown = text.replace(/[^/]*:[^/]*@(?!sha)/, "…@");
+  return new InstallerError("recipe", `${JSON.stringify(shown)} is not an image: ${why}`, {
+    hint: "write registry/name:tag, oci:DIR[:TAG], oci-archive:FILE[:TAG], docker-archive:FILE or dir:DIR",
+  });
+}

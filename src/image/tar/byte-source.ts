@@ -1,0 +1,75 @@
+import type { FileHandle } from "node:fs/promises";
+
+export interface ByteSource {
+  readonly position: number;
+  /** Exactly `length` bytes, or fewer at the end. */
+  read(length: number): Promise<Buffer>;
+  skip(length: number): Promise<void>;
+}
+
+const EMPTY: Buffer = Buffer.alloc(0);
+
+export class StreamSource implements ByteSource {
+  position = 0;
+  readonly #chunks: AsyncIterator<Buffer>;
+  #chunk = EMPTY;
+
+  constructor(chunks: AsyncIterable<Buffer>) {
+    this.#chunks = chunks[Symbol.asyncIterator]();
+  }
+
+  /** As many bytes as are at hand, up to `most`, without copying. None at the end. */
+  async some(most: number): Promise<Buffer> {
+    while (this.#chunk.length === 0) {
+      const next = await this.#chunks.next();
+      if (next.done) return EMPTY;
+      this.#chunk = next.value;
+    }
+    const bytes = this.#chunk.subarray(0, Math.min(most, this.#chunk.length));
+    this.#chunk = this.#chunk.subarray(bytes.length);
+    this.position += bytes.length;
+    return bytes;
+  }
+
+  async read(length: number): Promise<Buffer> {
+    const parts: Buffer[] = [];
+    for (let missing = length; missing > 0; ) {
+      const part = await this.some(missing);
+      if (part.length === length) return part;
+      if (part.length === 0) break;
+      parts.push(part);
+      missing -= part.length;
+    }
+    return Buffer.concat(parts);
+  }
+
+  async skip(length: number): Promise<void> {
+    for (let left = length; left > 0; ) {
+      const part = await this.some(left);
+      if (part.length === 0) return;
+      left -= part.length;
+    }
+  }
+}
+
+/** Seeks instead of reading what is skipped. */
+export class FileSource implements ByteSource {
+  position = 0;
+  readonly #file: FileHandle;
+  readonly #size: number;
+
+  constructor(file: FileHandle, size: number) {
+    this.#file = file;
+    this.#size = size;
+  }
+
+  async read(length: number): Promise<Buffer> {
+    const { buffer, bytesRead } = await this.#file.read(Buffer.alloc(length), 0, length, this.position);
+    this.position += bytesRead;
+    return buffer.subarray(0, bytesRead);
+  }
+
+  async skip(length: number): Promise<void> {
+    this.position = Math.min(this.position + length, this.#size);
+  }
+}

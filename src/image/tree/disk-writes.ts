@@ -1,0 +1,131 @@
+import {
+  chmodSync,
+  constants,
+  copyFileSync,
+  fchmodSync,
+  fchownSync,
+  futimesSync,
+  lchownSync,
+  linkSync,
+  lstatSync,
+  lutimesSync,
+  mkdirSync,
+  openSync,
+  readlinkSync,
+  rmdirSync,
+  symlinkSync,
+  unlinkSync,
+  writeSync,
+} from "node:fs";
+import { codeOf, InstallerError, ignoring } from "../../core/errors.ts";
+import type { TarEntry } from "../tar/entry.ts";
+import type { Location } from "./roots.ts";
+
+// The system calls behind each kind of entry. They are synchronous, since a trip through the thread
+// pool costs more than most of them do. None follows a symlink at the end of its path.
+
+type Metadata = Pick<TarEntry, "uid" | "gid" | "mode" | "mtime">;
+
+/** FAT has no owners or modes, and says EPERM. */
+const UNSUPPORTED = ["EPERM"];
+
+/** As text, because Node reads a negative number as "now"; nudged, because it cuts to the microsecond. */
+function timestamp(seconds: number): string {
+  return String(Number.isInteger(seconds) ? seconds : seconds + 2.5e-7);
+}
+
+/** Creates something, in place of whatever the filesystem held there before the install. */
+function replacing<T>(location: Location, create: () => T): T {
+  try {
+    return create();
+  } catch (error) {
+    if (codeOf(error) !== "EEXIST") throw error;
+  }
+  if (!lstatSync(location).isDirectory()) unlinkSync(location);
+  else if (!removeDirectory(location)) {
+    throw new InstallerError(
+      "recipe",
+      `${location} is no directory in the image, but here it is a mountpoint or holds data`,
+    );
+  }
+  return create();
+}
+
+export function createFile(location: Location): number {
+  return replacing(location, () => openSync(location, "wx", 0o600));
+}
+
+export function writeAt(fd: number, bytes: Buffer, position: number): void {
+  for (let done = 0; done < bytes.length; )
+    done += writeSync(fd, bytes, done, bytes.length - done, position + done);
+}
+
+export function finishFile(fd: number, { uid, gid, mode, mtime }: Metadata): void {
+  ignoring(UNSUPPORTED, () => {
+    // The owner first, since changing it clears the setuid bit.
+    fchownSync(fd, uid, gid);
+    fchmodSync(fd, mode);
+  });
+  futimesSync(fd, timestamp(mtime), timestamp(mtime));
+}
+
+export function createDirectory(location: Location): void {
+  if (lstatSync(location, { throwIfNoEntry: false })?.isDirectory()) return;
+  replacing(location, () => mkdirSync(location, 0o755));
+}
+
+/** For anything but a symlink. */
+export function setOwnerAndMode(location: Location, { uid, gid, mode }: Metadata): void {
+  ignoring(UNSUPPORTED, () => {
+    lchownSync(location, uid, gid);
+    chmodSync(location, mode);
+  });
+}
+
+export function setTime(location: Location, mtime: number): void {
+  lutimesSync(location, timestamp(mtime), timestamp(mtime));
+}
+
+/** False where the filesystem has no symlinks. */
+export function createSymlink(location: Location, target: Buffer, { uid, gid, mtime }: Metadata): boolean {
+  const made = ignoring(UNSUPPORTED, () => {
+    replacing(location, () => symlinkSync(target, location));
+    return true;
+  });
+  if (!made) return false;
+  lchownSync(location, uid, gid);
+  setTime(location, mtime);
+  return true;
+}
+
+/** A copy where a link cannot be: across filesystems, on FAT, or past the most links of an inode. */
+export function createHardLink(location: Location, original: Location): void {
+  try {
+    replacing(location, () => linkSync(original, location));
+    return;
+  } catch (error) {
+    if (!["EXDEV", "EPERM", "EMLINK"].includes(codeOf(error) ?? "")) throw error;
+  }
+  const stats = lstatSync(original);
+  const metadata = { uid: stats.uid, gid: stats.gid, mode: stats.mode & 0o7777, mtime: stats.mtimeMs / 1000 };
+  if (stats.isSymbolicLink()) {
+    createSymlink(location, readlinkSync(original, "buffer"), metadata);
+    return;
+  }
+  replacing(location, () => copyFileSync(original, location, constants.COPYFILE_EXCL));
+  setOwnerAndMode(location, metadata);
+  setTime(location, metadata.mtime);
+}
+
+export function removeFile(location: Location): void {
+  ignoring(["ENOENT"], () => unlinkSync(location));
+}
+
+/** False for a mountpoint, or a directory with data that is not the image's. */
+export function removeDirectory(location: Location): boolean {
+  const removed = ignoring(["ENOTEMPTY", "EBUSY"], () => {
+    rmdirSync(location);
+    return true;
+  });
+  return removed ?? false;
+}

@@ -1,0 +1,96 @@
+import type { FromSchema, JSONSchema } from "json-schema-to-ts";
+import type { JsonObject } from "../core/json.ts";
+import type { ObjectSchema } from "../core/schema.ts";
+import type { Secret } from "../core/secret.ts";
+import type { BlockDevice } from "../system/block.ts";
+import type { Host } from "../system/host.ts";
+import type { Lvm } from "../system/lvm.ts";
+import type { Partitioner } from "../system/partition-table.ts";
+import type { RootFiles } from "../system/root-files.ts";
+import type { Target } from "../system/target.ts";
+
+/** The values that a schema admits, with a `Secret` for each secret. */
+export type ValuesOf<S> = S extends JSONSchema
+  ? FromSchema<S, { deserialize: [{ pattern: { writeOnly: true }; output: Secret }] }>
+  : never;
+
+export interface Context {
+  readonly host: Host;
+  readonly lvm: Lvm;
+  /** The device that a recipe's text stands for: a path, `@name` or `@name:N`. */
+  device(reference: string): Promise<BlockDevice>;
+}
+
+export interface SetupContext extends Context {
+  /** The step's disk. */
+  partitioner(): Promise<Partitioner>;
+  /** Whether some step of the recipe partitions this disk. */
+  isRecipeDisk(disk: BlockDevice): boolean;
+}
+
+export interface PostContext<Params = JsonObject> extends Context {
+  /** The root in a chroot step, else the host. */
+  readonly target: Target;
+  /** The step's root, whether or not it is a chroot step. */
+  readonly installed: RootFiles;
+  /** The parameters of the earlier steps with the same operation and target. */
+  readonly earlier: readonly Params[];
+}
+
+/** Something about a step's parameters that their schema cannot say. */
+export interface Finding<Params = JsonObject> {
+  readonly parameter: keyof Params & string;
+  readonly message: string;
+  readonly hint?: string;
+  /** The step runs all the same. */
+  readonly warning?: true;
+}
+
+interface Declaration<S, Params> {
+  readonly name: string;
+  /** Markdown, for RECIPE.md and editors. */
+  readonly description: string;
+  /** The order of `properties` is the order in Albius's list form. */
+  readonly parameters: S;
+  /** In the list form, the last parameter takes all remaining items. */
+  readonly variadic?: true;
+  /** Another list form, taken when the list is too short for the present one. */
+  readonly olderForm?: { readonly order: readonly string[]; readonly implies: JsonObject };
+  check?(params: Params): readonly Finding<Params>[];
+  /** The programs that it needs on the host. */
+  tools?(params: Params): readonly string[];
+}
+
+interface SetupDeclaration<S, Params> extends Declaration<S, Params> {
+  /** LVM steps name their devices in their parameters. */
+  readonly ignoresDisk?: true;
+  apply(params: Params, context: SetupContext): Promise<void>;
+}
+
+interface PostDeclaration<S, Params> extends Declaration<S, Params> {
+  /** The programs that it needs in its target, which is the host unless `chroot` is true. */
+  readonly targetTools?: readonly string[];
+  /** Writes, before the initramfs of an encrypted system is made, what its passphrase prompt needs. */
+  beforeInitramfs?(params: Params, context: PostContext<Params>): void;
+  apply(params: Params, context: PostContext<Params>): Promise<void> | void;
+}
+
+export type SetupOperation = SetupDeclaration<ObjectSchema, JsonObject> & { readonly phase: "setup" };
+export type PostOperation = PostDeclaration<ObjectSchema, JsonObject> & {
+  readonly phase: "postInstallation";
+};
+export type Operation = SetupOperation | PostOperation;
+
+// The casts forget the parameter types; the validator restores the guarantee, from the same schema.
+
+export function defineSetupOperation<const S extends ObjectSchema>(
+  declaration: SetupDeclaration<S, NoInfer<ValuesOf<S>>>,
+): SetupOperation {
+  return { ...declaration, phase: "setup" } as unknown as SetupOperation;
+}
+
+export function definePostOperation<const S extends ObjectSchema>(
+  declaration: PostDeclaration<S, NoInfer<ValuesOf<S>>>,
+): PostOperation {
+  return { ...declaration, phase: "postInstallation" } as unknown as PostOperation;
+}

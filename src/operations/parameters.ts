@@ -1,0 +1,90 @@
+import { SIZE_WITH_UNIT, toBytes } from "../core/sizes.ts";
+import { FILESYSTEMS } from "../layout/filesystems.ts";
+import type { Position } from "../layout/table.ts";
+
+// Schemas that several operations share. Spread one, and add the parameter's own description.
+
+const NO_CONTROLS = "[^\\u0000-\\u001f\\u007f]";
+
+export const text = { type: "string", title: "one line of text", pattern: `^${NO_CONTROLS}*$` } as const;
+
+export const path = { type: "string", title: "a path", pattern: `^${NO_CONTROLS}+$` } as const;
+
+export const command = { type: "string", title: "a shell command", pattern: "^[^\\u0000]*$" } as const;
+
+export const DISK_NAME = "[A-Za-z][A-Za-z0-9_-]*";
+export const DEVICE = `/${NO_CONTROLS}+|@${DISK_NAME}(:[1-9][0-9]*)?`;
+
+export const device = {
+  type: "string",
+  title: 'a device, such as "/dev/sda1" or "@main:1"',
+  pattern: `^(${DEVICE})$`,
+  $comment: "device",
+} as const;
+
+export const disk = {
+  ...device,
+  title: 'a disk, such as "/dev/sda" or "@main"',
+  pattern: `^(/${NO_CONTROLS}+|@${DISK_NAME})$`,
+} as const;
+
+export const partitionNumber = {
+  type: "integer",
+  title: "a partition number from 1",
+  description: "The partition's number.",
+  minimum: 1,
+} as const;
+
+export const filesystem = {
+  type: "string",
+  enum: FILESYSTEMS,
+  description: "The filesystem to make.",
+} as const;
+
+export const label = { ...text, description: "The filesystem's label." } as const;
+
+export const sizeWithUnit = { type: "string", pattern: `^${SIZE_WITH_UNIT}$` } as const;
+
+export const size = {
+  title: 'a size in MiB, or with a unit such as "4GiB"',
+  anyOf: [{ type: "number", exclusiveMinimum: 0 }, sizeWithUnit],
+} as const;
+
+export const start = {
+  title: 'a position in MiB, or with a unit such as "4GiB"',
+  anyOf: [{ type: "number", minimum: 0 }, sizeWithUnit],
+} as const;
+
+export const end = {
+  title: 'a position in MiB, or with a unit such as "4GiB", or -1 for the end of the disk',
+  anyOf: [...start.anyOf, { type: "number", enum: [-1] }],
+} as const;
+
+export function toEnd(value: number | string): Position {
+  return value === -1 ? "end" : toBytes(value);
+}
+
+export const secret = {
+  title: 'a secret: one line of text, {"env": NAME} or {"file": PATH}',
+  writeOnly: true,
+  anyOf: [
+    { type: "string", pattern: "^[^\\u0000\\r\\n]*$" },
+    { type: "object", properties: { env: path }, required: ["env"], additionalProperties: false },
+    { type: "object", properties: { file: path }, required: ["file"], additionalProperties: false },
+  ],
+} as const;
+
+const LVM_NAME = "[A-Za-z0-9_+.][A-Za-z0-9_+.-]{0,126}";
+
+export const lvmName = {
+  type: "string",
+  title: "an LVM name: letters, digits and `_+.-`, not starting with `-`",
+  pattern: `^${LVM_NAME}$`,
+} as const;
+
+export const volume = {
+  type: "string",
+  title: 'a logical volume as "group/volume"',
+  description: "The logical volume.",
+  pattern: `^${LVM_NAME}/${LVM_NAME}$`,
+} as const;

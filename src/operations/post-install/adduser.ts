@@ -1,0 +1,67 @@
+import { statSync } from "node:fs";
+import type { Target } from "../../system/target.ts";
+import { definePostOperation } from "../operation.ts";
+import { secret } from "../parameters.ts";
+
+const accountName = {
+  type: "string",
+  title: "an account name: up to 32 letters, digits and `_.-`, not starting with `-`",
+  pattern: "^(?![0-9]+$)(?!\\.\\.?$)[A-Za-z0-9_.][A-Za-z0-9_.@-]{0,31}\\$?$",
+} as const;
+
+const id = { type: "integer", title: "a whole number from 0", minimum: 0, maximum: 2 ** 32 - 2 } as const;
+
+export const adduser = definePostOperation({
+  name: "adduser",
+  description:
+    "Adds a user with the shell `/bin/bash` and a home directory. One that exists already is kept; " +
+    "what root owns in it is handed to the user.",
+  parameters: {
+    type: "object",
+    properties: {
+      name: { ...accountName, description: "The login name." },
+      fullName: {
+        type: "string",
+        title: "one line of text without a colon",
+        pattern: "^[^\\u0000-\\u001f:]*$",
+        description: "The full name.",
+      },
+      groups: { type: "array", items: accountName, description: "Further groups, which must exist." },
+      password: { ...secret, description: "Without one, or with an empty one, there is no password login." },
+      uid: { ...id, description: "The user's ID." },
+      gid: {
+        ...id,
+        description: "The primary group's ID. If no group has it, one is made with the user's name.",
+      },
+    },
+    required: ["name", "fullName", "groups"],
+    additionalProperties: false,
+  },
+  targetTools: ["useradd", "groupadd", "chpasswd"],
+  async apply({ name, fullName, groups, password, uid, gid }, { target }) {
+    if (gid !== undefined && !findRecord(target, "/etc/group", 2, String(gid))) {
+      await target.run(["groupadd", "--gid", String(gid), name]);
+    }
+    await target.run([
+      ...["useradd", "--create-home", "--shell", "/bin/bash", "--comment", fullName],
+      ...(groups.length > 0 ? ["--groups", groups.join(",")] : []),
+      ...(uid === undefined ? [] : ["--uid", String(uid)]),
+      ...(gid === undefined ? [] : ["--gid", String(gid)]),
+      name,
+    ]);
+    if (password?.reveal()) await target.run(["chpasswd"], { input: `${name}:${password.reveal()}\n` });
+    await handOverHome(target, name);
+  },
+});
+
+function findRecord(target: Target, file: string, column: number, value: string): string[] | undefined {
+  const records = (target.files.read(file) ?? "").split("\n").map((line) => line.split(":"));
+  return records.find((fields) => fields[column] === value);
+}
+
+/** Earlier steps may have made the home directory, as root. */
+async function handOverHome(target: Target, name: string): Promise<void> {
+  const [, , uid, gid, , home] = findRecord(target, "/etc/passwd", 0, name) ?? [];
+  if (!home || statSync(target.files.locate(home), { throwIfNoEntry: false })?.uid !== 0) return;
+  await target.run(["chown", "--recursive", "--no-dereference", "--from=0", `${uid}:${gid}`, home]);
+}

@@ -1,0 +1,107 @@
+import { lstatSync } from "node:fs";
+import { basename, dirname } from "node:path";
+import { InstallerError } from "../../core/errors.ts";
+import { LONG } from "../../system/host.ts";
+import { definePostOperation } from "../operation.ts";
+import { path } from "../parameters.ts";
+import { assign, quote } from "./assignments.ts";
+import { readHostFile } from "./host-file.ts";
+
+const SCRIPTS = "/etc/grub.d";
+
+/** A value that the shell reads as one word, as every value that works in Albius is. */
+const ONE_WORD = /^(?:[^\s"'`\\;&|<>()]|\\.|'[^']*'|"(?:\\.|[^"\\])*"|`[^`]*`|(?<=\$)\([^()]*\))*$/;
+
+export const grubDefaultConfig = definePostOperation({
+  name: "grub-default-config",
+  description:
+    "Sets keys in `/etc/default/grub`, in place. That file is a shell script: a value that is one shell " +
+    'word, such as `5` or `"quiet splash"`, is written as it is, and any other is quoted.',
+  variadic: true,
+  parameters: {
+    type: "object",
+    properties: {
+      settings: {
+        type: "array",
+        items: {
+          type: "string",
+          title: '"KEY=value" on one line',
+          pattern: "^[A-Za-z_][A-Za-z0-9_]*=[^\\u0000\\r\\n]*$",
+        },
+        description: "The settings.",
+      },
+    },
+    required: ["settings"],
+    additionalProperties: false,
+  },
+  apply({ settings }, { target }) {
+    target.files.editLines("/etc/default/grub", (lines) =>
+      settings.reduce((edited, setting) => {
+        const split = setting.indexOf("=");
+        const value = setting.slice(split + 1);
+        return assign(edited, setting.slice(0, split), ONE_WORD.test(value) ? value : quote(value));
+      }, lines),
+    );
+  },
+});
+
+export const grubAddScript = definePostOperation({
+  name: "grub-add-script",
+  description: `Copies scripts from the host into \`${SCRIPTS}\`, and makes them executable.`,
+  variadic: true,
+  parameters: {
+    type: "object",
+    properties: { scripts: { type: "array", items: path, description: "Their paths on the host." } },
+    required: ["scripts"],
+    additionalProperties: false,
+  },
+  apply({ scripts }, { target }) {
+    for (const script of scripts)
+      target.files.write(`${SCRIPTS}/${basename(script)}`, readHostFile(script), 0o755);
+  },
+});
+
+export const grubRemoveScript = definePostOperation({
+  name: "grub-remove-script",
+  description: `Removes scripts from \`${SCRIPTS}\`.`,
+  variadic: true,
+  parameters: {
+    type: "object",
+    properties: {
+      names: {
+        type: "array",
+        items: { type: "string", title: "a file name", pattern: "^(?!\\.\\.?$)[^\\u0000/]+$" },
+        description: "Their file names.",
+      },
+    },
+    required: ["names"],
+    additionalProperties: false,
+  },
+  apply({ names }, { target: { files } }) {
+    for (const name of names) {
+      if (!lstatSync(files.locateEntry(`${SCRIPTS}/${name}`), { throwIfNoEntry: false })) {
+        throw new InstallerError(
+          "recipe",
+          `${SCRIPTS} has no ${name}; it has ${files.list(SCRIPTS).join(", ") || "nothing"}`,
+        );
+      }
+      files.remove(`${SCRIPTS}/${name}`);
+    }
+  },
+});
+
+export const grubMkconfig = definePostOperation({
+  name: "grub-mkconfig",
+  description: "Writes GRUB's menu for the step's root.",
+  parameters: {
+    type: "object",
+    properties: { output: { ...path, description: "The file to write, usually `/boot/grub/grub.cfg`." } },
+    required: ["output"],
+    additionalProperties: false,
+  },
+  targetTools: ["grub-mkconfig"],
+  async apply({ output }, { target }) {
+    target.files.makeDirectory(dirname(target.absolute(output)));
+    await target.run(["grub-mkconfig", "-o", output], { seconds: LONG });
+  },
+});

@@ -1,0 +1,80 @@
+import { LONG } from "../../system/host.ts";
+import { definePostOperation } from "../operation.ts";
+import { DEVICE, device, path } from "../parameters.ts";
+import { completeEfiInstall, efiArchitecture } from "./efi-loader.ts";
+
+const folderName = {
+  type: "string",
+  title: "a name that can be a folder on FAT",
+  pattern: '^(?!\\.\\.?$)[^\\u0000-\\u001f/\\\\:*?"<>|]*$',
+} as const;
+
+export const grubInstall = definePostOperation({
+  name: "grub-install",
+  description:
+    "Installs GRUB, on x86-64 or arm64. For `efi` and not removable, it adds a firmware entry for " +
+    "`\\EFI\\<entryName>\\shimx64.efi`, or for GRUB itself where there is no shim, and writes the fallback " +
+    "loader `\\EFI\\BOOT` unless another system has. A disk that is an image file gets no firmware entry. " +
+    "The older list `[bootDirectory, disk, target, esp?]` puts the loader in `EFI/debian` and calls the entry `vanilla`.",
+  parameters: {
+    type: "object",
+    properties: {
+      bootDirectory: { ...path, description: "Usually `/boot`. The ESP is mounted on `efi` below it." },
+      disk: {
+        ...device,
+        title: 'a disk, such as "/dev/sda" or "@main"',
+        description: "The disk to boot from.",
+      },
+      target: { type: "string", enum: ["bios", "efi"], description: "The firmware." },
+      entryName: { ...folderName, description: "The name of the firmware entry." },
+      removable: { type: "boolean", description: "Write only the fallback loader, as on a USB stick." },
+      esp: {
+        ...device,
+        pattern: `^(${DEVICE})?$`,
+        description: "The EFI system partition; by default the mounted one.",
+      },
+      loaderName: {
+        ...folderName,
+        minLength: 1,
+        description: "The folder under `EFI`; by default `entryName`.",
+      },
+    },
+    required: ["bootDirectory", "disk", "target", "entryName", "removable"],
+    additionalProperties: false,
+  },
+  olderForm: {
+    order: ["bootDirectory", "disk", "target", "esp"],
+    implies: { entryName: "vanilla", removable: false, loaderName: "debian" },
+  },
+  check({ target, entryName, removable }) {
+    if (target === "bios" || removable || entryName !== "") return [];
+    return [{ parameter: "entryName", message: "a firmware entry needs a name" }];
+  },
+  targetTools: ["grub-install"],
+  async apply(params, context) {
+    const { bootDirectory, entryName, removable, loaderName = entryName } = params;
+    const efi = params.target === "efi";
+    await context.target.run(
+      [
+        ...[
+          "grub-install",
+          `--boot-directory=${bootDirectory}`,
+          `--target=${efi ? efiArchitecture().grub : "i386-pc"}`,
+        ],
+        ...(efi ? ["--no-nvram"] : []),
+        ...(efi && loaderName !== "" ? [`--bootloader-id=${loaderName}`] : []),
+        ...(efi && removable ? ["--removable"] : []),
+        (await context.device(params.disk)).path,
+      ],
+      { seconds: LONG },
+    );
+    if (!efi || removable) return;
+    const esp = params.esp ? await context.device(params.esp) : undefined;
+    await completeEfiInstall(context.host, context.target.files, {
+      bootDirectory: context.target.absolute(bootDirectory),
+      loaderName,
+      entryName,
+      esp,
+    });
+  },
+});

@@ -1,0 +1,50 @@
+import { InstallerError } from "../../core/errors.ts";
+import { decodeText } from "../../core/text.ts";
+import type { Target } from "../../system/target.ts";
+import { definePostOperation } from "../operation.ts";
+import { command, path } from "../parameters.ts";
+import { readHostFile } from "./host-file.ts";
+
+export const pkgremove = definePostOperation({
+  name: "pkgremove",
+  description:
+    "Removes packages. On a system with dpkg, one that is not installed is skipped with a warning.",
+  parameters: {
+    type: "object",
+    properties: {
+      list: { ...path, description: "A file on the host with one package a line. `#` starts a comment." },
+      command: {
+        ...command,
+        minLength: 1,
+        description: "The names are appended to it, as in `apt-get purge -y`.",
+      },
+    },
+    required: ["list", "command"],
+    additionalProperties: false,
+  },
+  async apply({ list, command }, { host, target }) {
+    const listed = readNames(list);
+    const installed = await installedPackages(target);
+    // A pattern is left for the package manager to match.
+    const absent = listed.filter((name) => installed?.has(name) === false && /^[\w.+:-]+$/.test(name));
+    if (absent.length > 0) host.warn(`not installed, so not removed: ${absent.join(" ")}`);
+    const names = listed.filter((name) => !absent.includes(name));
+    if (names.length > 0) await target.shell(`${command.trimEnd()} "$@"`, names);
+  },
+});
+
+function readNames(list: string): string[] {
+  const names = decodeText(readHostFile(list), list, "content").replace(/#.*/g, "").match(/\S+/g) ?? [];
+  const option = names.find((name) => name.startsWith("-"));
+  if (option) throw new InstallerError("content", `${list} lists "${option}", which is not a package name`);
+  return [...new Set(names)];
+}
+
+async function installedPackages(target: Target): Promise<Set<string> | undefined> {
+  if (!target.files.hasCommand("dpkg-query")) return undefined;
+  // biome-ignore lint/suspicious/noTemplateCurlyInString: dpkg's own field syntax
+  const format = "${db:Status-Status} ${Package} ${Package}:${Architecture}\\n";
+  const { stdout } = await target.run(["dpkg-query", "--show", `--showformat=${format}`]);
+  const rows = stdout.split("\n").map((row) => row.split(" "));
+  return new Set(rows.flatMap(([status, ...names]) => (status === "not-installed" ? [] : names)));
+}

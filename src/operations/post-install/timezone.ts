@@ -1,0 +1,33 @@
+import { statSync } from "node:fs";
+import { InstallerError } from "../../core/errors.ts";
+import { definePostOperation } from "../operation.ts";
+
+const ZONES = "/usr/share/zoneinfo";
+
+export const timezone = definePostOperation({
+  name: "timezone",
+  description: "Writes `/etc/timezone` and points `/etc/localtime` at the zone.",
+  parameters: {
+    type: "object",
+    properties: {
+      zone: {
+        type: "string",
+        title: 'a time zone, such as "Europe/Berlin"',
+        pattern: "^[A-Za-z0-9_+-]+(/[A-Za-z0-9_+-]+)*$",
+        description: "The zone.",
+      },
+    },
+    required: ["zone"],
+    additionalProperties: false,
+  },
+  apply({ zone }, { host, target: { files } }) {
+    const zoneFile = `${ZONES}/${zone}`;
+    if (!files.exists(ZONES)) {
+      host.warn(`the system has no ${ZONES}, so it keeps UTC until the package tzdata is installed`);
+    } else if (!files.exists(zoneFile) || !statSync(files.locate(zoneFile)).isFile()) {
+      throw new InstallerError("recipe", `the system has no time zone ${zone} in ${ZONES}`);
+    }
+    files.write("/etc/timezone", `${zone}\n`);
+    files.symlink("/etc/localtime", zoneFile);
+  },
+});

@@ -1,0 +1,45 @@
+import type { Operation, PostOperation, SetupOperation } from "./operation.ts";
+import { adduser } from "./post-install/adduser.ts";
+import {
+  grubAddScript,
+  grubDefaultConfig,
+  grubMkconfig,
+  grubRemoveScript,
+} from "./post-install/grub-config.ts";
+import { grubInstall } from "./post-install/grub-install.ts";
+import { hostname } from "./post-install/hostname.ts";
+import { keyboard } from "./post-install/keyboard.ts";
+import { locale } from "./post-install/locale.ts";
+import { pkgremove } from "./post-install/pkgremove.ts";
+import { shell } from "./post-install/shell.ts";
+import { swapon } from "./post-install/swapon.ts";
+import { timezone } from "./post-install/timezone.ts";
+import { format, luksFormat, lvmFormat, lvmLuksFormat, setlabel } from "./setup/format.ts";
+import { label } from "./setup/label.ts";
+import { lvcreate, lvcreateThin, lvremove, lvrename, makeThinPool } from "./setup/logical-volumes.ts";
+import { mkpart } from "./setup/mkpart.ts";
+import { namepart, rm, setflag } from "./setup/partitions.ts";
+import { pvcreate, pvremove, pvresize } from "./setup/physical-volumes.ts";
+import { resizepart } from "./setup/resizepart.ts";
+import { vgcreate, vgextend, vgreduce, vgremove, vgrename } from "./setup/volume-groups.ts";
+
+export const BUILT_IN: readonly Operation[] = [
+  ...[label, mkpart, rm, resizepart, namepart, setlabel, setflag, format, luksFormat],
+  ...[pvcreate, pvresize, pvremove, vgcreate, vgrename, vgextend, vgreduce, vgremove],
+  ...[lvcreate, lvrename, lvremove, makeThinPool, lvcreateThin, lvmFormat, lvmLuksFormat],
+  ...[adduser, timezone, shell, pkgremove, hostname, locale, swapon, keyboard],
+  ...[grubInstall, grubDefaultConfig, grubAddScript, grubRemoveScript, grubMkconfig],
+];
+
+/** The operations that recipes may use, by phase and name. */
+export class Registry {
+  readonly setup = new Map<string, SetupOperation>();
+  readonly postInstallation = new Map<string, PostOperation>();
+
+  constructor(operations: readonly Operation[] = BUILT_IN) {
+    for (const operation of operations) {
+      if (operation.phase === "setup") this.setup.set(operation.name, operation);
+      else this.postInstallation.set(operation.name, operation);
+    }
+  }
+}

@@ -1,0 +1,41 @@
+import type { Secret } from "../../core/secret.ts";
+import { type Filesystem, labelProblem, typeOf } from "../../layout/filesystems.ts";
+import type { BlockDevice } from "../../system/block.ts";
+import { makeFilesystem, makerOf } from "../../system/filesystems.ts";
+import { releaseDevice } from "../../system/holders.ts";
+import type { Host } from "../../system/host.ts";
+import { formatLuks, openLuks } from "../../system/luks.ts";
+import { wipeSignatures } from "../../system/signature.ts";
+import type { Finding } from "../operation.ts";
+
+/** What a step puts on a partition or a volume: a filesystem, inside LUKS if there is a password. */
+export interface Contents {
+  readonly filesystem: Filesystem;
+  readonly label?: string;
+  readonly password?: Secret;
+}
+
+export function checkContents<C extends Contents>({ filesystem, label = "", password }: C): Finding<C>[] {
+  const problem = labelProblem(typeOf(filesystem), label);
+  return [
+    ...(problem ? [{ parameter: "label", message: problem } as const] : []),
+    ...(password?.knownToBeEmpty
+      ? [{ parameter: "password", message: "a LUKS passphrase cannot be empty" } as const]
+      : []),
+  ];
+}
+
+export function toolsForContents({ filesystem, password }: Contents): string[] {
+  return ["wipefs", makerOf(filesystem), ...(password ? ["cryptsetup"] : [])];
+}
+
+export async function writeContents(host: Host, device: BlockDevice, contents: Contents): Promise<void> {
+  await releaseDevice(host, device);
+  let inner = device;
+  if (contents.password) {
+    await wipeSignatures(host, device.path);
+    const uuid = await formatLuks(host, device, contents.password);
+    inner = await openLuks(host, device, uuid, contents.password);
+  }
+  await makeFilesystem(host, inner, contents.filesystem, contents.label);
+}

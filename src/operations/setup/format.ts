@@ -1,0 +1,101 @@
+import { InstallerError } from "../../core/errors.ts";
+import { relabel } from "../../system/filesystems.ts";
+import { findUnlocked } from "../../system/luks.ts";
+import { LUKS, readSignature } from "../../system/signature.ts";
+import { defineSetupOperation } from "../operation.ts";
+import { filesystem, label, partitionNumber, secret, volume } from "../parameters.ts";
+import { checkContents, toolsForContents, writeContents } from "./contents.ts";
+
+const password = { ...secret, description: "The passphrase." } as const;
+
+export const format = defineSetupOperation({
+  name: "format",
+  description: "Makes a filesystem on a partition, and leaves no other signature there.",
+  parameters: {
+    type: "object",
+    properties: { number: partitionNumber, filesystem, label },
+    required: ["number", "filesystem"],
+    additionalProperties: false,
+  },
+  check: checkContents,
+  tools: (params) => ["sfdisk", ...toolsForContents(params)],
+  async apply(params, context) {
+    await writeContents(context.host, await (await context.partitioner()).device(params.number), params);
+  },
+});
+
+export const luksFormat = defineSetupOperation({
+  name: "luks-format",
+  description: "Encrypts a partition with LUKS2, opens it as `luks-<uuid>` and makes a filesystem inside.",
+  parameters: {
+    type: "object",
+    properties: { number: partitionNumber, filesystem, password, label },
+    required: ["number", "filesystem", "password"],
+    additionalProperties: false,
+  },
+  check: checkContents,
+  tools: (params) => ["sfdisk", ...toolsForContents(params)],
+  async apply(params, context) {
+    await writeContents(context.host, await (await context.partitioner()).device(params.number), params);
+  },
+});
+
+export const lvmFormat = defineSetupOperation({
+  name: "lvm-format",
+  description: "Makes a filesystem on a logical volume.",
+  ignoresDisk: true,
+  parameters: {
+    type: "object",
+    properties: { volume, filesystem, label },
+    required: ["volume", "filesystem"],
+    additionalProperties: false,
+  },
+  check: checkContents,
+  tools: (params) => ["lvm", ...toolsForContents(params)],
+  async apply(params, { host, lvm }) {
+    await writeContents(host, await lvm.activate(params.volume), params);
+  },
+});
+
+export const lvmLuksFormat = defineSetupOperation({
+  name: "lvm-luks-format",
+  description:
+    "Encrypts a logical volume with LUKS2, opens it as `luks-<uuid>` and makes a filesystem inside.",
+  ignoresDisk: true,
+  parameters: {
+    type: "object",
+    properties: { volume, filesystem, password, label },
+    required: ["volume", "filesystem", "password"],
+    additionalProperties: false,
+  },
+  check: checkContents,
+  tools: (params) => ["lvm", ...toolsForContents(params)],
+  async apply(params, { host, lvm }) {
+    await writeContents(host, await lvm.activate(params.volume), params);
+  },
+});
+
+export const setlabel = defineSetupOperation({
+  name: "setlabel",
+  description:
+    "Sets the label of the filesystem on a partition, or inside it if it is an open LUKS volume. The data stays.",
+  parameters: {
+    type: "object",
+    properties: { number: partitionNumber, label },
+    required: ["number", "label"],
+    additionalProperties: false,
+  },
+  tools: () => ["sfdisk"],
+  async apply(params, context) {
+    const partition = await (await context.partitioner()).device(params.number);
+    const device = findUnlocked(partition) ?? partition;
+    const type = (await readSignature(context.host, device.path))?.type;
+    if (type === undefined) throw new InstallerError("recipe", `${device.path} has no filesystem to label`);
+    if (type === LUKS) {
+      throw new InstallerError("recipe", `${device.path} is encrypted and not open`, {
+        hint: "open it with cryptsetup first",
+      });
+    }
+    await relabel(context.host, device, type, params.label);
+  },
+});

@@ -1,0 +1,156 @@
+import { toBytes } from "../../core/sizes.ts";
+import { releaseDevice } from "../../system/holders.ts";
+import { lvmSize } from "../../system/lvm.ts";
+import { defineSetupOperation } from "../operation.ts";
+import { lvmName, size, volume } from "../parameters.ts";
+
+const name = { ...lvmName, description: "The new volume's name." } as const;
+const vg = { ...lvmName, description: "The volume group." } as const;
+
+const TYPES = [
+  ...["linear", "striped", "mirror", "thin-pool", "cache-pool", "vdo", "zero", "error"],
+  ...["raid", "raid0", "raid0_meta", "raid1", "raid4", "raid5", "raid6", "raid10"],
+  ...[
+    "raid5_n",
+    "raid5_la",
+    "raid5_ls",
+    "raid5_ra",
+    "raid5_rs",
+    "raid6_n_6",
+    "raid6_nc",
+    "raid6_nr",
+    "raid6_zr",
+  ],
+] as const;
+
+export const lvcreate = defineSetupOperation({
+  name: "lvcreate",
+  description: "Makes a logical volume. LVM rounds its size up to whole extents of 4 MiB.",
+  ignoresDisk: true,
+  parameters: {
+    type: "object",
+    properties: {
+      name,
+      vg,
+      type: {
+        type: "string",
+        title: "a type of lvcreate(8), such as linear",
+        enum: TYPES,
+        description: "Usually `linear`.",
+      },
+      size: {
+        title: `${size.title}, or a share such as "100%FREE"`,
+        description: "Its size.",
+        anyOf: [...size.anyOf, { type: "string", pattern: "^[0-9]+(%(FREE|VG|PVS|free|vg|pvs))?$" }],
+      },
+    },
+    required: ["name", "vg", "type", "size"],
+    additionalProperties: false,
+  },
+  check({ size }) {
+    if (typeof size !== "string" || !/^\d+$/.test(size)) return [];
+    const message = `is read as ${size} MiB, where Albius reads a number in quotes as extents`;
+    return [{ parameter: "size", message, warning: true }];
+  },
+  tools: () => ["lvm"],
+  async apply({ name, vg, type, size }, { lvm }) {
+    const amount = String(size).includes("%") ? `--extents=${size}` : `--size=${lvmSize(toBytes(size))}`;
+    lvm.watch(vg);
+    await lvm.run("lvcreate", `--type=${type}`, amount, `--name=${name}`, vg);
+  },
+});
+
+export const lvrename = defineSetupOperation({
+  name: "lvrename",
+  description: "Renames a logical volume.",
+  ignoresDisk: true,
+  parameters: {
+    type: "object",
+    properties: {
+      old: { ...lvmName, description: "The volume." },
+      new: { ...lvmName, description: "Its new name." },
+      vg,
+    },
+    required: ["old", "new", "vg"],
+    additionalProperties: false,
+  },
+  tools: () => ["lvm"],
+  async apply(params, { lvm }) {
+    await lvm.run("lvrename", params.vg, params.old, params.new);
+  },
+});
+
+export const lvremove = defineSetupOperation({
+  name: "lvremove",
+  description:
+    "Removes a logical volume, after releasing all that uses it. A thin pool takes its volumes along.",
+  ignoresDisk: true,
+  parameters: { type: "object", properties: { volume }, required: ["volume"], additionalProperties: false },
+  tools: () => ["lvm"],
+  async apply({ volume }, { host, lvm }) {
+    const [group = "", name] = volume.split("/");
+    for (const device of await lvm.activeDevices(group, `--select=lv_name="${name}"||pool_lv="${name}"`)) {
+      await releaseDevice(host, device);
+    }
+    await lvm.run("lvremove", "--force", volume);
+  },
+});
+
+export const makeThinPool = defineSetupOperation({
+  name: "make-thin-pool",
+  description:
+    "Turns two logical volumes into a thin pool with the name of the first. LVM also takes a spare " +
+    "the size of the metadata volume from the group.",
+  ignoresDisk: true,
+  parameters: {
+    type: "object",
+    properties: {
+      data: { ...volume, description: "The volume for the pool's data." },
+      metadata: { ...volume, description: "The volume for its metadata." },
+    },
+    required: ["data", "metadata"],
+    additionalProperties: false,
+  },
+  check({ data, metadata }) {
+    if (data !== metadata && data.split("/")[0] === metadata.split("/")[0]) return [];
+    return [
+      {
+        parameter: "metadata",
+        message: `expected another volume in the group of ${data}, got "${metadata}"`,
+      },
+    ];
+  },
+  tools: () => ["lvm", "thin_check"],
+  async apply({ data, metadata }, { lvm }) {
+    lvm.watch(data.split("/")[0] ?? "");
+    await lvm.run("lvconvert", "--type=thin-pool", `--poolmetadata=${metadata}`, data);
+  },
+});
+
+export const lvcreateThin = defineSetupOperation({
+  name: "lvcreate-thin",
+  description: "Makes a thin volume. The volumes of a pool may add up to more than the pool.",
+  ignoresDisk: true,
+  parameters: {
+    type: "object",
+    properties: {
+      name,
+      vg,
+      size: { ...size, description: "Its virtual size." },
+      pool: { ...lvmName, description: "The thin pool." },
+    },
+    required: ["name", "vg", "size", "pool"],
+    additionalProperties: false,
+  },
+  tools: () => ["lvm", "thin_check"],
+  async apply({ name, vg, size, pool }, { lvm }) {
+    lvm.watch(vg);
+    await lvm.run(
+      "lvcreate",
+      `--virtualsize=${lvmSize(toBytes(size))}`,
+      `--thinpool=${pool}`,
+      `--name=${name}`,
+      vg,
+    );
+  },
+});

@@ -1,0 +1,97 @@
+import type { Secret } from "../../core/secret.ts";
+import { toBytes } from "../../core/sizes.ts";
+import { FILESYSTEMS, type Filesystem, labelFromName } from "../../layout/filesystems.ts";
+import { placePartition } from "../../layout/table.ts";
+import { releaseDevice } from "../../system/holders.ts";
+import { wipeSignatures } from "../../system/signature.ts";
+import { defineSetupOperation, type Finding } from "../operation.ts";
+import { end, secret, start, toEnd } from "../parameters.ts";
+import { type Contents, checkContents, toolsForContents, writeContents } from "./contents.ts";
+import { partitionName } from "./partitions.ts";
+
+const ENCRYPTED = "luks-";
+
+export const mkpart = defineSetupOperation({
+  name: "mkpart",
+  description:
+    "Adds a partition, primary on `msdos`, and makes its filesystem. It gets the lowest free number, " +
+    "and starts without any signature that lay in its place.",
+  parameters: {
+    type: "object",
+    properties: {
+      name: {
+        ...partitionName,
+        description: "The partition's name on `gpt`, and the filesystem's label. May be empty.",
+      },
+      filesystem: {
+        type: "string",
+        title: `${FILESYSTEMS.join(", ")}, one of these after "luks-", or none`,
+        enum: [...FILESYSTEMS, ...FILESYSTEMS.map((name) => `${ENCRYPTED}${name}` as const), "none"],
+        description: "`none` leaves the partition raw; `luks-` encrypts it.",
+      },
+      start: { ...start, description: "Where it starts." },
+      end: { ...end, description: "Where it ends, which is where the next one may start." },
+      password: { ...secret, description: "The passphrase of a `luks-` filesystem." },
+    },
+    required: ["name", "filesystem", "start", "end"],
+    additionalProperties: false,
+  },
+  check(params) {
+    const findings: Finding<typeof params>[] = [];
+    const stop = toEnd(params.end);
+    if (stop !== "end" && stop <= toBytes(params.start)) {
+      findings.push({
+        parameter: "end",
+        message: `expected a position after the start, ${params.start}, got ${params.end}`,
+      });
+    }
+    const encrypted = params.filesystem.startsWith(ENCRYPTED);
+    if (encrypted && !params.password) {
+      findings.push({
+        parameter: "password",
+        message: `is missing; ${params.filesystem} needs a passphrase`,
+      });
+    }
+    if (!encrypted && params.password && !params.password.knownToBeEmpty) {
+      const message = `has no effect: only a filesystem that starts with "${ENCRYPTED}" is encrypted`;
+      findings.push({ parameter: "password", message, warning: true });
+    }
+    const contents = contentsOf(params);
+    if (contents && contents.label !== params.name) {
+      const message = `is not a valid FAT label, so the label will be ${JSON.stringify(contents.label)}`;
+      findings.push({ parameter: "name", message, warning: true });
+    }
+    for (const { parameter, message } of contents ? checkContents(contents) : []) {
+      findings.push({ parameter: parameter === "password" ? parameter : "name", message });
+    }
+    return findings;
+  },
+  tools(params) {
+    const contents = contentsOf(params);
+    return ["parted", "sfdisk", "partx", "wipefs", ...(contents ? toolsForContents(contents) : [])];
+  },
+  async apply(params, context) {
+    const partitioner = await context.partitioner();
+    const table = await partitioner.table();
+    const contents = contentsOf(params);
+    const extent = placePartition(table, toBytes(params.start), toEnd(params.end));
+    const number = await partitioner.add(
+      table,
+      extent,
+      contents?.password ? undefined : contents?.filesystem,
+    );
+    if (table.type === "gpt") await partitioner.setName(number, params.name);
+    const partition = await partitioner.device(number);
+    if (contents) return writeContents(context.host, partition, contents);
+    // udev may already have activated an old volume that the partition uncovered.
+    await releaseDevice(context.host, partition);
+    await wipeSignatures(context.host, partition.path);
+  },
+});
+
+function contentsOf(params: { name: string; filesystem: string; password?: Secret }): Contents | undefined {
+  if (params.filesystem === "none") return undefined;
+  const filesystem = params.filesystem.replace(ENCRYPTED, "") as Filesystem;
+  const password = params.filesystem.startsWith(ENCRYPTED) ? params.password : undefined;
+  return { filesystem, label: labelFromName(filesystem, params.name), password };
+}

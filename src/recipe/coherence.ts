@@ -1,0 +1,108 @@
+import { resolve } from "node:path";
+import { asInstallerError } from "../core/errors.ts";
+import { parseReference } from "../image/reference.ts";
+import { DISK_NAME } from "../operations/parameters.ts";
+import { didYouMean, show } from "./expectation.ts";
+import { type Findings, type Place, within } from "./findings.ts";
+import {
+  type Disk,
+  diskVariable,
+  type Installation,
+  type Mountpoint,
+  type PostStep,
+  parseDiskReference,
+} from "./recipe.ts";
+import type { Placed } from "./steps.ts";
+
+// Rules that span several parts of a recipe. A part may lack the members that were invalid.
+
+export function checkDisks(
+  findings: Findings,
+  disks: ReadonlyMap<string, Placed<Disk>>,
+  intact: (disk: Disk) => boolean,
+): void {
+  const variables = new Map<string, string>();
+  const places = new Map<string, string>();
+  for (const [name, disk] of disks) {
+    const { place, image, path, size } = disk;
+    const twin = variables.get(diskVariable(name));
+    const location = resolve(image ?? path ?? "");
+    const alias = places.get(location);
+    if (!new RegExp(`^${DISK_NAME}$`).test(name)) {
+      findings.error(place, "a disk's name starts with a letter, and has only letters, digits, _ and -");
+    } else if (twin)
+      findings.error(place, `this and the disk "${twin}" would both be $${diskVariable(name)}`);
+    variables.set(diskVariable(name), name);
+    if (!intact(disk)) continue;
+    if ((image === undefined) === (path === undefined))
+      findings.error(place, 'expected either "image" or "path"');
+    else if (path !== undefined && size !== undefined) findings.error(place, 'only an "image" has a "size"');
+    else if (alias) findings.error(place, `this is the same as the disk "${alias}"`);
+    else places.set(location, name);
+  }
+}
+
+export function checkDiskReferences(
+  findings: Findings,
+  uses: readonly { text: string; place: Place }[],
+  names: readonly string[],
+): void {
+  for (const { text, place } of uses) {
+    const name = parseDiskReference(text)?.name;
+    if (name === undefined || names.includes(name)) continue;
+    findings.error(place, `"disks" has no ${show(name)}`, didYouMean(name, names));
+  }
+}
+
+export function checkMountpoints(findings: Findings, mountpoints: readonly Placed<Mountpoint>[]): void {
+  const targets = new Map<string, number>();
+  const partitions = new Set<string>();
+  for (const { partition, target, place } of mountpoints) {
+    const count = (targets.get(target) ?? 0) + 1;
+    if (target === "/" && count > 2) findings.error(place, "there are already two roots");
+    if (target !== "/" && count > 1) findings.error(place, `${show(target)} is already a mountpoint`);
+    if (partitions.has(partition)) findings.error(place, `${show(partition)} is already mounted elsewhere`);
+    targets.set(target, count);
+    partitions.add(partition);
+  }
+}
+
+export function checkSource(
+  findings: Findings,
+  { method, source, place }: Placed<Partial<Installation>>,
+): void {
+  if (method !== "oci" || source === undefined) return;
+  try {
+    parseReference(source);
+  } catch (error) {
+    const { message, hint } = asInstallerError(error);
+    findings.error(within(place, place.offset, "source"), message, hint);
+  }
+}
+
+export function checkRoots(
+  findings: Findings,
+  rootCount: number,
+  installation: Placed<Partial<Installation>>,
+  steps: readonly Placed<PostStep>[],
+): void {
+  const { place, roots } = installation;
+  if (rootCount === 0)
+    findings.error(place, 'there is nowhere to install to: no mountpoint has the target "/"');
+  if (rootCount === 1 && roots === "both")
+    findings.error(place, '"roots" is "both", but only one mountpoint has the target "/"');
+  for (const step of steps) {
+    if (step.root !== "a" && !step.chroot) {
+      findings.error(
+        step.place,
+        `"root" is "${step.root}", but the step acts on the host`,
+        'add "chroot": true',
+      );
+    } else if (step.root === "b" && (rootCount === 1 || roots === "a")) {
+      findings.error(
+        step.place,
+        `"root" is "b", but ${roots === "a" ? "only root A is filled" : "there is only one root"}`,
+      );
+    }
+  }
+}

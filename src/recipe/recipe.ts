@@ -1,0 +1,54 @@
+import type { JsonObject } from "../core/json.ts";
+import type { Secret } from "../core/secret.ts";
+import type { Operation, PostOperation, SetupOperation, ValuesOf } from "../operations/operation.ts";
+import type { diskSchema, installationSchema, mountpointSchema } from "./schema.ts";
+
+export type RootName = "a" | "b";
+
+interface Located {
+  /** How messages name it, as in `recipe.json:7: setup step 3 (mkpart)`. */
+  readonly where: string;
+}
+
+export interface Step<Op extends Operation = Operation> extends Located {
+  readonly operation: Op;
+  /** By name, and valid for the operation's schema. */
+  readonly params: JsonObject;
+}
+
+export interface SetupStep extends Step<SetupOperation> {
+  /** Absent where the operation ignores it. */
+  readonly disk?: string;
+}
+
+export interface PostStep extends Step<PostOperation> {
+  readonly chroot: boolean;
+  readonly root: RootName | "both";
+}
+
+export type Disk = ValuesOf<typeof diskSchema> & Located;
+export type Mountpoint = ValuesOf<typeof mountpointSchema> & Located;
+export type Installation = ValuesOf<typeof installationSchema> & Located;
+
+/** A recipe that passed validation. */
+export interface Recipe {
+  readonly disks: ReadonlyMap<string, Disk>;
+  readonly setup: readonly SetupStep[];
+  readonly mountpoints: readonly Mountpoint[];
+  /** Absent in a recipe that only prepares disks. */
+  readonly installation?: Installation;
+  readonly postInstallation: readonly PostStep[];
+  readonly secrets: readonly (Located & { readonly secret: Secret })[];
+  readonly warnings: readonly string[];
+}
+
+/** The parts of `@name` or `@name:N`. */
+export function parseDiskReference(text: string): { name: string; number?: number } | undefined {
+  const [, name, number] = /^@([^:]+)(?::(\d+))?$/.exec(text) ?? [];
+  return name === undefined ? undefined : { name, number: number === undefined ? undefined : Number(number) };
+}
+
+/** The environment variable in which shell steps find a named disk. */
+export function diskVariable(name: string): string {
+  return `DISK_${name.toUpperCase().replaceAll("-", "_")}`;
+}

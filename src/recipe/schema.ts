@@ -1,0 +1,130 @@
+import { command, device, path, secret, sizeWithUnit } from "../operations/parameters.ts";
+
+export const MAX_STEPS = 10_000;
+
+const operation = { type: "string", description: "The operation's name." } as const;
+const params = {
+  description: "Its parameters: a list in the operation's order, or an object by name.",
+} as const;
+
+export const setupStepSchema = {
+  type: "object",
+  properties: {
+    disk: { type: "string", description: "The disk to act on. LVM steps ignore it." },
+    operation,
+    params,
+  },
+  required: ["operation"],
+  additionalProperties: false,
+} as const;
+
+export const postStepSchema = {
+  type: "object",
+  properties: {
+    chroot: {
+      type: "boolean",
+      description: "Whether the step acts on the installed system. If not, it acts on the host.",
+    },
+    root: { type: "string", enum: ["a", "b", "both"], description: "The root to act on; `a` by default." },
+    operation,
+    params,
+  },
+  required: ["operation"],
+  additionalProperties: false,
+} as const;
+
+export const diskSchema = {
+  type: "object",
+  properties: {
+    image: { ...path, description: "An image file, made sparse if it is missing." },
+    size: {
+      title: 'a size in MiB, or with a unit such as "8GiB"',
+      anyOf: [{ type: "number", minimum: 1 }, sizeWithUnit],
+      description: "The size of a new image file. A smaller one is grown, and a larger one left.",
+    },
+    path: {
+      type: "string",
+      title: 'a disk, such as "/dev/sda"',
+      pattern: "^/[^\\u0000-\\u001f]+$",
+      description: "A block device.",
+    },
+  },
+  additionalProperties: false,
+} as const;
+
+export const mountpointSchema = {
+  type: "object",
+  properties: {
+    partition: { ...device, description: "A partition, or a logical volume as `/dev/GROUP/VOLUME`." },
+    target: {
+      type: "string",
+      title: 'an absolute path without ".."',
+      pattern: "^(?!.*/\\.\\.(/|$))/[^\\u0000-\\u001f]*$",
+      description: "Where it is mounted. The first `/` is root A, and a second is root B.",
+    },
+    password: {
+      ...secret,
+      description: "Opens a LUKS volume that the recipe keeps. Without it, cryptsetup asks.",
+    },
+  },
+  required: ["partition", "target"],
+  additionalProperties: false,
+} as const;
+
+export const installationSchema = {
+  type: "object",
+  properties: {
+    method: { type: "string", enum: ["unsquashfs", "oci"], description: "The kind of image." },
+    source: { ...path, title: "a file or an image", description: "A squashfs file, or an OCI image." },
+    roots: {
+      type: "string",
+      enum: ["both", "a"],
+      description: "The roots to fill. By default both, or A alone if only it fits.",
+    },
+    plainHttp: {
+      type: "boolean",
+      description: "Reach the registry without TLS. One on loopback needs no such leave.",
+    },
+    initramfsPre: {
+      type: "array",
+      items: command,
+      description: "Commands to run in the chroot before `update-initramfs`.",
+    },
+    initramfsPost: { type: "array", items: command, description: "Commands to run after it." },
+  },
+  required: ["method", "source"],
+  additionalProperties: false,
+} as const;
+
+/** A recipe, leaving out what each operation says of its own parameters. */
+export const recipeSchema = {
+  type: "object",
+  properties: {
+    $schema: { type: "string", description: "This schema's path or URL, for editors." },
+    disks: {
+      type: "object",
+      additionalProperties: diskSchema,
+      description: "Disks by name, to be written `@name`.",
+    },
+    setup: {
+      type: "array",
+      items: setupStepSchema,
+      maxItems: MAX_STEPS,
+      description: "Steps that prepare the disks.",
+    },
+    mountpoints: {
+      type: "array",
+      items: mountpointSchema,
+      maxItems: MAX_STEPS,
+      description: "The filesystems of the new system.",
+    },
+    installation: { ...installationSchema, description: "The image to install." },
+    postInstallation: {
+      type: "array",
+      items: postStepSchema,
+      maxItems: MAX_STEPS,
+      description: "Steps that configure the new system.",
+    },
+  },
+  additionalProperties: false,
+} as const;

@@ -1,0 +1,27 @@
+import { Ajv, type ValidateFunction } from "ajv";
+import type { Schema } from "../core/schema.ts";
+
+const ajv = new Ajv({
+  strict: true,
+  strictTypes: false,
+  validateSchema: false,
+  meta: false,
+  messages: false,
+});
+const validators = new Map<string, ValidateFunction>();
+
+/** Whether a schema admits a value. Schemas that differ only in their wording share one validator. */
+export function admits(schema: Schema, value: unknown): boolean {
+  const { title: _title, description: _description, ...rules } = schema;
+  const key = JSON.stringify(rules);
+  const validate = validators.get(key) ?? ajv.compile(rules);
+  validators.set(key, validate);
+  return validate(value);
+}
+
+/** The number or truth value that text in quotes stands for, if any. */
+export function unquoted(text: string): number | boolean | undefined {
+  const bare = text.trim();
+  if (/^-?\d+(\.\d+)?$/.test(bare)) return Number(bare);
+  return bare === "true" || bare === "false" ? bare === "true" : undefined;
+}

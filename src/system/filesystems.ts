@@ -1,0 +1,87 @@
+import { InstallerError } from "../core/errors.ts";
+import { type Filesystem, labelProblem, typeOf } from "../layout/filesystems.ts";
+import type { BlockDevice } from "./block.ts";
+import { type Host, LONG } from "./host.ts";
+import { mountsOf } from "./mounts.ts";
+import { wipeSignatures } from "./signature.ts";
+
+/** Each command, and its option for a label. */
+const MAKERS: Readonly<Record<Filesystem, { command: readonly [string, ...string[]]; label: string }>> = {
+  btrfs: { command: ["mkfs.btrfs", "-f", "-q"], label: "-L" },
+  ext2: { command: ["mkfs.ext2", "-F", "-q"], label: "-L" },
+  ext3: { command: ["mkfs.ext3", "-F", "-q"], label: "-L" },
+  ext4: { command: ["mkfs.ext4", "-F", "-q"], label: "-L" },
+  fat16: { command: ["mkfs.fat", "-I", "-F", "16"], label: "-n" },
+  fat32: { command: ["mkfs.fat", "-I", "-F", "32"], label: "-n" },
+  "linux-swap": { command: ["mkswap", "-f"], label: "-L" },
+  ntfs: { command: ["mkfs.ntfs", "--quick", "--force"], label: "-L" },
+  reiserfs: { command: ["mkfs.reiserfs", "-f", "-f", "-q"], label: "-l" },
+  udf: { command: ["mkudffs", "--utf8", "--media-type=hd"], label: "--label" },
+  xfs: { command: ["mkfs.xfs", "-f", "-q"], label: "-L" },
+};
+
+type Relabel = (device: string, label: string) => string[];
+const e2label: Relabel = (device, label) => ["e2label", device, label];
+
+const RELABELLERS: Readonly<Record<string, Relabel>> = {
+  btrfs: (device, label) => ["btrfs", "filesystem", "label", "--", device, label],
+  ext2: e2label,
+  ext3: e2label,
+  ext4: e2label,
+  ntfs: (device, label) => ["ntfslabel", "--", device, label],
+  reiserfs: (device, label) => ["reiserfstune", "-l", label, device],
+  swap: (device, label) => ["swaplabel", "-L", label, device],
+  udf: (device, label) => ["udflabel", "--utf8", "--", device, label],
+  vfat: (device, label) =>
+    label === "" ? ["fatlabel", "--reset", device] : ["fatlabel", "--", device, label],
+  // Not xfs_admin, a shell script that would evaluate the label.
+  xfs: (device, label) => ["xfs_db", "-x", "-c", `label ${label || "--"}`, device],
+};
+
+/** With fewer clusters, firmware takes a FAT32 for a FAT16. */
+const FAT32_LEAST_CLUSTERS = 65525;
+
+export function makerOf(filesystem: Filesystem): string {
+  return MAKERS[filesystem].command[0];
+}
+
+/** Leaves the device with this filesystem and no other signature. */
+export async function makeFilesystem(
+  host: Host,
+  device: BlockDevice,
+  filesystem: Filesystem,
+  label = "",
+): Promise<void> {
+  const maker = MAKERS[filesystem];
+  const args = label === "" ? [] : [maker.label, label];
+  // mkfs.fat picks 8 sectors a cluster whatever their size, which is too coarse for 4096-byte sectors.
+  if (filesystem === "fat32" && device.bytes / device.sectorSize < FAT32_LEAST_CLUSTERS * 8.2)
+    args.push("-s", "1");
+  checkLabel(typeOf(filesystem), label);
+  await wipeSignatures(host, device.path);
+  await host.run([...maker.command, ...args, device.path], { seconds: LONG });
+}
+
+export async function relabel(host: Host, device: BlockDevice, type: string, label: string): Promise<void> {
+  const command = RELABELLERS[type];
+  if (!command)
+    throw new InstallerError(
+      "recipe",
+      `${device.path} holds ${type}, which is not a filesystem with a label`,
+    );
+  checkLabel(type, label);
+  if (type === "xfs" && /[\s"'\\]/.test(label)) {
+    throw new InstallerError(
+      "recipe",
+      "an existing xfs cannot be given a label with spaces, quotes or backslashes",
+    );
+  }
+  // A mounted btrfs is relabelled through its mountpoint.
+  const place = (type === "btrfs" && mountsOf(device)[0]?.target) || device.path;
+  await host.run(command(place, label));
+}
+
+function checkLabel(type: string, label: string): void {
+  const problem = labelProblem(type, label);
+  if (problem) throw new InstallerError("recipe", problem);
+}

@@ -1,0 +1,34 @@
+import { mappingName } from "./luks.ts";
+import type { Volume } from "./volume.ts";
+
+/** The filesystems whose fsck is worth running at boot; the others check themselves, or have no tool. */
+const CHECKED = /^(ext[234]|vfat|reiserfs)$/;
+
+function escapeField(field: string): string {
+  return field.replace(
+    /[ \t\n\\]/g,
+    (character) => `\\${character.charCodeAt(0).toString(8).padStart(3, "0")}`,
+  );
+}
+
+export function fstabSource({ uuid, luksUuid }: Volume): string {
+  return luksUuid ? `/dev/mapper/${mappingName(luksUuid)}` : `UUID=${uuid}`;
+}
+
+export function mountOptions(type: string, target: string): string {
+  if (type === "swap") return "sw";
+  // FAT has no permissions of its own, and a boot partition is for root alone.
+  if (type === "vfat" && ["/boot/efi", "/efi", "/boot"].includes(target)) return "umask=0077";
+  if (type.startsWith("ext") && ["/", "/boot"].includes(target)) return "errors=remount-ro";
+  return "defaults";
+}
+
+export function fstabLine(volume: Volume, target: string): string {
+  const pass = CHECKED.test(volume.type) ? (target === "/" ? 1 : 2) : 0;
+  const fields = [fstabSource(volume), target, volume.type, mountOptions(volume.type, target)];
+  return `${fields.map(escapeField).join(" ")} 0 ${pass}`;
+}
+
+export function crypttabLine(luksUuid: string): string {
+  return `${mappingName(luksUuid)} UUID=${luksUuid} none luks,discard`;
+}

@@ -1,0 +1,48 @@
+import { InstallerError } from "../core/errors.ts";
+import { isWithin } from "../core/paths.ts";
+import { BlockDevice } from "./block.ts";
+import type { Host } from "./host.ts";
+import { deviceOf, mountHolding, mountsOf, unmountAll } from "./mounts.ts";
+import { isSwapping, listSwaps, stopSwap } from "./swap.ts";
+
+const SYSTEM_MOUNTS = ["/", "/usr", "/var", "/etc", "/home", "/boot", "/boot/efi", "/efi", "/sysroot"];
+const LIVE_MEDIA = [
+  "/run/live",
+  "/lib/live/mount",
+  "/usr/lib/live/mount",
+  "/run/initramfs",
+  "/run/archiso",
+  "/cdrom",
+];
+
+/** Where the running system has this device, or anything on it, mounted as a part of itself. */
+export function systemMountOn(device: BlockDevice): string | undefined {
+  return device.stack
+    .flatMap(mountsOf)
+    .map(({ target }) => target)
+    .find(
+      (target) => SYSTEM_MOUNTS.includes(target) || LIVE_MEDIA.some((folder) => isWithin(target, folder)),
+    );
+}
+
+/** Frees a disk, partition or volume from the top down: swap, mounts, then mappings and arrays. */
+export async function releaseDevice(host: Host, device: BlockDevice): Promise<void> {
+  const systemMount = systemMountOn(device);
+  if (systemMount) {
+    throw new InstallerError("machine", `${device.path} holds ${systemMount} of the running system`);
+  }
+  const stack = device.stack;
+  for (const path of listSwaps().filter((swap) => !BlockDevice.find(swap))) {
+    const mount = mountHolding(path);
+    if (mount && stack.some(({ name }) => name === deviceOf(mount)?.name)) await stopSwap(host, path);
+  }
+  for (const layer of stack.filter(isSwapping)) await stopSwap(host, layer.path);
+  await unmountAll(host, () => stack.flatMap(mountsOf));
+  for (const layer of stack.filter(({ name }) => name !== device.name)) await removeLayer(host, layer);
+}
+
+async function removeLayer(host: Host, layer: BlockDevice): Promise<void> {
+  const mapping = layer.attribute("dm/name");
+  if (mapping) await host.run(["dmsetup", "remove", "--retry", "--", mapping]);
+  else if (layer.attribute("md/array_state")) await host.run(["mdadm", "--stop", layer.path]);
+}

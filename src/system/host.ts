@@ -1,0 +1,144 @@
+import { setMaxListeners } from "node:events";
+import type { Readable, Writable } from "node:stream";
+import { CleanupStack } from "../core/cleanup.ts";
+import { InstallerError } from "../core/errors.ts";
+import type { Listener } from "../core/events.ts";
+import { Redactor, type Secret } from "../core/secret.ts";
+import { runAtTerminal, startProcess } from "./process.ts";
+import { searchPath } from "./tools.ts";
+
+/** Deadlines in seconds: for a tool that only touches metadata, and for work that grows with the data. */
+export const QUICK = 10 * 60;
+export const LONG = 12 * 60 * 60;
+
+export interface RunOptions {
+  /** Written to stdin, which is how secrets travel. */
+  readonly input?: string;
+  /** Exit statuses besides 0 that are not failures, or `all`. */
+  readonly accept?: readonly number[] | "all";
+  readonly seconds?: number;
+  readonly env?: NodeJS.ProcessEnv;
+  /** What messages call it, where that is not its first word. */
+  readonly name?: string;
+  /** The recipe spelt this command out: it keeps the caller's locale, and its output is shown. */
+  readonly fromRecipe?: boolean;
+  readonly fd3?: number;
+  /** Takes stdout line by line, for output too long to keep. */
+  readonly onStdout?: (line: string) => void;
+}
+
+export interface RunResult {
+  readonly status: number;
+  readonly stdout: string;
+  /** The last lines that it printed, on one line, without secrets. */
+  readonly said: string;
+}
+
+export interface Pipe {
+  readonly stdin: Writable;
+  readonly stdout: Readable;
+  readonly result: Promise<RunResult>;
+  stop(): void;
+}
+
+export class ToolError extends InstallerError {
+  readonly result: RunResult;
+
+  constructor(name: string, result: RunResult) {
+    super("step", `${name} failed with status ${result.status}${result.said && `: ${result.said}`}`);
+    this.result = result;
+  }
+}
+
+const LINES_IN_ERROR = 6;
+const LINE_LENGTH_IN_ERROR = 400;
+
+/** The machine that we run on, for the length of one run: its processes, and what we hold of it. */
+export class Host {
+  readonly cleanup = new CleanupStack();
+  readonly emit: Listener;
+  readonly #cancel: AbortSignal;
+  readonly #redactor = new Redactor();
+  readonly #env: NodeJS.ProcessEnv = { ...process.env, PATH: searchPath(), LVM_SUPPRESS_FD_WARNINGS: "1" };
+  #releasing = false;
+
+  constructor(listener: Listener, signal: AbortSignal = new AbortController().signal) {
+    this.emit = listener;
+    this.#cancel = signal;
+    setMaxListeners(100, signal);
+  }
+
+  /** Aborted when the run is cancelled; releasing cannot be. */
+  get signal(): AbortSignal {
+    return this.#releasing ? new AbortController().signal : this.#cancel;
+  }
+
+  warn(message: string): void {
+    this.emit({ type: "warning", message });
+  }
+
+  notice(message: string): void {
+    this.emit({ type: "notice", message });
+  }
+
+  /** Keeps a secret out of all output and out of the environment of child processes. */
+  conceal(secret: Secret): void {
+    this.#redactor.add(secret.reveal());
+    if (secret.variable) delete this.#env[secret.variable];
+  }
+
+  mask(text: string): string {
+    return this.#redactor.mask(text);
+  }
+
+  run(argv: readonly string[], options: RunOptions = {}): Promise<RunResult> {
+    const { stdin, result } = this.#start(argv, options, false);
+    stdin.end(options.input);
+    return result;
+  }
+
+  /** Starts a filter, whose stdin and stdout are the caller's to use. */
+  pipe(argv: readonly string[], options: RunOptions = {}): Pipe {
+    return this.#start(argv, { seconds: LONG, ...options }, true);
+  }
+
+  runAtTerminal(argv: readonly string[]): Promise<number> {
+    return runAtTerminal(argv, { env: this.#env, seconds: QUICK, signal: this.signal });
+  }
+
+  beginRelease(): void {
+    this.#releasing = true;
+  }
+
+  #start(argv: readonly string[], options: RunOptions, rawStdout: boolean): Pipe {
+    const name = options.name ?? argv[0] ?? "";
+    const from = options.fromRecipe ? "recipe" : "tool";
+    const stdout: string[] = [];
+    const last = { stdout: [] as string[], stderr: [] as string[] };
+    this.emit({ type: "command", argv: argv.map((word) => this.mask(word)) });
+    const child = startProcess(argv, {
+      name,
+      // Tools speak English, so that we can read them, and take labels as UTF-8.
+      env: { ...this.#env, ...(from === "tool" && { LC_ALL: "C.UTF-8", LANGUAGE: "" }), ...options.env },
+      seconds: options.seconds ?? QUICK,
+      signal: this.signal,
+      fd3: options.fd3,
+      rawStdout,
+      onLine: (text, stream) => {
+        if (stream === "stdout" && options.onStdout) return options.onStdout(text);
+        if (stream === "stdout" && from === "tool") stdout.push(text);
+        const line = this.mask(text);
+        this.emit({ type: "output", from, line });
+        if (line.trim() !== "" && last[stream].push(line) > LINES_IN_ERROR) last[stream].shift();
+      },
+    });
+    const result = child.exited.then((status): RunResult => {
+      const lines = last.stderr.length > 0 ? last.stderr : last.stdout;
+      const said = lines.map((line) => line.trim().slice(0, LINE_LENGTH_IN_ERROR)).join(" | ");
+      const outcome = { status, stdout: stdout.join("\n"), said };
+      if (status === 0 || options.accept === "all" || options.accept?.includes(status)) return outcome;
+      throw new ToolError(name, outcome);
+    });
+    return { stdin: child.stdin, stdout: child.stdout, result, stop: child.stop };
+  }
+}

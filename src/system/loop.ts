@@ -1,0 +1,60 @@
+import { closeSync, existsSync, mkdirSync, openSync, rmSync, statSync, truncateSync } from "node:fs";
+import { dirname } from "node:path";
+import { InstallerError, reasonOf } from "../core/errors.ts";
+import { formatBytes } from "../core/sizes.ts";
+import { waitUntil } from "../core/wait.ts";
+import { BlockDevice } from "./block.ts";
+import type { Host } from "./host.ts";
+
+const DETACH_SECONDS = 30;
+
+/** Makes a sparse image file, or grows a smaller one. An existing file is never cut. */
+export function provideImage(path: string, bytes: number): void {
+  const existed = existsSync(path);
+  try {
+    mkdirSync(dirname(path), { recursive: true });
+    closeSync(openSync(path, "a"));
+    if (statSync(path).size < bytes) truncateSync(path, bytes);
+  } catch (cause) {
+    if (!existed && existsSync(path)) rmSync(path);
+    throw new InstallerError(
+      "machine",
+      `cannot make ${path} ${formatBytes(bytes)} large: ${reasonOf(cause)}`,
+    );
+  }
+}
+
+/** The loop device that shows a whole image file, if it is attached. */
+export async function findLoop(host: Host, image: string): Promise<BlockDevice | undefined> {
+  const { stdout } = await host.run([
+    "losetup",
+    "--list",
+    "--noheadings",
+    "--output=NAME",
+    "--associated",
+    image,
+  ]);
+  return stdout
+    .split("\n")
+    .map((path) => BlockDevice.find(path.trim()))
+    .find((loop) => loop?.attribute("loop/offset") === "0" && loop.attribute("loop/sizelimit") === "0");
+}
+
+/** Attaches an image file for this run. A loop device that already shows it is used, and left. */
+export async function attachImage(host: Host, image: string): Promise<BlockDevice> {
+  const attached = await findLoop(host, image);
+  const path =
+    attached?.path ?? (await host.run(["losetup", "--find", "--show", "--partscan", image])).stdout;
+  const loop = BlockDevice.at(path);
+  const fd = openSync(path, "r");
+  const backingFile = loop.attribute("loop/backing_file");
+  host.cleanup.defer(`detach ${path}`, async () => {
+    closeSync(fd);
+    if (attached) return;
+    if (await waitUntil(DETACH_SECONDS, () => loop.attribute("loop/backing_file") !== backingFile)) return;
+    throw new InstallerError("step", "something still has it open; it will go when that ends");
+  });
+  // Detaching a device that is open only marks it to go with its last user, which holds even if we are killed.
+  await host.run(["losetup", attached ? "--set-capacity" : "--detach", path]);
+  return loop;
+}

@@ -1,0 +1,69 @@
+import { randomUUID } from "node:crypto";
+import { InstallerError } from "../core/errors.ts";
+import type { Secret } from "../core/secret.ts";
+import { BlockDevice } from "./block.ts";
+import type { Host } from "./host.ts";
+
+const WRONG_PASSPHRASE = 2;
+
+export function mappingName(uuid: string): string {
+  return `luks-${uuid}`;
+}
+
+/** The decrypted view of a LUKS device, under whichever name it was opened. */
+export function findUnlocked(device: BlockDevice): BlockDevice | undefined {
+  return device.holders.find((holder) => holder.attribute("dm/uuid")?.startsWith("CRYPT-"));
+}
+
+/** Makes a LUKS2 volume and gives its UUID. */
+export async function formatLuks(host: Host, device: BlockDevice, password: Secret): Promise<string> {
+  const uuid = randomUUID();
+  await host.run(
+    [
+      "cryptsetup",
+      "luksFormat",
+      "--batch-mode",
+      "--type=luks2",
+      `--uuid=${uuid}`,
+      "--key-file=-",
+      device.path,
+    ],
+    { input: password.reveal() },
+  );
+  return uuid;
+}
+
+/** Opens a LUKS device as `luks-<uuid>` until the run ends. Without a password, cryptsetup asks at the terminal. */
+export async function openLuks(
+  host: Host,
+  device: BlockDevice,
+  uuid: string,
+  password: Secret | undefined,
+): Promise<BlockDevice> {
+  const name = mappingName(uuid);
+  const path = `/dev/mapper/${name}`;
+  if (!password && !process.stdin.isTTY) {
+    throw new InstallerError(
+      "recipe",
+      `${device.path} is encrypted, and there is no terminal to ask for its passphrase`,
+      {
+        hint: 'give its mountpoint a "password", or open it first',
+      },
+    );
+  }
+  if (BlockDevice.find(path)) {
+    throw new InstallerError("machine", `another device with the UUID of ${device.path} is open as ${path}`);
+  }
+  host.cleanup.defer(`close ${path}`, async () => {
+    if (BlockDevice.find(path)) await host.run(["cryptsetup", "close", name]);
+  });
+  const open = ["cryptsetup", "open", "--allow-discards", device.path, name];
+  const status = password
+    ? (await host.run([...open, "--key-file=-"], { input: password.reveal(), accept: [WRONG_PASSPHRASE] }))
+        .status
+    : await host.runAtTerminal(open);
+  if (status === WRONG_PASSPHRASE)
+    throw new InstallerError("recipe", `the passphrase does not open ${device.path}`);
+  if (status !== 0) throw new InstallerError("step", `cryptsetup could not open ${device.path}`);
+  return BlockDevice.at(path);
+}

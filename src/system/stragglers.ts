@@ -1,0 +1,24 @@
+import { readdirSync, readlinkSync } from "node:fs";
+import { ignoring } from "../core/errors.ts";
+import { isWithin } from "../core/paths.ts";
+import { waitUntil } from "../core/wait.ts";
+
+const GRACE_SECONDS = 3;
+
+function chrootedInto(root: string): number[] {
+  return readdirSync("/proc")
+    .filter((name) => /^\d+$/.test(name))
+    .filter((pid) => {
+      const processRoot = ignoring(["ENOENT", "EACCES", "ESRCH"], () => readlinkSync(`/proc/${pid}/root`));
+      return processRoot !== undefined && isWithin(processRoot, root);
+    })
+    .map(Number);
+}
+
+/** Ends the daemons that chroot steps left running in a root; they would keep it busy. */
+export async function endStragglers(root: string): Promise<void> {
+  for (const signal of ["SIGTERM", "SIGKILL"]) {
+    for (const pid of chrootedInto(root)) ignoring(["ESRCH"], () => process.kill(pid, signal));
+    if (await waitUntil(GRACE_SECONDS, () => chrootedInto(root).length === 0)) return;
+  }
+}

@@ -1,0 +1,14 @@
+import type { BlockDevice } from "./block.ts";
+import type { Host } from "./host.ts";
+
+/** The thin pool that a device stands on, at any depth. */
+export function thinPoolUnder(device: BlockDevice): BlockDevice | undefined {
+  if (device.attribute("dm/uuid")?.endsWith("-tpool")) return device;
+  return device.members.map(thinPoolUnder).find((pool) => pool !== undefined);
+}
+
+export async function freeBytesInPool(host: Host, pool: BlockDevice): Promise<number> {
+  const { stdout } = await host.run(["dmsetup", "status", pool.path]);
+  const [, used = 0, total = 1] = / thin-pool \d+ \d+\/\d+ (\d+)\/(\d+)/.exec(stdout) ?? [];
+  return pool.bytes * (1 - Number(used) / Number(total));
+}

@@ -1,0 +1,48 @@
+import { existsSync, mkdirSync, rmdirSync, rmSync, symlinkSync } from "node:fs";
+import { ignoring } from "../core/errors.ts";
+import { BlockDevice } from "./block.ts";
+import type { Host } from "./host.ts";
+import { hasTool } from "./tools.ts";
+
+const SETTLE_SECONDS = 30;
+const BY_UUID = "/dev/disk/by-uuid";
+
+function udevRuns(): boolean {
+  return existsSync("/run/udev/control") && hasTool("udevadm");
+}
+
+/** Waits for udev to finish with the devices that changed. What we need of it is checked where it is used. */
+export async function settle(host: Host): Promise<void> {
+  if (!udevRuns()) return;
+  await host.run(["udevadm", "settle", `--timeout=${SETTLE_SECONDS}`], {
+    accept: "all",
+    seconds: SETTLE_SECONDS * 3,
+  });
+}
+
+/** Brings udev's database up to date with these devices, since recipes ask lsblk for their UUIDs. */
+export async function refreshUdev(host: Host, devices: readonly BlockDevice[]): Promise<void> {
+  if (!udevRuns() || devices.length === 0) return;
+  const folders = devices.map(({ name }) => `/sys/class/block/${name}`);
+  await host.run(["udevadm", "trigger", "--action=change", ...folders], { accept: "all" });
+  await settle(host);
+}
+
+/**
+ * Makes, for this run, the link that udev would have made. Without it grub-mkconfig names the root
+ * by a device path that means nothing on the installed system.
+ */
+export function ensureUuidLink(host: Host, uuid: string, device: string): void {
+  const link = `${BY_UUID}/${uuid}`;
+  if (uuid.includes("/") || BlockDevice.find(link)) return;
+  const firstMade = mkdirSync(BY_UUID, { recursive: true });
+  rmSync(link, { force: true });
+  symlinkSync(device, link);
+  host.cleanup.defer(`remove ${link}`, () => {
+    rmSync(link, { force: true });
+    for (const folder of [BY_UUID, "/dev/disk"]) {
+      if (firstMade && folder.startsWith(firstMade))
+        ignoring(["ENOTEMPTY", "ENOENT"], () => rmdirSync(folder));
+    }
+  });
+}

@@ -1,0 +1,66 @@
+# Shared by the scripts in this folder.
+# shellcheck shell=bash disable=SC2034
+
+PROJECT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+CACHE=${INSTALLER_DEV_CACHE:-/var/cache/installer-dev}
+
+# What the installer itself calls.
+INSTALLER_PACKAGES=(
+  parted fdisk util-linux mount lvm2 thin-provisioning-tools cryptsetup-bin
+  btrfs-progs e2fsprogs dosfstools xfsprogs ntfs-3g reiserfsprogs udftools
+  squashfs-tools tar zstd isal
+)
+
+QEMU_PACKAGES=(qemu-system-x86 seabios)
+# The peers and independent tools that the tests compare with, and the linter for these scripts.
+TEST_PACKAGES=(mmdebstrap busybox-static docker-registry skopeo umoci attr acl libcap2-bin mtools procps shellcheck)
+
+say() { printf '==> %s\n' "$*" >&2; }
+
+die() {
+  printf '%s: %s\n' "$(basename "$0")" "$*" >&2
+  exit 1
+}
+
+require_root() { ((EUID == 0)) || die "run this with sudo"; }
+
+# shellcheck source=/dev/null
+os_release() { (source /etc/os-release && echo "${!1}"); }
+
+# Installs those of the named Debian packages that are missing, and says which.
+install_packages() {
+  local package missing=()
+  for package in "$@"; do
+    [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
+      missing+=("$package")
+  done
+  ((${#missing[@]})) || return 0
+  say "Installing Debian packages: ${missing[*]}"
+  update_package_lists
+  DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}" >&2
+  # Debian starts a registry that listens on every address; the tests start their own, on loopback.
+  if [[ " ${missing[*]} " == *" docker-registry "* && -d /run/systemd/system ]]; then
+    systemctl disable --now docker-registry >&2
+  fi
+}
+
+# A third-party repository that is down must not stop us; a missing Debian list fails later, by name.
+update_package_lists() { apt-get update -qq >&2 || say "Some package lists could not be updated"; }
+
+# Runs as the checkout's owner, so that sudo leaves no root-owned files in it.
+as_owner() {
+  local owner
+  owner=$(stat -c %U "$PROJECT")
+  if [[ $owner == root || $owner == UNKNOWN ]]; then "$@"; else runuser -u "$owner" -- env PATH="$PATH" "$@"; fi
+}
+
+build_project() {
+  command -v node >/dev/null || die "Node.js 20.19 or later is needed"
+  command -v npm >/dev/null || install_packages npm
+  if [[ ! $PROJECT/node_modules/.package-lock.json -nt $PROJECT/package-lock.json ]]; then
+    say "Installing npm packages"
+    (cd "$PROJECT" && as_owner npm ci --no-audit --no-fund >&2)
+  fi
+  say "Building the installer"
+  (cd "$PROJECT" && as_owner npm run --silent build >&2)
+}

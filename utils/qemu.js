@@ -1,0 +1,110 @@
+// A QEMU machine without a network, driven over its serial console. The demo and the tests share it.
+import { spawn } from "node:child_process";
+import { accessSync, constants } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
+import { stripVTControlCharacters } from "node:util";
+
+function hasKvm() {
+  try {
+    accessSync("/dev/kvm", constants.R_OK | constants.W_OK);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** The arguments for a raw image file on a `virtio`, `scsi` or `nvme` bus. */
+export function drive(id, file, bus, { sectorSize = 512, snapshot = false } = {}) {
+  const device = {
+    virtio: ["-device", `virtio-blk-pci,drive=${id}`],
+    scsi: ["-device", `virtio-scsi-pci,id=${id}-bus`, "-device", `scsi-hd,bus=${id}-bus.0,drive=${id}`],
+    nvme: ["-device", `nvme,serial=${id},drive=${id}`],
+  }[bus];
+  device[device.length - 1] += `,logical_block_size=${sectorSize},physical_block_size=${sectorSize}`;
+  const options = `if=none,id=${id},format=raw,cache=unsafe,discard=unmap,snapshot=${snapshot ? "on" : "off"}`;
+  return ["-drive", `${options},file=${file.replaceAll(",", ",,")}`, ...device];
+}
+
+export class Qemu {
+  #process;
+  #exited;
+  #raw = "";
+  #seen = 0;
+  #running = true;
+
+  constructor(args) {
+    const processor = hasKvm() ? ["-accel", "kvm", "-cpu", "host"] : ["-accel", "tcg", "-cpu", "Nehalem"];
+    const common = [
+      "-machine",
+      "q35",
+      "-m",
+      "2G",
+      "-nic",
+      "none",
+      "-display",
+      "none",
+      "-monitor",
+      "none",
+      "-no-reboot",
+    ];
+    // setpriv ends the machine with us, however we end.
+    const qemu = ["--pdeathsig", "KILL", "qemu-system-x86_64", ...processor, ...common, "-serial", "stdio"];
+    this.#process = spawn("setpriv", [...qemu, "-device", "virtio-rng-pci", ...args]);
+    for (const stream of [this.#process.stdout, this.#process.stderr]) {
+      stream.setEncoding("utf8").on("data", (text) => {
+        this.#raw += text;
+      });
+    }
+    this.#process.stdin.on("error", () => {});
+    this.#exited = new Promise((resolve) => this.#process.on("close", resolve)).then(() => {
+      this.#running = false;
+    });
+  }
+
+  get screen() {
+    return stripVTControlCharacters(this.#raw).replaceAll("\r", "");
+  }
+
+  /** Waits for text that has not been matched yet, and gives the match. */
+  async expect(pattern, seconds = 600) {
+    for (const deadline = Date.now() + seconds * 1000; ; await sleep(100)) {
+      const running = this.#running;
+      const match = pattern.exec(this.screen.slice(this.#seen));
+      if (match) {
+        this.#seen += match.index + match[0].length;
+        return match;
+      }
+      if (!running || Date.now() > deadline) {
+        throw new Error(
+          `the machine never showed ${pattern}. Its console ends:\n${this.screen.slice(-4000)}`,
+        );
+      }
+    }
+  }
+
+  type(text) {
+    this.#process.stdin.write(text);
+  }
+
+  /** Gives the line with the login prompt. */
+  async logIn(user, password) {
+    const [prompt] = await this.expect(/\S+ login: /);
+    this.type(`${user}\n`);
+    await this.expect(/Passwor[dt]: /);
+    this.type(`${password}\n`);
+    const [reply] = await this.expect(/\$ $|login: /);
+    if (reply !== "$ ") throw new Error(`${user} could not log in:\n${this.screen.slice(-1000)}`);
+    return prompt;
+  }
+
+  /** Runs a command in the shell that `logIn` opened, and gives what it printed. */
+  async ask(command) {
+    this.type(`printf '<%s>' "$(${command})" answer\n`);
+    return (await this.expect(/<((?:(?!%s>)[^<])*)><answer>/, 120))[1];
+  }
+
+  async stop() {
+    this.#process.kill();
+    await this.#exited;
+  }
+}
