@@ -35,14 +35,7 @@ mkdir -p "$CACHE"
 work=$(mktemp -d "$CACHE/building.XXXXXX")
 trap 'rm -rf --one-file-system "$work"' EXIT
 
-update_package_lists
-# The machine's own Debian mirrors, as apt resolved them; third-party repositories stay out.
-# shellcheck disable=SC2016 # $(...) is apt's field syntax
-apt-get indextargets --format 'deb $(REPO_URI) $(RELEASE) main' \
-  'Origin: Debian' 'Component: main' 'Identifier: Packages' |
-  grep -E " $suite(-updates|-security)? main$" | sort -u >"$work/sources.list" ||
-  die "apt lists no Debian $suite mirror; run apt-get update"
-
+debian_sources >"$work/sources.list"
 printf '%s\n' "${initramfs_modules[@]}" >"$work/modules"
 printf '%s\n' MODULES=list COMPRESS=zstd COMPRESSLEVEL=1 >"$work/small.conf"
 {

@@ -64,3 +64,14 @@ build_project() {
   say "Building the installer"
   (cd "$PROJECT" && as_owner npm run --silent build >&2)
 }
+
+# The machine's own Debian mirrors, as apt resolved them; third-party repositories stay out.
+debian_sources() {
+  local suite
+  suite=$(os_release VERSION_CODENAME)
+  update_package_lists
+  # shellcheck disable=SC2016 # $(...) is apt's field syntax
+  apt-get indextargets --format 'deb $(REPO_URI) $(RELEASE) main' \
+    'Origin: Debian' 'Component: main' 'Identifier: Packages' |
+    grep -E " $suite(-updates|-security)? main$" | sort -u || die "apt lists no mirror of Debian $suite"
+}

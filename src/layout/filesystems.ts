@@ -52,3 +52,13 @@ export function labelFromName(filesystem: Filesystem, name: string): string {
   if (typeOf(filesystem) !== "vfat") return name;
   return name.replace(NOT_IN_FAT_LABEL, "_").slice(0, LABEL_BYTES.vfat).trimEnd();
 }
+
+/** Why the filesystem that is there cannot be given this label. Some tools take less than mkfs does. */
+export function relabelProblem(type: string, label: string): string | undefined {
+  if (!Object.hasOwn(LABEL_BYTES, type))
+    return `it holds ${type}, which is not a filesystem that can be labelled`;
+  if (type === "xfs" && /[\s"'\\]/.test(label))
+    return "xfs cannot be relabelled with spaces, quotes or backslashes";
+  if (type === "ntfs" && label.startsWith("-")) return "ntfs cannot be relabelled with a leading -";
+  return labelProblem(type, label);
+}

@@ -1,5 +1,5 @@
 import { InstallerError } from "../core/errors.ts";
-import { type Filesystem, labelProblem, typeOf } from "../layout/filesystems.ts";
+import { type Filesystem, relabelProblem } from "../layout/filesystems.ts";
 import type { BlockDevice } from "./block.ts";
 import { type Host, LONG } from "./host.ts";
 import { mountsOf } from "./mounts.ts";
@@ -28,7 +28,7 @@ const RELABELLERS: Readonly<Record<string, Relabel>> = {
   ext2: e2label,
   ext3: e2label,
   ext4: e2label,
-  ntfs: (device, label) => ["ntfslabel", "--", device, label],
+  ntfs: (device, label) => ["ntfslabel", device, label],
   reiserfs: (device, label) => ["reiserfstune", "-l", label, device],
   swap: (device, label) => ["swaplabel", "-L", label, device],
   udf: (device, label) => ["udflabel", "--utf8", "--", device, label],
@@ -57,31 +57,15 @@ export async function makeFilesystem(
   // mkfs.fat picks 8 sectors a cluster whatever their size, which is too coarse for 4096-byte sectors.
   if (filesystem === "fat32" && device.bytes / device.sectorSize < FAT32_LEAST_CLUSTERS * 8.2)
     args.push("-s", "1");
-  checkLabel(typeOf(filesystem), label);
   await wipeSignatures(host, device.path);
   await host.run([...maker.command, ...args, device.path], { seconds: LONG });
 }
 
 export async function relabel(host: Host, device: BlockDevice, type: string, label: string): Promise<void> {
   const command = RELABELLERS[type];
-  if (!command)
-    throw new InstallerError(
-      "recipe",
-      `${device.path} holds ${type}, which is not a filesystem with a label`,
-    );
-  checkLabel(type, label);
-  if (type === "xfs" && /[\s"'\\]/.test(label)) {
-    throw new InstallerError(
-      "recipe",
-      "an existing xfs cannot be given a label with spaces, quotes or backslashes",
-    );
-  }
+  const problem = relabelProblem(type, label);
+  if (problem || !command) throw new InstallerError("recipe", `${device.path}: ${problem}`);
   // A mounted btrfs is relabelled through its mountpoint.
   const place = (type === "btrfs" && mountsOf(device)[0]?.target) || device.path;
   await host.run(command(place, label));
-}
-
-function checkLabel(type: string, label: string): void {
-  const problem = labelProblem(type, label);
-  if (problem) throw new InstallerError("recipe", problem);
 }

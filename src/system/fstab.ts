@@ -32,3 +32,7 @@ export function fstabLine(volume: Volume, target: string): string {
 export function crypttabLine(luksUuid: string): string {
   return `${mappingName(luksUuid)} UUID=${luksUuid} none luks,discard`;
 }
+
+export function swapFileLine(path: string): string {
+  return `${escapeField(path)} none swap sw 0 0`;
+}

@@ -1,4 +1,5 @@
-import { InstallerError } from "../core/errors.ts";
+import { existsSync, rmdirSync, rmSync } from "node:fs";
+import { InstallerError, ignoring } from "../core/errors.ts";
 import { isWithin } from "../core/paths.ts";
 import { BlockDevice } from "./block.ts";
 import type { Host } from "./host.ts";
@@ -36,13 +37,24 @@ export async function releaseDevice(host: Host, device: BlockDevice): Promise<vo
     const mount = mountHolding(path);
     if (mount && stack.some(({ name }) => name === deviceOf(mount)?.name)) await stopSwap(host, path);
   }
-  for (const layer of stack.filter(isSwapping)) await stopSwap(host, layer.path);
+  for (const layer of stack.filter(({ path }) => isSwapping(path))) await stopSwap(host, layer.path);
   await unmountAll(host, () => stack.flatMap(mountsOf));
   for (const layer of stack.filter(({ name }) => name !== device.name)) await removeLayer(host, layer);
 }
 
 async function removeLayer(host: Host, layer: BlockDevice): Promise<void> {
   const mapping = layer.attribute("dm/name");
-  if (mapping) await host.run(["dmsetup", "remove", "--retry", "--", mapping]);
-  else if (layer.attribute("md/array_state")) await host.run(["mdadm", "--stop", layer.path]);
+  if (mapping) {
+    const isVolume = layer.attribute("dm/uuid")?.startsWith("LVM-");
+    await host.run(["dmsetup", "remove", "--retry", "--", mapping]);
+    if (isVolume) removeVolumeLink(mapping);
+  } else if (layer.attribute("md/array_state")) await host.run(["mdadm", "--stop", layer.path]);
+}
+
+/** Without udev nothing else removes /dev/GROUP/VOLUME, and LVM refuses a group whose folder exists. */
+function removeVolumeLink(mapping: string): void {
+  const [group, volume] = mapping.match(/(?:[^-]|--)+/g)?.map((part) => part.replaceAll("--", "-")) ?? [];
+  if (!group || !volume) return;
+  if (!existsSync(`/dev/${group}/${volume}`)) rmSync(`/dev/${group}/${volume}`, { force: true });
+  ignoring(["ENOENT", "ENOTEMPTY"], () => rmdirSync(`/dev/${group}`));
 }

@@ -4,6 +4,7 @@ import { InstallerError, reasonOf } from "../core/errors.ts";
 import { formatBytes } from "../core/sizes.ts";
 import { waitUntil } from "../core/wait.ts";
 import { BlockDevice } from "./block.ts";
+import { releaseDevice } from "./holders.ts";
 import type { Host } from "./host.ts";
 
 const DETACH_SECONDS = 30;
@@ -49,7 +50,12 @@ export async function attachImage(host: Host, image: string): Promise<BlockDevic
   const fd = openSync(path, "r");
   const backingFile = loop.attribute("loop/backing_file");
   host.cleanup.defer(`detach ${path}`, async () => {
-    closeSync(fd);
+    try {
+      // udev may have activated volumes that it found in the file.
+      if (!attached) await releaseDevice(host, loop);
+    } finally {
+      closeSync(fd);
+    }
     if (attached) return;
     if (await waitUntil(DETACH_SECONDS, () => loop.attribute("loop/backing_file") !== backingFile)) return;
     throw new InstallerError("step", "something still has it open; it will go when that ends");

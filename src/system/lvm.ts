@@ -33,7 +33,10 @@ export class Lvm {
   }
 
   async run(command: string, ...args: string[]): Promise<void> {
-    await this.#host.run(["lvm", command, "--yes", ...args], { name: command });
+    // Monitoring would start dmeventd, which outlives the run.
+    await this.#host.run(["lvm", command, "--yes", "--config=activation/monitoring=0", ...args], {
+      name: command,
+    });
   }
 
   /** Call before a command that may activate volumes in `group`. */

@@ -6,12 +6,13 @@ import { waitUntil } from "../core/wait.ts";
 const GRACE_SECONDS = 3;
 
 function chrootedInto(root: string): number[] {
+  const link = (path: string): string =>
+    ignoring(["ENOENT", "EACCES", "ESRCH"], () => readlinkSync(path)) ?? "";
+  // In another mount namespace the same path is another folder.
+  const namespace = link("/proc/self/ns/mnt");
   return readdirSync("/proc")
-    .filter((name) => /^\d+$/.test(name))
-    .filter((pid) => {
-      const processRoot = ignoring(["ENOENT", "EACCES", "ESRCH"], () => readlinkSync(`/proc/${pid}/root`));
-      return processRoot !== undefined && isWithin(processRoot, root);
-    })
+    .filter((pid) => /^\d+$/.test(pid) && isWithin(link(`/proc/${pid}/root`), root))
+    .filter((pid) => link(`/proc/${pid}/ns/mnt`) === namespace)
     .map(Number);
 }
 

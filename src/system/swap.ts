@@ -12,21 +12,22 @@ export function listSwaps(): string[] {
   return rows.map((row) => unescapeField(row.split(/\s/)[0] ?? ""));
 }
 
-export function isSwapping(device: BlockDevice): boolean {
-  return listSwaps().some((path) => BlockDevice.find(path)?.name === device.name);
+export function isSwapping(path: string): boolean {
+  const device = BlockDevice.find(path);
+  return listSwaps().some((swap) => (device ? BlockDevice.find(swap)?.name === device.name : swap === path));
 }
 
 export async function stopSwap(host: Host, path: string): Promise<void> {
   await host.run(["swapoff", path], { seconds: LONG });
 }
 
-/** Swaps to a device until the run ends. */
-export async function startSwap(host: Host, device: BlockDevice): Promise<void> {
-  if (isSwapping(device)) return;
-  host.cleanup.defer(`stop swapping to ${device.path}`, async () => {
-    if (isSwapping(device)) await stopSwap(host, device.path);
+/** Swaps to a device or a file until the run ends. */
+export async function startSwap(host: Host, path: string): Promise<void> {
+  if (isSwapping(path)) return;
+  host.cleanup.defer(`stop swapping to ${path}`, async () => {
+    if (isSwapping(path)) await stopSwap(host, path);
   });
-  await host.run(["swapon", device.path]);
+  await host.run(["swapon", path]);
 }
 
 export async function stopSwapFilesWithin(host: Host, folder: string): Promise<void> {

@@ -1,5 +1,7 @@
+import { statSync } from "node:fs";
 import { InstallerError } from "../../core/errors.ts";
-import { crypttabLine, fstabLine } from "../../system/fstab.ts";
+import { isBelow } from "../../core/paths.ts";
+import { crypttabLine, fstabLine, swapFileLine } from "../../system/fstab.ts";
 import { startSwap } from "../../system/swap.ts";
 import { openVolume } from "../../system/volume.ts";
 import { definePostOperation } from "../operation.ts";
@@ -12,18 +14,25 @@ export const swapon = definePostOperation({
     "and in its crypttab if it is encrypted. The host's fstab is never changed.",
   parameters: {
     type: "object",
-    properties: { device: { ...device, description: "A device formatted as `linux-swap`." } },
+    properties: { device: { ...device, description: "A device formatted as `linux-swap`, or a swap file." } },
     required: ["device"],
     additionalProperties: false,
   },
   tools: () => ["swapon", "swapoff"],
-  async apply(params, { host, installed, device }) {
+  async apply(params, { host, installed, target, device }) {
+    const record = (file: string, line: string): void =>
+      installed.editLines(file, (lines) => (lines.includes(line) ? lines : [...lines, line]));
+    const file = target.files.locate(params.device);
+    if (statSync(file, { throwIfNoEntry: false })?.isFile()) {
+      await startSwap(host, file);
+      if (isBelow(file, installed.root))
+        record("/etc/fstab", swapFileLine(file.slice(installed.root.length)));
+      return;
+    }
     const volume = await openVolume(host, await device(params.device));
     if (volume.type !== "swap")
       throw new InstallerError("recipe", `${params.device} holds ${volume.type}, not swap`);
-    await startSwap(host, volume.device);
-    const record = (file: string, line: string): void =>
-      installed.editLines(file, (lines) => (lines.includes(line) ? lines : [...lines, line]));
+    await startSwap(host, volume.device.path);
     record("/etc/fstab", fstabLine(volume, "none"));
     if (volume.luksUuid) record("/etc/crypttab", crypttabLine(volume.luksUuid));
   },

@@ -1,0 +1,131 @@
+import { once } from "node:events";
+import { createServer } from "node:net";
+import { join } from "node:path";
+import { createInterface } from "node:readline";
+import { afterAll, afterEach, beforeAll } from "vitest";
+import { drive, Qemu } from "../../utils/qemu.js";
+import { hostHasDeviceMapper } from "./capabilities.ts";
+import { debian, useLocalMachine } from "./fixtures.ts";
+import { LocalMachine, Machine, PROJECT, quote, releaseScript } from "./machine.ts";
+
+const OVMF = "/usr/share/OVMF";
+
+/** The arguments for UEFI firmware that keeps its variables in `folder`. */
+export function uefi(folder) {
+  return [
+    ...["-drive", `if=pflash,format=raw,readonly=on,file=${OVMF}/OVMF_CODE_4M.fd`],
+    ...["-drive", `if=pflash,format=raw,file=${join(folder, "firmware-variables")}`],
+  ];
+}
+
+/**
+ * The test Debian as a live system in QEMU, with udev, and without a network. Its target disks are
+ * /dev/sda, /dev/sdb, and /dev/nvme0n1 with 4096-byte sectors. What a test puts in `host.folder`/payload
+ * before `start` appears in /opt.
+ */
+export class Guest extends Machine {
+  program = "/opt/bin/node /opt/dist/installer.js";
+  usesDeviceMapper = true;
+  host = new LocalMachine();
+  #qemu;
+  #socket;
+  #waiting = new Map();
+  #nextId = 0;
+  #used = [];
+
+  async start({ firmware = "bios", size = "4G", disks = ["sda", "sdb", "nvme0n1"] } = {}) {
+    const { folder } = this.host;
+    const system = debian();
+    await this.host.sh(`
+      mkdir -p payload/{bin,lib}
+      cp -r ${quote(PROJECT)}/dist ${quote(PROJECT)}/package.json ${quote(PROJECT)}/test/guest/{init.sh,agent.js} payload/
+      cp ${quote(process.execPath)} /bin/busybox payload/bin/
+      # Debian's own Node keeps most of itself in libraries and in /usr/share/nodejs.
+      for library in $(ldd ${quote(process.execPath)} | awk '$3 ~ /^\\// { print $3 }'); do
+        [ -e "${system}/root/usr/lib/x86_64-linux-gnu/$(basename "$library")" ] || cp "$library" payload/lib/
+      done
+      if compgen -G 'payload/lib/libnode*' >/dev/null; then cp -a /usr/share/nodejs payload/; fi
+      mkfs.ext4 -q -d payload payload.raw 2G
+      mkfs.ext4 -q -d ${system}/root live.raw 2G
+      ${firmware === "efi" ? `cp ${OVMF}/OVMF_VARS_4M.fd firmware-variables` : ""}
+      truncate --size=${size} ${disks.map((name) => `${name}.raw`).join(" ")}`);
+
+    const server = createServer().listen(join(folder, "agent.sock"));
+    const init = "mount /dev/vdb /opt && exec bash /opt/init.sh";
+    this.#qemu = new Qemu([
+      ...(firmware === "efi" ? uefi(folder) : []),
+      ...["-kernel", `${system}/vmlinuz`, "-initrd", `${system}/initrd.img`],
+      ...[
+        "-append",
+        `root=/dev/vda rw console=ttyS0 quiet fsck.mode=skip mitigations=off panic=-1 init=/bin/sh -- -c "${init}"`,
+      ],
+      ...drive("live", join(folder, "live.raw"), "virtio"),
+      ...drive("payload", join(folder, "payload.raw"), "virtio"),
+      ...disks.flatMap((name) =>
+        name.startsWith("nvme")
+          ? drive(name, join(folder, `${name}.raw`), "nvme", { sectorSize: 4096 })
+          : drive(name, join(folder, `${name}.raw`), "scsi"),
+      ),
+      ...["-chardev", `socket,id=agent,path=${join(folder, "agent.sock")}`],
+      ...["-device", "virtio-serial-pci", "-device", "virtserialport,chardev=agent,name=agent"],
+    ]);
+    const [[socket]] = await Promise.all([once(server, "connection"), this.#qemu.expect(/agent is ready/)]);
+    server.close();
+    this.#socket = socket;
+    createInterface({ input: socket }).on("line", (line) => {
+      const { id, ...result } = JSON.parse(line);
+      this.#waiting.get(id)(result);
+    });
+    socket.on("close", () => {
+      for (const answer of this.#waiting.values())
+        answer({ status: -1, stdout: "", stderr: `the guest stopped:\n${this.#qemu.screen.slice(-3000)}` });
+    });
+  }
+
+  exec(script, input = "") {
+    const id = this.#nextId++;
+    this.#socket.write(`${JSON.stringify({ id, script, input })}\n`);
+    return new Promise((resolve) => this.#waiting.set(id, resolve));
+  }
+
+  /** A blank disk. All have the size given to `start`. */
+  async disk(_size, sectorSize = 512) {
+    const disk = (sectorSize === 512 ? ["/dev/sda", "/dev/sdb"] : ["/dev/nvme0n1"]).find(
+      (name) => !this.#used.includes(name),
+    );
+    this.#used.push(disk);
+    return disk;
+  }
+
+  async reset() {
+    const disks = this.#used.splice(0);
+    for (const disk of disks) await this.sh(releaseScript(disk));
+    for (const disk of disks)
+      await this.sh(
+        `blkdiscard --force ${disk} 2>/dev/null; udevadm settle; blockdev --rereadpt ${disk}; udevadm settle`,
+      );
+  }
+
+  async powerOff() {
+    await this.#qemu?.stop();
+  }
+
+  async close() {
+    await this.powerOff();
+    await this.host.close();
+  }
+}
+
+/** One guest for a test file; each test starts with blank disks. */
+export function useGuest(options) {
+  const guest = new Guest();
+  beforeAll(() => guest.start(options));
+  afterEach(() => guest.reset());
+  afterAll(() => guest.close());
+  return guest;
+}
+
+/** A machine with device-mapper and FAT: this one if it has them, else a guest. */
+export function useDeviceMapper() {
+  return hostHasDeviceMapper() ? Object.assign(useLocalMachine(), { usesDeviceMapper: true }) : useGuest();
+}
