@@ -32,13 +32,26 @@ async function main(args: readonly string[]): Promise<number> {
             .positional("recipe", recipe)
             // Or else yargs reads a lone dash as an empty string.
             .nargs("recipe", 1)
+            .option("dry-run", { type: "boolean", default: false, describe: "The same as the plan command" })
             .option("keep-mounted", {
               type: "boolean",
               default: false,
               describe: "Leave the new system mounted on /mnt/a",
             }),
         async (options) =>
-          (await import("./install.ts")).installCommand(options.recipe, options.keepMounted, output),
+          options.dryRun
+            ? (await import("./plan.ts")).planCommand(options.recipe, false, output)
+            : (await import("./install.ts")).installCommand(options.recipe, options.keepMounted, output),
+      )
+      .command(
+        "plan <recipe>",
+        "Simulate a recipe on this machine; writes nothing",
+        (command) =>
+          command
+            .positional("recipe", recipe)
+            .nargs("recipe", 1)
+            .option("json", { type: "boolean", default: false, describe: "Print JSON" }),
+        async (options) => (await import("./plan.ts")).planCommand(options.recipe, options.json, output),
       )
       .command(
         "validate <recipe>",

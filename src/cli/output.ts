@@ -1,5 +1,5 @@
 import { styleText } from "node:util";
-import { asInstallerError, type Category, InstallerError } from "../core/errors.ts";
+import { asInstallerError, type Category, InstallerError, InstallFailure } from "../core/errors.ts";
 
 export const EXIT_CODES: Readonly<Record<Category, number>> = {
   step: 1,
@@ -27,8 +27,12 @@ export class Output {
     this.#color = color && !process.env.NO_COLOR && process.stderr.isTTY;
   }
 
-  result(text: string): void {
-    process.stdout.write(`${text}\n`);
+  result(line: string): void {
+    process.stdout.write(`${printable(line)}\n`);
+  }
+
+  json(value: unknown): void {
+    process.stdout.write(`${JSON.stringify(value, null, 2)}\n`);
   }
 
   progress(line: string, style?: "dim" | "red" | "yellow"): void {
@@ -48,6 +52,13 @@ export class Output {
     for (const { category, message, hint } of problems) {
       this.progress(`installer: ${category}: ${message} (exit ${EXIT_CODES[category]})`, "red");
       if (hint) this.progress(`hint: ${hint}`);
+    }
+    if (error instanceof InstallFailure) {
+      this.progress(
+        error.disksTouched
+          ? "The disks were changed, and the install is incomplete."
+          : "No disk was changed.",
+      );
     }
     let origin = error;
     while (origin instanceof InstallerError) origin = origin.cause;

@@ -14,10 +14,14 @@ export class CleanupStack {
     this.#entries.length = 0;
   }
 
-  /** Releases everything, going on past failures, and gives the failures. */
-  async unwind(): Promise<Problem[]> {
+  get depth(): number {
+    return this.#entries.length;
+  }
+
+  /** Releases everything above `depth`, going on past failures, and gives the failures. */
+  async unwind(depth = 0): Promise<Problem[]> {
     const problems: Problem[] = [];
-    for (let entry = this.#entries.pop(); entry; entry = this.#entries.pop()) {
+    for (const entry of this.#entries.splice(depth).reverse()) {
       try {
         await entry.release();
       } catch (error) {

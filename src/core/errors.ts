@@ -38,6 +38,16 @@ export class ProblemList extends InstallerError {
   }
 }
 
+/** The end of an install that got as far as planning. */
+export class InstallFailure extends ProblemList {
+  readonly disksTouched: boolean;
+
+  constructor(disksTouched: boolean, first: Problem, ...others: Problem[]) {
+    super(first, ...others);
+    this.disksTouched = disksTouched;
+  }
+}
+
 export function throwIfAny([first, ...others]: readonly Problem[]): void {
   if (first) throw new ProblemList(first, ...others);
 }

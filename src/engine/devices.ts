@@ -6,7 +6,7 @@ import { diskVariable, parseDiskReference, type Recipe } from "../recipe/recipe.
 import { BlockDevice } from "../system/block.ts";
 import type { Host } from "../system/host.ts";
 import { attachImage, provideImage } from "../system/loop.ts";
-import { Lvm } from "../system/lvm.ts";
+import { Lvm, volumeOfPath } from "../system/lvm.ts";
 import { Partitioner } from "../system/partition-table.ts";
 import { hasTool } from "../system/tools.ts";
 import { refreshUdev, settle } from "../system/udev.ts";
@@ -18,14 +18,19 @@ export class Devices {
   readonly #named = new Map<string, BlockDevice>();
   readonly #partitioned = new Map<string, BlockDevice>();
 
-  private constructor(host: Host) {
+  readonly #marks: boolean;
+  /** The starts of the partitions that are marked as unfinished, by the disk's name. */
+  readonly #unfinished = new Map<string, number[]>();
+
+  private constructor(host: Host, marks: boolean) {
     this.host = host;
-    this.lvm = new Lvm(host);
+    this.#marks = marks;
+    this.lvm = new Lvm(host, marks);
   }
 
-  /** Makes and attaches the recipe's image files. */
-  static async open(host: Host, recipe: Recipe): Promise<Devices> {
-    const devices = new Devices(host);
+  /** Makes and attaches the recipe's image files. With `marks`, what the run makes is marked as unfinished until it ends well. */
+  static async open(host: Host, recipe: Recipe, marks: boolean): Promise<Devices> {
+    const devices = new Devices(host, marks);
     for (const [name, { image, size = 0, path = "", where }] of recipe.disks) {
       try {
         if (image !== undefined) provideImage(resolve(image), toBytes(size));
@@ -55,8 +60,17 @@ export class Devices {
     ];
   }
 
-  isPartitioned(disk: BlockDevice): boolean {
-    return this.#partitioned.has(disk.name);
+  async markUnfinished(partitioner: Partitioner, number: number, start: number): Promise<void> {
+    if (!this.#marks) return;
+    const { name } = partitioner.disk;
+    this.#unfinished.set(name, [...(this.#unfinished.get(name) ?? []), start]);
+    await partitioner.markUnfinished(number);
+  }
+
+  async markFinished(): Promise<void> {
+    await this.lvm.markFinished();
+    for (const [name, starts] of this.#unfinished)
+      await new Partitioner(this.host, new BlockDevice(name)).markFinished(starts);
   }
 
   async find(reference: string): Promise<BlockDevice> {
@@ -65,7 +79,7 @@ export class Devices {
     if (disk)
       return named.number === undefined ? disk : new Partitioner(this.host, disk).device(named.number);
     if (!BlockDevice.find(reference)) await settle(this.host);
-    const volume = /^\/dev\/((?!mapper\/)[\w+.][\w+.-]*\/[\w+.-]+)$/.exec(reference)?.[1];
+    const volume = volumeOfPath(reference);
     const device =
       BlockDevice.find(reference) ?? (volume && hasTool("lvm") ? await this.lvm.activate(volume) : undefined);
     if (device) return device;

@@ -1,15 +1,22 @@
-import { asInstallerError, InstallerError, type Problem, throwIfAny } from "../core/errors.ts";
+import {
+  asInstallerError,
+  InstallerError,
+  InstallFailure,
+  type Problem,
+  throwIfAny,
+} from "../core/errors.ts";
 import type { Listener } from "../core/events.ts";
 import type { ImageSource } from "../image/destination.ts";
-import type { Recipe } from "../recipe/recipe.ts";
+import type { Recipe, SetupStep } from "../recipe/recipe.ts";
 import { Host } from "../system/host.ts";
-import { lockMachine } from "../system/lock.ts";
+import { lockMachine, type MachineLock } from "../system/lock.ts";
 import { Partitioner } from "../system/partition-table.ts";
+import { holdOffSleep } from "../system/sleep.ts";
 import { Devices } from "./devices.ts";
 import { writeIdentity } from "./identity.ts";
 import { makeInitramfs } from "./initramfs.ts";
-import { clearMountFolders, mountSystem, syncSystem } from "./mounting.ts";
-import { preflight } from "./preflight.ts";
+import { mountSystem, syncSystem, unmountSystem } from "./mounting.ts";
+import { makePlan } from "./plan/plan.ts";
 import { runPhase, runStep } from "./steps.ts";
 import { Targets } from "./targets.ts";
 import { fillRoots } from "./unpacking.ts";
@@ -21,88 +28,105 @@ export interface InstallOptions {
   readonly keepMounted?: boolean;
 }
 
-/** Carries out a recipe. However that ends, what the run mounted, opened or attached is released. */
+/** Carries out a recipe, if its plan finds no problem. However that ends, what the run took is released. */
 export async function install(recipe: Recipe, options: InstallOptions): Promise<void> {
   if (process.geteuid?.() !== 0)
     throw new InstallerError("machine", "installing needs root", { hint: "run it with sudo" });
   const host = new Host(options.listener, options.signal);
-  const run = new Install(host, recipe);
+  const lock = await lockMachine(host);
+  const run = new Install(host, recipe, lock);
   const problems: Problem[] = [];
-  const unlock = await lockMachine(host);
   // The new system's files must not depend on the caller's umask.
   const umask = process.umask(0o022);
   try {
     await run.apply().catch((error: unknown) => problems.push(...asInstallerError(error).problems));
-    problems.push(...(await run.release(options.keepMounted ?? false)));
+    problems.push(...(await host.uninterrupted(() => run.release(options.keepMounted ?? false))));
   } finally {
     process.umask(umask);
-    unlock();
+    lock.unlock();
   }
-  throwIfAny(problems);
+  const [first, ...others] = problems;
+  if (first) throw new InstallFailure(run.disksTouched, first, ...others);
 }
 
 class Install {
+  disksTouched = false;
   readonly #host: Host;
   readonly #recipe: Recipe;
-  #started = false;
+  readonly #lock: MachineLock;
   #targets: Targets | undefined;
+  #allowSleep: (() => Promise<void>) | undefined;
 
-  constructor(host: Host, recipe: Recipe) {
+  constructor(host: Host, recipe: Recipe, lock: MachineLock) {
     this.#host = host;
     this.#recipe = recipe;
+    this.#lock = lock;
   }
 
   async apply(): Promise<void> {
-    const source = await preflight(this.#host, this.#recipe);
-    const devices = await Devices.open(this.#host, this.#recipe);
-    if (source) await clearMountFolders(devices, this.#recipe.mountpoints);
-    this.#started = true;
-    await this.#setUp(devices);
-    if (source) await this.#installSystem(devices, source);
+    const host = this.#host;
+    const recipe = this.#recipe;
+    const plan = await makePlan(host, recipe);
+    for (const warning of plan.warnings) host.warn(warning);
+    throwIfAny(plan.problems);
+    host.signal.throwIfAborted();
+
+    this.#allowSleep = holdOffSleep(host);
+    const devices = await Devices.open(host, recipe, plan.buildsOnOld);
+    if (plan.source) await unmountSystem(host);
+    this.disksTouched = true;
+    await this.#setUp(devices, plan.setup);
+    if (plan.source) await this.#installSystem(devices, plan.source, plan.fillsRootB);
     else await devices.refreshUdev([]);
+    if (plan.buildsOnOld) {
+      // Only what is on disk is finished.
+      if (plan.source) await syncSystem(host);
+      await devices.markFinished();
+    }
   }
 
   async release(keepMounted: boolean): Promise<Problem[]> {
     const host = this.#host;
-    host.beginRelease();
-    if (!this.#started) return host.cleanup.unwind();
-    if (keepMounted) {
+    const keeps = keepMounted && this.disksTouched;
+    if (keeps) {
       host.cleanup.abandon();
       host.cleanup.defer("write the new system to disk", () => syncSystem(host));
     }
     host.cleanup.defer("leave the chroot", () => this.#targets?.leave());
-    return runPhase(host, "release", keepMounted ? "syncing" : "syncing and releasing", () =>
-      host.cleanup.unwind(),
-    );
+    if (!keeps) host.cleanup.defer("end what the steps left running", this.#lock.endChildren);
+    try {
+      const unwind = (): Promise<Problem[]> => host.cleanup.unwind();
+      return await (this.disksTouched
+        ? runPhase(host, "release", keeps ? "syncing" : "syncing and releasing", unwind)
+        : unwind());
+    } finally {
+      await this.#allowSleep?.();
+    }
   }
 
-  async #setUp(devices: Devices): Promise<void> {
+  async #setUp(devices: Devices, steps: readonly SetupStep[]): Promise<void> {
     const host = this.#host;
-    const steps = this.#recipe.setup;
     for (const [index, { operation, params, disk = "", where }] of steps.entries()) {
-      await runStep(
-        host,
-        { phase: "setup", name: operation.name, index: index + 1, count: steps.length },
-        where,
-        () =>
-          operation.apply(params, {
-            host,
-            lvm: devices.lvm,
-            device: (reference) => devices.find(reference),
-            partitioner: async () => new Partitioner(host, await devices.find(disk)),
-            isRecipeDisk: (other) => devices.isPartitioned(other),
-          }),
+      const info = { phase: "setup", name: operation.name, index: index + 1, count: steps.length } as const;
+      await runStep(host, info, where, () =>
+        operation.apply(params, {
+          host,
+          lvm: devices.lvm,
+          device: (reference) => devices.find(reference),
+          partitioner: async () => new Partitioner(host, await devices.find(disk)),
+          markUnfinished: (partitioner, number, start) => devices.markUnfinished(partitioner, number, start),
+        }),
       );
     }
   }
 
-  async #installSystem(devices: Devices, source: ImageSource): Promise<void> {
+  async #installSystem(devices: Devices, source: ImageSource, fillsRootB: boolean): Promise<void> {
     const host = this.#host;
     const recipe = this.#recipe;
     const system = await runPhase(host, "mount", "mounting", () => mountSystem(devices, recipe.mountpoints));
     await devices.refreshUdev([system.a, ...system.shared].map(({ volume }) => volume.device));
     const filled = await runPhase(host, "unpack", `unpacking ${recipe.installation?.source}`, () =>
-      fillRoots(host, recipe, source, system),
+      fillRoots(host, recipe, source, fillsRootB ? system : { ...system, b: undefined }),
     );
     await runPhase(host, "configure", "writing crypttab and fstab", async () =>
       writeIdentity(system, filled),

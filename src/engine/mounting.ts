@@ -1,12 +1,12 @@
 import { existsSync, mkdirSync, realpathSync, rmdirSync } from "node:fs";
 import { InstallerError, ignoring, locateError } from "../core/errors.ts";
 import type { Mountpoint, RootName } from "../recipe/recipe.ts";
-import { BlockDevice } from "../system/block.ts";
+
 import { mountOptions } from "../system/fstab.ts";
 import { type Host, LONG } from "../system/host.ts";
 import { deviceOf, mountsWithin, unmountAll } from "../system/mounts.ts";
+import { endStragglers } from "../system/processes.ts";
 import { RootFiles } from "../system/root-files.ts";
-import { endStragglers } from "../system/stragglers.ts";
 import { stopSwapFilesWithin } from "../system/swap.ts";
 import { openVolume, type Volume } from "../system/volume.ts";
 import type { Devices } from "./devices.ts";
@@ -47,8 +47,8 @@ export async function mountSystem(
 
   const roots: MountedRoot[] = [];
   const shared: MountedSystem["shared"][number][] = [];
-  const folders = Object.values(ROOT_PATHS);
-  host.cleanup.defer("unmount the new system", () => unmountSystem(host, folders));
+
+  host.cleanup.defer("unmount the new system", () => unmountSystem(host));
   host.cleanup.defer("write the new system to disk", () => syncSystem(host));
   for (const { mountpoint, volume } of opened) {
     const { target } = mountpoint;
@@ -84,6 +84,8 @@ export function makeMountpoint(root: string, target: string): string {
 async function mount(host: Host, { device, type }: Volume, folder: string, target: string): Promise<void> {
   await host.run(["mount", "-t", type, "-o", mountOptions(type, target), device.path, folder], {
     name: `mounting ${device.path}`,
+    // A FUSE filesystem is a process.
+    outlivesUs: true,
   });
 }
 
@@ -95,7 +97,9 @@ export async function syncSystem(host: Host): Promise<void> {
   if (targets.size > 0) await host.run(["sync", "--file-system", ...targets.values()], { seconds: LONG });
 }
 
-async function unmountSystem(host: Host, folders: readonly string[]): Promise<void> {
+/** Frees /mnt/a and /mnt/b. */
+export async function unmountSystem(host: Host): Promise<void> {
+  const folders = Object.values(ROOT_PATHS);
   for (const folder of folders) {
     await endStragglers(ignoring(["ENOENT"], () => realpathSync(folder)) ?? folder);
     await stopSwapFilesWithin(host, folder);
@@ -103,20 +107,4 @@ async function unmountSystem(host: Host, folders: readonly string[]): Promise<vo
   await unmountAll(host, () => folders.flatMap(mountsWithin));
   for (const folder of folders)
     ignoring(["ENOENT", "ENOTEMPTY", "EBUSY", "ENOTDIR"], () => rmdirSync(folder));
-}
-
-/** Frees /mnt/a and /mnt/b of what an earlier run left there, if that is on the devices of this one. */
-export async function clearMountFolders(devices: Devices, mountpoints: readonly Mountpoint[]): Promise<void> {
-  const mounts = Object.values(ROOT_PATHS).flatMap(mountsWithin);
-  if (mounts.length === 0) return;
-  const named = mountpoints.flatMap(({ partition }) => BlockDevice.find(partition) ?? []);
-  const ours = new Set([...devices.disks, ...named].flatMap(({ stack }) => stack).map(({ name }) => name));
-  const lowest = mounts.filter(({ parentId }) => !mounts.some(({ id }) => id === parentId));
-  const foreign = lowest.find((mount) => !ours.has(deviceOf(mount)?.name ?? ""));
-  if (foreign) {
-    throw new InstallerError("machine", `${foreign.target} is in use: ${foreign.source} is mounted there`, {
-      hint: `umount --recursive ${foreign.target}`,
-    });
-  }
-  await unmountSystem(devices.host, Object.values(ROOT_PATHS));
 }

@@ -23,8 +23,7 @@ export async function fillRoots(
   source: ImageSource,
   system: MountedSystem,
 ): Promise<MountedRoot[]> {
-  const { a } = system;
-  const b = recipe.installation?.roots === "a" ? undefined : system.b;
+  const { a, b } = system;
   const mountpoints = system.shared.map(({ target }) => target);
   let filled = b ? [a, b] : [a];
   let secondRoot: SecondRoot | undefined;

@@ -18,3 +18,20 @@ export function checkArchitecture(architecture: string): void {
     `the image is for ${architecture}, and this machine is ${HOST_ARCHITECTURE}`,
   );
 }
+
+const ELF_MACHINES: Readonly<Record<number, string>> = {
+  3: "386",
+  21: "ppc64le",
+  22: "s390x",
+  40: "arm",
+  62: "amd64",
+  183: "arm64",
+  243: "riscv64",
+  258: "loong64",
+};
+
+/** The architecture of a program, from its first bytes. */
+export function elfArchitecture(program: Buffer | undefined): string | undefined {
+  if (!program || program.length < 20 || program.toString("latin1", 0, 4) !== "\x7fELF") return undefined;
+  return ELF_MACHINES[program[5] === 2 ? program.readUInt16BE(18) : program.readUInt16LE(18)];
+}

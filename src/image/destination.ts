@@ -22,7 +22,40 @@ export interface SecondRoot {
 export interface ImageSource {
   /** The programs that unpacking it needs. */
   readonly tools: readonly string[];
+  /** The files on this machine that it is read from. */
+  readonly paths: readonly string[];
+  /** What it holds, where that can be known without unpacking it. */
+  readonly files?: SystemFiles;
+  /** The room that it takes on `/` and on each mountpoint. Asked to be `thorough`, it may take longer for a higher `least`. */
+  measure(mountpoints: readonly string[], thorough: boolean): Promise<Measurement>;
   unpack(destination: Destination): Promise<void>;
+}
+
+export interface SystemFiles {
+  has(path: string): boolean;
+  hasCommand(name: string): boolean;
+  list(directory: string): string[];
+  read(path: string): Promise<string | undefined> | string | undefined;
+}
+
+/** In bytes: what is certainly needed, and what probably is. */
+export interface Demand {
+  least: number;
+  likely: number;
+}
+
+export interface Measurement {
+  readonly byMountpoint: ReadonlyMap<string, Demand>;
+  /** Certainly needed in all, wherever it goes. */
+  readonly least: number;
+}
+
+/** Of `/` and the mountpoints, the one that holds a path. */
+export function mountpointOf(path: string, mountpoints: readonly string[]): string {
+  return mountpoints.reduce(
+    (best, other) => (isWithin(path, other) && other.length > best.length ? other : best),
+    "/",
+  );
 }
 
 const BLOCK_BYTES = 4096;

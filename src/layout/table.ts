@@ -1,5 +1,6 @@
 import { InstallerError } from "../core/errors.ts";
 import { formatMiB, MiB, roundDown, roundUp } from "../core/sizes.ts";
+import { Missing } from "./missing.ts";
 
 /** A range of bytes on a disk; `end` is the first byte after it. */
 export interface Extent {
@@ -26,35 +27,48 @@ export interface Table {
 export type Position = number | "end";
 
 const FIRST_LOGICAL = 5;
+const GPT_ENTRY_BYTES = 128 * 128;
+const MSDOS_MOST_SECTORS = 2 ** 32 - 1;
 
 export function entryOf<Entry extends TableEntry>(partitions: readonly Entry[], number: number): Entry {
   const entry = partitions.find((partition) => partition.number === number);
   if (entry) return entry;
   const numbers = partitions.map((partition) => partition.number).join(", ");
-  throw new InstallerError("recipe", `there is no partition ${number}; the disk has ${numbers || "none"}`);
+  throw new Missing("recipe", `there is no partition ${number}; the disk has ${numbers || "none"}`);
+}
+
+export function usableRange(type: Table["type"], bytes: number, sectorSize: number): Extent {
+  const end = roundDown(bytes, sectorSize);
+  if (type === "msdos") return { start: sectorSize, end };
+  return { start: 2 * sectorSize + GPT_ENTRY_BYTES, end: end - sectorSize - GPT_ENTRY_BYTES };
+}
+
+export function isLogical(table: Table, { number }: TableEntry): boolean {
+  return table.type === "msdos" && number >= FIRST_LOGICAL;
 }
 
 /** Where a new partition lies. */
-export function placePartition(table: Table, start: number, end: Position): Extent {
-  const extent = { start: roundUp(start, table.sectorSize), end: endOf(table, end) };
-  checkRoom(table, extent, table.partitions);
-  return extent;
+export function extentFor(table: Table, start: number, end: Position): Extent {
+  return { start: roundUp(start, table.sectorSize), end: endOf(table, end) };
 }
 
 /** Where a partition lies once its end is moved. */
 export function moveEnd(table: Table, entry: TableEntry, end: Position): Extent {
-  const extent = { start: entry.start, end: endOf(table, end) };
-  const isLogical = ({ number }: TableEntry): boolean => table.type === "msdos" && number >= FIRST_LOGICAL;
-  const peers = table.partitions.filter((other) => other !== entry && isLogical(other) === isLogical(entry));
-  checkRoom(table, extent, peers);
+  const extent = { start: entry.start, end: Math.max(endOf(table, end), end === "end" ? entry.end : 0) };
+
+  const peers = table.partitions.filter(
+    (other) => other !== entry && isLogical(table, other) === isLogical(table, entry),
+  );
+  checkPlacement(table, extent, peers);
   const container = table.partitions.find(({ extended }) => extended);
-  if (isLogical(entry) && container && extent.end > container.end) {
+  if (isLogical(table, entry) && container && extent.end > container.end) {
     throw new InstallerError(
       "recipe",
       `the extended partition that holds it ends at ${formatMiB(container.end)}`,
     );
   }
-  const cut = entry.extended && table.partitions.find((other) => isLogical(other) && other.end > extent.end);
+  const cut =
+    entry.extended && table.partitions.find((other) => isLogical(table, other) && other.end > extent.end);
   if (cut)
     throw new InstallerError(
       "recipe",
@@ -68,9 +82,13 @@ function endOf(table: Table, end: Position): number {
   return end === "end" ? roundDown(table.usable.end, MiB) : roundDown(end, table.sectorSize);
 }
 
-function checkRoom({ usable }: Table, extent: Extent, others: readonly TableEntry[]): void {
+export function checkPlacement(
+  { usable, type, sectorSize }: Table,
+  extent: Extent,
+  others: readonly TableEntry[],
+): void {
   const range = ({ start, end }: Extent): string => `${formatMiB(start)} to ${formatMiB(end)}`;
-  if (extent.end > usable.end || extent.start >= roundDown(usable.end, MiB)) {
+  if (extent.end > usable.end || (extent.end <= extent.start && extent.end >= roundDown(usable.end, MiB))) {
     throw new InstallerError(
       "machine",
       `the disk is too small for a partition from ${range(extent)}: its usable space ends at ${formatMiB(usable.end)}`,
@@ -83,6 +101,14 @@ function checkRoom({ usable }: Table, extent: Extent, others: readonly TableEntr
   if (extent.start < usable.start) {
     throw new InstallerError("recipe", `a partition from ${range(extent)} overlaps the partition table`, {
       hint: "start at 1",
+    });
+  }
+  if (
+    type === "msdos" &&
+    Math.max(extent.start, extent.end - extent.start) > MSDOS_MOST_SECTORS * sectorSize
+  ) {
+    throw new InstallerError("recipe", `an msdos table cannot describe a partition from ${range(extent)}`, {
+      hint: "use gpt",
     });
   }
   const other = others.find(({ start, end }) => start < extent.end && extent.start < end);

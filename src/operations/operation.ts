@@ -8,6 +8,7 @@ import type { Lvm } from "../system/lvm.ts";
 import type { Partitioner } from "../system/partition-table.ts";
 import type { RootFiles } from "../system/root-files.ts";
 import type { Target } from "../system/target.ts";
+import type { PostPlanContext, SetupPlanContext } from "./planning.ts";
 
 /** The values that a schema admits, with a `Secret` for each secret. */
 export type ValuesOf<S> = S extends JSONSchema
@@ -24,8 +25,8 @@ export interface Context {
 export interface SetupContext extends Context {
   /** The step's disk. */
   partitioner(): Promise<Partitioner>;
-  /** Whether some step of the recipe partitions this disk. */
-  isRecipeDisk(disk: BlockDevice): boolean;
+  /** Marks a new partition as this run's until the install has ended well. */
+  markUnfinished(partitioner: Partitioner, number: number, start: number): Promise<void>;
 }
 
 export interface PostContext<Params = JsonObject> extends Context {
@@ -64,12 +65,20 @@ interface Declaration<S, Params> {
 interface SetupDeclaration<S, Params> extends Declaration<S, Params> {
   /** LVM steps name their devices in their parameters. */
   readonly ignoresDisk?: true;
+  /** Does to the model what `apply` does to the machine, and throws what would go wrong. */
+  plan(params: Params, context: SetupPlanContext): void;
   apply(params: Params, context: SetupContext): Promise<void>;
 }
 
 interface PostDeclaration<S, Params> extends Declaration<S, Params> {
   /** The programs that it needs in its target, which is the host unless `chroot` is true. */
-  readonly targetTools?: readonly string[];
+  targetTools?(params: Params): readonly string[];
+  /** It runs commands that may make any file, so what later steps lack is only doubtful. */
+  readonly runsAnything?: true;
+  /** What it changes on the host when it is no chroot step. Without this, it changes nothing there for good. */
+  readonly changes?: string;
+  /** Throws, or doubts, what would go wrong. */
+  plan?(params: Params, context: PostPlanContext<Params>): Promise<void> | void;
   /** Writes, before the initramfs of an encrypted system is made, what its passphrase prompt needs. */
   beforeInitramfs?(params: Params, context: PostContext<Params>): void;
   apply(params: Params, context: PostContext<Params>): Promise<void> | void;

@@ -39,6 +39,8 @@ export interface Recipe {
   readonly installation?: Installation;
   readonly postInstallation: readonly PostStep[];
   readonly secrets: readonly (Located & { readonly secret: Secret })[];
+  /** Every text that stands for a device. */
+  readonly devices: readonly string[];
   readonly warnings: readonly string[];
 }
 

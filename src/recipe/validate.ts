@@ -67,5 +67,14 @@ export function validateRecipe(bytes: Uint8Array, name: string, registry = new R
   findings.throwIfAny();
 
   const secrets = reader.secrets.map(({ secret, place }) => ({ secret, where: findings.where(place) }));
-  return { disks, setup, mountpoints, installation, postInstallation, secrets, warnings: findings.warnings };
+  return {
+    disks,
+    setup,
+    mountpoints,
+    installation,
+    postInstallation,
+    secrets,
+    devices: [...new Set(reader.devices.map(({ text }) => text))],
+    warnings: findings.warnings,
+  };
 }

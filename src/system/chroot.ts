@@ -3,9 +3,9 @@ import { resolve } from "node:path";
 import { InstallerError } from "../core/errors.ts";
 import type { Host, RunOptions, RunResult } from "./host.ts";
 import { bind, listMounts, type Mount, mountsWithin, unmountAll } from "./mounts.ts";
+import { endStragglers } from "./processes.ts";
 import { lendResolver } from "./resolver.ts";
 import { RootFiles } from "./root-files.ts";
-import { endStragglers } from "./stragglers.ts";
 import { shellCall, type Target } from "./target.ts";
 import { packageOf, SYSTEM_PATH } from "./tools.ts";
 

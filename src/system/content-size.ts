@@ -1,8 +1,5 @@
 import { closeSync, openSync, readSync } from "node:fs";
 import { KiB } from "../core/sizes.ts";
-import type { Host } from "./host.ts";
-import { lvmReport } from "./lvm.ts";
-import { PHYSICAL_VOLUME } from "./signature.ts";
 
 const u64 = (head: Buffer, offset: number): number => Number(head.readBigUInt64LE(offset));
 
@@ -30,17 +27,13 @@ const SIZE_READERS: Readonly<Record<string, (head: Buffer) => number>> = {
 };
 
 /** How many bytes from its start the content of a device reaches. Undefined where it has no stated end, as LUKS. */
-export async function contentSize(host: Host, device: string, type: string): Promise<number | undefined> {
-  if (type === PHYSICAL_VOLUME) {
-    const [volume] = await lvmReport(host, "pvs", ["vg_name", "pv_size", "pe_start"], device);
-    return volume && Number(volume.pv_size) + (volume.vg_name === "" ? 0 : Number(volume.pe_start));
-  }
+export function contentSize(device: string, offset: number, type: string): number | undefined {
   const reader = SIZE_READERS[type];
   if (!reader) return undefined;
   const head = Buffer.alloc(68 * KiB);
   const fd = openSync(device, "r");
   try {
-    readSync(fd, head, 0, head.length, 0);
+    readSync(fd, head, 0, head.length, offset);
   } finally {
     closeSync(fd);
   }

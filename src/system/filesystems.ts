@@ -69,3 +69,7 @@ export async function relabel(host: Host, device: BlockDevice, type: string, lab
   const place = (type === "btrfs" && mountsOf(device)[0]?.target) || device.path;
   await host.run(command(place, label));
 }
+
+export function relabellerOf(type: string): string | undefined {
+  return RELABELLERS[type]?.("", "")[0];
+}

@@ -3,9 +3,11 @@ import { InstallerError, ignoring } from "../core/errors.ts";
 import { isWithin } from "../core/paths.ts";
 import { BlockDevice } from "./block.ts";
 import type { Host } from "./host.ts";
-import { deviceOf, mountHolding, mountsOf, unmountAll } from "./mounts.ts";
+import { splitMappingName } from "./lvm.ts";
+import { deviceOf, listMounts, mountHolding, mountsOf, unmountAll } from "./mounts.ts";
 import { isSwapping, listSwaps, stopSwap } from "./swap.ts";
 
+const MAX_LOOP_DEPTH = 4;
 const SYSTEM_MOUNTS = ["/", "/usr", "/var", "/etc", "/home", "/boot", "/boot/efi", "/efi", "/sysroot"];
 const LIVE_MEDIA = [
   "/run/live",
@@ -18,12 +20,26 @@ const LIVE_MEDIA = [
 
 /** Where the running system has this device, or anything on it, mounted as a part of itself. */
 export function systemMountOn(device: BlockDevice): string | undefined {
-  return device.stack
-    .flatMap(mountsOf)
-    .map(({ target }) => target)
-    .find(
-      (target) => SYSTEM_MOUNTS.includes(target) || LIVE_MEDIA.some((folder) => isWithin(target, folder)),
-    );
+  const names = device.stack.map(({ name }) => name);
+  return listMounts()
+    .filter(
+      ({ target }) => SYSTEM_MOUNTS.includes(target) || LIVE_MEDIA.some((folder) => isWithin(target, folder)),
+    )
+    .find((mount) => withBackingDevices(deviceOf(mount)).some(({ name }) => names.includes(name)))?.target;
+}
+
+/** The devices that a file needs: the one that it is on, and so on through loop devices. */
+export function devicesUnder(path: string): BlockDevice[] {
+  const mount = ignoring(["ENOENT", "ENOTDIR", "EACCES", "ELOOP"], () => mountHolding(path));
+  return withBackingDevices(BlockDevice.find(path) ?? (mount && deviceOf(mount)));
+}
+
+function withBackingDevices(device: BlockDevice | undefined, depth = 0): BlockDevice[] {
+  const file = device?.disk.attribute("loop/backing_file");
+  // After a switch of root, the path of a backing file may lead back to its own loop device.
+  const mount =
+    file && depth < MAX_LOOP_DEPTH && ignoring(["ENOENT", "ENOTDIR", "EACCES"], () => mountHolding(file));
+  return device ? [device, ...(mount ? withBackingDevices(deviceOf(mount), depth + 1) : [])] : [];
 }
 
 /** Frees a disk, partition or volume from the top down: swap, mounts, then mappings and arrays. */
@@ -53,7 +69,7 @@ async function removeLayer(host: Host, layer: BlockDevice): Promise<void> {
 
 /** Without udev nothing else removes /dev/GROUP/VOLUME, and LVM refuses a group whose folder exists. */
 function removeVolumeLink(mapping: string): void {
-  const [group, volume] = mapping.match(/(?:[^-]|--)+/g)?.map((part) => part.replaceAll("--", "-")) ?? [];
+  const [group, volume] = splitMappingName(mapping);
   if (!group || !volume) return;
   if (!existsSync(`/dev/${group}/${volume}`)) rmSync(`/dev/${group}/${volume}`, { force: true });
   ignoring(["ENOENT", "ENOTEMPTY"], () => rmdirSync(`/dev/${group}`));

@@ -1,7 +1,7 @@
 import { setMaxListeners } from "node:events";
 import type { Readable, Writable } from "node:stream";
 import { CleanupStack } from "../core/cleanup.ts";
-import { InstallerError } from "../core/errors.ts";
+import { InstallerError, throwIfAny } from "../core/errors.ts";
 import type { Listener } from "../core/events.ts";
 import { Redactor, type Secret } from "../core/secret.ts";
 import { runAtTerminal, startProcess } from "./process.ts";
@@ -23,6 +23,8 @@ export interface RunOptions {
   /** The recipe spelt this command out: it keeps the caller's locale, and its output is shown. */
   readonly fromRecipe?: boolean;
   readonly fd3?: number;
+  /** It may leave a helper that must not be ended, or must not be ended halfway itself. */
+  readonly outlivesUs?: boolean;
   /** Takes stdout line by line, for output too long to keep. */
   readonly onStdout?: (line: string) => void;
 }
@@ -60,7 +62,8 @@ export class Host {
   readonly #cancel: AbortSignal;
   readonly #redactor = new Redactor();
   readonly #env: NodeJS.ProcessEnv = { ...process.env, PATH: searchPath(), LVM_SUPPRESS_FD_WARNINGS: "1" };
-  #releasing = false;
+  #shields = 0;
+  #marker: NodeJS.ProcessEnv = {};
 
   constructor(listener: Listener, signal: AbortSignal = new AbortController().signal) {
     this.emit = listener;
@@ -68,9 +71,9 @@ export class Host {
     setMaxListeners(100, signal);
   }
 
-  /** Aborted when the run is cancelled; releasing cannot be. */
+  /** Aborted when the run is cancelled. */
   get signal(): AbortSignal {
-    return this.#releasing ? new AbortController().signal : this.#cancel;
+    return this.#shields > 0 ? new AbortController().signal : this.#cancel;
   }
 
   warn(message: string): void {
@@ -85,6 +88,16 @@ export class Host {
   conceal(secret: Secret): void {
     this.#redactor.add(secret.reveal());
     if (secret.variable) delete this.#env[secret.variable];
+  }
+
+  /** Sets a variable for all later child processes. */
+  setVariable(name: string, value: string): void {
+    this.#env[name] = value;
+  }
+
+  /** Gives later child processes a variable by which they, and theirs, can be found. */
+  markChildren(name: string, value: string): void {
+    this.#marker = { [name]: value };
   }
 
   mask(text: string): string {
@@ -106,8 +119,24 @@ export class Host {
     return runAtTerminal(argv, { env: this.#env, seconds: QUICK, signal: this.signal });
   }
 
-  beginRelease(): void {
-    this.#releasing = true;
+  /** Runs an action that a cancellation must not cut short, such as releasing. */
+  async uninterrupted<T>(action: () => Promise<T>): Promise<T> {
+    this.#shields++;
+    try {
+      return await action();
+    } finally {
+      this.#shields--;
+    }
+  }
+
+  /** Runs an action, and then releases what it took, but nothing from before it. */
+  async borrowing<T>(action: () => Promise<T>): Promise<T> {
+    const { depth } = this.cleanup;
+    const [outcome] = await Promise.allSettled([action()]);
+    const problems = await this.uninterrupted(() => this.cleanup.unwind(depth));
+    if (outcome.status === "rejected") throw outcome.reason;
+    throwIfAny(problems);
+    return outcome.value;
   }
 
   #start(argv: readonly string[], options: RunOptions, rawStdout: boolean): Pipe {
@@ -119,7 +148,12 @@ export class Host {
     const child = startProcess(argv, {
       name,
       // Tools speak English, so that we can read them, and take labels as UTF-8.
-      env: { ...this.#env, ...(from === "tool" && { LC_ALL: "C.UTF-8", LANGUAGE: "" }), ...options.env },
+      env: {
+        ...this.#env,
+        ...(from === "tool" && { LC_ALL: "C.UTF-8", LANGUAGE: "" }),
+        ...(!options.outlivesUs && this.#marker),
+        ...options.env,
+      },
       seconds: options.seconds ?? QUICK,
       signal: this.signal,
       fd3: options.fd3,

@@ -1,13 +1,21 @@
-import { closeSync, mkdirSync, openSync } from "node:fs";
+import { closeSync, fstatSync, mkdirSync, openSync } from "node:fs";
 import { dirname } from "node:path";
 import { InstallerError } from "../core/errors.ts";
 import type { Host } from "./host.ts";
+import { endMarked } from "./processes.ts";
 
 const LOCK_FILE = "/run/installer/lock";
 const HELD = 75;
+const MARK = "INSTALLER_RUN_ID";
+
+export interface MachineLock {
+  /** Ends what the run's commands left running. */
+  endChildren(): Promise<void>;
+  unlock(): void;
+}
 
 /** Keeps other runs away from /mnt/a and the disks. The kernel drops the lock when we end, however we do. */
-export async function lockMachine(host: Host): Promise<() => void> {
+export async function lockMachine(host: Host): Promise<MachineLock> {
   mkdirSync(dirname(LOCK_FILE), { recursive: true });
   const fd = openSync(LOCK_FILE, "a", 0o600);
   try {
@@ -22,5 +30,10 @@ export async function lockMachine(host: Host): Promise<() => void> {
     closeSync(fd);
     throw error;
   }
-  return () => closeSync(fd);
+  // With the lock in hand, whatever carries its mark is left from a run that was killed.
+  const { dev, ino } = fstatSync(fd);
+  const endChildren = (): Promise<void> => endMarked(`${MARK}=${dev}:${ino}`);
+  await endChildren();
+  host.markChildren(MARK, `${dev}:${ino}`);
+  return { endChildren, unlock: () => closeSync(fd) };
 }

@@ -42,10 +42,16 @@ export async function findLoop(host: Host, image: string): Promise<BlockDevice |
 }
 
 /** Attaches an image file for this run. A loop device that already shows it is used, and left. */
-export async function attachImage(host: Host, image: string): Promise<BlockDevice> {
+export async function attachImage(
+  host: Host,
+  image: string,
+  { readOnly = false } = {},
+): Promise<BlockDevice> {
   const attached = await findLoop(host, image);
-  const path =
-    attached?.path ?? (await host.run(["losetup", "--find", "--show", "--partscan", image])).stdout;
+  if (attached && readOnly) return attached;
+  const attach = ["losetup", "--find", "--show", "--partscan", ...(readOnly ? ["--read-only"] : []), image];
+  // Not cancelled halfway, or the device would stay attached with nobody knowing its name.
+  const path = attached?.path ?? (await host.uninterrupted(() => host.run(attach))).stdout;
   const loop = BlockDevice.at(path);
   const fd = openSync(path, "r");
   const backingFile = loop.attribute("loop/backing_file");
@@ -61,6 +67,6 @@ export async function attachImage(host: Host, image: string): Promise<BlockDevic
     throw new InstallerError("step", "something still has it open; it will go when that ends");
   });
   // Detaching a device that is open only marks it to go with its last user, which holds even if we are killed.
-  await host.run(["losetup", attached ? "--set-capacity" : "--detach", path]);
+  await host.uninterrupted(() => host.run(["losetup", attached ? "--set-capacity" : "--detach", path]));
   return loop;
 }

@@ -67,3 +67,9 @@ export async function openLuks(
   if (status !== 0) throw new InstallerError("step", `cryptsetup could not open ${device.path}`);
   return BlockDevice.at(path);
 }
+
+/** Tries a passphrase without opening anything. */
+export async function opensLuks(host: Host, device: BlockDevice, password: Secret): Promise<boolean> {
+  const test = ["cryptsetup", "open", "--test-passphrase", "--key-file=-", device.path];
+  return (await host.run(test, { input: password.reveal(), accept: [WRONG_PASSPHRASE] })).status === 0;
+}

@@ -4,6 +4,14 @@ import type { Host } from "./host.ts";
 
 type Report = "pvs" | "vgs" | "lvs";
 
+/** On a group or a volume until its install has ended well, so that the next run knows it for remains. */
+export const UNFINISHED_TAG = "installer-unfinished";
+
+/** The group and the volume in a device-mapper name such as `my--vg-root`. */
+export function splitMappingName(mapping: string): string[] {
+  return mapping.match(/(?:[^-]|--)+/g)?.map((part) => part.replaceAll("--", "-")) ?? [];
+}
+
 export async function lvmReport<Field extends string>(
   host: Host,
   command: Report,
@@ -27,15 +35,31 @@ export class Lvm {
   readonly #groups = new Set<string>();
   /** The PVs that this run made, by path. */
   readonly created = new Set<string>();
+  /** The options for a command that makes a group or a volume. */
+  readonly tagging: readonly string[];
 
-  constructor(host: Host) {
+  constructor(host: Host, marksUnfinished: boolean) {
     this.#host = host;
+    this.tagging = marksUnfinished ? [`--addtag=${UNFINISHED_TAG}`] : [];
+  }
+
+  async markFinished(): Promise<void> {
+    if (this.#groups.size === 0) return;
+    const ours = [...this.#groups].map((name) => `vg_name="${name}"`).join("||");
+    for (const kind of ["lv", "vg"]) {
+      await this.run(
+        `${kind}change`,
+        `--deltag=${UNFINISHED_TAG}`,
+        `--select=${kind}_tags={${UNFINISHED_TAG}}&&(${ours})`,
+      );
+    }
   }
 
   async run(command: string, ...args: string[]): Promise<void> {
     // Monitoring would start dmeventd, which outlives the run.
     await this.#host.run(["lvm", command, "--yes", "--config=activation/monitoring=0", ...args], {
       name: command,
+      outlivesUs: true,
     });
   }
 
@@ -90,4 +114,11 @@ function activeVolumeIds(): Set<string> {
 /** A size as LVM's options take it. */
 export function lvmSize(bytes: number): string {
   return `${Math.ceil(bytes / 1024)}k`;
+}
+
+/** `group/volume`, if a path has the form of a logical volume's. */
+export function volumeOfPath(path: string): string | undefined {
+  const [, folder = "", name = ""] = /^\/dev\/([\w+.][\w+.-]*)\/([\w+.][\w+.-]*)$/.exec(path) ?? [];
+  const parts = folder === "mapper" ? splitMappingName(name) : [folder, name];
+  return parts.length === 2 && !parts.includes("") && folder !== "md" ? parts.join("/") : undefined;
 }

@@ -1,6 +1,6 @@
 import { InstallerError } from "../core/errors.ts";
 import { waitUntil } from "../core/wait.ts";
-import { type Extent, entryOf, type Table, type TableEntry } from "../layout/table.ts";
+import { type Extent, entryOf, type Table, type TableEntry, usableRange } from "../layout/table.ts";
 import { BlockDevice } from "./block.ts";
 import { type Host, ToolError } from "./host.ts";
 import { settle } from "./udev.ts";
@@ -11,19 +11,40 @@ interface SfdiskDump {
     sectorsize: number;
     firstlba?: number;
     lastlba?: number;
-    partitions?: { node: string; start: number; size: number; type: string; name?: string }[];
+    "table-length"?: string;
+    partitions?: { node: string; start: number; size: number; type: string; name?: string; attrs?: string }[];
   };
 }
 
 const NODE_SECONDS = 30;
 const EXTENDED_TYPES = ["5", "f", "85"];
-const GPT_ENTRY_BYTES = 128 * 128;
+const ROLES: Readonly<Record<string, string>> = {
+  "C12A7328-F81F-11D2-BA4B-00A0C93EC93B": "esp",
+  ef: "esp",
+  "21686148-6449-6E6F-744E-656564454649": "bios_grub",
+};
+
+/**
+ * A partition is born with this name, and then has this attribute bit until its install has ended
+ * well. That tells the next run which partitions are only the remains of this one.
+ */
+const UNFINISHED_NAME = "installer-unfinished";
+const UNFINISHED_BIT = "52";
+
+export interface StoredTable extends Table {
+  readonly slots: number;
+  readonly partitions: readonly (TableEntry & {
+    role?: string;
+    attributes: string[];
+    isUnfinished: boolean;
+  })[];
+}
 
 /** Reads with sfdisk: parted opens a disk for writing even to print, which makes udev probe it again. */
 export async function readTable(
   host: Host,
   disk: { path: string; bytes: number },
-): Promise<Table | undefined> {
+): Promise<StoredTable | undefined> {
   const result = await host.run(["sfdisk", "--json", disk.path], { accept: [1] });
   if (result.status !== 0) {
     if (result.said.includes("does not contain a recognized partition table")) return undefined;
@@ -33,21 +54,26 @@ export async function readTable(
   const { partitiontable: dump } = JSON.parse(result.stdout.slice(result.stdout.indexOf("{"))) as SfdiskDump;
   if (dump.label !== "gpt" && dump.label !== "dos") return undefined;
   const sectorSize = dump.sectorsize;
+  const type = dump.label === "gpt" ? "gpt" : "msdos";
   return {
-    type: dump.label === "gpt" ? "gpt" : "msdos",
+    type,
     sectorSize,
-    usable: {
-      start: (dump.firstlba ?? 1) * sectorSize,
-      // Not the table's own last sector: parted moves the backup table to the end of a disk that has grown.
-      end: dump.label === "gpt" ? disk.bytes - GPT_ENTRY_BYTES - sectorSize : disk.bytes,
-    },
-    partitions: (dump.partitions ?? []).map(({ node, start, size, type, name = "" }) => ({
-      number: Number(/\d+$/.exec(node)?.[0]),
-      start: start * sectorSize,
-      end: (start + size) * sectorSize,
-      name,
-      extended: dump.label === "dos" && EXTENDED_TYPES.includes(type),
-    })),
+    slots: type === "gpt" ? Number(dump["table-length"] ?? 128) : 4,
+    // The end is not the table's own: the tools move the backup table to the end of a disk that has grown.
+    usable: { start: (dump.firstlba ?? 1) * sectorSize, end: usableRange(type, disk.bytes, sectorSize).end },
+    partitions: (dump.partitions ?? []).map((entry) => {
+      const attributes = entry.attrs?.replace("GUID:", "").split(/[ ,]/) ?? [];
+      return {
+        number: Number(/\d+$/.exec(entry.node)?.[0]),
+        start: entry.start * sectorSize,
+        end: (entry.start + entry.size) * sectorSize,
+        name: entry.name ?? "",
+        extended: type === "msdos" && EXTENDED_TYPES.includes(entry.type),
+        role: ROLES[entry.type],
+        attributes,
+        isUnfinished: entry.name === UNFINISHED_NAME || attributes.includes(UNFINISHED_BIT),
+      };
+    }),
   };
 }
 
@@ -61,7 +87,7 @@ export class Partitioner {
     this.disk = disk;
   }
 
-  async table(): Promise<Table> {
+  async table(): Promise<StoredTable> {
     const table = await readTable(this.#host, this.disk);
     if (table) return table;
     throw new InstallerError("recipe", `${this.disk.path} has no gpt or msdos partition table`, {
@@ -76,8 +102,9 @@ export class Partitioner {
   /** Adds a partition and gives its number. `typeHint` is a filesystem, from which parted picks the partition type. */
   async add(table: Table, extent: Extent, typeHint?: string): Promise<number> {
     const sectors = [`${extent.start / table.sectorSize}s`, `${extent.end / table.sectorSize - 1}s`];
-    // On gpt, "primary" stands where the name goes; parted would split a real name at spaces and quotes.
-    await this.#parted("--align=none", "mkpart", "primary", ...(typeHint ? [typeHint] : []), ...sectors);
+    // The real name comes later, since parted would split it at spaces and quotes.
+    const nameOrKind = table.type === "gpt" ? UNFINISHED_NAME : "primary";
+    await this.#parted("--align=none", "mkpart", nameOrKind, ...(typeHint ? [typeHint] : []), ...sectors);
     const made = (await this.table()).partitions.find(({ start }) => start === extent.start);
     if (made?.end !== extent.end)
       throw new InstallerError("step", "parted did not put the partition where it was told");
@@ -94,6 +121,25 @@ export class Partitioner {
 
   async setName(number: number, name: string): Promise<void> {
     await this.#sfdisk(["--part-label", "--", this.disk.path, String(number), name]);
+  }
+
+  async markUnfinished(number: number): Promise<void> {
+    await this.#setAttributes(number, [UNFINISHED_BIT]);
+  }
+
+  async markFinished(starts: readonly number[]): Promise<void> {
+    for (const { number, attributes } of (await this.table()).partitions.filter(({ start }) =>
+      starts.includes(start),
+    )) {
+      await this.#setAttributes(
+        number,
+        attributes.filter((bit) => bit !== UNFINISHED_BIT),
+      );
+    }
+  }
+
+  async #setAttributes(number: number, attributes: readonly string[]): Promise<void> {
+    await this.#sfdisk(["--part-attrs", this.disk.path, String(number), attributes.join(",")]);
   }
 
   /** Through sfdisk, because parted shrinks nothing without asking. */

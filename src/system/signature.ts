@@ -1,3 +1,4 @@
+import type { Extent } from "../layout/table.ts";
 import type { Host } from "./host.ts";
 
 /** What a device holds, in blkid's words: `ext4`, `vfat`, `swap`, `crypto_LUKS`, `LVM2_member`. */
@@ -8,15 +9,17 @@ export interface Signature {
   readonly version?: string;
 }
 
-export const LUKS = "crypto_LUKS";
-export const PHYSICAL_VOLUME = "LVM2_member";
-
 const NOTHING_FOUND = 2;
 const AMBIVALENT = 8;
 
 /** Reads the device itself, so the answer depends on neither udev nor a cache. */
-export async function readSignature(host: Host, device: string): Promise<Signature | undefined> {
-  const { status, stdout } = await host.run(["blkid", "--probe", "--output", "udev", device], {
+export async function readSignature(
+  host: Host,
+  device: string,
+  part?: Extent,
+): Promise<Signature | undefined> {
+  const range = part ? [`--offset=${part.start}`, `--size=${part.end - part.start}`] : [];
+  const { status, stdout } = await host.run(["blkid", "--probe", "--output", "udev", ...range, device], {
     accept: [NOTHING_FOUND, AMBIVALENT],
   });
   if (status === AMBIVALENT) return { type: "several conflicting signatures" };

@@ -18,6 +18,7 @@ const TOOLS_BY_PACKAGE: Readonly<Record<string, readonly string[]>> = {
   "initramfs-tools": ["update-initramfs"],
   locales: ["locale-gen"],
   lvm2: ["lvm"],
+  mdadm: ["mdadm"],
   mount: ["mount", "umount", "losetup", "swapon", "swapoff"],
   "ntfs-3g": ["mkfs.ntfs", "ntfslabel"],
   parted: ["parted"],

@@ -7,17 +7,22 @@ import { hasTool } from "./tools.ts";
 const SETTLE_SECONDS = 30;
 const BY_UUID = "/dev/disk/by-uuid";
 
-function udevRuns(): boolean {
+const gaveUpOnUdev = new WeakSet<Host>();
+
+export function udevRuns(): boolean {
   return existsSync("/run/udev/control") && hasTool("udevadm");
 }
 
 /** Waits for udev to finish with the devices that changed. What we need of it is checked where it is used. */
 export async function settle(host: Host): Promise<void> {
-  if (!udevRuns()) return;
-  await host.run(["udevadm", "settle", `--timeout=${SETTLE_SECONDS}`], {
-    accept: "all",
-    seconds: SETTLE_SECONDS * 3,
-  });
+  if (!udevRuns() || gaveUpOnUdev.has(host)) return;
+  const started = performance.now();
+  const { status } = await host.run(["udevadm", "settle", `--timeout=${SETTLE_SECONDS}`], { accept: "all" });
+  if (status === 0 || performance.now() - started < SETTLE_SECONDS * 1000) return;
+  host.warn(`udev has not caught up in ${SETTLE_SECONDS} s, so the install goes on without it`);
+  gaveUpOnUdev.add(host);
+  // LVM and cryptsetup would wait for it for ever; with this they make their own device nodes.
+  host.setVariable("DM_DISABLE_UDEV", "1");
 }
 
 /** Brings udev's database up to date with these devices, since recipes ask lsblk for their UUIDs. */

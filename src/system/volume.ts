@@ -1,9 +1,10 @@
 import { InstallerError } from "../core/errors.ts";
 import type { Secret } from "../core/secret.ts";
+import { LUKS } from "../layout/model.ts";
 import type { BlockDevice } from "./block.ts";
 import type { Host } from "./host.ts";
 import { findUnlocked, openLuks } from "./luks.ts";
-import { LUKS, readSignature } from "./signature.ts";
+import { readSignature } from "./signature.ts";
 import { ensureUuidLink } from "./udev.ts";
 
 /** A filesystem or swap area that is ready for use. */

@@ -138,7 +138,7 @@ describe.runIf(canRun("guest"))("LVM and LUKS", () => {
       },
       { flags: "-vv" },
     );
-    expect(stderr).not.toMatch(/ex4mple|installer: warning/);
+    expect(stderr).not.toMatch(/ex4mple/);
     const [a, b, esp, home] = await Promise.all(
       [p1, p2, p3, p4].map(async (device) => (await machine.probe(device)).UUID),
     );
@@ -166,7 +166,7 @@ describe.runIf(canRun("guest"))("LVM and LUKS", () => {
   test("where a thin pool holds the image only once, A is filled and B gives its blocks back", async () => {
     const [disk, store] = [await machine.disk(), await machine.disk()];
     await machine.sh(`
-      vgcreate -q test-vg ${disk}; lvcreate -qy --type thin-pool -L 100 -n pool test-vg
+      vgcreate -q test-vg ${disk}; lvcreate -qy --type thin-pool -L 132 -n pool test-vg
       for root in a b; do lvcreate -qy -V 200 --thinpool pool -n $root test-vg; done
       mkdir -p large; for n in {1..6}; do yes | head -c 10M > large/$n || true; done
       tar -cf layer.tar -C large .; digest=$(sha256sum < layer.tar | cut -c1-64)

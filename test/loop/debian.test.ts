@@ -164,14 +164,15 @@ describe.runIf(canRun("loop"))("post-installation steps on Debian", () => {
   test.for([
     [inChroot("locale", "de_DE.UFT-8"), 3, 'hint: did you mean "de_DE.UTF-8"?'],
     [inChroot("timezone", "Europe/Atlantis"), 3, "no time zone Europe/Atlantis"],
-    [inChroot("adduser", "ann", "Ann", ["nobody-has-this"]), 1, "group 'nobody-has-this' does not exist"],
+    [inChroot("adduser", "ann", "Ann", ["nobody-has-this"]), 3, "the system has no group nobody-has-this"],
     [inChroot("grub-remove-script", "99_absent"), 3, "/etc/grub.d has no 99_absent"],
-  ])("%j fails, and says why", async ([step, status, message]) => {
+  ])("%j is refused before the first write", async ([step, status, message]) => {
     const recipe = {
       ...recipeFor([["/", "ext4", 1024]], squashfs("debian.squashfs"), [step]),
       disks: { main: { image: "other.img", size: 1100 } },
     };
     expect((await machine.expectExit(status, recipe)).stderr).toContain(message);
+    await machine.sh("test ! -e other.img");
   });
 
   test.runIf(process.arch === "x64")(

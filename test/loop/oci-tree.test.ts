@@ -56,7 +56,7 @@ describe.runIf(canRun("loop"))("the tree of an OCI image", () => {
        echo inside > shared/plain; echo acl > shared/acl; setfacl -m u:1234:rw shared/acl
        setfacl -m g:99:rwx -m d:g:99:rx shared; chown :99 shared; chmod g+s shared; chmod 1777 sticky
        mknod null c 1 3; mknod -m 640 disk b 259 70000; chown 0:6 disk; mkfifo pipe
-       touch -d @-86400 owned; touch -d @1700000000.123456 'Größe 日本'`,
+       touch -d @-86400 owned; touch -d @1700000000.123456999 'Größe 日本'`,
       "--format=pax --xattrs --xattrs-include='*' --acls",
     );
     const tree = await expectSameAsUmoci([layer, [file("shared/later")]]);

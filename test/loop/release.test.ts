@@ -56,7 +56,7 @@ describe.runIf(canRun("loop"))("starting and ending", () => {
     const before = `unshare --mount bash -c 'for tool in parted unsquashfs; do mount --bind /dev/null "$(command -v $tool)"; done; exec "$@"' -`;
     const { stderr } = await machine.expectExit(8, recipe(), { before });
     expect(stderr).toContain(
-      "not installed: unsquashfs, parted (exit 8)\nhint: apt-get install squashfs-tools parted\n",
+      "not installed: parted, unsquashfs (exit 8)\nhint: apt-get install parted squashfs-tools\n",
     );
     expect(await machine.sh("find . -maxdepth 1 -name disk.img")).toBe("");
   });

@@ -87,8 +87,14 @@ describe.runIf(canRun("loop"))("two roots", () => {
     });
 
     test("asking for both fails, and names the device", async () => {
-      const { stderr } = await machine.expectExit(1, recipeFor(parts, { ...installation, roots: "both" }));
-      expect(stderr).toMatch(/on \/dev\/loop\d+p2: .*no space left on device/i);
+      // Only a squashfs tells beforehand how much goes where.
+      const [status, message] =
+        installation.method === "oci"
+          ? [1, /may not fit: @main:2 .* on \/dev\/loop\d+p2: no space left on device/s]
+          : [8, /does not fit: @main:2 \(\/\) has 20 MiB/];
+      expect(
+        (await machine.expectExit(status, recipeFor(parts, { ...installation, roots: "both" }))).stderr,
+      ).toMatch(message);
     });
   });
 

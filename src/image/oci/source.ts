@@ -1,11 +1,15 @@
 import { InstallerError } from "../../core/errors.ts";
 import type { Host } from "../../system/host.ts";
 import { checkArchitecture } from "../architecture.ts";
-import type { ImageSource } from "../destination.ts";
+import { type ImageSource, type Measurement, mountpointOf } from "../destination.ts";
 import { type ImageReference, parseReference } from "../reference.ts";
-import { checkLayersPresent, type ImageStore, readImage } from "./image.ts";
+import { checkLayersPresent, type ImageStore, type OciImage, readImage } from "./image.ts";
 import { openLocalStore } from "./local-stores.ts";
+import { STORAGE } from "./storage.ts";
 import { unpackImage } from "./unpack.ts";
+
+/** How much a layer of a Linux system grows when it is decompressed. */
+const USUAL_RATIO = 2.9;
 
 export interface OciOptions {
   /** Talk plain HTTP to a registry that is not on loopback. */
@@ -24,6 +28,8 @@ export async function openOciSource(host: Host, source: string, options: OciOpti
       "tar",
       ...(image.manifest.layers.some(({ mediaType }) => mediaType.endsWith("zstd")) ? ["zstd"] : []),
     ],
+    paths: reference.kind === "registry" ? [] : [reference.path],
+    measure: async (mountpoints) => measure(image, mountpoints),
     unpack: (destination) => unpackImage(host, image, reference.tag ?? "latest", destination),
   };
 }
@@ -33,4 +39,20 @@ async function openStore(host: Host, reference: ImageReference, options: OciOpti
   // The HTTP client is most of the program's size.
   const { RegistryStore } = await import("../registry/store.ts");
   return new RegistryStore(host, reference, options.plainHttp ?? false);
+}
+
+/** Only the blobs' sizes are known beforehand, and not where in the tree their content goes. */
+function measure({ manifest, config }: OciImage, mountpoints: readonly string[]): Measurement {
+  const sum = (sizes: Iterable<number>): number => [...sizes].reduce((total, size) => total + size, 0);
+  const stored = sum(new Map(manifest.layers.map(({ digest, size }) => [digest, size])).values());
+  const unpacked = sum(
+    manifest.layers.map(
+      ({ digest, size }, index) => size * (digest === config.diffIds[index] ? 1 : USUAL_RATIO),
+    ),
+  );
+  const byMountpoint = new Map([["/", { least: 0, likely: unpacked }]]);
+  const store = mountpointOf(STORAGE, mountpoints);
+  byMountpoint.set(store, { least: stored, likely: stored + (byMountpoint.get(store)?.likely ?? 0) });
+  // Later layers may delete much, but each is there whole at some time; tar's padding is at most half of it.
+  return { byMountpoint, least: stored + Math.max(...manifest.layers.map(({ size }) => size)) / 2 };
 }

@@ -9,16 +9,16 @@ import {
 } from "node:fs";
 import { dirname, join, relative } from "node:path";
 import { codeOf } from "../../core/errors.ts";
-import { isWithin } from "../../core/paths.ts";
+
 import { RootFiles } from "../../system/root-files.ts";
-import { type Destination, footprint } from "../destination.ts";
+import { type Destination, footprint, mountpointOf } from "../destination.ts";
 import { toByteString } from "../tar/entry.ts";
 import type { Roots } from "../tree/roots.ts";
 import { blobPath } from "./digest.ts";
 import type { OciImage } from "./image.ts";
 import { MEDIA_TYPES, REF_NAME } from "./manifest.ts";
 
-const STORAGE = "/var/storage";
+export const STORAGE = "/var/storage";
 const STAGING_PREFIX = ".installer-blobs-";
 
 /**
@@ -29,10 +29,7 @@ export class Storage {
   readonly #staging: string;
 
   constructor({ root, mountpoints }: Destination) {
-    const [mountpoint = "/"] = mountpoints
-      .filter((path) => isWithin(STORAGE, path))
-      .sort((a, b) => b.length - a.length);
-    const folder = join(root, mountpoint);
+    const folder = join(root, mountpointOf(STORAGE, mountpoints));
     for (const name of readdirSync(folder).filter((entry) => entry.startsWith(STAGING_PREFIX))) {
       rmSync(join(folder, name), { recursive: true });
     }

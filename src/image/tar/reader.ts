@@ -113,7 +113,9 @@ async function readEntry(
   if (map && map.segments.reduce((sum, { length }) => sum + length, source.position - dataStart) !== stored) {
     throw corrupt(`the sparse map of ${showName(path)} does not match its data`);
   }
-  const mtime = pax?.get("mtime") ? Number(pax.get("mtime")) : numberField(header, 136, 12);
+  // Cut to the microsecond here, since a float would round the nanoseconds up now and then.
+  const exactTime = pax?.get("mtime")?.replace(/(\.\d{6})\d+$/, "$1");
+  const mtime = exactTime ? Number(exactTime) : numberField(header, 136, 12);
   if (!Number.isFinite(mtime)) throw corrupt(`${showName(path)} has a bad time`);
   const isDevice = type === "character" || type === "block";
   return {

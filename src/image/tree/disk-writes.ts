@@ -31,7 +31,7 @@ const UNSUPPORTED = ["EPERM"];
 
 /** As text, because Node reads a negative number as "now"; nudged, because it cuts to the microsecond. */
 function timestamp(seconds: number): string {
-  return String(Number.isInteger(seconds) ? seconds : seconds + 2.5e-7);
+  return String(Number.isInteger(seconds) ? seconds : seconds + 5e-7);
 }
 
 /** Creates something, in place of whatever the filesystem held there before the install. */

@@ -1,4 +1,5 @@
 import { statSync } from "node:fs";
+import { InstallerError } from "../../core/errors.ts";
 import type { Target } from "../../system/target.ts";
 import { definePostOperation } from "../operation.ts";
 import { secret } from "../parameters.ts";
@@ -37,7 +38,19 @@ export const adduser = definePostOperation({
     required: ["name", "fullName", "groups"],
     additionalProperties: false,
   },
-  targetTools: ["useradd", "groupadd", "chpasswd"],
+  changes: "adds a user",
+  targetTools: ({ password }) => ["useradd", ...(password && !password.knownToBeEmpty ? ["chpasswd"] : [])],
+  async plan({ name, groups }, { system, earlier, doubt }) {
+    const namesIn = async (file: string): Promise<string[] | undefined> =>
+      (await system?.read(file))?.split("\n").map((line) => line.split(":")[0] ?? "");
+    const added = earlier.map((step) => step.name);
+    if ([...added, ...((await namesIn("/etc/passwd")) ?? [])].includes(name))
+      doubt(new InstallerError("recipe", `the system already has a user ${name}`));
+    const known = await namesIn("/etc/group");
+    const unknown = groups.filter((group) => known && ![...known, ...added].includes(group));
+    if (unknown.length > 0)
+      doubt(new InstallerError("recipe", `the system has no group ${unknown.join(", ")}`));
+  },
   async apply({ name, fullName, groups, password, uid, gid }, { target }) {
     if (gid !== undefined && !findRecord(target, "/etc/group", 2, String(gid))) {
       await target.run(["groupadd", "--gid", String(gid), name]);

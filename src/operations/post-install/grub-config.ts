@@ -34,6 +34,7 @@ export const grubDefaultConfig = definePostOperation({
     required: ["settings"],
     additionalProperties: false,
   },
+  changes: "edits /etc/default/grub",
   apply({ settings }, { target }) {
     target.files.editLines("/etc/default/grub", (lines) =>
       settings.reduce((edited, setting) => {
@@ -54,6 +55,10 @@ export const grubAddScript = definePostOperation({
     properties: { scripts: { type: "array", items: path, description: "Their paths on the host." } },
     required: ["scripts"],
     additionalProperties: false,
+  },
+  changes: `adds to ${SCRIPTS}`,
+  plan({ scripts }, context) {
+    for (const script of scripts) context.readsHostFile(script);
   },
   apply({ scripts }, { target }) {
     for (const script of scripts)
@@ -77,6 +82,16 @@ export const grubRemoveScript = definePostOperation({
     required: ["names"],
     additionalProperties: false,
   },
+  changes: `deletes from ${SCRIPTS}`,
+  plan({ names }, { system, before, doubt }) {
+    const added = before.flatMap(({ name, params }) =>
+      name === "grub-add-script" ? (params.scripts as string[]) : [],
+    );
+    for (const name of names.filter((other) => !added.some((script) => basename(script) === other))) {
+      if (system?.has(`${SCRIPTS}/${name}`) === false)
+        doubt(new InstallerError("recipe", `${SCRIPTS} has no ${name}`));
+    }
+  },
   apply({ names }, { target: { files } }) {
     for (const name of names) {
       if (!lstatSync(files.locateEntry(`${SCRIPTS}/${name}`), { throwIfNoEntry: false })) {
@@ -99,7 +114,8 @@ export const grubMkconfig = definePostOperation({
     required: ["output"],
     additionalProperties: false,
   },
-  targetTools: ["grub-mkconfig"],
+  changes: "writes a GRUB menu",
+  targetTools: () => ["grub-mkconfig"],
   async apply({ output }, { target }) {
     target.files.makeDirectory(dirname(target.absolute(output)));
     await target.run(["grub-mkconfig", "-o", output], { seconds: LONG });

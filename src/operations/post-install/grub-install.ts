@@ -2,6 +2,7 @@ import { LONG } from "../../system/host.ts";
 import { definePostOperation } from "../operation.ts";
 import { DEVICE, device, path } from "../parameters.ts";
 import { completeEfiInstall, efiArchitecture } from "./efi-loader.ts";
+import { planGrubInstall } from "./grub-plan.ts";
 
 const folderName = {
   type: "string",
@@ -50,7 +51,9 @@ export const grubInstall = definePostOperation({
     if (target === "bios" || removable || entryName !== "") return [];
     return [{ parameter: "entryName", message: "a firmware entry needs a name" }];
   },
-  targetTools: ["grub-install"],
+  changes: "runs its grub-install",
+  targetTools: () => ["grub-install"],
+  plan: planGrubInstall,
   async apply(params, context) {
     const { bootDirectory, entryName, removable, loaderName = entryName } = params;
     const efi = params.target === "efi";

@@ -16,6 +16,7 @@ export const hostname = definePostOperation({
     required: ["name"],
     additionalProperties: false,
   },
+  changes: "sets the host name",
   apply({ name }, { target: { files } }) {
     files.write("/etc/hostname", `${name}\n`);
     const names = name.includes(".") ? [name, name.split(".")[0]] : [`${name}.localdomain`, name];

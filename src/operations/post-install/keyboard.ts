@@ -38,7 +38,7 @@ export const keyboard = definePostOperation({
     required: ["layout", "model", "variant"],
     additionalProperties: false,
   },
-  targetTools: ["setupcon"],
+  changes: "sets the keyboard layout",
   beforeInitramfs(params, { target, earlier }) {
     writeLayouts(target.files, [...earlier, params]);
   },

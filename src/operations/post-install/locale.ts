@@ -1,4 +1,4 @@
-import { InstallerError } from "../../core/errors.ts";
+import { asInstallerError, InstallerError } from "../../core/errors.ts";
 import { nearest } from "../../core/suggest.ts";
 import { LONG } from "../../system/host.ts";
 import { definePostOperation } from "../operation.ts";
@@ -33,7 +33,16 @@ export const locale = definePostOperation({
     required: ["code"],
     additionalProperties: false,
   },
-  targetTools: ["locale-gen"],
+  changes: "sets the locale",
+  targetTools: () => ["locale-gen"],
+  async plan({ code }, { system, doubt }) {
+    const supported = await system?.read(SUPPORTED);
+    try {
+      if (supported !== undefined) supportedEntry(supported, code);
+    } catch (error) {
+      doubt(asInstallerError(error));
+    }
+  },
   async apply({ code }, { target }) {
     const entry = supportedEntry(target.files.read(SUPPORTED), code);
     target.files.editLines("/etc/locale.gen", (lines) => {

@@ -22,6 +22,10 @@ export const pkgremove = definePostOperation({
     required: ["list", "command"],
     additionalProperties: false,
   },
+  changes: "removes packages",
+  plan({ list }, context) {
+    if (context.readsHostFile(list)) readNames(list);
+  },
   async apply({ list, command }, { host, target }) {
     const listed = readNames(list);
     const installed = await installedPackages(target);

@@ -13,6 +13,9 @@ export const shell = definePostOperation({
     required: ["commands"],
     additionalProperties: false,
   },
+  runsAnything: true,
+  changes: "runs its commands",
+  targetTools: () => ["sh"],
   async apply({ commands }, { target }) {
     for (const line of commands) await target.shell(line);
   },

@@ -1,6 +1,7 @@
 import { statSync } from "node:fs";
 import { InstallerError } from "../../core/errors.ts";
 import { isBelow } from "../../core/paths.ts";
+import { innermost, UNREAD } from "../../layout/model.ts";
 import { crypttabLine, fstabLine, swapFileLine } from "../../system/fstab.ts";
 import { startSwap } from "../../system/swap.ts";
 import { openVolume } from "../../system/volume.ts";
@@ -19,6 +20,25 @@ export const swapon = definePostOperation({
     additionalProperties: false,
   },
   tools: () => ["swapon", "swapoff"],
+  plan({ device }, context) {
+    context.needs("swap");
+    if (!/^(@|\/dev\/)/.test(device)) {
+      if (context.system?.has(device) === false)
+        context.doubt(new InstallerError("recipe", `the system has no swap file ${device}`));
+      return;
+    }
+    const block = context.block(device);
+    const inner = innermost(block);
+    const type = inner?.content?.type;
+    if (!inner || type === "swap" || type === UNREAD) return;
+    const problem = new InstallerError("recipe", `${block.id} will hold ${type ?? "nothing"}, not swap`, {
+      hint: "format it as linux-swap",
+    });
+    // Nearly every recipe has shell steps, so only one that speaks of swap makes this doubtful.
+    if (!context.before.some(({ name, params }) => name === "shell" && /swap/i.test(String(params.commands))))
+      throw problem;
+    context.doubt(problem);
+  },
   async apply(params, { host, installed, target, device }) {
     const record = (file: string, line: string): void =>
       installed.editLines(file, (lines) => (lines.includes(line) ? lines : [...lines, line]));

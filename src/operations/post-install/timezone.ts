@@ -20,14 +20,22 @@ export const timezone = definePostOperation({
     required: ["zone"],
     additionalProperties: false,
   },
+  changes: "sets the time zone",
+  plan({ zone }, { system, doubt }) {
+    if (system?.has(ZONES) && !system.has(`${ZONES}/${zone}`)) doubt(unknownZone(zone));
+  },
   apply({ zone }, { host, target: { files } }) {
     const zoneFile = `${ZONES}/${zone}`;
     if (!files.exists(ZONES)) {
       host.warn(`the system has no ${ZONES}, so it keeps UTC until the package tzdata is installed`);
     } else if (!files.exists(zoneFile) || !statSync(files.locate(zoneFile)).isFile()) {
-      throw new InstallerError("recipe", `the system has no time zone ${zone} in ${ZONES}`);
+      throw unknownZone(zone);
     }
     files.write("/etc/timezone", `${zone}\n`);
     files.symlink("/etc/localtime", zoneFile);
   },
 });
+
+function unknownZone(zone: string): InstallerError {
+  return new InstallerError("recipe", `the system has no time zone ${zone} in ${ZONES}`);
+}

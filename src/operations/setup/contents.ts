@@ -1,5 +1,7 @@
 import type { Secret } from "../../core/secret.ts";
 import { type Filesystem, labelProblem, typeOf } from "../../layout/filesystems.ts";
+import { formatBlock } from "../../layout/formatting.ts";
+import type { Block } from "../../layout/model.ts";
 import type { BlockDevice } from "../../system/block.ts";
 import { makeFilesystem, makerOf } from "../../system/filesystems.ts";
 import { releaseDevice } from "../../system/holders.ts";
@@ -7,6 +9,7 @@ import type { Host } from "../../system/host.ts";
 import { formatLuks, openLuks } from "../../system/luks.ts";
 import { wipeSignatures } from "../../system/signature.ts";
 import type { Finding } from "../operation.ts";
+import type { PlanContext } from "../planning.ts";
 
 /** What a step puts on a partition or a volume: a filesystem, inside LUKS if there is a password. */
 export interface Contents {
@@ -38,4 +41,13 @@ export async function writeContents(host: Host, device: BlockDevice, contents: C
     inner = await openLuks(host, device, uuid, contents.password);
   }
   await makeFilesystem(host, inner, contents.filesystem, contents.label);
+}
+
+export function planContents(
+  context: PlanContext,
+  block: Block,
+  { filesystem, label, password }: Contents,
+): void {
+  if (password) context.needs("dm-crypt");
+  formatBlock(context.layout, block, filesystem, label, password !== undefined);
 }

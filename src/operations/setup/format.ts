@@ -1,10 +1,12 @@
-import { InstallerError } from "../../core/errors.ts";
-import { relabel } from "../../system/filesystems.ts";
+import { relabelBlock } from "../../layout/formatting.ts";
+import { partitionOf } from "../../layout/partitioning.ts";
+import { relabel, relabellerOf } from "../../system/filesystems.ts";
 import { findUnlocked } from "../../system/luks.ts";
-import { LUKS, readSignature } from "../../system/signature.ts";
+import { readSignature } from "../../system/signature.ts";
 import { defineSetupOperation } from "../operation.ts";
 import { filesystem, label, partitionNumber, secret, volume } from "../parameters.ts";
-import { checkContents, toolsForContents, writeContents } from "./contents.ts";
+import type { PlanContext } from "../planning.ts";
+import { type Contents, checkContents, planContents, toolsForContents, writeContents } from "./contents.ts";
 
 const password = { ...secret, description: "The passphrase." } as const;
 
@@ -19,6 +21,7 @@ export const format = defineSetupOperation({
   },
   check: checkContents,
   tools: (params) => ["sfdisk", ...toolsForContents(params)],
+  plan: (params, context) => planContents(context, partitionOf(context.disk(), params.number), params),
   async apply(params, context) {
     await writeContents(context.host, await (await context.partitioner()).device(params.number), params);
   },
@@ -35,6 +38,7 @@ export const luksFormat = defineSetupOperation({
   },
   check: checkContents,
   tools: (params) => ["sfdisk", ...toolsForContents(params)],
+  plan: (params, context) => planContents(context, partitionOf(context.disk(), params.number), params),
   async apply(params, context) {
     await writeContents(context.host, await (await context.partitioner()).device(params.number), params);
   },
@@ -52,6 +56,7 @@ export const lvmFormat = defineSetupOperation({
   },
   check: checkContents,
   tools: (params) => ["lvm", ...toolsForContents(params)],
+  plan: planVolumeContents,
   async apply(params, { host, lvm }) {
     await writeContents(host, await lvm.activate(params.volume), params);
   },
@@ -70,6 +75,7 @@ export const lvmLuksFormat = defineSetupOperation({
   },
   check: checkContents,
   tools: (params) => ["lvm", ...toolsForContents(params)],
+  plan: planVolumeContents,
   async apply(params, { host, lvm }) {
     await writeContents(host, await lvm.activate(params.volume), params);
   },
@@ -86,16 +92,19 @@ export const setlabel = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["sfdisk"],
+  plan({ number, label }, context) {
+    const tool = relabellerOf(relabelBlock(partitionOf(context.disk(), number), label));
+    if (tool) context.needsTool(tool);
+  },
   async apply(params, context) {
     const partition = await (await context.partitioner()).device(params.number);
     const device = findUnlocked(partition) ?? partition;
-    const type = (await readSignature(context.host, device.path))?.type;
-    if (type === undefined) throw new InstallerError("recipe", `${device.path} has no filesystem to label`);
-    if (type === LUKS) {
-      throw new InstallerError("recipe", `${device.path} is encrypted and not open`, {
-        hint: "open it with cryptsetup first",
-      });
-    }
+    const type = (await readSignature(context.host, device.path))?.type ?? "nothing";
     await relabel(context.host, device, type, params.label);
   },
 });
+
+function planVolumeContents(params: Contents & { volume: string }, context: PlanContext): void {
+  context.needs("device-mapper");
+  planContents(context, context.layout.volume(params.volume), params);
+}

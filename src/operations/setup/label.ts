@@ -1,8 +1,10 @@
-import { InstallerError } from "../../core/errors.ts";
+import { PHYSICAL_VOLUME } from "../../layout/model.ts";
+import { createTable } from "../../layout/partitioning.ts";
+
 import { BlockDevice } from "../../system/block.ts";
 import { releaseDevice } from "../../system/holders.ts";
 import { lvmReport } from "../../system/lvm.ts";
-import { PHYSICAL_VOLUME, readSignature, wipeSignatures } from "../../system/signature.ts";
+import { readSignature, wipeSignatures } from "../../system/signature.ts";
 import { hasTool } from "../../system/tools.ts";
 import { defineSetupOperation, type SetupContext } from "../operation.ts";
 
@@ -20,6 +22,9 @@ export const label = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["parted", "sfdisk", "partx", "wipefs"],
+  plan({ type }, context) {
+    createTable(context.layout, context.disk(), type === "gpt" ? "gpt" : "msdos");
+  },
   async apply({ type }, context) {
     const { host } = context;
     const partitioner = await context.partitioner();
@@ -38,21 +43,13 @@ export const label = defineSetupOperation({
   },
 });
 
-/** The UUIDs of the volume groups that lie both on this disk and on another of the recipe's. */
+/** The UUIDs of the volume groups that lie both on this disk and on another. */
 async function spanningGroups(disk: BlockDevice, context: SetupContext): Promise<string[]> {
-  const members = (await lvmReport(context.host, "pvs", ["pv_name", "vg_name", "vg_uuid"])).flatMap((row) => {
+  const members = (await lvmReport(context.host, "pvs", ["pv_name", "vg_uuid"])).flatMap((row) => {
     const home = BlockDevice.find(row.pv_name)?.disk;
     return home && row.vg_uuid !== "" ? [{ ...row, home }] : [];
   });
   const here = new Set(members.filter(({ home }) => home.name === disk.name).map(({ vg_uuid }) => vg_uuid));
   const elsewhere = members.filter(({ home, vg_uuid }) => here.has(vg_uuid) && home.name !== disk.name);
-  const foreign = elsewhere.find(({ home }) => !context.isRecipeDisk(home));
-  if (foreign) {
-    throw new InstallerError(
-      "machine",
-      `the volume group ${foreign.vg_name} on ${disk.path} also lies on ${foreign.pv_name}, which the recipe does not partition`,
-      { hint: 'if its data may go, begin with a "vgremove" step' },
-    );
-  }
   return [...new Set(elsewhere.map(({ vg_uuid }) => vg_uuid))];
 }

@@ -1,8 +1,18 @@
 import { toBytes } from "../../core/sizes.ts";
+import { wholeGroup } from "../../layout/groups.ts";
+import type { LogicalVolume } from "../../layout/model.ts";
+import {
+  convertToPool,
+  createThinVolume,
+  createVolume,
+  removeVolume,
+  renameVolume,
+} from "../../layout/volumes.ts";
 import { releaseDevice } from "../../system/holders.ts";
 import { lvmSize } from "../../system/lvm.ts";
 import { defineSetupOperation } from "../operation.ts";
 import { lvmName, size, volume } from "../parameters.ts";
+import type { PlanContext } from "../planning.ts";
 
 const name = { ...lvmName, description: "The new volume's name." } as const;
 const vg = { ...lvmName, description: "The volume group." } as const;
@@ -53,10 +63,18 @@ export const lvcreate = defineSetupOperation({
     return [{ parameter: "size", message, warning: true }];
   },
   tools: () => ["lvm"],
+  plan({ name, vg, type, size }, context) {
+    context.needs(type === "thin-pool" ? "dm-thin-pool" : "device-mapper");
+    if (type === "thin-pool") context.needsTool("thin_check");
+    if (!/^(linear|striped|thin-pool)$/.test(type))
+      context.warn(`the room that a ${type} volume takes is not checked`);
+    const amount = String(size).includes("%") ? String(size) : toBytes(size);
+    createVolume(context.layout, wholeGroup(context.layout, vg), name, type, amount);
+  },
   async apply({ name, vg, type, size }, { lvm }) {
     const amount = String(size).includes("%") ? `--extents=${size}` : `--size=${lvmSize(toBytes(size))}`;
     lvm.watch(vg);
-    await lvm.run("lvcreate", `--type=${type}`, amount, `--name=${name}`, vg);
+    await lvm.run("lvcreate", ...lvm.tagging, `--type=${type}`, amount, `--name=${name}`, vg);
   },
 });
 
@@ -75,6 +93,7 @@ export const lvrename = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["lvm"],
+  plan: (params, context) => renameVolume(changeable(context, `${params.vg}/${params.old}`), params.new),
   async apply(params, { lvm }) {
     await lvm.run("lvrename", params.vg, params.old, params.new);
   },
@@ -87,6 +106,14 @@ export const lvremove = defineSetupOperation({
   ignoresDisk: true,
   parameters: { type: "object", properties: { volume }, required: ["volume"], additionalProperties: false },
   tools: () => ["lvm"],
+  plan({ volume }, context) {
+    const isRemade = context.later.some(
+      ({ name, params }) => name.startsWith("lvcreate") && `${params.vg}/${params.name}` === volume,
+    );
+    if (isRemade && context.isAbsent(() => context.layout.volume(volume)))
+      return context.skip(`there is no volume ${volume}`);
+    removeVolume(context.layout, context.layout.volume(volume));
+  },
   async apply({ volume }, { host, lvm }) {
     const [group = "", name] = volume.split("/");
     for (const device of await lvm.activeDevices(group, `--select=lv_name="${name}"||pool_lv="${name}"`)) {
@@ -121,6 +148,10 @@ export const makeThinPool = defineSetupOperation({
     ];
   },
   tools: () => ["lvm", "thin_check"],
+  plan({ data, metadata }, context) {
+    context.needs("dm-thin-pool");
+    convertToPool(context.layout, changeable(context, data), changeable(context, metadata));
+  },
   async apply({ data, metadata }, { lvm }) {
     lvm.watch(data.split("/")[0] ?? "");
     await lvm.run("lvconvert", "--type=thin-pool", `--poolmetadata=${metadata}`, data);
@@ -143,10 +174,15 @@ export const lvcreateThin = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["lvm", "thin_check"],
+  plan({ name, vg, size, pool }, context) {
+    context.needs("dm-thin-pool");
+    createThinVolume(changeable(context, `${vg}/${pool}`), name, toBytes(size));
+  },
   async apply({ name, vg, size, pool }, { lvm }) {
     lvm.watch(vg);
     await lvm.run(
       "lvcreate",
+      ...lvm.tagging,
       `--virtualsize=${lvmSize(toBytes(size))}`,
       `--thinpool=${pool}`,
       `--name=${name}`,
@@ -154,3 +190,9 @@ export const lvcreateThin = defineSetupOperation({
     );
   },
 });
+
+function changeable({ layout }: PlanContext, path: string): LogicalVolume {
+  const found = layout.volume(path);
+  wholeGroup(layout, found.group.name);
+  return found;
+}

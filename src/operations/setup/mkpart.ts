@@ -1,12 +1,13 @@
 import type { Secret } from "../../core/secret.ts";
 import { toBytes } from "../../core/sizes.ts";
 import { FILESYSTEMS, type Filesystem, labelFromName } from "../../layout/filesystems.ts";
-import { placePartition } from "../../layout/table.ts";
+import { addPartition } from "../../layout/partitioning.ts";
+import { extentFor } from "../../layout/table.ts";
 import { releaseDevice } from "../../system/holders.ts";
 import { wipeSignatures } from "../../system/signature.ts";
 import { defineSetupOperation, type Finding } from "../operation.ts";
 import { end, secret, start, toEnd } from "../parameters.ts";
-import { type Contents, checkContents, toolsForContents, writeContents } from "./contents.ts";
+import { type Contents, checkContents, planContents, toolsForContents, writeContents } from "./contents.ts";
 import { partitionName } from "./partitions.ts";
 
 const ENCRYPTED = "luks-";
@@ -70,17 +71,31 @@ export const mkpart = defineSetupOperation({
     const contents = contentsOf(params);
     return ["parted", "sfdisk", "partx", "wipefs", ...(contents ? toolsForContents(contents) : [])];
   },
+  plan(params, context) {
+    const partition = addPartition(
+      context.layout,
+      context.disk(),
+      params.name,
+      toBytes(params.start),
+      toEnd(params.end),
+    );
+    const contents = contentsOf(params);
+    if (contents) planContents(context, partition, contents);
+  },
   async apply(params, context) {
     const partitioner = await context.partitioner();
     const table = await partitioner.table();
     const contents = contentsOf(params);
-    const extent = placePartition(table, toBytes(params.start), toEnd(params.end));
+    const extent = extentFor(table, toBytes(params.start), toEnd(params.end));
     const number = await partitioner.add(
       table,
       extent,
       contents?.password ? undefined : contents?.filesystem,
     );
-    if (table.type === "gpt") await partitioner.setName(number, params.name);
+    if (table.type === "gpt") {
+      await context.markUnfinished(partitioner, number, extent.start);
+      await partitioner.setName(number, params.name);
+    }
     const partition = await partitioner.device(number);
     if (contents) return writeContents(context.host, partition, contents);
     // udev may already have activated an old volume that the partition uncovered.

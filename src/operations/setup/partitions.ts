@@ -1,5 +1,6 @@
-import { InstallerError } from "../../core/errors.ts";
+import { FLAGS, namePartition, removePartition, setFlag, tableOf } from "../../layout/partitioning.ts";
 import { entryOf } from "../../layout/table.ts";
+
 import { releaseDevice } from "../../system/holders.ts";
 import { defineSetupOperation } from "../operation.ts";
 import { partitionNumber, text } from "../parameters.ts";
@@ -9,31 +10,6 @@ export const partitionName = {
   title: "one line of text, 36 characters at most",
   maxLength: 36,
 } as const;
-
-const FLAGS = [
-  "atvrecv",
-  "bios_grub",
-  "bls_boot",
-  "boot",
-  "chromeos_kernel",
-  "diag",
-  "esp",
-  "hidden",
-  "hp-service",
-  "irst",
-  "lba",
-  "legacy_boot",
-  "linux-home",
-  "lvm",
-  "msftdata",
-  "msftres",
-  "no_automount",
-  "palo",
-  "prep",
-  "raid",
-  "root",
-  "swap",
-] as const;
 
 export const rm = defineSetupOperation({
   name: "rm",
@@ -45,9 +21,22 @@ export const rm = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["parted", "sfdisk"],
+  plan({ number }, context) {
+    const disk = context.disk();
+    const isRemade = context.later.some((step) => step.name === "mkpart" && step.disk === disk);
+    if (
+      isRemade &&
+      disk.table?.type === "gpt" &&
+      !disk.table.isNew &&
+      context.isAbsent(() => entryOf(tableOf(disk).partitions, number))
+    ) {
+      return context.skip(`there is no partition ${number}`);
+    }
+    removePartition(context.layout, disk, number);
+  },
   async apply({ number }, context) {
     const partitioner = await context.partitioner();
-    entryOf((await partitioner.table()).partitions, number);
+
     const partition = partitioner.disk.partition(number);
     if (partition) await releaseDevice(context.host, partition);
     await partitioner.remove(number);
@@ -64,12 +53,10 @@ export const namepart = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["sfdisk"],
+  plan: ({ number, name }, context) => namePartition(context.disk(), number, name),
   async apply({ number, name }, context) {
     const partitioner = await context.partitioner();
-    const table = await partitioner.table();
-    entryOf(table.partitions, number);
-    if (table.type !== "gpt")
-      throw new InstallerError("recipe", "partitions in an msdos table have no names");
+
     await partitioner.setName(number, name);
   },
 });
@@ -81,16 +68,24 @@ export const setflag = defineSetupOperation({
     type: "object",
     properties: {
       number: partitionNumber,
-      flag: { type: "string", enum: FLAGS, description: "The flag." },
+      flag: {
+        type: "string",
+        enum: [...new Set([...FLAGS.gpt, ...FLAGS.msdos])].sort(),
+        description: "The flag. Most exist in only one kind of table.",
+      },
       state: { type: "boolean", description: "Whether it is set." },
     },
     required: ["number", "flag", "state"],
     additionalProperties: false,
   },
   tools: () => ["parted", "sfdisk"],
+  plan({ number, flag, state }, context) {
+    if (flag === "no_automount") context.needs("parted 3.6");
+    setFlag(context.disk(), number, flag, state);
+  },
   async apply({ number, flag, state }, context) {
     const partitioner = await context.partitioner();
-    entryOf((await partitioner.table()).partitions, number);
+
     await partitioner.setFlag(number, flag, state);
   },
 });

@@ -1,8 +1,11 @@
-import { InstallerError } from "../../core/errors.ts";
-import { formatMiB, toBytes } from "../../core/sizes.ts";
+import { toBytes } from "../../core/sizes.ts";
+import { createPhysicalVolume, removePhysicalVolume, resizePhysicalVolume } from "../../layout/groups.ts";
+import { PHYSICAL_VOLUME } from "../../layout/model.ts";
+import type { BlockDevice } from "../../system/block.ts";
 import { releaseDevice } from "../../system/holders.ts";
+import type { Host } from "../../system/host.ts";
 import { lvmSize } from "../../system/lvm.ts";
-import { PHYSICAL_VOLUME, readSignature, wipeSignatures } from "../../system/signature.ts";
+import { readSignature, wipeSignatures } from "../../system/signature.ts";
 import { defineSetupOperation } from "../operation.ts";
 import { device, size } from "../parameters.ts";
 
@@ -19,14 +22,12 @@ export const pvcreate = defineSetupOperation({
   ignoresDisk: true,
   parameters: oneDevice,
   tools: () => ["lvm", "wipefs"],
+  plan({ device }, { layout, block }) {
+    layout.made.push(createPhysicalVolume(layout, block(device)));
+  },
   async apply(params, { host, lvm, device }) {
     const target = await device(params.device);
-    const signature = await readSignature(host, target.path);
-    // An existing PV is left to LVM, which knows whether a group needs it.
-    if (signature && signature.type !== PHYSICAL_VOLUME) {
-      await releaseDevice(host, target);
-      await wipeSignatures(host, target.path);
-    }
+    await prepareForLvm(host, target);
     await lvm.run("pvcreate", target.path);
     lvm.created.add(target.path);
   },
@@ -44,17 +45,13 @@ export const pvresize = defineSetupOperation({
     },
   },
   tools: () => ["lvm"],
+  plan({ device, size }, { layout, block }) {
+    resizePhysicalVolume(layout, block(device), size === undefined ? undefined : toBytes(size));
+  },
   async apply(params, { lvm, device }) {
     const target = await device(params.device);
     if (params.size === undefined) return lvm.run("pvresize", target.path);
-    const bytes = toBytes(params.size);
-    if (bytes > target.bytes) {
-      throw new InstallerError(
-        "recipe",
-        `${formatMiB(bytes)} is more than the ${formatMiB(target.bytes)} of ${target.path}`,
-      );
-    }
-    await lvm.run("pvresize", `--setphysicalvolumesize=${lvmSize(bytes)}`, target.path);
+    await lvm.run("pvresize", `--setphysicalvolumesize=${lvmSize(toBytes(params.size))}`, target.path);
   },
 });
 
@@ -64,7 +61,23 @@ export const pvremove = defineSetupOperation({
   ignoresDisk: true,
   parameters: oneDevice,
   tools: () => ["lvm"],
+  plan({ device }, context) {
+    const isRemade = context.later.some(
+      ({ name, params }) => name === "pvcreate" && params.device === device,
+    );
+    if (isRemade && context.isAbsent(() => context.block(device).physicalVolume))
+      return context.skip(`${device} is not a physical volume`);
+    removePhysicalVolume(context.layout, context.block(device));
+  },
   async apply(params, { lvm, device }) {
     await lvm.run("pvremove", (await device(params.device)).path);
   },
 });
+
+/** Frees and wipes a device that is to become a physical volume. One that is already is left to LVM. */
+export async function prepareForLvm(host: Host, device: BlockDevice): Promise<void> {
+  const signature = await readSignature(host, device.path);
+  if (!signature || signature.type === PHYSICAL_VOLUME) return;
+  await releaseDevice(host, device);
+  await wipeSignatures(host, device.path);
+}

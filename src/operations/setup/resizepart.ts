@@ -1,10 +1,5 @@
-import { InstallerError } from "../../core/errors.ts";
-import { formatMiB } from "../../core/sizes.ts";
-import { type Extent, entryOf, moveEnd } from "../../layout/table.ts";
-import type { BlockDevice } from "../../system/block.ts";
-import { contentSize } from "../../system/content-size.ts";
-import type { Host } from "../../system/host.ts";
-import { readSignature } from "../../system/signature.ts";
+import { resizePartition } from "../../layout/partitioning.ts";
+import { entryOf, moveEnd } from "../../layout/table.ts";
 import { defineSetupOperation } from "../operation.ts";
 import { end, partitionNumber, toEnd } from "../parameters.ts";
 
@@ -23,26 +18,12 @@ export const resizepart = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["sfdisk", "partx"],
+  plan: (params, context) => resizePartition(context.disk(), params.number, toEnd(params.end)),
   async apply(params, context) {
     const partitioner = await context.partitioner();
     const table = await partitioner.table();
     const entry = entryOf(table.partitions, params.number);
     const extent = moveEnd(table, entry, toEnd(params.end));
-    if (extent.end < entry.end && !entry.extended) {
-      await refuseToCut(context.host, await partitioner.device(params.number), extent);
-    }
     await partitioner.resize(table, params.number, extent);
   },
 });
-
-async function refuseToCut(host: Host, partition: BlockDevice, extent: Extent): Promise<void> {
-  const signature = await readSignature(host, partition.path);
-  if (!signature) return;
-  const needed = (await contentSize(host, partition.path, signature.type)) ?? partition.bytes;
-  if (extent.start + needed <= extent.end) return;
-  throw new InstallerError(
-    "recipe",
-    `an end at ${formatMiB(extent.end)} would cut into the ${signature.type} on ${partition.path}, which reaches ${formatMiB(extent.start + needed)}`,
-    { hint: 'shrink what it holds first; if the data may go, use "rm" and "mkpart"' },
-  );
-}

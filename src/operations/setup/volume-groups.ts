@@ -1,8 +1,9 @@
-import { InstallerError } from "../../core/errors.ts";
+import { addMembers, createGroup, removeMembers, renameGroup, wholeGroup } from "../../layout/groups.ts";
 import { releaseDevice } from "../../system/holders.ts";
 import { lvmReport } from "../../system/lvm.ts";
 import { type Context, defineSetupOperation } from "../operation.ts";
 import { device, lvmName } from "../parameters.ts";
+import { prepareForLvm } from "./physical-volumes.ts";
 
 const name = { ...lvmName, description: "The volume group." } as const;
 
@@ -34,9 +35,11 @@ export const vgcreate = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["lvm"],
+  plan: ({ name, devices = [] }, { layout, block }) => createGroup(layout, name, devices.map(block)),
   async apply({ name, devices = [] }, context) {
-    const paths = devices.length > 0 ? await pathsOf(devices, context) : await unusedVolumes(context);
-    await context.lvm.run("vgcreate", name, ...paths);
+    const paths = devices.length > 0 ? await prepareAll(devices, context) : await unusedVolumes(context);
+    context.lvm.watch(name);
+    await context.lvm.run("vgcreate", ...context.lvm.tagging, name, ...paths);
   },
 });
 
@@ -51,6 +54,7 @@ export const vgrename = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["lvm"],
+  plan: (params, { layout }) => renameGroup(layout, wholeGroup(layout, params.old), params.new),
   async apply(params, { lvm }) {
     lvm.watch(params.new);
     await lvm.run("vgrename", params.old, params.new);
@@ -63,8 +67,9 @@ export const vgextend = defineSetupOperation({
   ignoresDisk: true,
   parameters: groupAndDevices,
   tools: () => ["lvm"],
+  plan: ({ name, devices }, { layout, block }) => addMembers(layout, layout.group(name), devices.map(block)),
   async apply({ name, devices }, context) {
-    await context.lvm.run("vgextend", name, ...(await pathsOf(devices, context)));
+    await context.lvm.run("vgextend", name, ...(await prepareAll(devices, context)));
   },
 });
 
@@ -74,6 +79,7 @@ export const vgreduce = defineSetupOperation({
   ignoresDisk: true,
   parameters: groupAndDevices,
   tools: () => ["lvm"],
+  plan: ({ name, devices }, { layout, block }) => removeMembers(wholeGroup(layout, name), devices.map(block)),
   async apply({ name, devices }, context) {
     await context.lvm.run("vgreduce", name, ...(await pathsOf(devices, context)));
   },
@@ -85,6 +91,12 @@ export const vgremove = defineSetupOperation({
   ignoresDisk: true,
   parameters: { type: "object", properties: { name }, required: ["name"], additionalProperties: false },
   tools: () => ["lvm"],
+  plan({ name }, context) {
+    const isRemade = context.later.some((step) => step.name === "vgcreate" && step.params.name === name);
+    if (isRemade && context.isAbsent(() => context.layout.group(name)))
+      return context.skip(`there is no volume group ${name}`);
+    context.layout.removeGroup(context.layout.group(name));
+  },
   async apply({ name }, { host, lvm }) {
     for (const volume of await lvm.activeDevices(name)) await releaseDevice(host, volume);
     await lvm.run("vgremove", "--force", name);
@@ -97,13 +109,14 @@ async function pathsOf(references: readonly string[], context: Context): Promise
   return paths;
 }
 
+async function prepareAll(references: readonly string[], context: Context): Promise<string[]> {
+  const paths = await pathsOf(references, context);
+  for (const path of paths) await prepareForLvm(context.host, await context.device(path));
+  return paths;
+}
+
 async function unusedVolumes({ host, lvm }: Context): Promise<string[]> {
-  const unused = (await lvmReport(host, "pvs", ["pv_name", "vg_name"]))
+  return (await lvmReport(host, "pvs", ["pv_name", "vg_name"]))
     .filter(({ pv_name, vg_name }) => vg_name === "" && lvm.created.has(pv_name))
     .map(({ pv_name }) => pv_name);
-  if (unused.length > 0) return unused;
-  throw new InstallerError(
-    "recipe",
-    "no devices are given, and no earlier step made a physical volume that is free",
-  );
 }

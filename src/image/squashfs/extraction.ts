@@ -1,63 +1,26 @@
-import {
-  closeSync,
-  fstatSync,
-  lstatSync,
-  openSync,
-  readdirSync,
-  readSync,
-  statSync,
-  unlinkSync,
-} from "node:fs";
-import { join, resolve } from "node:path";
-import { InstallerError, ignoring } from "../core/errors.ts";
-import { isBelow, isWithin } from "../core/paths.ts";
-import { allSettledOrThrow } from "../core/wait.ts";
-import { BlockDevice } from "../system/block.ts";
-import { type Host, LONG } from "../system/host.ts";
-import { mountHolding } from "../system/mounts.ts";
-import { RootFiles } from "../system/root-files.ts";
-import { type Destination, footprint, type ImageSource, isOutOfSpace } from "./destination.ts";
-import { unreadable } from "./oci/file-sets.ts";
+import { lstatSync, readdirSync, unlinkSync } from "node:fs";
+import { join } from "node:path";
+import { InstallerError, ignoring } from "../../core/errors.ts";
+import { isBelow, isWithin } from "../../core/paths.ts";
+import { allSettledOrThrow } from "../../core/wait.ts";
+import { type Host, LONG } from "../../system/host.ts";
+import { mountHolding } from "../../system/mounts.ts";
+import { RootFiles } from "../../system/root-files.ts";
+import { type Destination, isOutOfSpace } from "../destination.ts";
+import { corrupt, type Listing } from "./listing.ts";
 
-const SUPERBLOCK = 96;
 const NOT_ALL_METADATA_SET = 2;
-/** Its defaults take 512 MB, and are no faster. */
+/** Its defaults take 512 MB. */
 const QUEUE_MB = "16";
 
-export function openSquashfs(host: Host, source: string): ImageSource {
-  const file = resolve(source);
-  checkSuperblock(file);
-  return { tools: ["unsquashfs"], unpack: (destination) => new Squashfs(host, file).unpack(destination) };
-}
-
-function checkSuperblock(file: string): void {
-  const superblock = Buffer.alloc(SUPERBLOCK);
-  let size: number;
-  try {
-    const stats = statSync(file);
-    if (!stats.isFile() && !stats.isBlockDevice()) throw new InstallerError("content", "it is not a file");
-    const fd = openSync(file, "r");
-    try {
-      readSync(fd, superblock, 0, SUPERBLOCK, 0);
-      size = BlockDevice.find(file)?.bytes ?? fstatSync(fd).size;
-    } finally {
-      closeSync(fd);
-    }
-  } catch (error) {
-    throw unreadable(file, error);
-  }
-  if (superblock.toString("latin1", 0, 4) !== "hsqs")
-    throw new InstallerError("content", "it is not a squashfs image");
-  const used = Math.max(Number(superblock.readBigUInt64LE(40)), SUPERBLOCK);
-  if (size < used)
-    throw new InstallerError("content", `it is truncated: it has ${size} of its ${used} bytes`);
-}
-
-class Squashfs {
+export class Extraction {
   readonly #host: Host;
   readonly #file: string;
 
-  constructor(host: Host, file: string) {
+  readonly #listing: Listing;
+
+  constructor(host: Host, file: string, listing: Listing) {
+    this.#listing = listing;
     this.#host = host;
     this.#file = file;
   }
@@ -73,8 +36,7 @@ class Squashfs {
     const fillSecond = async (): Promise<void> => {
       if (!secondRoot) return;
       const { abandon, budget } = secondRoot;
-      if (abandon && Number.isFinite(budget) && (await this.#rootFootprint(mountpoints)) > budget)
-        return abandon();
+      if (abandon && (this.#listing.footprints(mountpoints).get("/")?.likely ?? 0) > budget) return abandon();
       await this.#extract(secondRoot.root, "/", mountpoints).catch((error: unknown) => {
         if (abandon && isOutOfSpace(error)) return abandon();
         throw error;
@@ -85,7 +47,7 @@ class Squashfs {
 
   async #extract(root: string, path: string, mountpoints: readonly string[]): Promise<void> {
     const nested = mountpoints.filter((mountpoint) => isBelow(mountpoint, path));
-    await this.#clearOldSymlinks(root, path, nested);
+    this.#clearOldSymlinks(root, path, nested);
     const mount = mountHolding(join(root, path));
     const plain = mount?.type === "vfat";
     const { status, said } = await this.#host.run(
@@ -129,33 +91,16 @@ class Squashfs {
   }
 
   /** unsquashfs writes through a symlink that a kept filesystem has where the image has something else. */
-  async #clearOldSymlinks(root: string, path: string, nested: readonly string[]): Promise<void> {
+  #clearOldSymlinks(root: string, path: string, nested: readonly string[]): void {
     const isOurs = (entry: string): boolean =>
       entry.endsWith("/lost+found") || nested.some((other) => isWithin(other, entry));
     if (readdirSync(join(root, path)).every((name) => isOurs(join(path, name)))) return;
     const files = new RootFiles(root);
-    await this.#list(["-ls", "-dest", ".", ...this.#selection(path, nested)], (line) => {
-      const entry = resolve("/", line);
+    for (const entry of this.#listing.paths()) {
+      if (!isBelow(entry, path) || nested.some((other) => isWithin(entry, other))) continue;
       const location = join(root, entry);
       const stats = ignoring(["ENOENT", "ENOTDIR"], () => lstatSync(location));
       if (stats?.isSymbolicLink() && files.locateEntry(entry) === location) unlinkSync(location);
-    });
+    }
   }
-
-  async #rootFootprint(mountpoints: readonly string[]): Promise<number> {
-    let total = 0;
-    await this.#list(["-llnumeric", ...this.#selection("/", mountpoints)], (line) => {
-      total += footprint(Number(/^-\S+ \S+ +(\d+) /.exec(line)?.[1] ?? 0));
-    });
-    return total;
-  }
-
-  async #list(args: readonly string[], onStdout: (line: string) => void): Promise<void> {
-    const { status, said } = await this.#host.run(["unsquashfs", ...args], { accept: "all", onStdout });
-    if (status !== 0) throw corrupt(said);
-  }
-}
-
-function corrupt(said: string): InstallerError {
-  return new InstallerError("content", `unsquashfs cannot read it: ${said}`);
 }

@@ -1,0 +1,115 @@
+import { InstallerError } from "../../core/errors.ts";
+import { Missing } from "../../layout/missing.ts";
+import {
+  type Block,
+  innermost,
+  isLogicalVolume,
+  isPartition,
+  LUKS,
+  PHYSICAL_VOLUME,
+  UNREAD,
+} from "../../layout/model.ts";
+import type { Mountpoint } from "../../recipe/recipe.ts";
+import { deviceOf, mountsWithin } from "../../system/mounts.ts";
+import { ROOT_PATHS } from "../mounting.ts";
+import type { Resolver } from "./setup.ts";
+import type { Survey } from "./survey.ts";
+import type { Verdict } from "./verdict.ts";
+
+export interface PlannedMount {
+  readonly target: string;
+  readonly isRootB: boolean;
+  readonly block: Block;
+  readonly where: string;
+}
+
+const NO_FILESYSTEM = /^(swap|LVM2_member|BitLocker|.*_raid_member|several .*)$/;
+const NO_PERMISSIONS = ["vfat", "exfat"];
+
+export async function planMountpoints(
+  mountpoints: readonly Mountpoint[],
+  resolver: Resolver,
+  verdict: Verdict,
+): Promise<PlannedMount[]> {
+  const mounts: PlannedMount[] = [];
+  const [, rootB] = mountpoints.filter(({ target }) => target === "/");
+  for (const mountpoint of mountpoints) {
+    const { target, where } = mountpoint;
+    await verdict.check(where, () => {
+      const block = resolver.block(mountpoint.partition);
+      const twin = mounts.find(
+        (other) => (innermost(other.block) ?? other.block) === (innermost(block) ?? block),
+      );
+      if (twin) throw new InstallerError("recipe", `${block.id} is already mounted on ${twin.target}`);
+      mounts.push({ target, isRootB: mountpoint === rootB, block, where });
+      checkMountable(block, mountpoint, verdict);
+    });
+  }
+  return mounts;
+}
+
+function checkMountable(block: Block, { target, password, where }: Mountpoint, verdict: Verdict): void {
+  if (block.guard?.forbidsMounting && !block.isNew)
+    throw new InstallerError("machine", `${block.id} ${block.guard.reason}`);
+  if (isLogicalVolume(block)) {
+    verdict.features.add(block.pool ? "dm-thin-pool" : "device-mapper");
+    verdict.tools.add("lvm");
+  }
+  const inner = innermost(block);
+  if (!inner) {
+    verdict.features.add("dm-crypt");
+    verdict.tools.add("cryptsetup");
+    if (password || process.stdin.isTTY) return;
+    throw new InstallerError(
+      "recipe",
+      `${block.id} is encrypted, and there is no terminal to ask for its passphrase`,
+      {
+        hint: 'give its mountpoint a "password", or open it first',
+      },
+    );
+  }
+  const type = inner.content?.type;
+  if (type === UNREAD) return;
+  if (type === undefined)
+    throw new Missing("recipe", `${block.id} will have no filesystem`, { hint: "format it in a setup step" });
+  if (NO_FILESYSTEM.test(type) || type === LUKS) {
+    const hint =
+      type === "swap"
+        ? 'use a "swapon" step'
+        : type === PHYSICAL_VOLUME
+          ? "name a logical volume as /dev/GROUP/VOLUME"
+          : undefined;
+    throw new InstallerError("recipe", `${block.id} will hold ${type}, which cannot be mounted`, { hint });
+  }
+  verdict.features.add(`filesystem:${type}`);
+  if (target === "/" && NO_PERMISSIONS.includes(type)) {
+    throw new InstallerError(
+      "recipe",
+      `${block.id} will hold ${type}, which has no owners or links, so it cannot be a root`,
+    );
+  }
+  if (target !== "/boot/efi") return;
+  if (block.content?.type !== "vfat") {
+    throw new InstallerError(
+      "recipe",
+      `/boot/efi must be FAT for the firmware to read it, and ${block.id} will hold ${block.content?.type}`,
+      {
+        hint: "format it as fat32",
+      },
+    );
+  }
+  if (isPartition(block) && block.role !== "esp")
+    verdict.warn(where, `${block.id} lacks the esp flag, so some firmware will not start from it`);
+}
+
+/** What an earlier run left on /mnt/a is released, if it is on the recipe's own devices. Anything else is not ours. */
+export function checkMountFolders(survey: Survey): void {
+  const mounts = Object.values(ROOT_PATHS).flatMap(mountsWithin);
+  for (const mount of mounts.filter(({ parentId }) => !mounts.some(({ id }) => id === parentId))) {
+    const device = deviceOf(mount);
+    if (device && (survey.blockOf(device) ?? survey.blockOf(device.disk))) continue;
+    throw new InstallerError("machine", `${mount.target} is in use: ${mount.source} is mounted there`, {
+      hint: `umount --recursive ${mount.target}`,
+    });
+  }
+}

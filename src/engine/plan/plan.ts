@@ -1,0 +1,145 @@
+import { dirname, resolve } from "node:path";
+import { InstallerError, type Problem } from "../../core/errors.ts";
+import type { ImageSource } from "../../image/destination.ts";
+import { openOciSource } from "../../image/oci/source.ts";
+import { openSquashfs } from "../../image/squashfs/source.ts";
+import type { Loss } from "../../layout/layout.ts";
+import { downFrom, isDisk } from "../../layout/model.ts";
+import { type Snapshot, snapshot } from "../../layout/snapshot.ts";
+import type { Installation, Recipe, SetupStep } from "../../recipe/recipe.ts";
+import type { Host } from "../../system/host.ts";
+import { hasTool } from "../../system/tools.ts";
+import { checkMountFolders, planMountpoints } from "./mountpoints.ts";
+import { planPostInstallation } from "./post-installation.ts";
+import { References } from "./references.ts";
+import { checkRequirements } from "./requirements.ts";
+import { planRoom } from "./room.ts";
+import { loadSecrets, tryPassphrases } from "./secrets.ts";
+import { planSetup } from "./setup.ts";
+import { Survey } from "./survey.ts";
+import { surveyLvm } from "./survey-lvm.ts";
+import { Verdict } from "./verdict.ts";
+
+export interface Plan {
+  /** The recipe may be carried out only if there are none. */
+  readonly problems: readonly Problem[];
+  readonly warnings: readonly string[];
+  readonly before: Snapshot;
+  readonly after: Snapshot;
+  readonly losses: readonly Loss[];
+  /** The recipe's own, less those that are skipped, after any that remove the remains of an unfinished run. */
+  readonly setup: readonly SetupStep[];
+  readonly source?: ImageSource;
+  readonly fillsRootB: boolean;
+  /** Whether it builds on tables or groups that were there, where a second run would meet the remains of this one. */
+  readonly buildsOnOld: boolean;
+}
+
+/** Reads the machine, and simulates the recipe on it. Nothing is written, and no image file is made. */
+export async function makePlan(host: Host, recipe: Recipe): Promise<Plan> {
+  const survey = new Survey(host);
+  const { layout } = survey;
+  const verdict = new Verdict(layout, host.signal);
+  const references = new References(survey);
+  const { installation } = recipe;
+
+  await loadSecrets(host, recipe, verdict);
+  await host.borrowing(() => surveyMachine(recipe, survey, references, verdict));
+  const before = snapshot(layout);
+  const setup = await planSetup(recipe.setup, layout, references, verdict);
+  const mounts = await planMountpoints(recipe.mountpoints, references, verdict);
+
+  const checkSurvives = (path: string): void => {
+    const erased = survey.blocksUnder(path).find((block) => block.isNew || block.isGone);
+    if (erased)
+      throw new InstallerError("machine", `${path} is on ${erased.id}, which the setup steps overwrite`, {
+        hint: "copy it elsewhere first",
+      });
+  };
+  for (const { image, where } of recipe.disks.values()) {
+    const folder = image === undefined ? undefined : dirname(resolve(image));
+    if (folder) await verdict.check(where, () => checkSurvives(folder));
+  }
+  let source: ImageSource | undefined;
+  let fillsRootB = false;
+  if (installation) {
+    const where = `${installation.where}: ${installation.source}`;
+    const opened = await verdict.check(where, () => openSource(host, installation));
+    await verdict.check(installation.where, () => opened?.paths.forEach(checkSurvives));
+    if (opened && mounts.length === recipe.mountpoints.length) {
+      fillsRootB = (await verdict.check(where, () => planRoom(recipe, opened, mounts, verdict))) ?? false;
+    }
+    await planPostInstallation({
+      recipe,
+      image: opened?.files,
+      mounts,
+      resolver: references,
+      verdict,
+      checkSurvives,
+    });
+    await verdict.check("mounting", () => checkMountFolders(survey));
+    for (const tool of ["mount", "umount", "chroot", "sync", ...(opened?.tools ?? [])])
+      verdict.tools.add(tool);
+    source = opened;
+  }
+  await checkRequirements(host, verdict);
+  await tryPassphrases(host, recipe, mounts, verdict);
+
+  const targets = new Map(mounts.map(({ block, target, isRootB }) => [block, isRootB ? "/ (B)" : target]));
+  const isOnOldTable = layout.groups.some(
+    ({ members, volumes, isNew }) =>
+      (isNew || volumes.some((volume) => volume.isNew)) &&
+      members.some(({ block }) => !downFrom(block).find(isDisk)?.table?.isNew),
+  );
+  return {
+    problems: verdict.problems,
+    warnings: verdict.warnings,
+    before,
+    after: snapshot(layout, targets),
+    losses: layout.losses,
+    setup,
+    source,
+    fillsRootB,
+    buildsOnOld: isOnOldTable || layout.disks.some(({ isTarget, table }) => isTarget && !table?.isNew),
+  };
+}
+
+async function surveyMachine(
+  recipe: Recipe,
+  survey: Survey,
+  references: References,
+  verdict: Verdict,
+): Promise<void> {
+  for (const tool of ["blkid", "sfdisk", "partx"]) verdict.tools.add(tool);
+  for (const [name, disk] of recipe.disks) {
+    if (disk.image !== undefined) {
+      verdict.tools.add("losetup");
+      verdict.features.add("loop");
+    }
+    await verdict.change(disk.where, () => references.addDisk(name, disk));
+  }
+  const seen = new Set<string>();
+  for (const { disk, where } of recipe.setup) {
+    if (disk === undefined || seen.has(disk)) continue;
+    seen.add(disk);
+    await verdict.change(where, () => references.addTarget(disk));
+  }
+  for (const reference of recipe.devices.filter((text) => !seen.has(text)))
+    await verdict.change(reference, () => references.add(reference));
+
+  const lvmSteps = recipe.setup.filter(({ operation, params }) => operation.tools?.(params).includes("lvm"));
+  const words = new Set(
+    lvmSteps.flatMap(({ params }) => Object.values(params).map((value) => String(value).split("/")[0])),
+  );
+  if (hasTool("lvm") && (lvmSteps.length > 0 || references.groups.size > 0 || survey.found.physicalVolume)) {
+    await verdict.change("reading LVM", () =>
+      surveyLvm(survey, (group) => words.has(group) || references.groups.has(group)),
+    );
+  }
+  if (survey.found.mapping) verdict.tools.add("dmsetup");
+  if (survey.found.array) verdict.tools.add("mdadm");
+}
+
+async function openSource(host: Host, { method, source, plainHttp }: Installation): Promise<ImageSource> {
+  return method === "oci" ? openOciSource(host, source, { plainHttp }) : openSquashfs(host, source);
+}

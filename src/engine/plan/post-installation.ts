@@ -1,0 +1,132 @@
+import { accessSync, constants, statSync } from "node:fs";
+import { resolve } from "node:path";
+import { InstallerError, reasonOf } from "../../core/errors.ts";
+import { isWithin } from "../../core/paths.ts";
+import { mountpointOf, type SystemFiles } from "../../image/destination.ts";
+import { Missing } from "../../layout/missing.ts";
+import { innermost } from "../../layout/model.ts";
+import type { PostPlanContext } from "../../operations/planning.ts";
+import type { PostStep, Recipe } from "../../recipe/recipe.ts";
+import { packageOf } from "../../system/tools.ts";
+import { ROOT_PATHS } from "../mounting.ts";
+import type { PlannedMount } from "./mountpoints.ts";
+import type { Resolver } from "./setup.ts";
+import type { Verdict } from "./verdict.ts";
+
+export interface PostPlanInput {
+  readonly recipe: Recipe;
+  readonly image: SystemFiles | undefined;
+  readonly mounts: readonly PlannedMount[];
+  readonly resolver: Resolver;
+  readonly verdict: Verdict;
+  /** Throws if the setup steps destroy a file of the host. */
+  checkSurvives(path: string): void;
+}
+
+/** Checks the initramfs phase and the post-installation steps. */
+export async function planPostInstallation(input: PostPlanInput): Promise<void> {
+  const { recipe, image, mounts, verdict } = input;
+  const { initramfsPre = [], initramfsPost = [], where = "" } = recipe.installation ?? {};
+  // A root that is not formatted may hold more than the image does.
+  const isRootKept = mounts.some(({ target, block }) => target === "/" && !innermost(block)?.content?.isNew);
+  const doubtFor =
+    (at: string, excuse: string | undefined): PostPlanContext["doubt"] =>
+    (problem) =>
+      excuse
+        ? verdict.warn(at, `${problem.message}; the step fails unless ${excuse}`)
+        : verdict.refuse(at, problem);
+  const kept = isRootKept ? "the root, which is not formatted, has it" : undefined;
+  const byCommand = "an earlier command sees to it";
+
+  if (initramfsPre.length + initramfsPost.length > 0) checkCommands(image, ["sh"], doubtFor(where, kept));
+  if (image?.list("/boot").some((name) => /^vmlinu[xz]-/.test(name))) {
+    checkCommands(image, ["update-initramfs"], doubtFor(where, initramfsPre.length > 0 ? byCommand : kept));
+  }
+
+  let commandsRan = initramfsPre.length + initramfsPost.length > 0;
+  for (const [index, step] of recipe.postInstallation.entries()) {
+    const { operation, params, chroot } = step;
+    const doubt = doubtFor(step.where, commandsRan ? byCommand : chroot ? kept : undefined);
+    const doubtOnHost = doubtFor(step.where, commandsRan ? byCommand : undefined);
+    const tools = operation.targetTools?.(params) ?? [];
+    for (const tool of [...(operation.tools?.(params) ?? []), ...(chroot ? [] : tools)])
+      verdict.tools.add(tool);
+    if (chroot) checkCommands(image, tools, doubt);
+    else if (operation.changes)
+      verdict.warn(step.where, `${operation.changes} on this machine, because "chroot" is not true`);
+    await verdict.check(step.where, async () => {
+      try {
+        await operation.plan?.(
+          params,
+          contextFor(input, step, recipe.postInstallation.slice(0, index), doubt, doubtOnHost),
+        );
+      } catch (error) {
+        // A command may make a device, but hardly a partition or a volume.
+        if (!(error instanceof Missing && error.category === "machine" && commandsRan)) throw error;
+        doubtOnHost(error);
+      }
+    });
+    commandsRan ||= operation.runsAnything ?? false;
+  }
+}
+
+function checkCommands(
+  image: SystemFiles | undefined,
+  tools: readonly string[],
+  doubt: PostPlanContext["doubt"],
+): void {
+  for (const tool of tools.filter((name) => image?.hasCommand(name) === false)) {
+    const name = packageOf(tool);
+    doubt(
+      new InstallerError("content", `the image has no ${tool}`, {
+        hint: name && `add the package ${name} to it`,
+      }),
+    );
+  }
+}
+
+function contextFor(
+  { image, mounts, resolver, verdict, checkSurvives }: PostPlanInput,
+  step: PostStep,
+  before: readonly PostStep[],
+  doubt: PostPlanContext["doubt"],
+  doubtOnHost: PostPlanContext["doubt"],
+): PostPlanContext {
+  const sameRoot = (other: PostStep): boolean =>
+    other.chroot === step.chroot && (other.root === step.root || [other.root, step.root].includes("both"));
+  return {
+    ...verdict.contextFor(step.where, (reference) => resolver.block(reference)),
+    chroot: step.chroot,
+    system: step.chroot ? image : undefined,
+    before: before.map(({ operation, params }) => ({ name: operation.name, params })),
+    earlier: before
+      .filter((other) => other.operation === step.operation && sameRoot(other))
+      .map(({ params }) => params),
+    doubt,
+    mountHolding(path) {
+      const absolute = step.chroot ? resolve("/", path) : resolve(path);
+      if (!step.chroot && !isWithin(absolute, ROOT_PATHS.a)) return undefined;
+      const inside = step.chroot ? absolute : absolute.slice(ROOT_PATHS.a.length) || "/";
+      const target = mountpointOf(
+        inside,
+        mounts.map((mount) => mount.target),
+      );
+      return mounts.find(
+        (mount) => mount.target === target && (target !== "/" || mount.isRootB === (step.root === "b")),
+      );
+    },
+    readsHostFile(path) {
+      // The new system's own files are not there yet.
+      if (Object.values(ROOT_PATHS).some((root) => isWithin(resolve(path), root))) return false;
+      try {
+        accessSync(path, constants.R_OK);
+        if (statSync(path).isDirectory()) throw new Error("it is a folder");
+      } catch (cause) {
+        doubtOnHost(new InstallerError("content", `cannot read ${path} on the host: ${reasonOf(cause)}`));
+        return false;
+      }
+      checkSurvives(path);
+      return statSync(path).isFile();
+    },
+  };
+}

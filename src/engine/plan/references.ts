@@ -1,0 +1,124 @@
+import { basename } from "node:path";
+import { InstallerError } from "../../core/errors.ts";
+import { toBytes } from "../../core/sizes.ts";
+import { type Locator, locate } from "../../layout/locator.ts";
+import { Missing } from "../../layout/missing.ts";
+import { type Block, type Disk, isDisk } from "../../layout/model.ts";
+import { type Disk as NamedDisk, parseDiskReference } from "../../recipe/recipe.ts";
+import { BlockDevice } from "../../system/block.ts";
+import { splitMappingName, volumeOfPath } from "../../system/lvm.ts";
+import { udevRuns } from "../../system/udev.ts";
+import type { Survey } from "./survey.ts";
+
+/** Ties the names in a recipe to the model, surveying each disk that one of them is on. */
+export class References {
+  readonly #survey: Survey;
+  readonly #named = new Map<string, Disk>();
+  /** Functions, since what is on a logical volume is known only once LVM has been read. */
+  readonly #locators = new Map<string, () => Locator | undefined>();
+  /** The volume groups that the names lead into. */
+  readonly groups = new Set<string>();
+
+  constructor(survey: Survey) {
+    this.#survey = survey;
+  }
+
+  async addDisk(name: string, { image, size = 0, path = "" }: NamedDisk): Promise<void> {
+    const disk =
+      image === undefined
+        ? await this.#survey.disk(wholeDisk(path))
+        : await this.#survey.image(`@${name}`, image, toBytes(size));
+    this.#named.set(name, disk);
+  }
+
+  /** A step's `disk`. */
+  async addTarget(reference: string): Promise<void> {
+    const name = parseDiskReference(reference)?.name;
+    const disk = name === undefined ? await this.#survey.disk(wholeDisk(reference)) : this.#named.get(name);
+    if (!disk) return;
+    disk.isTarget = true;
+    if (name === undefined) this.#locators.set(reference, () => ({ block: disk }));
+    if (BlockDevice.find(disk.id)?.attribute("ro") === "1")
+      throw new InstallerError("machine", `${disk.id} is read-only`);
+  }
+
+  async add(reference: string): Promise<void> {
+    if (parseDiskReference(reference) || this.#locators.has(reference)) return;
+    const device = BlockDevice.find(reference);
+    if (device) await this.#surveyBelow(device);
+    const locator =
+      this.#byLinkName(reference, device !== undefined) ??
+      (device ? undefined : await this.#future(reference));
+    this.#locators.set(reference, () => locator ?? (device && this.#existing(reference, device)));
+  }
+
+  block(reference: string): Block {
+    const named = parseDiskReference(reference);
+    if (!named) return locate(this.#survey.layout, reference, this.#locators.get(reference)?.());
+    const disk = this.#named.get(named.name);
+    if (!disk) throw new Missing("machine", `there is no disk ${reference}`);
+    return named.number === undefined
+      ? disk
+      : locate(this.#survey.layout, reference, { disk, number: named.number });
+  }
+
+  disk(reference: string): Disk {
+    const block = this.block(reference);
+    if (isDisk(block)) return block;
+    throw new Missing("recipe", `${reference} is not a disk`);
+  }
+
+  async #surveyBelow(device: BlockDevice): Promise<void> {
+    const uuid = device.attribute("dm/uuid") ?? "";
+    if (uuid.startsWith("LVM-")) this.groups.add(splitMappingName(basename(device.path))[0] ?? "");
+    else if (uuid.startsWith("CRYPT-") && !this.#survey.blockOf(device))
+      for (const member of device.members) await this.#surveyBelow(member);
+    else await this.#survey.disk(device.disk);
+  }
+
+  #existing(reference: string, device: BlockDevice): Locator | undefined {
+    const block = this.#survey.blockOf(device);
+    if (block && reference.startsWith("/dev/disk/by-uuid/")) return { block, untilErased: true };
+    if (device.attribute("dm/uuid")?.startsWith("LVM-"))
+      return { volume: splitMappingName(basename(device.path)).join("/") };
+    const disk = this.#survey.blockOf(device.disk);
+    const number = device.partitionNumber;
+    if (disk && isDisk(disk) && number !== undefined) return { disk, number };
+    return block && { block };
+  }
+
+  /** udev's links by name follow the name to wherever a step puts it. */
+  #byLinkName(reference: string, exists: boolean): Locator | undefined {
+    const [, kind, encoded] = /^\/dev\/disk\/by-(label|partlabel)\/([^/]+)$/.exec(reference) ?? [];
+    if (encoded === undefined || !(exists || udevRuns())) return undefined;
+    const name = encoded.replace(/\\x([0-9a-f]{2})/g, (_, hex: string) =>
+      String.fromCharCode(Number.parseInt(hex, 16)),
+    );
+    return kind === "label" ? { label: name } : { partitionName: name };
+  }
+
+  /** A partition or a volume that is not there yet. */
+  async #future(reference: string): Promise<Locator | undefined> {
+    const volume = volumeOfPath(reference);
+    if (volume) {
+      this.groups.add(volume.split("/")[0] ?? "");
+      return { volume };
+    }
+    // sda3, nvme0n1p3, by-id/…-part3: a disk whose name ends in a digit always has a separator.
+    const [, linked, separated, plain, number] =
+      /^(?:(.+)-part|(.*\d)p|(.*\D))([1-9]\d*)$/.exec(reference) ?? [];
+    const disk = BlockDevice.find(linked ?? separated ?? plain ?? "");
+    const willExist = linked === undefined ? disk?.path === (separated ?? plain) : udevRuns();
+    if (!disk || !willExist || disk.partitionNumber !== undefined) return undefined;
+    return { disk: await this.#survey.disk(disk), number: Number(number) };
+  }
+}
+
+function wholeDisk(path: string): BlockDevice {
+  const device = BlockDevice.at(path);
+  if (device.partitionNumber === undefined) return device;
+  throw new InstallerError(
+    "recipe",
+    `${path} is partition ${device.partitionNumber} of ${device.disk.path}, not a disk`,
+  );
+}

@@ -1,0 +1,36 @@
+import { listOf } from "../../core/suggest.ts";
+import { type Feature, hasFeature } from "../../system/features.ts";
+import type { Host } from "../../system/host.ts";
+import { hasTool, packageOf } from "../../system/tools.ts";
+import type { Verdict } from "./verdict.ts";
+
+/** Reports all missing tools at once with their packages, and then all that the kernel lacks. */
+export async function checkRequirements(host: Host, verdict: Verdict): Promise<void> {
+  const tools = [...verdict.tools].filter((tool) => !hasTool(tool)).sort();
+  if (tools.length > 0) {
+    const packages = [...new Set(tools.flatMap((tool) => packageOf(tool) ?? []))];
+    verdict.problems.push({
+      category: "machine",
+      message: `the recipe needs tools that are not installed: ${tools.join(", ")}`,
+      hint: packages.length > 0 ? `apt-get install ${packages.join(" ")}` : undefined,
+    });
+  }
+  const features = [...verdict.features].sort();
+  const present = await Promise.all(features.map((feature) => hasFeature(host, feature)));
+  const named = (answer: boolean | undefined): string =>
+    listOf(features.filter((_, index) => present[index] === answer).map(describe), "and");
+  if (named(undefined))
+    verdict.warnings.push(`it cannot be told whether this kernel has ${named(undefined)}`);
+  if (named(false)) {
+    verdict.problems.push({
+      category: "machine",
+      message: `the recipe needs what this machine lacks: ${named(false)}`,
+      hint: "start a live system with the distribution's usual kernel and its modules",
+    });
+  }
+}
+
+function describe(feature: Feature): string {
+  if (feature.startsWith("filesystem:")) return `a driver for ${feature.slice("filesystem:".length)}`;
+  return feature === "loop" ? "loop devices" : feature;
+}

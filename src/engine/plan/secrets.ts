@@ -1,0 +1,39 @@
+import { InstallerError } from "../../core/errors.ts";
+import { innermost } from "../../layout/model.ts";
+import type { Recipe } from "../../recipe/recipe.ts";
+import { BlockDevice } from "../../system/block.ts";
+import type { Host } from "../../system/host.ts";
+import { opensLuks } from "../../system/luks.ts";
+import { hasTool } from "../../system/tools.ts";
+import type { PlannedMount } from "./mountpoints.ts";
+import type { Verdict } from "./verdict.ts";
+
+/** Loads every secret, so that none is missed halfway, and from here on keeps them out of all output. */
+export async function loadSecrets(host: Host, recipe: Recipe, verdict: Verdict): Promise<void> {
+  const loaded = [];
+  for (const { secret, where } of recipe.secrets) {
+    if ((await verdict.check(where, () => secret.reveal())) !== undefined) loaded.push(secret);
+  }
+  for (const secret of loaded) host.conceal(secret);
+  // Again, now that the secrets in files and variables are known.
+  for (const { operation, params, where } of [...recipe.setup, ...recipe.postInstallation]) {
+    for (const { parameter, message, warning } of operation.check?.(params) ?? []) {
+      if (!warning) verdict.refuse(`${where}, parameter ${parameter}`, new InstallerError("recipe", message));
+    }
+  }
+}
+
+/** Tries the passphrases of the LUKS volumes that the recipe keeps. */
+export async function tryPassphrases(
+  host: Host,
+  recipe: Recipe,
+  mounts: readonly PlannedMount[],
+  verdict: Verdict,
+): Promise<void> {
+  for (const { block, where } of verdict.problems.length === 0 && hasTool("cryptsetup") ? mounts : []) {
+    const password = recipe.mountpoints.find((mountpoint) => mountpoint.where === where)?.password;
+    const device = BlockDevice.find(block.id);
+    if (!password || !device || innermost(block) || (await opensLuks(host, device, password))) continue;
+    verdict.refuse(where, new InstallerError("recipe", `the passphrase does not open ${block.id}`));
+  }
+}

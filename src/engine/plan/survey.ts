@@ -1,0 +1,186 @@
+import { accessSync, constants, existsSync, lstatSync, realpathSync, statSync } from "node:fs";
+import { dirname, resolve } from "node:path";
+import { codeOf, InstallerError, ignoring } from "../../core/errors.ts";
+import { roundDown } from "../../core/sizes.ts";
+import { Layout } from "../../layout/layout.ts";
+import { type Block, type Content, type Disk, PHYSICAL_VOLUME } from "../../layout/model.ts";
+import type { Extent } from "../../layout/table.ts";
+import { BlockDevice } from "../../system/block.ts";
+import { contentSize } from "../../system/content-size.ts";
+import { devicesUnder } from "../../system/holders.ts";
+import type { Host } from "../../system/host.ts";
+import { attachImage, findLoop } from "../../system/loop.ts";
+import { findUnlocked } from "../../system/luks.ts";
+import { splitMappingName } from "../../system/lvm.ts";
+import { Partitioner, readTable } from "../../system/partition-table.ts";
+import { readSignature } from "../../system/signature.ts";
+import { guardOf } from "./guards.ts";
+
+/** Reads disks into the model. It opens nothing for writing, and reads no disk that it is not asked about. */
+export class Survey {
+  readonly host: Host;
+  readonly layout = new Layout(isTakenInDev);
+  /** By the kernel's name. */
+  readonly #blocks = new Map<string, Block>();
+  readonly #images = new Map<string, Disk>();
+  /** Whether a surveyed device is a physical volume, or has something standing on it. */
+  readonly found = { physicalVolume: false, mapping: false, array: false };
+
+  constructor(host: Host) {
+    this.host = host;
+  }
+
+  blockOf(device: BlockDevice): Block | undefined {
+    return this.#blocks.get(device.name);
+  }
+
+  /** The surveyed blocks that a file on this machine depends on. */
+  blocksUnder(path: string): Block[] {
+    const image = this.#images.get(ignoring(["ENOENT", "ENOTDIR", "EACCES"], () => realpathSync(path)) ?? "");
+    return [...(image ? [image] : []), ...devicesUnder(path).flatMap((device) => this.blockOf(device) ?? [])];
+  }
+
+  async disk(device: BlockDevice): Promise<Disk> {
+    const known = this.blockOf(device);
+    if (known) return known as Disk;
+    const { path, bytes, sectorSize } = device;
+    if (bytes === 0) throw new InstallerError("machine", `${path} is empty, or has no medium`);
+    const image = device.attribute("loop/backing_file");
+    const partitionPrefix = /\d$/.test(path) ? `${path}p` : path;
+    const disk: Disk = { id: path, bytes, sectorSize, above: [], partitionPrefix, image, isTarget: false };
+    await this.#read(disk, path, device);
+    return disk;
+  }
+
+  /** An image file that will be at least `bytes` large. */
+  async image(id: string, path: string, bytes: number): Promise<Disk> {
+    const file = resolve(path);
+    const stats = ignoring(["ENOENT", "ENOTDIR"], () => statSync(file));
+    if (stats && !stats.isFile())
+      throw new InstallerError("machine", `${path} is not a regular file`, { hint: 'a device is a "path"' });
+    if (!stats?.size && bytes === 0)
+      throw new InstallerError("recipe", `${path} is missing or empty, so it needs a "size"`);
+    checkWritable(file);
+    const loop = stats && (await findLoop(this.host, file));
+    const sectorSize = loop?.sectorSize ?? 512;
+    const size = roundDown(Math.max(bytes, stats?.size ?? 0), sectorSize);
+    const disk: Disk = {
+      id,
+      bytes: size,
+      sectorSize,
+      above: [],
+      partitionPrefix: `${id}:`,
+      image: path,
+      isTarget: false,
+    };
+    if (stats) this.#images.set(realpathSync(file), disk);
+    if (stats?.size) await this.#read(disk, loop?.path ?? file, loop);
+    else this.layout.disks.push(disk);
+    return disk;
+  }
+
+  /** Reads what an active device holds into `block`, and follows an open LUKS volume. */
+  async adopt(block: Block, device: BlockDevice): Promise<void> {
+    this.#blocks.set(device.name, block);
+    block.guard = guardOf(device);
+    block.content ??= await this.#content(device.path);
+    for (const holder of device.holders) this.found[holder.attribute("dm/name") ? "mapping" : "array"] = true;
+    const unlocked = findUnlocked(device);
+    if (!unlocked) return;
+    const inner: Block = {
+      id: unlocked.path,
+      bytes: unlocked.bytes,
+      sectorSize: unlocked.sectorSize,
+      above: [],
+      below: block,
+    };
+    block.above.push(inner);
+    await this.adopt(inner, unlocked);
+  }
+
+  async #read(disk: Disk, path: string, device: BlockDevice | undefined): Promise<void> {
+    checkReadable(path);
+    const table = await readTable(this.host, { path, bytes: disk.bytes });
+    if (device) await this.adopt(disk, device);
+    else disk.content = await this.#content(path);
+    disk.table = table && { ...table, partitions: [] };
+    for (const entry of table?.partitions ?? []) {
+      const id = `${disk.partitionPrefix}${entry.number}`;
+      disk.table?.partitions.push({
+        ...entry,
+        id,
+        bytes: entry.end - entry.start,
+        sectorSize: disk.sectorSize,
+        above: [],
+        disk,
+      });
+    }
+    const partitions = disk.table?.partitions.filter(({ extended }) => !extended) ?? [];
+    const nodeOf = ({ number, start }: (typeof partitions)[number]): BlockDevice | undefined => {
+      const node = device?.partition(number);
+      return node?.startByte === start && existsSync(node.path) ? node : undefined;
+    };
+    for (const partition of partitions) {
+      const node = nodeOf(partition);
+      if (node) await this.adopt(partition, node);
+      else partition.content = await this.#content(path, partition);
+    }
+    this.layout.disks.push(disk);
+
+    // LVM reads only devices, so a physical volume that has none is given one.
+    const unseen = [disk, ...partitions].filter(
+      (block) => block.content?.type === PHYSICAL_VOLUME && ![...this.#blocks.values()].includes(block),
+    );
+    if (unseen.length === 0) return;
+    if (process.geteuid?.() !== 0) throw needsRoot(path);
+    device ??= await attachImage(this.host, path, { readOnly: true });
+    await new Partitioner(this.host, device).announce();
+    this.#blocks.set(device.name, disk);
+    for (const partition of partitions) {
+      const node = nodeOf(partition);
+      if (node) this.#blocks.set(node.name, partition);
+    }
+  }
+
+  async #content(path: string, part?: Extent): Promise<Content | undefined> {
+    const signature = await readSignature(this.host, path, part);
+    if (!signature) return undefined;
+    const { type, label, version } = signature;
+    this.found.physicalVolume ||= type === PHYSICAL_VOLUME;
+    return { type, label, version, bytes: contentSize(path, part?.start ?? 0, type) };
+  }
+}
+
+export function needsRoot(what: string): InstallerError {
+  return new InstallerError("machine", `reading ${what} needs root`, { hint: "run it with sudo" });
+}
+
+function accessError(path: string, mode: number): string | undefined {
+  try {
+    accessSync(path, mode);
+    return undefined;
+  } catch (error) {
+    return codeOf(error);
+  }
+}
+
+function checkReadable(path: string): void {
+  if (accessError(path, constants.R_OK) === "EACCES") throw needsRoot(path);
+}
+
+/** That a file can be made or changed, as far as its place tells. */
+function checkWritable(file: string): void {
+  let existing = file;
+  while (!existsSync(existing)) existing = dirname(existing);
+  if (existing !== file && !statSync(existing).isDirectory())
+    throw new InstallerError("machine", `${existing} is not a folder`);
+  if (accessError(existing, constants.W_OK) === "EROFS")
+    throw new InstallerError("machine", `${existing} is on a read-only filesystem`);
+}
+
+/** A volume group's own folder holds links to mappings, and goes with them. */
+function isTakenInDev(name: string): boolean {
+  const isGroupFolder = (): boolean =>
+    BlockDevice.all().some((device) => splitMappingName(device.attribute("dm/name") ?? "")[0] === name);
+  return lstatSync(`/dev/${name}`, { throwIfNoEntry: false }) !== undefined && !isGroupFolder();
+}

@@ -1,0 +1,64 @@
+import { locateError, type Problem } from "../../core/errors.ts";
+import type { Layout } from "../../layout/layout.ts";
+import { Missing } from "../../layout/missing.ts";
+import type { Block } from "../../layout/model.ts";
+import type { PlanContext } from "../../operations/planning.ts";
+import type { Feature } from "../../system/features.ts";
+
+/** All that planning finds: problems, warnings, and what the steps need of the machine. */
+export class Verdict {
+  readonly problems: Problem[] = [];
+  readonly warnings: string[] = [];
+  readonly tools = new Set<string>();
+  readonly features = new Set<Feature>();
+  readonly #layout: Layout;
+  readonly #signal: AbortSignal | undefined;
+  #hasGaps = false;
+
+  constructor(layout: Layout, signal?: AbortSignal) {
+    this.#layout = layout;
+    this.#signal = signal;
+  }
+
+  refuse(where: string, error: unknown): void {
+    this.problems.push(...locateError(where, error).problems);
+  }
+
+  warn(where: string, message: string): void {
+    this.warnings.push(`${where}: ${message}`);
+  }
+
+  /** Runs a check that leaves the model alone, and notes its failure. */
+  async check<T>(where: string, action: () => Promise<T> | T): Promise<T | undefined> {
+    try {
+      return await action();
+    } catch (error) {
+      this.#signal?.throwIfAborted();
+      if (!(error instanceof Missing && this.#hasGaps)) this.refuse(where, error);
+      return undefined;
+    }
+  }
+
+  /** Runs a change to the model. Once one has failed, what later steps miss is not reported again. */
+  async change(where: string, action: () => Promise<void> | void): Promise<void> {
+    const done = await this.check(where, async () => {
+      try {
+        await action();
+        return true;
+      } finally {
+        for (const fault of this.#layout.faults.splice(0)) this.refuse(where, fault);
+      }
+    });
+    this.#hasGaps ||= !done;
+  }
+
+  contextFor(where: string, block: (reference: string) => Block): PlanContext {
+    return {
+      layout: this.#layout,
+      block,
+      needs: (feature) => this.features.add(feature),
+      needsTool: (tool) => this.tools.add(tool),
+      warn: (message) => this.warn(where, message),
+    };
+  }
+}

@@ -1,0 +1,32 @@
+import { closeSync, fstatSync, openSync, readSync, statSync } from "node:fs";
+import { InstallerError } from "../../core/errors.ts";
+import { BlockDevice } from "../../system/block.ts";
+import { unreadable } from "../oci/file-sets.ts";
+
+const SUPERBLOCK = 96;
+
+/** Checks that the file is a squashfs and all there, and gives how many bytes of it are file data. */
+export function checkSuperblock(file: string): number {
+  const superblock = Buffer.alloc(SUPERBLOCK);
+  let size: number;
+  try {
+    const stats = statSync(file);
+    if (!stats.isFile() && !stats.isBlockDevice()) throw new InstallerError("content", "it is not a file");
+    const fd = openSync(file, "r");
+    try {
+      readSync(fd, superblock, 0, SUPERBLOCK, 0);
+      size = BlockDevice.find(file)?.bytes ?? fstatSync(fd).size;
+    } finally {
+      closeSync(fd);
+    }
+  } catch (error) {
+    throw unreadable(file, error);
+  }
+  if (superblock.toString("latin1", 0, 4) !== "hsqs")
+    throw new InstallerError("content", "it is not a squashfs image");
+  const used = Math.max(Number(superblock.readBigUInt64LE(40)), SUPERBLOCK);
+  if (size < used)
+    throw new InstallerError("content", `it is truncated: it has ${size} of its ${used} bytes`);
+  // The data ends where the inode table starts.
+  return Math.min(used, Number(superblock.readBigUInt64LE(64)));
+}

@@ -1,0 +1,127 @@
+import type { Extent, TableEntry } from "./table.ts";
+
+/** What a block device holds. `type` is blkid's word for it. */
+export interface Content {
+  readonly type: string;
+  label?: string;
+  readonly version?: string;
+  /** How far it reaches from the start of the device, where that is stated. */
+  readonly bytes?: number;
+  /** Made by the recipe, so nobody's data. */
+  readonly isNew?: true;
+}
+
+export const LUKS = "crypto_LUKS";
+export const PHYSICAL_VOLUME = "LVM2_member";
+/** The content of an inactive volume, which cannot be read without changing the machine. */
+export const UNREAD = "unread";
+
+/** Anything that can hold content. */
+export interface Block {
+  /** What plans and messages call it. */
+  id: string;
+  bytes: number;
+  readonly sectorSize: number;
+  content?: Content;
+  /** Present exactly while `content` is a physical volume that LVM knows. */
+  physicalVolume?: PhysicalVolume;
+  /** What stands on it apart from LVM: its open LUKS view, or an array. */
+  above: Block[];
+  below?: Block;
+  /** Why it must not be overwritten, in words that follow its name. */
+  guard?: { readonly reason: string; readonly forbidsMounting: boolean };
+  isNew?: true;
+  isGone?: true;
+}
+
+export interface Partition extends Block, TableEntry {
+  readonly disk: Disk;
+  end: number;
+  name: string;
+  /** The flag that its type stands for, where planning cares: `esp` or `bios_grub`. */
+  role?: string;
+  /** Made by an install that never ended. */
+  readonly isUnfinished?: boolean;
+}
+
+export interface PartitionTable {
+  readonly type: "gpt" | "msdos";
+  readonly sectorSize: number;
+  readonly usable: Extent;
+  readonly slots: number;
+  partitions: Partition[];
+  readonly isNew?: true;
+}
+
+export interface Disk extends Block {
+  table?: PartitionTable;
+  /** What comes before a partition's number in its name. */
+  readonly partitionPrefix: string;
+  /** The image file that it is, or stands for. */
+  readonly image?: string;
+  /** Whether a step of the recipe has it as its `disk`. */
+  isTarget: boolean;
+}
+
+export interface PhysicalVolume {
+  readonly block: Block;
+  /** From the start of the device, so with the metadata. */
+  bytes: number;
+  readonly dataStart: number;
+  group?: VolumeGroup;
+}
+
+/** A run of extents on a physical volume. */
+export interface Run {
+  readonly on: PhysicalVolume;
+  readonly start: number;
+  readonly count: number;
+}
+
+export interface LogicalVolume extends Block {
+  name: string;
+  readonly group: VolumeGroup;
+  type: string;
+  runs: Run[];
+  /** A thin volume's pool. */
+  pool?: LogicalVolume;
+  readonly isUnfinished?: boolean;
+}
+
+export interface VolumeGroup {
+  name: string;
+  readonly extentBytes: number;
+  members: PhysicalVolume[];
+  volumes: LogicalVolume[];
+  /** LVM's spare metadata volume, as large as the largest of any thin pool. */
+  spare: Run[];
+  /** It has lost a physical volume. */
+  isDamaged?: boolean;
+  /** Its free extents are not known exactly, so nothing is refused for lack of them. */
+  isInexact?: true;
+  readonly isNew?: true;
+  readonly isUnfinished?: boolean;
+}
+
+export function isPartition(block: Block): block is Partition {
+  return "disk" in block;
+}
+
+export function isDisk(block: Block): block is Disk {
+  return "partitionPrefix" in block;
+}
+
+export function isLogicalVolume(block: Block): block is LogicalVolume {
+  return "group" in block;
+}
+
+/** The block and what it stands on, downwards. A logical volume is the last, since it may span disks. */
+export function downFrom(block: Block): Block[] {
+  const next = isPartition(block) ? block.disk : block.below;
+  return [block, ...(next ? downFrom(next) : [])];
+}
+
+/** Where the filesystem is: inside, if the block is LUKS. Undefined while that is locked. */
+export function innermost(block: Block): Block | undefined {
+  return block.content?.type === LUKS ? block.above[0] : block;
+}

@@ -1,0 +1,108 @@
+import { countOf, freeRuns, totalExtents } from "./extents.ts";
+import type { Layout } from "./layout.ts";
+import { type Block, type Disk, downFrom, innermost, isDisk, type VolumeGroup } from "./model.ts";
+
+// A layout as plain data, as `plan --json` prints it. Sizes and positions are bytes.
+
+export interface ContentView {
+  readonly type: string;
+  readonly label?: string;
+  readonly volumeGroup?: string;
+  /** What an open LUKS volume holds. */
+  readonly inside?: ContentView;
+}
+
+export interface BlockView {
+  readonly device: string;
+  readonly size: number;
+  readonly content?: ContentView;
+  /** Where the new system has it; a second root is `/ (B)`. */
+  readonly mountpoint?: string;
+}
+
+export interface PartitionView extends BlockView {
+  readonly number: number;
+  readonly start: number;
+  readonly end: number;
+  readonly name: string;
+  readonly flag?: string;
+}
+
+export interface DiskView extends BlockView {
+  readonly image?: string;
+  readonly sectorSize: number;
+  readonly table?: "gpt" | "msdos";
+  readonly partitions: readonly PartitionView[];
+}
+
+export interface GroupView {
+  readonly name: string;
+  readonly size: number;
+  readonly free: number;
+  readonly devices: readonly string[];
+  readonly volumes: readonly (BlockView & {
+    readonly name: string;
+    readonly type: string;
+    readonly pool?: string;
+  })[];
+}
+
+export interface Snapshot {
+  readonly disks: readonly DiskView[];
+  readonly volumeGroups: readonly GroupView[];
+}
+
+export function snapshot(layout: Layout, mountpoints: ReadonlyMap<Block, string> = new Map()): Snapshot {
+  const view = (block: Block): BlockView => ({
+    device: block.id,
+    size: block.bytes,
+    content: contentView(block),
+    mountpoint: mountpoints.get(block) ?? mountpoints.get(block.above[0] ?? block),
+  });
+  const diskView = (disk: Disk): DiskView => ({
+    ...view(disk),
+    image: disk.image,
+    sectorSize: disk.sectorSize,
+    table: disk.table?.type,
+    partitions: (disk.table?.partitions ?? [])
+      .toSorted((a, b) => a.start - b.start)
+      .map((entry) => ({
+        ...view(entry),
+        number: entry.number,
+        start: entry.start,
+        end: entry.end,
+        name: entry.name,
+        flag: entry.role,
+      })),
+  });
+  const groupView = (group: VolumeGroup): GroupView => ({
+    name: group.name,
+    size: totalExtents(group) * group.extentBytes,
+    free: countOf(freeRuns(group)) * group.extentBytes,
+    devices: group.members.map(({ block }) => block.id).sort(),
+    volumes: group.volumes
+      .map((volume) => ({ ...view(volume), name: volume.name, type: volume.type, pool: volume.pool?.name }))
+      .sort(byName),
+  });
+  const isOnSurveyedDisk = ({ members }: VolumeGroup): boolean =>
+    members.some(({ block }) => downFrom(block).some(isDisk));
+  return {
+    disks: layout.disks.map(diskView),
+    volumeGroups: layout.groups.filter(isOnSurveyedDisk).map(groupView).sort(byName),
+  };
+}
+
+function byName(a: { name: string }, b: { name: string }): number {
+  return a.name < b.name ? -1 : Number(a.name > b.name);
+}
+
+function contentView(block: Block): ContentView | undefined {
+  if (!block.content) return undefined;
+  const inner = innermost(block);
+  return {
+    type: block.content.type,
+    label: block.content.label,
+    volumeGroup: block.physicalVolume?.group?.name,
+    inside: inner && inner !== block ? contentView(inner) : undefined,
+  };
+}

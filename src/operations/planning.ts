@@ -1,0 +1,50 @@
+import type { InstallerError } from "../core/errors.ts";
+import type { JsonObject } from "../core/json.ts";
+import type { SystemFiles } from "../image/destination.ts";
+import type { Layout } from "../layout/layout.ts";
+import type { Block, Disk } from "../layout/model.ts";
+import type { Feature } from "../system/features.ts";
+
+// What an operation's `plan` is given. Nothing here changes the machine.
+
+export interface PlanContext {
+  readonly layout: Layout;
+  /** What a recipe's text stands for at this point: a path, `@name` or `@name:N`. */
+  block(reference: string): Block;
+  needs(feature: Feature): void;
+  needsTool(tool: string): void;
+  warn(message: string): void;
+}
+
+export interface OtherStep {
+  readonly name: string;
+  readonly params: JsonObject;
+  readonly disk?: Disk;
+}
+
+export interface SetupPlanContext extends PlanContext {
+  disk(): Disk;
+  readonly later: readonly OtherStep[];
+  /** Whether `find` gives nothing, or fails because what it looks for is not there. */
+  isAbsent(find: () => unknown): boolean;
+  /**
+   * Leaves the step out, with a warning. For removing what is gone already and will be made again,
+   * as after a run that was cut short.
+   */
+  skip(reason: string): void;
+}
+
+export interface PostPlanContext<Params = JsonObject> extends PlanContext {
+  readonly chroot: boolean;
+  /** The files of the step's target before any step ran, where they can be known: not in an OCI image. */
+  readonly system?: SystemFiles;
+  readonly before: readonly OtherStep[];
+  /** The parameters of the earlier steps with the same operation, in the same root. */
+  readonly earlier: readonly Params[];
+  /** The mountpoint that holds a path of the step's target, if that is in the new system. */
+  mountHolding(path: string): { readonly target: string; readonly block: Block } | undefined;
+  /** Refuses, or only warns if an earlier command may have put it right. */
+  doubt(problem: InstallerError): void;
+  /** Checks a file that the step will read on the host. True if it is there now. */
+  readsHostFile(path: string): boolean;
+}
