@@ -13,14 +13,20 @@ function hasKvm() {
   }
 }
 
-/** The arguments for a raw image file on a `virtio`, `scsi` or `nvme` bus. */
-export function drive(id, file, bus, { sectorSize = 512, snapshot = false } = {}) {
+/** The arguments for a raw image file on a `virtio`, `scsi`, `nvme` or `sd` bus. A SCSI disk may be `beside` another, on its controller. */
+export function drive(id, file, bus, { sectorSize = 512, snapshot = false, unit = 0, beside } = {}) {
   const device = {
     virtio: ["-device", `virtio-blk-pci,drive=${id}`],
-    scsi: ["-device", `virtio-scsi-pci,id=${id}-bus`, "-device", `scsi-hd,bus=${id}-bus.0,drive=${id}`],
+    scsi: [
+      ...(beside ? [] : ["-device", `virtio-scsi-pci,id=${id}-bus`]),
+      "-device",
+      `scsi-hd,bus=${beside ?? id}-bus.0,scsi-id=${unit},drive=${id}`,
+    ],
     nvme: ["-device", `nvme,serial=${id},drive=${id}`],
+    sd: ["-device", "sdhci-pci", "-device", `sd-card,drive=${id}`],
   }[bus];
-  device[device.length - 1] += `,logical_block_size=${sectorSize},physical_block_size=${sectorSize}`;
+  if (sectorSize !== 512)
+    device[device.length - 1] += `,logical_block_size=${sectorSize},physical_block_size=${sectorSize}`;
   const options = `if=none,id=${id},format=raw,cache=unsafe,discard=unmap,snapshot=${snapshot ? "on" : "off"}`;
   return ["-drive", `${options},file=${file.replaceAll(",", ",,")}`, ...device];
 }

@@ -6,7 +6,7 @@ import { cancelOnSignals } from "./signals.ts";
 
 export async function installCommand(path: string, keepMounted: boolean, output: Output): Promise<void> {
   const recipe = await loadRecipe(path, output);
-  await install(recipe, { listener: plainProgress(output), signal: cancelOnSignals(), keepMounted });
+  await install(recipe, { listener: plainProgress(output), signal: cancelOnSignals(recipe), keepMounted });
   const done = recipe.installation ? "Installed" : "Prepared the disks";
   const kept = keepMounted && recipe.installation ? "; the system is still mounted on /mnt/a" : "";
   output.result(`${done} in ${process.uptime().toFixed(1)} s${kept}`);

@@ -10,7 +10,7 @@ const FORMAT_VERSION = 1;
 
 export async function planCommand(path: string, json: boolean, output: Output): Promise<void> {
   const recipe = await loadRecipe(path, output);
-  const plan = await dryRun(recipe, { listener: plainProgress(output), signal: cancelOnSignals() });
+  const plan = await dryRun(recipe, { listener: plainProgress(output), signal: cancelOnSignals(recipe) });
   const ok = plan.problems.length === 0;
   if (json) {
     output.json({

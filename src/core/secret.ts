@@ -1,14 +1,16 @@
-import { readFileSync } from "node:fs";
+import { closeSync, openSync, readSync } from "node:fs";
 import { InstallerError, reasonOf } from "./errors.ts";
 
 export type SecretSource = string | { readonly env: string } | { readonly file: string };
 
 const MASK = "[secret]";
+const LONGEST = 4096;
 
 /** A password. It lives in private fields, so printing or serialising the object shows nothing. */
 export class Secret {
   readonly #source: SecretSource;
   #value: string | undefined;
+  #failure: unknown;
 
   constructor(source: SecretSource) {
     this.#source = source;
@@ -24,8 +26,19 @@ export class Secret {
     return (this.#value ?? this.#source) === "";
   }
 
+  /** Reads it now, keeping any failure for `reveal`. */
+  preload(): void {
+    if (this.#value !== undefined || this.#failure) return;
+    try {
+      this.#value = load(this.#source);
+    } catch (error) {
+      this.#failure = error;
+    }
+  }
+
   reveal(): string {
-    this.#value ??= load(this.#source);
+    this.preload();
+    if (this.#value === undefined) throw this.#failure;
     if (/[\0\r\n]/.test(this.#value)) {
       throw new InstallerError("recipe", "the secret has more than one line, so nobody could type it");
     }
@@ -52,11 +65,27 @@ function load(source: SecretSource): string {
   }
   try {
     // The line ending that editors and `echo` add can never be typed at a prompt.
-    return new TextDecoder("utf-8", { fatal: true }).decode(readFileSync(source.file)).replace(/\r?\n$/, "");
+    return new TextDecoder("utf-8", { fatal: true }).decode(readSmallFile(source.file)).replace(/\r?\n$/, "");
   } catch (cause) {
     throw new InstallerError("content", `cannot read the secret in ${source.file}: ${reasonOf(cause)}`, {
       cause,
     });
+  }
+}
+
+/** It may be a pipe, or have no end. */
+function readSmallFile(path: string): Buffer {
+  const buffer = Buffer.alloc(LONGEST + 1);
+  const fd = openSync(path, "r");
+  try {
+    for (let size = 0; size < buffer.length; ) {
+      const more = readSync(fd, buffer, size, buffer.length - size, null);
+      if (more === 0) return buffer.subarray(0, size);
+      size += more;
+    }
+    throw new Error(`it is longer than ${LONGEST} bytes`);
+  } finally {
+    closeSync(fd);
   }
 }
 

@@ -6,7 +6,7 @@ import { diskVariable, parseDiskReference, type Recipe } from "../recipe/recipe.
 import { BlockDevice } from "../system/block.ts";
 import type { Host } from "../system/host.ts";
 import { attachImage, provideImage } from "../system/loop.ts";
-import { Lvm, volumeOfPath } from "../system/lvm.ts";
+import { Lvm, splitMappingName, volumeOfPath } from "../system/lvm.ts";
 import { Partitioner } from "../system/partition-table.ts";
 import { hasTool } from "../system/tools.ts";
 import { refreshUdev, settle } from "../system/udev.ts";
@@ -19,8 +19,6 @@ export class Devices {
   readonly #partitioned = new Map<string, BlockDevice>();
 
   readonly #marks: boolean;
-  /** The starts of the partitions that are marked as unfinished, by the disk's name. */
-  readonly #unfinished = new Map<string, number[]>();
 
   private constructor(host: Host, marks: boolean) {
     this.host = host;
@@ -60,17 +58,24 @@ export class Devices {
     ];
   }
 
-  async markUnfinished(partitioner: Partitioner, number: number, start: number): Promise<void> {
-    if (!this.#marks) return;
-    const { name } = partitioner.disk;
-    this.#unfinished.set(name, [...(this.#unfinished.get(name) ?? []), start]);
-    await partitioner.markUnfinished(number);
+  async markUnfinished(partitioner: Partitioner, number: number): Promise<void> {
+    if (this.#marks) await partitioner.markUnfinished(number);
   }
 
-  async markFinished(): Promise<void> {
-    await this.lvm.markFinished();
-    for (const [name, starts] of this.#unfinished)
-      await new Partitioner(this.host, new BlockDevice(name)).markFinished(starts);
+  /** Clears the marks, an earlier run's too, from the recipe's disks and from all that `used` stands on. */
+  async markFinished(used: readonly BlockDevice[]): Promise<void> {
+    const downFrom = (device: BlockDevice): BlockDevice[] => [device, ...device.members.flatMap(downFrom)];
+    const below = used.flatMap(downFrom);
+    const volumes = below.filter((device) => device.attribute("dm/uuid")?.startsWith("LVM-"));
+    await this.lvm.markFinished(
+      volumes.map((volume) => splitMappingName(volume.attribute("dm/name") ?? "")[0] ?? ""),
+    );
+    const disks = [
+      ...this.disks,
+      ...below.filter(({ partitionNumber }) => partitionNumber).map(({ disk }) => disk),
+    ];
+    for (const name of new Set(disks.map((disk) => disk.name)))
+      await new Partitioner(this.host, new BlockDevice(name)).markFinished();
   }
 
   async find(reference: string): Promise<BlockDevice> {

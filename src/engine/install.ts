@@ -8,6 +8,7 @@ import {
 import type { Listener } from "../core/events.ts";
 import type { ImageSource } from "../image/destination.ts";
 import type { Recipe, SetupStep } from "../recipe/recipe.ts";
+import type { BlockDevice } from "../system/block.ts";
 import { Host } from "../system/host.ts";
 import { lockMachine, type MachineLock } from "../system/lock.ts";
 import { Partitioner } from "../system/partition-table.ts";
@@ -72,17 +73,18 @@ class Install {
     host.signal.throwIfAborted();
 
     this.#allowSleep = holdOffSleep(host);
-    const devices = await Devices.open(host, recipe, plan.buildsOnOld);
+    // Making or growing an image file is a change already.
+    this.disksTouched = [...recipe.disks.values()].some(({ image }) => image !== undefined);
+    const devices = await Devices.open(host, recipe, plan.marksUnfinished);
     if (plan.source) await unmountSystem(host);
     this.disksTouched = true;
     await this.#setUp(devices, plan.setup);
-    if (plan.source) await this.#installSystem(devices, plan.source, plan.fillsRootB);
-    else await devices.refreshUdev([]);
-    if (plan.buildsOnOld) {
-      // Only what is on disk is finished.
-      if (plan.source) await syncSystem(host);
-      await devices.markFinished();
-    }
+    const used = plan.source ? await this.#installSystem(devices, plan.source, plan.fillsRootB) : [];
+    if (!plan.source) await devices.refreshUdev([]);
+    if (!plan.marksUnfinished) return;
+    // Only what is on disk is finished.
+    if (plan.source) await syncSystem(host);
+    await devices.markFinished(used);
   }
 
   async release(keepMounted: boolean): Promise<Problem[]> {
@@ -114,13 +116,14 @@ class Install {
           lvm: devices.lvm,
           device: (reference) => devices.find(reference),
           partitioner: async () => new Partitioner(host, await devices.find(disk)),
-          markUnfinished: (partitioner, number, start) => devices.markUnfinished(partitioner, number, start),
+          markUnfinished: (partitioner, number) => devices.markUnfinished(partitioner, number),
         }),
       );
     }
   }
 
-  async #installSystem(devices: Devices, source: ImageSource, fillsRootB: boolean): Promise<void> {
+  /** Gives the devices that the new system is on. */
+  async #installSystem(devices: Devices, source: ImageSource, fillsRootB: boolean): Promise<BlockDevice[]> {
     const host = this.#host;
     const recipe = this.#recipe;
     const system = await runPhase(host, "mount", "mounting", () => mountSystem(devices, recipe.mountpoints));
@@ -147,5 +150,6 @@ class Install {
         targets.forStep(step, steps, (context) => step.operation.apply(step.params, context)),
       );
     }
+    return [...filled, ...system.shared].map(({ volume }) => volume.device);
   }
 }

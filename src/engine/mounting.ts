@@ -1,5 +1,6 @@
 import { existsSync, mkdirSync, realpathSync, rmdirSync } from "node:fs";
 import { InstallerError, ignoring, locateError } from "../core/errors.ts";
+import { allSettledOrThrow } from "../core/wait.ts";
 import type { Mountpoint, RootName } from "../recipe/recipe.ts";
 
 import { mountOptions } from "../system/fstab.ts";
@@ -93,8 +94,12 @@ async function mount(host: Host, { device, type }: Volume, folder: string, targe
 export async function syncSystem(host: Host): Promise<void> {
   const mounts = Object.values(ROOT_PATHS).flatMap(mountsWithin).filter(deviceOf);
   const visible = mounts.filter(({ target }) => existsSync(target));
-  const targets = new Map(visible.toReversed().map(({ majorMinor, target }) => [majorMinor, target]));
-  if (targets.size > 0) await host.run(["sync", "--file-system", ...targets.values()], { seconds: LONG });
+  const filesystems = new Map(visible.toReversed().map((mount) => [mount.majorMinor, mount]));
+  await allSettledOrThrow(
+    [...filesystems.values()].map(({ target, source }) =>
+      host.run(["sync", "--file-system", target], { name: `writing to ${source}`, seconds: LONG }),
+    ),
+  );
 }
 
 /** Frees /mnt/a and /mnt/b. */
@@ -106,5 +111,5 @@ export async function unmountSystem(host: Host): Promise<void> {
   }
   await unmountAll(host, () => folders.flatMap(mountsWithin));
   for (const folder of folders)
-    ignoring(["ENOENT", "ENOTEMPTY", "EBUSY", "ENOTDIR"], () => rmdirSync(folder));
+    ignoring(["ENOENT", "ENOTEMPTY", "EBUSY", "ENOTDIR", "EROFS"], () => rmdirSync(folder));
 }

@@ -1,5 +1,6 @@
-import { asInstallerError, codeOf, InstallerError, messageOf, reasonOf } from "../core/errors.ts";
+import { asInstallerError, codeOf, InstallerError, reasonOf } from "../core/errors.ts";
 import { isWithin } from "../core/paths.ts";
+import { ToolError } from "../system/host.ts";
 import { listMounts } from "../system/mounts.ts";
 
 /** Where an image is unpacked to. */
@@ -34,6 +35,8 @@ export interface ImageSource {
 export interface SystemFiles {
   has(path: string): boolean;
   hasCommand(name: string): boolean;
+  /** The first of a path and its parents that is a file or a symlink. */
+  nonFolderOn(path: string): string | undefined;
   list(directory: string): string[];
   read(path: string): Promise<string | undefined> | string | undefined;
 }
@@ -67,7 +70,8 @@ export function footprint(bytes: number): number {
 }
 
 export function isOutOfSpace(error: unknown): boolean {
-  return /no space left on device/i.test(messageOf(error));
+  if (error instanceof ToolError) return error.result.mentions(/No space left on device/);
+  return codeOf(error) === "ENOSPC" || (error instanceof InstallerError && isOutOfSpace(error.cause));
 }
 
 /** A failed write, with the device that it went to. */

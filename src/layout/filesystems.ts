@@ -62,3 +62,18 @@ export function relabelProblem(type: string, label: string): string | undefined 
   if (type === "ntfs" && label.startsWith("-")) return "ntfs cannot be relabelled with a leading -";
   return labelProblem(type, label);
 }
+
+/** FAT32 has at least 65525 clusters; firmware takes one with fewer for a FAT16. With its tables, that is this many sectors. */
+export const FAT32_LEAST_SECTORS = 66_600;
+const FAT16_LEAST_SECTORS = 4200;
+
+/** On large sectors even an ordinary ESP is too small for FAT32, so it becomes the FAT16 that firmware can read. */
+export function fitFilesystem(filesystem: Filesystem, bytes: number, sectorSize: number): Filesystem {
+  const sectors = bytes / sectorSize;
+  return filesystem === "fat32" &&
+    sectorSize > 512 &&
+    sectors < FAT32_LEAST_SECTORS &&
+    sectors >= FAT16_LEAST_SECTORS
+    ? "fat16"
+    : filesystem;
+}

@@ -75,6 +75,11 @@ export function relabelBlock(block: Block, label: string): string {
   if (!inner.content) throw new Missing("recipe", `${block.id} has no filesystem to label`);
   const problem = inner.content.type !== UNREAD && relabelProblem(inner.content.type, label);
   if (problem) throw new InstallerError("recipe", `${block.id}: ${problem}`);
+  if (inner.mounted && ["xfs", "ntfs", "reiserfs", "udf"].includes(inner.content.type)) {
+    throw new InstallerError("machine", `${inner.content.type} cannot be relabelled while it is mounted`, {
+      hint: `umount ${inner.mounted.target}`,
+    });
+  }
   inner.content = { ...inner.content, label: label || undefined };
   return inner.content.type;
 }

@@ -96,7 +96,13 @@ export class Layout {
     // What is above says it more exactly, where it can.
     if (block.guard && this.faults.length === faultsBefore)
       this.faults.push(new InstallerError("machine", `${block.id} ${block.guard.reason}`));
-    Object.assign(block, { content: undefined, physicalVolume: undefined, above: [], isNew: true });
+    Object.assign(block, {
+      content: undefined,
+      physicalVolume: undefined,
+      above: [],
+      mounted: undefined,
+      isNew: true,
+    });
   }
 
   /** Erases a block that then no longer exists. */

@@ -30,6 +30,8 @@ export interface Block {
   below?: Block;
   /** Why it must not be overwritten, in words that follow its name. */
   guard?: { readonly reason: string; readonly forbidsMounting: boolean };
+  /** Where this machine has it mounted now. */
+  mounted?: { readonly target: string; readonly readOnly: boolean };
   isNew?: true;
   isGone?: true;
 }

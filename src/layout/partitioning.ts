@@ -5,10 +5,10 @@ import type { Layout } from "./layout.ts";
 import { Missing } from "./missing.ts";
 import type { Disk, Partition, PartitionTable } from "./model.ts";
 import {
+  affectedByRemoval,
   checkPlacement,
   entryOf,
   extentFor,
-  isLogical,
   moveEnd,
   type Position,
   usableRange,
@@ -120,20 +120,25 @@ export function addPartition(
   return partition;
 }
 
-export function removePartition(layout: Layout, disk: Disk, number: number): void {
+/** Gives how many logical partitions get a new number. */
+export function removePartition(layout: Layout, disk: Disk, number: number): number {
   const table = tableOf(disk);
   const partition = entryOf(table.partitions, number);
-  const logicals = table.partitions.filter((other) => isLogical(table, other));
-  const removed = partition.extended ? [partition, ...logicals] : [partition];
+  const [, ...later] = affectedByRemoval<Partition>(table, partition);
+  const [removed, renumbered] = partition.extended ? [[partition, ...later], []] : [[partition], later];
   for (const entry of removed) layout.remove(entry);
   table.partitions = table.partitions.filter((other) => !removed.includes(other));
-  // Logical partitions are a chain, so those after a gap move up.
-  for (const later of isLogical(table, partition) ? logicals.filter((other) => other.number > number) : []) {
-    Object.assign(later, { number: later.number - 1, id: `${disk.partitionPrefix}${later.number - 1}` });
+  for (const entry of renumbered) {
+    if (entry.guard)
+      layout.faults.push(
+        new InstallerError("machine", `${entry.id} would get a new number, but it ${entry.guard.reason}`),
+      );
+    Object.assign(entry, { number: entry.number - 1, id: `${disk.partitionPrefix}${entry.number - 1}` });
   }
+  return renumbered.length;
 }
 
-export function resizePartition(disk: Disk, number: number, end: Position): void {
+export function resizePartition(layout: Layout, disk: Disk, number: number, end: Position): void {
   const table = tableOf(disk);
   const partition = entryOf(table.partitions, number);
   const extent = moveEnd(table, partition, end);
@@ -147,6 +152,9 @@ export function resizePartition(disk: Disk, number: number, end: Position): void
       `an end at ${formatMiB(extent.end)} would cut into the ${content?.type} on ${partition.id}, which reaches ${formatMiB(reach)}`,
       { hint: 'shrink what it holds first; if the data may go, use "rm" and "mkpart"' },
     );
+  }
+  if (extent.end < partition.end && !content && !partition.isNew && !partition.extended) {
+    layout.losses.push({ device: `the end of ${partition.id}`, bytes: partition.end - extent.end });
   }
   partition.end = extent.end;
   partition.bytes = extent.end - extent.start;

@@ -1,5 +1,5 @@
 import { InstallerError } from "../core/errors.ts";
-import { formatMiB, MiB, roundDown, roundUp } from "../core/sizes.ts";
+import { formatMiB, KiB, MiB, roundDown, roundUp } from "../core/sizes.ts";
 import { Missing } from "./missing.ts";
 
 /** A range of bytes on a disk; `end` is the first byte after it. */
@@ -49,12 +49,17 @@ export function isLogical(table: Table, { number }: TableEntry): boolean {
 
 /** Where a new partition lies. */
 export function extentFor(table: Table, start: number, end: Position): Extent {
-  return { start: roundUp(start, table.sectorSize), end: endOf(table, end) };
+  const extent = { start: roundUp(start, table.sectorSize), end: endOf(table, end) };
+  // Where it cannot have whole MiB at both ends, parted settles for less.
+  if (end === "end" && extent.start % MiB !== 0)
+    return { ...extent, end: roundDown(table.usable.end, 4 * KiB) };
+  return end === "end" && extent.end <= extent.start ? { ...extent, end: table.usable.end } : extent;
 }
 
 /** Where a partition lies once its end is moved. */
 export function moveEnd(table: Table, entry: TableEntry, end: Position): Extent {
-  const extent = { start: entry.start, end: Math.max(endOf(table, end), end === "end" ? entry.end : 0) };
+  // Here parted goes to the very last sector.
+  const extent = { start: entry.start, end: end === "end" ? table.usable.end : endOf(table, end) };
 
   const peers = table.partitions.filter(
     (other) => other !== entry && isLogical(table, other) === isLogical(table, entry),
@@ -88,7 +93,7 @@ export function checkPlacement(
   others: readonly TableEntry[],
 ): void {
   const range = ({ start, end }: Extent): string => `${formatMiB(start)} to ${formatMiB(end)}`;
-  if (extent.end > usable.end || (extent.end <= extent.start && extent.end >= roundDown(usable.end, MiB))) {
+  if (extent.end > usable.end || (extent.end <= extent.start && extent.start >= roundDown(usable.end, MiB))) {
     throw new InstallerError(
       "machine",
       `the disk is too small for a partition from ${range(extent)}: its usable space ends at ${formatMiB(usable.end)}`,
@@ -118,4 +123,14 @@ export function checkPlacement(
       `a partition from ${range(extent)} overlaps partition ${other.number} (${range(other)})`,
     );
   }
+}
+
+/** A partition, and the logical ones that go with it or, being a chain, get new numbers. */
+export function affectedByRemoval<Entry extends TableEntry>(
+  table: Table & { partitions: readonly Entry[] },
+  entry: Entry,
+): Entry[] {
+  const partitions: readonly Entry[] = table.partitions;
+  const later = partitions.filter((other) => isLogical(table, other) && other.number > entry.number);
+  return entry.extended || isLogical(table, entry) ? [entry, ...later] : [entry];
 }

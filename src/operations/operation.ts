@@ -26,7 +26,7 @@ export interface SetupContext extends Context {
   /** The step's disk. */
   partitioner(): Promise<Partitioner>;
   /** Marks a new partition as this run's until the install has ended well. */
-  markUnfinished(partitioner: Partitioner, number: number, start: number): Promise<void>;
+  markUnfinished(partitioner: Partitioner, number: number): Promise<void>;
 }
 
 export interface PostContext<Params = JsonObject> extends Context {

@@ -43,16 +43,19 @@ export const filesystem = {
 
 export const label = { ...text, description: "The filesystem's label." } as const;
 
+/** 4 PiB. Beyond that, bytes are no longer counted exactly. */
+export const MOST_MIB = 2 ** 32;
+
 export const sizeWithUnit = { type: "string", pattern: `^${SIZE_WITH_UNIT}$` } as const;
 
 export const size = {
   title: 'a size in MiB, or with a unit such as "4GiB"',
-  anyOf: [{ type: "number", exclusiveMinimum: 0 }, sizeWithUnit],
+  anyOf: [{ type: "number", exclusiveMinimum: 0, maximum: MOST_MIB }, sizeWithUnit],
 } as const;
 
 export const start = {
   title: 'a position in MiB, or with a unit such as "4GiB"',
-  anyOf: [{ type: "number", minimum: 0 }, sizeWithUnit],
+  anyOf: [{ type: "number", minimum: 0, maximum: MOST_MIB }, sizeWithUnit],
 } as const;
 
 export const end = {

@@ -27,10 +27,7 @@ export interface SetupPlanContext extends PlanContext {
   readonly later: readonly OtherStep[];
   /** Whether `find` gives nothing, or fails because what it looks for is not there. */
   isAbsent(find: () => unknown): boolean;
-  /**
-   * Leaves the step out, with a warning. For removing what is gone already and will be made again,
-   * as after a run that was cut short.
-   */
+  /** Leaves the step out, with a warning. For one whose work is done already, as after a run that was cut short. */
   skip(reason: string): void;
 }
 

@@ -1,4 +1,4 @@
-import { command, device, path, secret, sizeWithUnit } from "../operations/parameters.ts";
+import { command, device, MOST_MIB, path, secret, sizeWithUnit } from "../operations/parameters.ts";
 
 export const MAX_STEPS = 10_000;
 
@@ -39,7 +39,7 @@ export const diskSchema = {
     image: { ...path, description: "An image file, made sparse if it is missing." },
     size: {
       title: 'a size in MiB, or with a unit such as "8GiB"',
-      anyOf: [{ type: "number", minimum: 1 }, sizeWithUnit],
+      anyOf: [{ type: "number", minimum: 1, maximum: MOST_MIB }, sizeWithUnit],
       description: "The size of a new image file. A smaller one is grown, and a larger one left.",
     },
     path: {

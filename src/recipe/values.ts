@@ -7,6 +7,8 @@ const ajv = new Ajv({
   validateSchema: false,
   meta: false,
   messages: false,
+  // Each validator runs a few times, so compiling is what costs.
+  code: { optimize: false },
 });
 const validators = new Map<string, ValidateFunction>();
 

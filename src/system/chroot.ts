@@ -13,6 +13,9 @@ const KERNEL_FOLDERS = ["/dev", "/dev/pts", "/proc", "/sys"];
 /** Of the host's /run, the chroot sees only what disk tools need, and not the sockets of its services. */
 const LENT_FROM_RUN = ["/run/udev", "/run/lvm", "/run/lock/lvm", "/run/cryptsetup"];
 
+/** One plain command on files needs no name servers, and may be about to copy or unmount /etc. */
+const FILE_COMMAND = /^\s*(u?mount|mv|cp|ln|rm|mkdir|chown|chmod) [^;&|`$:\n]*$/;
+
 /** A folder of another root to show at the same place in this one. */
 export interface SharedFolder {
   readonly from: RootFiles;
@@ -84,11 +87,12 @@ export class Chroot implements Target {
 
   async shell(command: string, args: readonly string[] = []): Promise<void> {
     await this.#bindKernelFolders();
-    const restoreResolver = lendResolver(this.files);
+    const restoreResolver = FILE_COMMAND.test(command) ? undefined : lendResolver(this.files);
     try {
       await this.run(...shellCall(this.#host, command, args, this.#env));
     } finally {
-      restoreResolver();
+      if (restoreResolver?.() === false)
+        this.#host.warn("the step left /etc read-only, so /etc/resolv.conf is still this machine's");
     }
   }
 

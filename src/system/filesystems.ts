@@ -1,5 +1,10 @@
 import { InstallerError } from "../core/errors.ts";
-import { type Filesystem, relabelProblem } from "../layout/filesystems.ts";
+import {
+  FAT32_LEAST_SECTORS,
+  type Filesystem,
+  fitFilesystem,
+  relabelProblem,
+} from "../layout/filesystems.ts";
 import type { BlockDevice } from "./block.ts";
 import { type Host, LONG } from "./host.ts";
 import { mountsOf } from "./mounts.ts";
@@ -38,9 +43,6 @@ const RELABELLERS: Readonly<Record<string, Relabel>> = {
   xfs: (device, label) => ["xfs_db", "-x", "-c", `label ${label || "--"}`, device],
 };
 
-/** With fewer clusters, firmware takes a FAT32 for a FAT16. */
-const FAT32_LEAST_CLUSTERS = 65525;
-
 export function makerOf(filesystem: Filesystem): string {
   return MAKERS[filesystem].command[0];
 }
@@ -52,11 +54,13 @@ export async function makeFilesystem(
   filesystem: Filesystem,
   label = "",
 ): Promise<void> {
-  const maker = MAKERS[filesystem];
+  const fitted = fitFilesystem(filesystem, device.bytes, device.sectorSize);
+  const maker = MAKERS[fitted];
   const args = label === "" ? [] : [maker.label, label];
-  // mkfs.fat picks 8 sectors a cluster whatever their size, which is too coarse for 4096-byte sectors.
-  if (filesystem === "fat32" && device.bytes / device.sectorSize < FAT32_LEAST_CLUSTERS * 8.2)
-    args.push("-s", "1");
+  // mkfs.fat picks the sectors in a cluster whatever their size, which leaves too few clusters of large ones.
+  const sectors = device.bytes / device.sectorSize;
+  if (filesystem === "fat32" && sectors < FAT32_LEAST_SECTORS * 8.1)
+    args.push("-s", fitted === "fat16" && sectors > 60_000 ? "2" : "1");
   await wipeSignatures(host, device.path);
   await host.run([...maker.command, ...args, device.path], { seconds: LONG });
 }

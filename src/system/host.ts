@@ -34,6 +34,8 @@ export interface RunResult {
   readonly stdout: string;
   /** The last lines that it printed, on one line, without secrets. */
   readonly said: string;
+  /** Tests those lines as they were printed. */
+  mentions(pattern: RegExp): boolean;
 }
 
 export interface Pipe {
@@ -161,15 +163,15 @@ export class Host {
       onLine: (text, stream) => {
         if (stream === "stdout" && options.onStdout) return options.onStdout(text);
         if (stream === "stdout" && from === "tool") stdout.push(text);
-        const line = this.mask(text);
-        this.emit({ type: "output", from, line });
-        if (line.trim() !== "" && last[stream].push(line) > LINES_IN_ERROR) last[stream].shift();
+        this.emit({ type: "output", from, line: this.mask(text) });
+        if (text.trim() !== "" && last[stream].push(text) > LINES_IN_ERROR) last[stream].shift();
       },
     });
     const result = child.exited.then((status): RunResult => {
       const lines = last.stderr.length > 0 ? last.stderr : last.stdout;
-      const said = lines.map((line) => line.trim().slice(0, LINE_LENGTH_IN_ERROR)).join(" | ");
-      const outcome = { status, stdout: stdout.join("\n"), said };
+      const said = lines.map((line) => this.mask(line).trim().slice(0, LINE_LENGTH_IN_ERROR)).join(" | ");
+      const mentions = (pattern: RegExp): boolean => lines.some((line) => pattern.test(line));
+      const outcome = { status, stdout: stdout.join("\n"), said, mentions };
       if (status === 0 || options.accept === "all" || options.accept?.includes(status)) return outcome;
       throw new ToolError(name, outcome);
     });

@@ -3,6 +3,7 @@ import { dirname } from "node:path";
 import { InstallerError } from "../core/errors.ts";
 import type { Host } from "./host.ts";
 import { endMarked } from "./processes.ts";
+import { removeUuidLinks } from "./udev.ts";
 
 const LOCK_FILE = "/run/installer/lock";
 const HELD = 75;
@@ -34,6 +35,7 @@ export async function lockMachine(host: Host): Promise<MachineLock> {
   const { dev, ino } = fstatSync(fd);
   const endChildren = (): Promise<void> => endMarked(`${MARK}=${dev}:${ino}`);
   await endChildren();
+  removeUuidLinks();
   host.markChildren(MARK, `${dev}:${ino}`);
   return { endChildren, unlock: () => closeSync(fd) };
 }

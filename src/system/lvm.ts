@@ -43,9 +43,10 @@ export class Lvm {
     this.tagging = marksUnfinished ? [`--addtag=${UNFINISHED_TAG}`] : [];
   }
 
-  async markFinished(): Promise<void> {
-    if (this.#groups.size === 0) return;
-    const ours = [...this.#groups].map((name) => `vg_name="${name}"`).join("||");
+  /** Clears the tags in the groups that this run worked on, and in `others`. */
+  async markFinished(others: readonly string[]): Promise<void> {
+    const ours = [...new Set([...this.#groups, ...others])].map((name) => `vg_name="${name}"`).join("||");
+    if (ours === "") return;
     for (const kind of ["lv", "vg"]) {
       await this.run(
         `${kind}change`,

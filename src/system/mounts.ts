@@ -12,6 +12,8 @@ export interface Mount {
   readonly source: string;
   readonly type: string;
   readonly majorMinor: string;
+  /** The filesystem itself, not just this mount of it. */
+  readonly readOnly: boolean;
 }
 
 const BUSY_SECONDS = 5;
@@ -29,8 +31,16 @@ export function listMounts(): Mount[] {
     .map((line) => {
       const fields = line.split(" ").map(unescapeField);
       const [id, parentId, majorMinor = "", , target = ""] = fields;
-      const [type = "", source = ""] = fields.slice(fields.indexOf("-", 6) + 1);
-      return { id: Number(id), parentId: Number(parentId), target, source, type, majorMinor };
+      const [type = "", source = "", options = ""] = fields.slice(fields.indexOf("-", 6) + 1);
+      return {
+        id: Number(id),
+        parentId: Number(parentId),
+        target,
+        source,
+        type,
+        majorMinor,
+        readOnly: options.split(",").includes("ro"),
+      };
     });
 }
 

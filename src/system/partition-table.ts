@@ -28,8 +28,9 @@ const ROLES: Readonly<Record<string, string>> = {
  * A partition is born with this name, and then has this attribute bit until its install has ended
  * well. That tells the next run which partitions are only the remains of this one.
  */
-const UNFINISHED_NAME = "installer-unfinished";
-const UNFINISHED_BIT = "52";
+export const UNFINISHED_NAME = "installer-unfinished";
+/** Of the bits that GPT leaves to each partition type, one that neither Windows, systemd nor ChromeOS uses. */
+const UNFINISHED_BIT = "58";
 
 export interface StoredTable extends Table {
   readonly slots: number;
@@ -47,7 +48,7 @@ export async function readTable(
 ): Promise<StoredTable | undefined> {
   const result = await host.run(["sfdisk", "--json", disk.path], { accept: [1] });
   if (result.status !== 0) {
-    if (result.said.includes("does not contain a recognized partition table")) return undefined;
+    if (result.mentions(/does not contain a recognized partition table/)) return undefined;
     throw new ToolError("sfdisk", result);
   }
   // Remarks about a damaged table may come before the JSON.
@@ -127,14 +128,10 @@ export class Partitioner {
     await this.#setAttributes(number, [UNFINISHED_BIT]);
   }
 
-  async markFinished(starts: readonly number[]): Promise<void> {
-    for (const { number, attributes } of (await this.table()).partitions.filter(({ start }) =>
-      starts.includes(start),
-    )) {
-      await this.#setAttributes(
-        number,
-        attributes.filter((bit) => bit !== UNFINISHED_BIT),
-      );
+  async markFinished(): Promise<void> {
+    for (const { number, attributes } of (await readTable(this.#host, this.disk))?.partitions ?? []) {
+      const others = attributes.filter((bit) => bit !== UNFINISHED_BIT);
+      if (others.length < attributes.length) await this.#setAttributes(number, others);
     }
   }
 

@@ -9,7 +9,7 @@ import {
   writeFileSync,
 } from "node:fs";
 import { basename, dirname } from "node:path";
-import { ignoring } from "../core/errors.ts";
+import { codeOf, ignoring } from "../core/errors.ts";
 import { isBelow } from "../core/paths.ts";
 import type { RootFiles } from "./root-files.ts";
 
@@ -18,11 +18,11 @@ const MARK = "# Lent by the installer while a step runs.\n";
 
 /**
  * Lends a root the host's name servers, and gives the function that puts the image's own file or
- * link back. A copy, not a bind mount, so that a step can still replace the file for good.
+ * link back, or says that it cannot. A copy, not a bind mount, so that a step can still replace the file for good.
  */
-export function lendResolver(files: RootFiles): () => void {
+export function lendResolver(files: RootFiles): () => boolean {
   const hosts = ignoring(["ENOENT", "ELOOP"], () => readFileSync(RESOLV_CONF, "utf8"));
-  if (hosts === undefined || !files.exists("/etc") || files.read(RESOLV_CONF) === hosts) return () => {};
+  if (hosts === undefined || !files.exists("/etc") || files.read(RESOLV_CONF) === hosts) return () => true;
   const lent = MARK + hosts;
 
   // The usual link into /run needs no change to the image, since the chroot's /run is ours.
@@ -30,7 +30,7 @@ export function lendResolver(files: RootFiles): () => void {
   if (isBelow(linked, files.locate("/run"))) {
     mkdirSync(dirname(linked), { recursive: true });
     writeFileSync(linked, lent, { mode: 0o644 });
-    return () => {};
+    return () => true;
   }
 
   // Through a descriptor, because the step may mount an overlay on /etc.
@@ -45,10 +45,14 @@ export function lendResolver(files: RootFiles): () => void {
   });
   return () => {
     try {
-      if (!swapped) return;
+      if (!swapped) return true;
       const untouched = present(file) && lstatSync(file).isFile() && readFileSync(file, "utf8") === lent;
       if (untouched && present(aside)) renameSync(aside, file);
       else rmSync(untouched ? file : aside, { force: true });
+      return true;
+    } catch (error) {
+      if (codeOf(error) === "EROFS") return false;
+      throw error;
     } finally {
       closeSync(etc);
     }

@@ -1,4 +1,4 @@
-import { existsSync, mkdirSync, rmdirSync, rmSync, symlinkSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, rmdirSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { ignoring } from "../core/errors.ts";
 import { BlockDevice } from "./block.ts";
 import type { Host } from "./host.ts";
@@ -6,6 +6,7 @@ import { hasTool } from "./tools.ts";
 
 const SETTLE_SECONDS = 30;
 const BY_UUID = "/dev/disk/by-uuid";
+const LINK_RECORDS = "/run/installer/links";
 
 const gaveUpOnUdev = new WeakSet<Host>();
 
@@ -40,14 +41,19 @@ export async function refreshUdev(host: Host, devices: readonly BlockDevice[]): 
 export function ensureUuidLink(host: Host, uuid: string, device: string): void {
   const link = `${BY_UUID}/${uuid}`;
   if (uuid.includes("/") || BlockDevice.find(link)) return;
-  const firstMade = mkdirSync(BY_UUID, { recursive: true });
+  mkdirSync(LINK_RECORDS, { recursive: true });
+  writeFileSync(`${LINK_RECORDS}/${uuid}`, "");
+  host.cleanup.defer(`remove ${link}`, removeUuidLinks);
+  mkdirSync(BY_UUID, { recursive: true });
   rmSync(link, { force: true });
   symlinkSync(device, link);
-  host.cleanup.defer(`remove ${link}`, () => {
-    rmSync(link, { force: true });
-    for (const folder of [BY_UUID, "/dev/disk"]) {
-      if (firstMade && folder.startsWith(firstMade))
-        ignoring(["ENOTEMPTY", "ENOENT"], () => rmdirSync(folder));
-    }
-  });
+}
+
+/** Removes the links that this run made, or one that was killed. Call with the machine's lock held. */
+export function removeUuidLinks(): void {
+  const uuids = ignoring(["ENOENT"], () => readdirSync(LINK_RECORDS)) ?? [];
+  for (const uuid of uuids)
+    for (const folder of [BY_UUID, LINK_RECORDS]) rmSync(`${folder}/${uuid}`, { force: true });
+  for (const folder of uuids.length > 0 ? [BY_UUID, "/dev/disk"] : [])
+    ignoring(["ENOTEMPTY", "ENOENT"], () => rmdirSync(folder));
 }

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { drive, Qemu } from "../../utils/qemu.js";
 import { ALL, canRun } from "../support/capabilities.ts";
-import { debian, inspect } from "../support/fixtures.ts";
+import { debian, inspect, on, onHost, recipeFor, squashfs } from "../support/fixtures.ts";
 import { Guest, uefi } from "../support/guest.ts";
 import { PROJECT, quote } from "../support/machine.ts";
 import { registryConfig, SKOPEO_COPY, startRegistry } from "../support/registry.ts";
@@ -42,13 +42,31 @@ describe.runIf(canRun("boot"))("recipes/thin-encrypted-uefi.json", () => {
 
     firmwareEntries = await guest.sh("efibootmgr --verbose");
     await guest.powerOff();
+
+    // A disk that comes first at the next boot, with the same names and labels.
+    await guest.host.install({
+      disks: { decoy: { image: "decoy.raw", size: 64 } },
+      setup: on(
+        "@decoy",
+        ["label", "gpt"],
+        ...["boot", "root-a", "var"].map((name, index) => [
+          "mkpart",
+          name,
+          "ext4",
+          1 + index * 16,
+          17 + index * 16,
+        ]),
+      ),
+    });
   });
   afterAll(() => guest.close());
 
   async function bootAndLogIn() {
     const machine = new Qemu([
       ...uefi(folder),
-      ...drive("disk", join(folder, "sda.raw"), "scsi", { snapshot: true }),
+      ...drive("disk", join(folder, "sda.raw"), "scsi", { snapshot: true, unit: 1 }),
+      ...drive("decoy", join(folder, "decoy.raw"), "scsi", { snapshot: true, beside: "disk" }),
+      ...drive("payload", join(folder, "payload.raw"), "virtio", { snapshot: true }),
     ]);
     onTestFinished(() => machine.stop());
     await machine.expect(/passphrase for disk/i);
@@ -66,7 +84,7 @@ describe.runIf(canRun("boot"))("recipes/thin-encrypted-uefi.json", () => {
     expect(firmwareEntries).toMatch(/\* workstation\tHD\(1,GPT,.*\\EFI\\workstation\\shimx64\.efi/);
   });
 
-  test("boots under UEFI, unlocks /var, and the user has the recipe's settings", async () => {
+  test("boots under UEFI beside a disk with the same labels, unlocks /var, and the user has the recipe's settings", async () => {
     const machine = await bootAndLogIn();
     expect(machine.screen).toMatch(/starting Boot\w+ "workstation"/);
     expect(await machine.ask("findmnt -no SOURCE /")).toBe("/dev/mapper/system-root--a");
@@ -77,8 +95,24 @@ describe.runIf(canRun("boot"))("recipes/thin-encrypted-uefi.json", () => {
     expect(await machine.ask("ls /var/storage")).toBe("blobs\nindex.json\noci-layout");
     expect(await machine.ask("systemctl is-system-running --wait")).toBe("running");
     // The key that is Y on an American keyboard is Z in the kernel's own table.
-    const dumpKeys = `printf '%s\\n' ${quote(PASSWORD)} | sudo -S dumpkeys 2>/dev/null`;
-    expect(await machine.ask(`${dumpKeys} | grep -m1 '^keycode  21 '`)).toMatch(/= \+?(z|U\+007a)\b/);
+    await machine.ask(`printf '%s\\n' ${quote(PASSWORD)} | sudo -Sv 2>/dev/null`);
+    expect(await machine.ask("sudo dumpkeys | grep '^keycode  21 '")).toMatch(
+      /^keycode {2}21 = \+?(z|U\+007a)\b/,
+    );
+    expect(await machine.ask("findmnt -no SOURCE /boot")).toMatch(/^\/dev\/sd[ab]2$/);
+
+    // This system has logind, so an install on it holds off sleep, and only for its length.
+    const recipe = recipeFor([["/", "ext4", 16]], squashfs("empty.squashfs"), [
+      onHost("shell", "systemd-inhibit --list > during"),
+    ]);
+    await machine.ask(
+      `mkdir empty; mksquashfs empty empty.squashfs >/dev/null; echo '${JSON.stringify(recipe)}' > recipe.json`,
+    );
+    await machine.ask(
+      "sudo mount /dev/vda /opt && sudo LD_LIBRARY_PATH=/opt/lib /opt/bin/node /opt/dist/installer.js recipe.json",
+    );
+    expect(await machine.ask("grep installer during")).toMatch(/sleep:idle +Installing a system +block/);
+    expect(await machine.ask("systemd-inhibit --list | grep -c installer")).toBe("0");
   });
 
   test("the initramfs has the keyboard layout, though that step comes after it is made", async () => {

@@ -7,7 +7,7 @@ const port = openSync("/dev/virtio-ports/agent", "r+");
 
 createInterface({ input: createReadStream("", { fd: port }) }).on("line", (line) => {
   const { id, script, input } = JSON.parse(line);
-  const child = spawn("bash", ["-c", script]);
+  const child = spawn("bash", ["--norc", "-c", script]);
   const output = { stdout: "", stderr: "" };
   for (const name of ["stdout", "stderr"]) {
     child[name].setEncoding("utf8").on("data", (text) => {

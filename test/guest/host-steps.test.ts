@@ -72,4 +72,30 @@ describe.runIf(canRun("guest"))("steps that act on the host", () => {
     );
     expect(await guest.sh("efibootmgr")).toBe(entries);
   });
+
+  test("a firmware that refuses the entry is a warning, and another system's fallback loader stays", async () => {
+    const disk = await guest.disk();
+    await guest.sh(`echo 'label: gpt\n,64M,U' | sfdisk --quiet ${disk}; udevadm settle; mkfs.fat ${disk}1`);
+    await guest.withMounted({ e: `${disk}1` }, "mkdir -p e/EFI/Boot; echo theirs > e/EFI/Boot/bootx64.efi");
+    const { stderr } = await guest.install(
+      {
+        setup: on(disk, ["mkpart", "root", "ext4", 65, 193]),
+        mountpoints: [
+          { partition: `${disk}2`, target: "/" },
+          { partition: `${disk}1`, target: "/boot/efi" },
+        ],
+        installation: squashfs(),
+        postInstallation: [onHost("grub-install", "/mnt/a/boot", disk, "efi", "refused", false)],
+      },
+      {
+        before: `unshare --mount bash --norc -c 'mount -o remount,bind,ro /sys/firmware/efi/efivars; exec "$@"' -`,
+      },
+    );
+    expect(stderr).toMatch(
+      /warning: the system got no firmware entry \(.*Read-only.*already had a loader, which was left/,
+    );
+    expect(await guest.withMounted({ e: `${disk}1` }, "cat e/EFI/Boot/*; ls e/EFI/refused/shimx64.efi")).toBe(
+      "theirs\ne/EFI/refused/shimx64.efi",
+    );
+  });
 });

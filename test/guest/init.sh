@@ -8,7 +8,7 @@ mount --make-rshared /
 mkdir -p /run/lock /work
 ip link set lo up
 echo "127.0.0.1 localhost" >/etc/hosts
-modprobe -a virtio_console virtio_rng dm_thin_pool dm_crypt loop
+modprobe -a virtio_console virtio_rng dm_thin_pool dm_crypt loop sdhci_pci mmc_block
 if [[ -d /sys/firmware/efi ]]; then modprobe efivarfs && mount -t efivarfs none /sys/firmware/efi/efivars; fi
 /lib/systemd/systemd-udevd --daemon
 udevadm trigger --subsystem-match=block --subsystem-match=virtio-ports --action=add

@@ -68,6 +68,13 @@ describe.runIf(canRun("loop"))("filesystems", () => {
     expect(Number(clusters)).toBeGreaterThanOrEqual(65525);
   });
 
+  test("an ESP too small for FAT32 on 4096-byte sectors becomes a proper FAT16", async () => {
+    const disk = await machine.disk("128M", 4096);
+    const { stderr } = await setUp(disk, ["label", "gpt"], ["mkpart", "efi", "fat32", 1, 101]);
+    expect(stderr).toContain("so it gets FAT16");
+    expect(await machine.sh(`fsck.fat -nv ${disk}p1`)).toMatch(/16 bit entries.* 25\d{3} data clusters/s);
+  });
+
   test("mkpart shortens the label that FAT takes from a long name, and says so", async () => {
     const disk = await machine.disk("64M");
     const { stderr } = await setUp(

@@ -83,7 +83,7 @@ describe.runIf(canRun("loop"))("OCI sources", () => {
   });
 
   test("inflates without igzip", async () => {
-    const hidden = `unshare --mount bash -c 'mount --bind /dev/null "$(command -v igzip)"; exec "$@"' -`;
+    const hidden = `unshare --mount bash --norc -c 'mount --bind /dev/null "$(command -v igzip)"; exec "$@"' -`;
     await expectInstalled("oci:good:v1", platformDigest, { before: hidden });
   });
 

@@ -139,7 +139,7 @@ describe.runIf(canRun("loop"))("partition tables", () => {
   ])("resizepart moves the end, as far back as %s reaches and no further", async ([filesystem, size]) => {
     const disk = await machine.disk("512M");
     await setUp(disk, ["label", "gpt"], ["mkpart", "data", filesystem, 8, 8 + size], ["resizepart", 1, -1]);
-    expect(await bounds(disk)).toEqual([[1, 8, 511]]);
+    expect(await bounds(disk)).toEqual([[1, 8, 512 - 33 / 2048]]);
     await setUp(disk, ["resizepart", 1, 8 + size]);
     const { stderr } = await machine.expectExit(3, { setup: on(disk, ["resizepart", 1, 7 + size]) });
     expect(stderr).toContain("would cut into");

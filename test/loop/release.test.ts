@@ -46,14 +46,14 @@ describe.runIf(canRun("loop"))("starting and ending", () => {
   });
 
   test("something else on /mnt/a is left alone", async () => {
-    const before = `unshare --mount bash -c 'mkdir -p /mnt/a; mount -t tmpfs theirs /mnt/a; exec "$@"' -`;
+    const before = `unshare --mount bash --norc -c 'mkdir -p /mnt/a; mount -t tmpfs theirs /mnt/a; exec "$@"' -`;
     expect((await machine.expectExit(8, recipe(), { before })).stderr).toContain(
       "/mnt/a is in use: theirs is mounted there",
     );
   });
 
   test("every missing tool is listed with its package, before the first write", async () => {
-    const before = `unshare --mount bash -c 'for tool in parted unsquashfs; do mount --bind /dev/null "$(command -v $tool)"; done; exec "$@"' -`;
+    const before = `unshare --mount bash --norc -c 'for tool in parted unsquashfs; do mount --bind /dev/null "$(command -v $tool)"; done; exec "$@"' -`;
     const { stderr } = await machine.expectExit(8, recipe(), { before });
     expect(stderr).toContain(
       "not installed: parted, unsquashfs (exit 8)\nhint: apt-get install parted squashfs-tools\n",
@@ -79,6 +79,13 @@ describe.runIf(canRun("loop"))("starting and ending", () => {
       "cannot read the secret in nowhere",
     );
     expect(await machine.sh("find . -maxdepth 1 -name disk.img")).toBe("");
+  });
+
+  test("a password that is part of a tool's words changes nothing", async () => {
+    const withPassword = { ...recipe(), disks: { main: { image: "blank.img", size: 400 } } };
+    withPassword.mountpoints[2].password = "a";
+    await machine.sh("truncate --size=400M blank.img");
+    expect((await machine.install(withPassword)).stdout).toMatch(/^Installed/);
   });
 
   test("a secret reaches neither a step's environment nor the output", async () => {

@@ -100,7 +100,7 @@ describe.runIf(canRun("loop"))("shell steps", () => {
   ])("get the host's name servers in a chroot, and the image's own come back: %s", async ([setup, after]) => {
     await machine.sh("rm -rf named; echo 'nameserver 127.0.0.53' > host-resolv.conf");
     await makeTinyRoot(machine, setup, "named");
-    const before = `unshare --mount bash -c 'mount --bind host-resolv.conf /etc/resolv.conf; exec "$@"' -`;
+    const before = `unshare --mount bash --norc -c 'mount --bind host-resolv.conf /etc/resolv.conf; exec "$@"' -`;
     await machine.install(
       recipeFor([["/"]], squashfs("named.squashfs"), [
         inChroot("shell", "grep -x 'nameserver 127.0.0.53' /etc/resolv.conf"),
@@ -110,6 +110,14 @@ describe.runIf(canRun("loop"))("shell steps", () => {
     const script =
       "stat --format='%F %N' a/etc/resolv.conf 2>/dev/null || echo none; grep -rl 127.0.0.53 a || true";
     expect(await inspect(machine, { a: 1 }, script)).toBe(after);
+  });
+
+  test("may copy /etc as the image has it, and unmount an overlay on it", async () => {
+    const overlay = "mount -t overlay overlay -o lowerdir=/etc,upperdir=/var/upper,workdir=/var/work /etc";
+    await machine.install(
+      recipe(inChroot("shell", "cp -a /etc /var/copy", "mkdir /var/upper /var/work", overlay, "umount /etc")),
+    );
+    expect(await inspect(machine, { v: 2 }, "cat v/copy/resolv.conf*")).toBe("nameserver image");
   });
 
   test("may replace resolv.conf for good", async () => {

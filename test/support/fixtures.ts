@@ -21,7 +21,7 @@ export function makeTinyRoot(machine, more = "", name = "tiny") {
   return machine.sh(`
     mkdir -p ${name}/{bin,etc,boot,var/lib,home,tmp}
     cp "$(command -v busybox)" ${name}/bin/
-    for applet in sh cat echo ls mkdir mount umount mv rm ln test sleep touch grep stat readlink setsid; do ln -s busybox "${name}/bin/$applet"; done
+    for applet in sh cat echo ls mkdir mount umount cp mv rm ln test sleep touch grep stat readlink setsid; do ln -s busybox "${name}/bin/$applet"; done
     (cd ${name}; ${more || ":"})
     mksquashfs ${name} ${name}.squashfs -noappend -quiet -no-progress -comp zstd -Xcompression-level 1`);
 }

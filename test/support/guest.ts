@@ -64,7 +64,7 @@ export class Guest extends Machine {
       ...disks.flatMap((name) =>
         name.startsWith("nvme")
           ? drive(name, join(folder, `${name}.raw`), "nvme", { sectorSize: 4096 })
-          : drive(name, join(folder, `${name}.raw`), "scsi"),
+          : drive(name, join(folder, `${name}.raw`), name.startsWith("mmc") ? "sd" : "scsi"),
       ),
       ...["-chardev", `socket,id=agent,path=${join(folder, "agent.sock")}`],
       ...["-device", "virtio-serial-pci", "-device", "virtserialport,chardev=agent,name=agent"],

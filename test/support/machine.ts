@@ -39,12 +39,13 @@ export class Machine {
     return result;
   }
 
-  /** Mounts, mappings, loop devices, swap areas and chrooted processes, a line each. */
+  /** Mounts, mappings, loop devices, swap areas and processes, a line each. */
   async heldResources() {
     const listing = await this.sh(`
       shopt -s nullglob
       grep -hE -e ' /mnt/[ab][ /]' -e "^$PWD/" /proc/mounts /sys/block/loop*/loop/backing_file 2>/dev/null || true
       cut -d' ' -f1 /proc/swaps ${this.usesDeviceMapper ? "/sys/block/dm-*/dm/name" : ""}
+      grep -lszx "INSTALLER_RUN_ID=$(stat --format=%d:%i /run/installer/lock 2>/dev/null)" /proc/[0-9]*/environ || true
       for root in $(find /proc -mindepth 2 -maxdepth 2 -name root -lname '/mnt/[ab]*' 2>/dev/null); do
         if [ "\${root%root}ns/mnt" -ef /proc/self/ns/mnt ]; then echo "$root"; fi
       done`);
@@ -88,7 +89,7 @@ export class Machine {
     );
     // The mounts end with their namespace, whatever the script does.
     const inner = `set -euo pipefail; ${mounting.join("; ")}\n${script}`;
-    return this.sh(`unshare --mount bash -c ${quote(inner)}`);
+    return this.sh(`unshare --mount bash --norc -c ${quote(inner)}`);
   }
 }
 
@@ -123,8 +124,12 @@ export class LocalMachine extends Machine {
       ...enter,
       "env",
       `--chdir=${this.folder}`,
+      // Node reads that file at every start.
+      "--unset=NODE_EXTRA_CA_CERTS",
       "LC_ALL=C.UTF-8",
+      // With a socket as stdin, bash would read ~/.bashrc.
       "bash",
+      "--norc",
       "-c",
       script,
     ]);

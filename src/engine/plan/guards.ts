@@ -1,24 +1,49 @@
+import { closeSync, constants, openSync } from "node:fs";
+import { codeOf } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
 import type { Block } from "../../layout/model.ts";
-import type { BlockDevice } from "../../system/block.ts";
+import { BlockDevice } from "../../system/block.ts";
 import { systemMountOn } from "../../system/holders.ts";
-import { mountsOf } from "../../system/mounts.ts";
+import { type Mount, mountsOf } from "../../system/mounts.ts";
 import { findUser } from "../../system/processes.ts";
+import { isSwapping } from "../../system/swap.ts";
 import { ROOT_PATHS } from "../mounting.ts";
 
-/** Why a device cannot be overwritten, if there is a reason. */
-export function guardOf(device: BlockDevice): Block["guard"] {
-  const systemMount = systemMountOn(device);
-  if (systemMount) return { reason: `holds ${systemMount} of the running system`, forbidsMounting: true };
-  // What an earlier run left under /mnt/a is ended, not waited for.
-  const folders = mountsOf(device)
-    .map(({ target }) => target)
-    .filter((target) => !Object.values(ROOT_PATHS).some((root) => isWithin(target, root)));
-  const user = findUser(folders);
-  return (
-    user && {
-      reason: `is busy: ${user.name} (process ${user.pid}) uses ${user.folder}`,
-      forbidsMounting: false,
-    }
+/** How this machine uses a device now, as far as that stands in a recipe's way. */
+export function useOf(device: BlockDevice): Pick<Block, "guard" | "mounted"> {
+  // What an earlier run left under /mnt/a is released first, whoever uses it.
+  const mounts = mountsOf(device).filter(
+    ({ target }) => !Object.values(ROOT_PATHS).some((root) => isWithin(target, root)),
   );
+  const systemMount = systemMountOn(device);
+  const reason = systemMount ? `holds ${systemMount} of the running system` : whyBusy(device, mounts);
+  return {
+    mounted: mounts[0],
+    guard: reason === undefined ? undefined : { reason, forbidsMounting: systemMount !== undefined },
+  };
+}
+
+function whyBusy(device: BlockDevice, mounts: readonly Mount[]): string | undefined {
+  const folders = mounts.map(({ target }) => target);
+  const user = findUser(folders);
+  if (user) return `is busy: ${user.name} (process ${user.pid}) uses ${user.folder}`;
+  const loop = BlockDevice.all().find((other) =>
+    folders.some((folder) => isWithin(other.attribute("loop/backing_file") ?? "", folder)),
+  );
+  if (loop) return `is busy: ${loop.path} is attached to a file on it`;
+  const isInKnownUse = device.stack.some(
+    (layer) => layer.holders.length > 0 || isSwapping(layer.path) || mountsOf(layer).length > 0,
+  );
+  if (isInKnownUse || !isClaimed(device)) return undefined;
+  return "is busy: a container has it mounted, it is part of a mounted filesystem, or a program is working on it";
+}
+
+/** The kernel refuses an exclusive open of a device that anything has claimed. */
+function isClaimed({ path }: BlockDevice): boolean {
+  try {
+    closeSync(openSync(path, constants.O_RDONLY | constants.O_EXCL));
+    return false;
+  } catch (error) {
+    return codeOf(error) === "EBUSY";
+  }
 }

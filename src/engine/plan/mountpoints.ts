@@ -1,4 +1,6 @@
+import { statSync } from "node:fs";
 import { InstallerError } from "../../core/errors.ts";
+import type { SystemFiles } from "../../image/destination.ts";
 import { Missing } from "../../layout/missing.ts";
 import {
   type Block,
@@ -12,6 +14,7 @@ import {
 import type { Mountpoint } from "../../recipe/recipe.ts";
 import { deviceOf, mountsWithin } from "../../system/mounts.ts";
 import { ROOT_PATHS } from "../mounting.ts";
+import { checkWritable } from "./access.ts";
 import type { Resolver } from "./setup.ts";
 import type { Survey } from "./survey.ts";
 import type { Verdict } from "./verdict.ts";
@@ -68,7 +71,18 @@ function checkMountable(block: Block, { target, password, where }: Mountpoint, v
       },
     );
   }
+  if (inner.mounted?.readOnly) {
+    throw new InstallerError("machine", `${block.id} is mounted read-only on ${inner.mounted.target}`, {
+      hint: `umount ${inner.mounted.target}`,
+    });
+  }
   const type = inner.content?.type;
+  if (target === "/" && inner.content && !inner.content.isNew) {
+    verdict.warn(
+      where,
+      `${block.id} is not formatted first, so the image's files replace any that it has by the same name`,
+    );
+  }
   if (type === UNREAD) return;
   if (type === undefined)
     throw new Missing("recipe", `${block.id} will have no filesystem`, { hint: "format it in a setup step" });
@@ -104,6 +118,9 @@ function checkMountable(block: Block, { target, password, where }: Mountpoint, v
 
 /** What an earlier run left on /mnt/a is released, if it is on the recipe's own devices. Anything else is not ours. */
 export function checkMountFolders(survey: Survey): void {
+  for (const folder of Object.values(ROOT_PATHS)) {
+    if (!statSync(folder, { throwIfNoEntry: false })?.isDirectory()) checkWritable(`${folder}/.`);
+  }
   const mounts = Object.values(ROOT_PATHS).flatMap(mountsWithin);
   for (const mount of mounts.filter(({ parentId }) => !mounts.some(({ id }) => id === parentId))) {
     const device = deviceOf(mount);
@@ -111,5 +128,24 @@ export function checkMountFolders(survey: Survey): void {
     throw new InstallerError("machine", `${mount.target} is in use: ${mount.source} is mounted there`, {
       hint: `umount --recursive ${mount.target}`,
     });
+  }
+}
+
+/** A filesystem cannot be mounted where the image has a file or a symlink, or below one. */
+export function checkAgainstImage(
+  mounts: readonly PlannedMount[],
+  image: SystemFiles | undefined,
+  verdict: Verdict,
+): void {
+  for (const { target, where } of mounts) {
+    const obstacle = image?.nonFolderOn(target);
+    if (obstacle)
+      verdict.refuse(
+        where,
+        new InstallerError(
+          "recipe",
+          `nothing can be mounted on ${target}, since ${obstacle} is not a folder in the image`,
+        ),
+      );
   }
 }

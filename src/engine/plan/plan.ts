@@ -1,15 +1,18 @@
+import { realpathSync } from "node:fs";
 import { dirname, resolve } from "node:path";
-import { InstallerError, type Problem } from "../../core/errors.ts";
+import { InstallerError, ignoring, type Problem } from "../../core/errors.ts";
+import { isWithin } from "../../core/paths.ts";
 import type { ImageSource } from "../../image/destination.ts";
 import { openOciSource } from "../../image/oci/source.ts";
 import { openSquashfs } from "../../image/squashfs/source.ts";
-import type { Loss } from "../../layout/layout.ts";
+import type { Layout, Loss } from "../../layout/layout.ts";
 import { downFrom, isDisk } from "../../layout/model.ts";
 import { type Snapshot, snapshot } from "../../layout/snapshot.ts";
 import type { Installation, Recipe, SetupStep } from "../../recipe/recipe.ts";
 import type { Host } from "../../system/host.ts";
 import { hasTool } from "../../system/tools.ts";
-import { checkMountFolders, planMountpoints } from "./mountpoints.ts";
+import { ROOT_PATHS } from "../mounting.ts";
+import { checkAgainstImage, checkMountFolders, planMountpoints } from "./mountpoints.ts";
 import { planPostInstallation } from "./post-installation.ts";
 import { References } from "./references.ts";
 import { checkRequirements } from "./requirements.ts";
@@ -31,8 +34,8 @@ export interface Plan {
   readonly setup: readonly SetupStep[];
   readonly source?: ImageSource;
   readonly fillsRootB: boolean;
-  /** Whether it builds on tables or groups that were there, where a second run would meet the remains of this one. */
-  readonly buildsOnOld: boolean;
+  /** Whether a second run could meet the remains of this one, or this one meets marks to clear. */
+  readonly marksUnfinished: boolean;
 }
 
 /** Reads the machine, and simulates the recipe on it. Nothing is written, and no image file is made. */
@@ -46,10 +49,21 @@ export async function makePlan(host: Host, recipe: Recipe): Promise<Plan> {
   await loadSecrets(host, recipe, verdict);
   await host.borrowing(() => surveyMachine(recipe, survey, references, verdict));
   const before = snapshot(layout);
+  const hasMarks = [...layout.blocks, ...layout.groups].some(
+    (part) => "isUnfinished" in part && part.isUnfinished,
+  );
   const setup = await planSetup(recipe.setup, layout, references, verdict);
   const mounts = await planMountpoints(recipe.mountpoints, references, verdict);
 
   const checkSurvives = (path: string): void => {
+    const hider = Object.values(ROOT_PATHS).find(
+      (root) =>
+        installation && isWithin(ignoring(["ENOENT", "ENOTDIR"], () => realpathSync(path)) ?? path, root),
+    );
+    if (hider)
+      throw new InstallerError("machine", `${path} is in ${hider}, where the new system will be mounted`, {
+        hint: "move it elsewhere first",
+      });
     const erased = survey.blocksUnder(path).find((block) => block.isNew || block.isGone);
     if (erased)
       throw new InstallerError("machine", `${path} is on ${erased.id}, which the setup steps overwrite`, {
@@ -66,6 +80,7 @@ export async function makePlan(host: Host, recipe: Recipe): Promise<Plan> {
     const where = `${installation.where}: ${installation.source}`;
     const opened = await verdict.check(where, () => openSource(host, installation));
     await verdict.check(installation.where, () => opened?.paths.forEach(checkSurvives));
+    checkAgainstImage(mounts, opened?.files, verdict);
     if (opened && mounts.length === recipe.mountpoints.length) {
       fillsRootB = (await verdict.check(where, () => planRoom(recipe, opened, mounts, verdict))) ?? false;
     }
@@ -86,11 +101,6 @@ export async function makePlan(host: Host, recipe: Recipe): Promise<Plan> {
   await tryPassphrases(host, recipe, mounts, verdict);
 
   const targets = new Map(mounts.map(({ block, target, isRootB }) => [block, isRootB ? "/ (B)" : target]));
-  const isOnOldTable = layout.groups.some(
-    ({ members, volumes, isNew }) =>
-      (isNew || volumes.some((volume) => volume.isNew)) &&
-      members.some(({ block }) => !downFrom(block).find(isDisk)?.table?.isNew),
-  );
   return {
     problems: verdict.problems,
     warnings: verdict.warnings,
@@ -100,8 +110,15 @@ export async function makePlan(host: Host, recipe: Recipe): Promise<Plan> {
     setup,
     source,
     fillsRootB,
-    buildsOnOld: isOnOldTable || layout.disks.some(({ isTarget, table }) => isTarget && !table?.isNew),
+    marksUnfinished: hasMarks || buildsOnOld(layout),
   };
+}
+
+/** Whether the recipe adds to a table or a group that it does not first erase. */
+function buildsOnOld({ disks, groups }: Layout): boolean {
+  const grown = groups.filter(({ isNew, volumes }) => isNew || volumes.some((volume) => volume.isNew));
+  const homes = grown.flatMap(({ members }) => members.map(({ block }) => downFrom(block).find(isDisk)));
+  return [...homes, ...disks.filter(({ isTarget }) => isTarget)].some((disk) => !disk?.table?.isNew);
 }
 
 async function surveyMachine(

@@ -63,7 +63,7 @@ export async function planRoom(
 
 function shortages({ byMountpoint, least }: Measurement, mounts: readonly PlannedMount[]): Shortage[] {
   const demandOf = ({ target }: PlannedMount): Demand => byMountpoint.get(target) ?? { least: 0, likely: 0 };
-  const sizeOf = ({ block }: PlannedMount): number => (innermost(block) ?? block).bytes;
+  const sizeOf = ({ block }: PlannedMount): number => innermost(block)?.content?.bytes ?? block.bytes;
   const sum = (part: readonly PlannedMount[], amount: (mount: PlannedMount) => number): number =>
     part.reduce((total, mount) => total + amount(mount), 0);
 

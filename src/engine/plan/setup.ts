@@ -1,12 +1,8 @@
-import { toBytes } from "../../core/sizes.ts";
 import type { Layout } from "../../layout/layout.ts";
-import { Missing } from "../../layout/missing.ts";
+import { attempt } from "../../layout/missing.ts";
 import type { Block, Disk } from "../../layout/model.ts";
-import { extentFor } from "../../layout/table.ts";
-import { lvremove } from "../../operations/setup/logical-volumes.ts";
-import { rm } from "../../operations/setup/partitions.ts";
-import { vgremove } from "../../operations/setup/volume-groups.ts";
 import type { SetupStep } from "../../recipe/recipe.ts";
+import { removalOfRemains } from "./remains.ts";
 import type { Verdict } from "./verdict.ts";
 
 export interface Resolver {
@@ -23,7 +19,11 @@ export async function planSetup(
 ): Promise<SetupStep[]> {
   const diskOf = ({ disk }: SetupStep): Disk | undefined =>
     disk === undefined ? undefined : attempt(() => resolver.disk(disk));
-  const steps = [...removalOfRemains(recipeSteps, layout, diskOf), ...recipeSteps];
+  const removals = removalOfRemains(recipeSteps, layout, diskOf, (reference) =>
+    attempt(() => resolver.block(reference)),
+  );
+  for (const { where } of removals) verdict.warnings.push(where);
+  const steps = [...removals, ...recipeSteps];
   const others = steps.map((step) => ({
     name: step.operation.name,
     params: step.params,
@@ -43,7 +43,7 @@ export async function planSetup(
         isAbsent: (find) => attempt(find) === undefined,
         skip(reason) {
           skipped = true;
-          verdict.warn(where, `is skipped: ${reason}, and a later step makes one`);
+          verdict.warn(where, `is skipped, since ${reason}`);
         },
       }),
     );
@@ -52,44 +52,4 @@ export async function planSetup(
     for (const tool of operation.tools?.(params) ?? []) verdict.tools.add(tool);
   }
   return toRun;
-}
-
-function attempt<T>(find: () => T): T | undefined {
-  try {
-    return find();
-  } catch (error) {
-    if (error instanceof Missing) return undefined;
-    throw error;
-  }
-}
-
-/** Steps that remove what an unfinished install made, where this recipe is about to make the same. */
-function removalOfRemains(
-  steps: readonly SetupStep[],
-  layout: Layout,
-  diskOf: (step: SetupStep) => Disk | undefined,
-): SetupStep[] {
-  const groups: SetupStep[] = [];
-  const volumes: SetupStep[] = [];
-  const partitions: SetupStep[] = [];
-  for (const step of steps) {
-    const { operation, params } = step;
-    const where = `${step.where}, removing what an unfinished run made`;
-    const group = layout.groups.find(
-      ({ name }) => name === (operation.name === "vgcreate" ? params.name : params.vg),
-    );
-    if (operation.name === "vgcreate" && group?.isUnfinished)
-      groups.push({ operation: vgremove, params: { name: group.name }, where });
-    const volume = group?.volumes.find(({ name, isUnfinished }) => isUnfinished && name === params.name);
-    if (operation.name.startsWith("lvcreate") && volume && !group?.isUnfinished) {
-      // In reverse, so that thin volumes go before their pool.
-      volumes.unshift({ operation: lvremove, params: { volume: `${params.vg}/${volume.name}` }, where });
-    }
-    const table = operation.name === "mkpart" ? diskOf(step)?.table : undefined;
-    const start = table && extentFor(table, toBytes(params.start as number | string), "end").start;
-    const partition = table?.partitions.find((entry) => entry.isUnfinished && entry.start === start);
-    if (partition)
-      partitions.push({ operation: rm, params: { number: partition.number }, disk: step.disk, where });
-  }
-  return [...groups, ...volumes, ...partitions];
 }

@@ -1,6 +1,6 @@
-import { accessSync, constants, existsSync, lstatSync, realpathSync, statSync } from "node:fs";
-import { dirname, resolve } from "node:path";
-import { codeOf, InstallerError, ignoring } from "../../core/errors.ts";
+import { existsSync, lstatSync, statSync } from "node:fs";
+import { resolve } from "node:path";
+import { InstallerError, ignoring } from "../../core/errors.ts";
 import { roundDown } from "../../core/sizes.ts";
 import { Layout } from "../../layout/layout.ts";
 import { type Block, type Content, type Disk, PHYSICAL_VOLUME } from "../../layout/model.ts";
@@ -14,7 +14,8 @@ import { findUnlocked } from "../../system/luks.ts";
 import { splitMappingName } from "../../system/lvm.ts";
 import { Partitioner, readTable } from "../../system/partition-table.ts";
 import { readSignature } from "../../system/signature.ts";
-import { guardOf } from "./guards.ts";
+import { checkWritable, isPermitted } from "./access.ts";
+import { useOf } from "./guards.ts";
 
 /** Reads disks into the model. It opens nothing for writing, and reads no disk that it is not asked about. */
 export class Survey {
@@ -36,7 +37,7 @@ export class Survey {
 
   /** The surveyed blocks that a file on this machine depends on. */
   blocksUnder(path: string): Block[] {
-    const image = this.#images.get(ignoring(["ENOENT", "ENOTDIR", "EACCES"], () => realpathSync(path)) ?? "");
+    const image = this.#images.get(identityOf(path));
     return [...(image ? [image] : []), ...devicesUnder(path).flatMap((device) => this.blockOf(device) ?? [])];
   }
 
@@ -62,6 +63,8 @@ export class Survey {
       throw new InstallerError("recipe", `${path} is missing or empty, so it needs a "size"`);
     checkWritable(file);
     const loop = stats && (await findLoop(this.host, file));
+    const twin = this.#images.get(identityOf(file)) ?? (loop && this.blockOf(loop));
+    if (twin) throw new InstallerError("recipe", `${path} is the same disk as ${twin.id}`);
     const sectorSize = loop?.sectorSize ?? 512;
     const size = roundDown(Math.max(bytes, stats?.size ?? 0), sectorSize);
     const disk: Disk = {
@@ -73,7 +76,7 @@ export class Survey {
       image: path,
       isTarget: false,
     };
-    if (stats) this.#images.set(realpathSync(file), disk);
+    this.#images.set(identityOf(file), disk);
     if (stats?.size) await this.#read(disk, loop?.path ?? file, loop);
     else this.layout.disks.push(disk);
     return disk;
@@ -82,7 +85,7 @@ export class Survey {
   /** Reads what an active device holds into `block`, and follows an open LUKS volume. */
   async adopt(block: Block, device: BlockDevice): Promise<void> {
     this.#blocks.set(device.name, block);
-    block.guard = guardOf(device);
+    Object.assign(block, useOf(device));
     block.content ??= await this.#content(device.path);
     for (const holder of device.holders) this.found[holder.attribute("dm/name") ? "mapping" : "array"] = true;
     const unlocked = findUnlocked(device);
@@ -99,7 +102,7 @@ export class Survey {
   }
 
   async #read(disk: Disk, path: string, device: BlockDevice | undefined): Promise<void> {
-    checkReadable(path);
+    if (!isPermitted(path)) throw needsRoot(path);
     const table = await readTable(this.host, { path, bytes: disk.bytes });
     if (device) await this.adopt(disk, device);
     else disk.content = await this.#content(path);
@@ -155,27 +158,10 @@ export function needsRoot(what: string): InstallerError {
   return new InstallerError("machine", `reading ${what} needs root`, { hint: "run it with sudo" });
 }
 
-function accessError(path: string, mode: number): string | undefined {
-  try {
-    accessSync(path, mode);
-    return undefined;
-  } catch (error) {
-    return codeOf(error);
-  }
-}
-
-function checkReadable(path: string): void {
-  if (accessError(path, constants.R_OK) === "EACCES") throw needsRoot(path);
-}
-
-/** That a file can be made or changed, as far as its place tells. */
-function checkWritable(file: string): void {
-  let existing = file;
-  while (!existsSync(existing)) existing = dirname(existing);
-  if (existing !== file && !statSync(existing).isDirectory())
-    throw new InstallerError("machine", `${existing} is not a folder`);
-  if (accessError(existing, constants.W_OK) === "EROFS")
-    throw new InstallerError("machine", `${existing} is on a read-only filesystem`);
+/** The same for every name of one file. */
+function identityOf(path: string): string {
+  const stats = ignoring(["ENOENT", "ENOTDIR", "EACCES"], () => statSync(path));
+  return stats ? `${stats.dev}:${stats.ino}` : resolve(path);
 }
 
 /** A volume group's own folder holds links to mappings, and goes with them. */

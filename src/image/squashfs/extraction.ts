@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { InstallerError, ignoring } from "../../core/errors.ts";
 import { isBelow, isWithin } from "../../core/paths.ts";
 import { allSettledOrThrow } from "../../core/wait.ts";
-import { type Host, LONG } from "../../system/host.ts";
+import { type Host, LONG, ToolError } from "../../system/host.ts";
 import { mountHolding } from "../../system/mounts.ts";
 import { RootFiles } from "../../system/root-files.ts";
 import { type Destination, isOutOfSpace } from "../destination.ts";
@@ -50,7 +50,7 @@ export class Extraction {
     this.#clearOldSymlinks(root, path, nested);
     const mount = mountHolding(join(root, path));
     const plain = mount?.type === "vfat";
-    const { status, said } = await this.#host.run(
+    const result = await this.#host.run(
       [
         ...[
           "unsquashfs",
@@ -67,17 +67,20 @@ export class Extraction {
       ],
       { accept: "all", seconds: LONG },
     );
+    const { status, said, mentions } = result;
     if (status === 0) return;
+    const cause = new ToolError("unsquashfs", result);
     const where = `${join(root, path)} on ${mount?.source}`;
     if (
-      isOutOfSpace(said) ||
-      /Input\/output error|Read-only file system|Is a directory|File exists/.test(said)
+      isOutOfSpace(cause) ||
+      mentions(/Input\/output error|Read-only file system|Is a directory|File exists/)
     ) {
       throw new InstallerError("step", `cannot write to ${where}: ${said}`, {
-        hint: isOutOfSpace(said) ? `make ${mount?.source} larger` : undefined,
+        cause,
+        hint: isOutOfSpace(cause) ? `make ${mount?.source} larger` : undefined,
       });
     }
-    if (status === NOT_ALL_METADATA_SET && /not supported|not permitted/.test(said)) {
+    if (status === NOT_ALL_METADATA_SET && mentions(/not supported|not permitted/)) {
       this.#host.warn(`${where} cannot hold all links, owners or attributes of the image: ${said}`);
       return;
     }

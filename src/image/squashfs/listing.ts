@@ -55,6 +55,13 @@ export class Listing implements SystemFiles {
     return this.#findCommand(name) !== undefined;
   }
 
+  nonFolderOn(path: string): string | undefined {
+    const parts = path.split("/");
+    return parts
+      .map((_, index) => parts.slice(0, index + 1).join("/"))
+      .find((start) => (this.#entries.get(start) ?? null) !== null);
+  }
+
   list(directory: string): string[] {
     const resolved = this.#resolve(directory);
     return [...this.paths()]

@@ -40,16 +40,25 @@ export const adduser = definePostOperation({
   },
   changes: "adds a user",
   targetTools: ({ password }) => ["useradd", ...(password && !password.knownToBeEmpty ? ["chpasswd"] : [])],
-  async plan({ name, groups }, { system, earlier, doubt }) {
-    const namesIn = async (file: string): Promise<string[] | undefined> =>
-      (await system?.read(file))?.split("\n").map((line) => line.split(":")[0] ?? "");
-    const added = earlier.map((step) => step.name);
-    if ([...added, ...((await namesIn("/etc/passwd")) ?? [])].includes(name))
-      doubt(new InstallerError("recipe", `the system already has a user ${name}`));
-    const known = await namesIn("/etc/group");
-    const unknown = groups.filter((group) => known && ![...known, ...added].includes(group));
-    if (unknown.length > 0)
-      doubt(new InstallerError("recipe", `the system has no group ${unknown.join(", ")}`));
+  async plan({ name, groups, uid, gid }, { system, earlier, doubt }) {
+    const [users, known] = [
+      records(await system?.read("/etc/passwd")),
+      records(await system?.read("/etc/group")),
+    ];
+    const hasGroup = (group: string): boolean =>
+      known.some(([other]) => other === group) || earlier.some((step) => step.name === group);
+    const fail = (message: string): void => doubt(new InstallerError("recipe", `the system ${message}`));
+    if (users.some(([other]) => other === name) || earlier.some((step) => step.name === name))
+      fail(`already has a user ${name}`);
+    else if (hasGroup(name) && !known.some(([, , other]) => other === String(gid)))
+      fail(`already has a group ${name}; give its gid`);
+    if (
+      uid !== undefined &&
+      (users.some(([, , other]) => other === String(uid)) || earlier.some((step) => step.uid === uid))
+    )
+      fail(`already has a user with the uid ${uid}`);
+    const unknown = known.length > 0 ? groups.filter((group) => !hasGroup(group)) : [];
+    if (unknown.length > 0) fail(`has no group ${unknown.join(", ")}`);
   },
   async apply({ name, fullName, groups, password, uid, gid }, { target }) {
     if (gid !== undefined && !findRecord(target, "/etc/group", 2, String(gid))) {
@@ -67,9 +76,12 @@ export const adduser = definePostOperation({
   },
 });
 
+function records(text: string | undefined): string[][] {
+  return text?.split("\n").map((line) => line.split(":")) ?? [];
+}
+
 function findRecord(target: Target, file: string, column: number, value: string): string[] | undefined {
-  const records = (target.files.read(file) ?? "").split("\n").map((line) => line.split(":"));
-  return records.find((fields) => fields[column] === value);
+  return records(target.files.read(file)).find((fields) => fields[column] === value);
 }
 
 /** Earlier steps may have made the home directory, as root. */

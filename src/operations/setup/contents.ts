@@ -1,5 +1,11 @@
 import type { Secret } from "../../core/secret.ts";
-import { type Filesystem, labelProblem, typeOf } from "../../layout/filesystems.ts";
+import {
+  FAT32_LEAST_SECTORS,
+  type Filesystem,
+  fitFilesystem,
+  labelProblem,
+  typeOf,
+} from "../../layout/filesystems.ts";
 import { formatBlock } from "../../layout/formatting.ts";
 import type { Block } from "../../layout/model.ts";
 import type { BlockDevice } from "../../system/block.ts";
@@ -49,5 +55,12 @@ export function planContents(
   { filesystem, label, password }: Contents,
 ): void {
   if (password) context.needs("dm-crypt");
+  if (filesystem === "fat32" && block.bytes < FAT32_LEAST_SECTORS * block.sectorSize) {
+    const outcome =
+      fitFilesystem(filesystem, block.bytes, block.sectorSize) === "fat16"
+        ? "so it gets FAT16"
+        : "which firmware may not read; use fat16";
+    context.warn(`${block.id} is too small for a proper FAT32, ${outcome}`);
+  }
   formatBlock(context.layout, block, filesystem, label, password !== undefined);
 }

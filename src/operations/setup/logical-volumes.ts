@@ -93,7 +93,14 @@ export const lvrename = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["lvm"],
-  plan: (params, context) => renameVolume(changeable(context, `${params.vg}/${params.old}`), params.new),
+  plan(params, context) {
+    const { volumes } = context.layout.group(params.vg);
+    const isDone =
+      !volumes.some(({ name }) => name === params.old) &&
+      volumes.some(({ name, isNew }) => name === params.new && !isNew);
+    if (isDone) return context.skip(`there is no ${params.old}, and ${params.new} exists`);
+    renameVolume(changeable(context, `${params.vg}/${params.old}`), params.new);
+  },
   async apply(params, { lvm }) {
     await lvm.run("lvrename", params.vg, params.old, params.new);
   },
@@ -111,7 +118,7 @@ export const lvremove = defineSetupOperation({
       ({ name, params }) => name.startsWith("lvcreate") && `${params.vg}/${params.name}` === volume,
     );
     if (isRemade && context.isAbsent(() => context.layout.volume(volume)))
-      return context.skip(`there is no volume ${volume}`);
+      return context.skip(`the volume ${volume} is gone already`);
     removeVolume(context.layout, context.layout.volume(volume));
   },
   async apply({ volume }, { host, lvm }) {

@@ -93,7 +93,7 @@ export const mkpart = defineSetupOperation({
       contents?.password ? undefined : contents?.filesystem,
     );
     if (table.type === "gpt") {
-      await context.markUnfinished(partitioner, number, extent.start);
+      await context.markUnfinished(partitioner, number);
       await partitioner.setName(number, params.name);
     }
     const partition = await partitioner.device(number);

@@ -1,5 +1,5 @@
 import { FLAGS, namePartition, removePartition, setFlag, tableOf } from "../../layout/partitioning.ts";
-import { entryOf } from "../../layout/table.ts";
+import { affectedByRemoval, entryOf } from "../../layout/table.ts";
 
 import { releaseDevice } from "../../system/holders.ts";
 import { defineSetupOperation } from "../operation.ts";
@@ -23,22 +23,31 @@ export const rm = defineSetupOperation({
   tools: () => ["parted", "sfdisk"],
   plan({ number }, context) {
     const disk = context.disk();
-    const isRemade = context.later.some((step) => step.name === "mkpart" && step.disk === disk);
+    const isRemade = context.later.some(
+      (step) => ["mkpart", "resizepart"].includes(step.name) && step.disk === disk,
+    );
     if (
       isRemade &&
       disk.table?.type === "gpt" &&
       !disk.table.isNew &&
       context.isAbsent(() => entryOf(tableOf(disk).partitions, number))
     ) {
-      return context.skip(`there is no partition ${number}`);
+      return context.skip(`partition ${number} is gone already`);
     }
-    removePartition(context.layout, disk, number);
+    const renumbered = removePartition(context.layout, disk, number);
+    if (renumbered > 0)
+      context.warn(
+        `the logical partitions after ${number} move up by one, so a second run would remove the next`,
+      );
   },
   async apply({ number }, context) {
     const partitioner = await context.partitioner();
 
-    const partition = partitioner.disk.partition(number);
-    if (partition) await releaseDevice(context.host, partition);
+    const table = await partitioner.table();
+    for (const entry of affectedByRemoval(table, entryOf(table.partitions, number))) {
+      const partition = partitioner.disk.partition(entry.number);
+      if (partition) await releaseDevice(context.host, partition);
+    }
     await partitioner.remove(number);
   },
 });

@@ -22,7 +22,13 @@ export const pvcreate = defineSetupOperation({
   ignoresDisk: true,
   parameters: oneDevice,
   tools: () => ["lvm", "wipefs"],
-  plan({ device }, { layout, block }) {
+  plan({ device }, { layout, block, later, skip }) {
+    const group = block(device).physicalVolume?.group;
+    const joins = later.some(
+      ({ name, params }) =>
+        name === "vgextend" && params.name === group?.name && (params.devices as string[]).includes(device),
+    );
+    if (joins && !block(device).isNew) return skip(`${device} is in ${group?.name} already`);
     layout.made.push(createPhysicalVolume(layout, block(device)));
   },
   async apply(params, { host, lvm, device }) {
@@ -66,7 +72,7 @@ export const pvremove = defineSetupOperation({
       ({ name, params }) => name === "pvcreate" && params.device === device,
     );
     if (isRemade && context.isAbsent(() => context.block(device).physicalVolume))
-      return context.skip(`${device} is not a physical volume`);
+      return context.skip(`the physical volume ${device} is gone already`);
     removePhysicalVolume(context.layout, context.block(device));
   },
   async apply(params, { lvm, device }) {

@@ -18,7 +18,8 @@ export const resizepart = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["sfdisk", "partx"],
-  plan: (params, context) => resizePartition(context.disk(), params.number, toEnd(params.end)),
+  plan: (params, context) =>
+    resizePartition(context.layout, context.disk(), params.number, toEnd(params.end)),
   async apply(params, context) {
     const partitioner = await context.partitioner();
     const table = await partitioner.table();

@@ -54,7 +54,13 @@ export const vgrename = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["lvm"],
-  plan: (params, { layout }) => renameGroup(layout, wholeGroup(layout, params.old), params.new),
+  plan(params, { layout, isAbsent, skip }) {
+    const isDone =
+      isAbsent(() => layout.group(params.old)) &&
+      layout.groups.some(({ name, isNew }) => name === params.new && !isNew);
+    if (isDone) return skip(`there is no ${params.old}, and ${params.new} exists`);
+    renameGroup(layout, wholeGroup(layout, params.old), params.new);
+  },
   async apply(params, { lvm }) {
     lvm.watch(params.new);
     await lvm.run("vgrename", params.old, params.new);
@@ -67,7 +73,12 @@ export const vgextend = defineSetupOperation({
   ignoresDisk: true,
   parameters: groupAndDevices,
   tools: () => ["lvm"],
-  plan: ({ name, devices }, { layout, block }) => addMembers(layout, layout.group(name), devices.map(block)),
+  plan({ name, devices }, { layout, block, skip }) {
+    const [group, blocks] = [layout.group(name), devices.map(block)];
+    if (blocks.every(({ isNew, physicalVolume }) => !isNew && physicalVolume?.group === group))
+      return skip(`${name} has these devices already`);
+    addMembers(layout, group, blocks);
+  },
   async apply({ name, devices }, context) {
     await context.lvm.run("vgextend", name, ...(await prepareAll(devices, context)));
   },
@@ -79,7 +90,12 @@ export const vgreduce = defineSetupOperation({
   ignoresDisk: true,
   parameters: groupAndDevices,
   tools: () => ["lvm"],
-  plan: ({ name, devices }, { layout, block }) => removeMembers(wholeGroup(layout, name), devices.map(block)),
+  plan({ name, devices }, { layout, block, skip }) {
+    const [group, blocks] = [wholeGroup(layout, name), devices.map(block)];
+    if (blocks.every(({ isNew, physicalVolume }) => !isNew && physicalVolume && !physicalVolume.group))
+      return skip("these devices are in no group already");
+    removeMembers(group, blocks);
+  },
   async apply({ name, devices }, context) {
     await context.lvm.run("vgreduce", name, ...(await pathsOf(devices, context)));
   },
@@ -94,7 +110,7 @@ export const vgremove = defineSetupOperation({
   plan({ name }, context) {
     const isRemade = context.later.some((step) => step.name === "vgcreate" && step.params.name === name);
     if (isRemade && context.isAbsent(() => context.layout.group(name)))
-      return context.skip(`there is no volume group ${name}`);
+      return context.skip(`the volume group ${name} is gone already`);
     context.layout.removeGroup(context.layout.group(name));
   },
   async apply({ name }, { host, lvm }) {

@@ -1,0 +1,117 @@
+import { beforeAll, describe, expect, test } from "vitest";
+import { canRun } from "../support/capabilities.ts";
+import {
+  inChroot,
+  inspect,
+  makeTinyRoot,
+  on,
+  onHost,
+  recipeFor,
+  squashfs,
+  useLocalMachine,
+} from "../support/fixtures.ts";
+import { expectCleanFailure, expectRerunAfterKill, installWrappers, stepsOf } from "../support/injection.ts";
+
+describe.runIf(canRun("loop"))("failures", () => {
+  const machine = useLocalMachine();
+  const full = recipeFor([["/"], ["/", "btrfs"], ["/var"]], { ...squashfs(), initramfsPre: [":"] }, [
+    inChroot(
+      "shell",
+      "mkdir -p /var/upper /var/work /scratch",
+      "mount -t tmpfs tmpfs /scratch",
+      "mount -t overlay overlay -o lowerdir=/etc,upperdir=/var/upper,workdir=/var/work /etc",
+    ),
+    { ...inChroot("shell", "setsid sleep 600 &"), root: "both" },
+  ]);
+  full.installation.roots = "both";
+
+  beforeAll(async () => {
+    await makeTinyRoot(machine);
+    await makeTinyRoot(machine, "head -c 20M /dev/urandom > big", "big");
+    await installWrappers(machine);
+  });
+
+  test("a tool that fails in any step is named, and nothing is left behind", async () => {
+    const steps = await stepsOf(machine, full);
+    expect(steps).toHaveLength(10);
+    for (const step of steps) await expectCleanFailure(machine, full, step);
+  });
+
+  test("after SIGKILL in any step, the same command succeeds", async () => {
+    for (const step of await stepsOf(machine, full)) await expectRerunAfterKill(machine, full, step);
+    expect(await machine.sh("find /run/installer -path '*/links/*'")).toBe("");
+  });
+
+  test("what a killed run left running is ended by the next, and what a host step leaves by its own", async () => {
+    const orphan = "setsid sleep 987651 > /dev/null 2>&1 &";
+    await machine.run(
+      recipeFor([["/"]], squashfs(), [onHost("shell", `cd /mnt/a; ${orphan} kill -KILL $PPID`)]),
+    );
+    expect((await machine.exec("pgrep -cfx 'sleep 987651'")).stdout).toBe("1\n");
+    await machine.install(recipeFor([["/"]], squashfs(), [onHost("shell", orphan)]));
+    expect((await machine.exec("pgrep -cfx 'sleep 987651'")).stdout).toBe("0\n");
+  });
+
+  test("after SIGKILL, a recipe that builds beside other data succeeds too, and a finished install is not taken for remains", async () => {
+    const disk = await machine.disk("256M");
+    const prepare = () =>
+      machine.install({
+        setup: on(
+          disk,
+          ["label", "gpt"],
+          ["mkpart", "theirs", "ext4", 1, 33],
+          ["mkpart", "old", "ext4", 33, 65],
+        ),
+      });
+    const recipe = {
+      setup: on(
+        disk,
+        ["rm", 2],
+        ["mkpart", "root", "ext4", 33, 97],
+        ["mkpart", "lvm", "none", 97, 161],
+        ["pvcreate", `${disk}p3`],
+        ["vgcreate", "test-beside", [`${disk}p3`]],
+      ),
+      mountpoints: [{ partition: `${disk}p2`, target: "/" }],
+      installation: squashfs(),
+    };
+    await prepare();
+    for (const step of (await stepsOf(machine, recipe)).filter((line) => !line.startsWith("Initramfs"))) {
+      await prepare();
+      const theirs = await machine.sh(`sha256sum < ${disk}p1`);
+      await expectRerunAfterKill(machine, recipe, step);
+      expect(
+        await machine.sh(`sha256sum < ${disk}p1; vgs --noheadings -o vg_name,vg_tags test-beside | xargs`),
+      ).toBe(`${theirs}\ntest-beside`);
+      expect((await machine.partitions(disk)).map(({ name, flags }) => `${name} ${flags}`)).toEqual([
+        "theirs 0x0",
+        "root 0x0",
+        "lvm 0x0",
+      ]);
+    }
+    expect((await machine.expectExit(3, recipe)).stderr).toContain("overlaps partition 3");
+  });
+
+  test("a mount that fails names the device and the cause", async () => {
+    const recipe = recipeFor([["/"], ["/home"]], squashfs());
+    await machine.install({ disks: recipe.disks, setup: recipe.setup });
+    await inspect(machine, { a: 1 }, "debugfs -w -R 'feature FEATURE_I31' $disk'p2' > /dev/null 2>&1");
+    expect((await machine.expectExit(1, { ...recipe, setup: [] })).stderr).toMatch(
+      /mountpoint 2: mounting \/dev\/loop\d+p2 failed .*bad superblock/,
+    );
+  });
+
+  test("an I/O error is not taken for success, and names the device", async () => {
+    // The file's own filesystem fills up, so the loop device fails its writes.
+    await machine.sh("mkdir -p small; mount -t tmpfs -o size=12M tmpfs small");
+    const recipe = {
+      ...recipeFor([["/"]], squashfs("big.squashfs")),
+      disks: { main: { image: "small/disk.img", size: 130 } },
+    };
+    const { stderr } = await machine.expectExit(1, recipe);
+    expect(stderr).toMatch(
+      /\/dev\/loop\d+p1.*(Input\/output error|No space left on device|Read-only file system)/,
+    );
+    await machine.sh("umount small");
+  });
+});

@@ -1,0 +1,23 @@
+import { describe, expect, test } from "vitest";
+import { checkAgreement } from "../support/agreement.ts";
+import { ALL, canRun } from "../support/capabilities.ts";
+import { useLocalMachine } from "../support/fixtures.ts";
+
+describe.runIf(canRun("loop"))("the model and the tools", () => {
+  const machine = useLocalMachine();
+
+  test.for([
+    [512, ALL ? 300 : 5],
+    [4096, ALL ? 60 : 2],
+  ])(
+    "agree on random steps, with %i-byte sectors",
+    { timeout: 3_600_000 },
+    async ([sectorSize, runs], { annotate }) => {
+      const seed = Number(process.env.INSTALLER_TEST_SEED ?? 1) + sectorSize;
+      const counts = await checkAgreement(machine, { runs, seed, thin: false, mostSteps: 16, sectorSize });
+      await annotate(`${runs} sequences: ${counts.valid} valid and ${counts.invalid} invalid steps`);
+      expect(counts.valid).toBeGreaterThan(runs * 4);
+      expect(counts.invalid).toBeGreaterThanOrEqual(runs);
+    },
+  );
+});
