@@ -6,7 +6,7 @@ CACHE=${INSTALLER_DEV_CACHE:-/var/cache/installer-dev}
 
 # What the installer itself calls.
 INSTALLER_PACKAGES=(
-  parted fdisk util-linux mount lvm2 thin-provisioning-tools cryptsetup-bin
+  parted fdisk util-linux mount lvm2 dmsetup thin-provisioning-tools cryptsetup-bin
   btrfs-progs e2fsprogs dosfstools xfsprogs ntfs-3g reiserfsprogs udftools
   squashfs-tools tar zstd isal
 )

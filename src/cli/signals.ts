@@ -1,4 +1,4 @@
-import { InstallerError } from "../core/errors.ts";
+import { asInstallerError, InstallerError } from "../core/errors.ts";
 import type { Recipe } from "../recipe/recipe.ts";
 
 /** Turns SIGINT, SIGTERM and SIGHUP into a cancellation, so that the run still releases what it holds. */
@@ -9,5 +9,7 @@ export function cancelOnSignals({ secrets }: Recipe): AbortSignal {
   for (const name of ["SIGINT", "SIGTERM", "SIGHUP"]) {
     process.on(name, () => controller.abort(new InstallerError("timeout", `cancelled by ${name}`)));
   }
+  // A bug outside any step must end the run in the same orderly way.
+  process.on("uncaughtException", (error) => controller.abort(asInstallerError(error)));
   return controller.signal;
 }

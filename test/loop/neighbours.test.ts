@@ -94,6 +94,24 @@ describe.runIf(canRun("loop"))("leftovers and neighbours", () => {
     expect(await machine.sh("vgs --noheadings -o pv_name test-second | xargs")).toBe(`${p1} ${p3}`);
   });
 
+  test("a group that lacks a device does not stop pvresize of another", async () => {
+    const disk = await machine.disk("64M");
+    const [p1, p2, p3] = [1, 2, 3].map((number) => `${disk}p${number}`);
+    const partitions = [1, 17, 33].map((start) => ["mkpart", "", "none", start, start + 16]);
+    await machine.install({
+      setup: on(
+        disk,
+        ["label", "gpt"],
+        ...partitions,
+        ["vgcreate", "test-partial", [p1, p2]],
+        ["format", 2, "ext2"],
+        ["pvcreate", p3],
+        ["pvresize", p3, 9],
+      ),
+    });
+    expect(await machine.sh(`pvs --noheadings --devices ${p3} -o pv_size | xargs`)).toBe("9.00m");
+  });
+
   test("a loop device is not taken for one whose name starts the same", async () => {
     const [short, long] = ["/dev/loop731", "/dev/loop7310"];
     await machine.sh(

@@ -1,14 +1,20 @@
-import { beforeAll, describe, expect, test } from "vitest";
+import { randomBytes } from "node:crypto";
+import { once } from "node:events";
+import { readFileSync } from "node:fs";
+import { createServer } from "node:http";
+import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { canRun } from "../support/capabilities.ts";
 import {
   inChroot,
   inspect,
   makeTinyRoot,
+  oci,
   onHost,
   recipeFor,
   squashfs,
   useLocalMachine,
 } from "../support/fixtures.ts";
+import { file, makeImage } from "../support/images.ts";
 
 describe.runIf(canRun("loop"))("starting and ending", () => {
   const machine = useLocalMachine();
@@ -37,6 +43,29 @@ describe.runIf(canRun("loop"))("starting and ending", () => {
       expect((await machine.exec("pgrep -fx 'sleep 987653'")).stdout).toBe("");
     },
   );
+
+  test("a signal in the middle of a download stops it, and releases everything", async () => {
+    const { layout, descriptor, layers } = await makeImage(machine, [[file("big", randomBytes(2 ** 22))]]);
+    const server = createServer(({ url, method }, response) => {
+      const digest = url.endsWith("/v1") ? descriptor.digest : url.split("/").at(-1);
+      const bytes = readFileSync(layout.pathOf({ digest }));
+      response.writeHead(200, { "content-length": bytes.length });
+      if (method === "HEAD" || digest !== layers[0].digest) response.end(bytes);
+      else response.write(bytes.subarray(0, 2 ** 21));
+    }).listen(0, "127.0.0.1");
+    onTestFinished(() => server.close());
+    await once(server, "listening");
+    const before =
+      'interrupted() { "$@" & until [ -s /mnt/a/big ]; do sleep 0.05; done; kill -TERM $!; wait $!; }; interrupted';
+    const { stderr } = await machine.expectExit(
+      7,
+      { ...recipe(), installation: oci(`127.0.0.1:${server.address().port}/os:v1`) },
+      { before },
+    );
+    expect(stderr).toMatch(
+      /installer: timeout: unpacking .*: cancelled by SIGTERM \(exit 7\)\nThe disks were changed/,
+    );
+  });
 
   test("a second run is refused while the first goes on", async () => {
     const { stderr } = await machine.install(

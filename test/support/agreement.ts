@@ -175,7 +175,8 @@ function commandFor(disk, [operation, ...p]) {
     setflag: () => parted(`set ${p[0]} ${p[1]} ${p[2] ? "on" : "off"}`),
     format: () => `wipefs -a ${node(p[0])} && ${mkfs[p[1]]} ${node(p[0])}`,
     pvcreate: () => `pvcreate -y ${node(p[0])}`,
-    pvresize: () => `pvresize -y ${p[1] ? `--setphysicalvolumesize ${p[1]}m` : ""} ${node(p[0])}`,
+    pvresize: () =>
+      `pvresize -y ${p[1] ? `--setphysicalvolumesize ${p[1]}m` : ""} ${node(p[0])} | grep " 1 physical volume(s) resized"`,
     pvremove: () => `pvremove -y ${node(p[0])}`,
     vgcreate: () => `vgcreate -y --setautoactivation n ${p[0]} ${p[1].map(node).join(" ")}`,
     vgextend: () => `vgextend -y ${p[0]} ${p[1].map(node).join(" ")}`,

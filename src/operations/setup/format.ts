@@ -3,12 +3,35 @@ import { partitionOf } from "../../layout/partitioning.ts";
 import { relabel, relabellerOf } from "../../system/filesystems.ts";
 import { findUnlocked } from "../../system/luks.ts";
 import { readSignature } from "../../system/signature.ts";
-import { defineSetupOperation } from "../operation.ts";
+import { defineSetupOperation, type SetupContext } from "../operation.ts";
 import { filesystem, label, partitionNumber, secret, volume } from "../parameters.ts";
-import type { PlanContext } from "../planning.ts";
+import type { SetupPlanContext } from "../planning.ts";
 import { type Contents, checkContents, planContents, toolsForContents, writeContents } from "./contents.ts";
 
 const password = { ...secret, description: "The passphrase." } as const;
+
+const onPartition = {
+  check: checkContents,
+  tools: (params: Contents): string[] => ["sfdisk", ...toolsForContents(params)],
+  plan(params: Contents & { number: number }, context: SetupPlanContext): void {
+    planContents(context, partitionOf(context.disk(), params.number), params);
+  },
+  async apply(params: Contents & { number: number }, context: SetupContext): Promise<void> {
+    await writeContents(context.host, await (await context.partitioner()).device(params.number), params);
+  },
+};
+
+const onVolume = {
+  check: checkContents,
+  tools: (params: Contents): string[] => ["lvm", ...toolsForContents(params)],
+  plan(params: Contents & { volume: string }, context: SetupPlanContext): void {
+    context.needs("device-mapper");
+    planContents(context, context.layout.volume(params.volume), params);
+  },
+  async apply(params: Contents & { volume: string }, { host, lvm }: SetupContext): Promise<void> {
+    await writeContents(host, await lvm.activate(params.volume), params);
+  },
+};
 
 export const format = defineSetupOperation({
   name: "format",
@@ -19,12 +42,7 @@ export const format = defineSetupOperation({
     required: ["number", "filesystem"],
     additionalProperties: false,
   },
-  check: checkContents,
-  tools: (params) => ["sfdisk", ...toolsForContents(params)],
-  plan: (params, context) => planContents(context, partitionOf(context.disk(), params.number), params),
-  async apply(params, context) {
-    await writeContents(context.host, await (await context.partitioner()).device(params.number), params);
-  },
+  ...onPartition,
 });
 
 export const luksFormat = defineSetupOperation({
@@ -36,12 +54,7 @@ export const luksFormat = defineSetupOperation({
     required: ["number", "filesystem", "password"],
     additionalProperties: false,
   },
-  check: checkContents,
-  tools: (params) => ["sfdisk", ...toolsForContents(params)],
-  plan: (params, context) => planContents(context, partitionOf(context.disk(), params.number), params),
-  async apply(params, context) {
-    await writeContents(context.host, await (await context.partitioner()).device(params.number), params);
-  },
+  ...onPartition,
 });
 
 export const lvmFormat = defineSetupOperation({
@@ -54,12 +67,7 @@ export const lvmFormat = defineSetupOperation({
     required: ["volume", "filesystem"],
     additionalProperties: false,
   },
-  check: checkContents,
-  tools: (params) => ["lvm", ...toolsForContents(params)],
-  plan: planVolumeContents,
-  async apply(params, { host, lvm }) {
-    await writeContents(host, await lvm.activate(params.volume), params);
-  },
+  ...onVolume,
 });
 
 export const lvmLuksFormat = defineSetupOperation({
@@ -73,12 +81,7 @@ export const lvmLuksFormat = defineSetupOperation({
     required: ["volume", "filesystem", "password"],
     additionalProperties: false,
   },
-  check: checkContents,
-  tools: (params) => ["lvm", ...toolsForContents(params)],
-  plan: planVolumeContents,
-  async apply(params, { host, lvm }) {
-    await writeContents(host, await lvm.activate(params.volume), params);
-  },
+  ...onVolume,
 });
 
 export const setlabel = defineSetupOperation({
@@ -103,8 +106,3 @@ export const setlabel = defineSetupOperation({
     await relabel(context.host, device, type, params.label);
   },
 });
-
-function planVolumeContents(params: Contents & { volume: string }, context: PlanContext): void {
-  context.needs("device-mapper");
-  planContents(context, context.layout.volume(params.volume), params);
-}

@@ -3,7 +3,7 @@ import { createPhysicalVolume, removePhysicalVolume, resizePhysicalVolume } from
 import { PHYSICAL_VOLUME } from "../../layout/model.ts";
 import type { BlockDevice } from "../../system/block.ts";
 import { releaseDevice } from "../../system/holders.ts";
-import type { Host } from "../../system/host.ts";
+import { type Host, ToolError } from "../../system/host.ts";
 import { lvmSize } from "../../system/lvm.ts";
 import { readSignature, wipeSignatures } from "../../system/signature.ts";
 import { defineSetupOperation } from "../operation.ts";
@@ -55,9 +55,13 @@ export const pvresize = defineSetupOperation({
     resizePhysicalVolume(layout, block(device), size === undefined ? undefined : toBytes(size));
   },
   async apply(params, { lvm, device }) {
-    const target = await device(params.device);
-    if (params.size === undefined) return lvm.run("pvresize", target.path);
-    await lvm.run("pvresize", `--setphysicalvolumesize=${lvmSize(toBytes(params.size))}`, target.path);
+    const size =
+      params.size === undefined ? [] : [`--setphysicalvolumesize=${lvmSize(toBytes(params.size))}`];
+    await lvm.run("pvresize", ...size, (await device(params.device)).path).catch((error: unknown) => {
+      // It also fails, with its work done, when any other group on the machine lacks a device.
+      if (!(error instanceof ToolError && error.result.stdout.includes(" 1 physical volume(s) resized")))
+        throw error;
+    });
   },
 });
 
