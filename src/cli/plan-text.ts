@@ -73,7 +73,7 @@ function groupLines(group: GroupView | undefined): string[] {
     ...blockCells(volume, volume.name),
   ]);
   return [
-    `${formatBytes(group.size)} on ${group.devices.join(", ")}; ${formatBytes(group.free)} free`,
+    `${formatBytes(group.size)} on ${group.devices.join(", ")}; ${group.damaged ? "DAMAGED, as it lacks a device" : `${formatBytes(group.free)} free`}`,
     ...(rows.length > 0 ? table([["Type", "Size", "Name", "Content", "Mount"], ...rows], [1]) : []),
   ];
 }

@@ -40,6 +40,8 @@ export interface GroupView {
   readonly size: number;
   readonly free: number;
   readonly devices: readonly string[];
+  /** It lacks a physical volume, so LVM will not use it. */
+  readonly damaged?: true;
   readonly volumes: readonly (BlockView & {
     readonly name: string;
     readonly type: string;
@@ -79,6 +81,7 @@ export function snapshot(layout: Layout, mountpoints: ReadonlyMap<Block, string>
     name: group.name,
     size: totalExtents(group) * group.extentBytes,
     free: countOf(freeRuns(group)) * group.extentBytes,
+    damaged: group.isDamaged || undefined,
     devices: group.members.map(({ block }) => block.id).sort(),
     volumes: group.volumes
       .map((volume) => ({ ...view(volume), name: volume.name, type: volume.type, pool: volume.pool?.name }))

@@ -3,7 +3,8 @@ import { waitUntil } from "../core/wait.ts";
 import { type Extent, entryOf, type Table, type TableEntry, usableRange } from "../layout/table.ts";
 import { BlockDevice } from "./block.ts";
 import { type Host, ToolError } from "./host.ts";
-import { settle } from "./udev.ts";
+import { findTool } from "./tools.ts";
+import { isUdevStuck, settle } from "./udev.ts";
 
 interface SfdiskDump {
   partitiontable: {
@@ -188,7 +189,13 @@ export class Partitioner {
   }
 
   async #parted(...args: string[]): Promise<void> {
-    await this.#host.run(["parted", "--script", "--fix", this.disk.path, ...args]);
+    await settle(this.#host);
+    // Debian's parted runs `udevadm settle` itself, and would wait minutes for a stuck udev if it found that.
+    const env = isUdevStuck(this.#host) ? { PATH: "/nonexistent" } : {};
+    await this.#host.run([findTool("parted") ?? "parted", "--script", "--fix", this.disk.path, ...args], {
+      name: "parted",
+      env,
+    });
     await settle(this.#host);
   }
 

@@ -49,8 +49,13 @@ export function isExecutable(path: string): boolean {
   return stats?.isFile() === true && (stats.mode & 0o111) !== 0;
 }
 
-export function hasTool(tool: string): boolean {
+export function findTool(tool: string): string | undefined {
   return searchPath()
     .split(":")
-    .some((folder) => isExecutable(join(folder, tool)));
+    .map((folder) => join(folder, tool))
+    .find(isExecutable);
+}
+
+export function hasTool(tool: string): boolean {
+  return findTool(tool) !== undefined;
 }

@@ -14,6 +14,10 @@ export function udevRuns(): boolean {
   return existsSync("/run/udev/control") && hasTool("udevadm");
 }
 
+export function isUdevStuck(host: Host): boolean {
+  return gaveUpOnUdev.has(host);
+}
+
 /** Waits for udev to finish with the devices that changed. What we need of it is checked where it is used. */
 export async function settle(host: Host): Promise<void> {
   if (!udevRuns() || gaveUpOnUdev.has(host)) return;

@@ -200,8 +200,8 @@ function linesOf({ disks: [disk], volumeGroups }) {
     ...disk.partitions.map(({ number, start, end, flag = "" }) =>
       `partition ${number} ${start} ${end} ${flag}`.trim(),
     ),
-    ...volumeGroups.flatMap(({ name, size, free, devices, volumes }) => [
-      ...devices.map((path) => `member ${name} ${size} ${free} ${path}`),
+    ...volumeGroups.flatMap(({ name, size, free, devices, damaged, volumes }) => [
+      ...devices.map((path) => `member ${name} ${damaged ? "damaged" : `${size} ${free}`} ${path}`),
       ...volumes.map((volume) => `volume ${name} ${volume.name} ${volume.size} ${volume.pool ?? ""}`.trim()),
     ]),
   ].sort();
@@ -210,7 +210,8 @@ function linesOf({ disks: [disk], volumeGroups }) {
 const REPORT = (disk) => `
   parted -sm ${disk} unit B print | awk -F: '/^[0-9]/ { print "partition", $1, $2 + 0, $3 + 1, ($7 ~ /esp/ ? "esp" : $7 ~ /bios_grub/ ? "bios_grub" : "") }' OFMT=%.0f
   report='--noheadings --units b --nosuffix'
-  pvs $report -o vg_name,vg_size,vg_free,pv_name -S 'vg_name!="" && pv_missing=0' | sed 's/^/member/'
+  pvs $report -o vg_name,vg_size,vg_free,pv_name,vg_missing_pv_count -S 'vg_name!="" && pv_missing=0' |
+    awk '{ print "member", $1, ($5 ? "damaged" : $2 " " $3), $4 }'
   lvs $report -o vg_name,lv_name,lv_size,pool_lv -S 'lv_health_status!=partial' | sed 's/^/volume/'`;
 
 /**
