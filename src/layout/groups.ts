@@ -1,6 +1,6 @@
 import { InstallerError } from "../core/errors.ts";
 import { formatMiB, KiB, MiB, roundDown, roundUp } from "../core/sizes.ts";
-import { extentsOn, runsInUse } from "./extents.ts";
+import { runsInUse } from "./extents.ts";
 import { devicesOf, type Layout } from "./layout.ts";
 import { Missing } from "./missing.ts";
 import { type Block, isDisk, PHYSICAL_VOLUME, type PhysicalVolume, type VolumeGroup } from "./model.ts";
@@ -133,11 +133,6 @@ export function addMembers(layout: Layout, group: VolumeGroup, blocks: readonly 
     );
   blocks.forEach(refuseMember);
   const volumes = blocks.map((block) => block.physicalVolume ?? createPhysicalVolume(layout, block));
-  const small = volumes.find((volume) => extentsOn(volume, group.extentBytes) === 0);
-  if (small)
-    throw refusal(
-      `${small.block.id} is too small for one extent: it needs ${formatMiB(small.dataStart + group.extentBytes)}`,
-    );
   for (const volume of volumes) volume.group = group;
   group.members.push(...volumes);
 }

@@ -1,5 +1,5 @@
 import { InstallerError } from "../core/errors.ts";
-import { formatMiB, KiB, MiB, roundDown, roundUp } from "../core/sizes.ts";
+import { formatMiB, MiB, roundDown, roundUp } from "../core/sizes.ts";
 import { Missing } from "./missing.ts";
 
 /** A range of bytes on a disk; `end` is the first byte after it. */
@@ -50,10 +50,9 @@ export function isLogical(table: Table, { number }: TableEntry): boolean {
 /** Where a new partition lies. */
 export function extentFor(table: Table, start: number, end: Position): Extent {
   const extent = { start: roundUp(start, table.sectorSize), end: endOf(table, end) };
-  // Where it cannot have whole MiB at both ends, parted settles for less.
-  if (end === "end" && extent.start % MiB !== 0)
-    return { ...extent, end: roundDown(table.usable.end, 4 * KiB) };
-  return end === "end" && extent.end <= extent.start ? { ...extent, end: table.usable.end } : extent;
+  // Where it cannot have whole MiB at both ends, parted goes to the last sector.
+  const isOdd = extent.start % MiB !== 0 || extent.end <= extent.start;
+  return end === "end" && isOdd ? { ...extent, end: table.usable.end } : extent;
 }
 
 /** Where a partition lies once its end is moved. */

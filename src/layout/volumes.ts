@@ -85,7 +85,7 @@ export function createVolume(
     );
   const extents = extentsFor(group, amount);
   if (type === "thin-pool") {
-    createPool(layout, group, name, extents, typeof amount === "string");
+    createPool(layout, group, name, extents, amount);
     return;
   }
   // Without a number of stripes, a striped volume is a linear one.
@@ -97,18 +97,20 @@ export function createVolume(
 }
 
 /** A pool in one step, for which LVM sizes the metadata: 64 bytes a chunk, with chunks that grow to keep it near 128 MiB. */
-function createPool(
-  layout: Layout,
-  group: VolumeGroup,
-  name: string,
-  wanted: number,
-  isShare: boolean,
-): void {
+function createPool(layout: Layout, group: VolumeGroup, name: string, wanted: number, amount: Amount): void {
   let metadataBytes = ((wanted * group.extentBytes) / (64 * KiB)) * 64;
   while (metadataBytes > 128 * MiB) metadataBytes /= 2;
   const metadata = Math.ceil(Math.max(metadataBytes, 2 * MiB) / group.extentBytes);
   growSpare(layout, group, metadata);
-  const extents = isShare ? Math.max(1, Math.min(wanted, countOf(freeRuns(group)) - metadata)) : wanted;
+  let extents = wanted;
+  // From a share of what is free LVM takes off the metadata and a spare, whether or not it has one.
+  if (/%(FREE|PVS)/i.test(String(amount))) extents -= 2 * metadata;
+  else if (typeof amount === "string") extents = Math.min(wanted, countOf(freeRuns(group)) - metadata);
+  if (extents <= 0)
+    throw new InstallerError(
+      "machine",
+      `${amount} of the volume group ${group.name} is too little for a thin pool and its metadata`,
+    );
   const pool = addVolume(group, name, "thin-pool", extents);
   pool.runs = allocate(layout, group, extents + metadata, `${name} with its metadata`);
 }

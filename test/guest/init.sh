@@ -1,6 +1,6 @@
 #!/bin/bash
 # PID 1 of a test guest: starts udev and the agent, and nothing else.
-export PATH=/usr/sbin:/usr/bin:/sbin:/bin:/opt/bin LC_ALL=C.UTF-8
+export PATH=/opt/bin:/usr/sbin:/usr/bin:/sbin:/bin LC_ALL=C.UTF-8
 if [[ -d /opt/nodejs ]]; then cp -a /opt/nodejs /usr/share/; fi
 if compgen -G '/opt/lib/*' >/dev/null; then cp /opt/lib/* /usr/lib/x86_64-linux-gnu/; fi
 # As systemd does, so that a mount that propagates by mistake shows.

@@ -20,7 +20,8 @@ const device = number.map((n) => `@d:${n}`);
 const devices = fc.uniqueArray(device, { minLength: 1, maxLength: 2 });
 const group = fc.constantFrom("test-g", "test-g", "test-g", "test-h");
 const name = fc.constantFrom("a", "b", "c", "d", "a", "b", "c", "d", "snapshot1", "x_tmeta");
-const inGroup = (make) => fc.tuple(group, name, name).chain((names) => make(...names));
+const goodName = fc.constantFrom("a", "b", "c", "d");
+const inGroup = (make) => fc.tuple(group, goodName, goodName).chain((names) => make(...names));
 const size = fc.constantFrom(0.5, 4, 4, 4.01, 8, 12, 16, 20, 36, 40, 60);
 const share = fc.constantFrom("100%FREE", "50%FREE", "10%FREE", "30%VG", "100%VG", "1%VG");
 
@@ -101,7 +102,7 @@ function steps(diskMiB, thin) {
   // A start with some partitions and a group, or most steps would have nothing to act on.
   const opening = fc.tuple(
     fc.constantFrom("gpt", "gpt", "msdos"),
-    fc.constantFrom(7, 33, 54),
+    fc.constantFrom(4, 7, 33, 54),
     fc.constantFrom(75, 99, 150.5),
     fc.boolean(),
   );
@@ -118,6 +119,12 @@ function steps(diskMiB, thin) {
           ["mkpart", "", "none", first, second],
           ["vgcreate", "test-g", ["@d:2"]],
         ]),
+    ...(thin
+      ? [
+          ["lvcreate", "a", "test-g", "linear", 12],
+          ["lvcreate", "b", "test-g", "linear", isOpen ? 4 : 8],
+        ]
+      : []),
     ...random,
   ]);
 }

@@ -11,7 +11,7 @@ import { lvmReport, UNFINISHED_TAG } from "../../system/lvm.ts";
 import { needsRoot, type Survey } from "./survey.ts";
 
 const PV_FIELDS = [
-  ...["pv_uuid", "pv_name", "pv_size", "pe_start", "pvseg_start", "pvseg_size", "lv_name"],
+  ...["pv_uuid", "pv_name", "pv_size", "pe_start", "pv_pe_count", "pvseg_start", "pvseg_size", "lv_name"],
   ...["vg_uuid", "vg_name", "vg_extent_size", "vg_missing_pv_count", "vg_tags"],
 ] as const;
 const LV_FIELDS = [
@@ -127,8 +127,14 @@ function toPhysicalVolume(
   };
   const block = (device && survey.blockOf(device)) ?? elsewhere;
   const dataStart = Number(row.pe_start);
-  // In a group, the size counts only the extents.
-  block.physicalVolume = { block, bytes: Number(row.pv_size) + (group ? dataStart : 0), dataStart, group };
+  // In a group, LVM reports only the extents, unless there are none.
+  const extents = group ? Number(row.pv_pe_count) * group.extentBytes : 0;
+  block.physicalVolume = {
+    block,
+    bytes: extents > 0 ? dataStart + extents : Number(row.pv_size),
+    dataStart,
+    group,
+  };
   if (device) group?.members.push(block.physicalVolume);
   return block.physicalVolume;
 }
