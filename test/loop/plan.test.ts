@@ -89,20 +89,21 @@ describe.runIf(canRun("loop"))("installer plan", () => {
   });
 
   test("reads the volume groups in an image file, and leaves it detached and unchanged", async () => {
-    const disks = { main: { image: "disk.img", size: 64 } };
+    const disks = { main: { image: "disk.img", size: 66 } };
     await machine.install({
       disks,
       setup: on(
         "@main",
         ["label", "gpt"],
-        ["mkpart", "", "none", 1, -1],
-        ["vgcreate", "test-plan", ["@main:1"]],
+        ["mkpart", "", "none", 1, 62],
+        ["mkpart", "no extents", "none", 62, 65],
+        ["vgcreate", "test-plan", ["@main:1", "@main:2"]],
       ),
     });
     const before = await machine.sh("sha256sum disk.img");
     const { stdout } = await plan({ disks, setup: on("@main", ["vgrename", "test-plan", "test-renamed"]) });
     expect(stdout).toContain(
-      "Volume group test-plan\n  Before  60 MiB on @main:1; 60 MiB free\n  After   none\n",
+      "Volume group test-plan\n  Before  60 MiB on @main:1, @main:2; 60 MiB free\n  After   none\n",
     );
     expect(await machine.sh("sha256sum disk.img")).toBe(before);
   });

@@ -11,9 +11,10 @@ import { lvmReport, UNFINISHED_TAG } from "../../system/lvm.ts";
 import { needsRoot, type Survey } from "./survey.ts";
 
 const PV_FIELDS = [
-  ...["pv_uuid", "pv_name", "pv_size", "pe_start", "pv_pe_count", "pvseg_start", "pvseg_size", "lv_name"],
+  ...["pv_uuid", "pv_name", "pv_size", "pe_start", "pv_pe_count"],
   ...["vg_uuid", "vg_name", "vg_extent_size", "vg_missing_pv_count", "vg_tags"],
 ] as const;
+const RUN_FIELDS = ["pv_uuid", "vg_uuid", "lv_name", "pvseg_start", "pvseg_size"] as const;
 const LV_FIELDS = [
   "vg_uuid",
   "lv_name",
@@ -37,8 +38,10 @@ export async function surveyLvm(survey: Survey, isNamed: (group: string) => bool
   if (process.geteuid?.() !== 0) throw needsRoot("LVM's volume groups");
   const { host, layout } = survey;
   // Without --readonly, a report may repair metadata.
-  const [pvRows, lvRows] = await Promise.all([
-    lvmReport(host, "pvs", PV_FIELDS, "--readonly", "--segments"),
+  const [pvRows, runRows, lvRows] = await Promise.all([
+    lvmReport(host, "pvs", PV_FIELDS, "--readonly"),
+    // Apart, since this one leaves out a physical volume that has no extents.
+    lvmReport(host, "pvs", RUN_FIELDS, "--readonly", "--segments"),
     lvmReport(host, "lvs", LV_FIELDS, "--readonly", "--all"),
   ]);
 
@@ -74,12 +77,13 @@ export async function surveyLvm(survey: Survey, isNamed: (group: string) => bool
       volume.pool = group.volumes.find(({ name }) => name === rows[index]?.pool_lv);
   }
 
-  const physicalVolumes = new Map<string, PhysicalVolume>();
-  for (const row of pvRows) {
+  const physicalVolumes = new Map(
+    pvRows.map((row) => [row.pv_uuid, toPhysicalVolume(survey, row, groups.get(row.vg_uuid))]),
+  );
+  for (const row of runRows) {
     const group = groups.get(row.vg_uuid);
-    const on = physicalVolumes.get(row.pv_uuid) ?? toPhysicalVolume(survey, row, group);
-    physicalVolumes.set(row.pv_uuid, on);
-    if (!group || row.lv_name === "") continue;
+    const on = physicalVolumes.get(row.pv_uuid);
+    if (!group || !on || row.lv_name === "") continue;
     const run: Run = { on, start: Number(row.pvseg_start), count: Number(row.pvseg_size) };
     const parentOf = (name: string): string =>
       bare(
