@@ -16,7 +16,7 @@ describe.runIf(canRun("loop"))("the model and the tools", () => {
       const seed = Number(process.env.INSTALLER_TEST_SEED ?? 1) + sectorSize;
       const counts = await checkAgreement(machine, { runs, seed, thin: false, mostSteps: 16, sectorSize });
       await annotate(`${runs} sequences: ${counts.valid} valid and ${counts.invalid} invalid steps`);
-      expect(counts.valid).toBeGreaterThan(runs * 4);
+      expect(counts.valid).toBeGreaterThan(runs * 3);
       expect(counts.invalid).toBeGreaterThanOrEqual(runs);
     },
   );

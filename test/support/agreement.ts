@@ -104,7 +104,7 @@ function steps(diskMiB, thin) {
     fc.constantFrom("gpt", "gpt", "msdos"),
     fc.constantFrom(4, 7, 33, 54),
     fc.constantFrom(75, 99, 150.5),
-    fc.boolean(),
+    fc.constantFrom(false, false, false, true),
   );
   const rest = fc.array(fc.oneof(...choices.map(([weight, arbitrary]) => ({ weight, arbitrary }))), {
     minLength: 45,
