@@ -13,15 +13,11 @@ function hasKvm() {
   }
 }
 
-/** The arguments for a raw image file on a `virtio`, `scsi`, `nvme` or `sd` bus. A SCSI disk may be `beside` another, on its controller. */
-export function drive(id, file, bus, { sectorSize = 512, snapshot = false, unit = 0, beside } = {}) {
+/** The arguments for a raw image file on a `virtio`, `scsi`, `nvme` or `sd` bus. */
+export function drive(id, file, bus, { sectorSize = 512, snapshot = false } = {}) {
   const device = {
     virtio: ["-device", `virtio-blk-pci,drive=${id}`],
-    scsi: [
-      ...(beside ? [] : ["-device", `virtio-scsi-pci,id=${id}-bus`]),
-      "-device",
-      `scsi-hd,bus=${beside ?? id}-bus.0,scsi-id=${unit},drive=${id}`,
-    ],
+    scsi: ["-device", `virtio-scsi-pci,id=${id}-bus`, "-device", `scsi-hd,bus=${id}-bus.0,drive=${id}`],
     nvme: ["-device", `nvme,serial=${id},drive=${id}`],
     sd: ["-device", "sdhci-pci", "-device", `sd-card,drive=${id}`],
   }[bus];

@@ -64,12 +64,12 @@ describe.runIf(canRun("boot"))("recipes/thin-encrypted-uefi.json", () => {
   async function bootAndLogIn() {
     const machine = new Qemu([
       ...uefi(folder),
-      ...drive("disk", join(folder, "sda.raw"), "scsi", { snapshot: true, unit: 1 }),
-      ...drive("decoy", join(folder, "decoy.raw"), "scsi", { snapshot: true, beside: "disk" }),
+      ...drive("decoy", join(folder, "decoy.raw"), "scsi", { snapshot: true }),
+      ...drive("disk", join(folder, "sda.raw"), "scsi", { snapshot: true }),
       ...drive("payload", join(folder, "payload.raw"), "virtio", { snapshot: true }),
     ]);
     onTestFinished(() => machine.stop());
-    await machine.expect(/passphrase for disk/i);
+    await machine.expect(/passphrase for disk/i, 300);
     machine.type(`${PASSPHRASE}\n`);
     expect(await machine.logIn("owner", PASSWORD)).toBe("workstation login: ");
     return machine;
@@ -119,7 +119,7 @@ describe.runIf(canRun("boot"))("recipes/thin-encrypted-uefi.json", () => {
     const keymap = await inspect(
       guest.host,
       { boot: 2 },
-      "zstd -dc boot/initrd.img-* | busybox cpio -id 'etc/console-setup/*' 2>/dev/null; zcat -f etc/console-setup/*.kmap* | grep -m1 '^keycode 21 ' || true",
+      "zstd -dc boot/initrd.img-* | busybox cpio -id 'etc/console-setup/*' 2>/dev/null; zcat -f etc/console-setup/* | grep '^keycode 21 '",
       "sda.raw",
     );
     expect(keymap).toMatch(/^keycode 21 = \+?U\+007a /);
