@@ -5,7 +5,7 @@ if [[ -d /opt/nodejs ]]; then cp -a /opt/nodejs /usr/share/; fi
 if compgen -G '/opt/lib/*' >/dev/null; then cp /opt/lib/* /usr/lib/x86_64-linux-gnu/; fi
 # As systemd does, so that a mount that propagates by mistake shows.
 mount --make-rshared /
-mkdir -p /run/lock /work
+mkdir -p /run/lock /tests
 ip link set lo up
 echo "127.0.0.1 localhost" >/etc/hosts
 modprobe -a virtio_console virtio_rng dm_thin_pool dm_crypt loop sdhci_pci mmc_block
@@ -13,5 +13,5 @@ if [[ -d /sys/firmware/efi ]]; then modprobe efivarfs && mount -t efivarfs none 
 /lib/systemd/systemd-udevd --daemon
 udevadm trigger --subsystem-match=block --subsystem-match=virtio-ports --action=add
 udevadm settle
-cd /work || exit
+cd /tests || exit
 node /opt/agent.js

@@ -1,6 +1,5 @@
 import { FLAGS, namePartition, removePartition, setFlag, tableOf } from "../../layout/partitioning.ts";
 import { affectedByRemoval, entryOf } from "../../layout/table.ts";
-
 import { releaseDevice } from "../../system/holders.ts";
 import { defineSetupOperation } from "../operation.ts";
 import { partitionNumber, text } from "../parameters.ts";
@@ -42,7 +41,6 @@ export const rm = defineSetupOperation({
   },
   async apply({ number }, context) {
     const partitioner = await context.partitioner();
-
     const table = await partitioner.table();
     for (const entry of affectedByRemoval(table, entryOf(table.partitions, number))) {
       const partition = partitioner.disk.partition(entry.number);
@@ -65,7 +63,6 @@ export const namepart = defineSetupOperation({
   plan: ({ number, name }, context) => namePartition(context.disk(), number, name),
   async apply({ number, name }, context) {
     const partitioner = await context.partitioner();
-
     await partitioner.setName(number, name);
   },
 });
@@ -94,7 +91,6 @@ export const setflag = defineSetupOperation({
   },
   async apply({ number, flag, state }, context) {
     const partitioner = await context.partitioner();
-
     await partitioner.setFlag(number, flag, state);
   },
 });
