@@ -40,8 +40,12 @@ export async function makeInitramfs(
 
 async function update(host: Host, root: Target, installation: Installation | undefined): Promise<void> {
   for (const command of installation?.initramfsPre ?? []) await root.shell(command);
-  if (root.files.list("/boot").some((name) => /^vmlinu[xz]-/.test(name))) {
+  if (hasKernel(root.files)) {
     await root.run(["update-initramfs", "-c", "-k", "all"], { seconds: LONG });
   } else host.notice("The image has no kernel in /boot, so update-initramfs is skipped.");
   for (const command of installation?.initramfsPost ?? []) await root.shell(command);
+}
+
+export function hasKernel(files: { list(directory: string): string[] }): boolean {
+  return files.list("/boot").some((name) => /^vmlinu[xz]-/.test(name));
 }

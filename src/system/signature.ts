@@ -1,5 +1,6 @@
 import type { Extent } from "../layout/table.ts";
 import type { Host } from "./host.ts";
+import { decodeUdevName } from "./udev.ts";
 
 /** What a device holds, in blkid's words: `ext4`, `vfat`, `swap`, `crypto_LUKS`, `LVM2_member`. */
 export interface Signature {
@@ -25,9 +26,7 @@ export async function readSignature(
   if (status === AMBIVALENT) return { type: "several conflicting signatures" };
   const field = (key: string): string | undefined => {
     const encoded = new RegExp(`^ID_FS_${key}=(.*)$`, "m").exec(stdout)?.[1];
-    return encoded?.replace(/\\x([0-9a-f]{2})/g, (_, hex: string) =>
-      String.fromCharCode(Number.parseInt(hex, 16)),
-    );
+    return encoded === undefined ? undefined : decodeUdevName(encoded);
   };
   const type = field("TYPE");
   if (type === undefined) return undefined;

@@ -61,3 +61,10 @@ export function removeUuidLinks(): void {
   for (const folder of uuids.length > 0 ? [BY_UUID, "/dev/disk"] : [])
     ignoring(["ENOTEMPTY", "ENOENT"], () => rmdirSync(folder));
 }
+
+/** Undoes the `\x20` escapes in udev's link names and blkid's output. */
+export function decodeUdevName(encoded: string): string {
+  return encoded.replace(/\\x([0-9a-f]{2})/g, (_, hex: string) =>
+    String.fromCharCode(Number.parseInt(hex, 16)),
+  );
+}

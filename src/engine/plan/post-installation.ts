@@ -8,6 +8,7 @@ import { innermost } from "../../layout/model.ts";
 import type { PostPlanContext } from "../../operations/planning.ts";
 import type { PostStep, Recipe } from "../../recipe/recipe.ts";
 import { packageOf } from "../../system/tools.ts";
+import { hasKernel } from "../initramfs.ts";
 import { ROOT_PATHS } from "../mounting.ts";
 import type { PlannedMount } from "./mountpoints.ts";
 import type { Resolver } from "./setup.ts";
@@ -39,7 +40,7 @@ export async function planPostInstallation(input: PostPlanInput): Promise<void> 
   const byCommand = "an earlier command sees to it";
 
   if (initramfsPre.length + initramfsPost.length > 0) checkCommands(image, ["sh"], doubtFor(where, kept));
-  if (image?.list("/boot").some((name) => /^vmlinu[xz]-/.test(name))) {
+  if (image && hasKernel(image)) {
     checkCommands(image, ["update-initramfs"], doubtFor(where, initramfsPre.length > 0 ? byCommand : kept));
   }
 

@@ -7,7 +7,7 @@ import { type Block, type Disk, isDisk } from "../../layout/model.ts";
 import { type Disk as NamedDisk, parseDiskReference } from "../../recipe/recipe.ts";
 import { BlockDevice } from "../../system/block.ts";
 import { splitMappingName, volumeOfPath } from "../../system/lvm.ts";
-import { udevRuns } from "../../system/udev.ts";
+import { decodeUdevName, udevRuns } from "../../system/udev.ts";
 import type { Survey } from "./survey.ts";
 
 /** Ties the names in a recipe to the model, surveying each disk that one of them is on. */
@@ -91,9 +91,7 @@ export class References {
   #byLinkName(reference: string, exists: boolean): Locator | undefined {
     const [, kind, encoded] = /^\/dev\/disk\/by-(label|partlabel)\/([^/]+)$/.exec(reference) ?? [];
     if (encoded === undefined || !(exists || udevRuns())) return undefined;
-    const name = encoded.replace(/\\x([0-9a-f]{2})/g, (_, hex: string) =>
-      String.fromCharCode(Number.parseInt(hex, 16)),
-    );
+    const name = decodeUdevName(encoded);
     return kind === "label" ? { label: name } : { partitionName: name };
   }
 
