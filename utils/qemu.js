@@ -105,8 +105,8 @@ export class Qemu {
     return (await this.expect(/<((?:(?!%s>)[^<])*)><answer>/, 120))[1];
   }
 
-  async stop() {
-    this.#process.kill();
+  async stop(signal = "SIGTERM") {
+    this.#process.kill(signal);
     await this.#exited;
   }
 }

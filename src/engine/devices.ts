@@ -6,8 +6,9 @@ import { diskVariable, parseDiskReference, type Recipe } from "../recipe/recipe.
 import { BlockDevice } from "../system/block.ts";
 import type { Host } from "../system/host.ts";
 import { attachImage, provideImage } from "../system/loop.ts";
-import { Lvm, splitMappingName, volumeOfPath } from "../system/lvm.ts";
+import { Lvm, logicalVolumeOf, volumeOfPath } from "../system/lvm.ts";
 import { Partitioner } from "../system/partition-table.ts";
+import { clearNote, type RunNote, writeNote } from "../system/run-note.ts";
 import { hasTool } from "../system/tools.ts";
 import { refreshUdev, settle } from "../system/udev.ts";
 
@@ -62,20 +63,25 @@ export class Devices {
     if (this.#marks) await partitioner.markUnfinished(number);
   }
 
+  async note(disk: string, note: RunNote): Promise<void> {
+    writeNote((await this.find(disk)).path, note);
+    // udev reads the table again whenever a disk has been open for writing.
+    await settle(this.host);
+  }
+
   /** Clears the marks, an earlier run's too, from the recipe's disks and from all that `used` stands on. */
   async markFinished(used: readonly BlockDevice[]): Promise<void> {
     const downFrom = (device: BlockDevice): BlockDevice[] => [device, ...device.members.flatMap(downFrom)];
     const below = used.flatMap(downFrom);
-    const volumes = below.filter((device) => device.attribute("dm/uuid")?.startsWith("LVM-"));
-    await this.lvm.markFinished(
-      volumes.map((volume) => splitMappingName(volume.attribute("dm/name") ?? "")[0] ?? ""),
-    );
+    await this.lvm.markFinished(below.flatMap((device) => logicalVolumeOf(device)?.group ?? []));
     const disks = [
       ...this.disks,
       ...below.filter(({ partitionNumber }) => partitionNumber).map(({ disk }) => disk),
     ];
     for (const name of new Set(disks.map((disk) => disk.name)))
       await new Partitioner(this.host, new BlockDevice(name)).markFinished();
+    for (const { path } of this.#partitioned.values()) clearNote(path);
+    await settle(this.host);
   }
 
   async find(reference: string): Promise<BlockDevice> {

@@ -78,6 +78,7 @@ class Install {
     const devices = await Devices.open(host, recipe, plan.marksUnfinished);
     if (plan.source) await unmountSystem(host);
     this.disksTouched = true;
+    for (const [disk, note] of plan.notes) await devices.note(disk, note);
     await this.#setUp(devices, plan.setup);
     const used = plan.source ? await this.#installSystem(devices, plan.source, plan.fillsRootB) : [];
     if (!plan.source) await devices.refreshUdev([]);

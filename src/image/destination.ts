@@ -1,7 +1,7 @@
 import { asInstallerError, codeOf, InstallerError, reasonOf } from "../core/errors.ts";
 import { isWithin } from "../core/paths.ts";
 import { ToolError } from "../system/host.ts";
-import { listMounts } from "../system/mounts.ts";
+import { mountAbove } from "../system/mounts.ts";
 
 /** Where an image is unpacked to. */
 export interface Destination {
@@ -77,8 +77,7 @@ export function isOutOfSpace(error: unknown): boolean {
 /** A failed write, with the device that it went to. */
 export function writeFailure(path: string, cause: unknown): InstallerError {
   if (codeOf(cause) === undefined) return asInstallerError(cause);
-  const mounts = listMounts().filter(({ target }) => isWithin(path, target));
-  const device = mounts.sort((a, b) => a.target.length - b.target.length).at(-1)?.source;
+  const device = mountAbove(path)?.source;
   return new InstallerError("step", `cannot write ${path} on ${device}: ${reasonOf(cause)}`, {
     cause,
     hint: isOutOfSpace(cause) ? `make ${device} larger` : undefined,

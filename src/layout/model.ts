@@ -7,6 +7,8 @@ export interface Content {
   readonly version?: string;
   /** How far it reaches from the start of the device, where that is stated. */
   readonly bytes?: number;
+  /** What its files take, where that is stated. */
+  readonly usedBytes?: number;
   /** Made by the recipe, so nobody's data. */
   readonly isNew?: true;
 }
@@ -48,6 +50,8 @@ export interface Partition extends Block, TableEntry {
 
 export interface PartitionTable {
   readonly type: "gpt" | "msdos";
+  /** The GUID or disk signature of a table that is on the disk already. */
+  readonly id?: string;
   readonly sectorSize: number;
   readonly usable: Extent;
   readonly slots: number;

@@ -43,7 +43,7 @@ export function usableRange(type: Table["type"], bytes: number, sectorSize: numb
   return { start: 2 * sectorSize + GPT_ENTRY_BYTES, end: end - sectorSize - GPT_ENTRY_BYTES };
 }
 
-export function isLogical(table: Table, { number }: TableEntry): boolean {
+export function isLogical(table: Table, { number }: Pick<TableEntry, "number">): boolean {
   return table.type === "msdos" && number >= FIRST_LOGICAL;
 }
 
@@ -57,8 +57,7 @@ export function extentFor(table: Table, start: number, end: Position): Extent {
 
 /** Where a partition lies once its end is moved. */
 export function moveEnd(table: Table, entry: TableEntry, end: Position): Extent {
-  // Here parted goes to the very last sector.
-  const extent = { start: entry.start, end: end === "end" ? table.usable.end : endOf(table, end) };
+  const extent = { start: entry.start, end: movedEnd(table, end) };
 
   const peers = table.partitions.filter(
     (other) => other !== entry && isLogical(table, other) === isLogical(table, entry),
@@ -79,6 +78,11 @@ export function moveEnd(table: Table, entry: TableEntry, end: Position): Extent 
       `it holds partition ${cut.number}, which ends at ${formatMiB(cut.end)}`,
     );
   return extent;
+}
+
+export function movedEnd(table: Table, end: Position): number {
+  // Here parted goes to the very last sector.
+  return end === "end" ? table.usable.end : endOf(table, end);
 }
 
 function endOf(table: Table, end: Position): number {

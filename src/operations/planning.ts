@@ -25,6 +25,8 @@ export interface OtherStep {
 export interface SetupPlanContext extends PlanContext {
   disk(): Disk;
   readonly later: readonly OtherStep[];
+  /** An earlier run of these steps was cut short. */
+  readonly isRerun: boolean;
   /** Whether `find` gives nothing, or fails because what it looks for is not there. */
   isAbsent(find: () => unknown): boolean;
   /** Leaves the step out, with a warning. For one whose work is done already, as after a run that was cut short. */

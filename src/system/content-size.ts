@@ -1,14 +1,18 @@
-import { closeSync, openSync, readSync } from "node:fs";
 import { KiB } from "../core/sizes.ts";
+import { readRaw } from "./raw.ts";
 
 const u64 = (head: Buffer, offset: number): number => Number(head.readBigUInt64LE(offset));
 
-function extSize(head: Buffer): number {
+/** A count of blocks, whose upper half lies apart, in bytes. */
+function extCount(head: Buffer, low: number, high: number): number {
   const superblock = head.subarray(1024);
   const is64bit = (superblock.readUInt32LE(0x60) & 0x80) !== 0;
-  const blocks = superblock.readUInt32LE(0x04) + (is64bit ? superblock.readUInt32LE(0x150) * 2 ** 32 : 0);
+  const blocks = superblock.readUInt32LE(low) + (is64bit ? superblock.readUInt32LE(high) * 2 ** 32 : 0);
   return blocks * 1024 * 2 ** superblock.readUInt32LE(0x18);
 }
+
+const extSize = (head: Buffer): number => extCount(head, 0x04, 0x150);
+const extUsed = (head: Buffer): number => extSize(head) - extCount(head, 0x0c, 0x158);
 
 /** From each superblock. blkid reports these only from util-linux 2.39, and not for all. */
 const SIZE_READERS: Readonly<Record<string, (head: Buffer) => number>> = {
@@ -26,16 +30,23 @@ const SIZE_READERS: Readonly<Record<string, (head: Buffer) => number>> = {
   xfs: (head) => Number(head.readBigUInt64BE(8)) * head.readUInt32BE(4),
 };
 
-/** How many bytes from its start the content of a device reaches. Undefined where it has no stated end, as LUKS. */
-export function contentSize(device: string, offset: number, type: string): number | undefined {
+/** As of the last unmount. */
+const USE_READERS: Readonly<Record<string, (head: Buffer) => number>> = {
+  btrfs: (head) => u64(head, 64 * KiB + 0x78),
+  ext2: extUsed,
+  ext3: extUsed,
+  ext4: extUsed,
+  xfs: (head) => Number(head.readBigUInt64BE(8) - head.readBigUInt64BE(144)) * head.readUInt32BE(4),
+};
+
+/** How far from its start the content of a device reaches, and how much is in use, where it says so; LUKS does not. */
+export function contentSize(
+  device: string,
+  offset: number,
+  type: string,
+): { bytes?: number; usedBytes?: number } {
   const reader = SIZE_READERS[type];
-  if (!reader) return undefined;
-  const head = Buffer.alloc(68 * KiB);
-  const fd = openSync(device, "r");
-  try {
-    readSync(fd, head, 0, head.length, offset);
-  } finally {
-    closeSync(fd);
-  }
-  return reader(head);
+  if (!reader) return {};
+  const head = readRaw(device, offset, 68 * KiB);
+  return { bytes: reader(head), usedBytes: USE_READERS[type]?.(head) };
 }

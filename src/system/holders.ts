@@ -3,7 +3,7 @@ import { InstallerError, ignoring } from "../core/errors.ts";
 import { isWithin } from "../core/paths.ts";
 import { BlockDevice } from "./block.ts";
 import type { Host } from "./host.ts";
-import { splitMappingName } from "./lvm.ts";
+import { logicalVolumeOf, splitMappingName } from "./lvm.ts";
 import { deviceOf, listMounts, mountHolding, mountsOf, unmountAll } from "./mounts.ts";
 import { isSwapping, listSwaps, stopSwap } from "./swap.ts";
 
@@ -61,7 +61,7 @@ export async function releaseDevice(host: Host, device: BlockDevice): Promise<vo
 async function removeLayer(host: Host, layer: BlockDevice): Promise<void> {
   const mapping = layer.attribute("dm/name");
   if (mapping) {
-    const isVolume = layer.attribute("dm/uuid")?.startsWith("LVM-");
+    const isVolume = logicalVolumeOf(layer) !== undefined;
     await host.run(["dmsetup", "remove", "--retry", "--", mapping]);
     if (isVolume) removeVolumeLink(mapping);
   } else if (layer.attribute("md/array_state")) await host.run(["mdadm", "--stop", layer.path]);

@@ -42,15 +42,7 @@ export async function openLuks(
 ): Promise<BlockDevice> {
   const name = mappingName(uuid);
   const path = `/dev/mapper/${name}`;
-  if (!password && !process.stdin.isTTY) {
-    throw new InstallerError(
-      "recipe",
-      `${device.path} is encrypted, and there is no terminal to ask for its passphrase`,
-      {
-        hint: 'give its mountpoint a "password", or open it first',
-      },
-    );
-  }
+  if (!password) checkCanAsk(device.path);
   if (BlockDevice.find(path)) {
     throw new InstallerError("machine", `another device with the UUID of ${device.path} is open as ${path}`);
   }
@@ -72,4 +64,16 @@ export async function openLuks(
 export async function opensLuks(host: Host, device: BlockDevice, password: Secret): Promise<boolean> {
   const test = ["cryptsetup", "open", "--test-passphrase", "--key-file=-", device.path];
   return (await host.run(test, { input: password.reveal(), accept: [WRONG_PASSPHRASE] })).status === 0;
+}
+
+/** For an encrypted device that the recipe gives no passphrase for. */
+export function checkCanAsk(device: string): void {
+  if (process.stdin.isTTY) return;
+  throw new InstallerError(
+    "recipe",
+    `${device} is encrypted, and there is no terminal to ask for its passphrase`,
+    {
+      hint: 'give its mountpoint a "password", or open it first',
+    },
+  );
 }

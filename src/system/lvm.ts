@@ -12,6 +12,13 @@ export function splitMappingName(mapping: string): string[] {
   return mapping.match(/(?:[^-]|--)+/g)?.map((part) => part.replaceAll("--", "-")) ?? [];
 }
 
+/** The names of the logical volume that a device is, if it is one. */
+export function logicalVolumeOf(device: BlockDevice): { group: string; name: string } | undefined {
+  if (!device.attribute("dm/uuid")?.startsWith("LVM-")) return undefined;
+  const [group = "", name = ""] = splitMappingName(device.attribute("dm/name") ?? "");
+  return { group, name };
+}
+
 export async function lvmReport<Field extends string>(
   host: Host,
   command: Report,

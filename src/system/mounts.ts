@@ -51,8 +51,12 @@ export function mountsWithin(directory: string): Mount[] {
 
 /** The mount that holds a path. */
 export function mountHolding(path: string): Mount | undefined {
-  const real = realpathSync(path);
-  const candidates = listMounts().filter(({ target }) => isWithin(real, target));
+  return mountAbove(realpathSync(path));
+}
+
+/** The same for a path that holds no symlink, and need not exist. */
+export function mountAbove(path: string): Mount | undefined {
+  const candidates = listMounts().filter(({ target }) => isWithin(path, target));
   return candidates.sort((a, b) => a.target.length - b.target.length).at(-1);
 }
 

@@ -3,12 +3,14 @@ import { waitUntil } from "../core/wait.ts";
 import { type Extent, entryOf, type Table, type TableEntry, usableRange } from "../layout/table.ts";
 import { BlockDevice } from "./block.ts";
 import { type Host, ToolError } from "./host.ts";
+import { readRaw, writeRaw } from "./raw.ts";
 import { findTool } from "./tools.ts";
 import { isUdevStuck, settle } from "./udev.ts";
 
 interface SfdiskDump {
   partitiontable: {
     label: string;
+    id?: string;
     sectorsize: number;
     firstlba?: number;
     lastlba?: number;
@@ -18,6 +20,8 @@ interface SfdiskDump {
 }
 
 const NODE_SECONDS = 30;
+/** The x86 instruction `int 18h`. */
+const BOOT_FROM_NEXT_DISK = Buffer.from([0xcd, 0x18]);
 const EXTENDED_TYPES = ["5", "f", "85"];
 const ROLES: Readonly<Record<string, string>> = {
   "C12A7328-F81F-11D2-BA4B-00A0C93EC93B": "esp",
@@ -34,6 +38,7 @@ export const UNFINISHED_NAME = "installer-unfinished";
 const UNFINISHED_BIT = "58";
 
 export interface StoredTable extends Table {
+  readonly id?: string;
   readonly slots: number;
   readonly partitions: readonly (TableEntry & {
     role?: string;
@@ -59,6 +64,7 @@ export async function readTable(
   const type = dump.label === "gpt" ? "gpt" : "msdos";
   return {
     type,
+    id: dump.id,
     sectorSize,
     slots: type === "gpt" ? Number(dump["table-length"] ?? 128) : 4,
     // The end is not the table's own: the tools move the backup table to the end of a disk that has grown.
@@ -188,7 +194,15 @@ export class Partitioner {
     );
   }
 
+  /** parted gives an msdos table without boot code a new signature, which changes every PARTUUID on it. */
+  #keepSignature(): void {
+    const mbr = readRaw(this.disk.path, 0, 512);
+    const isGpt = [0, 1, 2, 3].some((slot) => mbr[450 + 16 * slot] === 0xee);
+    if (mbr[0] === 0 && !isGpt) writeRaw(this.disk.path, 0, BOOT_FROM_NEXT_DISK);
+  }
+
   async #parted(...args: string[]): Promise<void> {
+    if (args[0] !== "mklabel") this.#keepSignature();
     await settle(this.#host);
     // Debian's parted runs `udevadm settle` itself, and would wait minutes for a stuck udev if it found that.
     const env = isUdevStuck(this.#host) ? { PATH: "/nonexistent" } : {};

@@ -3,7 +3,13 @@ import { checkAgreement } from "../support/agreement.ts";
 import { ALL, canRun } from "../support/capabilities.ts";
 import { inChroot, makeTinyRoot, on, squashfs } from "../support/fixtures.ts";
 import { useGuest } from "../support/guest.ts";
-import { expectCleanFailure, expectRerunAfterKill, installWrappers, stepsOf } from "../support/injection.ts";
+import {
+  expectCleanFailure,
+  expectRerunAfterKill,
+  installWrappers,
+  stepsOf,
+  strike,
+} from "../support/injection.ts";
 
 const HOUR = 3_600_000;
 
@@ -40,10 +46,11 @@ describe.runIf(canRun("guest"))("a thin pool, LUKS and swap", () => {
   });
   const LAST = "Post-installation [2/2]: shell";
 
-  beforeAll(async () => {
+  async function prepare() {
     await makeTinyRoot(guest);
     await installWrappers(guest);
-  });
+  }
+  beforeAll(prepare);
 
   test("are released after a failure, and cleared by the next run after SIGKILL", async () => {
     const recipe = recipeOn(await guest.disk());
@@ -58,6 +65,40 @@ describe.runIf(canRun("guest"))("a thin pool, LUKS and swap", () => {
     expect(steps).toHaveLength(20);
     for (const step of steps) await expectCleanFailure(guest, recipe, step);
   });
+
+  async function expectRerunAfterPowerCut(recipe, step) {
+    guest.run(recipe, strike(step, "touch /tests/struck; sleep 600"));
+    await guest.sh("timeout 600 sh -c 'until [ -e struck ]; do sleep 0.2; done'");
+    await guest.cutPower();
+    await prepare();
+    // A live system activates whatever groups it finds.
+    await guest.sh("vgchange --activate y --monitor n; udevadm settle");
+    await guest.install(recipe);
+  }
+
+  test.runIf(ALL)("are made again by the same command after a power cut", { timeout: HOUR }, async () => {
+    const recipe = recipeOn(await guest.disk());
+    for (const step of ["Setup [6/14]: make-thin-pool", "Unpacking tiny.squashfs"]) {
+      await expectRerunAfterPowerCut(recipe, step);
+      expect(await guest.sh("lvs --noheadings -o lv_name test-vg | xargs")).toBe("a b pool swap var");
+    }
+  });
+
+  test.runIf(ALL).for(["gpt", "msdos"])(
+    "so are those beside other data on %s",
+    { timeout: HOUR },
+    async (table) => {
+      const disk = await guest.disk();
+      const recipe = recipeOn(disk);
+      recipe.setup.splice(0, 2, ...on(disk, ["rm", 1], ["rm", 3], ["mkpart", "lvm", "none", 65, -1]));
+      const partitions = [1, 17, 33].map((start) => ["mkpart", "theirs", "ext2", start, start + 16]);
+      await guest.install({ setup: on(disk, ["label", table], ...partitions) });
+      const theirs = await guest.sh(`sha256sum < ${disk}2`);
+      await expectRerunAfterPowerCut(recipe, "Unpacking tiny.squashfs");
+      expect(await guest.sh(`sha256sum < ${disk}2`)).toBe(theirs);
+      expect((await guest.partitions(disk)).map(({ start }) => start)).toEqual([65, 17]);
+    },
+  );
 
   test("the model and LVM agree on random steps with thin pools", { timeout: HOUR }, async ({ annotate }) => {
     const runs = ALL ? 40 : 2;

@@ -92,6 +92,76 @@ describe.runIf(canRun("loop"))("failures", () => {
     expect((await machine.expectExit(3, recipe)).stderr).toContain("overlaps partition 3");
   });
 
+  test("after SIGKILL, a recipe for an existing msdos table removes no second logical partition", async () => {
+    const disk = await machine.disk("128M");
+    const recipe = {
+      setup: on(
+        disk,
+        ["rm", 5],
+        ["rm", 3],
+        ["mkpart", "root", "ext4", 65, 97],
+        ["format", 5, "ext4", "second"],
+      ),
+    };
+    for (const step of ["Setup [1/4]: rm", "Setup [2/4]: rm", "Setup [3/4]: mkpart", "Setup [4/4]: format"]) {
+      await machine.sh(
+        `sfdisk --quiet --wipe-partitions=always ${disk}; partx --delete ${disk} || true; partx --add ${disk}; mkfs.ext2 -qF -L theirs ${disk}p7`,
+        "label: dos\n1M,8M\n9M,40M,E\n49M,8M\n10M,8M\n20M,8M\n30M,8M\n",
+      );
+      await expectRerunAfterKill(machine, recipe, step);
+      const labels = [];
+      for (const number of [3, 5, 6]) labels.push((await machine.probe(`${disk}p${number}`)).LABEL);
+      expect(labels, step).toEqual(["root", "second", "theirs"]);
+      expect(await machine.sh(`head -c 1M ${disk} | tail -c +513 | tr -d '\\0' | wc -c`)).toBe("0");
+    }
+    // A finished run is not taken for one that was cut short.
+    expect((await machine.expectExit(3, { setup: recipe.setup.slice(2) })).stderr).toContain("overlaps");
+  });
+
+  test("after SIGKILL, what was removed for good, resized or renamed is known again", async () => {
+    const disk = await machine.disk("128M");
+    const recipe = {
+      setup: on(
+        disk,
+        ["vgremove", "test-gone"],
+        ["rm", 2],
+        ["rm", 3],
+        ["mkpart", "first", "none", 17, 33],
+        ["resizepart", 2, 49],
+        ["namepart", 2, "final"],
+        ["vgcreate", "test-born", [`${disk}p2`]],
+        ["vgrename", "test-born", "test-renamed"],
+      ),
+    };
+    const partitions = [1, 17, 33].map((start) => ["mkpart", "old", "none", start, start + 16]);
+    for (const step of ["Setup [1/8]: vgremove", "Setup [3/8]: rm", "Setup [8/8]: vgrename"]) {
+      await machine.install({
+        setup: on(disk, ["label", "gpt"], ...partitions, ["vgcreate", "test-gone", [`${disk}p3`]]),
+      });
+      await expectRerunAfterKill(machine, recipe, step);
+      expect((await machine.partitions(disk)).map(({ name, end, flags }) => [name, end, flags])).toEqual([
+        ["old", 17, "0x0"],
+        ["final", 49, "0x0"],
+      ]);
+      expect(await machine.sh(`pvs --noheadings -o vg_name,vg_tags ${disk}p2 | xargs`)).toBe("test-renamed");
+    }
+    expect((await machine.expectExit(3, recipe)).stderr).toContain("there is no volume group test-gone");
+  });
+
+  test("a kept filesystem that is nearly full gets a warning", async () => {
+    for (const [filesystem, size, taken] of [
+      ["ext4", 64, 40],
+      ["xfs", 320, 234],
+    ]) {
+      const recipe = recipeFor([["/", filesystem, size]], squashfs("big.squashfs"));
+      await machine.install({ disks: recipe.disks, setup: recipe.setup });
+      const warnings = async () => (await machine.run({ ...recipe, setup: [] }, { flags: "plan" })).stderr;
+      expect(await warnings()).not.toContain("may not fit");
+      await inspect(machine, { a: 1 }, `fallocate --length ${taken}M a/theirs`);
+      expect(await warnings()).toMatch(/may not fit: .*, of which .* are in use/);
+    }
+  });
+
   test("a mount that fails names the device and the cause", async () => {
     const recipe = recipeFor([["/"], ["/home"]], squashfs());
     await machine.install({ disks: recipe.disks, setup: recipe.setup });

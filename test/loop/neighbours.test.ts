@@ -51,9 +51,11 @@ describe.runIf(canRun("loop"))("leftovers and neighbours", () => {
       "label: dos\n,8M\n,,E\n,8M\n,8M\n",
     );
     await machine.sh(`mkfs.ext2 -q ${disk}p6; mkdir -p six; mount ${disk}p6 six`);
+    const { PART_ENTRY_UUID } = await machine.probe(`${disk}p1`);
     const { stderr } = await machine.install({ setup: on(disk, ["rm", 5], ["setlabel", 5, "now-five"]) });
     expect(stderr).toContain("the logical partitions after 5 move up by one");
     expect(await machine.probe(`${disk}p5`)).toMatchObject({ TYPE: "ext2", LABEL: "now-five" });
+    expect(await machine.sh(`partx --noheadings --nr 1 --output UUID ${disk}`)).toBe(PART_ENTRY_UUID);
   });
 
   test("a new partition over an old physical volume starts clean", async () => {

@@ -28,13 +28,13 @@ export class Guest extends Machine {
   usesDeviceMapper = true;
   host = new LocalMachine();
   #qemu;
+  #boot;
   #socket;
   #waiting = new Map();
   #nextId = 0;
   #used = [];
 
   async start({ firmware = "bios", size = "4G", disks = ["sda", "sdb", "nvme0n1"] } = {}) {
-    const { folder } = this.host;
     const system = debian();
     await this.host.sh(`
       mkdir -p payload/{bin,lib}
@@ -50,6 +50,19 @@ export class Guest extends Machine {
       ${firmware === "efi" ? `cp ${OVMF}/OVMF_VARS_4M.fd firmware-variables` : ""}
       truncate --size=${size} ${disks.map((name) => `${name}.raw`).join(" ")}`);
 
+    this.#boot = () => this.#bootLiveSystem(firmware, disks);
+    await this.#boot();
+  }
+
+  /** Cuts the power, and starts again with what reached the disks. */
+  async cutPower() {
+    await this.#qemu.stop("SIGKILL");
+    await this.#boot();
+  }
+
+  async #bootLiveSystem(firmware, disks) {
+    const { folder } = this.host;
+    const system = debian();
     const server = createServer().listen(join(folder, "agent.sock"));
     const init = "mount /dev/vdb /opt && exec bash /opt/init.sh";
     this.#qemu = new Qemu([
@@ -59,7 +72,8 @@ export class Guest extends Machine {
         "-append",
         `root=/dev/vda rw console=ttyS0 quiet fsck.mode=skip mitigations=off panic=-1 init=/bin/sh -- -c "${init}"`,
       ],
-      ...drive("live", join(folder, "live.raw"), "virtio"),
+      // As on a live medium, nothing written here outlasts the boot.
+      ...drive("live", join(folder, "live.raw"), "virtio", { snapshot: true }),
       ...drive("payload", join(folder, "payload.raw"), "virtio"),
       ...disks.flatMap((name) =>
         name.startsWith("nvme")

@@ -12,6 +12,7 @@ import {
   UNREAD,
 } from "../../layout/model.ts";
 import type { Mountpoint } from "../../recipe/recipe.ts";
+import { checkCanAsk } from "../../system/luks.ts";
 import { deviceOf, mountsWithin } from "../../system/mounts.ts";
 import { ROOT_PATHS } from "../mounting.ts";
 import { checkWritable } from "./access.ts";
@@ -62,14 +63,8 @@ function checkMountable(block: Block, { target, password, where }: Mountpoint, v
   if (!inner) {
     verdict.features.add("dm-crypt");
     verdict.tools.add("cryptsetup");
-    if (password || process.stdin.isTTY) return;
-    throw new InstallerError(
-      "recipe",
-      `${block.id} is encrypted, and there is no terminal to ask for its passphrase`,
-      {
-        hint: 'give its mountpoint a "password", or open it first',
-      },
-    );
+    if (!password) checkCanAsk(block.id);
+    return;
   }
   if (inner.mounted?.readOnly) {
     throw new InstallerError("machine", `${block.id} is mounted read-only on ${inner.mounted.target}`, {

@@ -10,6 +10,7 @@ import { downFrom, isDisk } from "../../layout/model.ts";
 import { type Snapshot, snapshot } from "../../layout/snapshot.ts";
 import type { Installation, Recipe, SetupStep } from "../../recipe/recipe.ts";
 import type { Host } from "../../system/host.ts";
+import type { RunNote } from "../../system/run-note.ts";
 import { hasTool } from "../../system/tools.ts";
 import { ROOT_PATHS } from "../mounting.ts";
 import { checkAgainstImage, checkMountFolders, planMountpoints } from "./mountpoints.ts";
@@ -36,6 +37,8 @@ export interface Plan {
   readonly fillsRootB: boolean;
   /** Whether a second run could meet the remains of this one, or this one meets marks to clear. */
   readonly marksUnfinished: boolean;
+  /** What to note on which disk before the first step. */
+  readonly notes: ReadonlyMap<string, RunNote>;
 }
 
 /** Reads the machine, and simulates the recipe on it. Nothing is written, and no image file is made. */
@@ -52,51 +55,18 @@ export async function makePlan(host: Host, recipe: Recipe): Promise<Plan> {
   const hasMarks = [...layout.blocks, ...layout.groups].some(
     (part) => "isUnfinished" in part && part.isUnfinished,
   );
-  const setup = await planSetup(recipe.setup, layout, references, verdict);
+  const hasNotes = [...survey.notes.values()].some((note) => typeof note === "object");
+  const { setup, notes } = await planSetup(recipe.setup, survey, references, verdict);
   const mounts = await planMountpoints(recipe.mountpoints, references, verdict);
 
-  const checkSurvives = (path: string): void => {
-    const hider = Object.values(ROOT_PATHS).find(
-      (root) =>
-        installation && isWithin(ignoring(["ENOENT", "ENOTDIR"], () => realpathSync(path)) ?? path, root),
-    );
-    if (hider)
-      throw new InstallerError("machine", `${path} is in ${hider}, where the new system will be mounted`, {
-        hint: "move it elsewhere first",
-      });
-    const erased = survey.blocksUnder(path).find((block) => block.isNew || block.isGone);
-    if (erased)
-      throw new InstallerError("machine", `${path} is on ${erased.id}, which the setup steps overwrite`, {
-        hint: "copy it elsewhere first",
-      });
-  };
+  const checkSurvives = (path: string): void => checkPathSurvives(path, recipe, survey);
   for (const { image, where } of recipe.disks.values()) {
     const folder = image === undefined ? undefined : dirname(resolve(image));
     if (folder) await verdict.check(where, () => checkSurvives(folder));
   }
-  let source: ImageSource | undefined;
-  let fillsRootB = false;
-  if (installation) {
-    const where = `${installation.where}: ${installation.source}`;
-    const opened = await verdict.check(where, () => openSource(host, installation));
-    await verdict.check(installation.where, () => opened?.paths.forEach(checkSurvives));
-    checkAgainstImage(mounts, opened?.files, verdict);
-    if (opened && mounts.length === recipe.mountpoints.length) {
-      fillsRootB = (await verdict.check(where, () => planRoom(recipe, opened, mounts, verdict))) ?? false;
-    }
-    await planPostInstallation({
-      recipe,
-      image: opened?.files,
-      mounts,
-      resolver: references,
-      verdict,
-      checkSurvives,
-    });
-    await verdict.check("mounting", () => checkMountFolders(survey));
-    for (const tool of ["mount", "umount", "chroot", "sync", ...(opened?.tools ?? [])])
-      verdict.tools.add(tool);
-    source = opened;
-  }
+  const { source, fillsRootB = false } = installation
+    ? await planSystem(installation, { recipe, mounts, resolver: references, verdict, checkSurvives }, survey)
+    : {};
   await checkRequirements(host, verdict);
   await tryPassphrases(host, recipe, mounts, verdict);
 
@@ -110,8 +80,45 @@ export async function makePlan(host: Host, recipe: Recipe): Promise<Plan> {
     setup,
     source,
     fillsRootB,
-    marksUnfinished: hasMarks || buildsOnOld(layout),
+    marksUnfinished: hasMarks || buildsOnOld(layout) || hasNotes || notes.size > 0,
+    notes,
   };
+}
+
+async function planSystem(
+  installation: Installation,
+  known: Omit<Parameters<typeof planPostInstallation>[0], "image">,
+  survey: Survey,
+): Promise<{ source?: ImageSource; fillsRootB?: boolean }> {
+  const { recipe, mounts, verdict, checkSurvives } = known;
+  const where = `${installation.where}: ${installation.source}`;
+  const source = await verdict.check(where, () => openSource(survey.host, installation));
+  await verdict.check(installation.where, () => source?.paths.forEach(checkSurvives));
+  checkAgainstImage(mounts, source?.files, verdict);
+  const fillsRootB =
+    source && mounts.length === recipe.mountpoints.length
+      ? await verdict.check(where, () => planRoom(recipe, source, mounts, verdict))
+      : false;
+  await planPostInstallation({ ...known, image: source?.files });
+  await verdict.check("mounting", () => checkMountFolders(survey));
+  for (const tool of ["mount", "umount", "chroot", "sync", ...(source?.tools ?? [])]) verdict.tools.add(tool);
+  return { source, fillsRootB };
+}
+
+function checkPathSurvives(path: string, { installation }: Recipe, survey: Survey): void {
+  const hider = Object.values(ROOT_PATHS).find(
+    (root) =>
+      installation && isWithin(ignoring(["ENOENT", "ENOTDIR"], () => realpathSync(path)) ?? path, root),
+  );
+  if (hider)
+    throw new InstallerError("machine", `${path} is in ${hider}, where the new system will be mounted`, {
+      hint: "move it elsewhere first",
+    });
+  const erased = survey.blocksUnder(path).find((block) => block.isNew || block.isGone);
+  if (erased)
+    throw new InstallerError("machine", `${path} is on ${erased.id}, which the setup steps overwrite`, {
+      hint: "copy it elsewhere first",
+    });
 }
 
 /** Whether the recipe adds to a table or a group that it does not first erase. */

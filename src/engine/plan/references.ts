@@ -1,4 +1,3 @@
-import { basename } from "node:path";
 import { InstallerError } from "../../core/errors.ts";
 import { toBytes } from "../../core/sizes.ts";
 import { type Locator, locate } from "../../layout/locator.ts";
@@ -6,7 +5,7 @@ import { Missing } from "../../layout/missing.ts";
 import { type Block, type Disk, isDisk } from "../../layout/model.ts";
 import { type Disk as NamedDisk, parseDiskReference } from "../../recipe/recipe.ts";
 import { BlockDevice } from "../../system/block.ts";
-import { splitMappingName, volumeOfPath } from "../../system/lvm.ts";
+import { logicalVolumeOf, volumeOfPath } from "../../system/lvm.ts";
 import { decodeUdevName, udevRuns } from "../../system/udev.ts";
 import type { Survey } from "./survey.ts";
 
@@ -70,7 +69,8 @@ export class References {
 
   async #surveyBelow(device: BlockDevice): Promise<void> {
     const uuid = device.attribute("dm/uuid") ?? "";
-    if (uuid.startsWith("LVM-")) this.groups.add(splitMappingName(basename(device.path))[0] ?? "");
+    const volume = logicalVolumeOf(device);
+    if (volume) this.groups.add(volume.group);
     else if (uuid.startsWith("CRYPT-") && !this.#survey.blockOf(device))
       for (const member of device.members) await this.#surveyBelow(member);
     else await this.#survey.disk(device.disk);
@@ -79,8 +79,8 @@ export class References {
   #existing(reference: string, device: BlockDevice): Locator | undefined {
     const block = this.#survey.blockOf(device);
     if (block && reference.startsWith("/dev/disk/by-uuid/")) return { block, untilErased: true };
-    if (device.attribute("dm/uuid")?.startsWith("LVM-"))
-      return { volume: splitMappingName(basename(device.path)).join("/") };
+    const volume = logicalVolumeOf(device);
+    if (volume) return { volume: `${volume.group}/${volume.name}` };
     const disk = this.#survey.blockOf(device.disk);
     const number = device.partitionNumber;
     if (disk && isDisk(disk) && number !== undefined) return { disk, number };

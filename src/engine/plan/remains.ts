@@ -8,21 +8,23 @@ import {
   type Partition,
   type VolumeGroup,
 } from "../../layout/model.ts";
-import { extentFor } from "../../layout/table.ts";
+import { extentFor, isLogical, movedEnd } from "../../layout/table.ts";
 import { toEnd } from "../../operations/parameters.ts";
 import { lvremove } from "../../operations/setup/logical-volumes.ts";
 import { rm } from "../../operations/setup/partitions.ts";
 import { vgremove } from "../../operations/setup/volume-groups.ts";
 import type { SetupStep } from "../../recipe/recipe.ts";
 import { UNFINISHED_NAME } from "../../system/partition-table.ts";
+import type { Rerun } from "./rerun.ts";
 
 /**
- * Steps that remove what an unfinished install made. A thing counts only if it carries the mark
- * and is just what a step of this recipe is about to make; anything else is somebody's data.
+ * Steps that remove what an unfinished install made. A thing counts only if it, or on msdos its disk, carries the
+ * mark, and is just what this recipe makes of it at some step; anything else is somebody's data.
  */
 export function removalOfRemains(
   steps: readonly SetupStep[],
   layout: Layout,
+  rerun: Rerun,
   diskOf: (step: SetupStep) => Disk | undefined,
   blockOf: (reference: string) => Block | undefined,
 ): SetupStep[] {
@@ -40,13 +42,13 @@ export function removalOfRemains(
   const groups: SetupStep[] = [];
   const volumes: SetupStep[] = [];
   const partitions: SetupStep[] = [];
-  for (const step of steps) {
+  for (const [index, step] of steps.entries()) {
     const { operation, params, disk } = step;
+    const later = steps.slice(index + 1);
     const removing = (what: string): string =>
       `${step.where}: removing ${what}, which an unfinished run made`;
-    const group = layout.groups.find(
-      ({ name }) => name === (operation.name === "vgcreate" ? params.name : params.vg),
-    );
+    const groupNames = namesOf(operation.name === "vgcreate" ? params.name : params.vg, "vgrename", later);
+    const group = layout.groups.find(({ name }) => groupNames.includes(name));
     if (operation.name === "vgcreate" && group && isOurs(group)) {
       groups.push({
         operation: vgremove,
@@ -54,7 +56,10 @@ export function removalOfRemains(
         where: removing(`the volume group ${group.name}`),
       });
     }
-    const volume = group?.volumes.find(({ name, isUnfinished }) => isUnfinished && name === params.name);
+    const volumeNames = namesOf(params.name, "lvrename", later);
+    const volume = group?.volumes.find(
+      ({ name, isUnfinished }) => isUnfinished && volumeNames.includes(name),
+    );
     if (
       operation.name.startsWith("lvcreate") &&
       volume &&
@@ -64,11 +69,19 @@ export function removalOfRemains(
       // In reverse, so that thin volumes go before their pool.
       volumes.unshift({
         operation: lvremove,
-        params: { volume: `${params.vg}/${volume.name}` },
+        params: { volume: `${group.name}/${volume.name}` },
         where: removing(volume.id),
       });
     }
-    const partition = operation.name === "mkpart" ? unfinishedPartition(step, diskOf(step)) : undefined;
+    const home = operation.name === "mkpart" ? diskOf(step) : undefined;
+    const partition =
+      home &&
+      unfinishedPartition(
+        step,
+        later.filter((other) => diskOf(other) === home),
+        home,
+        rerun,
+      );
     if (partition && survives(partition))
       partitions.push({
         operation: rm,
@@ -80,18 +93,41 @@ export function removalOfRemains(
   return [...groups, ...volumes, ...partitions];
 }
 
-function unfinishedPartition({ params }: SetupStep, disk: Disk | undefined): Partition | undefined {
-  if (!disk?.table) return undefined;
+/** A name, and those that later steps give it. */
+function namesOf(name: unknown, rename: string, later: readonly SetupStep[]): unknown[] {
+  const names = [name];
+  for (const { operation, params } of later)
+    if (operation.name === rename && names.includes(params.old)) names.push(params.new);
+  return names;
+}
+
+function unfinishedPartition(
+  { params }: SetupStep,
+  later: readonly SetupStep[],
+  disk: Disk,
+  rerun: Rerun,
+): Partition | undefined {
+  const { table } = disk;
+  if (!table) return undefined;
   const wanted = extentFor(
-    disk.table,
+    table,
     toBytes(params.start as number | string),
     toEnd(params.end as number | string),
   );
-  return disk.table.partitions.find(
-    ({ isUnfinished, start, end, name }) =>
-      isUnfinished &&
-      start === wanted.start &&
-      end === wanted.end &&
-      [params.name, UNFINISHED_NAME].includes(name),
-  );
+  return table.partitions.find((partition) => {
+    const { number, start, end, name } = partition;
+    const laterValues = (operation: string, key: string): unknown[] =>
+      later
+        .filter((step) => step.operation.name === operation && Number(step.params.number) === number)
+        .map((step) => step.params[key]);
+    const ends = laterValues("resizepart", "end").map((value) =>
+      movedEnd(table, toEnd(value as number | string)),
+    );
+    const isMarked =
+      table.type === "gpt"
+        ? partition.isUnfinished &&
+          [params.name, UNFINISHED_NAME, ...laterValues("namepart", "name")].includes(name)
+        : rerun.wasBegun(disk) && !partition.extended && !isLogical(table, partition);
+    return isMarked && start === wanted.start && [wanted.end, ...ends].includes(end);
+  });
 }

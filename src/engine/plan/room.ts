@@ -14,6 +14,8 @@ interface Shortage extends Demand {
   readonly what: string;
   readonly where: string;
   readonly bytes: number;
+  /** What the files of a kept filesystem take. The image may replace them, so they make nothing certain. */
+  readonly used?: number;
 }
 
 /** Checks that the image fits: refuses where it certainly does not, and warns where it may not. False if root B stays empty. */
@@ -42,8 +44,8 @@ export async function planRoom(
   }
   const found = isOptional ? forA : forBoth;
   for (const shortage of found.some(isCertain) ? found.filter(isCertain) : found) {
-    const { what, where, bytes, least, likely } = shortage;
-    const has = `${what} has ${formatBytes(bytes)}`;
+    const { what, where, bytes, least, likely, used } = shortage;
+    const has = `${what} has ${formatBytes(bytes)}${used ? `, of which ${formatBytes(used)} are in use` : ""}`;
     if (isCertain(shortage))
       verdict.refuse(
         where,
@@ -72,6 +74,7 @@ function shortages({ byMountpoint, least }: Measurement, mounts: readonly Planne
     what: `${mount.block.id} (${mount.target})`,
     where: mount.where,
     bytes: sizeOf(mount),
+    used: innermost(mount.block)?.content?.usedBytes,
   }));
   const inPools = [...new Set(mounts.flatMap(({ block }) => poolUnder(block) ?? []))].map((pool) => {
     const users = mounts.filter(({ block }) => poolUnder(block) === pool);
@@ -86,7 +89,9 @@ function shortages({ byMountpoint, least }: Measurement, mounts: readonly Planne
       bytes: pool.bytes,
     };
   });
-  const found = [...onFilesystems, ...inPools].filter(({ likely, bytes }) => likely > bytes * USABLE);
+  const found = [...onFilesystems, ...inPools].filter(
+    ({ likely, bytes, used = 0 }: Shortage) => likely > 0 && likely > Math.min(bytes * USABLE, bytes - used),
+  );
   if (found.some((shortage) => shortage.least > shortage.bytes)) return found;
 
   // Where it is not known what goes where, a root and all that it shares must still hold the whole.

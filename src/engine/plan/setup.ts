@@ -1,8 +1,10 @@
-import type { Layout } from "../../layout/layout.ts";
 import { attempt } from "../../layout/missing.ts";
 import type { Block, Disk } from "../../layout/model.ts";
 import type { SetupStep } from "../../recipe/recipe.ts";
+import type { RunNote } from "../../system/run-note.ts";
 import { removalOfRemains } from "./remains.ts";
+import { Rerun } from "./rerun.ts";
+import type { Survey } from "./survey.ts";
 import type { Verdict } from "./verdict.ts";
 
 export interface Resolver {
@@ -10,20 +12,24 @@ export interface Resolver {
   disk(reference: string): Disk;
 }
 
-/** Simulates the setup steps on the layout, and gives those that are to be run. */
+/** Simulates the setup steps on the layout, and gives those that are to be run, and the notes to write first. */
 export async function planSetup(
   recipeSteps: readonly SetupStep[],
-  layout: Layout,
+  { layout, notes }: Survey,
   resolver: Resolver,
   verdict: Verdict,
-): Promise<SetupStep[]> {
+): Promise<{ setup: SetupStep[]; notes: Map<string, RunNote> }> {
   const diskOf = ({ disk }: SetupStep): Disk | undefined =>
     disk === undefined ? undefined : attempt(() => resolver.disk(disk));
-  const removals = removalOfRemains(recipeSteps, layout, diskOf, (reference) =>
+  const rerun = new Rerun(recipeSteps, notes, diskOf);
+  const done = rerun.logicalRemovalsDone(diskOf);
+  for (const { where } of done)
+    verdict.warn(where, "is skipped, since an unfinished run removed that partition");
+  const removals = removalOfRemains(recipeSteps, layout, rerun, diskOf, (reference) =>
     attempt(() => resolver.block(reference)),
   );
   for (const { where } of removals) verdict.warnings.push(where);
-  const steps = [...removals, ...recipeSteps];
+  const steps = [...removals, ...recipeSteps.filter((step) => !done.includes(step))];
   const others = steps.map((step) => ({
     name: step.operation.name,
     params: step.params,
@@ -40,6 +46,7 @@ export async function planSetup(
         get later() {
           return others.slice(index + 1);
         },
+        isRerun: rerun.wasBegun() || removals.length > 0,
         isAbsent: (find) => attempt(find) === undefined,
         skip(reason) {
           skipped = true;
@@ -51,5 +58,5 @@ export async function planSetup(
     toRun.push(step);
     for (const tool of operation.tools?.(params) ?? []) verdict.tools.add(tool);
   }
-  return toRun;
+  return { setup: toRun, notes: rerun.notes };
 }

@@ -13,6 +13,7 @@ import { attachImage, findLoop } from "../../system/loop.ts";
 import { findUnlocked } from "../../system/luks.ts";
 import { splitMappingName } from "../../system/lvm.ts";
 import { Partitioner, readTable } from "../../system/partition-table.ts";
+import { type RunNote, readNote } from "../../system/run-note.ts";
 import { readSignature } from "../../system/signature.ts";
 import { checkWritable, isPermitted } from "./access.ts";
 import { useOf } from "./guards.ts";
@@ -26,6 +27,8 @@ export class Survey {
   readonly #images = new Map<string, Disk>();
   /** Whether a surveyed device is a physical volume, or has something standing on it. */
   readonly found = { physicalVolume: false, mapping: false, array: false };
+
+  readonly notes = new Map<Disk, RunNote | "blank" | undefined>();
 
   constructor(host: Host) {
     this.host = host;
@@ -78,7 +81,10 @@ export class Survey {
     };
     this.#images.set(identityOf(file), disk);
     if (stats?.size) await this.#read(disk, loop?.path ?? file, loop);
-    else this.layout.disks.push(disk);
+    else {
+      this.layout.disks.push(disk);
+      this.notes.set(disk, "blank");
+    }
     return disk;
   }
 
@@ -104,6 +110,7 @@ export class Survey {
   async #read(disk: Disk, path: string, device: BlockDevice | undefined): Promise<void> {
     if (!isPermitted(path)) throw needsRoot(path);
     const table = await readTable(this.host, { path, bytes: disk.bytes });
+    this.notes.set(disk, readNote(path));
     if (device) await this.adopt(disk, device);
     else disk.content = await this.#content(path);
     disk.table = table && { ...table, partitions: [] };
@@ -150,7 +157,7 @@ export class Survey {
     if (!signature) return undefined;
     const { type, label, version } = signature;
     this.found.physicalVolume ||= type === PHYSICAL_VOLUME;
-    return { type, label, version, bytes: contentSize(path, part?.start ?? 0, type) };
+    return { type, label, version, ...contentSize(path, part?.start ?? 0, type) };
   }
 }
 

@@ -117,7 +117,7 @@ export const lvremove = defineSetupOperation({
     const isRemade = context.later.some(
       ({ name, params }) => name.startsWith("lvcreate") && `${params.vg}/${params.name}` === volume,
     );
-    if (isRemade && context.isAbsent(() => context.layout.volume(volume)))
+    if ((isRemade || context.isRerun) && context.isAbsent(() => context.layout.volume(volume)))
       return context.skip(`the volume ${volume} is gone already`);
     removeVolume(context.layout, context.layout.volume(volume));
   },

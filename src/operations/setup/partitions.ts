@@ -26,18 +26,14 @@ export const rm = defineSetupOperation({
       (step) => ["mkpart", "resizepart"].includes(step.name) && step.disk === disk,
     );
     if (
-      isRemade &&
-      disk.table?.type === "gpt" &&
-      !disk.table.isNew &&
+      (context.isRerun || (isRemade && disk.table?.type === "gpt")) &&
+      !disk.table?.isNew &&
       context.isAbsent(() => entryOf(tableOf(disk).partitions, number))
     ) {
       return context.skip(`partition ${number} is gone already`);
     }
     const renumbered = removePartition(context.layout, disk, number);
-    if (renumbered > 0)
-      context.warn(
-        `the logical partitions after ${number} move up by one, so a second run would remove the next`,
-      );
+    if (renumbered > 0) context.warn(`the logical partitions after ${number} move up by one`);
   },
   async apply({ number }, context) {
     const partitioner = await context.partitioner();

@@ -75,7 +75,7 @@ export const pvremove = defineSetupOperation({
     const isRemade = context.later.some(
       ({ name, params }) => name === "pvcreate" && params.device === device,
     );
-    if (isRemade && context.isAbsent(() => context.block(device).physicalVolume))
+    if ((isRemade || context.isRerun) && context.isAbsent(() => context.block(device).physicalVolume))
       return context.skip(`the physical volume ${device} is gone already`);
     removePhysicalVolume(context.layout, context.block(device));
   },

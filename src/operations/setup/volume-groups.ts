@@ -109,7 +109,7 @@ export const vgremove = defineSetupOperation({
   tools: () => ["lvm"],
   plan({ name }, context) {
     const isRemade = context.later.some((step) => step.name === "vgcreate" && step.params.name === name);
-    if (isRemade && context.isAbsent(() => context.layout.group(name)))
+    if ((isRemade || context.isRerun) && context.isAbsent(() => context.layout.group(name)))
       return context.skip(`the volume group ${name} is gone already`);
     context.layout.removeGroup(context.layout.group(name));
   },
