@@ -1,5 +1,8 @@
-// Bundles the program with its libraries, so that it starts fast and needs nothing but Node.
-import { chmodSync, rmSync } from "node:fs";
+// Bundles the program and the library with all that they use, so that they start fast and need nothing but Node.
+//   node utils/build.js [--types]
+import { execFileSync } from "node:child_process";
+import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { build } from "esbuild";
 
 const banner = [
@@ -9,9 +12,21 @@ const banner = [
   "const require = makeRequire(import.meta.url);",
 ].join("\n");
 
+/** The licence of each package that went into the bundle. */
+function licences(inputs) {
+  const folders = new Set(
+    inputs.flatMap((path) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0] ?? []),
+  );
+  return [...folders].sort().map((folder) => {
+    const { name, version, license } = JSON.parse(readFileSync(join(folder, "package.json")));
+    const file = readdirSync(folder).find((entry) => /^licen[cs]e/i.test(entry));
+    return `== ${name} ${version} (${license})\n\n${file ? readFileSync(join(folder, file), "utf8") : ""}`;
+  });
+}
+
 rmSync("dist", { recursive: true, force: true });
-await build({
-  entryPoints: { installer: "src/cli/main.ts" },
+const { metafile } = await build({
+  entryPoints: { installer: "src/cli/main.ts", library: "src/library/index.ts" },
   outdir: "dist",
   bundle: true,
   splitting: true,
@@ -21,6 +36,12 @@ await build({
   target: "node20.19",
   mainFields: ["module", "main"],
   banner: { js: banner },
+  metafile: true,
   logLevel: "warning",
 });
 chmodSync("dist/installer.js", 0o755);
+writeFileSync("dist/LICENSES.txt", licences(Object.keys(metafile.inputs)).join("\n"));
+if (process.argv.includes("--types"))
+  execFileSync(process.execPath, ["node_modules/typescript/bin/tsc", "--project", "tsconfig.types.json"], {
+    stdio: "inherit",
+  });

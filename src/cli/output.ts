@@ -1,77 +1,92 @@
 import { styleText } from "node:util";
-import { asInstallerError, type Category, InstallerError, InstallFailure } from "../core/errors.ts";
+import { asInstallerError, InstallerError, InstallFailure } from "../core/errors.ts";
+import type { Listener } from "../core/events.ts";
+import { EventStream } from "./display/event-stream.ts";
+import { LogFile } from "./display/log-file.ts";
+import { type Line, plainLine, printable } from "./display/plain-lines.ts";
+import { EXITS } from "./exit-codes.ts";
+import type { Settings } from "./settings.ts";
 
-export const EXIT_CODES: Readonly<Record<Category, number>> = {
-  step: 1,
-  usage: 2,
-  recipe: 3,
-  content: 4,
-  network: 5,
-  registry: 6,
-  timeout: 7,
-  machine: 8,
-};
-
-export interface GlobalOptions {
-  readonly verbose: number;
-  readonly color: boolean;
-}
-
-/** Results go to stdout; progress and errors go to stderr. */
+/** Results go to stdout; progress and errors go to stderr. The log and the event stream get their share of both. */
 export class Output {
-  readonly verbosity: number;
-  readonly #color: boolean;
+  verbosity = 0;
+  color: boolean;
+  events: EventStream | undefined;
+  /** While this is set, it takes the place of the lines on stderr. */
+  screen: Listener | undefined;
+  #log: LogFile | undefined;
 
-  constructor({ verbose, color }: GlobalOptions) {
-    this.verbosity = verbose;
-    this.#color = color && !process.env.NO_COLOR && process.stderr.isTTY;
+  constructor(color: boolean) {
+    this.color = color && !process.env.NO_COLOR && process.stderr.isTTY;
   }
 
+  configure({ verbose = 0, color = true, events, log }: Settings): void {
+    this.verbosity = verbose;
+    this.color = color && process.stderr.isTTY && process.env.TERM !== "dumb";
+    if (events) this.events = new EventStream(events);
+    if (log) this.#log = new LogFile(log, (message) => this.listener({ type: "warning", message }));
+  }
+
+  readonly listener: Listener = (event) => {
+    this.events?.send(event);
+    const line = plainLine(event);
+    if (line) this.#log?.write(line.text);
+    if (this.screen) this.screen(event);
+    else if (line && line.verbosity <= this.verbosity) this.show(line.text, line.style);
+  };
+
   result(line: string): void {
-    process.stdout.write(`${printable(line)}\n`);
+    this.#log?.write(line);
+    // A front end that reads events from stdout expects nothing else there.
+    if (this.events?.isStdout) this.show(line);
+    else this.text(`${printable(line)}\n`);
   }
 
   json(value: unknown): void {
-    process.stdout.write(`${JSON.stringify(value, null, 2)}\n`);
+    this.text(`${JSON.stringify(value, null, 2)}\n`);
   }
 
-  progress(line: string, style?: "dim" | "red" | "yellow"): void {
+  /** Our own text, as it is. */
+  text(text: string): void {
+    process.stdout.write(text);
+  }
+
+  /** A line on stderr. */
+  show(line: string, style?: Line["style"]): void {
     const text = printable(line);
     process.stderr.write(
-      `${style && this.#color ? styleText(style, text, { validateStream: false }) : text}\n`,
+      `${style && this.color ? styleText(style, text, { validateStream: false }) : text}\n`,
     );
   }
 
-  warning(message: string): void {
-    this.progress(`installer: warning: ${message}`, "yellow");
+  success(): number {
+    this.events?.end(0, []);
+    return 0;
   }
 
   /** Prints each problem on a line of its own, and gives the exit code, which is the first one's. */
   failure(error: unknown): number {
+    const say = (line: string, style?: Line["style"]): void => {
+      this.#log?.write(line);
+      this.show(line, style);
+    };
     const { problems, category } = asInstallerError(error);
     for (const { category, message, hint } of problems) {
-      this.progress(`installer: ${category}: ${message} (exit ${EXIT_CODES[category]})`, "red");
-      if (hint) this.progress(`hint: ${hint}`);
+      say(`installer: ${category}: ${message} (exit ${EXITS[category].code})`, "red");
+      if (hint) say(`hint: ${hint}`);
     }
-    if (error instanceof InstallFailure) {
-      this.progress(
+    if (error instanceof InstallFailure)
+      say(
         error.disksTouched
           ? "The disks were changed, and the install is incomplete."
           : "No disk was changed.",
       );
-    }
     let origin = error;
     while (origin instanceof InstallerError) origin = origin.cause;
     if (this.verbosity > 1 && origin instanceof Error)
-      for (const line of origin.stack?.split("\n") ?? []) this.progress(line, "dim");
-    return EXIT_CODES[category];
+      for (const line of origin.stack?.split("\n") ?? []) say(line, "dim");
+    const { code } = EXITS[category];
+    this.events?.end(code, problems, error instanceof InstallFailure && error.disksTouched);
+    return code;
   }
-}
-
-/** Text from a recipe, an image or a server can neither break a line nor steer the terminal. */
-function printable(text: string): string {
-  return text.replace(/\r$/, "").replace(/[^\P{Cc}\t]/gu, (character) => {
-    const escaped = JSON.stringify(character).slice(1, -1);
-    return escaped === character ? "?" : escaped;
-  });
 }

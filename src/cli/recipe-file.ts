@@ -1,33 +1,16 @@
-import { createReadStream } from "node:fs";
-import { InstallerError, reasonOf } from "../core/errors.ts";
-import { MAX_RECIPE_BYTES } from "../recipe/document.ts";
 import type { Recipe } from "../recipe/recipe.ts";
 import { validateRecipe } from "../recipe/validate.ts";
-import type { Output } from "./output.ts";
+import type { Invocation } from "./command.ts";
+import { displayName, readDocument } from "./input.ts";
 
-export function displayName(path: string): string {
-  return path === "-" ? "stdin" : path;
-}
-
-/** Reads and validates the recipe in a file, or on stdin for `-`, and prints its warnings. */
-export async function loadRecipe(path: string, output: Output): Promise<Recipe> {
-  const chunks: Buffer[] = [];
-  let size = 0;
-  try {
-    for await (const chunk of (path === "-"
-      ? process.stdin
-      : createReadStream(path)) as AsyncIterable<Buffer>) {
-      chunks.push(chunk);
-      size += chunk.length;
-      // Enough for the validator to refuse it, even if it has no end.
-      if (size > MAX_RECIPE_BYTES) break;
-    }
-  } catch (cause) {
-    throw new InstallerError("content", `cannot read the recipe ${displayName(path)}: ${reasonOf(cause)}`, {
-      cause,
-    });
-  }
-  const recipe = validateRecipe(Buffer.concat(chunks), displayName(path));
-  for (const warning of recipe.warnings) output.warning(warning);
+/** Reads and validates a recipe, with the plugins' operations, and prints its warnings. */
+export async function loadRecipe(
+  path: string,
+  { output, settings: { plugin = [] }, signal }: Invocation,
+): Promise<Recipe> {
+  const registry =
+    plugin.length > 0 ? await (await import("../recipe/plugins.ts")).loadPlugins(plugin, signal) : undefined;
+  const recipe = validateRecipe(await readDocument(path, "the recipe", signal), displayName(path), registry);
+  for (const message of recipe.warnings) output.listener({ type: "warning", message });
   return recipe;
 }

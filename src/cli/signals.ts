@@ -1,10 +1,7 @@
 import { asInstallerError, InstallerError } from "../core/errors.ts";
-import type { Recipe } from "../recipe/recipe.ts";
 
 /** Turns SIGINT, SIGTERM and SIGHUP into a cancellation, so that the run still releases what it holds. */
-export function cancelOnSignals({ secrets }: Recipe): AbortSignal {
-  // A secret may come from a pipe, and while that read blocks only the default handlers work.
-  for (const { secret } of secrets) secret.preload();
+export function cancelOnSignals(): AbortSignal {
   const controller = new AbortController();
   for (const name of ["SIGINT", "SIGTERM", "SIGHUP"]) {
     process.on(name, () => controller.abort(new InstallerError("timeout", `cancelled by ${name}`)));

@@ -3,6 +3,7 @@ import {
   closeSync,
   fchmodSync,
   fchownSync,
+  linkSync,
   openSync,
   renameSync,
   rmSync,
@@ -10,10 +11,15 @@ import {
   writeFileSync,
 } from "node:fs";
 import { dirname, join } from "node:path";
-import { ignoring } from "./errors.ts";
+import { codeOf, ignoring } from "./errors.ts";
 
-/** Replaces `path` in one step. An existing file keeps its owner and, unless `mode` is given, its mode. */
-export function writeAtomically(path: string, content: string | Uint8Array, mode?: number): void {
+/** Replaces `path` in one step. An existing file keeps its owner and, unless `mode` is given, its mode. To `create` fails on one with EEXIST. */
+export function writeAtomically(
+  path: string,
+  content: string | Uint8Array,
+  mode?: number,
+  how: "replace" | "create" = "replace",
+): void {
   const before = statSync(path, { throwIfNoEntry: false });
   const temporary = join(dirname(path), `.installer-${randomBytes(6).toString("hex")}`);
   const fd = openSync(temporary, "wx", 0o600);
@@ -24,11 +30,21 @@ export function writeAtomically(path: string, content: string | Uint8Array, mode
       if (before) fchownSync(fd, before.uid, before.gid);
       fchmodSync(fd, mode ?? (before ? before.mode & 0o7777 : 0o644));
     });
-    renameSync(temporary, path);
-  } catch (error) {
-    rmSync(temporary, { force: true });
-    throw error;
+    if (how === "create") linkNew(temporary, path);
+    else renameSync(temporary, path);
   } finally {
+    rmSync(temporary, { force: true });
     closeSync(fd);
+  }
+}
+
+function linkNew(temporary: string, path: string): void {
+  try {
+    linkSync(temporary, path);
+  } catch (error) {
+    if (codeOf(error) !== "EPERM") throw error;
+    // FAT has no hard links, so there the name is claimed first.
+    closeSync(openSync(path, "wx"));
+    renameSync(temporary, path);
   }
 }

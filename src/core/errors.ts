@@ -1,5 +1,14 @@
-export type Category =
-  "step" | "usage" | "recipe" | "content" | "network" | "registry" | "timeout" | "machine";
+export const CATEGORIES = [
+  "step",
+  "usage",
+  "recipe",
+  "content",
+  "network",
+  "registry",
+  "timeout",
+  "machine",
+] as const;
+export type Category = (typeof CATEGORIES)[number];
 
 export interface Problem {
   readonly category: Category;
@@ -67,9 +76,14 @@ export function reasonOf(error: unknown): string {
 }
 
 export function asInstallerError(error: unknown): InstallerError {
-  return error instanceof InstallerError
-    ? error
-    : new InstallerError("step", messageOf(error), { cause: error });
+  if (error instanceof InstallerError) return error;
+  // A plugin may have its own copy of the class.
+  const { name, category, hint }: Partial<InstallerError> = error instanceof Error ? error : {};
+  const isOurs = name === "InstallerError" && category !== undefined && CATEGORIES.includes(category);
+  return new InstallerError(isOurs ? category : "step", messageOf(error), {
+    cause: error,
+    hint: isOurs ? hint : undefined,
+  });
 }
 
 /** The same error, saying where it happened. */

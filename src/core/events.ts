@@ -1,5 +1,13 @@
-export type Phase =
-  "setup" | "mount" | "unpack" | "configure" | "initramfs" | "post-installation" | "release";
+export const PHASES = [
+  "setup",
+  "mount",
+  "unpack",
+  "configure",
+  "initramfs",
+  "post-installation",
+  "release",
+] as const;
+export type Phase = (typeof PHASES)[number];
 
 export interface StepInfo {
   readonly phase: Phase;
@@ -10,9 +18,22 @@ export interface StepInfo {
   readonly count: number;
 }
 
+export interface Progress {
+  /** Of the whole run. It never falls, and is 100 only after success. */
+  readonly percent: number;
+  readonly secondsLeft: number;
+  /** While the image is unpacked: how much of it is done, of how much, and how fast. */
+  readonly bytes?: number;
+  readonly totalBytes?: number;
+  readonly bytesPerSecond?: number;
+}
+
 export type RunEvent =
+  /** The plan is accepted. With `asks`, a step will talk to the person at the terminal. */
+  | { type: "planned"; steps: readonly StepInfo[]; asks: boolean }
   | { type: "step-start"; step: StepInfo }
   | { type: "step-end"; step: StepInfo; ok: boolean; seconds: number }
+  | ({ type: "progress" } & Progress)
   | { type: "warning"; message: string }
   | { type: "notice"; message: string }
   | { type: "command"; argv: readonly string[] }
@@ -20,3 +41,27 @@ export type RunEvent =
   | { type: "output"; from: "tool" | "recipe"; line: string };
 
 export type Listener = (event: RunEvent) => void;
+
+/** The events that other programs get. */
+export type InstallEvent =
+  | ({ type: "step-start"; title: string } & StepInfo)
+  | ({ type: "step-end"; title: string; ok: boolean; seconds: number } & StepInfo)
+  | Extract<RunEvent, { type: "progress" | "warning" }>;
+
+export function toInstallEvent(event: RunEvent): InstallEvent | undefined {
+  if (event.type === "progress" || event.type === "warning") return event;
+  if (event.type !== "step-start" && event.type !== "step-end") return undefined;
+  const step = { ...event.step, title: titleOf(event.step) };
+  if (event.type === "step-start") return { type: event.type, ...step };
+  return { type: event.type, ...step, ok: event.ok, seconds: Number(event.seconds.toFixed(3)) };
+}
+
+/** Albius's `Setup [i/n]: operation` among them. */
+export function titleOf({ phase, name, index, count }: StepInfo): string {
+  const isCounted = phase === "setup" || phase === "initramfs" || phase === "post-installation";
+  return isCounted ? `${capitalised(phase)} [${index}/${count}]: ${name}` : capitalised(name);
+}
+
+export function capitalised(text: string): string {
+  return text.charAt(0).toUpperCase() + text.slice(1);
+}

@@ -1,5 +1,5 @@
-import { closeSync, openSync, readSync } from "node:fs";
 import { InstallerError, reasonOf } from "./errors.ts";
+import { openInput, readUpTo } from "./read-input.ts";
 
 export type SecretSource = string | { readonly env: string } | { readonly file: string };
 
@@ -10,10 +10,10 @@ const LONGEST = 4096;
 export class Secret {
   readonly #source: SecretSource;
   #value: string | undefined;
-  #failure: unknown;
 
   constructor(source: SecretSource) {
     this.#source = source;
+    if (typeof source === "string") this.#value = source;
   }
 
   /** The environment variable that holds it, which child processes must not inherit. */
@@ -21,24 +21,19 @@ export class Secret {
     return typeof this.#source === "object" && "env" in this.#source ? this.#source.env : undefined;
   }
 
-  /** False for a secret in a file or a variable until it has been revealed. */
+  /** False for a secret in a file or a variable until it has been loaded. */
   get knownToBeEmpty(): boolean {
-    return (this.#value ?? this.#source) === "";
+    return this.#value === "";
   }
 
-  /** Reads it now, keeping any failure for `reveal`. */
-  preload(): void {
-    if (this.#value !== undefined || this.#failure) return;
-    try {
-      this.#value = load(this.#source);
-    } catch (error) {
-      this.#failure = error;
-    }
+  /** Reads it from its file or variable. Planning does that first. */
+  async load(signal: AbortSignal): Promise<string> {
+    this.#value ??= await load(this.#source, signal);
+    return this.reveal();
   }
 
   reveal(): string {
-    this.preload();
-    if (this.#value === undefined) throw this.#failure;
+    if (this.#value === undefined) throw new InstallerError("recipe", "a secret could not be read");
     if (/[\0\r\n]/.test(this.#value)) {
       throw new InstallerError("recipe", "the secret has more than one line, so nobody could type it");
     }
@@ -54,7 +49,7 @@ export class Secret {
   }
 }
 
-function load(source: SecretSource): string {
+async function load(source: SecretSource, signal: AbortSignal): Promise<string> {
   if (typeof source === "string") return source;
   if ("env" in source) {
     const value = process.env[source.env];
@@ -64,28 +59,14 @@ function load(source: SecretSource): string {
     });
   }
   try {
+    const bytes = await readUpTo(openInput(source.file), LONGEST, signal);
+    if (bytes.length > LONGEST) throw new Error(`it is longer than ${LONGEST} bytes`);
     // The line ending that editors and `echo` add can never be typed at a prompt.
-    return new TextDecoder("utf-8", { fatal: true }).decode(readSmallFile(source.file)).replace(/\r?\n$/, "");
+    return new TextDecoder("utf-8", { fatal: true }).decode(bytes).replace(/\r?\n$/, "");
   } catch (cause) {
     throw new InstallerError("content", `cannot read the secret in ${source.file}: ${reasonOf(cause)}`, {
       cause,
     });
-  }
-}
-
-/** It may be a pipe, or have no end. */
-function readSmallFile(path: string): Buffer {
-  const buffer = Buffer.alloc(LONGEST + 1);
-  const fd = openSync(path, "r");
-  try {
-    for (let size = 0; size < buffer.length; ) {
-      const more = readSync(fd, buffer, size, buffer.length - size, null);
-      if (more === 0) return buffer.subarray(0, size);
-      size += more;
-    }
-    throw new Error(`it is longer than ${LONGEST} bytes`);
-  } finally {
-    closeSync(fd);
   }
 }
 

@@ -1,4 +1,6 @@
+import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
+import { InstallerError } from "./errors.ts";
 
 /** Polls until `ready` holds. False if `seconds` passed first. */
 export async function waitUntil(seconds: number, ready: () => boolean | Promise<boolean>): Promise<boolean> {
@@ -15,4 +17,25 @@ export async function allSettledOrThrow(tasks: readonly Promise<unknown>[]): Pro
   for (const result of await Promise.allSettled(tasks)) {
     if (result.status === "rejected") throw result.reason;
   }
+}
+
+/** Gives up on work that is not ours and cannot be stopped: after `seconds`, or `graceSeconds` after a cancellation. */
+export async function withDeadline<T>(
+  work: Promise<T>,
+  seconds: number,
+  signal: AbortSignal,
+  graceSeconds = 0,
+): Promise<T> {
+  const over = new AbortController();
+  const options = { signal: over.signal };
+  const cancelled = async (): Promise<never> => {
+    if (!signal.aborted) await once(signal, "abort", options);
+    await sleep(graceSeconds * 1000, undefined, options);
+    throw signal.reason;
+  };
+  const late = async (): Promise<never> => {
+    await sleep(seconds * 1000, undefined, options);
+    throw new InstallerError("timeout", `it did not end within ${seconds} s`);
+  };
+  return Promise.race([work, cancelled(), late()]).finally(() => over.abort());
 }

@@ -22,7 +22,7 @@ export async function makeInitramfs(
       await targets.forStep(step, steps, (context) => step.operation.beforeInitramfs?.(step.params, context));
     }
   }
-  const roots = system.shared.some(({ target }) => isWithin("/boot", target)) ? [system.a] : filled;
+  const roots = sharesBoot(system.shared) ? [system.a] : filled;
   for (const [index, { name }] of roots.entries()) {
     const title = `root ${name.toUpperCase()}`;
     const step = { phase: "initramfs", name: title, index: index + 1, count: roots.length } as const;
@@ -48,4 +48,8 @@ async function update(host: Host, root: Target, installation: Installation | und
 
 export function hasKernel(files: { list(directory: string): string[] }): boolean {
   return files.list("/boot").some((name) => /^vmlinu[xz]-/.test(name));
+}
+
+export function sharesBoot(mountpoints: readonly { target: string }[]): boolean {
+  return mountpoints.some(({ target }) => target !== "/" && isWithin("/boot", target));
 }

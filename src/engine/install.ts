@@ -18,6 +18,8 @@ import { writeIdentity } from "./identity.ts";
 import { makeInitramfs } from "./initramfs.ts";
 import { mountSystem, syncSystem, unmountSystem } from "./mounting.ts";
 import { makePlan } from "./plan/plan.ts";
+import { ProgressMeter } from "./progress.ts";
+import { scheduleOf } from "./schedule.ts";
 import { runPhase, runStep } from "./steps.ts";
 import { Targets } from "./targets.ts";
 import { fillRoots } from "./unpacking.ts";
@@ -27,20 +29,26 @@ export interface InstallOptions {
   readonly signal?: AbortSignal;
   /** Leave the new system mounted, and its volumes open. */
   readonly keepMounted?: boolean;
+  /** Files that the caller writes during the run, so the recipe must leave them be. */
+  readonly openFiles?: readonly string[];
 }
 
 /** Carries out a recipe, if its plan finds no problem. However that ends, what the run took is released. */
 export async function install(recipe: Recipe, options: InstallOptions): Promise<void> {
   if (process.geteuid?.() !== 0)
     throw new InstallerError("machine", "installing needs root", { hint: "run it with sudo" });
-  const host = new Host(options.listener, options.signal);
+  const meter = new ProgressMeter(options.listener);
+  const host = new Host(meter.listener, options.signal);
   const lock = await lockMachine(host);
-  const run = new Install(host, recipe, lock);
+  const run = new Install(host, recipe, lock, meter);
   const problems: Problem[] = [];
   // The new system's files must not depend on the caller's umask.
   const umask = process.umask(0o022);
   try {
-    await run.apply().catch((error: unknown) => problems.push(...asInstallerError(error).problems));
+    await run.apply(options.openFiles).catch((error: unknown) => {
+      meter.halt();
+      problems.push(...asInstallerError(error).problems);
+    });
     problems.push(...(await host.uninterrupted(() => run.release(options.keepMounted ?? false))));
   } finally {
     process.umask(umask);
@@ -48,6 +56,7 @@ export async function install(recipe: Recipe, options: InstallOptions): Promise<
   }
   const [first, ...others] = problems;
   if (first) throw new InstallFailure(run.disksTouched, first, ...others);
+  meter.finish();
 }
 
 class Install {
@@ -55,23 +64,26 @@ class Install {
   readonly #host: Host;
   readonly #recipe: Recipe;
   readonly #lock: MachineLock;
+  readonly #meter: ProgressMeter;
   #targets: Targets | undefined;
   #allowSleep: (() => Promise<void>) | undefined;
 
-  constructor(host: Host, recipe: Recipe, lock: MachineLock) {
+  constructor(host: Host, recipe: Recipe, lock: MachineLock, meter: ProgressMeter) {
     this.#host = host;
     this.#recipe = recipe;
     this.#lock = lock;
+    this.#meter = meter;
   }
 
-  async apply(): Promise<void> {
+  async apply(openFiles?: readonly string[]): Promise<void> {
     const host = this.#host;
     const recipe = this.#recipe;
-    const plan = await makePlan(host, recipe);
+    const plan = await makePlan(host, recipe, openFiles);
     for (const warning of plan.warnings) host.warn(warning);
     throwIfAny(plan.problems);
     host.signal.throwIfAborted();
 
+    this.#meter.begin(scheduleOf(recipe, plan), plan.asksPassphrase);
     this.#allowSleep = holdOffSleep(host);
     // Making or growing an image file is a change already.
     this.disksTouched = [...recipe.disks.values()].some(({ image }) => image !== undefined);
@@ -130,7 +142,7 @@ class Install {
     const system = await runPhase(host, "mount", "mounting", () => mountSystem(devices, recipe.mountpoints));
     await devices.refreshUdev([system.a, ...system.shared].map(({ volume }) => volume.device));
     const filled = await runPhase(host, "unpack", `unpacking ${recipe.installation?.source}`, () =>
-      fillRoots(host, recipe, source, fillsRootB ? system : { ...system, b: undefined }),
+      fillRoots(host, recipe, source, fillsRootB ? system : { ...system, b: undefined }, this.#meter.advance),
     );
     await runPhase(host, "configure", "writing crypttab and fstab", async () =>
       writeIdentity(system, filled),

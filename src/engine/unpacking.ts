@@ -1,7 +1,7 @@
 import { readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { isBelow } from "../core/paths.ts";
-import type { ImageSource, SecondRoot } from "../image/destination.ts";
+import type { Destination, ImageSource, SecondRoot } from "../image/destination.ts";
 import type { Recipe } from "../recipe/recipe.ts";
 import { type Host, LONG } from "../system/host.ts";
 import { mountsWithin } from "../system/mounts.ts";
@@ -22,6 +22,7 @@ export async function fillRoots(
   recipe: Recipe,
   source: ImageSource,
   system: MountedSystem,
+  onProgress: Destination["onProgress"],
 ): Promise<MountedRoot[]> {
   const { a, b } = system;
   const mountpoints = system.shared.map(({ target }) => target);
@@ -43,7 +44,7 @@ export async function fillRoots(
       abandon: canDoWithoutRootB(recipe) ? abandon : undefined,
     };
   }
-  await source.unpack({ root: a.path, mountpoints, secondRoot });
+  await source.unpack({ root: a.path, mountpoints, secondRoot, onProgress });
   return filled;
 }
 

@@ -9,6 +9,8 @@ export interface Destination {
   /** The filesystems mounted below `root`, as paths inside it. Both roots share them, so they are written once. */
   readonly mountpoints: readonly string[];
   readonly secondRoot?: SecondRoot;
+  /** Hears how many bytes are done: of an OCI image's layers, or of a squashfs's files. */
+  onProgress(bytes: number, totalBytes: number): void;
 }
 
 export interface SecondRoot {
@@ -27,6 +29,8 @@ export interface ImageSource {
   readonly paths: readonly string[];
   /** What it holds, where that can be known without unpacking it. */
   readonly files?: SystemFiles;
+  /** About how large it is in one root. */
+  readonly unpackedBytes: number;
   /** The room that it takes on `/` and on each mountpoint. Asked to be `thorough`, it may take longer for a higher `least`. */
   measure(mountpoints: readonly string[], thorough: boolean): Promise<Measurement>;
   unpack(destination: Destination): Promise<void>;

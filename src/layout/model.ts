@@ -4,6 +4,7 @@ import type { Extent, TableEntry } from "./table.ts";
 export interface Content {
   readonly type: string;
   label?: string;
+  readonly uuid?: string;
   readonly version?: string;
   /** How far it reaches from the start of the device, where that is stated. */
   readonly bytes?: number;

@@ -7,6 +7,9 @@ import { type Block, type Disk, downFrom, innermost, isDisk, type VolumeGroup } 
 export interface ContentView {
   readonly type: string;
   readonly label?: string;
+  readonly uuid?: string;
+  /** What its files take, as of its last unmount. */
+  readonly used?: number;
   readonly volumeGroup?: string;
   /** What an open LUKS volume holds. */
   readonly inside?: ContentView;
@@ -105,6 +108,8 @@ function contentView(block: Block): ContentView | undefined {
   return {
     type: block.content.type,
     label: block.content.label,
+    uuid: block.content.uuid,
+    used: block.content.usedBytes,
     volumeGroup: block.physicalVolume?.group?.name,
     inside: inner && inner !== block ? contentView(inner) : undefined,
   };

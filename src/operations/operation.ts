@@ -60,13 +60,15 @@ interface Declaration<S, Params> {
   check?(params: Params): readonly Finding<Params>[];
   /** The programs that it needs on the host. */
   tools?(params: Params): readonly string[];
+  /** About how long it takes, for its share of the progress bar. Without this, a moment. */
+  seconds?(params: Params): number;
 }
 
 interface SetupDeclaration<S, Params> extends Declaration<S, Params> {
   /** LVM steps name their devices in their parameters. */
   readonly ignoresDisk?: true;
   /** Does to the model what `apply` does to the machine, and throws what would go wrong. */
-  plan(params: Params, context: SetupPlanContext): void;
+  plan(params: Params, context: SetupPlanContext): Promise<void> | void;
   apply(params: Params, context: SetupContext): Promise<void>;
 }
 

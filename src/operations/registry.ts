@@ -1,3 +1,4 @@
+import { InstallerError } from "../core/errors.ts";
 import type { Operation, PostOperation, SetupOperation } from "./operation.ts";
 import { adduser } from "./post-install/adduser.ts";
 import {
@@ -36,10 +37,26 @@ export class Registry {
   readonly setup = new Map<string, SetupOperation>();
   readonly postInstallation = new Map<string, PostOperation>();
 
-  constructor(operations: readonly Operation[] = BUILT_IN) {
-    for (const operation of operations) {
-      if (operation.phase === "setup") this.setup.set(operation.name, operation);
-      else this.postInstallation.set(operation.name, operation);
+  readonly #origins = new Map<string, string>();
+
+  constructor() {
+    for (const operation of BUILT_IN) this.add(operation, "the installer itself");
+  }
+
+  add(operation: Operation, origin: string): void {
+    const { name } = operation;
+    const other = this.#origins.get(name);
+    if (other) {
+      throw new InstallerError(
+        "recipe",
+        `${origin} declares the operation "${name}", which ${other} has already`,
+        {
+          hint: "give it another name",
+        },
+      );
     }
+    this.#origins.set(name, origin);
+    if (operation.phase === "setup") this.setup.set(name, operation);
+    else this.postInstallation.set(name, operation);
   }
 }

@@ -1,4 +1,5 @@
 import { Ajv, type ValidateFunction } from "ajv";
+import { messageOf } from "../core/errors.ts";
 import type { Schema } from "../core/schema.ts";
 
 const ajv = new Ajv({
@@ -19,6 +20,16 @@ export function admits(schema: Schema, value: unknown): boolean {
   const validate = validators.get(key) ?? ajv.compile(rules);
   validators.set(key, validate);
   return validate(value);
+}
+
+/** What is wrong with a schema, if anything. */
+export function checkSchema(schema: object): string | undefined {
+  try {
+    ajv.compile(schema);
+    return undefined;
+  } catch (error) {
+    return messageOf(error);
+  }
 }
 
 /** The number or truth value that text in quotes stands for, if any. */

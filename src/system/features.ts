@@ -44,3 +44,8 @@ async function canLoad(host: Host, module: string): Promise<boolean | undefined>
   if (!hasTool("modprobe") || !existsSync(`/lib/modules/${release()}`)) return undefined;
   return (await host.run(["modprobe", "--dry-run", "--quiet", module], { accept: "all" })).status === 0;
 }
+
+export function describeFeature(feature: Feature): string {
+  if (feature.startsWith("filesystem:")) return `a driver for ${feature.slice("filesystem:".length)}`;
+  return feature === "loop" ? "loop devices" : feature;
+}

@@ -27,6 +27,8 @@ export interface RunOptions {
   readonly outlivesUs?: boolean;
   /** Takes stdout line by line, for output too long to keep. */
   readonly onStdout?: (line: string) => void;
+  /** Hears now and then how many more bytes it has written, where the kernel counts them. */
+  readonly onWritten?: (more: number) => void;
 }
 
 export interface RunResult {
@@ -160,6 +162,7 @@ export class Host {
       signal: this.signal,
       fd3: options.fd3,
       rawStdout,
+      onWritten: options.onWritten,
       onLine: (text, stream) => {
         if (stream === "stdout" && options.onStdout) return options.onStdout(text);
         if (stream === "stdout" && from === "tool") stdout.push(text);

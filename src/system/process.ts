@@ -1,3 +1,4 @@
+import { readFileSync } from "node:fs";
 import { Socket } from "node:net";
 import { constants } from "node:os";
 import type { Readable, Writable } from "node:stream";
@@ -17,6 +18,7 @@ export interface ProcessOptions {
   readonly fd3?: number;
   /** The caller reads stdout as data; otherwise it is reported line by line, like stderr. */
   readonly rawStdout?: boolean;
+  readonly onWritten?: (more: number) => void;
   readonly onLine: (line: string, stream: "stdout" | "stderr") => void;
 }
 
@@ -31,6 +33,7 @@ export interface RunningProcess {
 const MAX_LINE = 64 * 1024;
 const KILL_AFTER_MS = 5000;
 const DRAIN_MS = 500;
+const METER_MS = 110;
 
 /** Starts a program in a process group of its own, so that stopping it stops its children too. */
 export function startProcess(
@@ -73,6 +76,8 @@ export function startProcess(
     options.seconds * 1000,
   );
 
+  const meter = options.onWritten && child.pid ? meterWrites(child.pid, options.onWritten) : undefined;
+
   const wait = async (): Promise<number> => {
     try {
       const status = await Promise.race([
@@ -91,11 +96,23 @@ export function startProcess(
     } finally {
       running = false;
       clearTimeout(deadline);
+      clearInterval(meter);
       clearTimeout(killTimer);
       options.signal?.removeEventListener("abort", onAbort);
     }
   };
   return { stdin: child.stdin, stdout: child.stdout, exited: wait(), stop };
+}
+
+function meterWrites(pid: number, onWritten: (more: number) => void): NodeJS.Timeout {
+  let known = 0;
+  return setInterval(() => {
+    const counters = ignoring(["ENOENT", "ESRCH", "EACCES"], () => readFileSync(`/proc/${pid}/io`, "utf8"));
+    const written = Number(/^wchar: (\d+)/m.exec(counters ?? "")?.[1] ?? 0);
+    if (written <= known) return;
+    onWritten(written - known);
+    known = written;
+  }, METER_MS);
 }
 
 function statusOf(code: number | null, signal: NodeJS.Signals | null): number {

@@ -16,6 +16,7 @@ const TOOLS_BY_PACKAGE: Readonly<Record<string, readonly string[]>> = {
   fdisk: ["sfdisk"],
   "grub2-common": ["grub-install", "grub-mkconfig"],
   "initramfs-tools": ["update-initramfs"],
+  isal: ["igzip"],
   locales: ["locale-gen"],
   lvm2: ["lvm"],
   mdadm: ["mdadm"],

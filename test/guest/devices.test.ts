@@ -37,6 +37,41 @@ describe.runIf(canRun("guest"))("devices, on a machine with BIOS", () => {
     }
   });
 
+  test("disks lists each kind of disk, the running system's as such, and the volumes on them", async () => {
+    const disk = await guest.disk();
+    await guest.sh(
+      `vgcreate -q test-listed ${disk}; lvcreate -q -L 8 -n swap test-listed; mkswap -q /dev/test-listed/swap; swapon /dev/test-listed/swap`,
+    );
+    const { disks, volumeGroups } = JSON.parse(await guest.sh(`${guest.program} disks --json`));
+    const swap = "/dev/mapper/test--listed-swap";
+    expect(Object.fromEntries(disks.map((entry) => [entry.device, entry]))).toMatchObject({
+      "/dev/nvme0n1": {
+        model: "QEMU NVMe Ctrl",
+        serial: "nvme0n1",
+        transport: "nvme",
+        sectorSize: 4096,
+        size: 2 ** 30,
+        removable: false,
+        inUse: false,
+      },
+      "/dev/mmcblk0": { transport: "mmc", removable: true },
+      "/dev/vda": {
+        transport: "virtio",
+        uses: [{ kind: "system", reason: "holds / of the running system" }],
+      },
+      [disk]: {
+        model: "QEMU HARDDISK",
+        transport: "scsi",
+        content: { type: "LVM2_member", volumeGroup: "test-listed" },
+        uses: [
+          { kind: "swap", device: swap },
+          { kind: "open", device: swap },
+        ],
+      },
+    });
+    expect(volumeGroups).toContainEqual(expect.objectContaining({ name: "test-listed", devices: [disk] }));
+  });
+
   test("a disk by its ID, and a partition by a link that is not there yet", async () => {
     const disk = await guest.disk("1G", 4096);
     const link = await guest.sh("ls /dev/disk/by-id/nvme-QEMU* | head -1");

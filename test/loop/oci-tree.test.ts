@@ -231,7 +231,7 @@ describe.runIf(canRun("loop"))("the tree of an OCI image", () => {
     );
   });
 
-  test("equals umoci's for random layers, or both refuse them", async () => {
+  test("equals umoci's for random layers, or both refuse them", { timeout: 1_800_000 }, async () => {
     const path = fc
       .array(fc.constantFrom("a", "b", "c"), { minLength: 1, maxLength: 3 })
       .map((parts) => parts.join("/"));

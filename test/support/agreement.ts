@@ -147,7 +147,7 @@ async function simulate({ path, bytes, sectorSize }, sequence) {
   const block = (reference) => locate(layout, reference, { disk, number: Number(reference.slice(3)) });
   try {
     const { setup } = validateRecipe(Buffer.from(JSON.stringify(recipeOf(path, sequence))), "recipe");
-    await planSetup(setup, layout, { disk: () => disk, block }, verdict);
+    await planSetup(setup, { layout, notes: new Map() }, { disk: () => disk, block }, verdict);
   } catch (error) {
     if (!error.problems) throw error;
     return { problem: error.message };

@@ -1,9 +1,9 @@
 import { spawnSync } from "node:child_process";
-import { chmodSync, cpSync, mkdtempSync, readdirSync, readFileSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
+import { chmodSync, cpSync, readdirSync, readFileSync } from "node:fs";
+
 import { join } from "node:path";
-import { describe, expect, onTestFinished, test } from "vitest";
-import { installer } from "../support/cli.ts";
+import { describe, expect, test } from "vitest";
+import { folderWith, installer } from "../support/cli.ts";
 import { PROJECT } from "../support/machine.ts";
 
 const minimal = readFileSync(join(PROJECT, "recipes/minimal.json"));
@@ -45,8 +45,7 @@ test("an install validates first, and prints each error on one line", () => {
 });
 
 test("validate needs no root, and install says that it does", () => {
-  const folder = mkdtempSync(join(tmpdir(), "installer-test-"));
-  onTestFinished(() => rmSync(folder, { recursive: true }));
+  const folder = folderWith();
   chmodSync(folder, 0o755);
   for (const name of ["dist", "package.json"])
     cpSync(join(PROJECT, name), join(folder, name), { recursive: true });

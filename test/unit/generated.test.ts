@@ -1,8 +1,11 @@
 // `npm run generate` runs this file with --update, which rewrites what is stale.
+
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { Ajv } from "ajv";
 import { describe, expect, test } from "vitest";
+import { eventSchema } from "../../src/cli/display/event-schema.ts";
+import { manualPage } from "../../src/cli/help/manual.ts";
 import { Registry } from "../../src/operations/registry.ts";
 import { publishedSchemas } from "../../src/recipe/published-schema.ts";
 import { referenceText } from "../../src/recipe/reference-text.ts";
@@ -10,7 +13,7 @@ import { PROJECT } from "../support/machine.ts";
 
 const MARKER = "<!-- The rest is made from the declarations by `npm run generate`. -->";
 const registry = new Registry();
-const schemas = publishedSchemas(registry);
+const schemas = { ...publishedSchemas(registry), "event.schema.json": eventSchema };
 
 test("there are Albius's 24 setup and 13 post-installation operations", () => {
   expect([registry.setup.size, registry.postInstallation.size]).toEqual([24, 13]);
@@ -26,6 +29,10 @@ test("the reference in RECIPE.md is current", async () => {
   const path = join(PROJECT, "RECIPE.md");
   const [prose] = readFileSync(path, "utf8").split(MARKER);
   await expect(`${prose}${MARKER}\n\n${referenceText(registry)}\n`).toMatchFileSnapshot(path);
+});
+
+test("the man page is current", async () => {
+  await expect(manualPage()).toMatchFileSnapshot(join(PROJECT, "docs/installer.1"));
 });
 
 describe("the published schema, as an editor uses it", () => {

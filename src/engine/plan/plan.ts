@@ -6,7 +6,7 @@ import type { ImageSource } from "../../image/destination.ts";
 import { openOciSource } from "../../image/oci/source.ts";
 import { openSquashfs } from "../../image/squashfs/source.ts";
 import type { Layout, Loss } from "../../layout/layout.ts";
-import { downFrom, isDisk } from "../../layout/model.ts";
+import { downFrom, innermost, isDisk } from "../../layout/model.ts";
 import { type Snapshot, snapshot } from "../../layout/snapshot.ts";
 import type { Installation, Recipe, SetupStep } from "../../recipe/recipe.ts";
 import type { Host } from "../../system/host.ts";
@@ -35,6 +35,8 @@ export interface Plan {
   readonly setup: readonly SetupStep[];
   readonly source?: ImageSource;
   readonly fillsRootB: boolean;
+  /** Whether cryptsetup will ask at the terminal. */
+  readonly asksPassphrase: boolean;
   /** Whether a second run could meet the remains of this one, or this one meets marks to clear. */
   readonly marksUnfinished: boolean;
   /** What to note on which disk before the first step. */
@@ -42,7 +44,7 @@ export interface Plan {
 }
 
 /** Reads the machine, and simulates the recipe on it. Nothing is written, and no image file is made. */
-export async function makePlan(host: Host, recipe: Recipe): Promise<Plan> {
+export async function makePlan(host: Host, recipe: Recipe, openFiles: readonly string[] = []): Promise<Plan> {
   const survey = new Survey(host);
   const { layout } = survey;
   const verdict = new Verdict(layout, host.signal);
@@ -64,6 +66,7 @@ export async function makePlan(host: Host, recipe: Recipe): Promise<Plan> {
     const folder = image === undefined ? undefined : dirname(resolve(image));
     if (folder) await verdict.check(where, () => checkSurvives(folder));
   }
+  for (const path of openFiles) await verdict.check("this run's own output", () => checkSurvives(path));
   const { source, fillsRootB = false } = installation
     ? await planSystem(installation, { recipe, mounts, resolver: references, verdict, checkSurvives }, survey)
     : {};
@@ -80,6 +83,10 @@ export async function makePlan(host: Host, recipe: Recipe): Promise<Plan> {
     setup,
     source,
     fillsRootB,
+    asksPassphrase: mounts.some(
+      ({ block, where }) =>
+        !innermost(block) && !recipe.mountpoints.find((other) => other.where === where)?.password,
+    ),
     marksUnfinished: hasMarks || buildsOnOld(layout) || hasNotes || notes.size > 0,
     notes,
   };

@@ -1,5 +1,5 @@
 import { listOf } from "../../core/suggest.ts";
-import { type Feature, hasFeature } from "../../system/features.ts";
+import { describeFeature, hasFeature } from "../../system/features.ts";
 import type { Host } from "../../system/host.ts";
 import { hasTool, packageOf } from "../../system/tools.ts";
 import type { Verdict } from "./verdict.ts";
@@ -18,7 +18,7 @@ export async function checkRequirements(host: Host, verdict: Verdict): Promise<v
   const features = [...verdict.features].sort();
   const present = await Promise.all(features.map((feature) => hasFeature(host, feature)));
   const named = (answer: boolean | undefined): string =>
-    listOf(features.filter((_, index) => present[index] === answer).map(describe), "and");
+    listOf(features.filter((_, index) => present[index] === answer).map(describeFeature), "and");
   if (named(undefined))
     verdict.warnings.push(`it cannot be told whether this kernel has ${named(undefined)}`);
   if (named(false)) {
@@ -28,9 +28,4 @@ export async function checkRequirements(host: Host, verdict: Verdict): Promise<v
       hint: "start a live system with the distribution's usual kernel and its modules",
     });
   }
-}
-
-function describe(feature: Feature): string {
-  if (feature.startsWith("filesystem:")) return `a driver for ${feature.slice("filesystem:".length)}`;
-  return feature === "loop" ? "loop devices" : feature;
 }

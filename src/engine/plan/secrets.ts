@@ -12,7 +12,7 @@ import type { Verdict } from "./verdict.ts";
 export async function loadSecrets(host: Host, recipe: Recipe, verdict: Verdict): Promise<void> {
   const loaded = [];
   for (const { secret, where } of recipe.secrets) {
-    if ((await verdict.check(where, () => secret.reveal())) !== undefined) loaded.push(secret);
+    if ((await verdict.check(where, () => secret.load(host.signal))) !== undefined) loaded.push(secret);
   }
   for (const secret of loaded) host.conceal(secret);
   // Again, now that the secrets in files and variables are known.

@@ -15,7 +15,7 @@ export interface Resolver {
 /** Simulates the setup steps on the layout, and gives those that are to be run, and the notes to write first. */
 export async function planSetup(
   recipeSteps: readonly SetupStep[],
-  { layout, notes }: Survey,
+  { layout, notes }: Pick<Survey, "layout" | "notes">,
   resolver: Resolver,
   verdict: Verdict,
 ): Promise<{ setup: SetupStep[]; notes: Map<string, RunNote> }> {

@@ -155,9 +155,9 @@ export class Survey {
   async #content(path: string, part?: Extent): Promise<Content | undefined> {
     const signature = await readSignature(this.host, path, part);
     if (!signature) return undefined;
-    const { type, label, version } = signature;
+    const { type, label, uuid, version } = signature;
     this.found.physicalVolume ||= type === PHYSICAL_VOLUME;
-    return { type, label, version, ...contentSize(path, part?.start ?? 0, type) };
+    return { type, label, uuid, version, ...contentSize(path, part?.start ?? 0, type) };
   }
 }
 

@@ -17,11 +17,26 @@ export class Download {
   readonly #path: string;
   readonly #changes = new EventEmitter();
   #written = 0;
+  #used = 0;
   #outcome: { error?: unknown } | undefined;
 
   constructor(descriptor: Descriptor, path: string) {
     this.#descriptor = descriptor;
     this.#path = path;
+  }
+
+  get fetchedBytes(): number {
+    return this.#written;
+  }
+
+  /** How far the blob has been followed. */
+  get usedBytes(): number {
+    return this.#used;
+  }
+
+  /** Whether those who follow it are waiting for more. */
+  get isAwaited(): boolean {
+    return !this.#outcome && this.#changes.listenerCount("change") > 0;
   }
 
   /** Never rejects: a failure reaches those who follow the blob. */
@@ -56,6 +71,7 @@ export class Download {
         const { bytesRead } = await file.read(buffer, 0, buffer.length, position);
         if (bytesRead === 0) throw new Error(`${this.#path} shrank while it was read`);
         position += bytesRead;
+        this.#used = Math.max(this.#used, position);
         yield buffer.subarray(0, bytesRead);
       }
     } finally {

@@ -29,6 +29,7 @@ export async function openOciSource(host: Host, source: string, options: OciOpti
       ...(image.manifest.layers.some(({ mediaType }) => mediaType.endsWith("zstd")) ? ["zstd"] : []),
     ],
     paths: reference.kind === "registry" ? [] : [reference.path],
+    unpackedBytes: measure(image, []).byMountpoint.get("/")?.likely ?? 0,
     measure: async (mountpoints) => measure(image, mountpoints),
     unpack: (destination) => unpackImage(host, image, reference.tag ?? "latest", destination),
   };

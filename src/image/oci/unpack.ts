@@ -11,6 +11,7 @@ import type { OciImage } from "./image.ts";
 import { Storage } from "./storage.ts";
 
 const PARALLEL_DOWNLOADS = 3;
+const METER_MS = 110;
 
 /** Fetches, hashes, decompresses and unpacks at once. One pass over each layer feeds both roots. */
 export async function unpackImage(
@@ -38,6 +39,24 @@ export async function unpackImage(
     for (const download of queue) await download.run(image.store, signal);
   });
 
+  const total = [...new Map(layers.map(({ digest, size }) => [digest, size])).values()].reduce(
+    (sum, size) => sum + size,
+    0,
+  );
+  let done = 0;
+  const report = (): void => {
+    const all = [...byDigest.values()];
+    // Whichever side holds the other up tells how far the work is.
+    const side = all.some(({ isAwaited }) => isAwaited) ? "fetchedBytes" : "usedBytes";
+    done = Math.max(
+      done,
+      all.reduce((sum, download) => sum + download[side], 0),
+    );
+    destination.onProgress(done, total);
+  };
+  const meter = setInterval(report, METER_MS);
+  report();
+
   try {
     for (const [index, download] of downloads.entries()) {
       await applyLayer(host, writer, download, image.config.diffIds[index] ?? "").catch((error: unknown) => {
@@ -47,7 +66,9 @@ export async function unpackImage(
     await writer.finish();
     storage.commit(image, tag, roots);
     await roots.settle();
+    report();
   } finally {
+    clearInterval(meter);
     stop.abort();
     await Promise.all(fetchers);
     storage.discardStaging();

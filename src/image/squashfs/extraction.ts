@@ -16,8 +16,8 @@ const QUEUE_MB = "16";
 export class Extraction {
   readonly #host: Host;
   readonly #file: string;
-
   readonly #listing: Listing;
+  #onWritten: (more: number) => void = () => {};
 
   constructor(host: Host, file: string, listing: Listing) {
     this.#listing = listing;
@@ -26,7 +26,15 @@ export class Extraction {
   }
 
   /** One unsquashfs for each filesystem, which turns a hard link across two of them into a copy. */
-  async unpack({ root, mountpoints, secondRoot }: Destination): Promise<void> {
+  async unpack({ root, mountpoints, secondRoot, onProgress }: Destination): Promise<void> {
+    const total =
+      this.#listing.bytesBelow("/", []) + (secondRoot ? this.#listing.bytesBelow("/", mountpoints) : 0);
+    let written = 0;
+    this.#onWritten = (more) => {
+      written += more;
+      onProgress(Math.min(written, total), total);
+    };
+    onProgress(0, total);
     const fillFirst = async (): Promise<void> => {
       // The root goes last, because the others touch the times of the directories above them.
       for (const path of [...mountpoints.toSorted((a, b) => b.length - a.length), "/"]) {
@@ -43,6 +51,8 @@ export class Extraction {
       });
     };
     await allSettledOrThrow([fillFirst(), fillSecond()]);
+    // Holes and hard links are counted, but not written.
+    onProgress(total, total);
   }
 
   async #extract(root: string, path: string, mountpoints: readonly string[]): Promise<void> {
@@ -65,7 +75,7 @@ export class Extraction {
         ...(plain ? ["-no-xattrs"] : []),
         ...["-dest", root, ...this.#selection(path, nested)],
       ],
-      { accept: "all", seconds: LONG },
+      { accept: "all", seconds: LONG, onWritten: this.#onWritten },
     );
     const { status, said, mentions } = result;
     if (status === 0) return;

@@ -1,6 +1,6 @@
 import { posix } from "node:path";
 import { InstallerError } from "../../core/errors.ts";
-import { resolveScoped } from "../../core/paths.ts";
+import { isWithin, resolveScoped } from "../../core/paths.ts";
 import { MiB } from "../../core/sizes.ts";
 import type { Host } from "../../system/host.ts";
 import { type Demand, footprint, mountpointOf, type SystemFiles } from "../destination.ts";
@@ -87,6 +87,20 @@ export class Listing implements SystemFiles {
       if (demand) demand.likely += footprint(typeof size === "number" ? size : 0);
     }
     return demands;
+  }
+
+  /** The size of the files in a folder, but not in those `excluded`. */
+  bytesBelow(folder: string, excluded: readonly string[]): number {
+    let bytes = 0;
+    for (const [path, size] of this.#entries) {
+      if (
+        typeof size === "number" &&
+        isWithin(path, folder) &&
+        !excluded.some((other) => isWithin(path, other))
+      )
+        bytes += size;
+    }
+    return bytes;
   }
 
   #findCommand(name: string): string | undefined {

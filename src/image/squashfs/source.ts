@@ -21,6 +21,7 @@ export async function openSquashfs(host: Host, source: string): Promise<ImageSou
     tools: ["unsquashfs"],
     paths: [file],
     files: listing,
+    unpackedBytes: listing?.bytesBelow("/", []) ?? 0,
     async measure(mountpoints, thorough) {
       const exact = thorough && listing ? await measureMounted(host, file, listing, mountpoints) : undefined;
       return { byMountpoint: exact ?? listing?.footprints(mountpoints) ?? new Map(), least: dataBytes };

@@ -116,6 +116,7 @@ export const grubMkconfig = definePostOperation({
   },
   changes: "writes a GRUB menu",
   targetTools: () => ["grub-mkconfig"],
+  seconds: () => 2,
   async apply({ output }, { target }) {
     target.files.makeDirectory(dirname(target.absolute(output)));
     await target.run(["grub-mkconfig", "-o", output], { seconds: LONG });

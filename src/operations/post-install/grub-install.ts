@@ -53,6 +53,7 @@ export const grubInstall = definePostOperation({
   },
   changes: "runs its grub-install",
   targetTools: () => ["grub-install"],
+  seconds: () => 1,
   plan: planGrubInstall,
   async apply(params, context) {
     const { bootDirectory, entryName, removable, loaderName = entryName } = params;

@@ -42,6 +42,7 @@ export const keyboard = definePostOperation({
   beforeInitramfs(params, { target, earlier }) {
     writeLayouts(target.files, [...earlier, params]);
   },
+  seconds: () => 1,
   async apply(params, { host, target, earlier }) {
     writeLayouts(target.files, [...earlier, params]);
     if (target.files.hasCommand("setupcon")) await target.run(["setupcon", "--save-only"]);

@@ -35,6 +35,7 @@ export const locale = definePostOperation({
   },
   changes: "sets the locale",
   targetTools: () => ["locale-gen"],
+  seconds: () => 2,
   async plan({ code }, { system, doubt }) {
     const supported = await system?.read(SUPPORTED);
     try {

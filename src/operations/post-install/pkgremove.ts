@@ -23,6 +23,7 @@ export const pkgremove = definePostOperation({
     additionalProperties: false,
   },
   changes: "removes packages",
+  seconds: () => 5,
   plan({ list }, context) {
     if (context.readsHostFile(list)) readNames(list);
   },

@@ -1,6 +1,8 @@
 import { definePostOperation } from "../operation.ts";
 import { command } from "../parameters.ts";
 
+const SLOW = /\b(update-initramfs|dracut|mkinitcpio|apt|apt-get|dnf|flatpak)\b/;
+
 export const shell = definePostOperation({
   name: "shell",
   description:
@@ -16,6 +18,8 @@ export const shell = definePostOperation({
   runsAnything: true,
   changes: "runs its commands",
   targetTools: () => ["sh"],
+  // Most commands take a moment, but a few are known to take long.
+  seconds: ({ commands }) => commands.reduce((sum, line) => sum + (SLOW.test(line) ? 10 : 0.05), 0.05),
   async apply({ commands }, { target }) {
     for (const line of commands) await target.shell(line);
   },

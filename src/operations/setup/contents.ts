@@ -38,6 +38,11 @@ export function toolsForContents({ filesystem, password }: Contents): string[] {
   return ["wipefs", makerOf(filesystem), ...(password ? ["cryptsetup"] : [])];
 }
 
+export function secondsForContents({ password }: Partial<Contents>): number {
+  // cryptsetup times its key derivation, and then derives the key twice at 2 s each.
+  return password ? 8 : 0.15;
+}
+
 export async function writeContents(host: Host, device: BlockDevice, contents: Contents): Promise<void> {
   await releaseDevice(host, device);
   let inner = device;

@@ -6,12 +6,20 @@ import { readSignature } from "../../system/signature.ts";
 import { defineSetupOperation, type SetupContext } from "../operation.ts";
 import { filesystem, label, partitionNumber, secret, volume } from "../parameters.ts";
 import type { SetupPlanContext } from "../planning.ts";
-import { type Contents, checkContents, planContents, toolsForContents, writeContents } from "./contents.ts";
+import {
+  type Contents,
+  checkContents,
+  planContents,
+  secondsForContents,
+  toolsForContents,
+  writeContents,
+} from "./contents.ts";
 
 const password = { ...secret, description: "The passphrase." } as const;
 
 const onPartition = {
   check: checkContents,
+  seconds: secondsForContents,
   tools: (params: Contents): string[] => ["sfdisk", ...toolsForContents(params)],
   plan(params: Contents & { number: number }, context: SetupPlanContext): void {
     planContents(context, partitionOf(context.disk(), params.number), params);
@@ -23,6 +31,7 @@ const onPartition = {
 
 const onVolume = {
   check: checkContents,
+  seconds: secondsForContents,
   tools: (params: Contents): string[] => ["lvm", ...toolsForContents(params)],
   plan(params: Contents & { volume: string }, context: SetupPlanContext): void {
     context.needs("device-mapper");

@@ -7,7 +7,14 @@ import { releaseDevice } from "../../system/holders.ts";
 import { wipeSignatures } from "../../system/signature.ts";
 import { defineSetupOperation, type Finding } from "../operation.ts";
 import { end, secret, start, toEnd } from "../parameters.ts";
-import { type Contents, checkContents, planContents, toolsForContents, writeContents } from "./contents.ts";
+import {
+  type Contents,
+  checkContents,
+  planContents,
+  secondsForContents,
+  toolsForContents,
+  writeContents,
+} from "./contents.ts";
 import { partitionName } from "./partitions.ts";
 
 const ENCRYPTED = "luks-";
@@ -71,6 +78,7 @@ export const mkpart = defineSetupOperation({
     const contents = contentsOf(params);
     return ["parted", "sfdisk", "partx", "wipefs", ...(contents ? toolsForContents(contents) : [])];
   },
+  seconds: (params) => 0.15 + secondsForContents(contentsOf(params) ?? {}),
   plan(params, context) {
     const partition = addPartition(
       context.layout,

@@ -1,7 +1,8 @@
-import { formatBytes, MiB } from "../core/sizes.ts";
-import type { Plan } from "../engine/plan/plan.ts";
-import { LUKS, PHYSICAL_VOLUME, UNREAD } from "../layout/model.ts";
-import type { BlockView, ContentView, DiskView, GroupView } from "../layout/snapshot.ts";
+import { formatBytes, MiB } from "../../core/sizes.ts";
+import type { Plan } from "../../engine/plan/plan.ts";
+import { LUKS, PHYSICAL_VOLUME, UNREAD } from "../../layout/model.ts";
+import type { BlockView, ContentView, DiskView, GroupView } from "../../layout/snapshot.ts";
+import { table } from "./table.ts";
 
 const BAR_WIDTH = 66;
 const FREE = "·";
@@ -44,7 +45,7 @@ export function planText({ before, after, losses }: Plan): string[] {
   return [...lines, "This existing data will be DESTROYED:", ...table(rows, [1]).map((line) => `  ${line}`)];
 }
 
-function diskLines(disk: DiskView): string[] {
+export function diskLines(disk: DiskView): string[] {
   if (!disk.table)
     return [
       [disk.content ? `no partition table; ${describe(disk.content)}` : "blank", disk.mountpoint ?? ""]
@@ -66,7 +67,7 @@ function diskLines(disk: DiskView): string[] {
   ];
 }
 
-function groupLines(group: GroupView | undefined): string[] {
+export function groupLines(group: GroupView | undefined): string[] {
   if (!group) return ["none"];
   const rows = group.volumes.map((volume) => [
     volume.pool ? `thin, in ${volume.pool}` : volume.type,
@@ -119,16 +120,4 @@ function bar({ size, partitions }: DiskView): string {
     return label ? `[${label}${"=".repeat(width)}]` : FREE.repeat(width);
   });
   return drawn.join("");
-}
-
-function table(rows: readonly string[][], rightAligned: readonly number[]): string[] {
-  const width = (column: number): number => Math.max(...rows.map((row) => row[column]?.length ?? 0));
-  return rows.map((row) =>
-    row
-      .map((cell, column) =>
-        rightAligned.includes(column) ? cell.padStart(width(column)) : cell.padEnd(width(column)),
-      )
-      .join("  ")
-      .trimEnd(),
-  );
 }

@@ -1,0 +1,135 @@
+import { type Command, defineCommand, type Options } from "./command.ts";
+
+// Each command's code is loaded only when it is run.
+
+export const GLOBAL_OPTIONS = {
+  verbose: { type: "count", alias: "v", describe: "Show each command that is run; twice, also its output" },
+  "no-color": { type: "boolean", describe: "Use no colour" },
+  config: { type: "string", value: "FILE", describe: "Read settings from this file" },
+} as const satisfies Options;
+
+const recipe = {
+  type: "string",
+  value: "FILE",
+  required: true,
+  describe: "A JSON recipe, or - for stdin",
+} as const;
+const json = { type: "boolean", describe: "Print JSON" } as const;
+const plugin = {
+  type: "list",
+  value: "FILE",
+  describe: "Add the operations in this module",
+} as const;
+const log = { type: "string", value: "FILE", describe: "Append all that -vv shows to this file" } as const;
+
+export const INSTALL = defineCommand({
+  name: "install",
+  describe: "Install a system from a recipe",
+  positionals: { recipe },
+  options: {
+    events: {
+      type: "string",
+      value: "FILE|FD",
+      describe: "Write progress as JSON lines to a file or descriptor",
+    },
+    log,
+    plugin,
+    "keep-mounted": { type: "boolean", describe: "Leave the new system mounted on /mnt/a" },
+    "dry-run": { type: "boolean", describe: "The same as the plan command" },
+  },
+  examples: [
+    ["sudo installer recipe.json", "Install"],
+    ["sudo installer --events 1 --log install.log recipe.json", "Install for a front end that reads stdout"],
+  ],
+  run: async (args, invocation) =>
+    args["dry-run"]
+      ? (await import("./commands/plan.ts")).planCommand(args.recipe, false, invocation)
+      : (await import("./commands/install.ts")).installCommand(args.recipe, invocation),
+});
+
+export const NEW_OPTIONS = {
+  preset: {
+    type: "string",
+    value: "NAME",
+    required: true,
+    suggestions: ["single", "two-roots", "thin-encrypted"],
+    describe: "The layout: single, two-roots or thin-encrypted",
+  },
+  disk: { type: "string", value: "DISK|FILE", required: true, describe: "A block device, or an image file" },
+  size: { type: "string", value: "SIZE", describe: "The size of an image file, such as 20GiB" },
+  source: { type: "string", value: "FILE|IMAGE", required: true, describe: "A squashfs or an OCI image" },
+  firmware: { type: "string", choices: ["bios", "efi"], describe: "By default, what started this machine" },
+  encrypt: { type: "boolean", describe: "Encrypt user data with $DISK_PASSPHRASE" },
+  hostname: { type: "string", value: "NAME", describe: "The new system's name" },
+  user: { type: "string", value: "NAME", describe: "Add an administrator with $USER_PASSWORD" },
+  "kernel-arguments": { type: "string", value: "TEXT", describe: "Such as console=ttyS0" },
+  output: { type: "string", alias: "o", value: "FILE", describe: "Write to this file instead of stdout" },
+  force: { type: "boolean", describe: "Replace that file if it exists" },
+} as const satisfies Options;
+
+export const COMMANDS: readonly Command[] = [
+  INSTALL,
+  defineCommand({
+    name: "plan",
+    describe: "Simulate a recipe on this machine; writes nothing",
+    positionals: { recipe },
+    options: { json, log, plugin },
+    examples: [["sudo installer plan recipe.json", "See what would be made, and what destroyed"]],
+    run: async (args, invocation) =>
+      (await import("./commands/plan.ts")).planCommand(args.recipe, args.json ?? false, invocation),
+  }),
+  defineCommand({
+    name: "validate",
+    describe: "Check a recipe, without root, devices or network",
+    positionals: { recipe },
+    options: { plugin },
+    examples: [["installer validate recipe.json", "List all mistakes in a recipe"]],
+    run: async (args, invocation) =>
+      (await import("./commands/validate.ts")).validateCommand(args.recipe, invocation),
+  }),
+  defineCommand({
+    name: "new",
+    describe: "Write a recipe from a preset",
+    positionals: {},
+    options: NEW_OPTIONS,
+    examples: [
+      ["installer new --preset single --disk /dev/sdb --source root.squashfs", "Print a recipe for a disk"],
+      [
+        "installer new --preset two-roots --disk vm.img --size 20GiB \\\n  --source oci:image:v1 --user ada -o recipe.json",
+        "Write one for an image file",
+      ],
+    ],
+    run: async (args, { output }) => (await import("./commands/new.ts")).newCommand(args, output),
+  }),
+  defineCommand({
+    name: "disks",
+    describe: "List the disks, what they hold, and what uses them",
+    positionals: { disk: { type: "string", value: "DISK", describe: "Only this one" } },
+    options: { json },
+    examples: [["sudo installer disks --json", "For a disk picker"]],
+    run: async (args, invocation) =>
+      (await import("./commands/disks.ts")).disksCommand(args.disk, args.json ?? false, invocation),
+  }),
+  defineCommand({
+    name: "doctor",
+    describe: "Say what this machine can do, and what it lacks",
+    positionals: {},
+    options: { json },
+    examples: [["installer doctor", "Find the packages that a live system still needs"]],
+    run: async (args, invocation) =>
+      (await import("./commands/doctor.ts")).doctorCommand(args.json ?? false, invocation),
+  }),
+  defineCommand({
+    name: "completion",
+    describe: "Print a completion script",
+    positionals: {
+      shell: { type: "string", choices: ["bash", "zsh"], describe: "By default, that of $SHELL" },
+    },
+    options: {},
+    examples: [["source <(installer completion bash)", "Complete in this shell"]],
+    async run({ shell = process.env.SHELL?.endsWith("zsh") ? "zsh" : "bash" }, { output }) {
+      const { completionScript } = await import("./help/completion.ts");
+      output.text(completionScript(shell, COMMANDS, GLOBAL_OPTIONS));
+    },
+  }),
+];

@@ -1,0 +1,19 @@
+import { throwIfAny } from "../../core/errors.ts";
+import { dryRun } from "../../engine/dry-run.ts";
+import { reportOf } from "../../engine/plan/report.ts";
+import type { Invocation } from "../command.ts";
+import { planText } from "../display/plan-text.ts";
+import { EXITS } from "../exit-codes.ts";
+import { loadRecipe } from "../recipe-file.ts";
+
+export async function planCommand(path: string, json: boolean, invocation: Invocation): Promise<void> {
+  const { output, signal } = invocation;
+  const recipe = await loadRecipe(path, invocation);
+  const plan = await dryRun(recipe, { listener: output.listener, signal });
+  if (json) {
+    const problems = plan.problems.map((problem) => ({ ...problem, exitCode: EXITS[problem.category].code }));
+    output.json({ ...reportOf(recipe, plan), problems });
+  } else if (plan.problems.length === 0) for (const line of planText(plan)) output.result(line);
+  for (const message of plan.warnings) output.listener({ type: "warning", message });
+  throwIfAny(plan.problems);
+}

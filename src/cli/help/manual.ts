@@ -1,0 +1,86 @@
+import { COMMANDS, GLOBAL_OPTIONS } from "../catalogue.ts";
+import type { Command, Options } from "../command.ts";
+import { EXITS } from "../exit-codes.ts";
+import { CONFIG_FILE, settingsSchema, variableOf } from "../settings.ts";
+
+const escaped = (text: string): string =>
+  text.replaceAll("\\", "\\e").replaceAll("-", "\\-").replaceAll("'", "\\(aq");
+const bold = (text: string): string => `\\fB${escaped(text)}\\fR`;
+const italic = (text: string): string => `\\fI${escaped(text)}\\fR`;
+const item = (term: string, text: string): string[] => [".TP", term, `${escaped(text)}.`];
+
+/** docs/installer.1, which `npm run generate` writes. */
+export function manualPage(): string {
+  const variables = Object.keys(settingsSchema.properties).map((key) => bold(variableOf(key)));
+  return `${[
+    '.TH INSTALLER 1 "" installer "User Commands"',
+    ".nh",
+    ".ad l",
+    ".SH NAME",
+    "installer, albius \\- install a Linux system from a JSON recipe",
+    ".SH SYNOPSIS",
+    ...["installer", "albius"].flatMap((name) => [
+      `${bold(name)} [${italic("options")}] ${italic("recipe")}`,
+      ".br",
+    ]),
+    `${bold("installer")} ${italic("command")} [${italic("options")}]`,
+    ".SH DESCRIPTION",
+    "Takes a blank disk to a booting system: partitions it, unpacks a squashfs or OCI image into one or two",
+    "roots, and configures them in a chroot. The whole recipe is simulated first, and a doomed one is",
+    "refused before the first write. Results go to stdout; progress and errors go to stderr.",
+    ".SH COMMANDS",
+    ...COMMANDS.flatMap(section),
+    ".SH GLOBAL OPTIONS",
+    ...optionItems(GLOBAL_OPTIONS),
+    ...item(`${bold("--help")}, ${bold("--version")}`, "Print that, and exit"),
+    ".SH EXIT STATUS",
+    ...item(bold("0"), "Success"),
+    ...Object.entries(EXITS).flatMap(([category, { code, when }]) =>
+      item(bold(String(code)), `${category}: ${when}`),
+    ),
+    ".SH ENVIRONMENT",
+    ...item(
+      [...variables, bold("INSTALLER_CONFIG")].join(", "),
+      "Stand in for the flag of that name, and go before the config file",
+    ),
+    ...item(bold("NO_COLOR"), "Use no colour"),
+    ".SH FILES",
+    ...item(italic(CONFIG_FILE), "Settings"),
+    ...item(`${italic("/mnt/a")}, ${italic("/mnt/b")}`, "The roots, during an install"),
+    ".SH EXAMPLES",
+    ...COMMANDS.flatMap(({ examples }) => examples).flatMap(([line, what]) => [
+      ".TP 3",
+      `${escaped(what)}:`,
+      ".EX",
+      escaped(line),
+      ".EE",
+    ]),
+    ".SH SEE ALSO",
+    `${italic("RECIPE.md")} and ${italic("docs/")}, in ${italic("/usr/share/doc/installer")} or beside the program.`,
+  ].join("\n")}\n`;
+}
+
+function section({ name, describe, positionals, options }: Command): string[] {
+  const words = Object.entries(positionals).map(([key, { required }]) =>
+    required ? italic(key) : `[${italic(key)}]`,
+  );
+  return [
+    `.SS ${[name, ...words].join(" ")}`,
+    `${escaped(describe)}.`,
+    ...Object.entries(positionals).flatMap(([key, option]) =>
+      item(italic(option.choices?.join("|") ?? key), option.describe),
+    ),
+    ...optionItems(options),
+  ];
+}
+
+function optionItems(options: Options): string[] {
+  return Object.entries(options).flatMap(([name, { alias, value, choices, describe, required }]) => {
+    const flags = [...(alias ? [`-${alias}`] : []), `--${name}`].map(bold).join(", ");
+    const argument = value ?? choices?.join("|");
+    return item(
+      argument ? `${flags} ${italic(argument)}` : flags,
+      required ? `${describe}. Required` : describe,
+    );
+  });
+}

@@ -1,0 +1,83 @@
+import { messageOf } from "../core/errors.ts";
+import { type DiskView, type GroupView, snapshot } from "../layout/snapshot.ts";
+import { BlockDevice } from "../system/block.ts";
+import { type Hardware, listDisks } from "../system/hardware.ts";
+import type { Host } from "../system/host.ts";
+import { logicalVolumeOf } from "../system/lvm.ts";
+import { mountsOf } from "../system/mounts.ts";
+import { isSwapping } from "../system/swap.ts";
+import { hasTool } from "../system/tools.ts";
+import { useOf } from "./plan/guards.ts";
+import { Survey } from "./plan/survey.ts";
+import { surveyLvm } from "./plan/survey-lvm.ts";
+
+export interface Use {
+  /** With `system` or `busy` a recipe that overwrites the device is refused; the others it releases. */
+  readonly kind: "system" | "busy" | "mounted" | "swap" | "open";
+  readonly device: string;
+  /** In words that follow the device's name. */
+  readonly reason: string;
+}
+
+export interface DiskInfo extends DiskView, Hardware {
+  readonly inUse: boolean;
+  readonly uses: readonly Use[];
+  /** Why its partitions could not be read. */
+  readonly error?: string;
+}
+
+/** Every disk of this machine, with what it holds and what uses it. One that cannot be read is listed all the same. */
+export function takeInventory(
+  host: Host,
+  only?: string,
+): Promise<{ disks: DiskInfo[]; volumeGroups: readonly GroupView[] }> {
+  return host.borrowing(async () => {
+    const survey = new Survey(host);
+    const found = await listDisks(only === undefined ? undefined : BlockDevice.at(only).disk);
+    const errors = new Map<BlockDevice, string>();
+    for (const { device } of found) {
+      await survey.disk(device).catch((error: unknown) => errors.set(device, messageOf(error)));
+      host.signal.throwIfAborted();
+    }
+    if (survey.found.physicalVolume && hasTool("lvm")) {
+      await surveyLvm(survey, () => false).catch((error: unknown) => host.warn(messageOf(error)));
+    }
+    const { disks, volumeGroups } = snapshot(survey.layout);
+    return {
+      disks: found.map(({ device, hardware }) => {
+        const { path, bytes, sectorSize } = device;
+        const view = disks.find((disk) => disk.device === path) ?? {
+          device: path,
+          size: bytes,
+          sectorSize,
+          partitions: [],
+        };
+        const uses = usesOf(device);
+        const { partitions, ...rest } = view;
+        return { ...rest, ...hardware, inUse: uses.length > 0, uses, partitions, error: errors.get(device) };
+      }),
+      volumeGroups,
+    };
+  });
+}
+
+function usesOf(disk: BlockDevice): Use[] {
+  const uses: Use[] = [];
+  for (const layer of disk.stack) {
+    const add = (kind: Use["kind"], reason: string): number =>
+      uses.push({ kind, device: layer.path, reason });
+    const { guard } = useOf(layer);
+    // What stands on a device has said it already.
+    const isEcho = uses.some(({ reason }) => reason === guard?.reason);
+    if (guard && !isEcho) add(guard.forbidsMounting ? "system" : "busy", guard.reason);
+    const [mount] = mountsOf(layer);
+    if (mount && !guard?.forbidsMounting) add("mounted", `is mounted on ${mount.target}`);
+    if (isSwapping(layer.path)) add("swap", "is active swap");
+    if (layer.name === disk.name || layer.members.length === 0) continue;
+    const mapping = layer.attribute("dm/uuid")?.startsWith("CRYPT-")
+      ? "an open LUKS volume"
+      : "an active array or mapping";
+    add("open", `is ${logicalVolumeOf(layer) ? "an active logical volume" : mapping}`);
+  }
+  return uses;
+}

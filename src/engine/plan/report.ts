@@ -1,0 +1,34 @@
+import type { Problem } from "../../core/errors.ts";
+import type { Snapshot } from "../../layout/snapshot.ts";
+import type { Recipe } from "../../recipe/recipe.ts";
+import type { Plan } from "./plan.ts";
+
+/** A plan as other programs get it. */
+export interface PlanReport {
+  readonly version: 1;
+  readonly ok: boolean;
+  readonly problems: readonly Problem[];
+  readonly warnings: readonly string[];
+  readonly before: Snapshot;
+  /** Only if there is no problem. */
+  readonly after?: Snapshot;
+  readonly destroys: readonly { device: string; size: number; type?: string; label?: string }[];
+}
+
+export function reportOf(recipe: Recipe, { problems, warnings, before, after, losses }: Plan): PlanReport {
+  const ok = problems.length === 0;
+  return {
+    version: 1,
+    ok,
+    problems,
+    warnings: [...recipe.warnings, ...warnings],
+    before,
+    after: ok ? after : undefined,
+    destroys: losses.map(({ device, bytes, content }) => ({
+      device,
+      size: bytes,
+      type: content?.type,
+      label: content?.label,
+    })),
+  };
+}

@@ -1,0 +1,182 @@
+import { InstallerError } from "../core/errors.ts";
+import type { JsonObject } from "../core/json.ts";
+import { formatBytes, GiB, MiB } from "../core/sizes.ts";
+import { listOf, nearest } from "../core/suggest.ts";
+
+export interface Choices {
+  readonly disk: { readonly path: string } | { readonly image: string; readonly size: number | string };
+  readonly bytes: number;
+  readonly installation: { readonly method: "unsquashfs" | "oci"; readonly source: string };
+  readonly firmware: "bios" | "efi";
+  /** Boot through the firmware's fallback path, and add no entry to this machine's. */
+  readonly removable: boolean;
+  readonly encrypt: boolean;
+  readonly hostname: string;
+  readonly user?: string;
+  readonly kernelArguments?: string;
+}
+
+export const PASSPHRASE = { env: "DISK_PASSPHRASE" } as const;
+export const PASSWORD = { env: "USER_PASSWORD" } as const;
+
+const DISK = "@main";
+/** In MiB, like all sizes here. */
+const LARGEST_ROOT = 32 * 1024;
+
+/** Collects the steps and mountpoints of one disk, from its start onwards. */
+class Draft {
+  readonly setup: JsonObject[] = [{ disk: DISK, operation: "label", params: ["gpt"] }];
+  readonly mountpoints: { partition: string; target: string }[] = [];
+  readonly #size: number;
+  #position = 1;
+  #count = 0;
+
+  constructor(bytes: number) {
+    // The last MiB holds the backup table.
+    this.#size = Math.floor(bytes / MiB) - 1;
+  }
+
+  get free(): number {
+    return this.#size - this.#position;
+  }
+
+  /** Without a `size`, it takes the rest. */
+  partition(
+    name: string,
+    filesystem: string,
+    { size, flag, target }: { size?: number; flag?: string; target?: string },
+  ): string {
+    const start = this.#position;
+    this.#position += size ?? this.free;
+    const password = filesystem.startsWith("luks-") ? [PASSPHRASE] : [];
+    const params = [name, filesystem, start, size ? this.#position : -1, ...password];
+    const partition = `${DISK}:${++this.#count}`;
+    this.setup.push({ disk: DISK, operation: "mkpart", params });
+    if (flag) this.setup.push({ disk: DISK, operation: "setflag", params: [this.#count, flag, true] });
+    if (target) this.mountpoints.push({ partition, target });
+    return partition;
+  }
+
+  boot(): void {
+    this.partition("boot", "ext4", { size: this.#size < 16 * 1024 ? 512 : 1024, target: "/boot" });
+  }
+
+  lvm(operation: string, ...params: unknown[]): void {
+    this.setup.push({ operation, params });
+  }
+}
+
+const share = (free: number, part: number, most: number): number =>
+  Math.min(most, Math.floor((free * part) / 64) * 64);
+
+const PRESETS: Readonly<Record<string, { leastGiB: number; lay(draft: Draft, choices: Choices): void }>> = {
+  single: {
+    leastGiB: 2,
+    lay(draft, { encrypt }) {
+      if (encrypt) draft.boot();
+      draft.partition("root", encrypt ? "luks-ext4" : "ext4", { target: "/" });
+    },
+  },
+  "two-roots": {
+    leastGiB: 5,
+    lay(draft, { encrypt }) {
+      draft.boot();
+      const size = share(draft.free, 0.35, LARGEST_ROOT);
+      for (const name of ["root-a", "root-b"]) draft.partition(name, "btrfs", { size, target: "/" });
+      draft.partition("home", encrypt ? "luks-ext4" : "ext4", { target: "/home" });
+    },
+  },
+  "thin-encrypted": {
+    leastGiB: 6,
+    lay(draft) {
+      draft.boot();
+      const pool = share(draft.free, 0.6, 2 * LARGEST_ROOT);
+      const device = draft.partition("lvm", "none", {});
+      draft.lvm("pvcreate", device);
+      draft.lvm("vgcreate", "system", [device]);
+      draft.lvm("lvcreate", "roots", "system", "linear", pool);
+      draft.lvm("lvcreate", "roots-meta", "system", "linear", 128);
+      draft.lvm("make-thin-pool", "system/roots", "system/roots-meta");
+      for (const name of ["root-a", "root-b"]) {
+        draft.lvm("lvcreate-thin", name, "system", pool, "roots");
+        draft.lvm("lvm-format", `system/${name}`, "btrfs", name);
+        draft.mountpoints.push({ partition: `/dev/system/${name}`, target: "/" });
+      }
+      // Not all, since a pool that fills up must be able to grow.
+      draft.lvm("lvcreate", "home", "system", "linear", "90%FREE");
+      draft.lvm("lvm-luks-format", "system/home", "btrfs", PASSPHRASE, "home");
+      draft.mountpoints.push({ partition: "/dev/system/home", target: "/home" });
+    },
+  },
+};
+
+export function checkPreset(name: string): (typeof PRESETS)[string] {
+  const preset = Object.hasOwn(PRESETS, name) ? PRESETS[name] : undefined;
+  if (preset) return preset;
+  const close = nearest(name, Object.keys(PRESETS));
+  throw new InstallerError(
+    "usage",
+    `there is no preset ${JSON.stringify(name)}; there are ${listOf(Object.keys(PRESETS), "and")}`,
+    {
+      hint: close && `did you mean "${close}"?`,
+    },
+  );
+}
+
+export function recipeFromPreset(name: string, choices: Choices): JsonObject {
+  const { leastGiB, lay } = checkPreset(name);
+  const { bytes, firmware } = choices;
+  if (bytes < leastGiB * GiB) {
+    throw new InstallerError(
+      "machine",
+      `the preset ${name} needs ${leastGiB} GiB, and the disk has ${formatBytes(bytes)}`,
+    );
+  }
+  const draft = new Draft(bytes);
+  // 260 MiB is the least FAT32 on 4096-byte sectors.
+  const esp = { size: bytes < 16 * GiB ? 300 : 512, flag: "esp", target: "/boot/efi" };
+  if (firmware === "efi") draft.partition("EFI", "fat32", esp);
+  else draft.partition("grub", "none", { size: 1, flag: "bios_grub" });
+  lay(draft, choices);
+  return {
+    disks: { main: choices.disk },
+    setup: draft.setup,
+    mountpoints: draft.mountpoints.toSorted((a, b) => a.target.length - b.target.length),
+    installation: choices.installation,
+    postInstallation: configuration(
+      choices,
+      draft.mountpoints.filter(({ target }) => target === "/").length > 1,
+    ),
+  };
+}
+
+function configuration(
+  { hostname, user, kernelArguments, firmware, removable }: Choices,
+  hasRootB: boolean,
+): JsonObject[] {
+  const inRoot = (root: string | undefined, operation: string, ...params: unknown[]): JsonObject => ({
+    chroot: true,
+    root,
+    operation,
+    params,
+  });
+  const all = hasRootB ? "both" : undefined;
+  const esp = firmware === "efi" ? [`${DISK}:1`] : [];
+  const menuOfB = [
+    inRoot("b", "grub-mkconfig", "/boot/grub/root-b.cfg"),
+    inRoot(
+      undefined,
+      "shell",
+      "echo 'menuentry \"Root B\" --hotkey=b { configfile $prefix/root-b.cfg }' > /boot/grub/custom.cfg",
+      "sed -i '/BEGIN.*41_custom/,/END/d' /boot/grub/root-b.cfg",
+    ),
+  ];
+  return [
+    inRoot(all, "hostname", hostname),
+    ...(user ? [inRoot(all, "adduser", user, user, ["sudo"], PASSWORD)] : []),
+    ...(kernelArguments ? [inRoot(all, "grub-default-config", `GRUB_CMDLINE_LINUX=${kernelArguments}`)] : []),
+    inRoot(undefined, "grub-install", "/boot", DISK, firmware, "linux", removable, ...esp),
+    inRoot(undefined, "grub-mkconfig", "/boot/grub/grub.cfg"),
+    ...(hasRootB ? menuOfB : []),
+  ];
+}

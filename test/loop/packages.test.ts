@@ -1,0 +1,95 @@
+import { beforeAll, describe, expect, test } from "vitest";
+import { ALL, canRun } from "../support/capabilities.ts";
+import {
+  debian,
+  inChroot,
+  inspect,
+  makeTinyRoot,
+  recipeFor,
+  squashfs,
+  useLocalMachine,
+} from "../support/fixtures.ts";
+import { PROJECT, quote } from "../support/machine.ts";
+
+describe.runIf(canRun("loop"))("outside the checkout", () => {
+  const machine = useLocalMachine();
+  const npm = "npm --offline --no-audit --no-fund --loglevel=error";
+
+  async function expectInstalls(command) {
+    await machine.sh(`rm -f disk.img; ${command} recipe.json`);
+    expect(await inspect(machine, { a: 1 }, "cat a/etc/hostname")).toBe("packaged");
+  }
+
+  beforeAll(async () => {
+    await makeTinyRoot(machine);
+    await machine.sh(
+      "cat > recipe.json",
+      JSON.stringify(recipeFor([["/"]], squashfs(), [inChroot("hostname", "packaged")])),
+    );
+    // A copy, since packing builds again.
+    await machine.sh(
+      `mkdir source; tar -c -C ${quote(PROJECT)} --exclude=./{.git,node_modules,dist,out} . | tar -x -C source`,
+    );
+  });
+
+  test("npm pack's tarball installs a system, and types a program", async () => {
+    await machine.sh(`
+      cp -r source packed; cp -aH ${quote(PROJECT)}/node_modules packed/
+      (cd packed; ${npm} pack --pack-destination ..)
+      ${npm} install --global --prefix prefix ./installer-*.tgz
+      mkdir user; cd user; echo '{ "type": "module" }' > package.json
+      ${npm} install ../installer-*.tgz
+      mkdir node_modules/@types; ln -s ${quote(PROJECT)}/node_modules/@types/node node_modules/@types/`);
+    await expectInstalls("prefix/bin/albius");
+
+    const program = (use) => `
+      import { definePostOperation, validate } from "installer";
+      const operation = definePostOperation({
+        name: "count", description: "Counts.",
+        parameters: { type: "object", properties: { n: { type: "integer" } }, required: ["n"], additionalProperties: false },
+        apply({ n }, { host }) { host.notice(${use}); },
+      });
+      console.log(validate({ setup: [{ operation: "vgremove", params: ["a"] }] }, { operations: [operation] }).warnings.length);`;
+    const compile = `cd user; cat > main.ts; ${quote(PROJECT)}/node_modules/.bin/tsc --ignoreConfig --strict --module nodenext --types node main.ts`;
+    expect(await machine.sh(`${compile}; node main.js`, program("n.toFixed()"))).toBe("1");
+    expect((await machine.exec(compile, program("n"))).stdout).toContain(
+      "'number' is not assignable to parameter of type 'string'",
+    );
+  });
+
+  test.runIf(ALL)("so does an install from a git URL", async () => {
+    await machine.sh(`
+      (cd source; git init -q; git add -A; git -c user.name=test -c user.email=test@localhost commit -qm all)
+      mkdir cloned; cd cloned; echo '{}' > package.json
+      ${npm} install "git+file://$PWD/../source"`);
+    await expectInstalls("cloned/node_modules/.bin/installer");
+  });
+
+  test("the .deb and the tarball install a system from a Debian that has no Node", async () => {
+    await machine.sh(`
+      mkdir -p clean/{upper,work,root} unpacked
+      ${quote(PROJECT)}/utils/package.sh --no-build built
+      tar -xf built/*.tar.gz -C unpacked --strip-components=1`);
+    const inDebian = (command) =>
+      `unshare --mount sh -ec ${quote(`
+        mount -t overlay overlay -o lowerdir=${debian()}/root,upperdir=clean/upper,workdir=clean/work clean/root
+        for folder in dev proc sys; do mount --rbind /$folder clean/root/$folder; done
+        mount --bind . clean/root/srv
+        exec chroot clean/root env -i PATH=/usr/sbin:/usr/bin sh -ec "cd /srv; $0 \\$*" sh "$@"`)} ${quote(command)}`;
+    expect(await machine.sh(inDebian("command -v node nodejs || echo none"))).toBe("none");
+    await expectInstalls(inDebian("unpacked/bin/installer"));
+    await machine.sh(inDebian("dpkg --install built/*.deb"));
+    await expectInstalls(inDebian("albius"));
+    expect(await machine.sh("dpkg-deb --field built/*.deb Depends")).toMatch(
+      /parted.*lvm2.*cryptsetup-bin.*squashfs-tools/s,
+    );
+    const listed = await machine.sh("dpkg-deb --contents built/*.deb");
+    for (const name of [
+      "man1/installer.1.gz",
+      "completions/installer",
+      "_installer",
+      "schemas/event.schema.json",
+    ])
+      expect(listed).toContain(name);
+  });
+});

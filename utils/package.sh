@@ -1,0 +1,80 @@
+#!/bin/bash
+# Builds a .deb and a tarball that carry their own Node, and prints their paths. Needs no root.
+#   utils/package.sh [--no-build] [FOLDER]      FOLDER is out/ by default
+set -euo pipefail
+# shellcheck source=utils/common.sh
+source "$(dirname "$0")/common.sh"
+
+if [[ ${1:-} == --no-build ]]; then shift; else build_project; fi
+out=$(realpath -m "${1:-$PROJECT/out}")
+version=$(node -p 'require(process.argv[1]).version' "$PROJECT/package.json")
+architecture=$(dpkg --print-architecture)
+name=installer-$version-linux-$architecture
+umask 022
+mkdir -p "$out"
+work=$(mktemp -d "$out/.packaging.XXXXXX")
+trap 'rm -rf --one-file-system "$work"' EXIT
+
+# A Node that needs only the C and C++ libraries, and its licence. A distribution's own is split into many.
+node=$(node -p process.execPath)
+licence=$(find "${node%/bin/node}"/{,share/doc/node*/}LICENSE -print -quit 2>/dev/null || true)
+if [[ -z $licence || $(ldd "$node") =~ libnode|libuv|libicu|libssl ]]; then
+  say "Fetching the official build of Node from npm"
+  (cd "$work" && npm pack --silent "$(node -p '"node-linux-" + process.arch + "@" + parseInt(process.versions.node)')" >/dev/null)
+  tar --extract --file "$work"/node-linux-*.tgz --directory "$work"
+  node=$work/package/bin/node licence=$work/package/LICENSE
+fi
+
+# The same tree serves as /usr in the .deb, and runs from anywhere in the tarball.
+tree=$work/$name
+lib=$tree/lib/installer
+doc=$tree/share/doc/installer
+mkdir -p "$lib/names" "$doc" "$tree"/{bin,share/{installer,man/man1,bash-completion/completions,zsh/vendor-completions}}
+install -m 755 "$node" "$lib/node"
+cp -r "$PROJECT/dist" "$lib/"
+rm -rf "$lib/dist/types"
+echo '{ "type": "module" }' >"$lib/package.json"
+install -m 755 "$PROJECT/utils/launcher.sh" "$tree/bin/installer"
+ln -s installer "$tree/bin/albius"
+for program in installer albius; do ln -s ../dist/installer.js "$lib/names/$program"; done
+
+cp -r "$PROJECT"/{schemas,recipes,examples} "$tree/share/installer/"
+cp -r "$PROJECT"/{README.md,RECIPE.md,docs} "$doc/"
+cat "$licence" "$PROJECT/dist/LICENSES.txt" | gzip -9n >"$doc/third-party-licenses.gz"
+gzip -9n <"$doc/docs/installer.1" >"$tree/share/man/man1/installer.1.gz"
+rm "$doc/docs/installer.1"
+ln -s installer.1.gz "$tree/share/man/man1/albius.1.gz"
+"$tree/bin/installer" completion bash >"$tree/share/bash-completion/completions/installer"
+ln -s installer "$tree/share/bash-completion/completions/albius"
+"$tree/bin/installer" completion zsh >"$tree/share/zsh/vendor-completions/_installer"
+chmod -R go+rX,go-w "$tree"
+
+tar --create --gzip --owner=0 --group=0 --sort=name --file "$work/$name.tar.gz" --directory "$work" "$name"
+
+mkdir -p "$work/deb/DEBIAN"
+mv "$tree" "$work/deb/usr"
+cat >"$work/deb/DEBIAN/control" <<CONTROL
+Package: installer
+Version: $version
+Architecture: $architecture
+Maintainer: ${DEBFULLNAME:-The installer project} <${DEBEMAIL:-root@localhost}>
+Installed-Size: $(du -sk "$work/deb/usr" | cut -f1)
+Depends: libc6 (>= 2.28), libstdc++6, libgcc-s1, parted, fdisk, mount, lvm2, dmsetup, thin-provisioning-tools,
+ cryptsetup-bin, btrfs-progs, e2fsprogs, dosfstools, squashfs-tools (>= 1:4.5), zstd
+Recommends: isal, efibootmgr, xfsprogs, ntfs-3g, mdadm, ca-certificates
+Suggests: reiserfsprogs, udftools
+Provides: albius
+Conflicts: albius
+Replaces: albius
+Section: admin
+Priority: optional
+Description: Linux installer back end
+ Takes a blank disk to a booting system with two roots, from a JSON recipe and a
+ squashfs or OCI image. It runs Albius's recipes unchanged.
+CONTROL
+(cd "$work/deb" && find usr -type f -print0 | sort -z | xargs -0 md5sum >DEBIAN/md5sums)
+deb=installer_${version}_$architecture.deb
+dpkg-deb --root-owner-group -Zzstd --build "$work/deb" "$work/$deb" >&2
+
+mv "$work/$deb" "$work/$name.tar.gz" "$out/"
+printf '%s\n' "$out/$deb" "$out/$name.tar.gz"
