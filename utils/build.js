@@ -1,6 +1,4 @@
 // Bundles the program and the library with all that they use, so that they start fast and need nothing but Node.
-//   node utils/build.js [--types]
-import { execFileSync } from "node:child_process";
 import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { build } from "esbuild";
@@ -41,7 +39,3 @@ const { metafile } = await build({
 });
 chmodSync("dist/installer.js", 0o755);
 writeFileSync("dist/LICENSES.txt", licences(Object.keys(metafile.inputs)).join("\n"));
-if (process.argv.includes("--types"))
-  execFileSync(process.execPath, ["node_modules/typescript/bin/tsc", "--project", "tsconfig.types.json"], {
-    stdio: "inherit",
-  });
