@@ -1,6 +1,8 @@
 // npm runs this after an install from git or in the checkout, and before it packs.
+
 import { execFileSync } from "node:child_process";
-import { existsSync } from "node:fs";
+import { existsSync, mkdirSync, realpathSync, unlinkSync } from "node:fs";
+import { join } from "node:path";
 
 // For `npm install --global git+…`, npm passes --global on to the clone, which then gets no build tools.
 if (!existsSync("node_modules/esbuild"))
@@ -9,6 +11,14 @@ if (!existsSync("node_modules/esbuild"))
     ["ci", "--global=false", "--location=project", "--prefix=.", "--include=dev", "--ignore-scripts"],
     { stdio: "inherit" },
   );
+// That also makes the installed package a link to the clone, which npm is about to delete.
+const installed = join(process.env.npm_config_global_prefix ?? "", "lib/node_modules/installer");
+const isClone = /\/git-clone\w+$/.test(process.cwd()) && !process.env._PACOTE_NO_PREPARE_;
+if (isClone && existsSync(installed) && realpathSync(installed) === process.cwd()) {
+  unlinkSync(installed);
+  mkdirSync(installed);
+}
+
 await import("./build.js");
 execFileSync(process.execPath, ["node_modules/typescript/bin/tsc", "--project", "tsconfig.types.json"], {
   stdio: "inherit",

@@ -112,7 +112,18 @@ function createPool(layout: Layout, group: VolumeGroup, name: string, wanted: nu
       `${amount} of the volume group ${group.name} is too little for a thin pool and its metadata`,
     );
   const pool = addVolume(group, name, "thin-pool", extents);
-  pool.runs = allocate(layout, group, extents + metadata, `${name} with its metadata`);
+  if (extents + metadata > countOf(freeRuns(group))) {
+    pool.runs = allocate(layout, group, extents + metadata, `${name} with its metadata`);
+    return;
+  }
+  pool.runs = allocate(layout, group, extents, name);
+  // The metadata goes on another physical volume if it can, in the smallest place that holds it.
+  const [apart] = freeRuns(group)
+    .filter(({ on, count }) => count >= metadata && pool.runs.every((run) => run.on !== on))
+    .sort((a, b) => a.count - b.count);
+  pool.runs.push(
+    ...(apart ? [{ ...apart, count: metadata }] : allocate(layout, group, metadata, name, pool.runs.at(-1))),
+  );
 }
 
 function growSpare(layout: Layout, group: VolumeGroup, extents: number): void {

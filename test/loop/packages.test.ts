@@ -60,9 +60,8 @@ describe.runIf(canRun("loop"))("outside the checkout", () => {
   test.runIf(ALL)("so does an install from a git URL", async () => {
     await machine.sh(`
       (cd source; git init -q; git add -A; git -c user.name=test -c user.email=test@localhost commit -qm all)
-      mkdir cloned; cd cloned; echo '{}' > package.json
-      ${npm} install "git+file://$PWD/../source"`);
-    await expectInstalls("cloned/node_modules/.bin/installer");
+      ${npm} install --global --prefix cloned "git+file://$PWD/source"`);
+    await expectInstalls("cloned/bin/installer");
   });
 
   test("the .deb and the tarball install a system from a Debian that has no Node", async () => {
