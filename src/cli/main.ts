@@ -3,11 +3,10 @@ import { EventStream } from "./display/event-stream.ts";
 import { Output } from "./output.ts";
 import { parse } from "./parse.ts";
 import { readSettings } from "./settings.ts";
-import { cancelOnSignals } from "./signals.ts";
+import { CANCELLING, cancelOnSignals } from "./signals.ts";
 
-async function main(words: readonly string[], asAlbius: boolean): Promise<number> {
+async function main(words: readonly string[], asAlbius: boolean, output: Output): Promise<number> {
   const signal = cancelOnSignals();
-  const output = new Output(!words.includes("--no-color"));
   let isParsed = false;
   try {
     const parsed = await parse(words, asAlbius);
@@ -39,4 +38,10 @@ function eventsDespiteError(words: readonly string[]): EventStream | undefined {
 
 // A terminal or a reader that goes away must not stop an install halfway.
 for (const stream of [process.stdout, process.stderr]) stream.on("error", () => {});
-process.exitCode = await main(process.argv.slice(2), basename(process.argv[1] ?? "") === "albius");
+const words = process.argv.slice(2);
+const output = new Output(!words.includes("--no-color"));
+const code = await main(words, basename(process.argv[1] ?? "") === "albius", output);
+// Nothing is held any more, and a plugin's timer or socket must not keep the process alive.
+for (const name of CANCELLING) process.on(name, () => process.exit(code));
+await output.flush();
+process.exit(code);

@@ -1,3 +1,5 @@
+import type { Writable } from "node:stream";
+import { setTimeout as sleep } from "node:timers/promises";
 import { styleText } from "node:util";
 import { asInstallerError, InstallerError, InstallFailure } from "../core/errors.ts";
 import type { Listener } from "../core/events.ts";
@@ -6,6 +8,8 @@ import { LogFile } from "./display/log-file.ts";
 import { type Line, plainLine, printable } from "./display/plain-lines.ts";
 import { EXITS } from "./exit-codes.ts";
 import type { Settings } from "./settings.ts";
+
+const PATIENCE_MS = 10_000;
 
 /** Results go to stdout; progress and errors go to stderr. The log and the event stream get their share of both. */
 export class Output {
@@ -59,6 +63,16 @@ export class Output {
     );
   }
 
+  /** Waits until all is written. A reader of the events that has stalled gets only so long. */
+  async flush(): Promise<void> {
+    const drained = (stream: Writable): Promise<unknown> =>
+      new Promise((resolve) => stream.write("", resolve));
+    const all = Promise.all(
+      [process.stdout, process.stderr, ...(this.events ? [this.events.stream] : [])].map(drained),
+    );
+    await (this.events ? Promise.race([all, sleep(PATIENCE_MS)]) : all);
+  }
+
   success(): number {
     this.events?.end(0, []);
     return 0;
@@ -75,12 +89,7 @@ export class Output {
       say(`installer: ${category}: ${message} (exit ${EXITS[category].code})`, "red");
       if (hint) say(`hint: ${hint}`);
     }
-    if (error instanceof InstallFailure)
-      say(
-        error.disksTouched
-          ? "The disks were changed, and the install is incomplete."
-          : "No disk was changed.",
-      );
+    if (error instanceof InstallFailure) say(outcomeOf(error));
     let origin = error;
     while (origin instanceof InstallerError) origin = origin.cause;
     if (this.verbosity > 1 && origin instanceof Error)
@@ -89,4 +98,9 @@ export class Output {
     this.events?.end(code, problems, error instanceof InstallFailure && error.disksTouched);
     return code;
   }
+}
+
+function outcomeOf({ disksTouched, isComplete }: InstallFailure): string {
+  if (isComplete) return "The install is complete and on disk, but not everything was released.";
+  return disksTouched ? "The disks were changed, and the install is incomplete." : "No disk was changed.";
 }

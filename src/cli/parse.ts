@@ -1,6 +1,7 @@
 import yargs, { type Argv, type Options as YargsOptions } from "yargs";
 import { version } from "../../package.json";
 import { InstallerError } from "../core/errors.ts";
+import { nearest } from "../core/suggest.ts";
 import { COMMANDS, GLOBAL_OPTIONS, INSTALL } from "./catalogue.ts";
 import type { Arguments, Command, Option, Options } from "./command.ts";
 
@@ -28,7 +29,11 @@ export async function parse(words: readonly string[], asAlbius: boolean): Promis
     .exitProcess(false)
     .fail((message, error) => {
       if (!message) throw error;
-      throw new InstallerError("usage", message.replace(/\s+/g, " "), { hint: `see ${program} --help` });
+      const hint = `see ${program} --help`;
+      throw (
+        unknownFlag(words, asAlbius, hint) ??
+        new InstallerError("usage", message.replace(/\s+/g, " "), { hint })
+      );
     });
   const { "no-color": _, ...global } = GLOBAL_OPTIONS;
   addOptions(parser, {
@@ -60,6 +65,25 @@ export async function parse(words: readonly string[], asAlbius: boolean): Promis
   }
   await parser.parseAsync();
   return parsed;
+}
+
+/** yargs takes the word after an unknown flag for its value, and then misses the recipe instead. */
+function unknownFlag(words: readonly string[], asAlbius: boolean, hint: string): InstallerError | undefined {
+  const named = words.flatMap((word) => COMMANDS.find(({ name }) => name === word && !asAlbius) ?? []);
+  const known = [
+    ...Object.keys({ ...(named[0] ?? INSTALL).options, ...GLOBAL_OPTIONS }),
+    "color",
+    "help",
+    "version",
+  ];
+  const flag = words
+    .flatMap((word) => /^--([^=]+)/.exec(word)?.[1] ?? [])
+    .find((name) => !known.includes(name) && !known.includes(name.replace(/^no-/, "")));
+  if (flag === undefined) return undefined;
+  const close = nearest(flag, known);
+  return new InstallerError("usage", `unknown flag --${flag}`, {
+    hint: close ? `did you mean --${close}?` : hint,
+  });
 }
 
 function addOptions(parser: Argv, options: Options): void {

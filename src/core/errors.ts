@@ -50,10 +50,17 @@ export class ProblemList extends InstallerError {
 /** The end of an install that got as far as planning. */
 export class InstallFailure extends ProblemList {
   readonly disksTouched: boolean;
+  /** Only the release failed. */
+  readonly isComplete: boolean;
 
-  constructor(disksTouched: boolean, first: Problem, ...others: Problem[]) {
+  constructor(
+    { disksTouched, isComplete }: { disksTouched: boolean; isComplete: boolean },
+    first: Problem,
+    ...others: Problem[]
+  ) {
     super(first, ...others);
     this.disksTouched = disksTouched;
+    this.isComplete = isComplete;
   }
 }
 

@@ -26,6 +26,10 @@ export class Secret {
     return this.#value === "";
   }
 
+  get isLoaded(): boolean {
+    return this.#value !== undefined;
+  }
+
   /** Reads it from its file or variable. Planning does that first. */
   async load(signal: AbortSignal): Promise<string> {
     this.#value ??= await load(this.#source, signal);

@@ -78,9 +78,10 @@ export class Devices {
       ...this.disks,
       ...below.filter(({ partitionNumber }) => partitionNumber).map(({ disk }) => disk),
     ];
-    for (const name of new Set(disks.map((disk) => disk.name)))
-      await new Partitioner(this.host, new BlockDevice(name)).markFinished();
-    for (const { path } of this.#partitioned.values()) clearNote(path);
+    for (const disk of new Map(disks.map((device) => [device.name, device])).values()) {
+      await new Partitioner(this.host, disk).markFinished();
+      clearNote(disk.path);
+    }
     await settle(this.host);
   }
 

@@ -55,12 +55,14 @@ export async function install(recipe: Recipe, options: InstallOptions): Promise<
     lock.unlock();
   }
   const [first, ...others] = problems;
-  if (first) throw new InstallFailure(run.disksTouched, first, ...others);
+  if (first) throw new InstallFailure(run, first, ...others);
   meter.finish();
 }
 
 class Install {
   disksTouched = false;
+  /** Set only where the marks are gone, so that a second run would not be taken for a rerun. */
+  isComplete = false;
   readonly #host: Host;
   readonly #recipe: Recipe;
   readonly #lock: MachineLock;
@@ -98,6 +100,7 @@ class Install {
     // Only what is on disk is finished.
     if (plan.source) await syncSystem(host);
     await devices.markFinished(used);
+    this.isComplete = true;
   }
 
   async release(keepMounted: boolean): Promise<Problem[]> {

@@ -44,8 +44,9 @@ export function freeRuns(group: VolumeGroup): Run[] {
 }
 
 /**
- * Takes free extents as LVM's normal policy does: the largest free run first. A volume that grows
- * gets the extents right after its `last` run, where enough of them are free.
+ * Takes free extents as LVM's normal policy does: from the first physical volume whose largest free run
+ * holds all that is left, else from the largest run of all. A volume that grows gets the extents right
+ * after its `last` run, where enough of them are free.
  */
 export function allocate(layout: Layout, group: VolumeGroup, count: number, what: string, last?: Run): Run[] {
   const free = freeRuns(group).sort((a, b) => b.count - a.count);
@@ -66,9 +67,15 @@ export function allocate(layout: Layout, group: VolumeGroup, count: number, what
   );
   const nearby = free.filter((run) => run.on === last?.on);
   const runs: Run[] = [];
-  for (const run of new Set([...adjacent, ...nearby, ...free])) {
-    const left = count - countOf(runs);
-    if (left > 0) runs.push({ ...run, count: Math.min(left, run.count) });
+  const unused = new Set([...adjacent, ...nearby, ...free]);
+  for (let left = count; left > 0 && unused.size > 0; left = count - countOf(runs)) {
+    const [first] = unused;
+    const whole = group.members.flatMap(
+      (member) => free.find((run) => unused.has(run) && run.on === member && run.count >= left) ?? [],
+    );
+    const run = (first?.on === last?.on ? first : (whole[0] ?? first)) as Run;
+    unused.delete(run);
+    runs.push({ ...run, count: Math.min(left, run.count) });
   }
   return runs;
 }

@@ -117,10 +117,10 @@ function createPool(layout: Layout, group: VolumeGroup, name: string, wanted: nu
     return;
   }
   pool.runs = allocate(layout, group, extents, name);
-  // The metadata goes on another physical volume if it can, in the smallest place that holds it.
-  const [apart] = freeRuns(group)
-    .filter(({ on, count }) => count >= metadata && pool.runs.every((run) => run.on !== on))
-    .sort((a, b) => a.count - b.count);
+  // The metadata goes on another physical volume if it can.
+  const apart = freeRuns(group).find(
+    ({ on, count }) => count >= metadata && pool.runs.every((run) => run.on !== on),
+  );
   pool.runs.push(
     ...(apart ? [{ ...apart, count: metadata }] : allocate(layout, group, metadata, name, pool.runs.at(-1))),
   );

@@ -82,7 +82,7 @@ interface PostDeclaration<S, Params> extends Declaration<S, Params> {
   /** Throws, or doubts, what would go wrong. */
   plan?(params: Params, context: PostPlanContext<Params>): Promise<void> | void;
   /** Writes, before the initramfs of an encrypted system is made, what its passphrase prompt needs. */
-  beforeInitramfs?(params: Params, context: PostContext<Params>): void;
+  beforeInitramfs?(params: Params, context: PostContext<Params>): Promise<void> | void;
   apply(params: Params, context: PostContext<Params>): Promise<void> | void;
 }
 

@@ -9,6 +9,8 @@ import type { Feature } from "../system/features.ts";
 
 export interface PlanContext {
   readonly layout: Layout;
+  /** Aborted when the run is cancelled. */
+  readonly signal: AbortSignal;
   /** What a recipe's text stands for at this point: a path, `@name` or `@name:N`. */
   block(reference: string): Block;
   needs(feature: Feature): void;

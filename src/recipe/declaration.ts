@@ -1,9 +1,11 @@
-import { InstallerError, messageOf } from "../core/errors.ts";
+import { asInstallerError, InstallerError } from "../core/errors.ts";
 import { isObject, type JsonObject } from "../core/json.ts";
 import type { Schema } from "../core/schema.ts";
+import { Redactor, Secret } from "../core/secret.ts";
 import { withDeadline } from "../core/wait.ts";
 import type { Context, Operation } from "../operations/operation.ts";
-import { LONG } from "../system/host.ts";
+import type { PlanContext } from "../operations/planning.ts";
+import { LONG, QUICK } from "../system/host.ts";
 import { didYouMean } from "./expectation.ts";
 import { checkSchema } from "./values.ts";
 
@@ -43,36 +45,56 @@ export function toOperation(declaration: unknown, origin: string): Operation {
   const fault = isObject(declaration) ? faultIn(declaration) : "expected an operation, which is an object";
   if (fault) throw new InstallerError("recipe", `${where}: ${fault}`);
 
-  const operation = declaration as Operation;
-  const guarded =
-    <T>(member: string, fallback: T, call: (params: JsonObject) => T | undefined) =>
-    (params: JsonObject): T => {
+  const own = declaration as Record<string, ((params: JsonObject, context?: unknown) => unknown) | undefined>;
+  const checked = (member: string, expected: string, fits: (value: unknown) => boolean) =>
+    own[member] &&
+    ((params: JsonObject): unknown => {
       try {
-        const value = call(params) ?? fallback;
-        const fits = Array.isArray(fallback)
-          ? Array.isArray(value)
-          : Number.isFinite(value) && Number(value) > 0;
-        if (fits) return value;
-        throw new Error(`it did not give ${Array.isArray(fallback) ? "a list" : "a positive number"}`);
-      } catch (cause) {
-        throw new InstallerError("recipe", `${where}: "${member}" failed: ${messageOf(cause)}`, { cause });
+        const value = own[member]?.(params);
+        if (value === undefined || fits(value)) return value ?? (member === "seconds" ? undefined : []);
+        throw new Error(`it did not give ${expected}`);
+      } catch (error) {
+        throw new InstallerError("recipe", `${where}: "${member}" failed: ${masked(error, params).message}`);
       }
-    };
-  const apply = operation.apply.bind(operation) as (
-    params: JsonObject,
-    context: Context,
-  ) => Promise<void> | void;
+    });
+  const bounded = (member: string, seconds: number, grace: number) =>
+    own[member] &&
+    ((params: JsonObject, context: Context | PlanContext): Promise<unknown> => {
+      const { signal } = "host" in context ? context.host : context;
+      const work = (async () => own[member]?.(params, context))();
+      return withDeadline(work, seconds, signal, grace).catch((error: unknown) =>
+        Promise.reject(masked(error, params)),
+      );
+    });
+  const listOf = (fits: (item: unknown) => boolean) => (value: unknown) =>
+    Array.isArray(value) && value.every(fits);
+  const names = listOf((item) => typeof item === "string");
   return {
-    ...operation,
-    check: guarded("check", [], (params) => operation.check?.(params)),
-    tools: guarded("tools", [], (params) => operation.tools?.(params)),
-    seconds: operation.seconds && guarded("seconds", 1, (params) => operation.seconds?.(params)),
-    ...(operation.phase === "postInstallation" && {
-      targetTools: guarded("targetTools", [], (params) => operation.targetTools?.(params)),
-    }),
-    apply: async (params: JsonObject, context: Context) =>
-      withDeadline(Promise.resolve(apply(params, context)), LONG, context.host.signal, GRACE_SECONDS),
-  } as Operation;
+    ...own,
+    check: checked("check", "a list of { parameter, message }", listOf(isFinding)),
+    tools: checked("tools", "a list of names", names),
+    targetTools: checked("targetTools", "a list of names", names),
+    seconds: checked("seconds", "a positive number", (value) => Number.isFinite(value) && Number(value) > 0),
+    plan: bounded("plan", QUICK, 0),
+    beforeInitramfs: bounded("beforeInitramfs", QUICK, GRACE_SECONDS),
+    apply: bounded("apply", LONG, GRACE_SECONDS),
+  } as unknown as Operation;
+}
+
+function isFinding(item: unknown): boolean {
+  return isObject(item) && typeof item.parameter === "string" && typeof item.message === "string";
+}
+
+/** The error, without the step's secrets in it. */
+function masked(error: unknown, params: JsonObject): InstallerError {
+  const redactor = new Redactor();
+  for (const value of Object.values(params).flat())
+    if (value instanceof Secret && value.isLoaded) redactor.add(value.reveal());
+  const original = asInstallerError(error);
+  const [message, hint] = [redactor.mask(original.message), original.hint && redactor.mask(original.hint)];
+  return message === original.message && hint === original.hint
+    ? original
+    : new InstallerError(original.category, message, { hint });
 }
 
 function faultIn(declaration: JsonObject): string | undefined {

@@ -73,6 +73,21 @@ describe.runIf(canRun("loop"))("extending", () => {
     expect(await inspect(machine, { a: 1 }, "e2label $disk'p1'")).toBe("stamped");
   });
 
+  test("a plugin's error shows no secret, and a plan that hangs can be cancelled", async () => {
+    await machine.sh(
+      "cat > faulty.mjs",
+      `export default { phase: "postInstallation", name: "faulty", description: "Fails.",
+        parameters: { type: "object", properties: { key: { type: "string", writeOnly: true } } },
+        plan: ({ key }) => key || new Promise(() => process.kill(process.pid)),
+        apply({ key }) { throw new Error("rejected " + key.reveal()); } };`,
+    );
+    const options = { flags: "-vv --plugin faulty.mjs" };
+    const { stderr } = await machine.expectExit(1, recipe(inChroot("faulty", "hunter2")), options);
+    expect(stderr).toContain("(faulty): rejected [secret]");
+    expect(stderr).not.toContain("hunter2");
+    await machine.expectExit(7, recipe(inChroot("faulty")), options);
+  });
+
   test("the library validates, plans and installs, with events, an operation and a cancellation", async () => {
     const script = `
       import { existsSync } from "node:fs";

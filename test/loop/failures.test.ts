@@ -118,6 +118,31 @@ describe.runIf(canRun("loop"))("failures", () => {
     expect((await machine.expectExit(3, { setup: recipe.setup.slice(2) })).stderr).toContain("overlaps");
   });
 
+  test("an unfinished run's note stops an edited recipe's rm, and goes once a system on the disk is finished", async () => {
+    const disk = await machine.disk("128M");
+    await machine.sh(
+      `sfdisk --quiet ${disk}; partx --add ${disk} || true`,
+      "label: dos\n1M,40M,E\n2M,8M\n12M,8M\n",
+    );
+    const onNew = { mountpoints: [{ partition: `${disk}p2`, target: "/" }], installation: squashfs() };
+    const failing = (end) => ({
+      ...onNew,
+      setup: on(disk, ["rm", 5], ["mkpart", "root", "ext4", 65, end]),
+      postInstallation: [inChroot("shell", "exit 1")],
+    });
+    await machine.expectExit(1, failing(97));
+    expect((await machine.run(failing(99))).stderr).toContain(
+      "this number may now mean the next one (exit 8)",
+    );
+    await machine.install(onNew);
+    expect((await machine.expectExit(3, failing(97))).stderr).toContain("overlaps partition 2");
+
+    await machine.sh(`printf x | dd of=${disk} bs=1 seek=1048570 conv=notrunc status=none`);
+    expect((await machine.run({ setup: on(disk, ["rm", 5]) }, { flags: "plan" })).stderr).toContain(
+      "no room for a note",
+    );
+  });
+
   test("after SIGKILL, what was removed for good, resized or renamed is known again", async () => {
     const disk = await machine.disk("128M");
     const recipe = {

@@ -16,8 +16,8 @@ function validateWith(...plugins) {
   return installer(["validate", ...names.flatMap((name) => ["--plugin", name]), "-"], { cwd, input: recipe });
 }
 
-test("a plain declaration is enough", () => {
-  expect(validateWith(declared())).toMatchObject({ status: 0, stderr: "" });
+test("a plain declaration is enough, and its timer does not keep the program alive", () => {
+  expect(validateWith(`setInterval(() => {}, 1000); ${declared()}`)).toMatchObject({ status: 0, stderr: "" });
 });
 
 test.for([
@@ -41,6 +41,7 @@ test.for([
   [declared('parameters: { type: "object", properties: {}, required: ["a"] }'), '"required" must list'],
   [declared("variadic: true"), 'must be of type "array"'],
   [declared("check() { return null.length; }"), '"check" failed'],
+  [declared('check: () => ["no"]'), "it did not give a list of { parameter, message }"],
 ])("a broken plugin is named: %#", ([plugin, message]) => {
   const { status, stderr } = validateWith(plugin);
   expect(stderr).toMatch(/^installer: recipe: the plugin \S+\/0\.mjs.*\(exit 3\)\n(hint: .*\n)?$/);

@@ -1,4 +1,4 @@
-import { readdirSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { folderWith, installer } from "../support/cli.ts";
@@ -32,7 +32,8 @@ test.for([
   [[], { INSTALLER_KEEP_MOUNTED: "maybe" }, 3, 'INSTALLER_KEEP_MOUNTED: expected true or false, got "maybe"'],
   [["--log", "absent/log"], {}, 2, "--log: cannot write absent/log"],
   [["--log", ""], {}, 2, "--log needs a value"],
-  [["--nonsense=1"], {}, 2, "Unknown argument: nonsense"],
+  [["--dryrun"], {}, 2, "unknown flag --dryrun"],
+  [["--log", "typo.json"], {}, 2, "cannot write typo.json: it holds something else"],
 ])("a bad setting is refused, and the end event says so: %j %j", ([flags, env, exitCode, message]) => {
   const cwd = folderWith({ "typo.json": '{\n"keepMonted": true }', "value.json": '{ "verbose": 7 }' });
   const { status, stdout } = installer(["--events", "1", ...flags, "-"], { cwd, env });
@@ -49,4 +50,13 @@ test("no descriptor that Node opened for itself is taken for the caller's", () =
     expect(installer(["--events", String(fd), "-"]).stderr).toContain(
       `descriptor ${fd} is not open for writing`,
     );
+});
+
+test("--events replaces no file but an earlier stream", () => {
+  const cwd = folderWith({ "recipe.json": "{}", events: '{"type":"start"}\n' });
+  expect(installer(["--events", "recipe.json"], { cwd }).status).toBe(2);
+  expect(installer(["--events", "recipe.json", "-"], { cwd }).status).toBe(2);
+  expect(readFileSync(join(cwd, "recipe.json"), "utf8")).toBe("{}");
+  installer(["--events", "events", "recipe.json"], { cwd });
+  expect(readEvents(readFileSync(join(cwd, "events"), "utf8")).end.exitCode).toBe(3);
 });

@@ -1,5 +1,6 @@
 import { constants, fstatSync, openSync, readdirSync, readFileSync, readlinkSync, statSync } from "node:fs";
 import { InstallerError, ignoring, reasonOf } from "../../core/errors.ts";
+import { readRaw } from "../../system/raw.ts";
 
 // Where --events and --log go.
 
@@ -10,12 +11,20 @@ export function openForWriting(flag: string, path: string, mode: "append" | "rep
   try {
     const stats = statSync(path, { throwIfNoEntry: false });
     if (stats?.isBlockDevice()) throw new Error("it is a disk");
+    if (stats?.isFile() && stats.size > 0 && !looksLikeOurs(path, mode))
+      throw new Error("it holds something else");
     // Opened for reading too, a pipe neither waits for its reader nor breaks without one.
     if (stats?.isFIFO()) return openSync(path, O_RDWR | O_NONBLOCK);
     return openSync(path, O_WRONLY | O_CREAT | (mode === "append" ? O_APPEND : O_TRUNC), 0o644);
   } catch (cause) {
     throw new InstallerError("usage", `${flag}: cannot write ${path}: ${reasonOf(cause)}`, { cause });
   }
+}
+
+/** A slip on the command line must not cost the recipe or a disk image. */
+function looksLikeOurs(path: string, mode: "append" | "replace"): boolean {
+  const head = readRaw(path, 0, Math.min(512, statSync(path).size)).toString();
+  return mode === "replace" ? head.startsWith('{"type":"start"') : !/^\s*[{/]|\0/.test(head);
 }
 
 /** Node takes the low numbers that the caller left free for itself, and writing to those would wreck it. */
@@ -41,4 +50,11 @@ export function checkInherited(flag: string, fd: number): void {
   throw new InstallerError("usage", `${flag}: descriptor ${fd} is not open for writing`, {
     hint: "sudo and pkexec close all descriptors above 2; use 1, or a named pipe",
   });
+}
+
+/** The descriptor that a number or a name in /dev stands for. */
+export function descriptorOf(target: string): number | undefined {
+  const number =
+    { "/dev/stdout": "1", "/dev/stderr": "2" }[target] ?? /^(?:\/dev\/fd\/)?(\d+)$/.exec(target)?.[1];
+  return typeof number === "string" ? Number(number) : undefined;
 }

@@ -4,37 +4,31 @@ import { Writable } from "node:stream";
 import { version } from "../../../package.json";
 import type { Problem } from "../../core/errors.ts";
 import { type RunEvent, toInstallEvent } from "../../core/events.ts";
-import { checkInherited, openForWriting } from "./destination.ts";
+import { checkInherited, descriptorOf, openForWriting } from "./destination.ts";
 
 export const EVENTS_VERSION = 1;
 /** Past this many unread bytes, `progress` events are left out. */
 const BACKLOG = 16 * 1024;
-const PATIENCE_MS = 10_000;
 
 /** One JSON object a line. A reader that is slow, or gone, never holds up the install. */
 export class EventStream {
   readonly isStdout: boolean;
-  readonly #stream: Writable;
+  readonly stream: Writable;
   #hasWritten = false;
 
   constructor(target: string) {
-    const isDescriptor = /^\d+$/.test(target);
-    const fd = isDescriptor
-      ? Number(target)
-      : target === "/dev/stdout"
-        ? 1
-        : openForWriting("--events", target, "replace");
-    if (isDescriptor) checkInherited("--events", fd);
+    const inherited = descriptorOf(target);
+    if (inherited !== undefined) checkInherited("--events", inherited);
+    const fd = inherited ?? openForWriting("--events", target, "replace");
     this.isStdout = fd === 1;
-    this.#stream = streamFor(fd).on("error", () => {});
+    this.stream = streamFor(fd).on("error", () => {});
     this.#write({ type: "start", version: EVENTS_VERSION, installer: version, pid: process.pid });
   }
 
   send(event: RunEvent): void {
     this.#hasWritten ||= event.type === "planned";
     const shown = toInstallEvent(event);
-    const isSpare =
-      shown?.type === "progress" && shown.percent < 100 && this.#stream.writableLength > BACKLOG;
+    const isSpare = shown?.type === "progress" && shown.percent < 100 && this.stream.writableLength > BACKLOG;
     if (shown && !isSpare) this.#write(shown);
   }
 
@@ -47,12 +41,10 @@ export class EventStream {
       disksTouched,
       error: first ? { ...first, problems } : null,
     });
-    // Unread events would keep the process alive for ever.
-    setTimeout(() => process.exit(exitCode), PATIENCE_MS).unref();
   }
 
   #write(event: object): void {
-    if (this.#stream.writable) this.#stream.write(`${JSON.stringify(event)}\n`);
+    if (this.stream.writable) this.stream.write(`${JSON.stringify(event)}\n`);
   }
 }
 

@@ -1,8 +1,10 @@
 import { createHash } from "node:crypto";
+import { InstallerError } from "../../core/errors.ts";
 import type { Disk } from "../../layout/model.ts";
 import { isLogical } from "../../layout/table.ts";
 import type { SetupStep } from "../../recipe/recipe.ts";
 import { NOTE_PLACE, type RunNote } from "../../system/run-note.ts";
+import type { Verdict } from "./verdict.ts";
 
 const REMOVALS = ["rm", "lvremove", "vgremove", "pvremove"];
 
@@ -11,6 +13,9 @@ export class Rerun {
   readonly #steps: readonly SetupStep[];
   readonly #notes = new Map<Disk, RunNote>();
   readonly #begun = new Set<Disk>();
+  /** Disks on which an unfinished run of other steps removed a logical partition. */
+  readonly #shifted = new Set<Disk>();
+  readonly #logicalRemovals: { step: SetupStep; disk: Disk }[];
 
   /** Takes the layout as it is before the first step. */
   constructor(
@@ -19,6 +24,12 @@ export class Rerun {
     diskOf: (step: SetupStep) => Disk | undefined,
   ) {
     this.#steps = steps;
+    this.#logicalRemovals = steps.flatMap((step) => {
+      const disk = step.operation.name === "rm" ? diskOf(step) : undefined;
+      return disk?.table && isLogical(disk.table, { number: Number(step.params.number) })
+        ? [{ step, disk }]
+        : [];
+    });
     // Secrets turn into a placeholder, and disks may have other names after a restart.
     const text = JSON.stringify(steps.map(({ operation, params }) => [operation.name, params]));
     for (const [disk, note] of found) {
@@ -29,6 +40,7 @@ export class Rerun {
         .digest("hex");
       const isOurs = note !== "blank" && note.digest === digest;
       if (isOurs) this.#begun.add(disk);
+      else if (note !== "blank" && note.logicals > countLogicals(disk)) this.#shifted.add(disk);
       this.#notes.set(disk, isOurs ? note : { digest, logicals: countLogicals(disk) });
     }
   }
@@ -39,14 +51,31 @@ export class Rerun {
   }
 
   /** The steps that removed a logical partition in that run. Their numbers now mean the next ones. */
-  logicalRemovalsDone(diskOf: (step: SetupStep) => Disk | undefined): SetupStep[] {
+  get logicalRemovalsDone(): SetupStep[] {
     return [...this.#begun].flatMap((disk) => {
       const gone = (this.#notes.get(disk)?.logicals ?? 0) - countLogicals(disk);
-      return this.#steps
-        .filter((step) => step.operation.name === "rm" && diskOf(step) === disk)
-        .filter(({ params }) => disk.table && isLogical(disk.table, { number: Number(params.number) }))
-        .slice(0, Math.max(0, gone));
+      const removals = this.#logicalRemovals.filter((removal) => removal.disk === disk);
+      return removals.slice(0, Math.max(0, gone)).map(({ step }) => step);
     });
+  }
+
+  /** Says where the removal of a logical partition could take the wrong one, now or in a second run. */
+  checkLogicalRemovals(verdict: Verdict): void {
+    const { notes } = this;
+    for (const { step, disk } of this.#logicalRemovals) {
+      if (this.#shifted.has(disk)) {
+        const message = `an unfinished run of other steps removed a logical partition of ${disk.id}, so this number may now mean the next one`;
+        verdict.refuse(
+          step.where,
+          new InstallerError("machine", message, { hint: "see installer disks, and leave this step out" }),
+        );
+      } else if (!notes.has(disk.id)) {
+        verdict.warn(
+          step.where,
+          `${disk.id} has no room for a note of this run, so a second run would remove the next logical partition`,
+        );
+      }
+    }
   }
 
   /** The notes to write, by disk. Takes the layout as it is after the last step. */

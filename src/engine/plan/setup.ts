@@ -22,7 +22,7 @@ export async function planSetup(
   const diskOf = ({ disk }: SetupStep): Disk | undefined =>
     disk === undefined ? undefined : attempt(() => resolver.disk(disk));
   const rerun = new Rerun(recipeSteps, notes, diskOf);
-  const done = rerun.logicalRemovalsDone(diskOf);
+  const done = rerun.logicalRemovalsDone;
   for (const { where } of done)
     verdict.warn(where, "is skipped, since an unfinished run removed that partition");
   const removals = removalOfRemains(recipeSteps, layout, rerun, diskOf, (reference) =>
@@ -58,5 +58,6 @@ export async function planSetup(
     toRun.push(step);
     for (const tool of operation.tools?.(params) ?? []) verdict.tools.add(tool);
   }
+  rerun.checkLogicalRemovals(verdict);
   return { setup: toRun, notes: rerun.notes };
 }

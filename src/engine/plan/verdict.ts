@@ -12,10 +12,10 @@ export class Verdict {
   readonly tools = new Set<string>();
   readonly features = new Set<Feature>();
   readonly #layout: Layout;
-  readonly #signal: AbortSignal | undefined;
+  readonly #signal: AbortSignal;
   #hasGaps = false;
 
-  constructor(layout: Layout, signal?: AbortSignal) {
+  constructor(layout: Layout, signal = new AbortController().signal) {
     this.#layout = layout;
     this.#signal = signal;
   }
@@ -33,7 +33,7 @@ export class Verdict {
     try {
       return await action();
     } catch (error) {
-      this.#signal?.throwIfAborted();
+      this.#signal.throwIfAborted();
       if (!(error instanceof Missing && this.#hasGaps)) this.refuse(where, error);
       return undefined;
     }
@@ -55,6 +55,7 @@ export class Verdict {
   contextFor(where: string, block: (reference: string) => Block): PlanContext {
     return {
       layout: this.#layout,
+      signal: this.#signal,
       block,
       needs: (feature) => this.features.add(feature),
       needsTool: (tool) => this.tools.add(tool),

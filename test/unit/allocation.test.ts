@@ -1,0 +1,33 @@
+import { expect, test } from "vitest";
+import { createGroup } from "../../src/layout/groups.ts";
+import { Layout } from "../../src/layout/layout.ts";
+import { createVolume } from "../../src/layout/volumes.ts";
+
+const MiB = 2 ** 20;
+
+/** Where the model puts volumes, given as `[type, MiB]`, in a group of devices with these extents. */
+function placed(extents, volumes) {
+  const layout = new Layout();
+  const blocks = extents.map((count, index) => ({
+    id: `pv${index + 1}`,
+    bytes: (4 * count + 1) * MiB,
+    sectorSize: 512,
+    above: [],
+  }));
+  createGroup(layout, "g", blocks);
+  const group = layout.group("g");
+  for (const [index, [type, size]] of volumes.entries())
+    createVolume(layout, group, `v${index}`, type, size * MiB);
+  return group.volumes.map(({ runs }) => runs.map(({ on, count }) => `${on.block.id}:${count}`).join(" "));
+}
+
+// The expected places are those that LVM 2.03 chose.
+
+test("a volume goes on the first device that holds it whole, else from the largest run on", () => {
+  const volumes = [8, 20, 8, 24, 40].map((size) => ["linear", size]);
+  expect(placed([6, 13, 9], volumes)).toEqual(["pv1:2", "pv2:5", "pv1:2", "pv2:6", "pv3:9 pv1:1"]);
+});
+
+test("a thin pool's metadata goes on another device than its data", () => {
+  expect(placed([29, 7], [["thin-pool", 12]])).toEqual(["pv1:3 pv2:1"]);
+});
