@@ -22,6 +22,13 @@ const plugin = {
 } as const;
 const log = { type: "string", value: "FILE", describe: "Append all that -vv shows to this file" } as const;
 
+const network = {
+  authfile: { type: "string", value: "FILE", describe: "Take registry logins from this file" },
+  "ca-file": { type: "string", value: "FILE", describe: "Also trust the certificates in this file" },
+  timeout: { type: "string", value: "SECONDS", describe: "Seconds that a server may be silent (30)" },
+  retries: { type: "string", value: "N", describe: "Retries in a row without progress (10)" },
+} as const;
+
 export const INSTALL = defineCommand({
   name: "install",
   describe: "Install a system from a recipe",
@@ -35,6 +42,8 @@ export const INSTALL = defineCommand({
     log,
     plugin,
     "keep-mounted": { type: "boolean", describe: "Leave the new system mounted on /mnt/a" },
+    ...network,
+    "parallel-downloads": { type: "string", value: "N", describe: "Layers to fetch at once (3)" },
     "dry-run": { type: "boolean", describe: "The same as the plan command" },
   },
   examples: [
@@ -73,7 +82,7 @@ export const COMMANDS: readonly Command[] = [
     name: "plan",
     describe: "Simulate a recipe on this machine; writes nothing",
     positionals: { recipe },
-    options: { json, log, plugin },
+    options: { json, log, plugin, ...network },
     examples: [["sudo installer plan recipe.json", "See what would be made, and what destroyed"]],
     run: async (args, invocation) =>
       (await import("./commands/plan.ts")).planCommand(args.recipe, args.json ?? false, invocation),

@@ -18,6 +18,11 @@ export const settingsSchema = {
     log: file,
     plugin: { type: "array", items: file },
     keepMounted: { type: "boolean" },
+    timeout: { type: "integer", minimum: 1, maximum: 3600, title: "1 to 3600 seconds" },
+    retries: { type: "integer", minimum: 0, maximum: 1000, title: "a number from 0 to 1000" },
+    parallelDownloads: { type: "integer", minimum: 1, maximum: 16, title: "a number from 1 to 16" },
+    authfile: file,
+    caFile: file,
   },
   additionalProperties: false,
 } as const satisfies ObjectSchema;

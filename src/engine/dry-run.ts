@@ -1,10 +1,13 @@
 import type { Listener } from "../core/events.ts";
 import type { Recipe } from "../recipe/recipe.ts";
 import { Host } from "../system/host.ts";
-import { makePlan, type Plan } from "./plan/plan.ts";
+import { makePlan, type Plan, type PlanOptions } from "./plan/plan.ts";
 
 /** The plan that an install of this recipe would start from. */
-export function dryRun(recipe: Recipe, options: { listener: Listener; signal?: AbortSignal }): Promise<Plan> {
+export function dryRun(
+  recipe: Recipe,
+  options: { listener: Listener; signal?: AbortSignal } & PlanOptions,
+): Promise<Plan> {
   const host = new Host(options.listener, options.signal);
-  return host.borrowing(() => makePlan(host, recipe));
+  return host.borrowing(() => makePlan(host, recipe, options));
 }

@@ -17,20 +17,18 @@ import { Devices } from "./devices.ts";
 import { writeIdentity } from "./identity.ts";
 import { makeInitramfs } from "./initramfs.ts";
 import { mountSystem, syncSystem, unmountSystem } from "./mounting.ts";
-import { makePlan } from "./plan/plan.ts";
+import { makePlan, type PlanOptions } from "./plan/plan.ts";
 import { ProgressMeter } from "./progress.ts";
 import { scheduleOf } from "./schedule.ts";
 import { runPhase, runStep } from "./steps.ts";
 import { Targets } from "./targets.ts";
 import { fillRoots } from "./unpacking.ts";
 
-export interface InstallOptions {
+export interface InstallOptions extends PlanOptions {
   readonly listener: Listener;
   readonly signal?: AbortSignal;
   /** Leave the new system mounted, and its volumes open. */
   readonly keepMounted?: boolean;
-  /** Files that the caller writes during the run, so the recipe must leave them be. */
-  readonly openFiles?: readonly string[];
 }
 
 /** Carries out a recipe, if its plan finds no problem. However that ends, what the run took is released. */
@@ -45,7 +43,7 @@ export async function install(recipe: Recipe, options: InstallOptions): Promise<
   // The new system's files must not depend on the caller's umask.
   const umask = process.umask(0o022);
   try {
-    await run.apply(options.openFiles).catch((error: unknown) => {
+    await run.apply(options).catch((error: unknown) => {
       meter.halt();
       problems.push(...asInstallerError(error).problems);
     });
@@ -77,10 +75,10 @@ class Install {
     this.#meter = meter;
   }
 
-  async apply(openFiles?: readonly string[]): Promise<void> {
+  async apply(options: PlanOptions): Promise<void> {
     const host = this.#host;
     const recipe = this.#recipe;
-    const plan = await makePlan(host, recipe, openFiles);
+    const plan = await makePlan(host, recipe, options);
     for (const warning of plan.warnings) host.warn(warning);
     throwIfAny(plan.problems);
     host.signal.throwIfAborted();
@@ -144,8 +142,12 @@ class Install {
     const recipe = this.#recipe;
     const system = await runPhase(host, "mount", "mounting", () => mountSystem(devices, recipe.mountpoints));
     await devices.refreshUdev([system.a, ...system.shared].map(({ volume }) => volume.device));
-    const filled = await runPhase(host, "unpack", `unpacking ${recipe.installation?.source}`, () =>
-      fillRoots(host, recipe, source, fillsRootB ? system : { ...system, b: undefined }, this.#meter.advance),
+    const filled = await fillRoots(
+      host,
+      recipe,
+      source,
+      fillsRootB ? system : { ...system, b: undefined },
+      this.#meter.advance,
     );
     await runPhase(host, "configure", "writing crypttab and fstab", async () =>
       writeIdentity(system, filled),

@@ -63,6 +63,7 @@ export class ProgressMeter {
   }
 
   #moveTo({ phase, index }: StepInfo): void {
+    this.#samples = [];
     this.#current = this.#steps.findIndex((step) => step.phase === phase && step.index === index);
   }
 

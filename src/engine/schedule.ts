@@ -12,6 +12,7 @@ export interface ScheduledStep extends StepInfo {
 const USUAL_SECONDS = 0.15;
 const INITRAMFS_SECONDS = 12;
 const UNPACKED_PER_SECOND = 150 * MiB;
+const FETCHED_PER_SECOND = 12 * MiB;
 const SYNCED_PER_SECOND = 800 * MiB;
 
 /** The steps of an install in order, each with its share of the work. */
@@ -32,7 +33,13 @@ export function scheduleOf(recipe: Recipe, { setup, source, fillsRootB }: Plan):
   return [
     ...setupSteps,
     ...phaseOf("mount", ["mounting", USUAL_SECONDS]),
-    ...phaseOf("unpack", ["unpacking", USUAL_SECONDS + bytes / UNPACKED_PER_SECOND]),
+    ...phaseOf(
+      "unpack",
+      ...(source.download
+        ? [["downloading", USUAL_SECONDS + source.download.bytes / FETCHED_PER_SECOND] as const]
+        : []),
+      ["unpacking", USUAL_SECONDS + bytes / UNPACKED_PER_SECOND],
+    ),
     ...phaseOf("configure", ["configuring", USUAL_SECONDS / 10]),
     ...phaseOf(
       "initramfs",

@@ -2,11 +2,13 @@ import { readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { isBelow } from "../core/paths.ts";
 import type { Destination, ImageSource, SecondRoot } from "../image/destination.ts";
+import { shownSource } from "../image/net/options.ts";
 import type { Recipe } from "../recipe/recipe.ts";
 import { type Host, LONG } from "../system/host.ts";
 import { mountsWithin } from "../system/mounts.ts";
 import { freeBytesInPool, thinPoolUnder } from "../system/thin-pool.ts";
 import { type MountedRoot, type MountedSystem, makeMountpoint } from "./mounting.ts";
+import { runStep } from "./steps.ts";
 
 /** What is left of a pool is for the initramfs, the later steps and the filesystems' own records. */
 const POOL_SHARE = 0.9;
@@ -27,24 +29,32 @@ export async function fillRoots(
   const { a, b } = system;
   const mountpoints = system.shared.map(({ target }) => target);
   let filled = b ? [a, b] : [a];
-  let secondRoot: SecondRoot | undefined;
-  if (b) {
-    const before = new Set(readdirSync(b.path));
+  const shown = shownSource(recipe.installation?.source ?? "");
+  const count = source.download ? 2 : 1;
+  const step = (index: number, verb: string, action: () => Promise<void>): Promise<void> =>
+    runStep(host, { phase: "unpack", name: `${verb} ${shown}`, index, count }, `${verb} ${shown}`, action);
+
+  const prepare = async (root: MountedRoot): Promise<SecondRoot> => {
+    const before = new Set(readdirSync(root.path));
     const abandon = async (): Promise<void> => {
       filled = [a];
-      host.warn(`the image does not fit twice, so root B (${b.volume.device.path}) stays empty`);
-      await removeAllBut(host, b.path, before);
+      host.warn(`the image does not fit twice, so root B (${root.volume.device.path}) stays empty`);
+      await removeAllBut(host, root.path, before);
     };
-    for (const target of mountpoints.filter((path) => !mountpoints.some((other) => isBelow(path, other)))) {
-      makeMountpoint(b.path, target);
-    }
-    secondRoot = {
-      root: b.path,
-      budget: await budgetOf(host, a, b),
+    for (const target of mountpoints.filter((path) => !mountpoints.some((other) => isBelow(path, other))))
+      makeMountpoint(root.path, target);
+    return {
+      root: root.path,
+      budget: await budgetOf(host, a, root),
       abandon: canDoWithoutRootB(recipe) ? abandon : undefined,
     };
-  }
-  await source.unpack({ root: a.path, mountpoints, secondRoot, onProgress });
+  };
+  const destination = { root: a.path, mountpoints, onProgress };
+  const { download } = source;
+  if (download) await step(1, "downloading", () => download.run(destination));
+  await step(count, "unpacking", async () =>
+    source.unpack({ ...destination, secondRoot: b && (await prepare(b)) }),
+  );
   return filled;
 }
 

@@ -33,6 +33,8 @@ export interface ImageSource {
   readonly unpackedBytes: number;
   /** The room that it takes on `/` and on each mountpoint. Asked to be `thorough`, it may take longer for a higher `least`. */
   measure(mountpoints: readonly string[], thorough: boolean): Promise<Measurement>;
+  /** Present where it must be fetched whole before it can be unpacked. */
+  readonly download?: { readonly bytes: number; run(destination: Destination): Promise<void> };
   unpack(destination: Destination): Promise<void>;
 }
 
@@ -64,6 +66,9 @@ export function mountpointOf(path: string, mountpoints: readonly string[]): stri
     "/",
   );
 }
+
+/** How much a Linux system grows when it is decompressed. */
+export const USUAL_RATIO = 2.9;
 
 const BLOCK_BYTES = 4096;
 const METADATA_BYTES = 1024;

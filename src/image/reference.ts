@@ -41,7 +41,7 @@ function parseRegistryReference(text: string): RegistryReference {
   const [, name = named, tag] = /^(.*):([^/:]*)$/s.exec(named) ?? [];
   const parts = name.split("/");
   const hasHost = parts.length > 1 && /[.:]|^localhost$/.test(parts[0] ?? "");
-  const registry = (hasHost && parts.shift()) || DOCKER_HUB;
+  const registry = ((hasHost && parts.shift()) || DOCKER_HUB).replace(/^index\.docker\.io$/, DOCKER_HUB);
   if (!HOST.test(registry) || !URL.canParse(`https://${registry}`))
     throw invalid(text, `"${registry}" is no host`);
   if (name.length > MAX_NAME || !parts.every((part) => PATH_PART.test(part))) {

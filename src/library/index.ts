@@ -5,6 +5,7 @@ import { type InstallEvent, type Listener, toInstallEvent } from "../core/events
 import { dryRun } from "../engine/dry-run.ts";
 import { install as carryOut } from "../engine/install.ts";
 import { type PlanReport, reportOf } from "../engine/plan/report.ts";
+import type { NetworkOptions } from "../image/net/options.ts";
 import type { Operation } from "../operations/operation.ts";
 import { Registry } from "../operations/registry.ts";
 import { addOperations } from "../recipe/plugins.ts";
@@ -30,6 +31,7 @@ export interface ValidateOptions {
 export interface PlanOptions extends ValidateOptions {
   /** Cancels the call, which then releases what it holds and rejects with the category `timeout`. */
   readonly signal?: AbortSignal;
+  readonly network?: NetworkOptions;
 }
 
 export interface InstallOptions extends PlanOptions {
@@ -47,7 +49,7 @@ export function validate(recipe: Recipe, options: ValidateOptions = {}): { warni
 export async function plan(recipe: Recipe, options: PlanOptions = {}): Promise<PlanReport> {
   const valid = read(recipe, options);
   return cancellable(options.signal, async (signal) =>
-    reportOf(valid, await dryRun(valid, { listener: () => {}, signal })),
+    reportOf(valid, await dryRun(valid, { listener: () => {}, signal, network: options.network })),
   );
 }
 
@@ -65,7 +67,7 @@ export async function install(recipe: Recipe, options: InstallOptions = {}): Pro
   };
   for (const message of valid.warnings) listener({ type: "warning", message });
   await cancellable(options.signal, (signal) =>
-    carryOut(valid, { listener, signal, keepMounted: options.keepMounted }),
+    carryOut(valid, { listener, signal, keepMounted: options.keepMounted, network: options.network }),
   );
 }
 

@@ -1,5 +1,6 @@
 import { resolve } from "node:path";
-import { asInstallerError } from "../core/errors.ts";
+import { asInstallerError, InstallerError } from "../core/errors.ts";
+import { isLoopback, isUrl } from "../image/net/options.ts";
 import { parseReference } from "../image/reference.ts";
 import { DISK_NAME } from "../operations/parameters.ts";
 import { didYouMean, show } from "./expectation.ts";
@@ -69,15 +70,31 @@ export function checkMountpoints(findings: Findings, mountpoints: readonly Place
 
 export function checkSource(
   findings: Findings,
-  { method, source, place }: Placed<Partial<Installation>>,
+  { method, source, plainHttp, place }: Placed<Partial<Installation>>,
 ): void {
-  if (method !== "oci" || source === undefined) return;
+  if (source === undefined) return;
   try {
-    parseReference(source);
+    if (method === "oci") parseReference(source);
+    else if (isUrl(source)) checkUrl(source, plainHttp);
   } catch (error) {
     const { message, hint } = asInstallerError(error);
     findings.error(within(place, place.offset, "source"), message, hint);
   }
+}
+
+function checkUrl(source: string, plainHttp: boolean | undefined): void {
+  if (!URL.canParse(source)) throw new InstallerError("recipe", "this is not a valid URL");
+  const url = new URL(source);
+  if (url.username || url.password)
+    throw new InstallerError("recipe", "a URL with a login would put that in every log", {
+      hint: "use a signed URL; its query is never shown",
+    });
+  if (url.protocol === "http:" && !plainHttp && !isLoopback(url))
+    throw new InstallerError(
+      "recipe",
+      "anybody on the way could change a system that is fetched over plain HTTP",
+      { hint: 'use https://, or set "plainHttp": true' },
+    );
 }
 
 export function checkRoots(

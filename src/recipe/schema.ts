@@ -75,7 +75,7 @@ export const installationSchema = {
   type: "object",
   properties: {
     method: { type: "string", enum: ["unsquashfs", "oci"], description: "The kind of image." },
-    source: { ...path, title: "a file or an image", description: "A squashfs file, or an OCI image." },
+    source: { ...path, title: "a file or an image", description: "A squashfs file or URL, or an OCI image." },
     roots: {
       type: "string",
       enum: ["both", "a"],
@@ -83,7 +83,7 @@ export const installationSchema = {
     },
     plainHttp: {
       type: "boolean",
-      description: "Reach the registry without TLS. One on loopback needs no such leave.",
+      description: "Reach the server without TLS. One on loopback needs no such leave.",
     },
     initramfsPre: {
       type: "array",

@@ -94,6 +94,10 @@ export class Host {
     if (secret.variable) delete this.#env[secret.variable];
   }
 
+  concealText(text: string): void {
+    this.#redactor.add(text);
+  }
+
   /** Sets a variable for all later child processes. */
   setVariable(name: string, value: string): void {
     this.#env[name] = value;

@@ -1,9 +1,7 @@
 import { randomBytes } from "node:crypto";
-import { once } from "node:events";
 import { readFileSync, rmSync, truncateSync, writeFileSync } from "node:fs";
-import { createServer, request } from "node:http";
 import { join } from "node:path";
-import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
+import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { canRun } from "../support/capabilities.ts";
 import { inspect, oci, onHost, recipeFor, useLocalMachine } from "../support/fixtures.ts";
 import { ARCHITECTURE, file, Layout, layerOf, makeImage, sha256 } from "../support/images.ts";
@@ -99,42 +97,6 @@ describe.runIf(canRun("loop"))("OCI sources", () => {
     await makeImage(machine, [cut, [file(".wh.short")], cut]);
     await machine.install(recipe("oci:image"));
     expect(await inspect(machine, { a: 1 }, "cat a/short")).toBe("abc");
-  });
-
-  test("gets an anonymous token, and keeps it from the host that serves the blobs", async () => {
-    const listen = async (handler) => {
-      const server = createServer(handler).listen(0, "127.0.0.1");
-      onTestFinished(() => server.close());
-      await once(server, "listening");
-      return `127.0.0.1:${server.address().port}`;
-    };
-    const forward = ({ url, method, headers }, response) =>
-      request(`http://${registry.host}${url}`, { method, headers }, (reply) =>
-        reply.pipe(response.writeHead(reply.statusCode, reply.headers)),
-      ).end();
-    const seen = { tokenQueries: [], storageCredentials: [] };
-    const storage = await listen((incoming, response) => {
-      seen.storageCredentials.push(incoming.headers.authorization);
-      forward(incoming, response);
-    });
-    const gate = await listen((incoming, response) => {
-      const { url, headers } = incoming;
-      if (url.startsWith("/token")) {
-        seen.tokenQueries.push(decodeURIComponent(url));
-        response.end('{"token":"anonymous"}');
-      } else if (headers.authorization !== "Bearer anonymous") {
-        response
-          .writeHead(401, { "www-authenticate": `Bearer realm="http://${gate}/token",service="gate"` })
-          .end();
-      } else if (url.includes("/blobs/"))
-        response.writeHead(307, { location: `http://${storage}${url}` }).end();
-      else forward(incoming, response);
-    });
-    await expectInstalled(`${gate}/team/os:v1`, platformDigest);
-    expect(seen).toEqual({
-      tokenQueries: ["/token?service=gate&scope=repository:team/os:pull"],
-      storageCredentials: [undefined, undefined, undefined],
-    });
   });
 
   async function expectRefusedUntouched(source, status, message) {

@@ -126,6 +126,14 @@ export class LocalMachine extends Machine {
       `--chdir=${this.folder}`,
       // Node reads that file at every start.
       "--unset=NODE_EXTRA_CA_CERTS",
+      // No request may leave this machine, and no login of its own be found.
+      ...["http_proxy", "https_proxy", "no_proxy", "registry_auth_file"].flatMap((name) => [
+        `--unset=${name}`,
+        `--unset=${name.toUpperCase()}`,
+      ]),
+      `XDG_RUNTIME_DIR=${this.folder}/run`,
+      `XDG_CONFIG_HOME=${this.folder}/config`,
+      `DOCKER_CONFIG=${this.folder}/docker`,
       "LC_ALL=C.UTF-8",
       // With a socket as stdin, bash would read ~/.bashrc.
       "bash",

@@ -40,7 +40,7 @@ export async function installCommand(path: string, invocation: Invocation): Prom
     (file) => file !== undefined,
   );
   try {
-    await install(recipe, { listener, signal, keepMounted, openFiles });
+    await install(recipe, { listener, signal, keepMounted, openFiles, network: settings });
   } finally {
     await list?.close();
     output.screen = undefined;

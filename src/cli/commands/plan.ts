@@ -7,9 +7,9 @@ import { EXITS } from "../exit-codes.ts";
 import { loadRecipe } from "../recipe-file.ts";
 
 export async function planCommand(path: string, json: boolean, invocation: Invocation): Promise<void> {
-  const { output, signal } = invocation;
+  const { output, settings, signal } = invocation;
   const recipe = await loadRecipe(path, invocation);
-  const plan = await dryRun(recipe, { listener: output.listener, signal });
+  const plan = await dryRun(recipe, { listener: output.listener, signal, network: settings });
   if (json) {
     const problems = plan.problems.map((problem) => ({ ...problem, exitCode: EXITS[problem.category].code }));
     output.json({ ...reportOf(recipe, plan), problems });

@@ -3,6 +3,7 @@ import { dirname, resolve } from "node:path";
 import { InstallerError, ignoring, type Problem } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
 import type { ImageSource } from "../../image/destination.ts";
+import { isUrl, type NetworkOptions, shownSource } from "../../image/net/options.ts";
 import { openOciSource } from "../../image/oci/source.ts";
 import { openSquashfs } from "../../image/squashfs/source.ts";
 import type { Layout, Loss } from "../../layout/layout.ts";
@@ -43,8 +44,18 @@ export interface Plan {
   readonly notes: ReadonlyMap<string, RunNote>;
 }
 
+export interface PlanOptions {
+  /** Files that the caller writes during the run, so the recipe must leave them be. */
+  readonly openFiles?: readonly string[];
+  readonly network?: NetworkOptions;
+}
+
 /** Reads the machine, and simulates the recipe on it. Nothing is written, and no image file is made. */
-export async function makePlan(host: Host, recipe: Recipe, openFiles: readonly string[] = []): Promise<Plan> {
+export async function makePlan(
+  host: Host,
+  recipe: Recipe,
+  { openFiles = [], network = {} }: PlanOptions,
+): Promise<Plan> {
   const survey = new Survey(host);
   const { layout } = survey;
   const verdict = new Verdict(layout, host.signal);
@@ -68,7 +79,12 @@ export async function makePlan(host: Host, recipe: Recipe, openFiles: readonly s
   }
   for (const path of openFiles) await verdict.check("this run's own output", () => checkSurvives(path));
   const { source, fillsRootB = false } = installation
-    ? await planSystem(installation, { recipe, mounts, resolver: references, verdict, checkSurvives }, survey)
+    ? await planSystem(
+        installation,
+        { recipe, mounts, resolver: references, verdict, checkSurvives },
+        survey,
+        network,
+      )
     : {};
   await checkRequirements(host, verdict);
   await tryPassphrases(host, recipe, mounts, verdict);
@@ -96,10 +112,11 @@ async function planSystem(
   installation: Installation,
   known: Omit<Parameters<typeof planPostInstallation>[0], "image">,
   survey: Survey,
+  network: NetworkOptions,
 ): Promise<{ source?: ImageSource; fillsRootB?: boolean }> {
   const { recipe, mounts, verdict, checkSurvives } = known;
-  const where = `${installation.where}: ${installation.source}`;
-  const source = await verdict.check(where, () => openSource(survey.host, installation));
+  const where = `${installation.where}: ${shownSource(installation.source)}`;
+  const source = await verdict.check(where, () => openSource(survey.host, installation, network));
   await verdict.check(installation.where, () => source?.paths.forEach(checkSurvives));
   checkAgainstImage(mounts, source?.files, verdict);
   const fillsRootB =
@@ -171,6 +188,13 @@ async function surveyMachine(
   if (survey.found.array) verdict.tools.add("mdadm");
 }
 
-async function openSource(host: Host, { method, source, plainHttp }: Installation): Promise<ImageSource> {
-  return method === "oci" ? openOciSource(host, source, { plainHttp }) : openSquashfs(host, source);
+async function openSource(
+  host: Host,
+  { method, source, plainHttp }: Installation,
+  network: NetworkOptions,
+): Promise<ImageSource> {
+  const options = { ...network, plainHttp };
+  if (method === "oci") return openOciSource(host, source, options);
+  if (!isUrl(source)) return openSquashfs(host, source);
+  return (await import("../../image/squashfs/remote.ts")).openRemoteSquashfs(host, source, options);
 }

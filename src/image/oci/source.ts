@@ -1,22 +1,19 @@
 import { InstallerError } from "../../core/errors.ts";
 import type { Host } from "../../system/host.ts";
 import { checkArchitecture } from "../architecture.ts";
-import { type ImageSource, type Measurement, mountpointOf } from "../destination.ts";
+import { type ImageSource, type Measurement, mountpointOf, USUAL_RATIO } from "../destination.ts";
+import { NETWORK_DEFAULTS, type SourceOptions } from "../net/options.ts";
 import { type ImageReference, parseReference } from "../reference.ts";
 import { checkLayersPresent, type ImageStore, type OciImage, readImage } from "./image.ts";
 import { openLocalStore } from "./local-stores.ts";
 import { STORAGE } from "./storage.ts";
 import { unpackImage } from "./unpack.ts";
 
-/** How much a layer of a Linux system grows when it is decompressed. */
-const USUAL_RATIO = 2.9;
-
-export interface OciOptions {
-  /** Talk plain HTTP to a registry that is not on loopback. */
-  readonly plainHttp?: boolean;
-}
-
-export async function openOciSource(host: Host, source: string, options: OciOptions): Promise<ImageSource> {
+export async function openOciSource(
+  host: Host,
+  source: string,
+  options: SourceOptions,
+): Promise<ImageSource> {
   const reference = parseReference(source);
   const image = await readImage(await openStore(host, reference, options));
   const { os = "linux", architecture } = image.config.platform;
@@ -31,15 +28,22 @@ export async function openOciSource(host: Host, source: string, options: OciOpti
     paths: reference.kind === "registry" ? [] : [reference.path],
     unpackedBytes: measure(image, []).byMountpoint.get("/")?.likely ?? 0,
     measure: async (mountpoints) => measure(image, mountpoints),
-    unpack: (destination) => unpackImage(host, image, reference.tag ?? "latest", destination),
+    unpack: (destination) =>
+      unpackImage(
+        host,
+        image,
+        reference.tag ?? "latest",
+        destination,
+        options.parallelDownloads ?? NETWORK_DEFAULTS.parallelDownloads,
+      ),
   };
 }
 
-async function openStore(host: Host, reference: ImageReference, options: OciOptions): Promise<ImageStore> {
+async function openStore(host: Host, reference: ImageReference, options: SourceOptions): Promise<ImageStore> {
   if (reference.kind !== "registry") return openLocalStore(reference);
   // The HTTP client is most of the program's size.
   const { RegistryStore } = await import("../registry/store.ts");
-  return new RegistryStore(host, reference, options.plainHttp ?? false);
+  return new RegistryStore(host, reference, options);
 }
 
 /** Only the blobs' sizes are known beforehand, and not where in the tree their content goes. */

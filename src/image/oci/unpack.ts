@@ -10,7 +10,6 @@ import { Download } from "./download.ts";
 import type { OciImage } from "./image.ts";
 import { Storage } from "./storage.ts";
 
-const PARALLEL_DOWNLOADS = 3;
 const METER_MS = 110;
 
 /** Fetches, hashes, decompresses and unpacks at once. One pass over each layer feeds both roots. */
@@ -19,6 +18,7 @@ export async function unpackImage(
   image: OciImage,
   tag: string,
   destination: Destination,
+  parallelDownloads: number,
 ): Promise<void> {
   const storage = new Storage(destination);
   const roots = new Roots(destination);
@@ -35,7 +35,7 @@ export async function unpackImage(
   const stop = new AbortController();
   const signal = AbortSignal.any([host.signal, stop.signal]);
   const queue = byDigest.values();
-  const fetchers = Array.from({ length: PARALLEL_DOWNLOADS }, async () => {
+  const fetchers = Array.from({ length: parallelDownloads }, async () => {
     for (const download of queue) await download.run(image.store, signal);
   });
 

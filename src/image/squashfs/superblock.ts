@@ -3,7 +3,7 @@ import { InstallerError } from "../../core/errors.ts";
 import { BlockDevice } from "../../system/block.ts";
 import { unreadable } from "../oci/file-sets.ts";
 
-const SUPERBLOCK = 96;
+export const SUPERBLOCK = 96;
 
 /** Checks that the file is a squashfs and all there, and gives how many bytes of it are file data. */
 export function checkSuperblock(file: string): number {
@@ -22,11 +22,19 @@ export function checkSuperblock(file: string): number {
   } catch (error) {
     throw unreadable(file, error);
   }
-  if (superblock.toString("latin1", 0, 4) !== "hsqs")
+  return readSuperblock(superblock, size).dataBytes;
+}
+
+/** The same for the first bytes of a file, whose size may be unknown. */
+export function readSuperblock(
+  head: Buffer,
+  size: number | undefined,
+): { usedBytes: number; dataBytes: number } {
+  if (head.length < SUPERBLOCK || head.toString("latin1", 0, 4) !== "hsqs")
     throw new InstallerError("content", "it is not a squashfs image");
-  const used = Math.max(Number(superblock.readBigUInt64LE(40)), SUPERBLOCK);
-  if (size < used)
-    throw new InstallerError("content", `it is truncated: it has ${size} of its ${used} bytes`);
+  const usedBytes = Math.max(Number(head.readBigUInt64LE(40)), SUPERBLOCK);
+  if (size !== undefined && size < usedBytes)
+    throw new InstallerError("content", `it is truncated: it has ${size} of its ${usedBytes} bytes`);
   // The data ends where the inode table starts.
-  return Math.min(used, Number(superblock.readBigUInt64LE(64)));
+  return { usedBytes, dataBytes: Math.min(usedBytes, Number(head.readBigUInt64LE(64))) };
 }

@@ -1,0 +1,36 @@
+export interface NetworkOptions {
+  /** How many seconds a server may stay silent. A slow download that keeps moving has no deadline. */
+  readonly timeout?: number;
+  /** How often in a row a request is tried again without getting further. */
+  readonly retries?: number;
+  readonly parallelDownloads?: number;
+  /** A file like podman's auth.json, in place of the usual ones. */
+  readonly authfile?: string;
+  /** Certificates in PEM to trust besides the usual ones. */
+  readonly caFile?: string;
+}
+
+export interface SourceOptions extends NetworkOptions {
+  /** Talk plain HTTP to a server that is not on loopback. */
+  readonly plainHttp?: boolean;
+}
+
+export const NETWORK_DEFAULTS = { timeout: 30, retries: 10, parallelDownloads: 3 } as const;
+
+export function isLoopback({ hostname }: URL): boolean {
+  return /^(localhost|127(\.\d+){3}|\[::1\])$/.test(hostname);
+}
+
+/** Without the brackets of an IPv6 address. */
+export function bareHost({ hostname }: URL): string {
+  return hostname.replace(/^\[|\]$/g, "");
+}
+
+export function isUrl(source: string): boolean {
+  return /^https?:\/\//i.test(source);
+}
+
+/** A source for messages. The query of a URL may be a credential. */
+export function shownSource(source: string): string {
+  return isUrl(source) ? source.replace(/[?#].*/s, "") : source;
+}
