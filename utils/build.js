@@ -1,7 +1,9 @@
 // Bundles the program and the library with all that they use, so that they start fast and need nothing but Node.
+
 import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { build } from "esbuild";
+import { precompile } from "./precompile.js";
 
 const banner = [
   "#!/usr/bin/env node",
@@ -23,6 +25,7 @@ function licences(inputs) {
 }
 
 rmSync("dist", { recursive: true, force: true });
+const inputs = [];
 const { metafile } = await build({
   entryPoints: { installer: "src/cli/main.ts", library: "src/library/index.ts" },
   outdir: "dist",
@@ -34,8 +37,12 @@ const { metafile } = await build({
   target: "node20.19",
   mainFields: ["module", "main"],
   banner: { js: banner },
+  // Less to parse at each start. Names stay, for stack traces.
+  minifyWhitespace: true,
+  minifySyntax: true,
   metafile: true,
+  plugins: [precompile(inputs)],
   logLevel: "warning",
 });
 chmodSync("dist/installer.js", 0o755);
-writeFileSync("dist/LICENSES.txt", licences(Object.keys(metafile.inputs)).join("\n"));
+writeFileSync("dist/LICENSES.txt", licences([...inputs, ...Object.keys(metafile.inputs)]).join("\n"));

@@ -61,9 +61,15 @@ export async function parse(words: readonly string[], asAlbius: boolean): Promis
     };
     parser.command(names, command.describe, build, (args) => {
       parsed = { command, args: args as Arguments<Options> };
+      // If this returned, yargs would lay out the whole help, just in case.
+      throw parsed;
     });
   }
-  await parser.parseAsync();
+  try {
+    await parser.parseAsync();
+  } catch (error) {
+    if (!parsed) throw error;
+  }
   return parsed;
 }
 

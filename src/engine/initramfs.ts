@@ -1,7 +1,8 @@
 import { asInstallerError } from "../core/errors.ts";
 import { isWithin } from "../core/paths.ts";
 import type { Installation, Recipe } from "../recipe/recipe.ts";
-import { type Host, LONG } from "../system/host.ts";
+import type { Host } from "../system/host.ts";
+import { LONG } from "../system/run.ts";
 import type { Target } from "../system/target.ts";
 import type { MountedRoot, MountedSystem } from "./mounting.ts";
 import { runStep } from "./steps.ts";

@@ -4,10 +4,11 @@ import { allSettledOrThrow } from "../core/wait.ts";
 import type { Mountpoint, RootName } from "../recipe/recipe.ts";
 
 import { mountOptions } from "../system/fstab.ts";
-import { type Host, LONG } from "../system/host.ts";
+import type { Host } from "../system/host.ts";
 import { deviceOf, mountsWithin, unmountAll } from "../system/mounts.ts";
 import { endStragglers } from "../system/processes.ts";
 import { RootFiles } from "../system/root-files.ts";
+import { LONG } from "../system/run.ts";
 import { stopSwapFilesWithin } from "../system/swap.ts";
 import { openVolume, type Volume } from "../system/volume.ts";
 import type { Devices } from "./devices.ts";

@@ -1,31 +1,25 @@
-import { Ajv, type ValidateFunction } from "ajv";
 import { messageOf } from "../core/errors.ts";
 import type { Schema } from "../core/schema.ts";
+import { compile } from "./compiler.ts";
 
-const ajv = new Ajv({
-  strict: true,
-  strictTypes: false,
-  validateSchema: false,
-  meta: false,
-  messages: false,
-  // Each validator runs a few times, so compiling is what costs.
-  code: { optimize: false },
-});
-const validators = new Map<string, ValidateFunction>();
+const validators = new Map<string, (value: unknown) => boolean>();
 
-/** Whether a schema admits a value. Schemas that differ only in their wording share one validator. */
+/** A schema in JSON, without its wording. Schemas that differ only in that share one validator. */
+export function rulesOf({ title: _title, description: _description, ...rules }: Schema): string {
+  return JSON.stringify(rules);
+}
+
 export function admits(schema: Schema, value: unknown): boolean {
-  const { title: _title, description: _description, ...rules } = schema;
-  const key = JSON.stringify(rules);
-  const validate = validators.get(key) ?? ajv.compile(rules);
-  validators.set(key, validate);
+  const rules = rulesOf(schema);
+  const validate = validators.get(rules) ?? compile(rules);
+  validators.set(rules, validate);
   return validate(value);
 }
 
 /** What is wrong with a schema, if anything. */
 export function checkSchema(schema: object): string | undefined {
   try {
-    ajv.compile(schema);
+    compile(rulesOf(schema));
     return undefined;
   } catch (error) {
     return messageOf(error);

@@ -1,11 +1,12 @@
 import { existsSync, realpathSync } from "node:fs";
 import { resolve } from "node:path";
 import { InstallerError } from "../core/errors.ts";
-import type { Host, RunOptions, RunResult } from "./host.ts";
+import type { Host } from "./host.ts";
 import { bind, listMounts, type Mount, mountsWithin, unmountAll } from "./mounts.ts";
 import { endStragglers } from "./processes.ts";
 import { lendResolver } from "./resolver.ts";
 import { RootFiles } from "./root-files.ts";
+import type { RunOptions, RunResult } from "./run.ts";
 import { shellCall, type Target } from "./target.ts";
 import { packageOf, SYSTEM_PATH } from "./tools.ts";
 

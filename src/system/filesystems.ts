@@ -6,8 +6,9 @@ import {
   relabelProblem,
 } from "../layout/filesystems.ts";
 import type { BlockDevice } from "./block.ts";
-import { type Host, LONG } from "./host.ts";
+import type { Host } from "./host.ts";
 import { mountsOf } from "./mounts.ts";
+import { LONG } from "./run.ts";
 import { wipeSignatures } from "./signature.ts";
 
 /** Each command, and its option for a label. */

@@ -3,7 +3,8 @@ import { InstallerError, ignoring } from "../core/errors.ts";
 import { isWithin } from "../core/paths.ts";
 import { waitUntil } from "../core/wait.ts";
 import { BlockDevice } from "./block.ts";
-import { type Host, LONG } from "./host.ts";
+import type { Host } from "./host.ts";
+import { LONG } from "./run.ts";
 
 export interface Mount {
   readonly id: number;

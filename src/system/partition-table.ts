@@ -2,8 +2,9 @@ import { InstallerError } from "../core/errors.ts";
 import { waitUntil } from "../core/wait.ts";
 import { type Extent, entryOf, type Table, type TableEntry, usableRange } from "../layout/table.ts";
 import { BlockDevice } from "./block.ts";
-import { type Host, ToolError } from "./host.ts";
+import type { Host } from "./host.ts";
 import { readRaw, writeRaw } from "./raw.ts";
+import { ToolError } from "./run.ts";
 import { findTool } from "./tools.ts";
 import { isUdevStuck, settle } from "./udev.ts";
 

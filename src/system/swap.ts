@@ -2,8 +2,9 @@ import { readFileSync } from "node:fs";
 import { ignoring } from "../core/errors.ts";
 import { isBelow } from "../core/paths.ts";
 import { BlockDevice } from "./block.ts";
-import { type Host, LONG } from "./host.ts";
+import type { Host } from "./host.ts";
 import { unescapeField } from "./mounts.ts";
+import { LONG } from "./run.ts";
 
 /** The paths of the devices and files that the kernel swaps to. */
 export function listSwaps(): string[] {

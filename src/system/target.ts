@@ -1,6 +1,7 @@
 import { resolve } from "node:path";
-import { type Host, LONG, type RunOptions, type RunResult } from "./host.ts";
+import type { Host } from "./host.ts";
 import { RootFiles } from "./root-files.ts";
+import { LONG, type RunOptions, type RunResult } from "./run.ts";
 
 /** The system that a post-installation step acts on: a root, or the host. */
 export interface Target {

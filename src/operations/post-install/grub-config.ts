@@ -1,7 +1,7 @@
 import { lstatSync } from "node:fs";
 import { basename, dirname } from "node:path";
 import { InstallerError } from "../../core/errors.ts";
-import { LONG } from "../../system/host.ts";
+import { LONG } from "../../system/run.ts";
 import { definePostOperation } from "../operation.ts";
 import { path } from "../parameters.ts";
 import { assign, quote } from "./assignments.ts";

@@ -1,4 +1,4 @@
-import { LONG } from "../../system/host.ts";
+import { LONG } from "../../system/run.ts";
 import { definePostOperation } from "../operation.ts";
 import { DEVICE, device, path } from "../parameters.ts";
 import { completeEfiInstall, efiArchitecture } from "./efi-loader.ts";

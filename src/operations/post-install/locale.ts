@@ -1,6 +1,6 @@
 import { asInstallerError, InstallerError } from "../../core/errors.ts";
 import { nearest } from "../../core/suggest.ts";
-import { LONG } from "../../system/host.ts";
+import { LONG } from "../../system/run.ts";
 import { definePostOperation } from "../operation.ts";
 
 const SUPPORTED = "/usr/share/i18n/SUPPORTED";

@@ -3,8 +3,9 @@ import { createPhysicalVolume, removePhysicalVolume, resizePhysicalVolume } from
 import { PHYSICAL_VOLUME } from "../../layout/model.ts";
 import type { BlockDevice } from "../../system/block.ts";
 import { releaseDevice } from "../../system/holders.ts";
-import { type Host, ToolError } from "../../system/host.ts";
+import type { Host } from "../../system/host.ts";
 import { lvmSize } from "../../system/lvm.ts";
+import { ToolError } from "../../system/run.ts";
 import { readSignature, wipeSignatures } from "../../system/signature.ts";
 import { defineSetupOperation } from "../operation.ts";
 import { device, size } from "../parameters.ts";
