@@ -12,6 +12,19 @@ const banner = [
   "const require = makeRequire(import.meta.url);",
 ].join("\n");
 
+/** string-width spends as long on its emoji patterns as Node does on starting, and yargs lays out only our ASCII. */
+const plainWidths = {
+  name: "plain-widths",
+  setup(bundler) {
+    bundler.onResolve({ filter: /^string-width$/ }, ({ importer }) =>
+      /node_modules\/(yargs|cliui)\//.test(importer) ? { path: "width", namespace: "plain" } : undefined,
+    );
+    bundler.onLoad({ filter: /^/, namespace: "plain" }, () => ({
+      contents: "export default (text) => text.length;",
+    }));
+  },
+};
+
 /** The licence of each package that went into the bundle. */
 function licences(inputs) {
   const folders = new Set(
@@ -41,7 +54,7 @@ const { metafile } = await build({
   minifyWhitespace: true,
   minifySyntax: true,
   metafile: true,
-  plugins: [precompile(inputs)],
+  plugins: [precompile(inputs), plainWidths],
   logLevel: "warning",
 });
 chmodSync("dist/installer.js", 0o755);
