@@ -26,6 +26,7 @@ if [[ ${layers[*]} != unit ]]; then
   install_packages "${INSTALLER_PACKAGES[@]}" "${TEST_PACKAGES[@]}"
   [[ ${layers[*]} != *guest* && ${layers[*]} != *boot* ]] || install_packages "${QEMU_PACKAGES[@]}" ovmf
   "$PROJECT/utils/build-debian.sh" >/dev/null
+  "$PROJECT/utils/fetch-cosign.sh" >/dev/null
 fi
 if $build; then build_project; fi
 if $setup_only; then exit 0; fi

@@ -22,6 +22,11 @@ const plugin = {
 } as const;
 const log = { type: "string", value: "FILE", describe: "Append all that -vv shows to this file" } as const;
 
+const result = {
+  output: { type: "string", alias: "o", value: "FILE", describe: "Write to this file instead of stdout" },
+  force: { type: "boolean", describe: "Replace that file if it exists" },
+} as const;
+const trustedRoot = { type: "string", value: "FILE", describe: "Sigstore's trusted root" } as const;
 const network = {
   authfile: { type: "string", value: "FILE", describe: "Take registry logins from this file" },
   "ca-file": { type: "string", value: "FILE", describe: "Also trust the certificates in this file" },
@@ -42,6 +47,7 @@ export const INSTALL = defineCommand({
     log,
     plugin,
     "keep-mounted": { type: "boolean", describe: "Leave the new system mounted on /mnt/a" },
+    "trusted-root": trustedRoot,
     ...network,
     "parallel-downloads": { type: "string", value: "N", describe: "Layers to fetch at once (3)" },
     "dry-run": { type: "boolean", describe: "The same as the plan command" },
@@ -72,8 +78,34 @@ export const NEW_OPTIONS = {
   hostname: { type: "string", value: "NAME", describe: "The new system's name" },
   user: { type: "string", value: "NAME", describe: "Add an administrator with $USER_PASSWORD" },
   "kernel-arguments": { type: "string", value: "TEXT", describe: "Such as console=ttyS0" },
-  output: { type: "string", alias: "o", value: "FILE", describe: "Write to this file instead of stdout" },
-  force: { type: "boolean", describe: "Replace that file if it exists" },
+  ...result,
+} as const satisfies Options;
+
+export const VERIFY_OPTIONS = {
+  key: { type: "string", value: "FILE", describe: "The public key, in PEM" },
+  "certificate-identity": { type: "string", value: "ID", describe: "Without a key: the exact signer" },
+  "certificate-oidc-issuer": { type: "string", value: "URL", describe: "And who vouched for it" },
+  signature: { type: "string", value: "FILE", describe: "A detached signature" },
+  bundle: { type: "string", value: "FILE", describe: "A Sigstore or cosign bundle" },
+  "trusted-root": trustedRoot,
+  json,
+  "plain-http": { type: "boolean", describe: "Reach the registry without TLS" },
+  ...network,
+} as const satisfies Options;
+
+export const SIGN_OPTIONS = {
+  key: { type: "string", value: "FILE", required: true, describe: "The private key: PEM, or cosign's" },
+  bundle: { type: "string", value: "FILE", describe: "Write a Sigstore bundle to this file" },
+  generate: { type: "boolean", describe: "Make that key and its .pub instead" },
+  ...result,
+} as const satisfies Options;
+
+export const TRUSTED_ROOT_OPTIONS = {
+  refresh: { type: "boolean", describe: "Fetch the present one through TUF" },
+  mirror: { type: "string", value: "URL", describe: "Another Sigstore's TUF repository" },
+  "tuf-root": { type: "string", value: "FILE", describe: "That repository's first root.json" },
+  "trusted-root": trustedRoot,
+  ...result,
 } as const satisfies Options;
 
 export const COMMANDS: readonly Command[] = [
@@ -82,7 +114,7 @@ export const COMMANDS: readonly Command[] = [
     name: "plan",
     describe: "Simulate a recipe on this machine; writes nothing",
     positionals: { recipe },
-    options: { json, log, plugin, ...network },
+    options: { json, log, plugin, "trusted-root": trustedRoot, ...network },
     examples: [["sudo installer plan recipe.json", "See what would be made, and what destroyed"]],
     run: async (args, invocation) =>
       (await import("./commands/plan.ts")).planCommand(args.recipe, args.json ?? false, invocation),
@@ -109,6 +141,44 @@ export const COMMANDS: readonly Command[] = [
       ],
     ],
     run: async (args, { output }) => (await import("./commands/new.ts")).newCommand(args, output),
+  }),
+  defineCommand({
+    name: "verify",
+    describe: "Check the signature of a file, an image or a digest",
+    positionals: {
+      subject: { type: "string", value: "FILE", required: true, describe: "A file, an image, or sha256:HEX" },
+    },
+    options: VERIFY_OPTIONS,
+    examples: [
+      ["installer verify registry.example/os:1 --key cosign.pub", "Check an image's signature"],
+      [
+        "installer verify root.squashfs --bundle root.squashfs.sigstore.json \\\n  --certificate-identity ci@example.org \\\n  --certificate-oidc-issuer https://accounts.google.com",
+        "Check a keyless signature, offline",
+      ],
+    ],
+    run: async (args, invocation) =>
+      (await import("./commands/verify.ts")).verifyCommand(args.subject, args, invocation),
+  }),
+  defineCommand({
+    name: "sign",
+    describe: "Sign a file with a key, or make a key pair",
+    positionals: { file: { type: "string", value: "FILE", describe: "The file to sign" } },
+    options: SIGN_OPTIONS,
+    examples: [
+      ["installer sign root.squashfs --key cosign.key -o root.squashfs.sig", "Sign a file"],
+      ["installer sign --generate --key cosign.key", "Make cosign.key and cosign.pub"],
+    ],
+    run: async (args, invocation) =>
+      (await import("./commands/sign.ts")).signCommand(args.file, args, invocation),
+  }),
+  defineCommand({
+    name: "trusted-root",
+    describe: "Print or refresh Sigstore's trusted root",
+    positionals: {},
+    options: TRUSTED_ROOT_OPTIONS,
+    examples: [["installer trusted-root --refresh -o trusted_root.json", "Fetch Sigstore's present keys"]],
+    run: async (args, invocation) =>
+      (await import("./commands/trusted-root.ts")).trustedRootCommand(args, invocation),
   }),
   defineCommand({
     name: "disks",

@@ -23,6 +23,7 @@ export const settingsSchema = {
     parallelDownloads: { type: "integer", minimum: 1, maximum: 16, title: "a number from 1 to 16" },
     authfile: file,
     caFile: file,
+    trustedRoot: file,
   },
   additionalProperties: false,
 } as const satisfies ObjectSchema;

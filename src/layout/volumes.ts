@@ -105,7 +105,9 @@ function createPool(layout: Layout, group: VolumeGroup, name: string, wanted: nu
   let extents = wanted;
   // From a share of what is free LVM takes off the metadata and a spare, whether or not it has one.
   if (/%(FREE|PVS)/i.test(String(amount))) extents -= 2 * metadata;
-  else if (typeof amount === "string") extents = Math.min(wanted, countOf(freeRuns(group)) - metadata);
+  // From another share it does so only where the metadata can go on a second physical volume.
+  else if (typeof amount === "string" && new Set(freeRuns(group).map(({ on }) => on)).size > 1)
+    extents = Math.min(wanted, countOf(freeRuns(group)) - metadata);
   if (extents <= 0)
     throw new InstallerError(
       "machine",
@@ -117,10 +119,10 @@ function createPool(layout: Layout, group: VolumeGroup, name: string, wanted: nu
     return;
   }
   pool.runs = allocate(layout, group, extents, name);
-  // The metadata goes on another physical volume if it can.
-  const apart = freeRuns(group).find(
-    ({ on, count }) => count >= metadata && pool.runs.every((run) => run.on !== on),
-  );
+  // The metadata goes on another physical volume if it can, in the smallest place that holds it.
+  const [apart] = freeRuns(group)
+    .filter(({ on, count }) => count >= metadata && pool.runs.every((run) => run.on !== on))
+    .sort((a, b) => a.count - b.count);
   pool.runs.push(
     ...(apart ? [{ ...apart, count: metadata }] : allocate(layout, group, metadata, name, pool.runs.at(-1))),
   );

@@ -73,13 +73,10 @@ export function checkSource(
   { method, source, plainHttp, place }: Placed<Partial<Installation>>,
 ): void {
   if (source === undefined) return;
-  try {
+  reporting(findings, within(place, place.offset, "source"), () => {
     if (method === "oci") parseReference(source);
     else if (isUrl(source)) checkUrl(source, plainHttp);
-  } catch (error) {
-    const { message, hint } = asInstallerError(error);
-    findings.error(within(place, place.offset, "source"), message, hint);
-  }
+  });
 }
 
 function checkUrl(source: string, plainHttp: boolean | undefined): void {
@@ -95,6 +92,33 @@ function checkUrl(source: string, plainHttp: boolean | undefined): void {
       "anybody on the way could change a system that is fetched over plain HTTP",
       { hint: 'use https://, or set "plainHttp": true' },
     );
+}
+
+/** A `verify` that checks less than it seems to is worse than none. */
+export function checkVerify(
+  findings: Findings,
+  { verify, plainHttp, place }: Placed<Partial<Installation>>,
+): void {
+  if (!verify) return;
+  const here = within(place, place.offset, "verify");
+  const { sha256, key, identity, issuer, signature, bundle, trustedRoot } = verify;
+  if (key ? identity || issuer : !identity !== !issuer || !(identity || sha256))
+    findings.error(here, 'expected "sha256", or "key", or "identity" with "issuer"');
+  else if (!key && !identity && (signature || bundle || trustedRoot))
+    findings.error(here, 'a signature is checked only with "key", or "identity" and "issuer"');
+  if (signature && bundle) findings.error(here, 'expected either "signature" or "bundle"');
+  reporting(findings, here, () => {
+    for (const text of [signature, bundle]) if (text && isUrl(text)) checkUrl(text, plainHttp);
+  });
+}
+
+function reporting(findings: Findings, place: Place, check: () => void): void {
+  try {
+    check();
+  } catch (error) {
+    const { message, hint } = asInstallerError(error);
+    findings.error(place, message, hint);
+  }
 }
 
 export function checkRoots(

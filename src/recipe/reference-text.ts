@@ -9,6 +9,7 @@ import {
   postStepSchema,
   recipeSchema,
   setupStepSchema,
+  verifySchema,
 } from "./schema.ts";
 
 /** The reference part of RECIPE.md. */
@@ -19,6 +20,7 @@ export function referenceText(registry: Registry): string {
     ["A setup step", setupStepSchema],
     ["A mountpoint", mountpointSchema],
     ["The installation", installationSchema],
+    ["Its `verify`", verifySchema],
     ["A post-installation step", postStepSchema],
   ];
   return [

@@ -71,6 +71,30 @@ export const mountpointSchema = {
   additionalProperties: false,
 } as const;
 
+const line = { type: "string", title: "one line of text", pattern: "^[^\\u0000-\\u001f]+$" } as const;
+
+export const verifySchema = {
+  type: "object",
+  properties: {
+    sha256: {
+      type: "string",
+      title: "64 hex digits",
+      pattern: "^(sha256:)?[0-9a-fA-F]{64}$",
+      description: "The digest of the squashfs, or of the image's manifest or index.",
+    },
+    key: { ...path, description: "A file with the public key that signed it." },
+    identity: { ...line, description: "For a keyless signature: the exact signer." },
+    issuer: { ...line, description: "The exact OIDC issuer of that identity." },
+    signature: {
+      ...path,
+      description: "A detached signature, as a file or URL. By default it is looked for beside the source.",
+    },
+    bundle: { ...path, description: "A Sigstore or cosign bundle, in its place." },
+    trustedRoot: { ...path, description: "A file with another Sigstore trusted root." },
+  },
+  additionalProperties: false,
+} as const;
+
 export const installationSchema = {
   type: "object",
   properties: {
@@ -85,6 +109,7 @@ export const installationSchema = {
       type: "boolean",
       description: "Reach the server without TLS. One on loopback needs no such leave.",
     },
+    verify: { ...verifySchema, description: "Install the source only if it has this digest or signature." },
     initramfsPre: {
       type: "array",
       items: command,

@@ -1,7 +1,14 @@
 import { posix } from "node:path";
 import type { ObjectSchema } from "../core/schema.ts";
 import { Registry } from "../operations/registry.ts";
-import { checkDiskReferences, checkDisks, checkMountpoints, checkRoots, checkSource } from "./coherence.ts";
+import {
+  checkDiskReferences,
+  checkDisks,
+  checkMountpoints,
+  checkRoots,
+  checkSource,
+  checkVerify,
+} from "./coherence.ts";
 import { Document } from "./document.ts";
 import { Findings, type Place } from "./findings.ts";
 import { type Field, Reader } from "./reader.ts";
@@ -48,6 +55,7 @@ export function validateRecipe(bytes: Uint8Array, name: string, registry = new R
   checkDisks(findings, disks, (disk) => !flawed.has(disk));
   checkMountpoints(findings, mountpoints);
   if (installation) checkSource(findings, installation);
+  if (installation && !flawed.has(installation)) checkVerify(findings, installation);
   // Beside a misspelt section or a broken mountpoint, these would only be echoes.
   if (keysAreKnown) {
     checkDiskReferences(findings, reader.devices, [...disks.keys()]);

@@ -17,7 +17,8 @@ function placed(extents, volumes) {
   createGroup(layout, "g", blocks);
   const group = layout.group("g");
   for (const [index, [type, size]] of volumes.entries())
-    createVolume(layout, group, `v${index}`, type, size * MiB);
+    createVolume(layout, group, `v${index}`, type, typeof size === "string" ? size : size * MiB);
+  if (layout.faults.length > 0) return "refused";
   return group.volumes.map(({ runs }) => runs.map(({ on, count }) => `${on.block.id}:${count}`).join(" "));
 }
 
@@ -29,5 +30,11 @@ test("a volume goes on the first device that holds it whole, else from the large
 });
 
 test("a thin pool's metadata goes on another device than its data", () => {
-  expect(placed([29, 7], [["thin-pool", 12]])).toEqual(["pv1:3 pv2:1"]);
+  expect(placed([29, 16, 8], [["thin-pool", 12]])).toEqual(["pv1:3 pv3:1"]);
+});
+
+test("a thin pool that takes the whole group leaves room for its metadata only on a second device", () => {
+  expect(placed([29], [["thin-pool", "97%VG"]])).toBe("refused");
+  expect(placed([29], [["thin-pool", "94%VG"]])).toEqual(["pv1:27 pv1:1"]);
+  expect(placed([29, 8], [["thin-pool", "100%VG"]])).toEqual(["pv1:28 pv2:7 pv2:1"]);
 });

@@ -3,7 +3,18 @@ import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { PROJECT } from "../support/machine.ts";
 
-const TOP_DOWN = ["cli", "library", "engine", "recipe", "operations", "image", "system", "layout", "core"];
+const TOP_DOWN = [
+  "cli",
+  "library",
+  "engine",
+  "recipe",
+  "operations",
+  "trust",
+  "image",
+  "system",
+  "layout",
+  "core",
+];
 
 const sources = readdirSync(join(PROJECT, "src"), { recursive: true })
   .filter((path) => path.endsWith(".ts"))

@@ -3,9 +3,7 @@ import { dirname, resolve } from "node:path";
 import { InstallerError, ignoring, type Problem } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
 import type { ImageSource } from "../../image/destination.ts";
-import { isUrl, type NetworkOptions, shownSource } from "../../image/net/options.ts";
-import { openOciSource } from "../../image/oci/source.ts";
-import { openSquashfs } from "../../image/squashfs/source.ts";
+import { shownSource } from "../../image/net/options.ts";
 import type { Layout, Loss } from "../../layout/layout.ts";
 import { downFrom, innermost, isDisk } from "../../layout/model.ts";
 import { type Snapshot, snapshot } from "../../layout/snapshot.ts";
@@ -21,6 +19,7 @@ import { checkRequirements } from "./requirements.ts";
 import { planRoom } from "./room.ts";
 import { loadSecrets, tryPassphrases } from "./secrets.ts";
 import { planSetup } from "./setup.ts";
+import { openSource, type SourceSettings } from "./source.ts";
 import { Survey } from "./survey.ts";
 import { surveyLvm } from "./survey-lvm.ts";
 import { Verdict } from "./verdict.ts";
@@ -47,7 +46,7 @@ export interface Plan {
 export interface PlanOptions {
   /** Files that the caller writes during the run, so the recipe must leave them be. */
   readonly openFiles?: readonly string[];
-  readonly network?: NetworkOptions;
+  readonly network?: SourceSettings;
 }
 
 /** Reads the machine, and simulates the recipe on it. Nothing is written, and no image file is made. */
@@ -112,7 +111,7 @@ async function planSystem(
   installation: Installation,
   known: Omit<Parameters<typeof planPostInstallation>[0], "image">,
   survey: Survey,
-  network: NetworkOptions,
+  network: SourceSettings,
 ): Promise<{ source?: ImageSource; fillsRootB?: boolean }> {
   const { recipe, mounts, verdict, checkSurvives } = known;
   const where = `${installation.where}: ${shownSource(installation.source)}`;
@@ -186,15 +185,4 @@ async function surveyMachine(
   }
   if (survey.found.mapping) verdict.tools.add("dmsetup");
   if (survey.found.array) verdict.tools.add("mdadm");
-}
-
-async function openSource(
-  host: Host,
-  { method, source, plainHttp }: Installation,
-  network: NetworkOptions,
-): Promise<ImageSource> {
-  const options = { ...network, plainHttp };
-  if (method === "oci") return openOciSource(host, source, options);
-  if (!isUrl(source)) return openSquashfs(host, source);
-  return (await import("../../image/squashfs/remote.ts")).openRemoteSquashfs(host, source, options);
 }

@@ -1,4 +1,5 @@
 import { InstallerError } from "../../core/errors.ts";
+import { objectIn } from "../../core/json.ts";
 import { allSettledOrThrow } from "../../core/wait.ts";
 import { HOST_ARCHITECTURE } from "../architecture.ts";
 import { DigestCheck, digestOf, sizeMismatch } from "./digest.ts";
@@ -21,6 +22,8 @@ export interface ImageStore {
   blob(descriptor: Descriptor, signal?: AbortSignal): AsyncIterable<Buffer>;
   /** Throws if the blob is missing; undefined where its size cannot be learnt cheaply. */
   blobSize(descriptor: Descriptor): Promise<number | undefined>;
+  /** The manifests that may hold signatures of the one with this digest. */
+  attachments?(digest: string): AsyncIterable<Buffer>;
 }
 
 /** One platform's image, with its manifest and config checked against their digests. */
@@ -29,22 +32,35 @@ export interface OciImage {
   readonly digest: string;
   readonly manifest: Manifest;
   readonly manifestBytes: Buffer;
+  /** From the one that the reference names, through any indexes, to that. */
+  readonly manifests: readonly Buffer[];
   readonly config: Config;
   readonly configBytes: Buffer;
 }
 
 const MAX_INDEX_DEPTH = 8;
 
-export async function readImage(store: ImageStore): Promise<OciImage> {
-  let manifestBytes = await store.top();
-  let manifest = parseManifest(manifestBytes);
-  for (let depth = 0; "manifests" in manifest; depth++) {
-    if (depth === MAX_INDEX_DEPTH)
+/** The manifest that the reference names, and from an index the way to this platform's. */
+export async function readManifests(store: ImageStore, platform: "required" | "optional"): Promise<Buffer[]> {
+  let bytes = await store.top();
+  const manifests = [bytes];
+  while ("manifests" in objectIn(bytes.toString())) {
+    if (manifests.length > MAX_INDEX_DEPTH)
       throw malformed("the index", `indexes nest more than ${MAX_INDEX_DEPTH} deep`);
-    const chosen = choosePlatform(manifest);
-    manifestBytes = await readVerified(store.manifest(chosen), chosen, "the manifest");
-    manifest = parseManifest(manifestBytes);
+    const index = parseManifest(bytes) as Index;
+    const chosen = choosePlatform(index);
+    if (!chosen && platform === "optional") break;
+    if (!chosen) throw noPlatform(index);
+    bytes = await readVerified(store.manifest(chosen), chosen, "the manifest");
+    manifests.push(bytes);
   }
+  return manifests;
+}
+
+export async function readImage(store: ImageStore): Promise<OciImage> {
+  const manifests = await readManifests(store, "required");
+  const manifestBytes = manifests.at(-1) as Buffer;
+  const manifest = parseManifest(manifestBytes) as Manifest;
   const configBytes = await readVerified(store.blob(manifest.config), manifest.config, "the config");
   const config = parseConfig(configBytes);
   if (config.diffIds.length !== manifest.layers.length) {
@@ -53,7 +69,7 @@ export async function readImage(store: ImageStore): Promise<OciImage> {
       `its manifest has ${manifest.layers.length} layers, and its config ${config.diffIds.length}`,
     );
   }
-  return { store, digest: digestOf(manifestBytes), manifest, manifestBytes, config, configBytes };
+  return { store, digest: digestOf(manifestBytes), manifest, manifestBytes, manifests, config, configBytes };
 }
 
 /** Checks that every layer is there and as long as the manifest says, without reading any. */
@@ -66,6 +82,23 @@ export async function checkLayersPresent({ store, manifest }: OciImage): Promise
   );
 }
 
+/** Reads every layer, and checks its digest. */
+export async function checkBlobs({ store, manifest }: OciImage, signal: AbortSignal): Promise<void> {
+  for (const layer of manifest.layers) {
+    const check = new DigestCheck(layer);
+    for await (const chunk of store.blob(layer, signal)) {
+      signal.throwIfAborted();
+      check.update(chunk);
+    }
+    check.finish("a layer");
+  }
+}
+
+/** The tag at which cosign keeps what belongs to a manifest. */
+export function attachmentTag(digest: string): string {
+  return digest.replace(":", "-");
+}
+
 export async function readVerified(
   chunks: AsyncIterable<Buffer>,
   expected: { digest: string; size?: number },
@@ -76,18 +109,20 @@ export async function readVerified(
   return bytes;
 }
 
-function choosePlatform({ manifests }: Index): Descriptor {
+function choosePlatform({ manifests }: Index): Descriptor | undefined {
   const ours = manifests.filter(
     ({ platform }) => platform?.os === "linux" && platform.architecture === HOST_ARCHITECTURE,
   );
   // The variant that every processor of this architecture runs.
   const baseline = ours.find(({ platform }) => [undefined, "v1", "v8"].includes(platform?.variant));
-  const chosen = baseline ?? ours[0] ?? manifests.find(({ platform }) => platform === undefined);
-  if (chosen) return chosen;
+  return baseline ?? ours[0] ?? manifests.find(({ platform }) => platform === undefined);
+}
+
+function noPlatform({ manifests }: Index): InstallerError {
   const offered = new Set(
     manifests.slice(0, 50).map(({ platform }) => `${platform?.os}/${platform?.architecture}`),
   );
-  throw new InstallerError(
+  return new InstallerError(
     "content",
     `there is no image for linux/${HOST_ARCHITECTURE}; there is ${[...offered].join(", ") || "none"}`,
   );

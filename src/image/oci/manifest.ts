@@ -28,6 +28,7 @@ export interface Descriptor {
   readonly size: number;
   readonly platform?: Platform;
   readonly annotations?: JsonObject;
+  readonly artifactType?: string;
 }
 
 export interface Index {
@@ -109,7 +110,7 @@ function isDigest(value: unknown): value is string {
   return typeof value === "string" && DIGEST.test(value);
 }
 
-function toDescriptor(value: unknown, what: string): Descriptor {
+export function toDescriptor(value: unknown, what: string): Descriptor {
   if (!isObject(value) || !isDigest(value.digest))
     throw malformed(what, "a descriptor has no sha256 or sha512 digest");
   const { digest, size, mediaType, annotations } = value;
@@ -121,6 +122,7 @@ function toDescriptor(value: unknown, what: string): Descriptor {
     size,
     platform: toPlatform(value.platform),
     annotations: isObject(annotations) ? annotations : undefined,
+    artifactType: typeof value.artifactType === "string" ? value.artifactType : undefined,
   };
 }
 

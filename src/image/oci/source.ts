@@ -13,9 +13,11 @@ export async function openOciSource(
   host: Host,
   source: string,
   options: SourceOptions,
+  check?: (image: OciImage) => Promise<void>,
 ): Promise<ImageSource> {
   const reference = parseReference(source);
   const image = await readImage(await openStore(host, reference, options));
+  await check?.(image);
   const { os = "linux", architecture } = image.config.platform;
   if (os !== "linux") throw new InstallerError("content", `the image is for ${os}, not Linux`);
   if (architecture) checkArchitecture(architecture);
@@ -39,7 +41,11 @@ export async function openOciSource(
   };
 }
 
-async function openStore(host: Host, reference: ImageReference, options: SourceOptions): Promise<ImageStore> {
+export async function openStore(
+  host: Host,
+  reference: ImageReference,
+  options: SourceOptions,
+): Promise<ImageStore> {
   if (reference.kind !== "registry") return openLocalStore(reference);
   // The HTTP client is most of the program's size.
   const { RegistryStore } = await import("../registry/store.ts");

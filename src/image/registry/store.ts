@@ -5,12 +5,15 @@ import { HttpClient, type Query, type Reply } from "../net/http.ts";
 import { isLoopback, type SourceOptions } from "../net/options.ts";
 import { resumable } from "../net/resume.ts";
 import { DigestCheck } from "../oci/digest.ts";
-import type { ImageStore } from "../oci/image.ts";
-import { collectDocument, type Descriptor, MEDIA_TYPES } from "../oci/manifest.ts";
+import { attachmentTag, type ImageStore } from "../oci/image.ts";
+import { collectDocument, type Descriptor, MEDIA_TYPES, parseManifest } from "../oci/manifest.ts";
 import { DIGEST, DOCKER_HUB, type RegistryReference } from "../reference.ts";
 import { Authorizer } from "./authorizer.ts";
 
 const MAX_WARNINGS = 10;
+const MAX_REFERRERS = 200;
+/** The spec says 404; older registries answer otherwise. */
+const NO_SUCH_API = [400, 404, 405, 406];
 const ACCEPT = Object.values(MEDIA_TYPES).join(", ");
 
 /** One repository of a registry that follows the OCI distribution spec. */
@@ -63,17 +66,46 @@ export class RegistryStore implements ImageStore {
     return (reply.status === 200 && Number(reply.header("content-length"))) || undefined;
   }
 
-  #manifest(name: string): Promise<Buffer> {
+  /** cosign's `.sig` tag, and then the referrers: from that API, or where there is none from the tag that stands in for it. */
+  async *attachments(digest: string): AsyncGenerator<Buffer> {
+    const tagged = await this.#document(`manifests/${attachmentTag(digest)}.sig`, [404]);
+    if (tagged) yield tagged.bytes;
+    let page =
+      (await this.#document(`referrers/${digest}`, NO_SUCH_API)) ??
+      (await this.#document(`manifests/${attachmentTag(digest)}`, [404]));
+    for (let budget = MAX_REFERRERS; page && budget > 0; budget--) {
+      const index = parseManifest(page.bytes, "the list of referrers");
+      // Registries get artifactType wrong, so each one is opened.
+      for (const referrer of "manifests" in index ? index.manifests.slice(0, budget) : []) {
+        const found = await this.#document(`manifests/${referrer.digest}`, [404]);
+        if (found) yield found.bytes;
+        budget--;
+      }
+      page = page.next ? await this.#document(page.next, []) : undefined;
+    }
+  }
+
+  async #manifest(name: string): Promise<Buffer> {
+    return (await this.#document(`manifests/${name}`, []))?.bytes as Buffer;
+  }
+
+  /** A manifest or an index, with the address of its next page. Undefined for one of the `absent` statuses. */
+  #document(path: string, absent: readonly number[]): Promise<{ bytes: Buffer; next?: string } | undefined> {
+    const name = /^manifests\/(.*)/.exec(path)?.[1];
     return this.#http.retries().run(this.#host.signal, async () => {
-      const reply = await this.#get(`manifests/${name}`, { headers: { accept: ACCEPT } }, [200]);
+      const reply = await this.#get(path, { headers: { accept: ACCEPT } }, [200, ...absent]);
+      if (reply.status !== 200) return void reply.discard();
       const bytes = await collectDocument(reply.body, "the manifest");
       // For a tag, the registry's word is all that there is to check against. A schema 1 manifest has its own rule.
       const claimed = /\.v1\+prettyjws/.test(reply.header("content-type") ?? "")
         ? undefined
         : reply.header("docker-content-digest");
-      const digest = [name, claimed].find((text) => DIGEST.test(text ?? ""));
+      const digest = [name, name && claimed].find((text) => DIGEST.test(text ?? ""));
       if (digest) new DigestCheck({ digest }).update(bytes).finish("the manifest");
-      return bytes;
+      const [, link = ""] = /<([^>]+)>\s*;\s*rel="?next/.exec(reply.header("link") ?? "") ?? [];
+      const next = link && URL.canParse(link, reply.url.href) ? new URL(link, reply.url) : undefined;
+      // The login goes with every request, so the next page must be this registry's.
+      return { bytes, next: next?.origin === this.#base.origin ? next.href : undefined };
     });
   }
 

@@ -17,6 +17,7 @@ export async function openRemoteSquashfs(
   host: Host,
   source: string,
   options: SourceOptions,
+  check?: (file: string) => Promise<void>,
 ): Promise<ImageSource> {
   const url = new URL(source);
   const http = new HttpClient(host, options);
@@ -81,7 +82,9 @@ export async function openRemoteSquashfs(
           destination.onProgress(Math.min(position, size), size);
           if (position >= size) break;
         }
-        file = `/proc/${process.pid}/fd/${fd}`;
+        const downloaded = `/proc/${process.pid}/fd/${fd}`;
+        await check?.(downloaded);
+        file = downloaded;
       },
     },
     async unpack(destination) {

@@ -1,0 +1,34 @@
+import type { ImageSource } from "../../image/destination.ts";
+import { isUrl, type NetworkOptions } from "../../image/net/options.ts";
+import { openOciSource } from "../../image/oci/source.ts";
+import { openSquashfs } from "../../image/squashfs/source.ts";
+import type { Installation } from "../../recipe/recipe.ts";
+import type { Host } from "../../system/host.ts";
+
+export interface SourceSettings extends NetworkOptions {
+  /** For a recipe that names none. */
+  readonly trustedRoot?: string;
+}
+
+/** Finds the recipe's image, and holds it to the recipe's `verify`. The large parts are loaded only where they are needed. */
+export async function openSource(
+  host: Host,
+  installation: Installation,
+  settings: SourceSettings,
+): Promise<ImageSource> {
+  const { method, source, plainHttp, verify } = installation;
+  const options = { ...settings, plainHttp };
+  const checks =
+    verify &&
+    new (await import("./provenance.ts")).Provenance(
+      host,
+      { trustedRoot: settings.trustedRoot, ...verify },
+      options,
+    );
+  if (method === "oci")
+    return openOciSource(host, source, options, checks && ((image) => checks.checkImage(image)));
+  if (!isUrl(source))
+    return checks ? checks.openFile(source, () => openSquashfs(host, source)) : openSquashfs(host, source);
+  const { openRemoteSquashfs } = await import("../../image/squashfs/remote.ts");
+  return openRemoteSquashfs(host, source, options, await checks?.prepareForDownload(source));
+}

@@ -1,0 +1,28 @@
+import { InstallerError } from "../core/errors.ts";
+
+export type Check =
+  | "format"
+  | "digest"
+  | "signature"
+  | "signing time"
+  | "certificate"
+  | "certificate transparency"
+  | "log inclusion"
+  | "log entry"
+  | "identity"
+  | "trusted root";
+
+export function refusal(check: Check, why: string, hint?: string): InstallerError {
+  return new InstallerError("content", `the ${check} check failed: ${why}`, { hint });
+}
+
+/** Runs a parser of somebody else's bytes. Whatever it trips over is a fault of those bytes. */
+export function parsing<T>(check: Check, what: string, parse: () => T): T {
+  try {
+    return parse();
+  } catch (error) {
+    if (error instanceof InstallerError) throw error;
+    const fields = error instanceof Error && "fields" in error ? `: ${String(error.fields)}` : "";
+    throw refusal(check, `${what} is malformed${fields}`);
+  }
+}

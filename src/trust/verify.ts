@@ -1,0 +1,119 @@
+import { createHash, type KeyObject } from "node:crypto";
+import { dsse } from "@sigstore/core";
+import type { TrustMaterial } from "@sigstore/verify";
+import { isObject, objectIn } from "../core/json.ts";
+import { type Artifact, bytesArtifact, readSmallFile } from "./artifact.ts";
+import { checkKeyType, fingerprintOf, isSignedBy, likelyAlgorithms, parsePublicKey } from "./keys.ts";
+import { checkProofs, leafOf, type Proven } from "./proofs.ts";
+import { refusal } from "./refusal.ts";
+import type { Signed } from "./signed.ts";
+import { parseTrustedRoot, readTrustedRoot } from "./trusted-root.ts";
+
+/** Whose signature is wanted. */
+export type Policy = { readonly trust: TrustMaterial } & (
+  | { readonly key: KeyObject }
+  | { readonly identity: string; readonly issuer: string }
+);
+
+export interface Signer extends Proven {
+  /** The SHA-256 of the public key, where that was what was trusted. */
+  readonly key?: string;
+}
+
+const IN_TOTO = "application/vnd.in-toto+json";
+
+/** `key` and `trustedRoot` are files. */
+export async function loadPolicy(
+  wanted: { key?: string; identity?: string; issuer?: string; trustedRoot?: string },
+  signal: AbortSignal,
+): Promise<Policy> {
+  const { key, identity, issuer, trustedRoot } = wanted;
+  const trust = parseTrustedRoot(await readTrustedRoot(trustedRoot, signal));
+  if (key) return { trust, key: parsePublicKey(await readSmallFile(key, signal), key) };
+  if (identity && issuer) return { trust, identity, issuer };
+  throw new Error("a policy needs a key, or an identity and an issuer");
+}
+
+/** Says who signed an artifact, or throws which check failed. With `predicateType`, only a statement of that type will do. */
+export async function verifySigned(
+  signed: Signed,
+  artifact: Artifact,
+  policy: Policy,
+  predicateType?: string,
+): Promise<Signer> {
+  const leaf = "key" in policy ? undefined : leafOf(signed);
+  const key =
+    "key" in policy
+      ? policy.key
+      : checkKeyType((leaf as NonNullable<typeof leaf>).publicKey, "the certificate's key");
+  if (signed.key && !signed.key.equals(key)) throw refusal("signature", "it was made with another key");
+  const loggedDigests = await checkSignature(signed, artifact, key);
+  if (signed.envelope) await checkStatement(signed.envelope, artifact, predicateType);
+  const proven = checkProofs(signed, leaf ?? key, loggedDigests, policy.trust);
+  if ("key" in policy) return { ...proven, key: `sha256:${fingerprintOf(key).toString("hex")}` };
+  for (const member of ["identity", "issuer"] as const) {
+    if (proven[member] !== policy[member])
+      throw refusal(
+        "identity",
+        `the certificate's ${member} is ${JSON.stringify(proven[member] ?? "")}, not ${JSON.stringify(policy[member])}`,
+      );
+  }
+  return proven;
+}
+
+/** Gives the digests that a log may have recorded with it. */
+async function checkSignature(
+  { signature, envelope, claim, logEntries }: Signed,
+  artifact: Artifact,
+  key: KeyObject,
+): Promise<Buffer[]> {
+  if (claim && !claim.digest.equals(await artifact.digest(claim.algorithm)))
+    throw refusal(
+      "digest",
+      `the signature is for ${claim.algorithm}:${claim.digest.toString("hex")}, which is something else`,
+    );
+  const message = envelope
+    ? bytesArtifact(dsse.preAuthEncoding(envelope.payloadType, envelope.payload))
+    : artifact;
+  for (const algorithm of claim ? [claim.algorithm] : likelyAlgorithms(key)) {
+    if (!(await isSignedBy(key, signature, message, algorithm))) continue;
+    // A hashedrekord entry has the digest of the signed bytes; the other kinds have that of an envelope's payload.
+    const kinds = logEntries.map(({ kindVersion }) => kindVersion.kind);
+    return [
+      ...(kinds.includes("hashedrekord") ? [await message.digest(algorithm)] : []),
+      ...(envelope && kinds.some((kind) => kind !== "hashedrekord")
+        ? [createHash("sha256").update(envelope.payload).digest()]
+        : []),
+    ];
+  }
+  throw refusal(
+    "signature",
+    claim || envelope
+      ? "it was made with another key, or is damaged"
+      : "it is for other content, or was made with another key",
+  );
+}
+
+async function checkStatement(
+  { payload, payloadType }: NonNullable<Signed["envelope"]>,
+  artifact: Artifact,
+  wantedType: string | undefined,
+): Promise<void> {
+  const { subject, predicateType } = objectIn(payload.toString());
+  if (payloadType !== IN_TOTO || !Array.isArray(subject))
+    throw refusal("format", "the envelope holds no in-toto statement");
+  const hex = (await artifact.digest("sha256")).toString("hex");
+  if (!subject.some((item) => isObject(item) && isObject(item.digest) && item.digest.sha256 === hex))
+    throw refusal("digest", `the signed statement is not about sha256:${hex}`);
+  if (wantedType && predicateType !== wantedType)
+    throw refusal(
+      "format",
+      `it is an attestation of the type ${JSON.stringify(predicateType)}, not a signature`,
+    );
+}
+
+/** As in `signed by ada@example.org (https://issuer) at 2026-01-01T00:00:00Z, log index 7`. */
+export function describeSigner({ key, identity, issuer, signedAt, logIndex }: Signer): string {
+  const who = key ? `the key ${key}` : `${identity} (${issuer})`;
+  return `signed by ${who} at ${signedAt ?? "an unknown time"}, ${logIndex === undefined ? "not in a log" : `log index ${logIndex}`}`;
+}
