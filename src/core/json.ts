@@ -13,3 +13,13 @@ export function objectIn(text: string): JsonObject {
     return {};
   }
 }
+
+/** What a path such as `items.0.name` leads to, if anything. */
+export function memberAt(value: unknown, path: string): unknown {
+  return path
+    .split(".")
+    .reduce(
+      (holder, key) => (typeof holder === "object" && holder ? Reflect.get(holder, key) : undefined),
+      value,
+    );
+}

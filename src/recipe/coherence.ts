@@ -1,6 +1,6 @@
 import { resolve } from "node:path";
 import { asInstallerError, InstallerError } from "../core/errors.ts";
-import { isLoopback, isUrl } from "../image/net/options.ts";
+import { isUrl, urlFault } from "../image/net/options.ts";
 import { parseReference } from "../image/reference.ts";
 import { DISK_NAME } from "../operations/parameters.ts";
 import { didYouMean, show } from "./expectation.ts";
@@ -79,19 +79,9 @@ export function checkSource(
   });
 }
 
-function checkUrl(source: string, plainHttp: boolean | undefined): void {
-  if (!URL.canParse(source)) throw new InstallerError("recipe", "this is not a valid URL");
-  const url = new URL(source);
-  if (url.username || url.password)
-    throw new InstallerError("recipe", "a URL with a login would put that in every log", {
-      hint: "use a signed URL; its query is never shown",
-    });
-  if (url.protocol === "http:" && !plainHttp && !isLoopback(url))
-    throw new InstallerError(
-      "recipe",
-      "anybody on the way could change a system that is fetched over plain HTTP",
-      { hint: 'use https://, or set "plainHttp": true' },
-    );
+function checkUrl(text: string, plainHttp: boolean | undefined): void {
+  const fault = urlFault(text, plainHttp);
+  if (fault) throw new InstallerError("recipe", fault.message, fault);
 }
 
 /** A `verify` that checks less than it seems to is worse than none. */

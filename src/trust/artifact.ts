@@ -1,10 +1,9 @@
 import { createHash } from "node:crypto";
-import { createReadStream } from "node:fs";
+import { createReadStream, statSync } from "node:fs";
 import { InstallerError } from "../core/errors.ts";
 import { openInput, readUpTo } from "../core/read-input.ts";
 import { formatBytes, MiB } from "../core/sizes.ts";
 import { unreadable } from "../image/oci/file-sets.ts";
-import { refusal } from "./refusal.ts";
 
 export type Algorithm = "sha256" | "sha384" | "sha512";
 
@@ -45,22 +44,31 @@ export async function readSmallFile(
 
 export function fileArtifact(path: string, signal: AbortSignal): Artifact {
   const digests = new Map<Algorithm, Buffer>();
+  // A pipe would be empty the second time, and that would be what is verified.
+  const checkRereadable = (): void => {
+    const stats = digests.size > 0 ? statSync(path) : undefined;
+    if (stats && !stats.isFile() && !stats.isBlockDevice())
+      throw new InstallerError("content", `this signature needs ${path} read twice, and that is not a file`);
+  };
   return {
     async digest(algorithm) {
       const known = digests.get(algorithm);
       if (known) return known;
+      checkRereadable();
       const hash = createHash(algorithm);
       for await (const chunk of chunksOf(path, signal)) hash.update(chunk);
       const digest = hash.digest();
       digests.set(algorithm, digest);
       return digest;
     },
-    bytes: () =>
-      readSmallFile(path, signal, LARGEST_WHOLE).catch(({ category, message }: InstallerError) => {
+    bytes() {
+      checkRereadable();
+      return readSmallFile(path, signal, LARGEST_WHOLE).catch(({ category, message }: InstallerError) => {
         throw new InstallerError(category, message, {
           hint: "Ed25519 needs a file whole in memory; use an ECDSA key",
         });
-      }),
+      });
+    },
   };
 }
 
@@ -71,17 +79,19 @@ export function bytesArtifact(bytes: Buffer): Artifact {
   };
 }
 
-export function digestArtifact(known: Algorithm, digest: Buffer): Artifact {
-  const needsFile = (what: string): Promise<never> =>
-    Promise.reject(
-      refusal(
-        "digest",
-        `this signature is over ${what}, which a ${known} digest does not give`,
-        "name the file itself",
-      ),
-    );
+/** A check that cannot be made from the digest at hand. */
+export class NeedsFile extends InstallerError {
+  constructor(what: string) {
+    super("content", `the digest check failed: this signature is over ${what}, which is not given`, {
+      hint: "name the file itself",
+    });
+  }
+}
+
+export function digestArtifact(known: { algorithm: Algorithm; digest: Buffer } | undefined): Artifact {
   return {
-    digest: async (algorithm) => (algorithm === known ? digest : needsFile(`a ${algorithm} digest`)),
-    bytes: () => needsFile("the bytes themselves"),
+    digest: async (algorithm) =>
+      algorithm === known?.algorithm ? known.digest : Promise.reject(new NeedsFile(`a ${algorithm} digest`)),
+    bytes: () => Promise.reject(new NeedsFile("the whole content")),
   };
 }

@@ -25,22 +25,28 @@ export async function verifyImage(
   given?: Signed,
 ): Promise<Signer & { digest: string }> {
   const reasons: InstallerError[] = [];
+  const note = (error: unknown): undefined => {
+    const reason = asInstallerError(error);
+    if (reason.category === "timeout") throw reason;
+    reasons.push(reason);
+  };
   for (const manifest of manifests) {
     const digest = digestOf(manifest);
     const attempts = given
       ? [() => verifySigned(given, bytesArtifact(manifest), policy, SIGN_PREDICATE)]
       : storedSignatures(store, manifest, policy);
-    for await (const attempt of attempts) {
-      try {
-        return { ...(await attempt()), digest };
-      } catch (error) {
-        // A signature that could not be fetched is not a bad one.
-        if (asInstallerError(error).category !== "content") throw error;
-        if (reasons.push(asInstallerError(error)) >= MOST_SIGNATURES) throw summarise(reasons);
+    try {
+      for await (const attempt of attempts) {
+        const signer = await attempt().catch(note);
+        if (signer) return { ...signer, digest };
+        if (reasons.length >= MOST_SIGNATURES) break;
       }
+    } catch (error) {
+      note(error);
     }
   }
-  throw summarise(reasons);
+  // A signature that could not be fetched may have been the good one.
+  throw reasons.find(({ category }) => category !== "content") ?? summarise(reasons);
 }
 
 function summarise(reasons: readonly InstallerError[]): InstallerError {

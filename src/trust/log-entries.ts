@@ -1,7 +1,7 @@
 import { createPublicKey, type KeyObject, X509Certificate } from "node:crypto";
 import type { TransparencyLogEntry } from "@sigstore/bundle";
 import type { TrustMaterial } from "@sigstore/verify";
-import { isObject } from "../core/json.ts";
+import { memberAt } from "../core/json.ts";
 import { parsing, refusal } from "./refusal.ts";
 
 // What @sigstore/verify leaves unchecked in a log entry.
@@ -63,13 +63,7 @@ export function checkLoggedSigner(
 ): void {
   const isSame = parsing("log entry", "its body", () => {
     const body: unknown = JSON.parse(canonicalizedBody.toString());
-    const at = (path: string): unknown =>
-      `spec.${path}`
-        .split(".")
-        .reduce(
-          (value, key) => (isObject(value) || Array.isArray(value) ? Reflect.get(value, key) : undefined),
-          body,
-        );
+    const at = (path: string): unknown => memberAt(body, `spec.${path}`);
     const bytes = Buffer.from(
       String(SIGNER_PATHS[`${kindVersion.kind} ${kindVersion.version}`]?.map(at).find(Boolean)),
       "base64",

@@ -37,7 +37,13 @@ export async function fetchTrustedRoot(
     const isNetwork = /\bE(CONN|NOTFOUND|AI_AGAIN|NETUNREACH|HOSTUNREACH|TIMEDOUT)|request to .* failed/.test(
       `${codeOf(cause)} ${said}`,
     );
-    const category = isNetwork ? "network" : /Failed to download/.test(said) ? "registry" : "content";
+    const category = /timeout/i.test(said)
+      ? "timeout"
+      : isNetwork
+        ? "network"
+        : /Failed to download/.test(said)
+          ? "registry"
+          : "content";
     throw new InstallerError(category, `the trusted root of ${new URL(mirror).host} cannot be had: ${said}`, {
       cause: error,
     });

@@ -22,7 +22,7 @@ export async function findSignature(host: Host, source: string, options: SourceO
   for (const suffix of SUFFIXES) {
     const place = shownSource(source) + suffix;
     const bytes = isUrl(source)
-      ? await fetchIfThere(host, place, options)
+      ? await fetchIfThere(host, place + new URL(source).search, options)
       : existsSync(place) && (await readSmallFile(place, host.signal));
     if (bytes) return parseSignatureFile(bytes, place);
   }

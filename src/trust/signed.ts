@@ -1,7 +1,7 @@
 import { createPublicKey, type KeyObject, X509Certificate } from "node:crypto";
 import { bundleFromJSON, type Envelope, type TransparencyLogEntry } from "@sigstore/bundle";
 import { HashAlgorithm } from "@sigstore/protobuf-specs";
-import { isObject, type JsonObject } from "../core/json.ts";
+import { isObject, type JsonObject, memberAt, objectIn } from "../core/json.ts";
 import { decodeText } from "../core/text.ts";
 import type { Algorithm } from "./artifact.ts";
 import { parsing, refusal } from "./refusal.ts";
@@ -114,7 +114,7 @@ function fromBundle(json: JsonObject): Signed {
         : [];
   const common = {
     certificates: certificates.map(({ rawBytes }) => rawBytes),
-    logEntries: material.tlogEntries,
+    logEntries: material.tlogEntries.map(tidied),
     timestamps:
       material.timestampVerificationData?.rfc3161Timestamps.map(({ signedTimestamp }) => signedTimestamp) ??
       [],
@@ -134,6 +134,35 @@ function fromBundle(json: JsonObject): Signed {
   const algorithm = ALGORITHMS[messageDigest.algorithm];
   if (!algorithm) throw refusal("format", "the bundle's digest is not SHA-256, SHA-384 or SHA-512");
   return { ...common, signature, claim: { algorithm, digest: messageDigest.digest } };
+}
+
+function tidied(entry: TransparencyLogEntry): TransparencyLogEntry {
+  const { inclusionProof: proof } = entry;
+  // Only 0.1 allows that, and there the promise is what counts.
+  if (!proof?.checkpoint) return { ...entry, inclusionProof: undefined };
+  // The library uses each signer's name, which nobody has signed, as a regular expression.
+  const [note, ...rest] = proof.checkpoint.envelope.split("\n\n");
+  const lines = rest
+    .join("\n")
+    .split("\n")
+    .filter((line) => /^— [\w.:/-]{1,255} [\w+/=]+$/.test(line));
+  return {
+    ...entry,
+    inclusionProof: { ...proof, checkpoint: { envelope: `${note}\n\n${lines.join("\n")}\n` } },
+  };
+}
+
+/** The digest that a signature says it is for, where it says so anywhere. */
+export function claimOf({ claim, envelope, logEntries: [entry] }: Signed): Signed["claim"] {
+  const hex = envelope
+    ? memberAt(objectIn(envelope.payload.toString()), "subject.0.digest.sha256")
+    : memberAt(objectIn(entry?.canonicalizedBody.toString() ?? ""), "spec.data.hash.value");
+  return (
+    claim ??
+    (/^[0-9a-f]{64}$/.test(String(hex))
+      ? { algorithm: "sha256", digest: Buffer.from(String(hex), "hex") }
+      : undefined)
+  );
 }
 
 /** Node's decoder, which the library uses, skips whatever is not base64. */

@@ -29,6 +29,11 @@ export function parseTrustedRoot(text: string): TrustMaterial {
     // The library would read that as 1970.
     if (periods.some((period) => !period?.start))
       throw refusal("trusted root", "the validity of one of its keys has no start");
+    // The library would take a checkpoint's short key ID for the log's own, of which it is the start.
+    for (const log of root.tlogs) {
+      const short = log.checkpointKeyId?.keyId;
+      if (short && log.logId?.keyId.subarray(0, short.length).equals(short)) log.checkpointKeyId = undefined;
+    }
     return toTrustMaterial(root);
   });
 }

@@ -272,7 +272,7 @@ describe.runIf(canRun("loop"))("the network", () => {
           );
         });
         await withFile("docker/config.json", { auths: { [gate.host]: entry } }, () =>
-          expectInstalled(recipe(gate.host)),
+          expectInstalled(recipe(gate.host), { before: "REGISTRY_AUTH_FILE=" }),
         );
         expect(tokenRequests).toEqual([asked, asked]);
         expect(storage.requests.filter(isBig).map(({ headers }) => headers.range)).toEqual([

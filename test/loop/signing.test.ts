@@ -82,6 +82,16 @@ describe.runIf(canRun("loop"))("signing files", () => {
     ["installer verify file --key ours.pub", 4, "there is no .sigstore.json"],
     ["installer verify missing --key ours.pub", 4, "cannot read missing"],
     ["installer verify file --certificate-identity a", 2, "give either --key"],
+    [
+      "installer verify file --key ours.pub --bundle http://me:hunter2@127.0.0.1/b",
+      2,
+      "address: a URL with a login",
+    ],
+    [
+      "openssl genpkey -algorithm ED25519 -out e.key; openssl pkey -in e.key -pubout -out e.pub; installer sign /dev/null --key e.key > e.sig; echo other | installer verify /dev/stdin --key e.pub --signature e.sig",
+      4,
+      "read twice",
+    ],
     ["installer verify sha256:12 --key ours.pub", 2, "64 hex digits"],
     [
       "echo AAAA > a.sig; installer verify file --signature a.sig --certificate-identity a --certificate-oidc-issuer b",

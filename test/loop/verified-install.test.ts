@@ -95,6 +95,19 @@ describe.runIf(canRun("loop"))("installing only what was signed", () => {
     await expectRefusedUntouched(image("signed", KEY, host), /answered 403/, 6);
   });
 
+  test("a signature that cannot be fetched does not hide a good one", async () => {
+    const { layers } = JSON.parse(
+      await machine.sh(
+        `skopeo inspect --raw --tls-verify=false docker://${registry.host}/os:${digests.signed.replace(":", "-")}.sig`,
+      ),
+    );
+    const { host } = await faultyProxy(
+      registry,
+      ({ url, nth, send }) => url.endsWith(layers[0].digest) && nth === 1 && send({ status: 404 }),
+    );
+    expect(await sh(`${machine.program} verify --key cosign.pub ${host}/os:signed`)).toMatch(/^Verified/);
+  });
+
   describe("with a signature as a referrer", () => {
     const verify = { key: "pair.pub" };
 
@@ -202,6 +215,8 @@ describe.runIf(canRun("loop"))("installing only what was signed", () => {
       );
       const source = squashfs(`http://${host}/root`);
       await expectRefusedUntouched(recipe(source), /there is no .sigstore.json/);
+      files["/root.sigstore.json"] = JSON.stringify(statementBundle(pair.privateKey, sha256(files["/root"])));
+      await expectRefusedUntouched(recipe(source), /signature check failed/);
       files["/root.sigstore.json"] = bytesOf("tiny.json");
       await expectRefusedUntouched(recipe(source, { key: "other.pub" }), /signature check failed/);
       await machine.install(recipe(source));

@@ -131,6 +131,13 @@ describe.runIf(existsSync(suite))("Sigstore's conformance suite", () => {
       /log inclusion check/,
     ],
     [
+      "a pattern as its checkpoint's signer",
+      V2,
+      (_, __, { inclusionProof: { checkpoint } }) =>
+        Object.assign(checkpoint, { envelope: checkpoint.envelope.replace(/— \S+/, "— ((.*)*)*!") }),
+      /no signatures found/,
+    ],
+    [
       "a second signature",
       "rekor2-dsse-happy-path",
       ({ dsseEnvelope: { signatures } }) => signatures.push(signatures[0]),
@@ -147,6 +154,19 @@ describe.runIf(existsSync(suite))("Sigstore's conformance suite", () => {
     { issuer: `${ISSUER}/` },
   ])("the signer must be exact: %j", async (wanted) => {
     await expect(verifyChanged(V3, () => {}, wanted)).rejects.toThrow(/identity check failed/);
+  });
+
+  test("0.1 needs no checkpoint, and a log may have a short key ID for its checkpoints", async () => {
+    const asOld = (json, _, { inclusionProof }) => {
+      json.mediaType = json.mediaType.replace("0.2", "0.1");
+      delete inclusionProof.checkpoint;
+    };
+    expect((await verifyChanged(V2, asOld)).identity).toBe(IDENTITY);
+    const root = JSON.parse(readFileSync(caseOf("rekor2-happy-path").wanted.trustedRoot));
+    for (const log of root.tlogs)
+      log.checkpointKeyId = { keyId: Buffer.from(log.logId.keyId, "base64").toString("base64", 0, 4) };
+    const trustedRoot = join(folderWith({ "root.json": JSON.stringify(root) }), "root.json");
+    expect((await verifyChanged("rekor2-happy-path", () => {}, { trustedRoot })).logIndex).toBe(735);
   });
 
   test("a signed statement about another file is refused", async () => {

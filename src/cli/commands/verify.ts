@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { InstallerError, locateError } from "../../core/errors.ts";
-import type { SourceOptions } from "../../image/net/options.ts";
+import { isUrl, type SourceOptions, urlFault } from "../../image/net/options.ts";
 import { checkBlobs, readImage, readManifests } from "../../image/oci/image.ts";
 import { openStore } from "../../image/oci/source.ts";
 import { parseReference } from "../../image/reference.ts";
@@ -41,6 +41,10 @@ export async function verifyCommand(
   const named = bundle ?? signature;
   if (hex && !named) throw usage("a digest needs --signature or --bundle");
 
+  if (isUrl(subject)) throw usage("a URL cannot be verified; download it first");
+  const fault = named && isUrl(named) ? urlFault(named, args["plain-http"]) : undefined;
+  if (fault) throw usage(`the signature's address: ${fault.message}`);
+
   const host = new Host(output.listener, signal);
   const options = { ...settings, plainHttp: args["plain-http"] };
   const policy = await loadPolicy({ key, identity, issuer, trustedRoot: settings.trustedRoot }, signal);
@@ -49,7 +53,7 @@ export async function verifyCommand(
       const given = named ? await readSignature(host, named, options) : undefined;
       if (!isFile && !hex && IMAGE.test(subject)) return verifyStored(host, subject, policy, given, options);
       const artifact = hex
-        ? digestArtifact("sha256", Buffer.from(hex, "hex"))
+        ? digestArtifact({ algorithm: "sha256", digest: Buffer.from(hex, "hex") })
         : fileArtifact(subject, signal);
       const digest = `sha256:${(await artifact.digest("sha256")).toString("hex")}`;
       return {

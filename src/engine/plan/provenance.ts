@@ -6,11 +6,11 @@ import type { OciImage } from "../../image/oci/image.ts";
 import { checkSuperblock } from "../../image/squashfs/superblock.ts";
 import type { Installation } from "../../recipe/recipe.ts";
 import type { Host } from "../../system/host.ts";
-import { digestArtifact, fileArtifact } from "../../trust/artifact.ts";
+import { digestArtifact, fileArtifact, NeedsFile } from "../../trust/artifact.ts";
 import { verifyImage } from "../../trust/image-signatures.ts";
 import { refusal } from "../../trust/refusal.ts";
 import { findSignature, readSignature } from "../../trust/signature-files.ts";
-import type { Signed } from "../../trust/signed.ts";
+import { claimOf, type Signed } from "../../trust/signed.ts";
 import { describeSigner, loadPolicy, type Policy, verifySigned } from "../../trust/verify.ts";
 
 type Wanted = NonNullable<Installation["verify"]>;
@@ -63,13 +63,17 @@ export class Provenance {
   /** Checks now all that can be without the file, and gives the check for the rest. */
   async prepareForDownload(url: string): Promise<(path: string) => Promise<void>> {
     const { check, policy, signed } = await this.#fileCheck(url);
+    if (!policy || !signed) return check;
     const { sha256 } = this.#wanted;
-    const claim = sha256
-      ? { algorithm: "sha256" as const, digest: Buffer.from(sha256.slice(-64), "hex") }
-      : signed?.claim;
-    const needsBytes = policy && "key" in policy && policy.key.asymmetricKeyType === "ed25519";
-    if (policy && signed && claim && !needsBytes && claim.algorithm === (signed.claim?.algorithm ?? "sha256"))
-      await verifySigned(signed, digestArtifact(claim.algorithm, claim.digest), policy);
+    const pinned = sha256
+      ? ({ algorithm: "sha256", digest: Buffer.from(sha256.slice(-64), "hex") } as const)
+      : undefined;
+    const claim = claimOf(signed) ?? pinned;
+    if (claim?.algorithm === "sha256" && !signed.envelope)
+      this.#checkDigest([`sha256:${claim.digest.toString("hex")}`]);
+    await verifySigned(signed, digestArtifact(claim), policy).catch((error: unknown) => {
+      if (!(error instanceof NeedsFile)) throw error;
+    });
     return check;
   }
 

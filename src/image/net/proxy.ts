@@ -13,6 +13,11 @@ export function proxyFor(url: URL, env: NodeJS.ProcessEnv = process.env): URL | 
   if (!/^https?:/i.test(text) || !URL.canParse(text))
     throw new InstallerError("recipe", `${name} is not an http:// or https:// address`);
   const proxy = new URL(text);
+  try {
+    decodeURIComponent(proxy.username + proxy.password);
+  } catch {
+    throw new InstallerError("recipe", `the login in ${name} has a stray %`, { hint: "write it as %25" });
+  }
   // Another machine's loopback is not ours.
   return isLoopback(url) && !isLoopback(proxy) ? undefined : proxy;
 }

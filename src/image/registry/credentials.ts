@@ -5,6 +5,7 @@ import { InstallerError, ignoring, reasonOf } from "../../core/errors.ts";
 import { isObject, type JsonObject, objectIn } from "../../core/json.ts";
 import { decodeText } from "../../core/text.ts";
 import type { Host } from "../../system/host.ts";
+import { hasTool } from "../../system/tools.ts";
 import { DOCKER_HUB, type RegistryReference } from "../reference.ts";
 
 export interface Login {
@@ -30,7 +31,7 @@ export async function findLogin(
   const parts = [registry, ...reference.repository.split("/")];
   const scopes = parts.map((_, index) => parts.slice(0, parts.length - index).join("/"));
   for (const origin of named ? [named] : usualFiles()) {
-    const { auths, credHelpers, credsStore } = readConfig(origin, named !== undefined);
+    const { auths, credHelpers, credsStore } = readConfig(origin, Boolean(named));
     const entryIn = (table: unknown, scope: string): [string, unknown] | undefined =>
       Object.entries(isObject(table) ? table : {}).find(([key]) => scopeOf(key) === scope);
     const [key = registry, entry] = scopes.map((scope) => entryIn(auths, scope)).find(Boolean) ?? [];
@@ -98,10 +99,12 @@ async function askHelper(
 ): Promise<Login | undefined> {
   if (!/^[\w.-]+$/.test(name))
     throw new InstallerError("recipe", `${origin} names no valid credential helper`);
+  const helper = `docker-credential-${name}`;
+  if (!hasTool(helper)) return void host.warn(`${origin} names ${helper}, which is not installed`);
   const lines: string[] = [];
   // Through onStdout, the answer stays out of the log.
   const options = { input: server, accept: "all", onStdout: (line: string) => lines.push(line) } as const;
-  const { status } = await host.run([`docker-credential-${name}`, "get"], options);
+  const { status } = await host.run([helper, "get"], options);
   const { Username: user, Secret: password } = objectIn(lines.join("\n"));
   if (status !== 0 || typeof user !== "string" || typeof password !== "string") return undefined;
   return user === "<token>"

@@ -2,6 +2,7 @@ import { randomBytes } from "node:crypto";
 import { closeSync, openSync, statfsSync, unlinkSync } from "node:fs";
 import { join } from "node:path";
 import { InstallerError } from "../../core/errors.ts";
+import { MiB } from "../../core/sizes.ts";
 import type { Host } from "../../system/host.ts";
 import { mountAbove } from "../../system/mounts.ts";
 import { type Destination, type ImageSource, USUAL_RATIO, writeFailure } from "../destination.ts";
@@ -80,7 +81,8 @@ export async function openRemoteSquashfs(
           }
           position += chunk.length;
           destination.onProgress(Math.min(position, size), size);
-          if (position >= size) break;
+          // Where the server gives no length, the padding after the last table belongs to the file too.
+          if (position >= (total ?? size + MiB)) break;
         }
         const downloaded = `/proc/${process.pid}/fd/${fd}`;
         await check?.(downloaded);
