@@ -37,7 +37,7 @@ export function checkKeyType(key: KeyObject, name: string): KeyObject {
 }
 
 export function parsePublicKey(bytes: Buffer, name: string): KeyObject {
-  const text = decodeText(bytes, name, "content");
+  const text = decodeText(bytes, name, "content").replace(/\r\n?/g, "\n");
   let key: KeyObject | undefined;
   try {
     if (/-----BEGIN (RSA )?PUBLIC KEY-----/.test(text)) key = createPublicKey(text);

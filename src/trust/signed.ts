@@ -55,7 +55,9 @@ export function parseSignatureFile(bytes: Buffer, name: string): Signed {
   if (isBinary) return { signature: bytes, certificates: [], logEntries: [], timestamps: [] };
   const text = decodeText(bytes, name, "content").trim();
   return parsing("format", name, () => {
-    if (!text.startsWith("{")) return fromCosign({ signature: text });
+    if (/^[\w+/=\s-]+$/.test(text)) return fromCosign({ signature: text });
+    if (!text.startsWith("{"))
+      throw refusal("format", `${name} is ${text ? "neither base64 nor a JSON bundle" : "empty"}`);
     const json = JSON.parse(text) as JsonObject;
     if (!("base64Signature" in json)) return fromBundle(json);
     const pem = json.cert ? base64(json.cert).toString() : undefined;
