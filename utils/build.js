@@ -40,7 +40,11 @@ function licences(inputs) {
 rmSync("dist", { recursive: true, force: true });
 const inputs = [];
 const { metafile } = await build({
-  entryPoints: { installer: "src/cli/main.ts", library: "src/library/index.ts" },
+  entryPoints: {
+    installer: "src/cli/main.ts",
+    library: "src/library/index.ts",
+    "chunks/ring-worker": "src/image/ring-worker.ts",
+  },
   outdir: "dist",
   bundle: true,
   splitting: true,

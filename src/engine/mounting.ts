@@ -1,4 +1,5 @@
 import { existsSync, mkdirSync, realpathSync, rmdirSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
 import { InstallerError, ignoring, locateError } from "../core/errors.ts";
 import { allSettledOrThrow } from "../core/wait.ts";
 import type { Mountpoint, RootName } from "../recipe/recipe.ts";
@@ -15,6 +16,8 @@ import type { Devices } from "./devices.ts";
 
 /** Recipes spell these out. */
 export const ROOT_PATHS: Readonly<Record<RootName, string>> = { a: "/mnt/a", b: "/mnt/b" };
+
+const WRITEBACK_MS = 1000;
 
 export interface MountedRoot {
   readonly name: RootName;
@@ -101,6 +104,17 @@ export async function syncSystem(host: Host): Promise<void> {
       host.run(["sync", "--file-system", target], { name: `writing to ${source}`, seconds: LONG }),
     ),
   );
+}
+
+/** Keeps the disks busy during `action`. The kernel would wait with that until gigabytes are due, or the end. */
+export async function whileWritingBack(host: Host, action: () => Promise<void>): Promise<void> {
+  const done = new AbortController();
+  const writeBack = async (): Promise<void> => {
+    while (await sleep(WRITEBACK_MS, true, { signal: done.signal }).catch(() => false))
+      await syncSystem(host);
+  };
+  // The kernel reports a failed write once, so a failure here counts.
+  await allSettledOrThrow([action().finally(() => done.abort()), writeBack()]);
 }
 
 /** Frees /mnt/a and /mnt/b. */

@@ -8,7 +8,7 @@ import type { Host } from "../system/host.ts";
 import { mountsWithin } from "../system/mounts.ts";
 import { LONG } from "../system/run.ts";
 import { freeBytesInPool, thinPoolUnder } from "../system/thin-pool.ts";
-import { type MountedRoot, type MountedSystem, makeMountpoint } from "./mounting.ts";
+import { type MountedRoot, type MountedSystem, makeMountpoint, whileWritingBack } from "./mounting.ts";
 import { runStep } from "./steps.ts";
 
 /** What is left of a pool is for the initramfs, the later steps and the filesystems' own records. */
@@ -33,7 +33,9 @@ export async function fillRoots(
   const shown = shownSource(recipe.installation?.source ?? "");
   const count = source.download ? 2 : 1;
   const step = (index: number, verb: string, action: () => Promise<void>): Promise<void> =>
-    runStep(host, { phase: "unpack", name: `${verb} ${shown}`, index, count }, `${verb} ${shown}`, action);
+    runStep(host, { phase: "unpack", name: `${verb} ${shown}`, index, count }, `${verb} ${shown}`, () =>
+      whileWritingBack(host, action),
+    );
 
   const prepare = async (root: MountedRoot): Promise<SecondRoot> => {
     const before = new Set(readdirSync(root.path));

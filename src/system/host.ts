@@ -116,6 +116,8 @@ export class Host {
       seconds: options.seconds ?? QUICK,
       signal: this.signal,
       fd3: options.fd3,
+      stdin: options.stdin,
+      stdout: options.stdout,
       rawStdout,
       onWritten: options.onWritten,
       onLine: (text, stream) => {

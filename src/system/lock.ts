@@ -1,11 +1,13 @@
 import { closeSync, fstatSync, mkdirSync, openSync } from "node:fs";
-import { dirname } from "node:path";
+
 import { InstallerError } from "../core/errors.ts";
 import type { Host } from "./host.ts";
 import { endMarked } from "./processes.ts";
 import { removeUuidLinks } from "./udev.ts";
 
-const LOCK_FILE = "/run/installer/lock";
+/** It exists while the lock is held. */
+export const RUN_FOLDER = "/run/installer";
+const LOCK_FILE = `${RUN_FOLDER}/lock`;
 const HELD = 75;
 const MARK = "INSTALLER_RUN_ID";
 
@@ -17,7 +19,7 @@ export interface MachineLock {
 
 /** Keeps other runs away from /mnt/a and the disks. The kernel drops the lock when we end, however we do. */
 export async function lockMachine(host: Host): Promise<MachineLock> {
-  mkdirSync(dirname(LOCK_FILE), { recursive: true });
+  mkdirSync(RUN_FOLDER, { recursive: true });
   const fd = openSync(LOCK_FILE, "a", 0o600);
   try {
     // The lock belongs to the open file, which we share with flock, so it outlives that process.

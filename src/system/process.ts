@@ -16,6 +16,8 @@ export interface ProcessOptions {
   readonly signal?: AbortSignal;
   /** An open file to pass on as descriptor 3. */
   readonly fd3?: number;
+  readonly stdin?: number;
+  readonly stdout?: number;
   /** The caller reads stdout as data; otherwise it is reported line by line, like stderr. */
   readonly rawStdout?: boolean;
   readonly onWritten?: (more: number) => void;
@@ -48,7 +50,12 @@ export function startProcess(
     buffer: false,
     reject: false,
     // execa's types allow only small descriptor numbers, though it takes any.
-    stdio: ["pipe", "pipe", "pipe", (options.fd3 ?? "ignore") as "ignore"],
+    stdio: [
+      (options.stdin ?? "pipe") as "pipe",
+      (options.stdout ?? "pipe") as "pipe",
+      "pipe",
+      (options.fd3 ?? "ignore") as "ignore",
+    ],
   });
   const textStreams = options.rawStdout ? (["stderr"] as const) : (["stdout", "stderr"] as const);
   for (const name of textStreams) splitLines(child[name], (line) => options.onLine(line, name));

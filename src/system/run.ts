@@ -19,6 +19,9 @@ export interface RunOptions {
   /** The recipe spelt this command out: it keeps the caller's locale, and its output is shown. */
   readonly fromRecipe?: boolean;
   readonly fd3?: number;
+  /** Open files in place of the pipes from and to us. */
+  readonly stdin?: number;
+  readonly stdout?: number;
   /** It may leave a helper that must not be ended, or must not be ended halfway itself. */
   readonly outlivesUs?: boolean;
   /** Takes stdout line by line, for output too long to keep. */

@@ -7,7 +7,7 @@ export const SYSTEM_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/s
 const TOOLS_BY_PACKAGE: Readonly<Record<string, readonly string[]>> = {
   "btrfs-progs": ["mkfs.btrfs", "btrfs"],
   "console-setup": ["setupcon"],
-  coreutils: ["chroot", "sync", "cp", "chown"],
+  coreutils: ["chroot", "sync", "cp", "chown", "mkfifo"],
   "cryptsetup-bin": ["cryptsetup"],
   dmsetup: ["dmsetup"],
   dosfstools: ["mkfs.fat", "fatlabel"],

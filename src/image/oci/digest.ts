@@ -32,10 +32,13 @@ export class DigestCheck {
   finish(what = "the blob"): void {
     const { digest, size = this.#size } = this.#expected;
     if (this.#size !== size) throw sizeMismatch(digest, size, this.#size);
-    const actual = `${digest.split(":")[0]}:${this.#hash.digest("hex")}`;
-    if (actual !== digest)
-      throw new InstallerError("content", `${what} should have the digest ${digest}, but has ${actual}`);
+    checkDigest(what, digest, `${digest.split(":")[0]}:${this.#hash.digest("hex")}`);
   }
+}
+
+export function checkDigest(what: string, expected: string, actual: string): void {
+  if (actual !== expected)
+    throw new InstallerError("content", `${what} should have the digest ${expected}, but has ${actual}`);
 }
 
 export function sizeMismatch(digest: string, expected: number, actual: number): InstallerError {

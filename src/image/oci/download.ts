@@ -1,5 +1,5 @@
 import { EventEmitter, once } from "node:events";
-import { closeSync, openSync } from "node:fs";
+import { closeSync, openSync, readFileSync } from "node:fs";
 import { open } from "node:fs/promises";
 import { MiB } from "../../core/sizes.ts";
 import { writeFailure } from "../destination.ts";
@@ -18,11 +18,16 @@ export class Download {
   readonly #changes = new EventEmitter();
   #written = 0;
   #used = 0;
+  #lent: number | undefined;
   #outcome: { error?: unknown } | undefined;
 
   constructor(descriptor: Descriptor, path: string) {
     this.#descriptor = descriptor;
     this.#path = path;
+  }
+
+  get size(): number {
+    return this.#descriptor.size;
   }
 
   get fetchedBytes(): number {
@@ -31,7 +36,12 @@ export class Download {
 
   /** How far the blob has been followed. */
   get usedBytes(): number {
-    return this.#used;
+    // A tool that reads our descriptor moves its position.
+    const position =
+      this.#lent === undefined
+        ? undefined
+        : /^pos:\s*(\d+)/.exec(readFileSync(`/proc/self/fdinfo/${this.#lent}`, "utf8"))?.[1];
+    return Math.max(this.#used, Number(position ?? 0));
   }
 
   /** Whether those who follow it are waiting for more. */
@@ -53,6 +63,18 @@ export class Download {
   /** Resolves once the whole blob has passed its digest. */
   async verified(): Promise<void> {
     await this.#reach(Number.POSITIVE_INFINITY);
+  }
+
+  /** Runs `action` with the blob as an open file, or with nothing while it is not whole and right. */
+  async lend(action: (fd: number | undefined) => Promise<void>): Promise<void> {
+    this.#lent = this.#outcome && !("error" in this.#outcome) ? openSync(this.#path, "r") : undefined;
+    try {
+      await action(this.#lent);
+      this.#used = this.size;
+    } finally {
+      if (this.#lent !== undefined) closeSync(this.#lent);
+      this.#lent = undefined;
+    }
   }
 
   async head(length: number): Promise<Buffer> {

@@ -25,6 +25,7 @@ export async function openOciSource(
   return {
     tools: [
       "tar",
+      "mkfifo",
       ...(image.manifest.layers.some(({ mediaType }) => mediaType.endsWith("zstd")) ? ["zstd"] : []),
     ],
     paths: reference.kind === "registry" ? [] : [reference.path],

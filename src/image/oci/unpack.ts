@@ -1,11 +1,12 @@
 import { asInstallerError, locateError } from "../../core/errors.ts";
 import type { Host } from "../../system/host.ts";
-import { compressionOf, decompress } from "../compression.ts";
+import { compressionOf } from "../compression.ts";
+import { Decompressor } from "../decompressor.ts";
 import type { Destination } from "../destination.ts";
 import { StreamSource } from "../tar/byte-source.ts";
 import { Roots } from "../tree/roots.ts";
 import { TreeWriter } from "../tree/tree-writer.ts";
-import { DigestCheck } from "./digest.ts";
+import { checkDigest } from "./digest.ts";
 import { Download } from "./download.ts";
 import type { OciImage } from "./image.ts";
 import { Storage } from "./storage.ts";
@@ -23,6 +24,7 @@ export async function unpackImage(
   const storage = new Storage(destination);
   const roots = new Roots(destination);
   const writer = new TreeWriter(host, roots);
+  const decompressor = new Decompressor(host);
   const { layers } = image.manifest;
 
   // An image may use one blob for several layers.
@@ -59,9 +61,11 @@ export async function unpackImage(
 
   try {
     for (const [index, download] of downloads.entries()) {
-      await applyLayer(host, writer, download, image.config.diffIds[index] ?? "").catch((error: unknown) => {
-        throw locateError(`layer ${index + 1} of ${layers.length}`, error);
-      });
+      await download
+        .lend((fd) => applyLayer(host, decompressor, writer, download, fd, image.config.diffIds[index] ?? ""))
+        .catch((error: unknown) => {
+          throw locateError(`layer ${index + 1} of ${layers.length}`, error);
+        });
     }
     await writer.finish();
     storage.commit(image, tag, roots);
@@ -70,17 +74,34 @@ export async function unpackImage(
   } finally {
     clearInterval(meter);
     stop.abort();
-    await Promise.all(fetchers);
+    await Promise.all([...fetchers, decompressor.close()]);
     storage.discardStaging();
   }
 }
 
-async function applyLayer(host: Host, writer: TreeWriter, download: Download, diffId: string): Promise<void> {
-  const check = new DigestCheck({ digest: diffId });
+async function applyLayer(
+  host: Host,
+  decompressor: Decompressor,
+  writer: TreeWriter,
+  download: Download,
+  fd: number | undefined,
+  diffId: string,
+): Promise<void> {
+  const [algorithm = ""] = diffId.split(":");
+  const layer = {
+    compression: compressionOf(await download.head(4)),
+    size: download.size,
+    input: download.follow(),
+    fd,
+    algorithm,
+  };
+  let actual = "";
   async function* checked(): AsyncGenerator<Buffer> {
-    for await (const chunk of decompress(host, compressionOf(await download.head(4)), download.follow())) {
+    const onHash = (hex: string): void => {
+      actual = `${algorithm}:${hex}`;
+    };
+    for await (const chunk of decompressor.run(layer, onHash)) {
       host.signal.throwIfAborted();
-      check.update(chunk);
       yield chunk;
     }
   }
@@ -97,5 +118,5 @@ async function applyLayer(host: Host, writer: TreeWriter, download: Download, di
     await chunks.return(undefined);
   }
   await download.verified();
-  check.finish("its uncompressed content");
+  checkDigest("its uncompressed content", diffId, actual);
 }

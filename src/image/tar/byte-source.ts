@@ -18,7 +18,7 @@ export class StreamSource implements ByteSource {
     this.#chunks = chunks[Symbol.asyncIterator]();
   }
 
-  /** As many bytes as are at hand, up to `most`, without copying. None at the end. */
+  /** As many bytes as are at hand, up to `most`, without copying, and good until the next call. None at the end. */
   async some(most: number): Promise<Buffer> {
     while (this.#chunk.length === 0) {
       const next = await this.#chunks.next();
@@ -31,16 +31,15 @@ export class StreamSource implements ByteSource {
     return bytes;
   }
 
+  /** A copy, since a chunk may be filled again. */
   async read(length: number): Promise<Buffer> {
-    const parts: Buffer[] = [];
-    for (let missing = length; missing > 0; ) {
-      const part = await this.some(missing);
-      if (part.length === length) return part;
-      if (part.length === 0) break;
-      parts.push(part);
-      missing -= part.length;
+    const bytes = Buffer.allocUnsafe(length);
+    for (let filled = 0; filled < length; ) {
+      const part = await this.some(length - filled);
+      if (part.length === 0) return bytes.subarray(0, filled);
+      filled += part.copy(bytes, filled);
     }
-    return Buffer.concat(parts);
+    return bytes;
   }
 
   async skip(length: number): Promise<void> {

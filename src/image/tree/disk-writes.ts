@@ -4,6 +4,7 @@ import {
   copyFileSync,
   fchmodSync,
   fchownSync,
+  fstatSync,
   futimesSync,
   lchownSync,
   linkSync,
@@ -51,8 +52,9 @@ function replacing<T>(location: Location, create: () => T): T {
   return create();
 }
 
-export function createFile(location: Location): number {
-  return replacing(location, () => openSync(location, "wx", 0o600));
+/** With its permissions at once where that gives nobody the right to write, which spares most files a chmod. */
+export function createFile(location: Location, { uid, gid, mode }: Metadata): number {
+  return replacing(location, () => openSync(location, "wx", uid === 0 && gid === 0 ? mode & 0o755 : 0o600));
 }
 
 export function writeAt(fd: number, bytes: Buffer, position: number): void {
@@ -61,10 +63,12 @@ export function writeAt(fd: number, bytes: Buffer, position: number): void {
 }
 
 export function finishFile(fd: number, { uid, gid, mode, mtime }: Metadata): void {
+  // Looking is far cheaper than changing, which starts a transaction.
+  const now = fstatSync(fd);
   ignoring(UNSUPPORTED, () => {
     // The owner first, since changing it clears the setuid bit.
-    fchownSync(fd, uid, gid);
-    fchmodSync(fd, mode);
+    if (now.uid !== uid || now.gid !== gid) fchownSync(fd, uid, gid);
+    if ((now.mode & 0o7777) !== mode) fchmodSync(fd, mode);
   });
   futimesSync(fd, timestamp(mtime), timestamp(mtime));
 }

@@ -110,7 +110,7 @@ export class TreeWriter {
     const inEach = (action: (fd: number) => void): void =>
       this.#roots.each(path, (_, root) => action(files.get(root) ?? -1));
     try {
-      this.#roots.each(path, (location, root) => files.set(root, disk.createFile(location)));
+      this.#roots.each(path, (location, root) => files.set(root, disk.createFile(location, entry)));
       let position = 0;
       for (const { offset, length } of entry.segments) {
         for (position = offset; position < offset + length; ) {
