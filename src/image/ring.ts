@@ -1,6 +1,6 @@
 // What the thread that drains a decompressor shares with the one that writes files.
 
-export const SLOTS = 16;
+export const SLOTS = 10;
 /** What igzip writes at a time, so that it inflates the next while the last is hashed. */
 export const SLOT_BYTES = 1024 * 1024;
 

@@ -1,12 +1,16 @@
 import { EventEmitter, once } from "node:events";
 import { closeSync, openSync, readFileSync } from "node:fs";
-import { open } from "node:fs/promises";
+import { type FileHandle, open } from "node:fs/promises";
+import { Writable } from "node:stream";
+import { pipeline } from "node:stream/promises";
 import { MiB } from "../../core/sizes.ts";
 import { writeFailure } from "../destination.ts";
-import { writeAt } from "../tree/disk-writes.ts";
 import { DigestCheck } from "./digest.ts";
 import type { ImageStore } from "./image.ts";
 import type { Descriptor } from "./manifest.ts";
+
+/** How much may wait for a slow disk before the network has to. */
+const BACKLOG = 2 * MiB;
 
 /**
  * A blob on its way into the file where the installed system keeps it. Unpacking follows that file,
@@ -49,8 +53,8 @@ export class Download {
     return !this.#outcome && this.#changes.listenerCount("change") > 0;
   }
 
-  /** Never rejects: a failure reaches those who follow the blob. */
-  async run(store: ImageStore, signal: AbortSignal): Promise<void> {
+  /** False after a failure, which reaches those who follow the blob. */
+  async run(store: ImageStore, signal: AbortSignal): Promise<boolean> {
     try {
       await this.#copy(store, signal);
       this.#outcome = {};
@@ -58,6 +62,7 @@ export class Download {
       this.#outcome = { error };
     }
     this.#changes.emit("change");
+    return !("error" in this.#outcome);
   }
 
   /** Resolves once the whole blob has passed its digest. */
@@ -111,26 +116,37 @@ export class Download {
   async #copy(store: ImageStore, signal: AbortSignal): Promise<void> {
     signal.throwIfAborted();
     const check = new DigestCheck(this.#descriptor);
-    const fd = this.#writing(() => openSync(this.#path, "wx", 0o644));
-    try {
-      for await (const chunk of store.blob(this.#descriptor, signal)) {
+    const failed = (error: unknown): Promise<never> => Promise.reject(writeFailure(this.#path, error));
+    const file = await open(this.#path, "wx", 0o644).catch(failed);
+    // In the thread pool, and as much at a time as came during the last write.
+    const sink = new Writable({
+      highWaterMark: BACKLOG,
+      writev: (items, done) => {
+        this.#append(
+          file,
+          items.map(({ chunk }) => chunk),
+        )
+          .catch(failed)
+          .then(() => done(), done);
+      },
+    });
+    const checked = async function* (chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+      for await (const chunk of chunks) {
         signal.throwIfAborted();
         check.update(chunk);
-        this.#writing(() => writeAt(fd, chunk, this.#written));
-        this.#written += chunk.length;
-        this.#changes.emit("change");
+        yield chunk;
       }
-      check.finish();
-    } finally {
-      closeSync(fd);
-    }
+    };
+    await pipeline(checked(store.blob(this.#descriptor, signal)), sink).finally(() => file.close());
+    check.finish();
   }
 
-  #writing<T>(action: () => T): T {
-    try {
-      return action();
-    } catch (error) {
-      throw writeFailure(this.#path, error);
-    }
+  async #append(file: FileHandle, chunks: Buffer[]): Promise<void> {
+    const length = chunks.reduce((sum, chunk) => sum + chunk.length, 0);
+    const { bytesWritten } = await file.writev(chunks);
+    // A full disk shows only at the next write.
+    if (bytesWritten < length) await file.appendFile(Buffer.concat(chunks).subarray(bytesWritten));
+    this.#written += length;
+    this.#changes.emit("change");
   }
 }

@@ -7,6 +7,7 @@ import {
   rmSync,
   writeFileSync,
 } from "node:fs";
+import { copyFile } from "node:fs/promises";
 import { dirname, join, relative } from "node:path";
 import { codeOf } from "../../core/errors.ts";
 
@@ -27,21 +28,44 @@ const STAGING_PREFIX = ".installer-blobs-";
  */
 export class Storage {
   readonly #staging: string;
+  #secondStaging: string | undefined;
+  /** The blobs that are whole in that. */
+  readonly #copied = new Set<string>();
+  #copying: Promise<void> = Promise.resolve();
 
-  constructor({ root, mountpoints }: Destination) {
-    const folder = join(root, mountpointOf(STORAGE, mountpoints));
-    for (const name of readdirSync(folder).filter((entry) => entry.startsWith(STAGING_PREFIX))) {
-      rmSync(join(folder, name), { recursive: true });
-    }
-    this.#staging = mkdtempSync(join(folder, STAGING_PREFIX));
+  constructor({ root, mountpoints, secondRoot }: Destination) {
+    const home = mountpointOf(STORAGE, mountpoints);
+    this.#staging = makeStaging(join(root, home));
+    // In a thin pool, every byte of that root is counted before it is written.
+    if (home === "/" && secondRoot?.budget === Number.POSITIVE_INFINITY)
+      this.#secondStaging = makeStaging(secondRoot.root);
   }
 
-  stagedPath(digest: string): string {
-    return join(this.#staging, digest.replace(":", "-"));
+  stagedPath(digest: string, staging = this.#staging): string {
+    return join(staging, digest.replace(":", "-"));
+  }
+
+  /** Copies a verified blob for the second root, in the background. If that fails, `commit` tries again and says why. */
+  copyAhead(digest: string): void {
+    this.#copying = this.#copying.then(async () => {
+      if (!this.#secondStaging) return;
+      const copy = this.stagedPath(digest, this.#secondStaging);
+      await copyFile(this.stagedPath(digest), copy).then(
+        () => this.#copied.add(digest),
+        () => {},
+      );
+    });
+  }
+
+  /** Before the second root is emptied. */
+  async stopCopying(): Promise<void> {
+    this.#secondStaging = undefined;
+    await this.#copying;
   }
 
   /** Moves the verified blobs into place, and records the image's digest, in each root. */
-  commit(image: OciImage, tag: string, roots: Roots): void {
+  async commit(image: OciImage, tag: string, roots: Roots): Promise<void> {
+    await this.#copying;
     const { manifest, manifestBytes, digest } = image;
     const top = { mediaType: manifest.mediaType, digest, size: manifestBytes.length };
     const blobs = [
@@ -65,6 +89,8 @@ export class Storage {
         files.makeDirectory(dirname(storedPath(blob)));
         files.remove(storedPath(blob));
         if (root === roots.first) move(this.stagedPath(blob.digest), files.locateEntry(storedPath(blob)));
+        else if (this.#copied.has(blob.digest))
+          move(this.stagedPath(blob.digest, this.#secondStaging), files.locateEntry(storedPath(blob)));
         else copy(first.locate(storedPath(blob)), files.locateEntry(storedPath(blob)));
       }
       const index = {
@@ -78,9 +104,18 @@ export class Storage {
     roots.each("/.oci_digest", (_, root) => new RootFiles(root).write("/.oci_digest", digest));
   }
 
-  discardStaging(): void {
-    rmSync(this.#staging, { recursive: true, force: true });
+  async discardStaging(): Promise<void> {
+    const folders = [this.#staging, this.#secondStaging];
+    await this.stopCopying();
+    for (const folder of folders) if (folder) rmSync(folder, { recursive: true, force: true });
   }
+}
+
+/** In place of any that a killed run left. */
+function makeStaging(folder: string): string {
+  for (const name of readdirSync(folder).filter((entry) => entry.startsWith(STAGING_PREFIX)))
+    rmSync(join(folder, name), { recursive: true });
+  return mkdtempSync(join(folder, STAGING_PREFIX));
 }
 
 function copy(from: string, to: string): void {

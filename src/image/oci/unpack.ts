@@ -22,7 +22,7 @@ export async function unpackImage(
   parallelDownloads: number,
 ): Promise<void> {
   const storage = new Storage(destination);
-  const roots = new Roots(destination);
+  const roots = new Roots(destination, () => storage.stopCopying());
   const writer = new TreeWriter(host, roots);
   const decompressor = new Decompressor(host);
   const { layers } = image.manifest;
@@ -36,9 +36,10 @@ export async function unpackImage(
   });
   const stop = new AbortController();
   const signal = AbortSignal.any([host.signal, stop.signal]);
-  const queue = byDigest.values();
+  const queue = byDigest.entries();
   const fetchers = Array.from({ length: parallelDownloads }, async () => {
-    for (const download of queue) await download.run(image.store, signal);
+    for (const [digest, download] of queue)
+      if (await download.run(image.store, signal)) storage.copyAhead(digest);
   });
 
   const total = [...new Map(layers.map(({ digest, size }) => [digest, size])).values()].reduce(
@@ -68,14 +69,14 @@ export async function unpackImage(
         });
     }
     await writer.finish();
-    storage.commit(image, tag, roots);
+    await storage.commit(image, tag, roots);
     await roots.settle();
     report();
   } finally {
     clearInterval(meter);
     stop.abort();
     await Promise.all([...fetchers, decompressor.close()]);
-    storage.discardStaging();
+    await storage.discardStaging();
   }
 }
 

@@ -30,9 +30,10 @@ type Metadata = Pick<TarEntry, "uid" | "gid" | "mode" | "mtime">;
 /** FAT has no owners or modes, and says EPERM. */
 const UNSUPPORTED = ["EPERM"];
 
-/** As text, because Node reads a negative number as "now"; nudged, because it cuts to the microsecond. */
-function timestamp(seconds: number): string {
-  return String(Number.isInteger(seconds) ? seconds : seconds + 5e-7);
+/** Nudged, because Node cuts to the microsecond; as text if negative, which it would read as "now". */
+function timestamp(seconds: number): number | string {
+  const nudged = Number.isInteger(seconds) ? seconds : seconds + 5e-7;
+  return nudged < 0 ? String(nudged) : nudged;
 }
 
 /** Creates something, in place of whatever the filesystem held there before the install. */
@@ -74,15 +75,17 @@ export function finishFile(fd: number, { uid, gid, mode, mtime }: Metadata): voi
 }
 
 export function createDirectory(location: Location): void {
-  if (lstatSync(location, { throwIfNoEntry: false })?.isDirectory()) return;
-  replacing(location, () => mkdirSync(location, 0o755));
+  const create = (): void => void mkdirSync(location, 0o755);
+  const made = ignoring(["EEXIST"], () => create() ?? true);
+  if (!made && !lstatSync(location).isDirectory()) replacing(location, create);
 }
 
 /** For anything but a symlink. */
 export function setOwnerAndMode(location: Location, { uid, gid, mode }: Metadata): void {
   ignoring(UNSUPPORTED, () => {
-    lchownSync(location, uid, gid);
-    chmodSync(location, mode);
+    const now = lstatSync(location);
+    if (now.uid !== uid || now.gid !== gid) lchownSync(location, uid, gid);
+    if ((now.mode & 0o7777) !== mode || !now.isDirectory()) chmodSync(location, mode);
   });
 }
 

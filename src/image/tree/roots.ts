@@ -8,11 +8,13 @@ export type Location = string | Buffer;
 export class Roots {
   readonly first: string;
   readonly #mountpoints: readonly string[];
+  readonly #beforeAbandoning: () => Promise<void>;
   #second: SecondRoot | undefined;
   #dropped: SecondRoot | undefined;
   #used = 0;
 
-  constructor({ root, mountpoints, secondRoot }: Destination) {
+  constructor({ root, mountpoints, secondRoot }: Destination, beforeAbandoning: () => Promise<void>) {
+    this.#beforeAbandoning = beforeAbandoning;
     this.first = root;
     this.#mountpoints = mountpoints.map(toByteString);
     this.#second = secondRoot;
@@ -30,7 +32,9 @@ export class Roots {
   async settle(): Promise<void> {
     const dropped = this.#dropped;
     this.#dropped = undefined;
-    await dropped?.abandon?.();
+    if (!dropped) return;
+    await this.#beforeAbandoning();
+    await dropped.abandon?.();
   }
 
   isShared(path: string): boolean {

@@ -12,6 +12,8 @@ import { type DirectoryNode, isDirectory, TreeModel, type TreeNode } from "./mod
 import type { Roots } from "./roots.ts";
 import { needsTar, writeSpecialEntries } from "./special-entries.ts";
 
+/** One that needs no tidying but at its ends, as nearly all do. */
+const PLAIN_PATH = /^(?:\.?\/)?((?:[^./][^/]*\/)*[^./][^/]*)\/?$/;
 const WHITEOUT = ".wh.";
 const OPAQUE = ".wh..wh..opq";
 
@@ -49,13 +51,14 @@ export class TreeWriter {
 
   /** An entry's name, and the real path of the directory that it is in. `..` cannot climb out of the root. */
   #split(entryPath: string): { folder: string; name: string } {
-    const path = posix.resolve("/", entryPath);
-    return { folder: this.#model.resolve(posix.dirname(path)), name: posix.basename(path) };
+    const path = PLAIN_PATH.exec(entryPath)?.[1]?.replace(/^/, "/") ?? posix.resolve("/", entryPath);
+    const slash = path.lastIndexOf("/");
+    return { folder: this.#model.resolve(path.slice(0, slash) || "/"), name: path.slice(slash + 1) };
   }
 
   async #add(folder: string, name: string, entry: TarEntry, source: StreamSource): Promise<void> {
     const parent = this.#makeParents(folder);
-    const path = posix.join(folder, name);
+    const path = folder === "/" ? `/${name}` : `${folder}/${name}`;
     const old = parent.children.get(name);
     if (entry.type === "directory" && isDirectory(old)) return this.#adoptDirectory(path, old, entry);
     if (old) {
