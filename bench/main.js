@@ -24,6 +24,7 @@ const CASES = {
   "squashfs-floor": ["squashfs", "unsquashfsTwice"],
   throttled: ["throttled", "download", 1.15],
   scale: ["tenfold", "oneRoot", 12],
+  "scale-floor": ["floorTenfold", "floor"],
   validate: ["validate", "node", 4],
 };
 
@@ -89,6 +90,9 @@ const recipe = existsSync(frontEnd) ? frontEnd : join(PROJECT, "recipes/thin-enc
 const squashfs = join(IMAGE, "root.squashfs");
 const unsquashfs = 'unsquashfs -force -quiet -no-progress -dest /mnt/a "$1"';
 
+const untar = (folder) =>
+  `for layer; do tar --extract --xattrs --xattrs-include='*' --file "$layer" --directory ${folder}; done`;
+
 const CONTENDERS = {
   baseline: {
     title: "podman pull and rsync, one root",
@@ -106,12 +110,7 @@ const CONTENDERS = {
   bothRoots: { title: "installer, OCI, both roots", isOurs: true, run: () => install("oci", image(1), 2) },
   floor: {
     title: "GNU tar, uncompressed, one root",
-    run: () =>
-      onRoots(
-        1,
-        `for layer; do tar --extract --xattrs --xattrs-include='*' --file "$layer" --directory /mnt/a; done`,
-        ...tars,
-      ),
+    run: () => onRoots(1, untar("/mnt/a"), ...tars),
   },
   unsquashfs: { title: "unsquashfs, one root", run: () => onRoots(1, unsquashfs, squashfs) },
   unsquashfsTwice: {
@@ -146,6 +145,12 @@ const CONTENDERS = {
     isLong: true,
     run: () => install("oci", image(10), 1),
   },
+  floorTenfold: {
+    title: "GNU tar, ten times the image",
+    isLong: true,
+    run: () =>
+      onRoots(1, `for copy in {1..10}; do mkdir /mnt/a/$copy; ${untar("/mnt/a/$copy")}; done`, ...tars),
+  },
   node: {
     title: "node -e 0",
     isQuick: true,
@@ -164,7 +169,7 @@ const entered = Object.entries(CONTENDERS).filter(([name]) =>
 const runs = Number(options.runs);
 for (let round = 0; round < runs; round++) {
   // In turns, so that a busy minute falls on all alike.
-  for (const [, contender] of entered.filter(([, { isLong }]) => !isLong || round < Math.ceil(runs / 2))) {
+  for (const [, contender] of entered.filter(([, { isLong }]) => !isLong || round < Math.max(1, runs >> 1))) {
     if (!contender.isQuick) await sh('for loop; do mkfs.btrfs --force --quiet "$loop"; done; sync', ...loops);
     contender.results ??= [];
     for (let repeat = 0; repeat < (contender.isQuick ? 10 : 1); repeat++)

@@ -46,8 +46,8 @@ export function throttle(port, bytesPerSecond) {
     }
   }
   return listen(
-    createServer({ noDelay: true }, (client) => {
-      const server = connect({ port, host: "127.0.0.1", noDelay: true });
+    createServer({ noDelay: true, allowHalfOpen: true }, (client) => {
+      const server = connect({ port, host: "127.0.0.1", noDelay: true, allowHalfOpen: true });
       for (const flow of [pipeline(client, server), pipeline(server, paced, client)]) flow.catch(() => {});
     }),
   );

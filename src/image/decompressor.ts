@@ -114,6 +114,7 @@ export class Decompressor {
         worker: new Worker(new URL("./ring-worker.js", import.meta.url), {
           workerData: memory,
           execArgv: [],
+          resourceLimits: { maxYoungGenerationSizeMb: 1 },
         }),
         memory,
         pipe,

@@ -8,7 +8,9 @@ export interface TreeNode {
   layer: number;
   readonly children?: Map<string, TreeNode>;
   readonly symlink?: string;
-  /** Kept where there is more to do at the end: a directory's time, attributes, a device node. */
+  /** A directory's, which is set at the end. */
+  mtime?: number;
+  /** Kept where tar has more to do at the end: attributes, a device node. */
   entry?: TarEntry;
 }
 

@@ -23,6 +23,8 @@ export class TreeWriter {
   readonly #roots: Roots;
   readonly #model = new TreeModel();
   #layer = 0;
+  /** Stands for every plain file of this layer, since an image may have millions. */
+  #plainFile: TreeNode = { layer: 0 };
 
   constructor(host: Host, roots: Roots) {
     this.#host = host;
@@ -30,7 +32,7 @@ export class TreeWriter {
   }
 
   async applyLayer(source: StreamSource): Promise<void> {
-    this.#layer++;
+    this.#plainFile = { layer: ++this.#layer };
     for await (const entry of readTar(source)) {
       const { folder, name } = this.#split(entry.path);
       if (name === "") this.#adoptDirectory("/", this.#model.root, entry);
@@ -43,8 +45,8 @@ export class TreeWriter {
   /** Writes what had to wait for the last layer. */
   async finish(): Promise<void> {
     await writeSpecialEntries(this.#host, this.#roots, this.#model);
-    for (const [path, { children, entry }] of this.#model.walk()) {
-      if (children && entry) this.#roots.each(path, (location) => disk.setTime(location, entry.mtime));
+    for (const [path, { mtime }] of this.#model.walk()) {
+      if (mtime !== undefined) this.#roots.each(path, (location) => disk.setTime(location, mtime));
     }
     await this.#roots.settle();
   }
@@ -75,7 +77,11 @@ export class TreeWriter {
       if (entry.type === "symlink") this.#writeSymlink(path, entry);
       else await this.#writeFile(path, entry, source);
       const symlink = entry.type === "symlink" ? entry.linkTarget : undefined;
-      parent.children.set(name, { layer: this.#layer, symlink, entry: needsTar(entry) ? entry : undefined });
+      const special = needsTar(entry) ? entry : undefined;
+      parent.children.set(
+        detached(name),
+        symlink || special ? { layer: this.#layer, symlink, entry: special } : this.#plainFile,
+      );
     }
   }
 
@@ -97,7 +103,7 @@ export class TreeWriter {
   #makeDirectory(parent: DirectoryNode, name: string, path: string): DirectoryNode {
     this.#roots.each(path, disk.createDirectory);
     const node = { layer: this.#layer, children: new Map() };
-    parent.children.set(name, node);
+    parent.children.set(detached(name), node);
     return node;
   }
 
@@ -105,7 +111,8 @@ export class TreeWriter {
     if (entry.type !== "directory") throw new InstallerError("content", "the root is not a directory");
     this.#roots.each(path, (location) => disk.setOwnerAndMode(location, entry));
     node.layer = this.#layer;
-    node.entry = entry;
+    node.mtime = entry.mtime;
+    node.entry = needsTar(entry) ? entry : undefined;
   }
 
   async #writeFile(path: string, entry: TarEntry, source: StreamSource): Promise<void> {
@@ -183,4 +190,9 @@ export class TreeWriter {
       this.#roots.each(nodePath, isDirectory(node) ? disk.removeDirectory : disk.removeFile);
     }
   }
+}
+
+/** A copy. V8 would keep the whole path that a name was cut from. */
+function detached(name: string): string {
+  return name.length < 13 ? name : Buffer.from(name, "latin1").toString("latin1");
 }
