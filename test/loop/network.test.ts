@@ -297,6 +297,17 @@ describe.runIf(canRun("loop"))("the network", () => {
       await expectInstalled(recipe(host), { flags: "--ca-file ca.crt" });
     });
 
+    test("a client certificate in certs.d is shown to its server", async () => {
+      const ca = readFileSync(join(machine.folder, "ca.crt"));
+      const { host } = await faultyProxy(registry, undefined, { ...certificates.now, ca, requestCert: true });
+      const options = { flags: "--ca-file ca.crt", before: "HOME=$PWD/home" };
+      expect((await plan(recipe(host), options)).status).toBe(5);
+      await machine.sh(
+        `folder=home/.config/containers/certs.d/${host}; mkdir -p $folder; cp pki/now.crt $folder/me.cert; cp pki/server.key $folder/me.key`,
+      );
+      expect(await plan(recipe(host), options)).toMatchObject({ status: 0 });
+    });
+
     test("a certificate from the future points to the clock", async () => {
       const { host } = await faultyProxy(registry, undefined, certificates.future);
       expect(await plan(recipe(host), { flags: "--ca-file ca.crt" })).toMatchObject(

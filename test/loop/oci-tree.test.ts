@@ -1,3 +1,4 @@
+import { createHash } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
@@ -5,6 +6,7 @@ import { describe, expect, test } from "vitest";
 import { ALL, canRun } from "../support/capabilities.ts";
 import { inspect, oci, recipeFor, useLocalMachine } from "../support/fixtures.ts";
 import { DESCRIBE_TREE, directory, file, hardlink, makeImage, symlink } from "../support/images.ts";
+import { SKOPEO_COPY } from "../support/registry.ts";
 
 const BASE = [directory("etc"), directory("var")];
 
@@ -92,6 +94,28 @@ describe.runIf(canRun("loop"))("the tree of an OCI image", () => {
     );
     expect(Number(kib)).toBeLessThan(1024);
   });
+
+  test.for(["gzip", "zstd"])(
+    "is right for a %s layer that goes round the ring, with headers across its seams",
+    async (format) => {
+      // Each takes one block less than a slot, so the seam moves through the extended header of the next.
+      const name = (index) => `${"long-name/".repeat(30)}${index}`;
+      const content = (index) =>
+        createHash("shake256", { outputLength: 2 ** 20 - 2560 })
+          .update(`${index}`)
+          .digest();
+      await makeImage(machine, [
+        BASE,
+        Array.from({ length: 24 }, (_, index) => file(name(index), content(index))),
+      ]);
+      const expected = await umociTree();
+      if (format === "zstd")
+        await machine.sh(
+          `${SKOPEO_COPY} --dest-decompress oci:image:v1 dir:plain; rm -r image; ${SKOPEO_COPY} --dest-compress-format zstd --dest-compress dir:plain oci:image:v1`,
+        );
+      await expectBothRoots(expected);
+    },
+  );
 
   test("applies whiteouts and opaque directories to lower layers only", async () => {
     const tree = await expectSameAsUmoci([
