@@ -15,7 +15,7 @@ export class Verdict {
   readonly #signal: AbortSignal;
   #hasGaps = false;
 
-  constructor(layout: Layout, signal = new AbortController().signal) {
+  constructor(layout: Layout, signal: AbortSignal = new AbortController().signal) {
     this.#layout = layout;
     this.#signal = signal;
   }

@@ -42,21 +42,7 @@ export async function unpackImage(
       if (await download.run(image.store, signal)) storage.copyAhead(digest);
   });
 
-  const total = [...new Map(layers.map(({ digest, size }) => [digest, size])).values()].reduce(
-    (sum, size) => sum + size,
-    0,
-  );
-  let done = 0;
-  const report = (): void => {
-    const all = [...byDigest.values()];
-    // Whichever side holds the other up tells how far the work is.
-    const side = all.some(({ isAwaited }) => isAwaited) ? "fetchedBytes" : "usedBytes";
-    done = Math.max(
-      done,
-      all.reduce((sum, download) => sum + download[side], 0),
-    );
-    destination.onProgress(done, total);
-  };
+  const report = reporter([...byDigest.values()], destination.onProgress);
   const meter = setInterval(report, METER_MS);
   report();
 
@@ -78,6 +64,17 @@ export async function unpackImage(
     await Promise.all([...fetchers, decompressor.close()]);
     await storage.discardStaging();
   }
+}
+
+function reporter(downloads: readonly Download[], onProgress: Destination["onProgress"]): () => void {
+  const sum = (member: "size" | "fetchedBytes" | "usedBytes"): number =>
+    downloads.reduce((total, download) => total + download[member], 0);
+  let done = 0;
+  return () => {
+    // Whichever side holds the other up tells how far the work is.
+    done = Math.max(done, sum(downloads.some(({ isAwaited }) => isAwaited) ? "fetchedBytes" : "usedBytes"));
+    onProgress(done, sum("size"));
+  };
 }
 
 async function applyLayer(
