@@ -42,7 +42,7 @@ export function takeInventory(
     if (survey.found.physicalVolume && hasTool("lvm")) {
       await surveyLvm(survey, () => false).catch((error: unknown) => host.warn(messageOf(error)));
     }
-    const { disks, volumeGroups } = snapshot(survey.layout);
+    const { disks, volumeGroups } = snapshot(survey.layout, new Map(), true);
     return {
       disks: found.map(({ device, hardware }) => {
         const { path, bytes, sectorSize } = device;

@@ -57,11 +57,16 @@ export interface Snapshot {
   readonly volumeGroups: readonly GroupView[];
 }
 
-export function snapshot(layout: Layout, mountpoints: ReadonlyMap<Block, string> = new Map()): Snapshot {
+/** With `detailed`, contents also have what a plan can neither foretell nor keep the same between two runs. */
+export function snapshot(
+  layout: Layout,
+  mountpoints: ReadonlyMap<Block, string> = new Map(),
+  detailed = false,
+): Snapshot {
   const view = (block: Block): BlockView => ({
     device: block.id,
     size: block.bytes,
-    content: contentView(block),
+    content: contentView(block, detailed),
     mountpoint: mountpoints.get(block) ?? mountpoints.get(block.above[0] ?? block),
   });
   const diskView = (disk: Disk): DiskView => ({
@@ -102,15 +107,14 @@ function byName(a: { name: string }, b: { name: string }): number {
   return a.name < b.name ? -1 : Number(a.name > b.name);
 }
 
-function contentView(block: Block): ContentView | undefined {
+function contentView(block: Block, detailed: boolean): ContentView | undefined {
   if (!block.content) return undefined;
   const inner = innermost(block);
   return {
     type: block.content.type,
     label: block.content.label,
-    uuid: block.content.uuid,
-    used: block.content.usedBytes,
+    ...(detailed && { uuid: block.content.uuid, used: block.content.usedBytes }),
     volumeGroup: block.physicalVolume?.group?.name,
-    inside: inner && inner !== block ? contentView(inner) : undefined,
+    inside: inner && inner !== block ? contentView(inner, detailed) : undefined,
   };
 }

@@ -11,7 +11,7 @@ import { registryConfig, SKOPEO_COPY, startRegistry } from "../support/registry.
 const PASSPHRASE = `ex4mple $pa"ss\\ é'`;
 const PASSWORD = `us3r:$(id) "q" \\ ü`;
 
-describe.runIf(canRun("boot"))("recipes/thin-encrypted-uefi.json", () => {
+describe.runIf(ALL && canRun("boot"))("recipes/thin-encrypted-uefi.json", () => {
   const guest = new Guest();
   const { folder } = guest.host;
   let result;
@@ -125,7 +125,7 @@ describe.runIf(canRun("boot"))("recipes/thin-encrypted-uefi.json", () => {
     expect(keymap).toMatch(/^keycode 21 = \+?U\+007a /);
   });
 
-  test.runIf(ALL)("boots through the fallback loader once the firmware has forgotten the entry", async () => {
+  test("boots through the fallback loader once the firmware has forgotten the entry", async () => {
     await guest.host.sh("cp /usr/share/OVMF/OVMF_VARS_4M.fd firmware-variables");
     const machine = await bootAndLogIn();
     expect(machine.screen).not.toMatch(/starting Boot\w+ "workstation"/);

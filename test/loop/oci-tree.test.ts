@@ -12,7 +12,7 @@ const BASE = [directory("etc"), directory("var")];
 
 describe.runIf(canRun("loop"))("the tree of an OCI image", () => {
   const machine = useLocalMachine();
-  const twoRoots = recipeFor([["/"], ["/", "btrfs"]], oci("oci:image:v1"));
+  const twoRoots = recipeFor([["/"], ["/", "btrfs", 256]], oci("oci:image:v1"));
 
   /** What umoci makes of the image, or undefined if it refuses. */
   async function umociTree() {
