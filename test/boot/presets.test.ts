@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { drive, Qemu } from "../../utils/qemu.js";
-import { ALL, canRun } from "../support/capabilities.ts";
+import { describeLongBoot } from "../support/capabilities.ts";
 import { debian, useLocalMachine } from "../support/fixtures.ts";
 import { Guest, uefi } from "../support/guest.ts";
 
@@ -27,7 +27,7 @@ async function bootedLabels(file, firmware, encrypted) {
   return machine.ask("findmnt -no LABEL /; findmnt -no LABEL -T $HOME");
 }
 
-describe.runIf(ALL && canRun("boot"))("the presets of installer new boot", () => {
+describeLongBoot("the presets of installer new boot", () => {
   const host = useLocalMachine();
 
   test.for([

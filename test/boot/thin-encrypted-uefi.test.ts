@@ -1,8 +1,8 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
+import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { drive, Qemu } from "../../utils/qemu.js";
-import { ALL, canRun } from "../support/capabilities.ts";
+import { describeLongBoot } from "../support/capabilities.ts";
 import { debian, inspect, on, onHost, recipeFor, squashfs } from "../support/fixtures.ts";
 import { Guest, uefi } from "../support/guest.ts";
 import { PROJECT, quote } from "../support/machine.ts";
@@ -11,7 +11,7 @@ import { registryConfig, SKOPEO_COPY, startRegistry } from "../support/registry.
 const PASSPHRASE = `ex4mple $pa"ss\\ é'`;
 const PASSWORD = `us3r:$(id) "q" \\ ü`;
 
-describe.runIf(ALL && canRun("boot"))("recipes/thin-encrypted-uefi.json", () => {
+describeLongBoot("recipes/thin-encrypted-uefi.json", () => {
   const guest = new Guest();
   const { folder } = guest.host;
   let result;

@@ -1,5 +1,6 @@
 import { spawnSync } from "node:child_process";
 import { existsSync, readFileSync } from "node:fs";
+import { describe, test } from "vitest";
 
 const succeeds = (command) => spawnSync("sh", ["-c", command]).status === 0;
 
@@ -31,3 +32,9 @@ export function canRun(layer) {
 
 /** Whether the longer scenarios were asked for, with `utils/test.sh --all`. */
 export const ALL = process.env.INSTALLER_TEST_ALL === "1";
+
+/** A long boot scenario. Without --all not even its body runs, since that makes scratch folders. */
+export function describeLongBoot(name, body, isPossible = true) {
+  if (ALL && isPossible && canRun("boot")) describe(name, body);
+  else test.skip(name, body);
+}
