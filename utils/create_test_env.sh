@@ -10,6 +10,7 @@ require_root
 install_packages podman runc mmdebstrap squashfs-tools
 build_project
 "$PROJECT/utils/build-debian.sh" >/dev/null
+"$PROJECT/utils/fetch-cosign.sh" >/dev/null
 
 # No systemd is assumed, and the default limits are more than some machines allow.
 podman=(podman --runtime runc --cgroup-manager cgroupfs --events-backend none)

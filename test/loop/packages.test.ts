@@ -1,3 +1,4 @@
+import { spawnSync } from "node:child_process";
 import { beforeAll, describe, expect, test } from "vitest";
 import { ALL, canRun } from "../support/capabilities.ts";
 import {
@@ -11,7 +12,10 @@ import {
 } from "../support/fixtures.ts";
 import { PROJECT, quote } from "../support/machine.ts";
 
-describe.runIf(canRun("loop"))("outside the checkout", () => {
+// The container of utils/create_test_env.sh has Node alone.
+const hasNpm = spawnSync("sh", ["-c", "command -v npm"]).status === 0;
+
+describe.runIf(canRun("loop") && hasNpm)("outside the checkout", () => {
   const machine = useLocalMachine();
   const npm = "npm --offline --no-audit --no-fund --loglevel=error";
 
