@@ -54,10 +54,13 @@ function parseRegistryReference(text: string): RegistryReference {
   return { kind: "registry", registry, repository: parts.join("/"), tag, digest };
 }
 
+/** What stands before an @ in a URL may be a password. */
+export function withoutLogin(text: string): string {
+  return text.replace(/[^/]*:[^/]*@(?!sha)/, "…@");
+}
+
 function invalid(text: string, why: string): InstallerError {
-  // What stands before an @ in a URL may be a password.
-  const shown = text.replace(/[^/]*:[^/]*@(?!sha)/, "…@");
-  return new InstallerError("recipe", `${JSON.stringify(shown)} is not an image: ${why}`, {
+  return new InstallerError("recipe", `${JSON.stringify(withoutLogin(text))} is not an image: ${why}`, {
     hint: "write registry/name:tag, oci:DIR[:TAG], oci-archive:FILE[:TAG], docker-archive:FILE or dir:DIR",
   });
 }

@@ -41,7 +41,7 @@ export class Host {
 
   /** Keeps a secret out of all output and out of the environment of child processes. */
   conceal(secret: Secret): void {
-    this.#redactor.add(secret.reveal());
+    this.concealText(secret.reveal());
     if (secret.variable) delete this.#env[secret.variable];
   }
 

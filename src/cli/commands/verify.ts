@@ -3,7 +3,7 @@ import { InstallerError, locateError } from "../../core/errors.ts";
 import { isUrl, type SourceOptions, urlFault } from "../../image/net/options.ts";
 import { checkBlobs, readImage, readManifests } from "../../image/oci/image.ts";
 import { openStore } from "../../image/oci/source.ts";
-import { parseReference } from "../../image/reference.ts";
+import { parseReference, withoutLogin } from "../../image/reference.ts";
 import { Host } from "../../system/host.ts";
 import { digestArtifact, fileArtifact } from "../../trust/artifact.ts";
 import { verifyImage } from "../../trust/image-signatures.ts";
@@ -61,9 +61,7 @@ export async function verifyCommand(
         digest,
       };
     })
-    .catch((error: unknown) =>
-      Promise.reject(locateError(subject.replace(/[^/]*:[^/]*@(?!sha)/, "…@"), error)),
-    );
+    .catch((error: unknown) => Promise.reject(locateError(withoutLogin(subject), error)));
   if (args.json) output.json({ version: 1, ...result });
   else output.result(`Verified ${result.digest}: ${describeSigner(result)}`);
 }

@@ -1,24 +1,20 @@
-import { closeSync, fstatSync, openSync, readSync, statSync } from "node:fs";
+import { statSync } from "node:fs";
 import { InstallerError } from "../../core/errors.ts";
 import { BlockDevice } from "../../system/block.ts";
+import { readRaw } from "../../system/raw.ts";
 import { unreadable } from "../oci/file-sets.ts";
 
 export const SUPERBLOCK = 96;
 
 /** Checks that the file is a squashfs and all there, and gives how many bytes of it are file data. */
 export function checkSuperblock(file: string): number {
-  const superblock = Buffer.alloc(SUPERBLOCK);
+  let superblock: Buffer;
   let size: number;
   try {
     const stats = statSync(file);
     if (!stats.isFile() && !stats.isBlockDevice()) throw new InstallerError("content", "it is not a file");
-    const fd = openSync(file, "r");
-    try {
-      readSync(fd, superblock, 0, SUPERBLOCK, 0);
-      size = BlockDevice.find(file)?.bytes ?? fstatSync(fd).size;
-    } finally {
-      closeSync(fd);
-    }
+    superblock = readRaw(file, 0, SUPERBLOCK);
+    size = BlockDevice.find(file)?.bytes ?? stats.size;
   } catch (error) {
     throw unreadable(file, error);
   }
