@@ -17,7 +17,7 @@ import { provideInstaller } from "../deployment/self-copy.ts";
 import { Chroot } from "../system/chroot.ts";
 import { copyTree, emptyFilesystem, removeTree } from "../system/folders.ts";
 import type { Host } from "../system/host.ts";
-import { createInitramfs } from "../system/initramfs-tools.ts";
+import { createInitramfs, loadDeviceMapperEarly } from "../system/initramfs-tools.ts";
 import { mountFor, overlayOf } from "../system/lending.ts";
 import type { RootFiles } from "../system/root-files.ts";
 import type { Volume } from "../system/volume.ts";
@@ -115,6 +115,7 @@ export class FutureRoot {
     const [host, root] = [this.#host, this.files];
     const { updateInitramfsCmd, updateGrubCmd, healthTimeout } = readConfig(root);
     writeBootFiles(root, { label: this.label, var: this.#parts.var, bootUuid: uuids.boot, healthTimeout });
+    loadDeviceMapperEarly(root, [this.volume, this.#parts.var]);
     const template = await host.borrowing(async () => {
       const chroot = new Chroot(host, root.root, {});
       host.cleanup.defer("leave the chroot", () => chroot.leave());

@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import { lstatSync } from "node:fs";
 import { crypttabLine, fstabLine } from "../system/fstab.ts";
 import type { Host } from "../system/host.ts";
+import { loadDeviceMapperEarly } from "../system/initramfs-tools.ts";
 import { luksUuidsUnder } from "../system/luks.ts";
 import { logicalVolumeOf } from "../system/lvm.ts";
 import { describeArray, isArray } from "../system/raid.ts";
@@ -43,6 +44,7 @@ export async function writeIdentity(
         ...arrays,
       ]);
     if (files.hasCommand("dracut")) await tellDracut(host, files, root.volume);
+    loadDeviceMapperEarly(files, volumes);
     for (const path of MACHINE_IDS) {
       const isFile = lstatSync(files.locateEntry(path), { throwIfNoEntry: false })?.isFile();
       // "uninitialized" is how an image asks systemd for a first boot.

@@ -1,7 +1,26 @@
+import { logicalVolumeOf } from "./lvm.ts";
 import type { RootFiles } from "./root-files.ts";
 import { LONG } from "./run.ts";
 import type { Target } from "./target.ts";
 import { nameOf } from "./tools.ts";
+import type { Volume } from "./volume.ts";
+
+const INITRAMFS_TOOLS = "/usr/share/initramfs-tools";
+
+const LOAD_DEVICE_MAPPER = `#!/bin/sh
+# Written by installer. It runs before udev, since its name sorts first.
+# udev activates all volume groups at once, and never retries. Before libdevmapper 1.02.191,
+# one fails if two create /dev/mapper/control together. Loading the module creates it first.
+[ "$1" = prereqs ] || modprobe -q dm_mod
+exit 0
+`;
+
+/** Keeps the next initramfs of a system on LVM from leaving a volume group inactive. */
+export function loadDeviceMapperEarly(files: RootFiles, volumes: readonly Volume[]): void {
+  const usesLvm = volumes.some(({ device }) => device.foundation.some(logicalVolumeOf));
+  if (usesLvm && files.exists(`${INITRAMFS_TOOLS}/hooks/lvm2`))
+    files.write(`${INITRAMFS_TOOLS}/scripts/init-top/device-mapper`, LOAD_DEVICE_MAPPER, 0o755);
+}
 
 export function kernelVersions(names: readonly string[]): string[] {
   return names.flatMap((name) => /^vmlinu[xz]-(.+)/.exec(name)?.[1] ?? []);

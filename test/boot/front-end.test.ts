@@ -9,6 +9,14 @@ import { Guest, uefi } from "../support/guest.ts";
 import { quote } from "../support/machine.ts";
 
 const corpus = process.env.INSTALLER_CORPUS;
+/** An initramfs is made under emulation, and two boots follow. */
+const UPGRADE = { timeout: 60 * 60_000 };
+
+/** udev loads the disk's driver, so what comes before that came before any volume group's activation. */
+async function expectDeviceMapperBeforeDisks(system) {
+  const loaded = await system.sh("dmesg | grep -o -e 'device-mapper: ioctl: [0-9]' -e 'Virtio SCSI HBA'");
+  expect(loaded).toMatch(/^device-mapper.*\nVirtio SCSI HBA$/);
+}
 
 describeLongBoot(
   "the graphical installer's recipes, through albius",
@@ -71,7 +79,7 @@ describeLongBoot(
       expect(await machine.ask("id -nG; echo $LANG")).toMatch(/^vanilla sudo .*lpadmin.*\nen_US.UTF-8$/);
     });
 
-    test("whole-disk upgrades, boots the new root, and rolls back", async () => {
+    test("whole-disk upgrades, boots the new root, and rolls back", UPGRADE, async () => {
       await guest.withMounted(
         { var: "/dev/vos-var/var" },
         "echo console=ttyS0 quiet > var/lib/abroot/etc/vos-a/abroot/kargs",
@@ -85,10 +93,12 @@ describeLongBoot(
         "vos-b\nv2\nvanilla",
       );
       expect(await system.status()).toMatchObject({ present: "vos-b", default: "vos-b", trial: false });
+      await expectDeviceMapperBeforeDisks(system);
       await system.sh("installer rollback");
       await system.reboot();
       await system.logIn("vanilla", "vanilla");
       expect(await system.sh("findmnt -no LABEL /")).toBe("vos-a");
+      await expectDeviceMapperBeforeDisks(system);
     });
 
     test("reinstall replaces that system", async () => {

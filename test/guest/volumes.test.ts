@@ -163,6 +163,29 @@ describe.runIf(canRun("guest"))("LVM and LUKS", () => {
     expect(await machine.sh("cat seen; test -b /dev/mapper/test-b")).toBe("kept\nhomes");
   });
 
+  test("only a system on LVM gets the script that loads device-mapper before udev", async () => {
+    const disk = await machine.disk();
+    const tools = "usr/share/initramfs-tools";
+    await makeTinyRoot(machine, `install -D /dev/null ${tools}/hooks/lvm2`);
+    await sfdisk(disk, "32M", "32M", "64M");
+    await machine.sh(`vgcreate -q test-vg ${partition(disk, 3)}; lvcreate -qy -n var -L 32 test-vg`);
+    const roots = [1, 2].map((number) => ({ partition: partition(disk, number), target: "/" }));
+    async function scriptsWith(mountpoints) {
+      for (const { partition } of mountpoints) await machine.sh(`mkfs.ext4 -qF ${partition}`);
+      await machine.install({
+        mountpoints,
+        installation: squashfs(),
+        postInstallation: [onHost("shell", "find /mnt/[ab] -path '*/init-top/*' -perm 755 > seen")],
+      });
+      return machine.sh("cat seen");
+    }
+
+    expect(await scriptsWith(roots)).toBe("");
+    expect(await scriptsWith([...roots, { partition: "/dev/test-vg/var", target: "/var" }])).toBe(
+      ["a", "b"].map((root) => `/mnt/${root}/${tools}/scripts/init-top/device-mapper`).join("\n"),
+    );
+  });
+
   test.runIf(ALL)(
     "where a thin pool holds the image only once, A is filled and B gives its blocks back",
     async () => {

@@ -1,4 +1,3 @@
-import { imageConfig } from "./ab-boot.ts";
 import { debian } from "./fixtures.ts";
 
 // What the graphical installer's recipes expect of the image and of the live system.
@@ -55,9 +54,7 @@ export async function makeFrontEndImage(machine) {
 /** Adds the tag v2, with one more layer. */
 export function makeFrontEndUpdate(machine) {
   return machine.sh(`
-    mkdir -p update/boot; cd update
-    cp ${debian()}/initrd.img boot/initrd.img-$(ls ${debian()}/root/usr/lib/modules)
-    ${imageConfig()}
+    mkdir -p update/usr/share; cd update
     echo v2 > usr/share/version
     tar --create --numeric-owner . > ../layer.tar
     umoci raw add-layer --image ../payload/image:v1 --tag v2 ../layer.tar`);
