@@ -166,7 +166,7 @@ describe.runIf(canRun("guest"))("LVM and LUKS", () => {
   test("only a system on LVM gets the script that loads device-mapper before udev", async () => {
     const disk = await machine.disk();
     const tools = "usr/share/initramfs-tools";
-    await makeTinyRoot(machine, `install -D /dev/null ${tools}/hooks/lvm2`);
+    await makeTinyRoot(machine, `install -D /dev/null ${tools}/hooks/lvm2`, "with-lvm");
     await sfdisk(disk, "32M", "32M", "64M");
     await machine.sh(`vgcreate -q test-vg ${partition(disk, 3)}; lvcreate -qy -n var -L 32 test-vg`);
     const roots = [1, 2].map((number) => ({ partition: partition(disk, number), target: "/" }));
@@ -174,7 +174,7 @@ describe.runIf(canRun("guest"))("LVM and LUKS", () => {
       for (const { partition } of mountpoints) await machine.sh(`mkfs.ext4 -qF ${partition}`);
       await machine.install({
         mountpoints,
-        installation: squashfs(),
+        installation: squashfs("with-lvm.squashfs"),
         postInstallation: [onHost("shell", "find /mnt/[ab] -path '*/init-top/*' -perm 755 > seen")],
       });
       return machine.sh("cat seen");
