@@ -1,8 +1,8 @@
 import { InstallerError } from "../core/errors.ts";
 import type { BootState, VolumeName } from "../deployment/state.ts";
-import type { Host } from "../system/host.ts";
-import { mountFor } from "../system/lending.ts";
-import { RootFiles } from "../system/root-files.ts";
+import type { Host } from "../system/exec/host.ts";
+import { RootFiles } from "../system/files/root-files.ts";
+import { mountFor } from "../system/mount/temporary-mounts.ts";
 import { futureOf, labelOf, type Parts, recordOfAbroot, type System, WORK } from "./system.ts";
 
 /** The state as it can be written. ABRoot's own menu says neither the volumes' UUIDs nor what the other root holds. */

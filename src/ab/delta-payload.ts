@@ -5,7 +5,7 @@ import { chooseImage, openDelta } from "../delta/open.ts";
 import { followedImage } from "../deployment/config.ts";
 import { Provenance } from "../engine/plan/provenance.ts";
 import { checkPlatform } from "../image/oci/source.ts";
-import { Scratch } from "../system/scratch.ts";
+import { Scratch } from "../system/files/scratch.ts";
 import { layeredPayload, type Payload, storageOf, storedImages } from "./payload.ts";
 import type { Session } from "./session.ts";
 import type { System } from "./system.ts";

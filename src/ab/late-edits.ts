@@ -3,11 +3,11 @@ import { rootLineIn, setRootLine } from "../deployment/etc/fstab.ts";
 import { mergeEtc } from "../deployment/etc/merge.ts";
 import { type Alignment, changeOwners, planAlignment, recordIds } from "../deployment/etc/owners.ts";
 import { PRISTINE_ETC, pendingEtc, upperEtc } from "../deployment/paths.ts";
-import { copyTree, removeTree, syncFilesystem } from "../system/folders.ts";
-import type { Host } from "../system/host.ts";
-import { bindFor, mountFor, overlayOf } from "../system/lending.ts";
-import { mountHolding } from "../system/mounts.ts";
-import { RootFiles } from "../system/root-files.ts";
+import type { Host } from "../system/exec/host.ts";
+import { RootFiles } from "../system/files/root-files.ts";
+import { copyTree, removeTree, syncFilesystem } from "../system/files/trees.ts";
+import { mountHolding } from "../system/mount/mounts.ts";
+import { bindFor, mountFor, overlayOf } from "../system/mount/temporary-mounts.ts";
 import { WORK } from "./system.ts";
 
 // The old root stays in use between an upgrade and the reboot. What changes in its /etc meanwhile is

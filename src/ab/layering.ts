@@ -5,11 +5,11 @@ import type { Config } from "../deployment/config.ts";
 import { mergeEtc } from "../deployment/etc/merge.ts";
 import { ADMIN_CONFIG } from "../deployment/paths.ts";
 import { DPKG_STATUS, isInstalled, parseDpkgStatus } from "../image/dpkg-status.ts";
-import { Chroot } from "../system/chroot.ts";
-import { copyTree, entryExists, removeTree } from "../system/folders.ts";
-import type { Host } from "../system/host.ts";
-import { mountFor } from "../system/lending.ts";
-import type { RootFiles } from "../system/root-files.ts";
+import { Chroot } from "../system/exec/chroot.ts";
+import type { Host } from "../system/exec/host.ts";
+import type { RootFiles } from "../system/files/root-files.ts";
+import { copyTree, entryExists, removeTree } from "../system/files/trees.ts";
+import { mountFor } from "../system/mount/temporary-mounts.ts";
 import { bareName, checkPackageName, type PackageLists } from "./package-lists.ts";
 
 /** What the package manager needs of the local /etc: repositories, their keys, and how to reach them. */

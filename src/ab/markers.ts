@@ -1,5 +1,5 @@
 import { existsSync, mkdirSync, rmSync, writeFileSync } from "node:fs";
-import type { Host } from "../system/host.ts";
+import type { Host } from "../system/exec/host.ts";
 
 // ABRoot's files in /run, which other programs look at. They concern the running system alone.
 

@@ -1,6 +1,6 @@
 import { InstallerError } from "../core/errors.ts";
 import type { Config } from "../deployment/config.ts";
-import type { RootFiles } from "../system/root-files.ts";
+import type { RootFiles } from "../system/files/root-files.ts";
 
 export interface PackageLists {
   readonly add: readonly string[];

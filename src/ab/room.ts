@@ -2,11 +2,11 @@ import { statfsSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { asInstallerError, InstallerError, type Problem, throwIfAny } from "../core/errors.ts";
 import { formatBytes, MiB } from "../core/sizes.ts";
-import type { BlockDevice } from "../system/block.ts";
-import { bytesIn, syncFilesystem } from "../system/folders.ts";
-import type { Host } from "../system/host.ts";
-import type { RootFiles } from "../system/root-files.ts";
-import { freeBytesInPool, mappedBytes, thinPoolUnder } from "../system/thin-pool.ts";
+import type { BlockDevice } from "../system/block/device.ts";
+import { freeBytesInPool, mappedBytes, thinPoolUnder } from "../system/block/thin-pool.ts";
+import type { Host } from "../system/exec/host.ts";
+import type { RootFiles } from "../system/files/root-files.ts";
+import { bytesIn, syncFilesystem } from "../system/files/trees.ts";
 import type { Session } from "./session.ts";
 
 /** A full pool hangs both roots, so an upgrade stops this far before. */

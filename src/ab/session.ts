@@ -4,10 +4,10 @@ import type { Listener } from "../core/events.ts";
 
 import type { SourceSettings } from "../engine/plan/source.ts";
 import { ProgressMeter } from "../engine/progress.ts";
-import { Host } from "../system/host.ts";
-import { lockMachine, type MachineLock } from "../system/lock.ts";
-import { mountsWithin, unmountAll } from "../system/mounts.ts";
-import { RootFiles } from "../system/root-files.ts";
+import { Host } from "../system/exec/host.ts";
+import { RootFiles } from "../system/files/root-files.ts";
+import { lockMachine, type MachineLock } from "../system/host/lock.ts";
+import { mountsWithin, unmountAll } from "../system/mount/mounts.ts";
 import { carryLateEdits } from "./late-edits.ts";
 import { BOOTED, holdOperationLock } from "./markers.ts";
 import { openOffline } from "./offline.ts";

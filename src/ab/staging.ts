@@ -1,12 +1,12 @@
 import { chmodSync, mkdirSync } from "node:fs";
 import { MiB } from "../core/sizes.ts";
 import { PRISTINE_ETC, STAGING } from "../deployment/paths.ts";
-import { copyTree, entryExists, removeTree, trimFilesystem } from "../system/folders.ts";
-import type { Host } from "../system/host.ts";
-import { bindFor, mountFor } from "../system/lending.ts";
-import { RootFiles } from "../system/root-files.ts";
-import { LONG } from "../system/run.ts";
-import { freeBytesInPool, thinPoolUnder } from "../system/thin-pool.ts";
+import { freeBytesInPool, thinPoolUnder } from "../system/block/thin-pool.ts";
+import type { Host } from "../system/exec/host.ts";
+import { LONG } from "../system/exec/run.ts";
+import { RootFiles } from "../system/files/root-files.ts";
+import { copyTree, entryExists, removeTree, trimFilesystem } from "../system/files/trees.ts";
+import { bindFor, mountFor } from "../system/mount/temporary-mounts.ts";
 import { layerPackages } from "./layering.ts";
 import type { PackageLists } from "./package-lists.ts";
 import type { Payload } from "./payload.ts";

@@ -11,9 +11,9 @@ import {
   type Slot,
   withOutcome,
 } from "../deployment/state.ts";
-import { RUN_FOLDER } from "../system/lock.ts";
-import type { RootFiles } from "../system/root-files.ts";
-import type { Volume } from "../system/volume.ts";
+import type { Volume } from "../system/block/volume.ts";
+import type { RootFiles } from "../system/files/root-files.ts";
+import { RUN_FOLDER } from "../system/host/lock.ts";
 import { hasMarker } from "./markers.ts";
 import type { Volumes } from "./volumes.ts";
 

@@ -12,12 +12,12 @@ import { type BootState, type RootRecord, withDefault, writeAbImage } from "../d
 import type { ScheduledStep } from "../engine/schedule.ts";
 import { runStep } from "../engine/steps.ts";
 import type { ImageDocuments } from "../image/oci/image.ts";
-import { bytesIn, flushForGrub, syncFilesystem } from "../system/folders.ts";
-import { mountFor } from "../system/lending.ts";
-import { mountsOf } from "../system/mounts.ts";
-import { RootFiles } from "../system/root-files.ts";
-import { holdOffSleep } from "../system/sleep.ts";
-import { openVolume } from "../system/volume.ts";
+import { openVolume } from "../system/block/volume.ts";
+import { RootFiles } from "../system/files/root-files.ts";
+import { bytesIn, flushForGrub, syncFilesystem } from "../system/files/trees.ts";
+import { holdOffSleep } from "../system/host/sleep.ts";
+import { mountsOf } from "../system/mount/mounts.ts";
+import { mountFor } from "../system/mount/temporary-mounts.ts";
 import { completeState } from "./abroot-state.ts";
 import { FutureRoot } from "./future-root.ts";
 import { checkLayering } from "./layering.ts";

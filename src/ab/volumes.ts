@@ -1,10 +1,10 @@
 import { InstallerError } from "../core/errors.ts";
 import type { VolumeName } from "../deployment/state.ts";
-import { PHYSICAL_VOLUME } from "../layout/model.ts";
-import { BlockDevice } from "../system/block.ts";
-import type { Host } from "../system/host.ts";
-import { Lvm, lvmReport } from "../system/lvm.ts";
-import { readSignature, type Signature } from "../system/signature.ts";
+import { PHYSICAL_VOLUME } from "../disk-model/model.ts";
+import { BlockDevice } from "../system/block/device.ts";
+import { Lvm, lvmReport } from "../system/block/lvm.ts";
+import { readSignature, type Signature } from "../system/block/signature.ts";
+import type { Host } from "../system/exec/host.ts";
 
 export interface Found extends Signature {
   readonly device: BlockDevice;

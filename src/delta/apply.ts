@@ -4,7 +4,7 @@ import { digestOf } from "../image/oci/digest.ts";
 import type { ImageToWrite } from "../image/oci/export.ts";
 import { readLayers } from "../image/oci/layers.ts";
 import { MEDIA_TYPES } from "../image/oci/manifest.ts";
-import type { Host } from "../system/host.ts";
+import type { Host } from "../system/exec/host.ts";
 import { extrasOf } from "./carried.ts";
 import type { Baseline, DeltaImage, HeldLayer } from "./model.ts";
 

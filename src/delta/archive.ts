@@ -10,9 +10,9 @@ import { collectDocument, MAX_DOCUMENT } from "../image/oci/manifest.ts";
 import { type ByteSource, FileSource, StreamSource } from "../image/tar/byte-source.ts";
 import { BLOCK, showName, type TarEntry } from "../image/tar/entry.ts";
 import { readTar } from "../image/tar/reader.ts";
-import type { Host } from "../system/host.ts";
-import { readRaw } from "../system/raw.ts";
-import { type Range, type Scratch, Spool } from "../system/scratch.ts";
+import { readRaw } from "../system/block/raw.ts";
+import type { Host } from "../system/exec/host.ts";
+import { type Range, type Scratch, Spool } from "../system/files/scratch.ts";
 import { damaged } from "./model.ts";
 import { unzstd } from "./zstd.ts";
 

@@ -13,7 +13,7 @@ import {
   parseManifest,
   toDescriptor,
 } from "../image/oci/manifest.ts";
-import type { Host } from "../system/host.ts";
+import type { Host } from "../system/exec/host.ts";
 import { isSignatureLayer } from "../trust/image-signatures.ts";
 import { damaged } from "./model.ts";
 

@@ -2,7 +2,7 @@ import { InstallerError } from "../core/errors.ts";
 import type { Blob } from "../image/oci/blobs.ts";
 import type { ImageDocuments, OciImage } from "../image/oci/image.ts";
 import { type Layer, layersOf } from "../image/oci/layers.ts";
-import type { Scratch } from "../system/scratch.ts";
+import type { Scratch } from "../system/files/scratch.ts";
 import type { Carried } from "./carried.ts";
 
 export const FORMATS = ["installer", "diffah"] as const;

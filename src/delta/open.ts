@@ -1,7 +1,7 @@
 import { InstallerError, locateError } from "../core/errors.ts";
 import { listOf } from "../core/suggest.ts";
-import type { Host } from "../system/host.ts";
-import { Scratch } from "../system/scratch.ts";
+import type { Host } from "../system/exec/host.ts";
+import { Scratch } from "../system/files/scratch.ts";
 import { bytesArtifact, fileArtifact } from "../trust/artifact.ts";
 import type { Signed } from "../trust/signed.ts";
 import { type Policy, type Signer, verifySigned } from "../trust/verify.ts";

@@ -1,5 +1,5 @@
 import { GiB, MiB } from "../core/sizes.ts";
-import { hasTool } from "../system/tools.ts";
+import { hasTool } from "../system/exec/tools.ts";
 import type { Delta, DeltaImage, Shipping } from "./model.ts";
 
 // What `inspect` says, with diffah's names for both formats.

@@ -1,5 +1,5 @@
 import { pipeline } from "node:stream/promises";
-import type { Host } from "../system/host.ts";
+import type { Host } from "../system/exec/host.ts";
 import { damaged } from "./model.ts";
 
 export const ZSTD_ENV = {

@@ -1,6 +1,6 @@
 import { InstallerError, messageOf } from "../core/errors.ts";
 import { isObject, type JsonObject } from "../core/json.ts";
-import type { RootFiles } from "../system/root-files.ts";
+import type { RootFiles } from "../system/files/root-files.ts";
 import { ADMIN_CONFIG, IMAGE_CONFIG } from "./paths.ts";
 
 /** The keys that we use, with what a missing one means. */

@@ -1,4 +1,4 @@
-import type { Volume } from "../system/volume.ts";
+import type { Volume } from "../system/block/volume.ts";
 import type { VerifyPolicy } from "./config.ts";
 import type { Slot } from "./state.ts";
 

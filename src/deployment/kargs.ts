@@ -1,5 +1,5 @@
 import { InstallerError } from "../core/errors.ts";
-import type { RootFiles } from "../system/root-files.ts";
+import type { RootFiles } from "../system/files/root-files.ts";
 import { KARGS } from "./paths.ts";
 
 const DEFAULT_KARGS = "quiet splash bgrt_disable $vt_handoff";

@@ -1,8 +1,8 @@
 import { chmodSync, lstatSync, readdirSync, renameSync } from "node:fs";
 import { ignoring } from "../core/errors.ts";
-import { copyTree, entryExists, placeTree, removeTree } from "../system/folders.ts";
-import type { Host } from "../system/host.ts";
-import type { RootFiles } from "../system/root-files.ts";
+import type { Host } from "../system/exec/host.ts";
+import type { RootFiles } from "../system/files/root-files.ts";
+import { copyTree, entryExists, placeTree, removeTree } from "../system/files/trees.ts";
 import { DPKG, PRISTINE_ETC, STATE } from "./paths.ts";
 
 // What a read-only root with a shared /var needs in its tree. A `root` here has nothing mounted on its /var.

@@ -2,10 +2,10 @@ import { chmodSync, copyFileSync, cpSync, existsSync, readFileSync, rmSync } fro
 import { basename, dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { InstallerError } from "../core/errors.ts";
-import { bytesIn } from "../system/folders.ts";
-import type { Host } from "../system/host.ts";
-import type { RootFiles } from "../system/root-files.ts";
-import type { Target } from "../system/target.ts";
+import type { Host } from "../system/exec/host.ts";
+import type { Target } from "../system/exec/target.ts";
+import type { RootFiles } from "../system/files/root-files.ts";
+import { bytesIn } from "../system/files/trees.ts";
 import { INIT } from "./paths.ts";
 
 const HOME = "/usr/lib/installer";

@@ -1,5 +1,5 @@
 import { objectIn } from "../core/json.ts";
-import type { RootFiles } from "../system/root-files.ts";
+import type { RootFiles } from "../system/files/root-files.ts";
 import { ABIMAGE } from "./paths.ts";
 
 export type Slot = "a" | "b";

@@ -28,7 +28,7 @@ import {
   REF_NAME,
 } from "../image/oci/manifest.ts";
 import { DIGEST } from "../image/reference.ts";
-import type { Host } from "../system/host.ts";
+import type { Host } from "../system/exec/host.ts";
 
 const METER_MS = 110;
 

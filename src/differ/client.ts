@@ -3,7 +3,7 @@ import { isObject, type JsonObject, objectIn } from "../core/json.ts";
 import { HttpClient, type Query } from "../image/net/http.ts";
 import type { SourceOptions } from "../image/net/options.ts";
 import { collectDocument } from "../image/oci/manifest.ts";
-import type { Host } from "../system/host.ts";
+import type { Host } from "../system/exec/host.ts";
 import { byName, CHANGE_KINDS, type Package, type PackageChange, type PackageDiff } from "./diff.ts";
 
 /** Talks to a Differ server, ours or the original. */

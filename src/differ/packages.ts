@@ -11,7 +11,7 @@ import { isSquashfsSource, parseReference, withoutLogin } from "../image/referen
 import { Listing } from "../image/squashfs/listing.ts";
 import { checkSuperblock } from "../image/squashfs/superblock.ts";
 import { OPAQUE, WHITEOUT } from "../image/tree/tree-writer.ts";
-import type { Host } from "../system/host.ts";
+import type { Host } from "../system/exec/host.ts";
 import { fileArtifact } from "../trust/artifact.ts";
 import { byName, type Package } from "./diff.ts";
 

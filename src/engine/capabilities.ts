@@ -1,9 +1,9 @@
-import { FILESYSTEMS } from "../layout/filesystems.ts";
-import { describeFeature, type Feature, hasFeature } from "../system/features.ts";
-import { makerOf } from "../system/filesystems.ts";
-import { bootedWithUefi } from "../system/firmware.ts";
-import type { Host } from "../system/host.ts";
-import { hasTool, packageOf } from "../system/tools.ts";
+import { makerOf } from "../filesystems/formatting.ts";
+import { FILESYSTEMS } from "../filesystems/registry.ts";
+import type { Host } from "../system/exec/host.ts";
+import { hasTool, packageOf } from "../system/exec/tools.ts";
+import { bootedWithUefi } from "../system/host/firmware.ts";
+import { describeFeature, type Feature, hasFeature } from "./probe/features.ts";
 
 export interface Capability {
   readonly name: string;

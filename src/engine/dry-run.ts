@@ -1,6 +1,6 @@
 import type { Listener } from "../core/events.ts";
 import type { Recipe } from "../recipe/recipe.ts";
-import { Host } from "../system/host.ts";
+import { Host } from "../system/exec/host.ts";
 import { makePlan, type Plan, type PlanOptions } from "./plan/plan.ts";
 
 /** The plan that an install of this recipe would start from. */

@@ -8,12 +8,12 @@ import {
 import type { Listener } from "../core/events.ts";
 import type { ImageSource } from "../image/destination.ts";
 import type { Installation, Recipe, SetupStep } from "../recipe/recipe.ts";
-import type { BlockDevice } from "../system/block.ts";
-import { Host } from "../system/host.ts";
-import { releaseStaleAsides } from "../system/lending.ts";
-import { lockMachine, type MachineLock } from "../system/lock.ts";
-import { Partitioner } from "../system/partition-table.ts";
-import { holdOffSleep } from "../system/sleep.ts";
+import type { BlockDevice } from "../system/block/device.ts";
+import { Partitioner } from "../system/block/partition-table.ts";
+import { Host } from "../system/exec/host.ts";
+import { lockMachine, type MachineLock } from "../system/host/lock.ts";
+import { holdOffSleep } from "../system/host/sleep.ts";
+import { releaseStaleAsides } from "../system/mount/temporary-mounts.ts";
 import { Devices } from "./devices.ts";
 import { writeIdentity } from "./identity.ts";
 import { makeInitramfs } from "./initramfs.ts";

@@ -1,6 +1,6 @@
 import { locateError } from "../core/errors.ts";
 import type { StepInfo } from "../core/events.ts";
-import type { Host } from "../system/host.ts";
+import type { Host } from "../system/exec/host.ts";
 
 /** Runs one step between its two events. A failure says `where` it happened. */
 export async function runStep<T>(

@@ -4,10 +4,10 @@ import { isBelow } from "../core/paths.ts";
 import type { Destination, ImageSource, SecondRoot } from "../image/destination.ts";
 import { shownSource } from "../image/net/options.ts";
 import type { Recipe } from "../recipe/recipe.ts";
-import type { Host } from "../system/host.ts";
-import { mountsWithin } from "../system/mounts.ts";
-import { LONG } from "../system/run.ts";
-import { freeBytesInPool, thinPoolUnder } from "../system/thin-pool.ts";
+import { freeBytesInPool, thinPoolUnder } from "../system/block/thin-pool.ts";
+import type { Host } from "../system/exec/host.ts";
+import { LONG } from "../system/exec/run.ts";
+import { mountsWithin } from "../system/mount/mounts.ts";
 import {
   type MountedRoot,
   type MountedSystem,

@@ -9,9 +9,9 @@ import { Worker } from "node:worker_threads";
 import { createGunzip } from "node:zlib";
 import { codeOf, InstallerError, messageOf } from "../core/errors.ts";
 import { MiB } from "../core/sizes.ts";
-import type { Host } from "../system/host.ts";
-import { RUN_FOLDER } from "../system/lock.ts";
-import { hasTool } from "../system/tools.ts";
+import type { Host } from "../system/exec/host.ts";
+import { hasTool } from "../system/exec/tools.ts";
+import { RUN_FOLDER } from "../system/host/lock.ts";
 import type { Compression } from "./compression.ts";
 import { type Job, type Report, type RingMemory, SLOT_BYTES, SLOTS, slotOf } from "./ring.ts";
 

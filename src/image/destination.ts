@@ -1,7 +1,7 @@
 import { asInstallerError, codeOf, InstallerError, reasonOf } from "../core/errors.ts";
 import { isWithin } from "../core/paths.ts";
-import { mountAbove } from "../system/mounts.ts";
-import { ToolError } from "../system/run.ts";
+import { ToolError } from "../system/exec/run.ts";
+import { mountAbove } from "../system/mount/mounts.ts";
 
 /** Where an image is unpacked to. */
 export interface Destination {

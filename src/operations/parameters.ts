@@ -1,5 +1,5 @@
 import { SIZE_WITH_UNIT } from "../core/sizes.ts";
-import { FILESYSTEMS } from "../layout/filesystems.ts";
+import { FILESYSTEMS } from "../filesystems/registry.ts";
 
 // Schemas that several operations share. Spread one, and add the parameter's own description.
 

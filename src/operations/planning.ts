@@ -1,11 +1,11 @@
 import type { InstallerError } from "../core/errors.ts";
 import type { JsonObject } from "../core/json.ts";
 import type { Secret } from "../core/secret.ts";
+import type { Layout } from "../disk-model/layout.ts";
+import type { Block, Disk } from "../disk-model/model.ts";
+import type { Feature } from "../engine/probe/features.ts";
 import type { SystemFiles } from "../image/destination.ts";
-import type { Layout } from "../layout/layout.ts";
-import type { Block, Disk } from "../layout/model.ts";
-import type { Feature } from "../system/features.ts";
-import type { Host } from "../system/host.ts";
+import type { Host } from "../system/exec/host.ts";
 
 // What an operation's `plan` is given. Nothing here changes the machine.
 

@@ -5,7 +5,7 @@ import { Redactor, Secret } from "../core/secret.ts";
 import { withDeadline } from "../core/wait.ts";
 import type { Context, Operation } from "../operations/operation.ts";
 import type { PlanContext } from "../operations/planning.ts";
-import { LONG, QUICK } from "../system/run.ts";
+import { LONG, QUICK } from "../system/exec/run.ts";
 import { didYouMean } from "./expectation.ts";
 import { checkSchema } from "./values.ts";
 

@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { isUrl, type SourceOptions, shownSource } from "../image/net/options.ts";
 import { collectDocument } from "../image/oci/manifest.ts";
-import type { Host } from "../system/host.ts";
+import type { Host } from "../system/exec/host.ts";
 import { readSmallFile } from "./artifact.ts";
 import { refusal } from "./refusal.ts";
 import { parseSignatureFile, type Signed } from "./signed.ts";

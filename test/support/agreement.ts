@@ -1,11 +1,11 @@
 // Compares the planner's model with real parted, LVM and mkfs on random sequences of steps.
 import fc from "fast-check";
 import { expect } from "vitest";
+import { Layout } from "../../src/disk-model/layout.ts";
+import { locate } from "../../src/disk-model/locator.ts";
+import { snapshot } from "../../src/disk-model/snapshot.ts";
 import { planSetup } from "../../src/engine/plan/setup.ts";
 import { Verdict } from "../../src/engine/plan/verdict.ts";
-import { Layout } from "../../src/layout/layout.ts";
-import { locate } from "../../src/layout/locator.ts";
-import { snapshot } from "../../src/layout/snapshot.ts";
 import { validateRecipe } from "../../src/recipe/validate.ts";
 import { on } from "./fixtures.ts";
 import { partition } from "./machine.ts";

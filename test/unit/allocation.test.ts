@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
-import { createGroup } from "../../src/layout/groups.ts";
-import { Layout } from "../../src/layout/layout.ts";
-import { createVolume } from "../../src/layout/volumes.ts";
+import { createGroup } from "../../src/disk-model/groups.ts";
+import { Layout } from "../../src/disk-model/layout.ts";
+import { createVolume } from "../../src/disk-model/volumes.ts";
 
 const MiB = 2 ** 20;
 

@@ -6,7 +6,7 @@ import fc from "fast-check";
 import { afterAll, expect, test } from "vitest";
 import { mergeEtc } from "../../src/deployment/etc/merge.ts";
 import { changesBetween, mergeTrees } from "../../src/deployment/etc/tree.ts";
-import { Host } from "../../src/system/host.ts";
+import { Host } from "../../src/system/exec/host.ts";
 
 // The oracle's trees are flat: "type mode owner data" by path, where "" is the root and names are bytes.
 

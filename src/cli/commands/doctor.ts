@@ -1,5 +1,5 @@
 import { listCapabilities } from "../../engine/capabilities.ts";
-import { Host } from "../../system/host.ts";
+import { Host } from "../../system/exec/host.ts";
 import type { Invocation } from "../command.ts";
 import { table } from "../display/table.ts";
 

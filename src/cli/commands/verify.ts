@@ -4,7 +4,7 @@ import { isUrl, type SourceOptions, urlFault } from "../../image/net/options.ts"
 import { checkBlobs, readImage, readManifests } from "../../image/oci/image.ts";
 import { openStore } from "../../image/oci/source.ts";
 import { HAS_PREFIX, parseReference, withoutLogin } from "../../image/reference.ts";
-import { Host } from "../../system/host.ts";
+import { Host } from "../../system/exec/host.ts";
 import { digestArtifact, fileArtifact } from "../../trust/artifact.ts";
 import { verifyImage } from "../../trust/image-signatures.ts";
 import { findSignature, readSignature } from "../../trust/signature-files.ts";

@@ -1,6 +1,6 @@
 import { constants, fstatSync, openSync, readdirSync, readFileSync, readlinkSync, statSync } from "node:fs";
 import { InstallerError, ignoring, reasonOf } from "../../core/errors.ts";
-import { readRaw } from "../../system/raw.ts";
+import { readRaw } from "../../system/block/raw.ts";
 
 // Where --events and --log go.
 

@@ -1,7 +1,7 @@
 import { formatBytes, MiB } from "../../core/sizes.ts";
+import { LUKS, PHYSICAL_VOLUME, UNREAD } from "../../disk-model/model.ts";
+import type { BlockView, ContentView, DiskView, GroupView } from "../../disk-model/snapshot.ts";
 import type { Plan } from "../../engine/plan/plan.ts";
-import { LUKS, PHYSICAL_VOLUME, UNREAD } from "../../layout/model.ts";
-import type { BlockView, ContentView, DiskView, GroupView } from "../../layout/snapshot.ts";
 import { table } from "./table.ts";
 
 const BAR_WIDTH = 66;

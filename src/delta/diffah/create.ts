@@ -7,9 +7,9 @@ import { type Blob, blobOfBytes, checkedChunks, writeChunks } from "../../image/
 import { blobPath } from "../../image/oci/digest.ts";
 import { archiveOf } from "../../image/oci/export.ts";
 import { readLayers } from "../../image/oci/layers.ts";
-import type { Host } from "../../system/host.ts";
-import { LONG } from "../../system/run.ts";
-import type { Scratch } from "../../system/scratch.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { LONG } from "../../system/exec/run.ts";
+import type { Scratch } from "../../system/files/scratch.ts";
 import { fileArtifact } from "../../trust/artifact.ts";
 import { SIDECAR } from "../archive.ts";
 import { encodeCarried } from "../carried.ts";

@@ -9,8 +9,8 @@ import { blobPath, checkDigest } from "../../image/oci/digest.ts";
 import { readLayers } from "../../image/oci/layers.ts";
 import { MEDIA_TYPES } from "../../image/oci/manifest.ts";
 import { StreamSource } from "../../image/tar/byte-source.ts";
-import type { Host } from "../../system/host.ts";
-import { type Range, type Scratch, Spool } from "../../system/scratch.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { type Range, type Scratch, Spool } from "../../system/files/scratch.ts";
 import type { Archive } from "../archive.ts";
 import {
   type Baseline,

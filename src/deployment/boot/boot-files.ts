@@ -1,6 +1,7 @@
 /// <reference path="./shell-text.d.ts" />
-import type { RootFiles } from "../../system/root-files.ts";
-import type { Volume } from "../../system/volume.ts";
+
+import type { Volume } from "../../system/block/volume.ts";
+import type { RootFiles } from "../../system/files/root-files.ts";
 import { INIT } from "../paths.ts";
 import initScript from "./init.sh";
 

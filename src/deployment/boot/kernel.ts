@@ -1,12 +1,12 @@
 import { copyFileSync } from "node:fs";
 import { InstallerError } from "../../core/errors.ts";
-import { removeTree } from "../../system/folders.ts";
-import type { Host } from "../../system/host.ts";
-import { logicalVolumeOf } from "../../system/lvm.ts";
-import type { RootFiles } from "../../system/root-files.ts";
-import { LONG } from "../../system/run.ts";
-import type { Target } from "../../system/target.ts";
-import type { Volume } from "../../system/volume.ts";
+import { logicalVolumeOf } from "../../system/block/lvm.ts";
+import type { Volume } from "../../system/block/volume.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { LONG } from "../../system/exec/run.ts";
+import type { Target } from "../../system/exec/target.ts";
+import type { RootFiles } from "../../system/files/root-files.ts";
+import { removeTree } from "../../system/files/trees.ts";
 import { grubWord, kargsForGrub } from "../kargs.ts";
 import { INIT } from "../paths.ts";
 

@@ -2,9 +2,9 @@ import { linkSync, renameSync } from "node:fs";
 import { InstallerError, ignoring } from "../../core/errors.ts";
 import { isObject, objectIn } from "../../core/json.ts";
 import { checkVersion } from "../../core/version.ts";
-import { flushForGrub } from "../../system/folders.ts";
-import type { Host } from "../../system/host.ts";
-import type { RootFiles } from "../../system/root-files.ts";
+import type { Host } from "../../system/exec/host.ts";
+import type { RootFiles } from "../../system/files/root-files.ts";
+import { flushForGrub } from "../../system/files/trees.ts";
 import { grubWord } from "../kargs.ts";
 import { type BootState, otherSlot, type Slot } from "../state.ts";
 

@@ -1,6 +1,6 @@
-import { unescapeField } from "../../system/mounts.ts";
-import type { RootFiles } from "../../system/root-files.ts";
-import type { Volume } from "../../system/volume.ts";
+import type { Volume } from "../../system/block/volume.ts";
+import type { RootFiles } from "../../system/files/root-files.ts";
+import { unescapeField } from "../../system/mount/mounts.ts";
 
 const FSTAB = "/etc/fstab";
 

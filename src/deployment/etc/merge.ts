@@ -1,7 +1,7 @@
 import { chmodSync, chownSync, lstatSync, readFileSync, rmSync } from "node:fs";
 import { writeAtomically } from "../../core/atomic-write.ts";
 import { allSettledOrThrow } from "../../core/wait.ts";
-import type { Host } from "../../system/host.ts";
+import type { Host } from "../../system/exec/host.ts";
 import { mergeTables, TABLE_NAMES, type Tables } from "./tables.ts";
 import { bytePath, changesBetween, type Entry, isSameEntry, mergeTrees, readTree } from "./tree.ts";
 

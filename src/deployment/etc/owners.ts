@@ -2,8 +2,8 @@ import { chmodSync, lchownSync, lstatSync, readdirSync, rmSync, writeFileSync } 
 import { ignoring } from "../../core/errors.ts";
 import { isObject, objectIn } from "../../core/json.ts";
 import { checkVersion } from "../../core/version.ts";
-import type { Host } from "../../system/host.ts";
-import type { RootFiles } from "../../system/root-files.ts";
+import type { Host } from "../../system/exec/host.ts";
+import type { RootFiles } from "../../system/files/root-files.ts";
 import { STATE } from "../paths.ts";
 import {
   assignIds,

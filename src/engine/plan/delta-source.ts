@@ -17,10 +17,10 @@ import { unpackLayers } from "../../image/oci/layers.ts";
 import { checkPlatform, measureImage, openStore } from "../../image/oci/source.ts";
 import { makeStaging, STORAGE } from "../../image/oci/storage.ts";
 import { parseReference } from "../../image/reference.ts";
-import { copyTree, removeTree } from "../../system/folders.ts";
-import type { Host } from "../../system/host.ts";
-import { RootFiles } from "../../system/root-files.ts";
-import { Scratch } from "../../system/scratch.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { RootFiles } from "../../system/files/root-files.ts";
+import { Scratch } from "../../system/files/scratch.ts";
+import { copyTree, removeTree } from "../../system/files/trees.ts";
 
 /** The image that a delta makes of `source`. It is checked now, and rebuilt on the target's disk, since a live system has little room. */
 export async function openDeltaSource(

@@ -1,12 +1,12 @@
 import { closeSync, constants, openSync } from "node:fs";
 import { codeOf } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
-import type { Block } from "../../layout/model.ts";
-import { BlockDevice } from "../../system/block.ts";
-import { systemMountOn } from "../../system/holders.ts";
-import { type Mount, mountsOf } from "../../system/mounts.ts";
-import { findUser } from "../../system/processes.ts";
-import { isSwapping } from "../../system/swap.ts";
+import type { Block } from "../../disk-model/model.ts";
+import { BlockDevice } from "../../system/block/device.ts";
+import { systemMountOn } from "../../system/block/holders.ts";
+import { isSwapping } from "../../system/block/swap.ts";
+import { findUser } from "../../system/host/processes.ts";
+import { type Mount, mountsOf } from "../../system/mount/mounts.ts";
 import { ROOT_PATHS } from "../mounting.ts";
 
 /** How this machine uses a device now, as far as that stands in a recipe's way. */

@@ -2,10 +2,10 @@ import { InstallerError } from "../../core/errors.ts";
 import { formatBytes, toBytes } from "../../core/sizes.ts";
 import { LOCAL_START } from "../../image/reference.ts";
 import type { Disk, Recipe } from "../../recipe/recipe.ts";
-import { BlockDevice } from "../../system/block.ts";
-import { type Hardware, listDisks } from "../../system/hardware.ts";
-import { devicesUnder, systemMountOn } from "../../system/holders.ts";
-import { isSwapping } from "../../system/swap.ts";
+import { BlockDevice } from "../../system/block/device.ts";
+import { type Hardware, listDisks } from "../../system/block/hardware.ts";
+import { devicesUnder, systemMountOn } from "../../system/block/holders.ts";
+import { isSwapping } from "../../system/block/swap.ts";
 import { useOf } from "./guards.ts";
 import type { Verdict } from "./verdict.ts";
 

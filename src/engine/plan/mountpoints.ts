@@ -1,8 +1,7 @@
 import { statSync } from "node:fs";
 import { InstallerError } from "../../core/errors.ts";
-import type { SystemFiles } from "../../image/destination.ts";
-import type { Layout } from "../../layout/layout.ts";
-import { Missing } from "../../layout/missing.ts";
+import type { Layout } from "../../disk-model/layout.ts";
+import { Missing } from "../../disk-model/missing.ts";
 import {
   type Block,
   innermost,
@@ -11,11 +10,12 @@ import {
   LUKS,
   PHYSICAL_VOLUME,
   UNREAD,
-} from "../../layout/model.ts";
-import { misvaluedOption, unknownOption } from "../../layout/mount-options.ts";
+} from "../../disk-model/model.ts";
+import { misvaluedOption, unknownOption } from "../../filesystems/mount-options.ts";
+import type { SystemFiles } from "../../image/destination.ts";
 import type { Mountpoint } from "../../recipe/recipe.ts";
-import { checkCanAsk } from "../../system/luks.ts";
-import { deviceOf, mountsWithin } from "../../system/mounts.ts";
+import { checkCanAsk } from "../../system/block/luks.ts";
+import { deviceOf, mountsWithin } from "../../system/mount/mounts.ts";
 import { ROOT_PATHS } from "../mounting.ts";
 import { checkWritable } from "./access.ts";
 import type { Resolver } from "./setup.ts";

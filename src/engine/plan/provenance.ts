@@ -6,7 +6,7 @@ import { digestOf } from "../../image/oci/digest.ts";
 import type { OciImage } from "../../image/oci/image.ts";
 
 import type { Installation } from "../../recipe/recipe.ts";
-import type { Host } from "../../system/host.ts";
+import type { Host } from "../../system/exec/host.ts";
 import { digestArtifact, fileArtifact, NeedsFile } from "../../trust/artifact.ts";
 import { verifyImage } from "../../trust/image-signatures.ts";
 import { refusal } from "../../trust/refusal.ts";

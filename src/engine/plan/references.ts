@@ -1,12 +1,12 @@
 import { InstallerError } from "../../core/errors.ts";
 import { toBytes } from "../../core/sizes.ts";
-import { type Locator, locate } from "../../layout/locator.ts";
-import { Missing } from "../../layout/missing.ts";
-import { type Block, type Disk, isDisk } from "../../layout/model.ts";
+import { type Locator, locate } from "../../disk-model/locator.ts";
+import { Missing } from "../../disk-model/missing.ts";
+import { type Block, type Disk, isDisk } from "../../disk-model/model.ts";
 import { type Disk as NamedDisk, parseDiskReference } from "../../recipe/recipe.ts";
-import { BlockDevice } from "../../system/block.ts";
-import { logicalVolumeOf, volumeOfPath } from "../../system/lvm.ts";
-import { decodeUdevName, udevRuns } from "../../system/udev.ts";
+import { BlockDevice } from "../../system/block/device.ts";
+import { logicalVolumeOf, volumeOfPath } from "../../system/block/lvm.ts";
+import { decodeUdevName, udevRuns } from "../../system/block/udev.ts";
 import type { Survey } from "./survey.ts";
 
 /** Ties the names in a recipe to the model, surveying each disk that one of them is on. */

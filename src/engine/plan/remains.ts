@@ -1,4 +1,4 @@
-import type { Layout } from "../../layout/layout.ts";
+import type { Layout } from "../../disk-model/layout.ts";
 import {
   type Block,
   type Disk,
@@ -6,14 +6,14 @@ import {
   isDisk,
   type Partition,
   type VolumeGroup,
-} from "../../layout/model.ts";
-import { endAt, extentAt, type Place } from "../../layout/positions.ts";
-import { isLogical, movedEnd } from "../../layout/table.ts";
+} from "../../disk-model/model.ts";
+import { endAt, extentAt, type Place } from "../../disk-model/positions.ts";
+import { isLogical, movedEnd } from "../../disk-model/table.ts";
 import { lvremove } from "../../operations/setup/logical-volumes.ts";
 import { rm } from "../../operations/setup/partitions.ts";
 import { vgremove } from "../../operations/setup/volume-groups.ts";
 import type { SetupStep } from "../../recipe/recipe.ts";
-import { UNFINISHED_NAME } from "../../system/partition-table.ts";
+import { UNFINISHED_NAME } from "../../system/block/partition-table.ts";
 import type { Rerun } from "./rerun.ts";
 
 /**

@@ -1,5 +1,5 @@
 import type { Problem } from "../../core/errors.ts";
-import type { Snapshot } from "../../layout/snapshot.ts";
+import type { Snapshot } from "../../disk-model/snapshot.ts";
 import type { Recipe } from "../../recipe/recipe.ts";
 import type { Plan } from "./plan.ts";
 

@@ -1,7 +1,7 @@
 import { listOf } from "../../core/suggest.ts";
-import { describeFeature, hasFeature } from "../../system/features.ts";
-import type { Host } from "../../system/host.ts";
-import { hasTool, nameOf, packageOf } from "../../system/tools.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { hasTool, nameOf, packageOf } from "../../system/exec/tools.ts";
+import { describeFeature, hasFeature } from "../probe/features.ts";
 import type { Verdict } from "./verdict.ts";
 
 /** Reports all missing tools at once with their packages, and then all that the kernel lacks. */

@@ -1,9 +1,9 @@
 import { createHash } from "node:crypto";
 import { InstallerError } from "../../core/errors.ts";
-import type { Disk } from "../../layout/model.ts";
-import { isLogical } from "../../layout/table.ts";
+import type { Disk } from "../../disk-model/model.ts";
+import { isLogical } from "../../disk-model/table.ts";
 import type { SetupStep } from "../../recipe/recipe.ts";
-import { NOTE_PLACE, type RunNote } from "../../system/run-note.ts";
+import { NOTE_PLACE, type RunNote } from "../../system/block/run-note.ts";
 import type { Verdict } from "./verdict.ts";
 
 const REMOVALS = ["rm", "lvremove", "vgremove", "pvremove"];

@@ -1,7 +1,7 @@
 import { InstallerError } from "../../core/errors.ts";
 import { formatBytes } from "../../core/sizes.ts";
+import { type Block, downFrom, innermost, isLogicalVolume } from "../../disk-model/model.ts";
 import type { Demand, ImageSource, Measurement } from "../../image/destination.ts";
-import { type Block, downFrom, innermost, isLogicalVolume } from "../../layout/model.ts";
 import type { Recipe } from "../../recipe/recipe.ts";
 import { canDoWithoutRootB } from "../unpacking.ts";
 import type { PlannedMount } from "./mountpoints.ts";

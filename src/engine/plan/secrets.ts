@@ -1,10 +1,10 @@
 import { InstallerError } from "../../core/errors.ts";
-import { innermost } from "../../layout/model.ts";
+import { innermost } from "../../disk-model/model.ts";
 import type { Recipe } from "../../recipe/recipe.ts";
-import { BlockDevice } from "../../system/block.ts";
-import type { Host } from "../../system/host.ts";
-import { opensLuks } from "../../system/luks.ts";
-import { hasTool } from "../../system/tools.ts";
+import { BlockDevice } from "../../system/block/device.ts";
+import { opensLuks } from "../../system/block/luks.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { hasTool } from "../../system/exec/tools.ts";
 import type { PlannedMount } from "./mountpoints.ts";
 import type { Verdict } from "./verdict.ts";
 

@@ -1,7 +1,7 @@
-import { attempt } from "../../layout/missing.ts";
-import type { Block, Disk } from "../../layout/model.ts";
+import { attempt } from "../../disk-model/missing.ts";
+import type { Block, Disk } from "../../disk-model/model.ts";
 import type { SetupStep } from "../../recipe/recipe.ts";
-import type { RunNote } from "../../system/run-note.ts";
+import type { RunNote } from "../../system/block/run-note.ts";
 import { removalOfRemains } from "./remains.ts";
 import { Rerun } from "./rerun.ts";
 import type { Survey } from "./survey.ts";

@@ -4,7 +4,7 @@ import { openOciSource } from "../../image/oci/source.ts";
 import { openSquashfs } from "../../image/squashfs/source.ts";
 import { checkSuperblock } from "../../image/squashfs/superblock.ts";
 import type { Installation } from "../../recipe/recipe.ts";
-import type { Host } from "../../system/host.ts";
+import type { Host } from "../../system/exec/host.ts";
 
 export interface SourceSettings extends NetworkOptions {
   /** For a recipe that names none. */

@@ -5,9 +5,9 @@ import {
   type Run,
   UNREAD,
   type VolumeGroup,
-} from "../../layout/model.ts";
-import { BlockDevice } from "../../system/block.ts";
-import { lvmReport, UNFINISHED_TAG } from "../../system/lvm.ts";
+} from "../../disk-model/model.ts";
+import { BlockDevice } from "../../system/block/device.ts";
+import { lvmReport, UNFINISHED_TAG } from "../../system/block/lvm.ts";
 import { needsRoot, type Survey } from "./survey.ts";
 
 const PV_FIELDS = [

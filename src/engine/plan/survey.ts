@@ -3,7 +3,7 @@ import { resolve } from "node:path";
 import { InstallerError, ignoring } from "../../core/errors.ts";
 import type { Secret } from "../../core/secret.ts";
 import { roundDown } from "../../core/sizes.ts";
-import { Layout } from "../../layout/layout.ts";
+import { Layout } from "../../disk-model/layout.ts";
 import {
   type Block,
   type Content,
@@ -13,21 +13,21 @@ import {
   isPartition,
   LUKS,
   PHYSICAL_VOLUME,
-} from "../../layout/model.ts";
-import type { Extent } from "../../layout/table.ts";
-import { BlockDevice } from "../../system/block.ts";
-import { contentSize } from "../../system/content-size.ts";
-import { hasFeature } from "../../system/features.ts";
-import { devicesUnder } from "../../system/holders.ts";
-import type { Host } from "../../system/host.ts";
-import { attachImage, attachPart, findLoop } from "../../system/loop.ts";
-import { findUnlocked, openLuks } from "../../system/luks.ts";
-import { splitMappingName } from "../../system/lvm.ts";
-import { Partitioner, readTable } from "../../system/partition-table.ts";
-import { type RunNote, readNote } from "../../system/run-note.ts";
-import { readSignature } from "../../system/signature.ts";
-import { hasTool } from "../../system/tools.ts";
-import { settle } from "../../system/udev.ts";
+} from "../../disk-model/model.ts";
+import type { Extent } from "../../disk-model/table.ts";
+import { contentSize } from "../../filesystems/content-size.ts";
+import { BlockDevice } from "../../system/block/device.ts";
+import { devicesUnder } from "../../system/block/holders.ts";
+import { attachImage, attachPart, findLoop } from "../../system/block/loop.ts";
+import { findUnlocked, openLuks } from "../../system/block/luks.ts";
+import { splitMappingName } from "../../system/block/lvm.ts";
+import { Partitioner, readTable } from "../../system/block/partition-table.ts";
+import { type RunNote, readNote } from "../../system/block/run-note.ts";
+import { readSignature } from "../../system/block/signature.ts";
+import { settle } from "../../system/block/udev.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { hasTool } from "../../system/exec/tools.ts";
+import { hasFeature } from "../probe/features.ts";
 import { checkWritable, isPermitted } from "./access.ts";
 import { useOf } from "./guards.ts";
 

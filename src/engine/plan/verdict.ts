@@ -1,9 +1,9 @@
 import { locateError, type Problem } from "../../core/errors.ts";
-import type { Layout } from "../../layout/layout.ts";
-import { Missing } from "../../layout/missing.ts";
-import type { Block } from "../../layout/model.ts";
+import type { Layout } from "../../disk-model/layout.ts";
+import { Missing } from "../../disk-model/missing.ts";
+import type { Block } from "../../disk-model/model.ts";
 import type { PlanContext } from "../../operations/planning.ts";
-import type { Feature } from "../../system/features.ts";
+import type { Feature } from "../probe/features.ts";
 
 /** All that planning finds: problems, warnings, and what the steps need of the machine. */
 export class Verdict {

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { InstallerError } from "../../core/errors.ts";
-import type { Host } from "../../system/host.ts";
+import type { Host } from "../../system/exec/host.ts";
 import { Transient } from "./failures.ts";
 
 const FIRST_PAUSE = 0.25;

@@ -5,8 +5,8 @@ import { pipeline } from "node:stream/promises";
 import { createGzip } from "node:zlib";
 import { InstallerError } from "../../core/errors.ts";
 import { MiB } from "../../core/sizes.ts";
-import type { Host } from "../../system/host.ts";
-import { hasTool } from "../../system/tools.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { hasTool } from "../../system/exec/tools.ts";
 import { writeFailure } from "../destination.ts";
 import { DigestCheck, digestOf } from "./digest.ts";
 

@@ -2,7 +2,7 @@ import { posix } from "node:path";
 import { InstallerError } from "../../core/errors.ts";
 import { resolveScoped } from "../../core/paths.ts";
 import { formatBytes, MiB } from "../../core/sizes.ts";
-import type { Host } from "../../system/host.ts";
+import type { Host } from "../../system/exec/host.ts";
 import { footprint } from "../destination.ts";
 import type { StreamSource } from "../tar/byte-source.ts";
 import { showName, type TarEntry } from "../tar/entry.ts";

@@ -1,6 +1,6 @@
 import { closeSync, openSync } from "node:fs";
 import { locateError } from "../../core/errors.ts";
-import type { Host } from "../../system/host.ts";
+import type { Host } from "../../system/exec/host.ts";
 import { compressionOf } from "../compression.ts";
 import { Decompressor } from "../decompressor.ts";
 import type { Destination } from "../destination.ts";

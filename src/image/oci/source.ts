@@ -1,5 +1,5 @@
 import { InstallerError } from "../../core/errors.ts";
-import type { Host } from "../../system/host.ts";
+import type { Host } from "../../system/exec/host.ts";
 import { checkArchitecture } from "../architecture.ts";
 import { type ImageSource, type Measurement, mountpointOf, USUAL_RATIO } from "../destination.ts";
 import { NETWORK_DEFAULTS, type SourceOptions } from "../net/options.ts";

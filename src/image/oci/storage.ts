@@ -11,7 +11,7 @@ import { copyFile } from "node:fs/promises";
 import { dirname, join, relative } from "node:path";
 import { codeOf } from "../../core/errors.ts";
 
-import { RootFiles } from "../../system/root-files.ts";
+import { RootFiles } from "../../system/files/root-files.ts";
 import { type Destination, footprint, mountpointOf } from "../destination.ts";
 import { toByteString } from "../tar/entry.ts";
 import type { Roots } from "../tree/roots.ts";

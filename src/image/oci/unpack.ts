@@ -1,5 +1,5 @@
 import { asInstallerError, locateError } from "../../core/errors.ts";
-import type { Host } from "../../system/host.ts";
+import type { Host } from "../../system/exec/host.ts";
 import { compressionOf } from "../compression.ts";
 import { Decompressor } from "../decompressor.ts";
 import type { Destination } from "../destination.ts";

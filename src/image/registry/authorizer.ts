@@ -1,6 +1,6 @@
 import { InstallerError } from "../../core/errors.ts";
 import { objectIn } from "../../core/json.ts";
-import type { Host } from "../../system/host.ts";
+import type { Host } from "../../system/exec/host.ts";
 import type { HttpClient, Query } from "../net/http.ts";
 import { collectDocument } from "../oci/manifest.ts";
 import type { RegistryReference } from "../reference.ts";

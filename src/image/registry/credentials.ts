@@ -4,8 +4,8 @@ import { join } from "node:path";
 import { InstallerError, ignoring, reasonOf } from "../../core/errors.ts";
 import { isObject, type JsonObject, objectIn } from "../../core/json.ts";
 import { decodeText } from "../../core/text.ts";
-import type { Host } from "../../system/host.ts";
-import { hasTool } from "../../system/tools.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { hasTool } from "../../system/exec/tools.ts";
 import { DOCKER_HUB, type RegistryReference } from "../reference.ts";
 
 export interface Login {

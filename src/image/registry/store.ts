@@ -1,6 +1,6 @@
 import { Readable } from "node:stream";
 import { InstallerError } from "../../core/errors.ts";
-import type { Host } from "../../system/host.ts";
+import type { Host } from "../../system/exec/host.ts";
 import { lacksTls } from "../net/certificates.ts";
 import { HttpClient, type Query, type Reply } from "../net/http.ts";
 import { isLoopback, type SourceOptions } from "../net/options.ts";

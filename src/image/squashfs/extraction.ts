@@ -3,10 +3,10 @@ import { join } from "node:path";
 import { InstallerError, ignoring } from "../../core/errors.ts";
 import { isBelow, isWithin } from "../../core/paths.ts";
 import { allSettledOrThrow } from "../../core/wait.ts";
-import type { Host } from "../../system/host.ts";
-import { mountHolding } from "../../system/mounts.ts";
-import { RootFiles } from "../../system/root-files.ts";
-import { LONG, ToolError } from "../../system/run.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { LONG, ToolError } from "../../system/exec/run.ts";
+import { RootFiles } from "../../system/files/root-files.ts";
+import { mountHolding } from "../../system/mount/mounts.ts";
 import { type Destination, isOutOfSpace } from "../destination.ts";
 import { corrupt, type Listing } from "./listing.ts";
 

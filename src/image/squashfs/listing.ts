@@ -2,7 +2,7 @@ import { posix } from "node:path";
 import { InstallerError } from "../../core/errors.ts";
 import { isWithin, resolveScoped } from "../../core/paths.ts";
 import { MiB } from "../../core/sizes.ts";
-import type { Host } from "../../system/host.ts";
+import type { Host } from "../../system/exec/host.ts";
 import { type Demand, footprint, mountpointOf, type SystemFiles } from "../destination.ts";
 
 const LINE = /^(.)\S+ \S+ +(\d+|\d+, *\d+) \S+ \S+ \.(\/.*)$/s;

@@ -1,9 +1,9 @@
 import { lstatSync, mkdtempSync, rmdirSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
-import type { Host } from "../../system/host.ts";
-import { mountsWithin, unmountAll } from "../../system/mounts.ts";
-import { hasTool } from "../../system/tools.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { hasTool } from "../../system/exec/tools.ts";
+import { mountsWithin, unmountAll } from "../../system/mount/mounts.ts";
 import { checkArchitecture, elfArchitecture } from "../architecture.ts";
 import { type Demand, footprint, type ImageSource, mountpointOf } from "../destination.ts";
 import { Extraction } from "./extraction.ts";

@@ -1,7 +1,7 @@
 import { statSync } from "node:fs";
 import { InstallerError } from "../../core/errors.ts";
-import { BlockDevice } from "../../system/block.ts";
-import { readRaw } from "../../system/raw.ts";
+import { BlockDevice } from "../../system/block/device.ts";
+import { readRaw } from "../../system/block/raw.ts";
 import { unreadable } from "../oci/file-sets.ts";
 
 export const SUPERBLOCK = 96;

@@ -1,7 +1,7 @@
 import { createReadStream, lstatSync, openSync } from "node:fs";
 import { pipeline } from "node:stream/promises";
-import type { Host } from "../../system/host.ts";
-import { ToolError } from "../../system/run.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { ToolError } from "../../system/exec/run.ts";
 import { paddingAfter, type TarEntry } from "../tar/entry.ts";
 import { END_OF_ARCHIVE, encodeHeaders } from "../tar/writer.ts";
 import type { TreeModel } from "./model.ts";

@@ -1,7 +1,7 @@
 import { closeSync, ftruncateSync } from "node:fs";
 import { posix } from "node:path";
 import { InstallerError } from "../../core/errors.ts";
-import type { Host } from "../../system/host.ts";
+import type { Host } from "../../system/exec/host.ts";
 import { footprint } from "../destination.ts";
 import type { StreamSource } from "../tar/byte-source.ts";
 import { showName, type TarEntry } from "../tar/entry.ts";

@@ -1,6 +1,5 @@
 import { InstallerError, messageOf } from "../../core/errors.ts";
 import { checkedKargs } from "../../deployment/kargs.ts";
-import { parseReference } from "../../image/reference.ts";
 import {
   allUnder,
   type Block,
@@ -10,8 +9,9 @@ import {
   isRaidArray,
   LUKS,
   UNREAD,
-} from "../../layout/model.ts";
-import { RootFiles } from "../../system/root-files.ts";
+} from "../../disk-model/model.ts";
+import { parseReference } from "../../image/reference.ts";
+import { RootFiles } from "../../system/files/root-files.ts";
 import { definePostOperation, type Finding } from "../operation.ts";
 import { text } from "../parameters.ts";
 import type { PostPlanContext } from "../planning.ts";

@@ -1,7 +1,7 @@
 import { statSync } from "node:fs";
 import { InstallerError } from "../../core/errors.ts";
-import { LONG } from "../../system/run.ts";
-import type { Target } from "../../system/target.ts";
+import { LONG } from "../../system/exec/run.ts";
+import type { Target } from "../../system/exec/target.ts";
 import { definePostOperation } from "../operation.ts";
 import { secret } from "../parameters.ts";
 

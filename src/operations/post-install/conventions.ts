@@ -1,4 +1,4 @@
-import type { RootFiles } from "../../system/root-files.ts";
+import type { RootFiles } from "../../system/files/root-files.ts";
 
 /** Whether a system reads a setting from Debian's file in /etc/default, from systemd's, or from both. */
 export function conventionsOf(

@@ -1,10 +1,10 @@
 import { readFileSync } from "node:fs";
 import { InstallerError } from "../../core/errors.ts";
-import type { BlockDevice } from "../../system/block.ts";
-import { addFirmwareEntry } from "../../system/firmware.ts";
-import type { Host } from "../../system/host.ts";
-import { deviceOf, mountHolding } from "../../system/mounts.ts";
-import type { RootFiles } from "../../system/root-files.ts";
+import type { BlockDevice } from "../../system/block/device.ts";
+import type { Host } from "../../system/exec/host.ts";
+import type { RootFiles } from "../../system/files/root-files.ts";
+import { addFirmwareEntry } from "../../system/host/firmware.ts";
+import { deviceOf, mountHolding } from "../../system/mount/mounts.ts";
 
 interface EfiInstall {
   readonly bootDirectory: string;

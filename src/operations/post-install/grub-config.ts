@@ -1,8 +1,8 @@
 import { lstatSync } from "node:fs";
 import { basename, dirname } from "node:path";
 import { InstallerError } from "../../core/errors.ts";
-import { LONG } from "../../system/run.ts";
-import { nameOf } from "../../system/tools.ts";
+import { LONG } from "../../system/exec/run.ts";
+import { nameOf } from "../../system/exec/tools.ts";
 import { definePostOperation } from "../operation.ts";
 import { path } from "../parameters.ts";
 import { assign, quote } from "./assignments.ts";

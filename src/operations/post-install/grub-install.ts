@@ -1,5 +1,5 @@
-import { LONG } from "../../system/run.ts";
-import { nameOf } from "../../system/tools.ts";
+import { LONG } from "../../system/exec/run.ts";
+import { nameOf } from "../../system/exec/tools.ts";
 import { definePostOperation } from "../operation.ts";
 import { DEVICE, device, path } from "../parameters.ts";
 import { completeEfiInstall, efiArchitecture, removeMisledLoader } from "./efi-loader.ts";

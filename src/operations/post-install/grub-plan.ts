@@ -9,8 +9,8 @@ import {
   isRaidArray,
   LUKS,
   UNREAD,
-} from "../../layout/model.ts";
-import { bootedWithUefi } from "../../system/firmware.ts";
+} from "../../disk-model/model.ts";
+import { bootedWithUefi } from "../../system/host/firmware.ts";
 import type { PostPlanContext } from "../planning.ts";
 import { efiArchitecture } from "./efi-loader.ts";
 import { checkSharedEsp } from "./shared-esp.ts";

@@ -1,4 +1,4 @@
-import type { RootFiles } from "../../system/root-files.ts";
+import type { RootFiles } from "../../system/files/root-files.ts";
 import { definePostOperation } from "../operation.ts";
 import { assign, quote } from "./assignments.ts";
 import { conventionsOf } from "./conventions.ts";

@@ -1,6 +1,6 @@
 import { InstallerError } from "../../core/errors.ts";
 import { decodeText } from "../../core/text.ts";
-import type { Target } from "../../system/target.ts";
+import type { Target } from "../../system/exec/target.ts";
 import { definePostOperation } from "../operation.ts";
 import { command, path } from "../parameters.ts";
 import { readHostFile } from "./host-file.ts";

@@ -1,7 +1,7 @@
 import { InstallerError } from "../../core/errors.ts";
-import { type Block, innermost } from "../../layout/model.ts";
-import { mountAside } from "../../system/lending.ts";
-import { RootFiles } from "../../system/root-files.ts";
+import { type Block, innermost } from "../../disk-model/model.ts";
+import { RootFiles } from "../../system/files/root-files.ts";
+import { mountAside } from "../../system/mount/temporary-mounts.ts";
 import type { PostPlanContext } from "../planning.ts";
 
 /** Refuses to replace the loader of a system that outlives the recipe, and warns of any other in `folder`. */

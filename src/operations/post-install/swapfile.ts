@@ -1,11 +1,11 @@
 import { statSync } from "node:fs";
 import { InstallerError } from "../../core/errors.ts";
 import { formatBytes, MiB, roundDown, toBytes } from "../../core/sizes.ts";
-import { innermost, UNREAD } from "../../layout/model.ts";
-import { swapFileLine } from "../../system/fstab.ts";
-import { mountHolding } from "../../system/mounts.ts";
-import { LONG } from "../../system/run.ts";
-import { readSignature } from "../../system/signature.ts";
+import { innermost, UNREAD } from "../../disk-model/model.ts";
+import { swapFileLine } from "../../filesystems/fstab.ts";
+import { readSignature } from "../../system/block/signature.ts";
+import { LONG } from "../../system/exec/run.ts";
+import { mountHolding } from "../../system/mount/mounts.ts";
 import { definePostOperation } from "../operation.ts";
 import { size } from "../parameters.ts";
 

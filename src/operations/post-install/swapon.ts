@@ -1,11 +1,11 @@
 import { statSync } from "node:fs";
 import { InstallerError } from "../../core/errors.ts";
 import { isBelow } from "../../core/paths.ts";
-import { innermost, UNREAD } from "../../layout/model.ts";
-import { crypttabLine, fstabLine, swapFileLine } from "../../system/fstab.ts";
-import { luksUuidsUnder } from "../../system/luks.ts";
-import { startSwap } from "../../system/swap.ts";
-import { openVolume } from "../../system/volume.ts";
+import { innermost, UNREAD } from "../../disk-model/model.ts";
+import { crypttabLine, fstabLine, swapFileLine } from "../../filesystems/fstab.ts";
+import { luksUuidsUnder } from "../../system/block/luks.ts";
+import { startSwap } from "../../system/block/swap.ts";
+import { openVolume } from "../../system/block/volume.ts";
 import { definePostOperation } from "../operation.ts";
 import { device } from "../parameters.ts";
 

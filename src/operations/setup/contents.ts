@@ -1,19 +1,19 @@
 import type { Secret } from "../../core/secret.ts";
+import type { Block } from "../../disk-model/model.ts";
+import { makeFilesystem, makerOf } from "../../filesystems/formatting.ts";
+import { formatBlock } from "../../filesystems/planning.ts";
 import {
   FAT32_LEAST_SECTORS,
   type Filesystem,
   fitFilesystem,
   labelProblem,
   typeOf,
-} from "../../layout/filesystems.ts";
-import { formatBlock } from "../../layout/formatting.ts";
-import type { Block } from "../../layout/model.ts";
-import type { BlockDevice } from "../../system/block.ts";
-import { makeFilesystem, makerOf } from "../../system/filesystems.ts";
-import { releaseDevice } from "../../system/holders.ts";
-import type { Host } from "../../system/host.ts";
-import { formatLuks, openLuks } from "../../system/luks.ts";
-import { wipeSignatures } from "../../system/signature.ts";
+} from "../../filesystems/registry.ts";
+import type { BlockDevice } from "../../system/block/device.ts";
+import { releaseDevice } from "../../system/block/holders.ts";
+import { formatLuks, openLuks } from "../../system/block/luks.ts";
+import { wipeSignatures } from "../../system/block/signature.ts";
+import type { Host } from "../../system/exec/host.ts";
 import type { Finding } from "../operation.ts";
 import type { PlanContext } from "../planning.ts";
 

@@ -1,8 +1,8 @@
-import { relabelBlock } from "../../layout/formatting.ts";
-import { partitionOf } from "../../layout/partitioning.ts";
-import { relabel, relabellerOf } from "../../system/filesystems.ts";
-import { findUnlocked } from "../../system/luks.ts";
-import { readSignature } from "../../system/signature.ts";
+import { partitionOf } from "../../disk-model/partitioning.ts";
+import { relabel, relabellerOf } from "../../filesystems/formatting.ts";
+import { relabelBlock } from "../../filesystems/planning.ts";
+import { findUnlocked } from "../../system/block/luks.ts";
+import { readSignature } from "../../system/block/signature.ts";
 import { defineSetupOperation, type SetupContext } from "../operation.ts";
 import { filesystem, filesystemOrNone, label, partitionNumber, secret, volume } from "../parameters.ts";
 import type { SetupPlanContext } from "../planning.ts";

@@ -1,11 +1,11 @@
-import { PHYSICAL_VOLUME } from "../../layout/model.ts";
-import { createTable } from "../../layout/partitioning.ts";
+import { PHYSICAL_VOLUME } from "../../disk-model/model.ts";
+import { createTable } from "../../disk-model/partitioning.ts";
 
-import { BlockDevice } from "../../system/block.ts";
-import { releaseDevice } from "../../system/holders.ts";
-import { lvmReport } from "../../system/lvm.ts";
-import { readSignature, wipeSignatures } from "../../system/signature.ts";
-import { hasTool } from "../../system/tools.ts";
+import { BlockDevice } from "../../system/block/device.ts";
+import { releaseDevice } from "../../system/block/holders.ts";
+import { lvmReport } from "../../system/block/lvm.ts";
+import { readSignature, wipeSignatures } from "../../system/block/signature.ts";
+import { hasTool } from "../../system/exec/tools.ts";
 import { defineSetupOperation, type SetupContext } from "../operation.ts";
 
 export const label = defineSetupOperation({

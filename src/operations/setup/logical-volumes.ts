@@ -1,15 +1,15 @@
 import { toBytes } from "../../core/sizes.ts";
-import { wholeGroup } from "../../layout/groups.ts";
-import type { LogicalVolume } from "../../layout/model.ts";
+import { wholeGroup } from "../../disk-model/groups.ts";
+import type { LogicalVolume } from "../../disk-model/model.ts";
 import {
   convertToPool,
   createThinVolume,
   createVolume,
   removeVolume,
   renameVolume,
-} from "../../layout/volumes.ts";
-import { releaseDevice } from "../../system/holders.ts";
-import { lvmSize } from "../../system/lvm.ts";
+} from "../../disk-model/volumes.ts";
+import { releaseDevice } from "../../system/block/holders.ts";
+import { lvmSize } from "../../system/block/lvm.ts";
 import { defineSetupOperation } from "../operation.ts";
 import { lvmName, size, volume } from "../parameters.ts";
 import type { PlanContext } from "../planning.ts";

@@ -1,10 +1,10 @@
 import type { Secret } from "../../core/secret.ts";
 import { toBytes } from "../../core/sizes.ts";
-import { FILESYSTEMS, labelFromName } from "../../layout/filesystems.ts";
-import { addPartition, tableOf } from "../../layout/partitioning.ts";
-import { endAt, extentAt, isAbsolute, startAt } from "../../layout/positions.ts";
-import { releaseDevice } from "../../system/holders.ts";
-import { wipeSignatures } from "../../system/signature.ts";
+import { addPartition, tableOf } from "../../disk-model/partitioning.ts";
+import { endAt, extentAt, isAbsolute, startAt } from "../../disk-model/positions.ts";
+import { FILESYSTEMS, labelFromName } from "../../filesystems/registry.ts";
+import { releaseDevice } from "../../system/block/holders.ts";
+import { wipeSignatures } from "../../system/block/signature.ts";
 import { defineSetupOperation, type Finding } from "../operation.ts";
 import { end, secret, start } from "../parameters.ts";
 import {

@@ -1,9 +1,9 @@
 import { InstallerError } from "../../core/errors.ts";
-import { wholeGroup } from "../../layout/groups.ts";
-import { LUKS, UNREAD } from "../../layout/model.ts";
-import { findUnlocked, openLuks } from "../../system/luks.ts";
-import { readSignature } from "../../system/signature.ts";
-import { settle } from "../../system/udev.ts";
+import { wholeGroup } from "../../disk-model/groups.ts";
+import { LUKS, UNREAD } from "../../disk-model/model.ts";
+import { findUnlocked, openLuks } from "../../system/block/luks.ts";
+import { readSignature } from "../../system/block/signature.ts";
+import { settle } from "../../system/block/udev.ts";
 import { defineSetupOperation } from "../operation.ts";
 import { device, lvmName, secret } from "../parameters.ts";
 

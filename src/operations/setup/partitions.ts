@@ -1,6 +1,6 @@
-import { FLAGS, namePartition, removePartition, setFlag, tableOf } from "../../layout/partitioning.ts";
-import { affectedByRemoval, entryOf } from "../../layout/table.ts";
-import { releaseDevice } from "../../system/holders.ts";
+import { FLAGS, namePartition, removePartition, setFlag, tableOf } from "../../disk-model/partitioning.ts";
+import { affectedByRemoval, entryOf } from "../../disk-model/table.ts";
+import { releaseDevice } from "../../system/block/holders.ts";
 import { defineSetupOperation } from "../operation.ts";
 import { partitionNumber, text } from "../parameters.ts";
 

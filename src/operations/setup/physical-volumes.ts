@@ -1,13 +1,13 @@
 import { toBytes } from "../../core/sizes.ts";
-import { createPhysicalVolume, removePhysicalVolume, resizePhysicalVolume } from "../../layout/groups.ts";
-import { forLvm, PHYSICAL_VOLUME } from "../../layout/model.ts";
-import type { BlockDevice } from "../../system/block.ts";
-import { releaseDevice } from "../../system/holders.ts";
-import type { Host } from "../../system/host.ts";
-import { findUnlocked } from "../../system/luks.ts";
-import { lvmSize } from "../../system/lvm.ts";
-import { ToolError } from "../../system/run.ts";
-import { readSignature, wipeSignatures } from "../../system/signature.ts";
+import { createPhysicalVolume, removePhysicalVolume, resizePhysicalVolume } from "../../disk-model/groups.ts";
+import { forLvm, PHYSICAL_VOLUME } from "../../disk-model/model.ts";
+import type { BlockDevice } from "../../system/block/device.ts";
+import { releaseDevice } from "../../system/block/holders.ts";
+import { findUnlocked } from "../../system/block/luks.ts";
+import { lvmSize } from "../../system/block/lvm.ts";
+import { readSignature, wipeSignatures } from "../../system/block/signature.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { ToolError } from "../../system/exec/run.ts";
 import { type Context, defineSetupOperation } from "../operation.ts";
 import { device, size } from "../parameters.ts";
 

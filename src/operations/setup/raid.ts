@@ -1,7 +1,7 @@
 import { InstallerError } from "../../core/errors.ts";
-import { createArray, sharesADisk } from "../../layout/arrays.ts";
-import { BlockDevice } from "../../system/block.ts";
-import { createRaid } from "../../system/raid.ts";
+import { createArray, sharesADisk } from "../../disk-model/arrays.ts";
+import { BlockDevice } from "../../system/block/device.ts";
+import { createRaid } from "../../system/block/raid.ts";
 import { defineSetupOperation, type Finding } from "../operation.ts";
 import { device, filesystemOrNone, label, secret } from "../parameters.ts";
 import {

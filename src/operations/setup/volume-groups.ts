@@ -1,7 +1,7 @@
-import { addMembers, createGroup, removeMembers, renameGroup, wholeGroup } from "../../layout/groups.ts";
-import { forLvm } from "../../layout/model.ts";
-import { releaseDevice } from "../../system/holders.ts";
-import { lvmReport } from "../../system/lvm.ts";
+import { addMembers, createGroup, removeMembers, renameGroup, wholeGroup } from "../../disk-model/groups.ts";
+import { forLvm } from "../../disk-model/model.ts";
+import { releaseDevice } from "../../system/block/holders.ts";
+import { lvmReport } from "../../system/block/lvm.ts";
 import { type Context, defineSetupOperation } from "../operation.ts";
 import { device, lvmName } from "../parameters.ts";
 import { lvmDevice, prepareForLvm } from "./physical-volumes.ts";

@@ -3,9 +3,9 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { createInterface } from "node:readline/promises";
 import { InstallerError } from "../../../core/errors.ts";
-import { Host } from "../../../system/host.ts";
-import { LONG } from "../../../system/run.ts";
-import { hasTool } from "../../../system/tools.ts";
+import { Host } from "../../../system/exec/host.ts";
+import { LONG } from "../../../system/exec/run.ts";
+import { hasTool } from "../../../system/exec/tools.ts";
 import type { Invocation } from "../../command.ts";
 
 /** Undefined where there is no terminal to ask at. */

@@ -4,7 +4,7 @@ import { type Session, withSystem } from "../../../ab/session.ts";
 import { type Change, transact } from "../../../ab/transaction.ts";
 import { messageOf } from "../../../core/errors.ts";
 import { formatBytes } from "../../../core/sizes.ts";
-import type { RootFiles } from "../../../system/root-files.ts";
+import type { RootFiles } from "../../../system/files/root-files.ts";
 import type { Invocation } from "../../command.ts";
 import { plainLine, printable } from "../../display/plain-lines.ts";
 import { displaying } from "../../display/run-display.ts";

@@ -19,7 +19,7 @@ import { chooseImage } from "../../../delta/open.ts";
 import { digestOf } from "../../../image/oci/digest.ts";
 import { checkDestination, folderFor, writeImage } from "../../../image/oci/export.ts";
 import { MEDIA_TYPES, mediaTypeOf } from "../../../image/oci/manifest.ts";
-import { Scratch } from "../../../system/scratch.ts";
+import { Scratch } from "../../../system/files/scratch.ts";
 import type { APPLY_OPTIONS } from "../../catalogue-delta.ts";
 import type { Arguments, Invocation } from "../../command.ts";
 import { referenceOf } from "../../image-arguments.ts";

@@ -9,7 +9,7 @@ import { DiffahCreation } from "../../../delta/diffah/create.ts";
 import type { Pair } from "../../../delta/model.ts";
 import { NativeCreation } from "../../../delta/native/create.ts";
 import { writeChunks } from "../../../image/oci/blobs.ts";
-import { Scratch } from "../../../system/scratch.ts";
+import { Scratch } from "../../../system/files/scratch.ts";
 import { readSmallFile } from "../../../trust/artifact.ts";
 import { openPrivateKey } from "../../../trust/private-keys.ts";
 import { signFile } from "../../../trust/sign.ts";

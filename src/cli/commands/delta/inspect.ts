@@ -1,7 +1,7 @@
 import { statSync } from "node:fs";
 import { formatBytes } from "../../../core/sizes.ts";
 import { type ImageReport, reportOn } from "../../../delta/report.ts";
-import { Host } from "../../../system/host.ts";
+import { Host } from "../../../system/exec/host.ts";
 import type { SIGNER_OPTIONS } from "../../catalogue-delta.ts";
 import type { Arguments, Invocation } from "../../command.ts";
 import { table } from "../../display/table.ts";

@@ -1,7 +1,7 @@
 import { InstallerError, locateError } from "../../../core/errors.ts";
 import type { Delta } from "../../../delta/model.ts";
 import { openDelta, verifyDelta } from "../../../delta/open.ts";
-import type { Host } from "../../../system/host.ts";
+import type { Host } from "../../../system/exec/host.ts";
 import { findSignature, readSignature } from "../../../trust/signature-files.ts";
 import { describeSigner, loadPolicy } from "../../../trust/verify.ts";
 import type { SIGNER_OPTIONS } from "../../catalogue-delta.ts";

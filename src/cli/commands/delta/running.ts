@@ -6,7 +6,7 @@ import type { SourceOptions } from "../../../image/net/options.ts";
 import { checkLayersPresent, type OciImage, readImage } from "../../../image/oci/image.ts";
 import { openStore } from "../../../image/oci/source.ts";
 import { withoutLogin } from "../../../image/reference.ts";
-import { Host } from "../../../system/host.ts";
+import { Host } from "../../../system/exec/host.ts";
 import type { COMMON_OPTIONS } from "../../catalogue-delta.ts";
 import type { Arguments, Invocation } from "../../command.ts";
 import { displaying } from "../../display/run-display.ts";

@@ -3,7 +3,7 @@ import { DifferClient } from "../../../differ/client.ts";
 import { readRelease } from "../../../differ/packages.ts";
 import { urlFault } from "../../../image/net/options.ts";
 import { isSquashfsSource } from "../../../image/reference.ts";
-import { Host } from "../../../system/host.ts";
+import { Host } from "../../../system/exec/host.ts";
 import type { PUBLISH_OPTIONS } from "../../catalogue-differ.ts";
 import type { Arguments, Invocation } from "../../command.ts";
 import { architectureOf, referenceOf } from "../../image-arguments.ts";

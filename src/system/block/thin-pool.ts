@@ -1,0 +1,20 @@
+import type { Host } from "../exec/host.ts";
+import type { BlockDevice } from "./device.ts";
+
+/** The thin pool that a device stands on, at any depth. */
+export function thinPoolUnder(device: BlockDevice): BlockDevice | undefined {
+  if (device.attribute("dm/uuid")?.endsWith("-tpool")) return device;
+  return device.members.map(thinPoolUnder).find((pool) => pool !== undefined);
+}
+
+export async function freeBytesInPool(host: Host, pool: BlockDevice): Promise<number> {
+  const { stdout } = await host.run(["dmsetup", "status", pool.path]);
+  const [, used = 0, total = 1] = / thin-pool \d+ \d+\/\d+ (\d+)\/(\d+)/.exec(stdout) ?? [];
+  return pool.bytes * (1 - Number(used) / Number(total));
+}
+
+/** What a thin volume has taken of its pool. */
+export async function mappedBytes(host: Host, volume: BlockDevice): Promise<number> {
+  const { stdout } = await host.run(["dmsetup", "status", volume.path]);
+  return Number(/ thin (\d+) /.exec(stdout)?.[1] ?? 0) * 512;
+}

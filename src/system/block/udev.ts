@@ -1,0 +1,70 @@
+import { existsSync, mkdirSync, readdirSync, rmdirSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { ignoring } from "../../core/errors.ts";
+import type { Host } from "../exec/host.ts";
+import { hasTool } from "../exec/tools.ts";
+import { BlockDevice } from "./device.ts";
+
+const SETTLE_SECONDS = 30;
+const BY_UUID = "/dev/disk/by-uuid";
+const LINK_RECORDS = "/run/installer/links";
+
+const gaveUpOnUdev = new WeakSet<Host>();
+
+export function udevRuns(): boolean {
+  return existsSync("/run/udev/control") && hasTool("udevadm");
+}
+
+export function isUdevStuck(host: Host): boolean {
+  return gaveUpOnUdev.has(host);
+}
+
+/** Waits for udev to finish with the devices that changed. What we need of it is checked where it is used. */
+export async function settle(host: Host): Promise<void> {
+  if (!udevRuns() || gaveUpOnUdev.has(host)) return;
+  const started = performance.now();
+  const { status } = await host.run(["udevadm", "settle", `--timeout=${SETTLE_SECONDS}`], { accept: "all" });
+  if (status === 0 || performance.now() - started < SETTLE_SECONDS * 1000) return;
+  host.warn(`udev has not caught up in ${SETTLE_SECONDS} s, so the install goes on without it`);
+  gaveUpOnUdev.add(host);
+  // LVM and cryptsetup would wait for it for ever; with this they make their own device nodes.
+  host.setVariable("DM_DISABLE_UDEV", "1");
+}
+
+/** Brings udev's database up to date with these devices, since recipes ask lsblk for their UUIDs. */
+export async function refreshUdev(host: Host, devices: readonly BlockDevice[]): Promise<void> {
+  if (!udevRuns() || devices.length === 0) return;
+  const folders = devices.map(({ name }) => `/sys/class/block/${name}`);
+  await host.run(["udevadm", "trigger", "--action=change", ...folders], { accept: "all" });
+  await settle(host);
+}
+
+/**
+ * Makes, for this run, the link that udev would have made. Without it grub-mkconfig names the root
+ * by a device path that means nothing on the installed system.
+ */
+export function ensureUuidLink(host: Host, uuid: string, device: string): void {
+  const link = `${BY_UUID}/${uuid}`;
+  if (uuid.includes("/") || BlockDevice.find(link)) return;
+  mkdirSync(LINK_RECORDS, { recursive: true });
+  writeFileSync(`${LINK_RECORDS}/${uuid}`, "");
+  host.cleanup.defer(`remove ${link}`, removeUuidLinks);
+  mkdirSync(BY_UUID, { recursive: true });
+  rmSync(link, { force: true });
+  symlinkSync(device, link);
+}
+
+/** Removes the links that this run made, or one that was killed. Call with the machine's lock held. */
+export function removeUuidLinks(): void {
+  const uuids = ignoring(["ENOENT"], () => readdirSync(LINK_RECORDS)) ?? [];
+  for (const uuid of uuids)
+    for (const folder of [BY_UUID, LINK_RECORDS]) rmSync(`${folder}/${uuid}`, { force: true });
+  for (const folder of uuids.length > 0 ? [BY_UUID, "/dev/disk"] : [])
+    ignoring(["ENOTEMPTY", "ENOENT"], () => rmdirSync(folder));
+}
+
+/** Undoes the `\x20` escapes in udev's link names and blkid's output. */
+export function decodeUdevName(encoded: string): string {
+  return encoded.replace(/\\x([0-9a-f]{2})/g, (_, hex: string) =>
+    String.fromCharCode(Number.parseInt(hex, 16)),
+  );
+}

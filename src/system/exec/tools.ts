@@ -1,0 +1,86 @@
+import { statSync } from "node:fs";
+import { join } from "node:path";
+import { ignoring } from "../../core/errors.ts";
+
+export const SYSTEM_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+
+const TOOLS_BY_PACKAGE: Readonly<Record<string, readonly string[]>> = {
+  "btrfs-progs": ["mkfs.btrfs", "btrfs"],
+  bzip2: ["bzip2"],
+  "console-setup": ["setupcon"],
+  coreutils: ["chroot", "sync", "cp", "chown", "mkfifo"],
+  "cryptsetup-bin": ["cryptsetup"],
+  dmsetup: ["dmsetup"],
+  dosfstools: ["mkfs.fat", "fatlabel"],
+  e2fsprogs: ["mkfs.ext2", "mkfs.ext3", "mkfs.ext4", "e2label", "e2fsck", "resize2fs", "chattr"],
+  efibootmgr: ["efibootmgr"],
+  fdisk: ["sfdisk"],
+  "grub2-common": ["grub-install", "grub-mkconfig"],
+  "initramfs-tools": ["update-initramfs"],
+  isal: ["igzip"],
+  locales: ["locale-gen"],
+  lvm2: ["lvm"],
+  mdadm: ["mdadm"],
+  mount: ["mount", "umount", "losetup", "swapon", "swapoff"],
+  "ntfs-3g": ["mkfs.ntfs", "ntfslabel", "ntfsresize", "ntfscat"],
+  parted: ["parted"],
+  passwd: ["useradd", "groupadd", "chpasswd"],
+  reiserfsprogs: ["mkfs.reiserfs", "reiserfstune"],
+  "squashfs-tools": ["unsquashfs"],
+  tar: ["tar"],
+  "thin-provisioning-tools": ["thin_check"],
+  udftools: ["mkudffs", "udflabel"],
+  "util-linux": [
+    "blkid",
+    "wipefs",
+    "partx",
+    "fallocate",
+    "flock",
+    "fsfreeze",
+    "fstrim",
+    "mkswap",
+    "swaplabel",
+  ],
+  xfsprogs: ["mkfs.xfs", "xfs_db", "xfs_growfs", "xfs_logprint"],
+  "xz-utils": ["xz"],
+  zstd: ["zstd"],
+};
+
+/** The Debian package that has a tool. */
+export function packageOf(tool: string): string | undefined {
+  return Object.keys(TOOLS_BY_PACKAGE).find((name) => TOOLS_BY_PACKAGE[name]?.includes(tool));
+}
+
+/** The caller's PATH, and then the sbin folders that `su` leaves out. */
+export function searchPath(): string {
+  const folders = `${process.env.PATH ?? ""}:${SYSTEM_PATH}`.split(":").filter((folder) => folder !== "");
+  return [...new Set(folders)].join(":");
+}
+
+export function isExecutable(path: string): boolean {
+  const stats = ignoring(["ENOENT", "ENOTDIR", "EACCES", "ELOOP"], () => statSync(path));
+  return stats?.isFile() === true && (stats.mode & 0o111) !== 0;
+}
+
+export function findTool(tool: string): string | undefined {
+  return searchPath()
+    .split(":")
+    .map((folder) => join(folder, tool))
+    .find(isExecutable);
+}
+
+export function hasTool(tool: string): boolean {
+  return findTool(tool) !== undefined;
+}
+
+/** What other distributions have in a tool's place. */
+const STAND_INS: Readonly<Record<string, readonly string[]>> = {
+  "grub-install": ["grub2-install"],
+  "grub-mkconfig": ["grub2-mkconfig"],
+  "update-initramfs": ["dracut", "mkinitcpio"],
+};
+
+/** The name under which a system has a tool; Debian's if it has none. */
+export function nameOf(tool: string, has: (name: string) => boolean): string {
+  return [tool, ...(Object.hasOwn(STAND_INS, tool) ? (STAND_INS[tool] ?? []) : [])].find(has) ?? tool;
+}

@@ -1,0 +1,82 @@
+import { isUtf8 } from "node:buffer";
+import { existsSync, mkdirSync, readdirSync, readFileSync, readlinkSync, rmSync, symlinkSync } from "node:fs";
+import { basename, dirname, join } from "node:path";
+import { writeAtomically } from "../../core/atomic-write.ts";
+import { InstallerError, ignoring } from "../../core/errors.ts";
+import { resolveScoped } from "../../core/paths.ts";
+import { isExecutable, SYSTEM_PATH } from "../exec/tools.ts";
+
+const ABSENT = ["ENOENT", "ENOTDIR"];
+
+/** The files of a root. Every path is resolved inside it, so no symlink in an image leads to the host. */
+export class RootFiles {
+  readonly root: string;
+
+  constructor(root: string) {
+    this.root = root;
+  }
+
+  /** Where `path` is on the host, after following every symlink. */
+  locate(path: string): string {
+    const readLink = (link: string): string | undefined =>
+      ignoring([...ABSENT, "EINVAL"], () => readlinkSync(join(this.root, link)));
+    const resolved = resolveScoped(path, readLink);
+    if (resolved === undefined)
+      throw new InstallerError("content", `${path} in ${this.root} is a symlink loop`);
+    return resolved === "/" ? this.root : join(this.root, resolved);
+  }
+
+  /** Like `locate`, but a symlink at the very end is not followed. */
+  locateEntry(path: string): string {
+    return join(this.locate(dirname(path)), basename(path));
+  }
+
+  exists(path: string): boolean {
+    return existsSync(this.locate(path));
+  }
+
+  hasCommand(name: string): boolean {
+    return SYSTEM_PATH.split(":").some((folder) => isExecutable(this.locate(`${folder}/${name}`)));
+  }
+
+  list(directory: string): string[] {
+    return ignoring(ABSENT, () => readdirSync(this.locate(directory))) ?? [];
+  }
+
+  read(path: string): string | undefined {
+    return ignoring(ABSENT, () => readFileSync(this.locate(path), "utf8"));
+  }
+
+  /** Makes a directory with its parents, and gives its path on the host. */
+  makeDirectory(path: string): string {
+    const located = this.locate(path);
+    mkdirSync(located, { recursive: true, mode: 0o755 });
+    return located;
+  }
+
+  write(path: string, content: string | Uint8Array, mode?: number): void {
+    const located = this.locate(path);
+    mkdirSync(dirname(located), { recursive: true, mode: 0o755 });
+    writeAtomically(located, content, mode);
+  }
+
+  /** Rewrites the lines of a text file, which may be missing. Bytes that are not UTF-8 survive. */
+  editLines(path: string, edit: (lines: string[]) => string[]): void {
+    const bytes = ignoring(ABSENT, () => readFileSync(this.locate(path))) ?? Buffer.alloc(0);
+    const encoding = isUtf8(bytes) ? "utf8" : "latin1";
+    const lines = bytes.length === 0 ? [] : bytes.toString(encoding).replace(/\n$/, "").split("\n");
+    const kept = new Set(lines);
+    const edited = edit(lines).map((line) => Buffer.from(`${line}\n`, kept.has(line) ? encoding : "utf8"));
+    this.write(path, Buffer.concat(edited));
+  }
+
+  symlink(path: string, target: string): void {
+    this.makeDirectory(dirname(path));
+    this.remove(path);
+    symlinkSync(target, this.locateEntry(path));
+  }
+
+  remove(path: string): void {
+    rmSync(this.locateEntry(path), { force: true });
+  }
+}

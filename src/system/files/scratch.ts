@@ -1,0 +1,95 @@
+import { closeSync, mkdtempSync, openSync, readSync, rmSync, writeFileSync, writeSync } from "node:fs";
+import { join } from "node:path";
+import { InstallerError, reasonOf } from "../../core/errors.ts";
+import type { Host } from "../exec/host.ts";
+
+/** A private folder for large files, until the run or the `borrowing` around it ends. */
+export class Scratch {
+  readonly folder: string;
+  #count = 0;
+
+  /** Not /tmp by default, which is often in memory. */
+  constructor(host: Host, parent: string = process.env.TMPDIR || "/var/tmp") {
+    try {
+      this.folder = mkdtempSync(join(parent, ".installer-scratch-"));
+    } catch (cause) {
+      throw new InstallerError("machine", `cannot write in ${parent}: ${reasonOf(cause)}`, { cause });
+    }
+    host.cleanup.defer(`remove ${this.folder}`, () => rmSync(this.folder, { recursive: true, force: true }));
+  }
+
+  newPath(): string {
+    return join(this.folder, String(this.#count++));
+  }
+}
+
+/** Bytes of a file. */
+export interface Range {
+  readonly start: number;
+  readonly size: number;
+}
+
+const COPYING = Buffer.allocUnsafeSlow(2 ** 18);
+
+function writing<T>(path: string, action: () => T): T {
+  try {
+    return action();
+  } catch (cause) {
+    throw new InstallerError("machine", `cannot write ${path}: ${reasonOf(cause)}`, { cause });
+  }
+}
+
+/** A scratch file that is added to at its end, and read anywhere. */
+export class Spool {
+  readonly path: string;
+  size = 0;
+  readonly #fd: number;
+
+  constructor(host: Host, scratch: Scratch) {
+    this.path = scratch.newPath();
+    this.#fd = openSync(this.path, "wx+", 0o644);
+    host.cleanup.defer(`close ${this.path}`, () => closeSync(this.#fd));
+  }
+
+  add(bytes: Uint8Array): Range {
+    const start = this.size;
+    writing(this.path, () => {
+      for (let done = 0; done < bytes.length; )
+        done += writeSync(this.#fd, bytes, done, bytes.length - done, start + done);
+    });
+    this.size += bytes.length;
+    return { start, size: bytes.length };
+  }
+
+  readInto(target: Buffer, offset: number, { start, size }: Range): void {
+    if (size > 0 && readSync(this.#fd, target, offset, size, start) !== size)
+      throw new Error(`${this.path} shrank while it was read`);
+  }
+
+  /** Writes the ranges to a new file, without holding them in memory. */
+  copyTo(path: string, ranges: readonly Range[]): void {
+    const fd = writing(path, () => openSync(path, "wx"));
+    try {
+      for (const { start, size } of ranges) {
+        for (let done = 0; done < size; done += COPYING.length) {
+          const bytes = COPYING.subarray(0, size - done);
+          this.readInto(bytes, 0, { start: start + done, size: bytes.length });
+          writing(path, () => writeFileSync(fd, bytes));
+        }
+      }
+    } finally {
+      closeSync(fd);
+    }
+  }
+
+  /** The ranges, one after another. */
+  gather(ranges: readonly Range[]): Buffer {
+    const bytes = Buffer.allocUnsafe(ranges.reduce((sum, { size }) => sum + size, 0));
+    let offset = 0;
+    for (const range of ranges) {
+      this.readInto(bytes, offset, range);
+      offset += range.size;
+    }
+    return bytes;
+  }
+}

@@ -1,0 +1,77 @@
+import { lstatSync, mkdirSync, readdirSync, renameSync } from "node:fs";
+import { dirname } from "node:path";
+import { InstallerError, ignoring } from "../../core/errors.ts";
+import { isBelow } from "../../core/paths.ts";
+
+import type { Host } from "../exec/host.ts";
+import { LONG } from "../exec/run.ts";
+import { mountsWithin } from "../mount/mounts.ts";
+
+// Whole trees, through the tools that keep every attribute.
+
+export function entryExists(path: string): boolean {
+  return ignoring(["ENOENT", "ENOTDIR"], () => lstatSync(path)) !== undefined;
+}
+
+/** Copies a file, or what a folder holds, within one filesystem's bounds. It never writes through a link. */
+export async function copyTree(host: Host, from: string, to: string): Promise<void> {
+  mkdirSync(dirname(to), { recursive: true, mode: 0o755 });
+  await host.run(
+    ["cp", "--archive", "--remove-destination", "--one-file-system", "--no-target-directory", "--", from, to],
+    {
+      seconds: LONG,
+    },
+  );
+}
+
+/** The copy appears whole, where nothing is yet. */
+export async function placeTree(host: Host, from: string, to: string): Promise<void> {
+  const partial = `${to}.installer-partial`;
+  await removeTree(host, partial);
+  await copyTree(host, from, partial);
+  await syncFilesystem(host, dirname(partial));
+  renameSync(partial, to);
+}
+
+export async function removeTree(host: Host, path: string): Promise<void> {
+  if (!entryExists(path)) return;
+  const [mount] = lstatSync(path).isDirectory() ? mountsWithin(path) : [];
+  if (mount) throw new InstallerError("machine", `${mount.target} is still mounted`);
+  await host.run(["rm", "-rf", "--one-file-system", "--", path], { seconds: LONG });
+}
+
+/** Empties the filesystem that is mounted on `folder`. */
+export async function emptyFilesystem(host: Host, folder: string): Promise<void> {
+  const inner = mountsWithin(folder).find(({ target }) => isBelow(target, folder));
+  if (inner) throw new InstallerError("machine", `${inner.target} is still mounted`);
+  await host.run(
+    ["find", folder, "-xdev", "-mindepth", "1", "!", "-path", `${folder}/lost+found`, "-delete"],
+    { seconds: LONG },
+  );
+  await trimFilesystem(host, folder);
+}
+
+/** Gives what was deleted back to a thin pool or an image file. */
+export async function trimFilesystem(host: Host, folder: string): Promise<void> {
+  await syncFilesystem(host, folder);
+  await host.run(["fstrim", folder], { accept: "all", seconds: LONG });
+}
+
+export async function syncFilesystem(host: Host, folder: string): Promise<void> {
+  await host.run(["sync", "--file-system", folder], { name: `writing ${folder} to disk`, seconds: LONG });
+}
+
+/** Also empties the journal, which GRUB does not read. Only freezing does that. */
+export async function flushForGrub(host: Host, folder: string): Promise<void> {
+  await syncFilesystem(host, folder);
+  // In one process that outlives us, so that no kill leaves the filesystem frozen.
+  const freezeAndThaw = ["sh", "-c", 'fsfreeze --freeze "$1"; fsfreeze --unfreeze "$1"', "sh", folder];
+  await host.uninterrupted(() => host.run(freezeAndThaw, { accept: "all", outlivesUs: true }));
+}
+
+/** About what a small tree takes of its filesystem. */
+export function bytesIn(path: string): number {
+  const stats = ignoring(["ENOENT"], () => lstatSync(path));
+  if (!stats?.isDirectory()) return stats?.size ?? 0;
+  return readdirSync(path).reduce((sum, name) => sum + bytesIn(`${path}/${name}`), 0);
+}
