@@ -70,7 +70,7 @@ const { metafile } = await build({
   entryPoints: {
     installer: "src/cli/main.ts",
     library: "src/library/index.ts",
-    "chunks/ring-worker": "src/image/ring-worker.ts",
+    "chunks/ring-worker": "src/archive/ring-worker.ts",
   },
   outdir: "dist",
   bundle: true,

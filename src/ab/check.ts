@@ -2,7 +2,7 @@ import { messageOf } from "../core/errors.ts";
 import { withDeadline } from "../core/wait.ts";
 import { DifferClient } from "../differ/client.ts";
 import { diffPackages, type Package, type PackageDiff } from "../differ/diff.ts";
-import { DPKG_STATUS, isInstalled, parseDpkgStatus } from "../image/dpkg-status.ts";
+import { DPKG_STATUS, isInstalled, parseDpkgStatus } from "../distro/packages/dpkg/status.ts";
 import { packageApi } from "./package-api.ts";
 import { bareName, listsInForce } from "./package-lists.ts";
 import type { Payload } from "./payload.ts";

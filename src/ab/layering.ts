@@ -4,7 +4,7 @@ import { listOf } from "../core/suggest.ts";
 import type { Config } from "../deployment/config.ts";
 import { mergeEtc } from "../deployment/etc/merge.ts";
 import { ADMIN_CONFIG } from "../deployment/paths.ts";
-import { DPKG_STATUS, isInstalled, parseDpkgStatus } from "../image/dpkg-status.ts";
+import { DPKG_STATUS, isInstalled, parseDpkgStatus } from "../distro/packages/dpkg/status.ts";
 import { Chroot } from "../system/exec/chroot.ts";
 import type { Host } from "../system/exec/host.ts";
 import type { RootFiles } from "../system/files/root-files.ts";

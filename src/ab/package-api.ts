@@ -1,8 +1,8 @@
 import { InstallerError } from "../core/errors.ts";
 import { type JsonObject, objectIn } from "../core/json.ts";
 import { ADMIN_CONFIG } from "../deployment/paths.ts";
-import { HttpClient } from "../image/net/http.ts";
-import { collectDocument } from "../image/oci/manifest.ts";
+import { HttpClient } from "../net/http.ts";
+import { collectDocument } from "../oci/manifest.ts";
 import { bareName } from "./package-lists.ts";
 import type { Session } from "./session.ts";
 

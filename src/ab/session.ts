@@ -1,9 +1,8 @@
 import { existsSync, mkdirSync, rmSync } from "node:fs";
 import { asInstallerError, InstallerError, type Problem, throwIfAny } from "../core/errors.ts";
 import type { Listener } from "../core/events.ts";
-
-import type { SourceSettings } from "../engine/plan/source.ts";
 import { ProgressMeter } from "../engine/progress.ts";
+import type { SourceSettings } from "../sources/open.ts";
 import { Host } from "../system/exec/host.ts";
 import { RootFiles } from "../system/files/root-files.ts";
 import { lockMachine, type MachineLock } from "../system/host/lock.ts";

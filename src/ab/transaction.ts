@@ -11,7 +11,7 @@ import { selfCopyBytes } from "../deployment/self-copy.ts";
 import { type BootState, type RootRecord, withDefault, writeAbImage } from "../deployment/state.ts";
 import type { ScheduledStep } from "../engine/schedule.ts";
 import { runStep } from "../engine/steps.ts";
-import type { ImageDocuments } from "../image/oci/image.ts";
+import type { ImageDocuments } from "../oci/image.ts";
 import { openVolume } from "../system/block/volume.ts";
 import { RootFiles } from "../system/files/root-files.ts";
 import { bytesIn, flushForGrub, syncFilesystem } from "../system/files/trees.ts";

@@ -1,17 +1,11 @@
 import { InstallerError, locateError } from "../core/errors.ts";
 import { type Config, followedImage } from "../deployment/config.ts";
 import { ADMIN_CONFIG } from "../deployment/paths.ts";
-import { Provenance } from "../engine/plan/provenance.ts";
-import { readImage } from "../image/oci/image.ts";
-import { checkPlatform, openStore } from "../image/oci/source.ts";
-import {
-  DOCKER_HUB,
-  HAS_PREFIX,
-  isSquashfsSource,
-  parseReference,
-  withoutLogin,
-} from "../image/reference.ts";
+import { readImage } from "../oci/image.ts";
+import { DOCKER_HUB, HAS_PREFIX, isSquashfsSource, parseReference, withoutLogin } from "../oci/reference.ts";
 import type { Installation } from "../recipe/recipe.ts";
+import { checkPlatform, openStore } from "../sources/oci/source.ts";
+import { Provenance } from "../sources/verification.ts";
 import { downloadedPayload, type Payload, squashfsPayload } from "./payload.ts";
 import type { Session } from "./session.ts";
 import { createdOf } from "./transaction.ts";

@@ -1,5 +1,5 @@
 import { asInstallerError, InstallerError } from "../core/errors.ts";
-import { type ImageReference, parseReference } from "../image/reference.ts";
+import { type ImageReference, parseReference } from "../oci/reference.ts";
 
 /** A slip on the command line is no fault of a recipe. */
 export function referenceOf(source: string): ImageReference {

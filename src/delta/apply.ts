@@ -1,9 +1,9 @@
 import { objectIn } from "../core/json.ts";
-import { checkedChunks } from "../image/oci/blobs.ts";
-import { digestOf } from "../image/oci/digest.ts";
-import type { ImageToWrite } from "../image/oci/export.ts";
-import { readLayers } from "../image/oci/layers.ts";
-import { MEDIA_TYPES } from "../image/oci/manifest.ts";
+import { checkedChunks } from "../oci/blobs.ts";
+import { digestOf } from "../oci/digest.ts";
+import type { ImageToWrite } from "../oci/export.ts";
+import { readLayers } from "../oci/layers.ts";
+import { MEDIA_TYPES } from "../oci/manifest.ts";
 import type { Host } from "../system/exec/host.ts";
 import { extrasOf } from "./carried.ts";
 import type { Baseline, DeltaImage, HeldLayer } from "./model.ts";

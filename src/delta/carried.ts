@@ -2,17 +2,11 @@ import { Readable } from "node:stream";
 import { asInstallerError } from "../core/errors.ts";
 import { isObject, memberAt, objectIn } from "../core/json.ts";
 import { checkVersion } from "../core/version.ts";
-import { blobOfBytes } from "../image/oci/blobs.ts";
-import { digestOf } from "../image/oci/digest.ts";
-import type { ImageToWrite } from "../image/oci/export.ts";
-import { attachmentTag, type ImageStore, type OciImage, readVerified } from "../image/oci/image.ts";
-import {
-  type Descriptor,
-  MEDIA_TYPES,
-  mediaTypeOf,
-  parseManifest,
-  toDescriptor,
-} from "../image/oci/manifest.ts";
+import { blobOfBytes } from "../oci/blobs.ts";
+import { digestOf } from "../oci/digest.ts";
+import type { ImageToWrite } from "../oci/export.ts";
+import { attachmentTag, type ImageStore, type OciImage, readVerified } from "../oci/image.ts";
+import { type Descriptor, MEDIA_TYPES, mediaTypeOf, parseManifest, toDescriptor } from "../oci/manifest.ts";
 import type { Host } from "../system/exec/host.ts";
 import { isSignatureLayer } from "../trust/image-signatures.ts";
 import { damaged } from "./model.ts";

@@ -1,7 +1,7 @@
-import { blobPath } from "../image/oci/digest.ts";
-import { type ImageDocuments, readVerified } from "../image/oci/image.ts";
-import { parseConfig, parseManifest } from "../image/oci/manifest.ts";
-import { DIGEST } from "../image/reference.ts";
+import { blobPath } from "../oci/digest.ts";
+import { type ImageDocuments, readVerified } from "../oci/image.ts";
+import { parseConfig, parseManifest } from "../oci/manifest.ts";
+import { DIGEST } from "../oci/reference.ts";
 import type { Archive } from "./archive.ts";
 import { damaged, IMAGE_NAME } from "./model.ts";
 

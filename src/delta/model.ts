@@ -1,7 +1,7 @@
 import { InstallerError } from "../core/errors.ts";
-import type { Blob } from "../image/oci/blobs.ts";
-import type { ImageDocuments, OciImage } from "../image/oci/image.ts";
-import { type Layer, layersOf } from "../image/oci/layers.ts";
+import type { Blob } from "../oci/blobs.ts";
+import type { ImageDocuments, OciImage } from "../oci/image.ts";
+import { type Layer, layersOf } from "../oci/layers.ts";
 import type { Scratch } from "../system/files/scratch.ts";
 import type { Carried } from "./carried.ts";
 

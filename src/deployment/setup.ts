@@ -2,9 +2,10 @@ import { existsSync, readFileSync, renameSync } from "node:fs";
 import { resolve } from "node:path";
 import { InstallerError } from "../core/errors.ts";
 import { objectIn } from "../core/json.ts";
-import { isUrl, shownSource } from "../image/net/options.ts";
-import { STORAGE as INSTALL_STORAGE } from "../image/oci/storage.ts";
-import { parseReference } from "../image/reference.ts";
+import { isUrl, shownSource } from "../net/options.ts";
+import { parseReference } from "../oci/reference.ts";
+import { ImageStorage } from "../oci/storage.ts";
+import { STORAGE as INSTALL_STORAGE } from "../sources/oci/staging.ts";
 import { readSignature } from "../system/block/signature.ts";
 import { thinPoolUnder } from "../system/block/thin-pool.ts";
 import type { Volume } from "../system/block/volume.ts";
@@ -38,7 +39,6 @@ import {
 } from "./paths.ts";
 import { provideInstaller } from "./self-copy.ts";
 import { type BootState, type RootRecord, type VolumeName, writeAbImage } from "./state.ts";
-import { ImageStorage } from "./storage.ts";
 
 export interface SetupChoices {
   readonly image?: string;

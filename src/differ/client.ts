@@ -1,8 +1,8 @@
 import { InstallerError } from "../core/errors.ts";
 import { isObject, type JsonObject, objectIn } from "../core/json.ts";
-import { HttpClient, type Query } from "../image/net/http.ts";
-import type { SourceOptions } from "../image/net/options.ts";
-import { collectDocument } from "../image/oci/manifest.ts";
+import { HttpClient, type Query } from "../net/http.ts";
+import type { SourceOptions } from "../net/options.ts";
+import { collectDocument } from "../oci/manifest.ts";
 import type { Host } from "../system/exec/host.ts";
 import { byName, CHANGE_KINDS, type Package, type PackageChange, type PackageDiff } from "./diff.ts";
 

@@ -1,4 +1,4 @@
-import { compareVersions } from "./versions.ts";
+import { compareVersions } from "../distro/packages/dpkg/versions.ts";
 
 export interface Package {
   readonly name: string;

@@ -1,17 +1,17 @@
 import { posix } from "node:path";
 import { InstallerError, locateError } from "../core/errors.ts";
-import { HOST_ARCHITECTURE } from "../image/architecture.ts";
-import { DPKG_STATUS, type DpkgEntry, isInstalled, parseDpkgStatus } from "../image/dpkg-status.ts";
-import type { SourceOptions } from "../image/net/options.ts";
-import { ImageContents } from "../image/oci/contents.ts";
-import { type OciImage, readImage } from "../image/oci/image.ts";
-import { layersOf } from "../image/oci/layers.ts";
-import { openStore } from "../image/oci/source.ts";
-import { isSquashfsSource, parseReference, withoutLogin } from "../image/reference.ts";
-import { Listing } from "../image/squashfs/listing.ts";
-import { checkSuperblock } from "../image/squashfs/superblock.ts";
-import { OPAQUE, WHITEOUT } from "../image/tree/tree-writer.ts";
+import { DPKG_STATUS, type DpkgEntry, isInstalled, parseDpkgStatus } from "../distro/packages/dpkg/status.ts";
+import type { SourceOptions } from "../net/options.ts";
+import { type OciImage, readImage } from "../oci/image.ts";
+import { layersOf } from "../oci/layers.ts";
+import { isSquashfsSource, parseReference, withoutLogin } from "../oci/reference.ts";
+import { openStore } from "../sources/oci/source.ts";
+import { Listing } from "../sources/squashfs/listing.ts";
+import { checkSuperblock } from "../sources/squashfs/superblock.ts";
+import { ImageContents } from "../sources/tree/contents.ts";
+import { OPAQUE, WHITEOUT } from "../sources/tree/tree-writer.ts";
 import type { Host } from "../system/exec/host.ts";
+import { HOST_ARCHITECTURE } from "../system/host/architecture.ts";
 import { fileArtifact } from "../trust/artifact.ts";
 import { byName, type Package } from "./diff.ts";
 

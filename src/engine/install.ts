@@ -6,8 +6,9 @@ import {
   throwIfAny,
 } from "../core/errors.ts";
 import type { Listener } from "../core/events.ts";
-import type { ImageSource } from "../image/destination.ts";
 import type { Installation, Recipe, SetupStep } from "../recipe/recipe.ts";
+import { withSettings } from "../sources/open.ts";
+import type { ImageSource } from "../sources/source.ts";
 import type { BlockDevice } from "../system/block/device.ts";
 import { Partitioner } from "../system/block/partition-table.ts";
 import { Host } from "../system/exec/host.ts";
@@ -19,7 +20,6 @@ import { writeIdentity } from "./identity.ts";
 import { makeInitramfs } from "./initramfs.ts";
 import { mountSystem, syncSystem, unmountSystem } from "./mounting.ts";
 import { makePlan, type PlanOptions } from "./plan/plan.ts";
-import { withSettings } from "./plan/source.ts";
 import { ProgressMeter } from "./progress.ts";
 import { scheduleOf } from "./schedule.ts";
 import { runPhase, runStep } from "./steps.ts";

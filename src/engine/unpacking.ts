@@ -1,9 +1,9 @@
 import { readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { isBelow } from "../core/paths.ts";
-import type { Destination, ImageSource, SecondRoot } from "../image/destination.ts";
-import { shownSource } from "../image/net/options.ts";
+import { shownSource } from "../net/options.ts";
 import type { Recipe } from "../recipe/recipe.ts";
+import type { Destination, ImageSource, SecondRoot } from "../sources/source.ts";
 import { freeBytesInPool, thinPoolUnder } from "../system/block/thin-pool.ts";
 import type { Host } from "../system/exec/host.ts";
 import { LONG } from "../system/exec/run.ts";

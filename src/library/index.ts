@@ -5,7 +5,7 @@ import { type InstallEvent, type Listener, toInstallEvent } from "../core/events
 import { dryRun } from "../engine/dry-run.ts";
 import { install as carryOut } from "../engine/install.ts";
 import { type PlanReport, reportOf } from "../engine/plan/report.ts";
-import type { NetworkOptions } from "../image/net/options.ts";
+import type { NetworkOptions } from "../net/options.ts";
 import type { Operation } from "../operations/operation.ts";
 import { Registry } from "../operations/registry.ts";
 import { addOperations } from "../recipe/plugins.ts";

@@ -4,7 +4,7 @@ import type { Secret } from "../core/secret.ts";
 import type { Layout } from "../disk-model/layout.ts";
 import type { Block, Disk } from "../disk-model/model.ts";
 import type { Feature } from "../engine/probe/features.ts";
-import type { SystemFiles } from "../image/destination.ts";
+import type { SystemFiles } from "../sources/source.ts";
 import type { Host } from "../system/exec/host.ts";
 
 // What an operation's `plan` is given. Nothing here changes the machine.

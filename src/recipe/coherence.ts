@@ -1,7 +1,7 @@
 import { resolve } from "node:path";
 import { asInstallerError, InstallerError } from "../core/errors.ts";
-import { isUrl, urlFault } from "../image/net/options.ts";
-import { parseReference } from "../image/reference.ts";
+import { isUrl, urlFault } from "../net/options.ts";
+import { parseReference } from "../oci/reference.ts";
 import { DISK_NAME } from "../operations/parameters.ts";
 import { didYouMean, show } from "./expectation.ts";
 import { type Findings, type Place, within } from "./findings.ts";

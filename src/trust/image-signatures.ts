@@ -1,8 +1,8 @@
 import { asInstallerError, InstallerError } from "../core/errors.ts";
 import { isObject, objectIn } from "../core/json.ts";
-import { digestOf } from "../image/oci/digest.ts";
-import { type ImageStore, readVerified } from "../image/oci/image.ts";
-import { type Descriptor, toDescriptor } from "../image/oci/manifest.ts";
+import { digestOf } from "../oci/digest.ts";
+import { type ImageStore, readVerified } from "../oci/image.ts";
+import { type Descriptor, toDescriptor } from "../oci/manifest.ts";
 import { bytesArtifact } from "./artifact.ts";
 import { parsing, refusal } from "./refusal.ts";
 import { fromCosign, parseSignatureFile, type Signed } from "./signed.ts";

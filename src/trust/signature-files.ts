@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
-import { isUrl, type SourceOptions, shownSource } from "../image/net/options.ts";
-import { collectDocument } from "../image/oci/manifest.ts";
+import { isUrl, type SourceOptions, shownSource } from "../net/options.ts";
+import { collectDocument } from "../oci/manifest.ts";
 import type { Host } from "../system/exec/host.ts";
 import { readSmallFile } from "./artifact.ts";
 import { refusal } from "./refusal.ts";
@@ -34,7 +34,7 @@ export async function findSignature(host: Host, source: string, options: SourceO
 }
 
 async function fetchIfThere(host: Host, url: string, options: SourceOptions): Promise<Buffer | undefined> {
-  const http = new (await import("../image/net/http.ts")).HttpClient(host, options);
+  const http = new (await import("../net/http.ts")).HttpClient(host, options);
   return http.retries().run(host.signal, async () => {
     const reply = await http.fetch(new URL(url), {});
     if (reply.status === 200) return collectDocument(reply.body, "the signature");

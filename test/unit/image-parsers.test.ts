@@ -2,11 +2,11 @@ import { execFileSync } from "node:child_process";
 import { Readable } from "node:stream";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
+import { StreamSource } from "../../src/archive/tar/byte-source.ts";
+import { readTar } from "../../src/archive/tar/reader.ts";
 import { InstallerError } from "../../src/core/errors.ts";
-import { collectDocument, parseConfig, parseManifest } from "../../src/image/oci/manifest.ts";
-import { parseReference } from "../../src/image/reference.ts";
-import { StreamSource } from "../../src/image/tar/byte-source.ts";
-import { readTar } from "../../src/image/tar/reader.ts";
+import { collectDocument, parseConfig, parseManifest } from "../../src/oci/manifest.ts";
+import { parseReference } from "../../src/oci/reference.ts";
 import { directory, file, hardlink, layerOf, sha256, symlink } from "../support/images.ts";
 
 async function list(bytes, chunkSize = bytes.length) {

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { proxyFor } from "../../src/image/net/proxy.ts";
+import { proxyFor } from "../../src/net/proxy.ts";
 
 test.for([
   ["https://registry.example", "", true],

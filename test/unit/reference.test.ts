@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { parseReference } from "../../src/image/reference.ts";
+import { parseReference } from "../../src/oci/reference.ts";
 
 const DIGEST = `sha256:${"a".repeat(64)}`;
 

@@ -3,7 +3,7 @@ import { resolve } from "node:path";
 import { asInstallerError, InstallerError, ignoring } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
 import { MiB, SIZE_WITH_UNIT, toBytes } from "../../core/sizes.ts";
-import { isSquashfsSource } from "../../image/reference.ts";
+import { isSquashfsSource } from "../../oci/reference.ts";
 import { formatRecipe } from "../../recipe/format.ts";
 import { type Choices, checkPreset, PASSPHRASE, PASSWORD, recipeFromPreset } from "../../recipe/presets.ts";
 import { validateRecipe } from "../../recipe/validate.ts";

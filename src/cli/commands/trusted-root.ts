@@ -1,7 +1,7 @@
 import { mkdirSync } from "node:fs";
 import { dirname } from "node:path";
 import { InstallerError, ignoring } from "../../core/errors.ts";
-import { isUrl } from "../../image/net/options.ts";
+import { isUrl } from "../../net/options.ts";
 import { INSTALLED_ROOT, readTrustedRoot } from "../../trust/trusted-root.ts";
 import type { TRUSTED_ROOT_OPTIONS } from "../catalogue.ts";
 import type { Arguments, Invocation } from "../command.ts";

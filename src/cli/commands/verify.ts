@@ -1,9 +1,9 @@
 import { existsSync } from "node:fs";
 import { InstallerError, locateError } from "../../core/errors.ts";
-import { isUrl, type SourceOptions, urlFault } from "../../image/net/options.ts";
-import { checkBlobs, readImage, readManifests } from "../../image/oci/image.ts";
-import { openStore } from "../../image/oci/source.ts";
-import { HAS_PREFIX, parseReference, withoutLogin } from "../../image/reference.ts";
+import { isUrl, type SourceOptions, urlFault } from "../../net/options.ts";
+import { checkBlobs, readImage, readManifests } from "../../oci/image.ts";
+import { HAS_PREFIX, parseReference, withoutLogin } from "../../oci/reference.ts";
+import { openStore } from "../../sources/oci/source.ts";
 import { Host } from "../../system/exec/host.ts";
 import { digestArtifact, fileArtifact } from "../../trust/artifact.ts";
 import { verifyImage } from "../../trust/image-signatures.ts";

@@ -1,5 +1,5 @@
+import { END_OF_ARCHIVE, encodeFile } from "../../archive/tar/writer.ts";
 import { MiB } from "../../core/sizes.ts";
-import { END_OF_ARCHIVE, encodeFile } from "../../image/tar/writer.ts";
 import { damaged } from "../model.ts";
 import { LARGEST_PIECE, sizeOfKey } from "./pieces.ts";
 

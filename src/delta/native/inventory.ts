@@ -1,5 +1,5 @@
 import { posix } from "node:path";
-import { type Layer, readLayers } from "../../image/oci/layers.ts";
+import { type Layer, readLayers } from "../../oci/layers.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { Range, Spool } from "../../system/files/scratch.ts";
 import { cutLayer, keyOf, sizeOfKey } from "./pieces.ts";

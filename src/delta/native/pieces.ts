@@ -1,8 +1,8 @@
 import { createHash, hash } from "node:crypto";
+import type { ByteSource, StreamSource } from "../../archive/tar/byte-source.ts";
+import { truncated } from "../../archive/tar/fields.ts";
+import { readTar } from "../../archive/tar/reader.ts";
 import { MiB } from "../../core/sizes.ts";
-import type { ByteSource, StreamSource } from "../../image/tar/byte-source.ts";
-import { truncated } from "../../image/tar/fields.ts";
-import { readTar } from "../../image/tar/reader.ts";
 
 // How a layer is cut into pieces is part of the format: whoever applies a delta cuts the baseline in the same way.
 

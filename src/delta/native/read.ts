@@ -3,7 +3,7 @@ import { createReadStream, statSync } from "node:fs";
 import { isObject, memberAt, objectIn } from "../../core/json.ts";
 import { MiB } from "../../core/sizes.ts";
 import { checkVersion } from "../../core/version.ts";
-import { blobPath } from "../../image/oci/digest.ts";
+import { blobPath } from "../../oci/digest.ts";
 import { readRaw } from "../../system/block/raw.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { Archive } from "../archive.ts";

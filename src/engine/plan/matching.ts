@@ -1,6 +1,6 @@
 import { InstallerError } from "../../core/errors.ts";
 import { formatBytes, toBytes } from "../../core/sizes.ts";
-import { LOCAL_START } from "../../image/reference.ts";
+import { LOCAL_START } from "../../oci/reference.ts";
 import type { Disk, Recipe } from "../../recipe/recipe.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { type Hardware, listDisks } from "../../system/block/hardware.ts";

@@ -12,8 +12,8 @@ import {
   UNREAD,
 } from "../../disk-model/model.ts";
 import { misvaluedOption, unknownOption } from "../../filesystems/mount-options.ts";
-import type { SystemFiles } from "../../image/destination.ts";
 import type { Mountpoint } from "../../recipe/recipe.ts";
+import type { SystemFiles } from "../../sources/source.ts";
 import { checkCanAsk } from "../../system/block/luks.ts";
 import { deviceOf, mountsWithin } from "../../system/mount/mounts.ts";
 import { ROOT_PATHS } from "../mounting.ts";

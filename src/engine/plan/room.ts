@@ -1,8 +1,8 @@
 import { InstallerError } from "../../core/errors.ts";
 import { formatBytes } from "../../core/sizes.ts";
 import { type Block, downFrom, innermost, isLogicalVolume } from "../../disk-model/model.ts";
-import type { Demand, ImageSource, Measurement } from "../../image/destination.ts";
 import type { Recipe } from "../../recipe/recipe.ts";
+import type { Demand, ImageSource, Measurement } from "../../sources/source.ts";
 import { canDoWithoutRootB } from "../unpacking.ts";
 import type { PlannedMount } from "./mountpoints.ts";
 import type { Verdict } from "./verdict.ts";

@@ -10,7 +10,7 @@ import {
   LUKS,
   UNREAD,
 } from "../../disk-model/model.ts";
-import { parseReference } from "../../image/reference.ts";
+import { parseReference } from "../../oci/reference.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { definePostOperation, type Finding } from "../operation.ts";
 import { text } from "../parameters.ts";

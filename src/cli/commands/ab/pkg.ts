@@ -15,7 +15,7 @@ import type { Session } from "../../../ab/session.ts";
 import type { System } from "../../../ab/system.ts";
 import { InstallerError } from "../../../core/errors.ts";
 import { ADMIN_CONFIG } from "../../../deployment/paths.ts";
-import { DPKG_STATUS, isInstalled, parseDpkgStatus } from "../../../image/dpkg-status.ts";
+import { DPKG_STATUS, isInstalled, parseDpkgStatus } from "../../../distro/packages/dpkg/status.ts";
 import type { PKG_OPTIONS } from "../../catalogue-ab.ts";
 import type { Arguments, Invocation } from "../../command.ts";
 import { confirm } from "./asking.ts";

@@ -16,9 +16,9 @@ import {
   type OnProgress,
 } from "../../../delta/model.ts";
 import { chooseImage } from "../../../delta/open.ts";
-import { digestOf } from "../../../image/oci/digest.ts";
-import { checkDestination, folderFor, writeImage } from "../../../image/oci/export.ts";
-import { MEDIA_TYPES, mediaTypeOf } from "../../../image/oci/manifest.ts";
+import { digestOf } from "../../../oci/digest.ts";
+import { checkDestination, folderFor, writeImage } from "../../../oci/export.ts";
+import { MEDIA_TYPES, mediaTypeOf } from "../../../oci/manifest.ts";
 import { Scratch } from "../../../system/files/scratch.ts";
 import type { APPLY_OPTIONS } from "../../catalogue-delta.ts";
 import type { Arguments, Invocation } from "../../command.ts";

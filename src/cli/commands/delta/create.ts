@@ -8,7 +8,7 @@ import { collectCarried } from "../../../delta/carried.ts";
 import { DiffahCreation } from "../../../delta/diffah/create.ts";
 import type { Pair } from "../../../delta/model.ts";
 import { NativeCreation } from "../../../delta/native/create.ts";
-import { writeChunks } from "../../../image/oci/blobs.ts";
+import { writeChunks } from "../../../oci/blobs.ts";
 import { Scratch } from "../../../system/files/scratch.ts";
 import { readSmallFile } from "../../../trust/artifact.ts";
 import { openPrivateKey } from "../../../trust/private-keys.ts";

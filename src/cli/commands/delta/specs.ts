@@ -3,7 +3,7 @@ import { InstallerError, messageOf } from "../../../core/errors.ts";
 import { isObject, memberAt } from "../../../core/json.ts";
 import { decodeText } from "../../../core/text.ts";
 import { IMAGE_NAME } from "../../../delta/model.ts";
-import { LOCAL_START } from "../../../image/reference.ts";
+import { LOCAL_START } from "../../../oci/reference.ts";
 import { readDocument } from "../../input.ts";
 
 // diffah's spec files.

@@ -1,6 +1,6 @@
 import { diffPackages } from "../../../differ/diff.ts";
 import { type Release, readRelease } from "../../../differ/packages.ts";
-import { isSquashfsSource } from "../../../image/reference.ts";
+import { isSquashfsSource } from "../../../oci/reference.ts";
 import { Host } from "../../../system/exec/host.ts";
 import type { DIFF_OPTIONS } from "../../catalogue-differ.ts";
 import type { Arguments, Invocation } from "../../command.ts";

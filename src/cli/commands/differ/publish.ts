@@ -1,8 +1,8 @@
 import { InstallerError } from "../../../core/errors.ts";
 import { DifferClient } from "../../../differ/client.ts";
 import { readRelease } from "../../../differ/packages.ts";
-import { urlFault } from "../../../image/net/options.ts";
-import { isSquashfsSource } from "../../../image/reference.ts";
+import { urlFault } from "../../../net/options.ts";
+import { isSquashfsSource } from "../../../oci/reference.ts";
 import { Host } from "../../../system/exec/host.ts";
 import type { PUBLISH_OPTIONS } from "../../catalogue-differ.ts";
 import type { Arguments, Invocation } from "../../command.ts";

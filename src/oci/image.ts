@@ -1,0 +1,149 @@
+import { InstallerError } from "../core/errors.ts";
+import { objectIn } from "../core/json.ts";
+import { allSettledOrThrow } from "../core/wait.ts";
+import { HOST_ARCHITECTURE } from "../system/host/architecture.ts";
+import { DigestCheck, digestOf, sizeMismatch } from "./digest.ts";
+import {
+  type Config,
+  collectDocument,
+  type Descriptor,
+  type Index,
+  type Manifest,
+  malformed,
+  parseConfig,
+  parseManifest,
+} from "./manifest.ts";
+
+/** Where an image is read from: a registry, a folder or an archive. Nothing that it gives is trusted. */
+export interface ImageStore {
+  /** The manifest or index that the reference names. */
+  top(): Promise<Buffer>;
+  manifest(descriptor: Descriptor): AsyncIterable<Buffer>;
+  blob(descriptor: Descriptor, signal?: AbortSignal): AsyncIterable<Buffer>;
+  /** Throws if the blob is missing; undefined where its size cannot be learnt cheaply. */
+  blobSize(descriptor: Descriptor): Promise<number | undefined>;
+  /** The manifests that may hold signatures of the one with this digest. */
+  attachments?(digest: string): AsyncIterable<Buffer>;
+}
+
+/** One platform's image, with its manifest and config checked against their digests. */
+export interface OciImage {
+  readonly store: ImageStore;
+  readonly digest: string;
+  readonly manifest: Manifest;
+  readonly manifestBytes: Buffer;
+  /** From the one that the reference names, through any indexes, to that. */
+  readonly manifests: readonly Buffer[];
+  readonly config: Config;
+  readonly configBytes: Buffer;
+}
+
+/** An image without the place that it came from. */
+export type ImageDocuments = Omit<OciImage, "store" | "manifests">;
+
+const MAX_INDEX_DEPTH = 8;
+
+/** The manifest that the reference names, and from an index the way to this platform's. */
+export async function readManifests(
+  store: ImageStore,
+  platform: "required" | "optional",
+  architecture = HOST_ARCHITECTURE,
+): Promise<Buffer[]> {
+  let bytes = await store.top();
+  const manifests = [bytes];
+  while ("manifests" in objectIn(bytes.toString())) {
+    if (manifests.length > MAX_INDEX_DEPTH)
+      throw malformed("the index", `indexes nest more than ${MAX_INDEX_DEPTH} deep`);
+    const index = parseManifest(bytes) as Index;
+    const chosen = choosePlatform(index, architecture);
+    if (!chosen && platform === "optional") break;
+    if (!chosen) throw noPlatform(index, architecture);
+    bytes = await readVerified(store.manifest(chosen), chosen, "the manifest");
+    manifests.push(bytes);
+  }
+  return manifests;
+}
+
+export async function readImage(store: ImageStore, architecture?: string): Promise<OciImage> {
+  const manifests = await readManifests(store, "required", architecture);
+  const manifestBytes = manifests.at(-1) as Buffer;
+  const manifest = parseManifest(manifestBytes) as Manifest;
+  const configBytes = await readVerified(store.blob(manifest.config), manifest.config, "the config");
+  const config = parseConfig(configBytes);
+  if (config.diffIds.length !== manifest.layers.length) {
+    throw malformed(
+      "the image",
+      `its manifest has ${manifest.layers.length} layers, and its config ${config.diffIds.length}`,
+    );
+  }
+  return { store, digest: digestOf(manifestBytes), manifest, manifestBytes, manifests, config, configBytes };
+}
+
+/** Checks that every layer is there and as long as the manifest says, without reading any. */
+export async function checkLayersPresent({ store, manifest }: OciImage): Promise<void> {
+  await allSettledOrThrow(
+    manifest.layers.map(async (layer) => {
+      const size = (await store.blobSize(layer)) ?? layer.size;
+      if (size !== layer.size) throw sizeMismatch(layer.digest, layer.size, size);
+    }),
+  );
+}
+
+/** Reads every layer, and checks its digest. */
+export async function checkBlobs({ store, manifest }: OciImage, signal: AbortSignal): Promise<void> {
+  for (const layer of manifest.layers) {
+    const check = new DigestCheck(layer);
+    for await (const chunk of store.blob(layer, signal)) {
+      signal.throwIfAborted();
+      check.update(chunk);
+    }
+    check.finish("a layer");
+  }
+}
+
+/** The tag at which cosign keeps what belongs to a manifest. */
+export function attachmentTag(digest: string): string {
+  return digest.replace(":", "-");
+}
+
+export async function readVerified(
+  chunks: AsyncIterable<Buffer>,
+  expected: { digest: string; size?: number },
+  what: string,
+): Promise<Buffer> {
+  const bytes = await collectDocument(chunks, what);
+  new DigestCheck(expected).update(bytes).finish(what);
+  return bytes;
+}
+
+function choosePlatform({ manifests }: Index, architecture: string): Descriptor | undefined {
+  const ours = manifests.filter(
+    ({ platform }) => platform?.os === "linux" && platform.architecture === architecture,
+  );
+  // The variant that every processor of this architecture runs.
+  const baseline = ours.find(({ platform }) => [undefined, "v1", "v8"].includes(platform?.variant));
+  return baseline ?? ours[0] ?? manifests.find(({ platform }) => platform === undefined);
+}
+
+function noPlatform({ manifests }: Index, architecture: string): InstallerError {
+  const offered = new Set(
+    manifests.slice(0, 50).map(({ platform }) => `${platform?.os}/${platform?.architecture}`),
+  );
+  return new InstallerError(
+    "content",
+    `there is no image for linux/${architecture}; there is ${[...offered].join(", ") || "none"}`,
+  );
+}
+
+/** For a layout or an archive in which `tag` picked `count` images. */
+export function notOneImage(
+  tag: string | undefined,
+  count: number,
+  tags: readonly unknown[],
+): InstallerError {
+  const known = tags.filter((name) => typeof name === "string").slice(0, 20);
+  const problem = `it has ${count === 0 ? "no image" : `${count} images`}${tag === undefined ? "" : ` tagged "${tag}"`}`;
+  return new InstallerError("content", problem, {
+    hint: known.length > 0 ? `add one of its tags after a colon: ${known.join(", ")}` : undefined,
+  });
+}

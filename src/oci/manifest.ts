@@ -1,0 +1,149 @@
+import { InstallerError } from "../core/errors.ts";
+import { isObject, type JsonObject, objectIn } from "../core/json.ts";
+import { formatBytes, MiB } from "../core/sizes.ts";
+import { DIGEST } from "./reference.ts";
+
+export const MEDIA_TYPES = {
+  index: "application/vnd.oci.image.index.v1+json",
+  manifest: "application/vnd.oci.image.manifest.v1+json",
+  dockerIndex: "application/vnd.docker.distribution.manifest.list.v2+json",
+  dockerManifest: "application/vnd.docker.distribution.manifest.v2+json",
+} as const;
+
+export const REF_NAME = "org.opencontainers.image.ref.name";
+
+/** For a manifest, an index or a config. The distribution spec asks registries to take 4 MiB. */
+export const MAX_DOCUMENT = 16 * MiB;
+export const MAX_LAYERS = 1000;
+
+export interface Platform {
+  readonly os?: string;
+  readonly architecture?: string;
+  readonly variant?: string;
+}
+
+export interface Descriptor {
+  readonly mediaType: string;
+  readonly digest: string;
+  readonly size: number;
+  readonly platform?: Platform;
+  readonly annotations?: JsonObject;
+  readonly artifactType?: string;
+}
+
+export interface Index {
+  readonly manifests: readonly Descriptor[];
+}
+
+export interface Manifest {
+  readonly mediaType: string;
+  readonly config: Descriptor;
+  readonly layers: readonly Descriptor[];
+}
+
+export interface Config {
+  readonly platform: Platform;
+  /** The digests of the uncompressed layers. */
+  readonly diffIds: readonly string[];
+}
+
+const LAYER_TYPE =
+  /^application\/vnd\.(oci\.image\.layer\.(nondistributable\.)?v1|docker\.image\.rootfs\.(foreign\.)?diff)\.tar([+.](gzip|zstd))?$/;
+
+export function malformed(what: string, why: string): InstallerError {
+  return new InstallerError("content", `${what} is not valid: ${why}`);
+}
+
+export async function collectDocument(chunks: AsyncIterable<Buffer>, what: string): Promise<Buffer> {
+  const parts: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of chunks) {
+    size += chunk.length;
+    if (size > MAX_DOCUMENT) throw malformed(what, `it is larger than ${formatBytes(MAX_DOCUMENT)}`);
+    parts.push(chunk);
+  }
+  return Buffer.concat(parts);
+}
+
+export function parseJson(bytes: Buffer, what: string): unknown {
+  try {
+    return JSON.parse(bytes.toString());
+  } catch {
+    throw malformed(what, "it is not JSON");
+  }
+}
+
+export function parseManifest(bytes: Buffer, what = "the manifest"): Index | Manifest {
+  const json = parseJson(bytes, what);
+  if (!isObject(json)) throw malformed(what, "it is not an object");
+  if (json.schemaVersion === 1) throw malformed(what, "it is in Docker's retired schema 1");
+  const descriptor = (value: unknown): Descriptor => toDescriptor(value, what);
+  if ("manifests" in json) {
+    const manifests = json.manifests ?? [];
+    if (!Array.isArray(manifests) || "layers" in json)
+      throw malformed(what, "it is neither an index nor an image");
+    return { manifests: manifests.map(descriptor) };
+  }
+  if (!Array.isArray(json.layers) || json.layers.length === 0) throw malformed(what, "it lists no layers");
+  if (json.layers.length > MAX_LAYERS) throw malformed(what, `it has more than ${MAX_LAYERS} layers`);
+  const layers = json.layers.map(descriptor);
+  const foreign = layers.find(({ mediaType }) => !LAYER_TYPE.test(mediaType));
+  if (foreign)
+    throw malformed(
+      what,
+      `a layer is not a tar archive, but ${JSON.stringify(foreign.mediaType.slice(0, 200))}`,
+    );
+  const mediaType = json.mediaType === MEDIA_TYPES.dockerManifest ? json.mediaType : MEDIA_TYPES.manifest;
+  return { mediaType, config: descriptor(json.config), layers };
+}
+
+export function parseConfig(bytes: Buffer): Config {
+  const what = "the image's config";
+  const json = parseJson(bytes, what);
+  const diffIds = isObject(json) && isObject(json.rootfs) ? json.rootfs.diff_ids : undefined;
+  if (!Array.isArray(diffIds) || !diffIds.every(isDigest))
+    throw malformed(what, "it lists no digests in rootfs.diff_ids");
+  return { platform: toPlatform(json) ?? {}, diffIds };
+}
+
+function isDigest(value: unknown): value is string {
+  return typeof value === "string" && DIGEST.test(value);
+}
+
+export function toDescriptor(value: unknown, what: string): Descriptor {
+  if (!isObject(value) || !isDigest(value.digest))
+    throw malformed(what, "a descriptor has no sha256 or sha512 digest");
+  const { digest, size, mediaType, annotations } = value;
+  if (typeof size !== "number" || !Number.isSafeInteger(size) || size < 0)
+    throw malformed(what, `${digest} has no size`);
+  return {
+    mediaType: typeof mediaType === "string" ? mediaType : "",
+    digest,
+    size,
+    platform: toPlatform(value.platform),
+    annotations: isObject(annotations) ? annotations : undefined,
+    artifactType: typeof value.artifactType === "string" ? value.artifactType : undefined,
+  };
+}
+
+function toPlatform(value: unknown): Platform | undefined {
+  if (!isObject(value)) return undefined;
+  const text = (field: unknown): string | undefined =>
+    (typeof field === "string" && field.slice(0, 50)) || undefined;
+  return { os: text(value.os), architecture: text(value.architecture), variant: text(value.variant) };
+}
+
+export interface TaggedManifest {
+  readonly bytes: Buffer;
+  /** Without one, it is reached through another manifest. */
+  readonly tag?: string;
+}
+
+export function mediaTypeOf(manifest: Buffer): string {
+  const json = objectIn(manifest.toString());
+  return typeof json.mediaType === "string"
+    ? json.mediaType
+    : "manifests" in json
+      ? MEDIA_TYPES.index
+      : MEDIA_TYPES.manifest;
+}

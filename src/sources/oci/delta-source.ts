@@ -1,0 +1,83 @@
+import { renameSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import { locateError } from "../../core/errors.ts";
+import { allLayers, baselineOf, type Delta, type DeltaImage } from "../../delta/model.ts";
+import { chooseImage, openDelta } from "../../delta/open.ts";
+import type { SourceOptions } from "../../net/options.ts";
+import { checkLayersPresent, readImage } from "../../oci/image.ts";
+import { unpackLayers } from "../../oci/layers.ts";
+import { parseReference } from "../../oci/reference.ts";
+import { ImageStorage } from "../../oci/storage.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { RootFiles } from "../../system/files/root-files.ts";
+import { Scratch } from "../../system/files/scratch.ts";
+import { copyTree, removeTree } from "../../system/files/trees.ts";
+import { type Destination, type ImageSource, isOutOfSpace, mountpointOf, USUAL_RATIO } from "../source.ts";
+import { checkPlatform, measureImage, openStore } from "./source.ts";
+import { makeStaging, STORAGE } from "./staging.ts";
+
+/** The image that a delta makes of `source`. It is checked now, and rebuilt on the target's disk, since a live system has little room. */
+export async function openDeltaSource(
+  host: Host,
+  { source, path }: { source: string; path: string },
+  options: SourceOptions,
+  check?: (delta: Delta, image: DeltaImage) => Promise<void>,
+): Promise<ImageSource> {
+  const reference = parseReference(source);
+  const old = await readImage(await openStore(host, reference, options));
+  const baseline = baselineOf(old);
+  const delta = await openDelta(host, path);
+  const image = chooseImage(delta, undefined, baseline);
+  await check?.(delta, image);
+  checkPlatform(image);
+  await checkLayersPresent(old);
+  await delta
+    .check(image, baseline, () => {})
+    .catch((error: unknown) => Promise.reject(locateError(path, error)));
+  const { layers } = image.manifest;
+  const unpackedBytes = measureImage(image, []).byMountpoint.get("/")?.likely ?? 0;
+  let storage = new ImageStorage("");
+
+  const rebuild = async ({ root, mountpoints, onProgress }: Destination): Promise<void> => {
+    storage = new ImageStorage(makeStaging(join(root, mountpointOf(STORAGE, mountpoints))));
+    host.cleanup.defer("remove the rebuilt layers", () =>
+      rmSync(storage.folder, { recursive: true, force: true }),
+    );
+    await host.borrowing(async () => {
+      const scratch = new Scratch(host, storage.folder);
+      const rebuilt = await delta.rebuild(image, allLayers(image), { baseline, scratch, onProgress });
+      for (const layer of rebuilt) await storage.take(image, layer, host.signal);
+    });
+    storage.add(image, []);
+    storage.keepOnly(new Map([["latest", image]]));
+  };
+
+  const unpack = async (destination: Destination): Promise<void> => {
+    const held = storage.layersOf(image).filter((layer) => layer !== undefined);
+    const tarBytes = layers.reduce((sum, { size }) => sum + size * USUAL_RATIO, 0);
+    const [first = "", second] = await unpackLayers(host, held, Math.round(tarBytes), destination);
+    const [a, b] = [new RootFiles(first), second === undefined ? undefined : new RootFiles(second)];
+    a.makeDirectory("/var");
+    await removeTree(host, a.locateEntry(STORAGE));
+    await host.run(["chmod", "755", storage.folder]);
+    renameSync(storage.folder, a.locateEntry(STORAGE));
+    a.write("/.oci_digest", image.digest);
+    try {
+      if (b && mountpointOf(STORAGE, destination.mountpoints) === "/")
+        await copyTree(host, a.locate(STORAGE), b.locateEntry(STORAGE));
+      b?.write("/.oci_digest", image.digest);
+    } catch (error) {
+      if (!isOutOfSpace(error) || !destination.secondRoot?.abandon) throw error;
+      await destination.secondRoot.abandon();
+    }
+  };
+
+  return {
+    tools: ["tar", "mkfifo", "zstd", "cp"],
+    paths: [path, ...(reference.kind === "registry" ? [] : [reference.path])],
+    unpackedBytes,
+    measure: async (mountpoints) => measureImage(image, mountpoints),
+    download: { verb: "applying the delta to", bytes: unpackedBytes / 10, run: rebuild },
+    unpack,
+  };
+}

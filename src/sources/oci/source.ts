@@ -1,0 +1,77 @@
+import { InstallerError } from "../../core/errors.ts";
+import { NETWORK_DEFAULTS, type SourceOptions } from "../../net/options.ts";
+import { checkLayersPresent, type ImageStore, type OciImage, readImage } from "../../oci/image.ts";
+import { openLocalStore } from "../../oci/local-stores.ts";
+import { type ImageReference, parseReference } from "../../oci/reference.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { checkArchitecture } from "../../system/host/architecture.ts";
+import { type ImageSource, type Measurement, mountpointOf, USUAL_RATIO } from "../source.ts";
+import { STORAGE } from "./staging.ts";
+import { unpackImage } from "./unpack.ts";
+
+export async function openOciSource(
+  host: Host,
+  source: string,
+  options: SourceOptions,
+  check?: (image: OciImage) => Promise<void>,
+): Promise<ImageSource> {
+  const reference = parseReference(source);
+  const image = await readImage(await openStore(host, reference, options));
+  await check?.(image);
+  checkPlatform(image);
+  await checkLayersPresent(image);
+  return {
+    tools: [
+      "tar",
+      "mkfifo",
+      ...(image.manifest.layers.some(({ mediaType }) => mediaType.endsWith("zstd")) ? ["zstd"] : []),
+    ],
+    paths: reference.kind === "registry" ? [] : [reference.path],
+    unpackedBytes: measureImage(image, []).byMountpoint.get("/")?.likely ?? 0,
+    measure: async (mountpoints) => measureImage(image, mountpoints),
+    unpack: (destination) =>
+      unpackImage(
+        host,
+        image,
+        reference.tag ?? "latest",
+        destination,
+        options.parallelDownloads ?? NETWORK_DEFAULTS.parallelDownloads,
+      ),
+  };
+}
+
+export function checkPlatform({ config }: Pick<OciImage, "config">): void {
+  const { os = "linux", architecture } = config.platform;
+  if (os !== "linux") throw new InstallerError("content", `the image is for ${os}, not Linux`);
+  if (architecture) checkArchitecture(architecture);
+}
+
+export async function openStore(
+  host: Host,
+  reference: ImageReference,
+  options: SourceOptions,
+): Promise<ImageStore> {
+  if (reference.kind !== "registry") return openLocalStore(reference);
+  // The HTTP client is most of the program's size.
+  const { RegistryStore } = await import("../../oci/registry/store.ts");
+  return new RegistryStore(host, reference, options);
+}
+
+/** Only the blobs' sizes are known beforehand, and not where in the tree their content goes. */
+export function measureImage(
+  { manifest, config }: Pick<OciImage, "manifest" | "config">,
+  mountpoints: readonly string[],
+): Measurement {
+  const sum = (sizes: Iterable<number>): number => [...sizes].reduce((total, size) => total + size, 0);
+  const stored = sum(new Map(manifest.layers.map(({ digest, size }) => [digest, size])).values());
+  const unpacked = sum(
+    manifest.layers.map(
+      ({ digest, size }, index) => size * (digest === config.diffIds[index] ? 1 : USUAL_RATIO),
+    ),
+  );
+  const byMountpoint = new Map([["/", { least: 0, likely: unpacked }]]);
+  const store = mountpointOf(STORAGE, mountpoints);
+  byMountpoint.set(store, { least: stored, likely: stored + (byMountpoint.get(store)?.likely ?? 0) });
+  // Later layers may delete much, but each is there whole at some time; tar's padding is at most half of it.
+  return { byMountpoint, least: stored + Math.max(...manifest.layers.map(({ size }) => size)) / 2 };
+}

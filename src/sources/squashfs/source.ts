@@ -1,0 +1,63 @@
+import { lstatSync, mkdtempSync, rmdirSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join, resolve } from "node:path";
+import type { Host } from "../../system/exec/host.ts";
+import { hasTool } from "../../system/exec/tools.ts";
+import { checkArchitecture, elfArchitecture } from "../../system/host/architecture.ts";
+import { mountsWithin, unmountAll } from "../../system/mount/mounts.ts";
+import { type Demand, footprint, type ImageSource, mountpointOf } from "../source.ts";
+import { Extraction } from "./extraction.ts";
+import { Listing } from "./listing.ts";
+import { checkSuperblock } from "./superblock.ts";
+
+export async function openSquashfs(host: Host, source: string): Promise<ImageSource> {
+  const file = resolve(source);
+  const dataBytes = checkSuperblock(file);
+  // Without the tool the plan is refused anyway, together with all else that is missing.
+  const listing = hasTool("unsquashfs") ? await Listing.read(host, file) : undefined;
+  const architecture = elfArchitecture(await listing?.shellHeader());
+  if (architecture) checkArchitecture(architecture);
+  return {
+    tools: ["unsquashfs"],
+    paths: [file],
+    files: listing,
+    unpackedBytes: listing?.bytesBelow("/", []) ?? 0,
+    async measure(mountpoints, thorough) {
+      const exact = thorough && listing ? await measureMounted(host, file, listing, mountpoints) : undefined;
+      return { byMountpoint: exact ?? listing?.footprints(mountpoints) ?? new Map(), least: dataBytes };
+    },
+    unpack: async (destination) =>
+      new Extraction(host, file, listing ?? (await Listing.read(host, file))).unpack(destination),
+  };
+}
+
+/** Only the kernel's driver shows holes and hard links. Undefined where it cannot mount the file. */
+function measureMounted(
+  host: Host,
+  file: string,
+  listing: Listing,
+  mountpoints: readonly string[],
+): Promise<Map<string, Demand> | undefined> {
+  return host.borrowing(async () => {
+    const folder = mkdtempSync(join(tmpdir(), "installer-"));
+    host.cleanup.defer(`unmount ${file}`, async () => {
+      await unmountAll(host, () => mountsWithin(folder));
+      rmdirSync(folder);
+    });
+    const mount = ["mount", "-t", "squashfs", "-o", "ro,nosuid,nodev,noexec", file, folder];
+    if ((await host.run(mount, { accept: "all" })).status !== 0) return undefined;
+    const demands = new Map(["/", ...mountpoints].map((target) => [target, { least: 0, likely: 0 }]));
+    const seen = new Set<string>();
+    for (const path of listing.paths()) {
+      const stats = lstatSync(folder + path, { throwIfNoEntry: false });
+      const target = mountpointOf(path, mountpoints);
+      const demand = demands.get(target);
+      if (!stats || !demand || seen.has(`${stats.ino}${target}`)) continue;
+      if (stats.nlink > 1) seen.add(`${stats.ino}${target}`);
+      const bytes = stats.isFile() ? Math.min(stats.size, stats.blocks * 512) : 0;
+      demand.least += bytes;
+      demand.likely += footprint(bytes);
+    }
+    return demands;
+  });
+}
