@@ -9,7 +9,7 @@ import { readKargs, writeKargs } from "../deployment/kargs.ts";
 import { IMAGE_CONFIG } from "../deployment/paths.ts";
 import { selfCopyBytes } from "../deployment/self-copy.ts";
 import { type BootState, type RootRecord, withDefault, writeAbImage } from "../deployment/state.ts";
-import type { ScheduledStep } from "../engine/schedule.ts";
+import type { ScheduledStep } from "../engine/apply/schedule.ts";
 import { runStep } from "../engine/steps.ts";
 import type { ImageDocuments } from "../oci/image.ts";
 import { openVolume } from "../system/block/volume.ts";

@@ -1,5 +1,5 @@
 import type { Listener, Progress, RunEvent, StepInfo } from "../core/events.ts";
-import type { ScheduledStep } from "./schedule.ts";
+import type { ScheduledStep } from "./apply/schedule.ts";
 
 const INTERVAL_MS = 100;
 const RATE_WINDOW_MS = 5000;

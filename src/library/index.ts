@@ -2,8 +2,8 @@
 
 import { InstallerError } from "../core/errors.ts";
 import { type InstallEvent, type Listener, toInstallEvent } from "../core/events.ts";
-import { dryRun } from "../engine/dry-run.ts";
-import { install as carryOut } from "../engine/install.ts";
+import { install as carryOut } from "../engine/apply/install.ts";
+import { dryRun } from "../engine/plan/dry-run.ts";
 import { type PlanReport, reportOf } from "../engine/plan/report.ts";
 import type { NetworkOptions } from "../net/options.ts";
 import type { Operation } from "../operations/operation.ts";

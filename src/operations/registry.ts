@@ -7,8 +7,8 @@ import {
   grubDefaultConfig,
   grubMkconfig,
   grubRemoveScript,
-} from "./post-install/grub-config.ts";
-import { grubInstall } from "./post-install/grub-install.ts";
+} from "./post-install/grub/config.ts";
+import { grubInstall } from "./post-install/grub/install.ts";
 import { hostname } from "./post-install/hostname.ts";
 import { keyboard } from "./post-install/keyboard.ts";
 import { locale } from "./post-install/locale.ts";

@@ -1,5 +1,5 @@
 import { formatBytes } from "../../core/sizes.ts";
-import { type DiskInfo, takeInventory } from "../../engine/inventory.ts";
+import { type DiskInfo, takeInventory } from "../../engine/probe/inventory.ts";
 import { Host } from "../../system/exec/host.ts";
 import type { Invocation } from "../command.ts";
 import { diskLines, groupLines } from "../display/plan-text.ts";

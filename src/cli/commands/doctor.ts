@@ -1,4 +1,4 @@
-import { listCapabilities } from "../../engine/capabilities.ts";
+import { listCapabilities } from "../../engine/probe/capabilities.ts";
 import { Host } from "../../system/exec/host.ts";
 import type { Invocation } from "../command.ts";
 import { table } from "../display/table.ts";

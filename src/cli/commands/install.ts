@@ -1,6 +1,6 @@
 import type { RunEvent } from "../../core/events.ts";
 import { formatBytes } from "../../core/sizes.ts";
-import { install } from "../../engine/install.ts";
+import { install } from "../../engine/apply/install.ts";
 import type { Invocation } from "../command.ts";
 import { descriptorOf } from "../display/destination.ts";
 import { displaying } from "../display/run-display.ts";

@@ -1,5 +1,5 @@
 import { throwIfAny } from "../../core/errors.ts";
-import { dryRun } from "../../engine/dry-run.ts";
+import { dryRun } from "../../engine/plan/dry-run.ts";
 import { reportOf } from "../../engine/plan/report.ts";
 import type { Invocation } from "../command.ts";
 import { planText } from "../display/plan-text.ts";

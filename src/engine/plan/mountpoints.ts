@@ -16,11 +16,11 @@ import type { Mountpoint } from "../../recipe/recipe.ts";
 import type { SystemFiles } from "../../sources/source.ts";
 import { checkCanAsk } from "../../system/block/luks.ts";
 import { deviceOf, mountsWithin } from "../../system/mount/mounts.ts";
-import { ROOT_PATHS } from "../mounting.ts";
-import { checkWritable } from "./access.ts";
+import { ROOT_PATHS } from "../apply/mounting.ts";
+import type { Survey } from "../probe/disks.ts";
+import { checkWritable } from "../probe/permissions.ts";
+import type { Verdict } from "./problems.ts";
 import type { Resolver } from "./setup.ts";
-import type { Survey } from "./survey.ts";
-import type { Verdict } from "./verdict.ts";
 
 export interface PlannedMount {
   readonly target: string;

@@ -14,18 +14,18 @@ import type { ImageSource } from "../../sources/source.ts";
 import type { RunNote } from "../../system/block/run-note.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
-import { ROOT_PATHS } from "../mounting.ts";
-import { matchDisks } from "./matching.ts";
+import { ROOT_PATHS } from "../apply/mounting.ts";
+import { Survey } from "../probe/disks.ts";
+import { surveyLvm } from "../probe/lvm.ts";
+import { matchDisks } from "./disk-matching.ts";
 import { checkAgainstImage, checkMountFolders, planMountpoints, warnOfSleeper } from "./mountpoints.ts";
 import { planPostInstallation } from "./post-installation.ts";
+import { Verdict } from "./problems.ts";
 import { References } from "./references.ts";
 import { checkRequirements } from "./requirements.ts";
-import { planRoom } from "./room.ts";
 import { loadSecrets, tryPassphrases } from "./secrets.ts";
 import { planSetup } from "./setup.ts";
-import { Survey } from "./survey.ts";
-import { surveyLvm } from "./survey-lvm.ts";
-import { Verdict } from "./verdict.ts";
+import { planRoom } from "./space.ts";
 
 export interface Plan {
   /** The recipe may be carried out only if there are none. */

@@ -11,13 +11,13 @@ import { BlockDevice } from "../../system/block/device.ts";
 import { opensLuks } from "../../system/block/luks.ts";
 import { nameOf, packageOf } from "../../system/exec/tools.ts";
 import { entryExists } from "../../system/files/trees.ts";
-import { hasKernel } from "../initramfs.ts";
-import { ROOT_PATHS } from "../mounting.ts";
-import { checkWritable } from "./access.ts";
+import { hasKernel } from "../apply/initramfs.ts";
+import { ROOT_PATHS } from "../apply/mounting.ts";
+import type { Survey } from "../probe/disks.ts";
+import { checkWritable } from "../probe/permissions.ts";
 import type { PlannedMount } from "./mountpoints.ts";
+import type { Verdict } from "./problems.ts";
 import type { Resolver } from "./setup.ts";
-import type { Survey } from "./survey.ts";
-import type { Verdict } from "./verdict.ts";
 
 export interface PostPlanInput {
   readonly recipe: Recipe;

@@ -7,7 +7,7 @@ import { type Disk as NamedDisk, parseDiskReference } from "../../recipe/recipe.
 import { BlockDevice } from "../../system/block/device.ts";
 import { logicalVolumeOf, volumeOfPath } from "../../system/block/lvm.ts";
 import { decodeUdevName, udevRuns } from "../../system/block/udev.ts";
-import type { Survey } from "./survey.ts";
+import type { Survey } from "../probe/disks.ts";
 
 /** Ties the names in a recipe to the model, surveying each disk that one of them is on. */
 export class References {

@@ -2,7 +2,7 @@ import { listOf } from "../../core/suggest.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool, nameOf, packageOf } from "../../system/exec/tools.ts";
 import { describeFeature, hasFeature } from "../probe/features.ts";
-import type { Verdict } from "./verdict.ts";
+import type { Verdict } from "./problems.ts";
 
 /** Reports all missing tools at once with their packages, and then all that the kernel lacks. */
 export async function checkRequirements(host: Host, verdict: Verdict): Promise<void> {

@@ -6,7 +6,7 @@ import { opensLuks } from "../../system/block/luks.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
 import type { PlannedMount } from "./mountpoints.ts";
-import type { Verdict } from "./verdict.ts";
+import type { Verdict } from "./problems.ts";
 
 /** Loads every secret, so that none is missed halfway, and from here on keeps them out of all output. */
 export async function loadSecrets(host: Host, recipe: Recipe, verdict: Verdict): Promise<void> {

@@ -2,10 +2,10 @@ import { attempt } from "../../disk-model/missing.ts";
 import type { Block, Disk } from "../../disk-model/model.ts";
 import type { SetupStep } from "../../recipe/recipe.ts";
 import type { RunNote } from "../../system/block/run-note.ts";
-import { removalOfRemains } from "./remains.ts";
-import { Rerun } from "./rerun.ts";
-import type { Survey } from "./survey.ts";
-import type { Verdict } from "./verdict.ts";
+import type { Survey } from "../probe/disks.ts";
+import { removalOfRemains } from "../recovery/leftovers.ts";
+import { Rerun } from "../recovery/rerun.ts";
+import type { Verdict } from "./problems.ts";
 
 export interface Resolver {
   block(reference: string): Block;

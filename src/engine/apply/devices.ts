@@ -1,16 +1,16 @@
 import { closeSync, fsyncSync, openSync } from "node:fs";
 import { resolve } from "node:path";
-import { InstallerError, locateError } from "../core/errors.ts";
-import { toBytes } from "../core/sizes.ts";
-import { diskVariable, parseDiskReference, type Recipe } from "../recipe/recipe.ts";
-import { BlockDevice } from "../system/block/device.ts";
-import { attachImage, provideImage } from "../system/block/loop.ts";
-import { Lvm, logicalVolumeOf, volumeOfPath } from "../system/block/lvm.ts";
-import { Partitioner } from "../system/block/partition-table.ts";
-import { clearNote, type RunNote, writeNote } from "../system/block/run-note.ts";
-import { refreshUdev, settle } from "../system/block/udev.ts";
-import type { Host } from "../system/exec/host.ts";
-import { hasTool } from "../system/exec/tools.ts";
+import { InstallerError, locateError } from "../../core/errors.ts";
+import { toBytes } from "../../core/sizes.ts";
+import { diskVariable, parseDiskReference, type Recipe } from "../../recipe/recipe.ts";
+import { BlockDevice } from "../../system/block/device.ts";
+import { attachImage, provideImage } from "../../system/block/loop.ts";
+import { Lvm, logicalVolumeOf, volumeOfPath } from "../../system/block/lvm.ts";
+import { Partitioner } from "../../system/block/partition-table.ts";
+import { clearNote, type RunNote, writeNote } from "../../system/block/run-note.ts";
+import { refreshUdev, settle } from "../../system/block/udev.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { hasTool } from "../../system/exec/tools.ts";
 
 /** What the names and paths in a recipe stand for on this machine. */
 export class Devices {

@@ -1,9 +1,9 @@
-import type { FreshSystem } from "../deployment/fresh-system.ts";
-import type { PostContext } from "../operations/operation.ts";
-import type { PostStep, RootName } from "../recipe/recipe.ts";
-import { Chroot } from "../system/exec/chroot.ts";
-import { hostTarget, type Target } from "../system/exec/target.ts";
-import { RootFiles } from "../system/files/root-files.ts";
+import type { FreshSystem } from "../../deployment/fresh-system.ts";
+import type { PostContext } from "../../operations/operation.ts";
+import type { PostStep, RootName } from "../../recipe/recipe.ts";
+import { Chroot } from "../../system/exec/chroot.ts";
+import { hostTarget, type Target } from "../../system/exec/target.ts";
+import { RootFiles } from "../../system/files/root-files.ts";
 import type { Devices } from "./devices.ts";
 
 /** Hands steps the root or the host to act on. Only the root in use has the host's folders bound into it. */

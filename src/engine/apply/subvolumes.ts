@@ -1,10 +1,10 @@
 import { lstatSync, readdirSync } from "node:fs";
 import { dirname } from "node:path";
-import { InstallerError } from "../core/errors.ts";
-import type { Volume } from "../system/block/volume.ts";
-import type { Host } from "../system/exec/host.ts";
-import { RootFiles } from "../system/files/root-files.ts";
-import { mountAside } from "../system/mount/temporary-mounts.ts";
+import { InstallerError } from "../../core/errors.ts";
+import type { Volume } from "../../system/block/volume.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { RootFiles } from "../../system/files/root-files.ts";
+import { mountAside } from "../../system/mount/temporary-mounts.ts";
 
 /** Every subvolume's top folder has this number. */
 const TOP_INODE = 256;

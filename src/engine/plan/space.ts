@@ -3,9 +3,9 @@ import { formatBytes } from "../../core/sizes.ts";
 import { type Block, downFrom, innermost, isLogicalVolume } from "../../disk-model/model.ts";
 import type { Recipe } from "../../recipe/recipe.ts";
 import type { Demand, ImageSource, Measurement } from "../../sources/source.ts";
-import { canDoWithoutRootB } from "../unpacking.ts";
+import { canDoWithoutRootB } from "../apply/unpacking.ts";
 import type { PlannedMount } from "./mountpoints.ts";
-import type { Verdict } from "./verdict.ts";
+import type { Verdict } from "./problems.ts";
 
 /** What a filesystem's own records leave of a device, about. */
 const USABLE = 0.92;

@@ -1,7 +1,7 @@
-import type { Listener } from "../core/events.ts";
-import type { Recipe } from "../recipe/recipe.ts";
-import { Host } from "../system/exec/host.ts";
-import { makePlan, type Plan, type PlanOptions } from "./plan/plan.ts";
+import type { Listener } from "../../core/events.ts";
+import type { Recipe } from "../../recipe/recipe.ts";
+import { Host } from "../../system/exec/host.ts";
+import { makePlan, type Plan, type PlanOptions } from "./plan.ts";
 
 /** The plan that an install of this recipe would start from. */
 export function dryRun(

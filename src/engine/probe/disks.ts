@@ -27,9 +27,9 @@ import { readSignature } from "../../system/block/signature.ts";
 import { settle } from "../../system/block/udev.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
-import { hasFeature } from "../probe/features.ts";
-import { checkWritable, isPermitted } from "./access.ts";
-import { useOf } from "./guards.ts";
+import { useOf } from "./device-use.ts";
+import { hasFeature } from "./features.ts";
+import { checkWritable, isPermitted } from "./permissions.ts";
 
 /** Reads disks into the model. It opens nothing for writing, and reads no disk that it is not asked about. */
 export class Survey {

@@ -1,4 +1,5 @@
-import { InstallerError } from "../../core/errors.ts";
+import { efiArchitecture } from "../../../bootloaders/grub/efi.ts";
+import { InstallerError } from "../../../core/errors.ts";
 import {
   allUnder,
   type Block,
@@ -9,10 +10,9 @@ import {
   isRaidArray,
   LUKS,
   UNREAD,
-} from "../../disk-model/model.ts";
-import { bootedWithUefi } from "../../system/host/firmware.ts";
-import type { PostPlanContext } from "../planning.ts";
-import { efiArchitecture } from "./efi-loader.ts";
+} from "../../../disk-model/model.ts";
+import { bootedWithUefi } from "../../../system/host/firmware.ts";
+import type { PostPlanContext } from "../../planning.ts";
 import { checkSharedEsp } from "./shared-esp.ts";
 
 interface GrubInstall {

@@ -1,13 +1,14 @@
 import { readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { isBelow } from "../core/paths.ts";
-import { shownSource } from "../net/options.ts";
-import type { Recipe } from "../recipe/recipe.ts";
-import type { Destination, ImageSource, SecondRoot } from "../sources/source.ts";
-import { freeBytesInPool, thinPoolUnder } from "../system/block/thin-pool.ts";
-import type { Host } from "../system/exec/host.ts";
-import { LONG } from "../system/exec/run.ts";
-import { mountsWithin } from "../system/mount/mounts.ts";
+import { isBelow } from "../../core/paths.ts";
+import { shownSource } from "../../net/options.ts";
+import type { Recipe } from "../../recipe/recipe.ts";
+import type { Destination, ImageSource, SecondRoot } from "../../sources/source.ts";
+import { freeBytesInPool, thinPoolUnder } from "../../system/block/thin-pool.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { LONG } from "../../system/exec/run.ts";
+import { mountsWithin } from "../../system/mount/mounts.ts";
+import { runStep } from "../steps.ts";
 import {
   type MountedRoot,
   type MountedSystem,
@@ -15,7 +16,6 @@ import {
   snapshotRoot,
   whileWritingBack,
 } from "./mounting.ts";
-import { runStep } from "./steps.ts";
 
 /** What is left of a pool is for the initramfs, the later steps and the filesystems' own records. */
 const POOL_SHARE = 0.9;

@@ -1,12 +1,12 @@
-import { asInstallerError } from "../core/errors.ts";
-import { isWithin } from "../core/paths.ts";
-import { createInitramfs } from "../distro/initramfs/initramfs-tools.ts";
-import type { Installation, Recipe } from "../recipe/recipe.ts";
-import { luksUuidsUnder } from "../system/block/luks.ts";
-import type { Host } from "../system/exec/host.ts";
-import type { Target } from "../system/exec/target.ts";
+import { asInstallerError } from "../../core/errors.ts";
+import { isWithin } from "../../core/paths.ts";
+import { createInitramfs } from "../../distro/initramfs/initramfs-tools.ts";
+import type { Installation, Recipe } from "../../recipe/recipe.ts";
+import { luksUuidsUnder } from "../../system/block/luks.ts";
+import type { Host } from "../../system/exec/host.ts";
+import type { Target } from "../../system/exec/target.ts";
+import { runStep } from "../steps.ts";
 import type { MountedRoot, MountedSystem } from "./mounting.ts";
-import { runStep } from "./steps.ts";
 import type { Targets } from "./targets.ts";
 import { canDoWithoutRootB } from "./unpacking.ts";
 

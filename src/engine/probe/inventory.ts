@@ -1,15 +1,15 @@
-import { messageOf } from "../core/errors.ts";
-import { type DiskView, type GroupView, snapshot } from "../disk-model/snapshot.ts";
-import { BlockDevice } from "../system/block/device.ts";
-import { type Hardware, listDisks } from "../system/block/hardware.ts";
-import { logicalVolumeOf } from "../system/block/lvm.ts";
-import { isSwapping } from "../system/block/swap.ts";
-import type { Host } from "../system/exec/host.ts";
-import { hasTool } from "../system/exec/tools.ts";
-import { mountsOf } from "../system/mount/mounts.ts";
-import { useOf } from "./plan/guards.ts";
-import { Survey } from "./plan/survey.ts";
-import { surveyLvm } from "./plan/survey-lvm.ts";
+import { messageOf } from "../../core/errors.ts";
+import { type DiskView, type GroupView, snapshot } from "../../disk-model/snapshot.ts";
+import { BlockDevice } from "../../system/block/device.ts";
+import { type Hardware, listDisks } from "../../system/block/hardware.ts";
+import { logicalVolumeOf } from "../../system/block/lvm.ts";
+import { isSwapping } from "../../system/block/swap.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { hasTool } from "../../system/exec/tools.ts";
+import { mountsOf } from "../../system/mount/mounts.ts";
+import { useOf } from "./device-use.ts";
+import { Survey } from "./disks.ts";
+import { surveyLvm } from "./lvm.ts";
 
 export interface Use {
   /** With `system` or `busy` a recipe that overwrites the device is refused; the others it releases. */

@@ -1,8 +1,8 @@
-import { InstallerError } from "../../core/errors.ts";
-import { type Block, innermost } from "../../disk-model/model.ts";
-import { RootFiles } from "../../system/files/root-files.ts";
-import { mountAside } from "../../system/mount/temporary-mounts.ts";
-import type { PostPlanContext } from "../planning.ts";
+import { InstallerError } from "../../../core/errors.ts";
+import { type Block, innermost } from "../../../disk-model/model.ts";
+import { RootFiles } from "../../../system/files/root-files.ts";
+import { mountAside } from "../../../system/mount/temporary-mounts.ts";
+import type { PostPlanContext } from "../../planning.ts";
 
 /** Refuses to replace the loader of a system that outlives the recipe, and warns of any other in `folder`. */
 export async function checkSharedEsp(

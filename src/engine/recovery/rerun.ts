@@ -4,7 +4,7 @@ import type { Disk } from "../../disk-model/model.ts";
 import { isLogical } from "../../disk-model/table.ts";
 import type { SetupStep } from "../../recipe/recipe.ts";
 import { NOTE_PLACE, type RunNote } from "../../system/block/run-note.ts";
-import type { Verdict } from "./verdict.ts";
+import type { Verdict } from "../plan/problems.ts";
 
 const REMOVALS = ["rm", "lvremove", "vgremove", "pvremove"];
 

@@ -4,25 +4,25 @@ import {
   InstallFailure,
   type Problem,
   throwIfAny,
-} from "../core/errors.ts";
-import type { Listener } from "../core/events.ts";
-import type { Installation, Recipe, SetupStep } from "../recipe/recipe.ts";
-import { withSettings } from "../sources/open.ts";
-import type { ImageSource } from "../sources/source.ts";
-import type { BlockDevice } from "../system/block/device.ts";
-import { Partitioner } from "../system/block/partition-table.ts";
-import { Host } from "../system/exec/host.ts";
-import { lockMachine, type MachineLock } from "../system/host/lock.ts";
-import { holdOffSleep } from "../system/host/sleep.ts";
-import { releaseStaleAsides } from "../system/mount/temporary-mounts.ts";
+} from "../../core/errors.ts";
+import type { Listener } from "../../core/events.ts";
+import type { Installation, Recipe, SetupStep } from "../../recipe/recipe.ts";
+import { withSettings } from "../../sources/open.ts";
+import type { ImageSource } from "../../sources/source.ts";
+import type { BlockDevice } from "../../system/block/device.ts";
+import { Partitioner } from "../../system/block/partition-table.ts";
+import { Host } from "../../system/exec/host.ts";
+import { lockMachine, type MachineLock } from "../../system/host/lock.ts";
+import { holdOffSleep } from "../../system/host/sleep.ts";
+import { releaseStaleAsides } from "../../system/mount/temporary-mounts.ts";
+import { makePlan, type PlanOptions } from "../plan/plan.ts";
+import { ProgressMeter } from "../progress.ts";
+import { runPhase, runStep } from "../steps.ts";
 import { Devices } from "./devices.ts";
 import { writeIdentity } from "./identity.ts";
 import { makeInitramfs } from "./initramfs.ts";
 import { mountSystem, syncSystem, unmountSystem } from "./mounting.ts";
-import { makePlan, type PlanOptions } from "./plan/plan.ts";
-import { ProgressMeter } from "./progress.ts";
 import { scheduleOf } from "./schedule.ts";
-import { runPhase, runStep } from "./steps.ts";
 import { Targets } from "./targets.ts";
 import { fillRoots } from "./unpacking.ts";
 

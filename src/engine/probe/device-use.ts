@@ -7,7 +7,7 @@ import { systemMountOn } from "../../system/block/holders.ts";
 import { isSwapping } from "../../system/block/swap.ts";
 import { findUser } from "../../system/host/processes.ts";
 import { type Mount, mountsOf } from "../../system/mount/mounts.ts";
-import { ROOT_PATHS } from "../mounting.ts";
+import { ROOT_PATHS } from "../apply/mounting.ts";
 
 /** How this machine uses a device now, as far as that stands in a recipe's way. */
 export function useOf(device: BlockDevice): Pick<Block, "guard" | "mounted"> {

@@ -1,16 +1,16 @@
 import { existsSync, mkdirSync, realpathSync, rmdirSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
-import { InstallerError, ignoring, locateError } from "../core/errors.ts";
-import { allSettledOrThrow } from "../core/wait.ts";
-import { mountOptions } from "../filesystems/fstab.ts";
-import type { Mountpoint, RootName } from "../recipe/recipe.ts";
-import { stopSwapFilesWithin } from "../system/block/swap.ts";
-import { openVolume, type Volume } from "../system/block/volume.ts";
-import type { Host } from "../system/exec/host.ts";
-import { LONG } from "../system/exec/run.ts";
-import { RootFiles } from "../system/files/root-files.ts";
-import { endStragglers } from "../system/host/processes.ts";
-import { deviceOf, mountsWithin, unmountAll } from "../system/mount/mounts.ts";
+import { InstallerError, ignoring, locateError } from "../../core/errors.ts";
+import { allSettledOrThrow } from "../../core/wait.ts";
+import { mountOptions } from "../../filesystems/fstab.ts";
+import type { Mountpoint, RootName } from "../../recipe/recipe.ts";
+import { stopSwapFilesWithin } from "../../system/block/swap.ts";
+import { openVolume, type Volume } from "../../system/block/volume.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { LONG } from "../../system/exec/run.ts";
+import { RootFiles } from "../../system/files/root-files.ts";
+import { endStragglers } from "../../system/host/processes.ts";
+import { deviceOf, mountsWithin, unmountAll } from "../../system/mount/mounts.ts";
 import type { Devices } from "./devices.ts";
 import { provideSubvolume, replaceBySnapshot } from "./subvolumes.ts";
 

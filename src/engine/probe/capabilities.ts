@@ -1,9 +1,9 @@
-import { makerOf } from "../filesystems/formatting.ts";
-import { FILESYSTEMS } from "../filesystems/registry.ts";
-import type { Host } from "../system/exec/host.ts";
-import { hasTool, packageOf } from "../system/exec/tools.ts";
-import { bootedWithUefi } from "../system/host/firmware.ts";
-import { describeFeature, type Feature, hasFeature } from "./probe/features.ts";
+import { makerOf } from "../../filesystems/formatting.ts";
+import { FILESYSTEMS } from "../../filesystems/registry.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { hasTool, packageOf } from "../../system/exec/tools.ts";
+import { bootedWithUefi } from "../../system/host/firmware.ts";
+import { describeFeature, type Feature, hasFeature } from "./features.ts";
 
 export interface Capability {
   readonly name: string;

@@ -1,9 +1,9 @@
-import { LONG } from "../../system/exec/run.ts";
-import { nameOf } from "../../system/exec/tools.ts";
-import { definePostOperation } from "../operation.ts";
-import { DEVICE, device, path } from "../parameters.ts";
-import { completeEfiInstall, efiArchitecture, removeMisledLoader } from "./efi-loader.ts";
-import { planGrubInstall } from "./grub-plan.ts";
+import { completeEfiInstall, efiArchitecture, removeMisledLoader } from "../../../bootloaders/grub/efi.ts";
+import { LONG } from "../../../system/exec/run.ts";
+import { nameOf } from "../../../system/exec/tools.ts";
+import { definePostOperation } from "../../operation.ts";
+import { DEVICE, device, path } from "../../parameters.ts";
+import { planGrubInstall } from "./install-plan.ts";
 
 const folderName = {
   type: "string",

@@ -1,13 +1,13 @@
 import { randomUUID } from "node:crypto";
 import { lstatSync } from "node:fs";
-import { loadDeviceMapperEarly } from "../distro/initramfs/initramfs-tools.ts";
-import { crypttabLine, fstabLine } from "../filesystems/fstab.ts";
-import { luksUuidsUnder } from "../system/block/luks.ts";
-import { logicalVolumeOf } from "../system/block/lvm.ts";
-import { describeArray, isArray } from "../system/block/raid.ts";
-import type { Volume } from "../system/block/volume.ts";
-import type { Host } from "../system/exec/host.ts";
-import { RootFiles } from "../system/files/root-files.ts";
+import { loadDeviceMapperEarly } from "../../distro/initramfs/initramfs-tools.ts";
+import { crypttabLine, fstabLine } from "../../filesystems/fstab.ts";
+import { luksUuidsUnder } from "../../system/block/luks.ts";
+import { logicalVolumeOf } from "../../system/block/lvm.ts";
+import { describeArray, isArray } from "../../system/block/raid.ts";
+import type { Volume } from "../../system/block/volume.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { RootFiles } from "../../system/files/root-files.ts";
 import type { MountedRoot, MountedSystem } from "./mounting.ts";
 
 const MACHINE_IDS = ["/etc/machine-id", "/var/lib/dbus/machine-id"];

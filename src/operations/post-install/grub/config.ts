@@ -1,12 +1,12 @@
 import { lstatSync } from "node:fs";
 import { basename, dirname } from "node:path";
-import { InstallerError } from "../../core/errors.ts";
-import { LONG } from "../../system/exec/run.ts";
-import { nameOf } from "../../system/exec/tools.ts";
-import { definePostOperation } from "../operation.ts";
-import { path } from "../parameters.ts";
-import { assign, quote } from "./assignments.ts";
-import { readHostFile } from "./host-file.ts";
+import { InstallerError } from "../../../core/errors.ts";
+import { LONG } from "../../../system/exec/run.ts";
+import { nameOf } from "../../../system/exec/tools.ts";
+import { definePostOperation } from "../../operation.ts";
+import { path } from "../../parameters.ts";
+import { assign, quote } from "../assignments.ts";
+import { readHostFile } from "../host-file.ts";
 
 const SCRIPTS = "/etc/grub.d";
 

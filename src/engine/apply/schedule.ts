@@ -1,8 +1,8 @@
-import type { Phase, StepInfo } from "../core/events.ts";
-import { MiB } from "../core/sizes.ts";
-import type { Recipe, Step } from "../recipe/recipe.ts";
+import type { Phase, StepInfo } from "../../core/events.ts";
+import { MiB } from "../../core/sizes.ts";
+import type { Recipe, Step } from "../../recipe/recipe.ts";
+import type { Plan } from "../plan/plan.ts";
 import { hasKernel, sharesBoot } from "./initramfs.ts";
-import type { Plan } from "./plan/plan.ts";
 
 export interface ScheduledStep extends StepInfo {
   /** What it takes on a modest machine. Only the proportions matter. */

@@ -8,7 +8,7 @@ import {
 } from "../../disk-model/model.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { lvmReport, UNFINISHED_TAG } from "../../system/block/lvm.ts";
-import { needsRoot, type Survey } from "./survey.ts";
+import { needsRoot, type Survey } from "./disks.ts";
 
 const PV_FIELDS = [
   ...["pv_uuid", "pv_name", "pv_size", "pe_start", "pv_pe_count"],

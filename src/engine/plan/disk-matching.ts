@@ -6,8 +6,8 @@ import { BlockDevice } from "../../system/block/device.ts";
 import { type Hardware, listDisks } from "../../system/block/hardware.ts";
 import { devicesUnder, systemMountOn } from "../../system/block/holders.ts";
 import { isSwapping } from "../../system/block/swap.ts";
-import { useOf } from "./guards.ts";
-import type { Verdict } from "./verdict.ts";
+import { useOf } from "../probe/device-use.ts";
+import type { Verdict } from "./problems.ts";
 
 type Match = NonNullable<Disk["match"]>;
 type Candidate = { device: BlockDevice; hardware: Hardware };
