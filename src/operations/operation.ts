@@ -2,13 +2,13 @@ import type { FromSchema, JSONSchema } from "json-schema-to-ts";
 import type { JsonObject } from "../core/json.ts";
 import type { ObjectSchema } from "../core/schema.ts";
 import type { Secret } from "../core/secret.ts";
-import type { FreshSystem } from "../deployment/fresh-system.ts";
 import type { BlockDevice } from "../system/block/device.ts";
 import type { Lvm } from "../system/block/lvm.ts";
 import type { Partitioner } from "../system/block/partition-table.ts";
 import type { Host } from "../system/exec/host.ts";
 import type { Target } from "../system/exec/target.ts";
 import type { RootFiles } from "../system/files/root-files.ts";
+import type { FreshSystem } from "./installed-system.ts";
 import type { PostPlanContext, SetupPlanContext } from "./planning.ts";
 
 /** The values that a schema admits, with a `Secret` for each secret. */

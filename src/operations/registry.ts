@@ -1,6 +1,6 @@
+import { abSetup } from "../ab/setup/operation.ts";
 import { InstallerError } from "../core/errors.ts";
 import type { Operation, PostOperation, SetupOperation } from "./operation.ts";
-import { abSetup } from "./post-install/ab-setup.ts";
 import { adduser } from "./post-install/adduser.ts";
 import {
   grubAddScript,

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { assignIds, idsIn, renumberingOf, renumberTables } from "../../src/deployment/etc/ids.ts";
-import { mergeTables } from "../../src/deployment/etc/tables.ts";
+import { assignIds, idsIn, renumberingOf, renumberTables } from "../../src/ab/etc/ids.ts";
+import { mergeTables } from "../../src/ab/etc/tables.ts";
 
 // The oracle's systems refer to everything by name. Numbers come in only when one is written out.
 

@@ -4,8 +4,8 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import fc from "fast-check";
 import { afterAll, expect, test } from "vitest";
-import { mergeEtc } from "../../src/deployment/etc/merge.ts";
-import { changesBetween, mergeTrees } from "../../src/deployment/etc/tree.ts";
+import { mergeEtc } from "../../src/ab/etc/merge.ts";
+import { changesBetween, mergeTrees } from "../../src/ab/etc/tree.ts";
 import { Host } from "../../src/system/exec/host.ts";
 
 // The oracle's trees are flat: "type mode owner data" by path, where "" is the root and names are bytes.

@@ -1,4 +1,4 @@
-import type { FreshSystem } from "../../deployment/fresh-system.ts";
+import type { FreshSystem } from "../../operations/installed-system.ts";
 import type { PostContext } from "../../operations/operation.ts";
 import type { PostStep, RootName } from "../../recipe/recipe.ts";
 import { Chroot } from "../../system/exec/chroot.ts";

@@ -1,10 +1,10 @@
 import { existsSync } from "node:fs";
-import { settle } from "../../../ab/rollback.ts";
-import { checkRunningIsAb } from "../../../ab/running.ts";
-import { checkIsRoot, settleRunningEtc } from "../../../ab/session.ts";
+import { readConfig } from "../../../ab/state/config.ts";
+import { INIT } from "../../../ab/state/paths.ts";
+import { checkRunningIsAb } from "../../../ab/system/running.ts";
+import { checkIsRoot, settleRunningEtc } from "../../../ab/system/session.ts";
+import { settle } from "../../../ab/transaction/rollback.ts";
 import { InstallerError } from "../../../core/errors.ts";
-import { readConfig } from "../../../deployment/config.ts";
-import { INIT } from "../../../deployment/paths.ts";
 import { LUKS } from "../../../disk-model/model.ts";
 import { readSignature } from "../../../system/block/signature.ts";
 import { Host } from "../../../system/exec/host.ts";

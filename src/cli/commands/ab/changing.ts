@@ -1,7 +1,7 @@
 import { appendFileSync, rmSync } from "node:fs";
-import { settle } from "../../../ab/rollback.ts";
-import { type Session, withSystem } from "../../../ab/session.ts";
-import { type Change, transact } from "../../../ab/transaction.ts";
+import { type Session, withSystem } from "../../../ab/system/session.ts";
+import { settle } from "../../../ab/transaction/rollback.ts";
+import { type Change, transact } from "../../../ab/transaction/transaction.ts";
 import { messageOf } from "../../../core/errors.ts";
 import { formatBytes } from "../../../core/sizes.ts";
 import type { RootFiles } from "../../../system/files/root-files.ts";

@@ -1,6 +1,6 @@
+import { parseConfig } from "../../../ab/state/config.ts";
+import { ADMIN_CONFIG } from "../../../ab/state/paths.ts";
 import { InstallerError, messageOf } from "../../../core/errors.ts";
-import { parseConfig } from "../../../deployment/config.ts";
-import { ADMIN_CONFIG } from "../../../deployment/paths.ts";
 import type { Invocation } from "../../command.ts";
 import { confirm, editText } from "./asking.ts";
 import { onSystem } from "./changing.ts";

@@ -1,7 +1,7 @@
-import { kargsOf } from "../../../ab/system.ts";
-import { checkMayChange } from "../../../ab/transaction.ts";
+import { checkedKargs, readKargs, splitKargs } from "../../../ab/state/kargs.ts";
+import { kargsOf } from "../../../ab/system/system.ts";
+import { checkMayChange } from "../../../ab/transaction/transaction.ts";
 import { InstallerError } from "../../../core/errors.ts";
-import { checkedKargs, readKargs, splitKargs } from "../../../deployment/kargs.ts";
 import type { TRANSACTION_OPTIONS } from "../../catalogue-ab.ts";
 import type { Arguments, Invocation } from "../../command.ts";
 import { editText } from "./asking.ts";

@@ -1,4 +1,4 @@
-import { packageApi } from "../../../ab/package-api.ts";
+import { packageApi } from "../../../ab/packages/api.ts";
 import {
   bareName,
   checkPackageName,
@@ -10,11 +10,11 @@ import {
   recordAgreement,
   withChange,
   writeLists,
-} from "../../../ab/package-lists.ts";
-import type { Session } from "../../../ab/session.ts";
-import type { System } from "../../../ab/system.ts";
+} from "../../../ab/packages/lists.ts";
+import { ADMIN_CONFIG } from "../../../ab/state/paths.ts";
+import type { Session } from "../../../ab/system/session.ts";
+import type { System } from "../../../ab/system/system.ts";
 import { InstallerError } from "../../../core/errors.ts";
-import { ADMIN_CONFIG } from "../../../deployment/paths.ts";
 import { DPKG_STATUS, isInstalled, parseDpkgStatus } from "../../../distro/packages/dpkg/status.ts";
 import type { PKG_OPTIONS } from "../../catalogue-ab.ts";
 import type { Arguments, Invocation } from "../../command.ts";

@@ -1,7 +1,7 @@
-import { readLists, writeLists } from "../../../ab/package-lists.ts";
-import { rebaseTarget, resolveImage } from "../../../ab/update.ts";
+import { readLists, writeLists } from "../../../ab/packages/lists.ts";
+import { amendConfig, followedImage } from "../../../ab/state/config.ts";
+import { rebaseTarget, resolveImage } from "../../../ab/upgrade/update.ts";
 import { InstallerError } from "../../../core/errors.ts";
-import { amendConfig, followedImage } from "../../../deployment/config.ts";
 import type { REBASE_OPTIONS } from "../../catalogue-ab.ts";
 import type { Arguments, Invocation } from "../../command.ts";
 import { confirm } from "./asking.ts";

@@ -1,6 +1,6 @@
-import { hasMarker } from "../../../ab/markers.ts";
-import { rollBack, settle } from "../../../ab/rollback.ts";
-import { rootName } from "../../../ab/system.ts";
+import { hasMarker } from "../../../ab/state/markers.ts";
+import { rootName } from "../../../ab/system/system.ts";
+import { rollBack, settle } from "../../../ab/transaction/rollback.ts";
 import { InstallerError } from "../../../core/errors.ts";
 import type { Invocation } from "../../command.ts";
 import { onSystem } from "./changing.ts";

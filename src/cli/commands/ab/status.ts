@@ -1,8 +1,8 @@
 import { randomUUID } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { gzipSync } from "node:zlib";
-import { checkIsRoot } from "../../../ab/session.ts";
-import { type AbrootStatus, abrootStatus, type BootStatus, bootStatus } from "../../../ab/status.ts";
+import { checkIsRoot } from "../../../ab/system/session.ts";
+import { type AbrootStatus, abrootStatus, type BootStatus, bootStatus } from "../../../ab/system/status.ts";
 import { END_OF_ARCHIVE, encodeFile } from "../../../archive/tar/writer.ts";
 import type { RootFiles } from "../../../system/files/root-files.ts";
 import type { STATUS_OPTIONS } from "../../catalogue-ab.ts";

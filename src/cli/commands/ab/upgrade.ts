@@ -1,9 +1,9 @@
-import { overlayDiff, reportUpdate, type UpdateReport } from "../../../ab/check.ts";
-import { setMarker } from "../../../ab/markers.ts";
-import type { Payload } from "../../../ab/payload.ts";
-import { checkRunningIsAb } from "../../../ab/running.ts";
-import { checkIsRoot, type Session } from "../../../ab/session.ts";
-import { reasonToStay, resolveImage, type Wanted } from "../../../ab/update.ts";
+import { setMarker } from "../../../ab/state/markers.ts";
+import { checkRunningIsAb } from "../../../ab/system/running.ts";
+import { checkIsRoot, type Session } from "../../../ab/system/session.ts";
+import { overlayDiff, reportUpdate, type UpdateReport } from "../../../ab/upgrade/check.ts";
+import type { Payload } from "../../../ab/upgrade/payload.ts";
+import { reasonToStay, resolveImage, type Wanted } from "../../../ab/upgrade/update.ts";
 import { InstallerError } from "../../../core/errors.ts";
 import type { PackageDiff } from "../../../differ/diff.ts";
 import type { UPGRADE_OPTIONS } from "../../catalogue-ab.ts";
@@ -84,5 +84,9 @@ async function check(args: Args, invocation: Invocation): Promise<void> {
 
 async function resolve(session: Session, args: Args): Promise<Payload> {
   if (!args.delta) return resolveImage(session, wantedBy(args));
-  return (await import("../../../ab/delta-payload.ts")).deltaPayload(session, args.delta, wantedBy(args));
+  return (await import("../../../ab/upgrade/delta-payload.ts")).deltaPayload(
+    session,
+    args.delta,
+    wantedBy(args),
+  );
 }

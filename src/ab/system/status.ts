@@ -1,0 +1,71 @@
+import { cpus, totalmem } from "node:os";
+import { gpu } from "systeminformation/linux/gpu";
+import { MiB } from "../../core/sizes.ts";
+import { hasAgreed, pendingChanges, readApplied, readLists } from "../packages/lists.ts";
+import { type AbImage, type BootState, readAbImage } from "../state/state.ts";
+import { futureOf, kargsOf, labelOf, type System } from "./system.ts";
+
+/** ABRoot's `status --json`, in its order. */
+export interface AbrootStatus {
+  readonly present: string;
+  readonly future: string;
+  readonly cpu: string;
+  readonly gpu: readonly string[] | null;
+  readonly memory: string;
+  readonly abimage: AbImage;
+  readonly kargs: string;
+  readonly pkgsAdd: readonly string[];
+  readonly pkgsRm: readonly string[];
+  readonly pkgsUnstg: readonly string[] | null;
+  readonly pkgMngStatus: number;
+  readonly pkgMngAg: boolean;
+}
+
+export interface BootStatus {
+  /** The label of the root that boots next. */
+  readonly default: string;
+  readonly trial: boolean;
+  readonly fallback: (AbImage & { readonly root: string }) | null;
+  readonly rejected: BootState["rejected"];
+  /** In the default root's /etc. */
+  readonly conflicts: readonly string[];
+  /** By label; null for a root that holds no whole system. */
+  readonly roots: Readonly<Record<string, AbImage | null>>;
+}
+
+export async function abrootStatus(system: System): Promise<AbrootStatus> {
+  const { files, config, present } = system;
+  const lists = readLists(files);
+  const { add, remove } = pendingChanges(readApplied(files), lists);
+  const cards = (await gpu().catch(() => []))
+    .map(({ vendor, model }) => `${vendor} ${model}`.trim())
+    .filter(Boolean);
+  return {
+    present: labelOf(system, present),
+    future: labelOf(system, futureOf(system)),
+    cpu: cpus()[0]?.model.trim() ?? "",
+    gpu: cards.length > 0 ? cards : null,
+    memory: `${Math.round(totalmem() / MiB)} MB`,
+    abimage: readAbImage(files),
+    kargs: kargsOf(system),
+    pkgsAdd: lists.add,
+    pkgsRm: lists.remove,
+    pkgsUnstg: add.length + remove.length > 0 ? [...add, ...remove] : null,
+    pkgMngStatus: config.iPkgMngStatus,
+    pkgMngAg: config.iPkgMngStatus === 2 && hasAgreed(files),
+  };
+}
+
+export function bootStatus(system: System): BootStatus {
+  const { default: slot, trial, fallback, rejected, roots } = system.state;
+  const imageOf = (root: AbImage | undefined): AbImage | null =>
+    root ? { digest: root.digest, timestamp: root.timestamp, image: root.image } : null;
+  return {
+    default: labelOf(system, slot),
+    trial: trial !== undefined,
+    fallback: fallback ? { ...fallback, root: labelOf(system, fallback.root) } : null,
+    rejected,
+    conflicts: roots[slot]?.conflicts ?? [],
+    roots: { [labelOf(system, "a")]: imageOf(roots.a), [labelOf(system, "b")]: imageOf(roots.b) },
+  };
+}

@@ -1,0 +1,34 @@
+import { writeMenu } from "../../bootloaders/grub/ab-menu.ts";
+import { InstallerError } from "../../core/errors.ts";
+import { setMarker } from "../state/markers.ts";
+import { otherSlot, type Slot, withDefault } from "../state/state.ts";
+import { completeState } from "../system/abroot-state.ts";
+import type { Session } from "../system/session.ts";
+import { rootName } from "../system/system.ts";
+import { newTrial } from "./transaction.ts";
+
+/** Makes the root that is not the default the default, and gives it. */
+export async function rollBack({ host, system }: Session): Promise<Slot> {
+  const parts = await system.parts();
+  const state = await completeState(host, system, parts);
+  const slot = otherSlot(state.default);
+  const root = state.roots[slot];
+  if (!root)
+    throw new InstallerError("machine", `${rootName(system, slot)} holds no whole system to go back to`);
+  const isBooted = system.isRunning && slot === system.present;
+  const roots = { ...state.roots, [slot]: { ...root, isProven: root.isProven || isBooted } };
+  const trial = root.isProven || isBooted || !root.isOurs ? undefined : newTrial();
+  // Going forward again says nothing against the older image.
+  const goesBack = !(Date.parse(root.timestamp) > Date.parse(state.roots[state.default]?.timestamp ?? ""));
+  await writeMenu(host, parts.boot, withDefault({ ...state, roots }, slot, trial, goesBack));
+  if (system.isRunning) setMarker("finished", !isBooted);
+
+  return slot;
+}
+
+/** Writes the outcome of the last boot into the menu, so that its titles are true again. */
+export async function settle({ host, system }: Session): Promise<void> {
+  if (!system.isUnsettled || !system.boot) return;
+
+  await writeMenu(host, system.boot, system.state);
+}

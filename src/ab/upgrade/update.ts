@@ -1,0 +1,106 @@
+import { InstallerError, locateError } from "../../core/errors.ts";
+import { readImage } from "../../oci/image.ts";
+import {
+  DOCKER_HUB,
+  HAS_PREFIX,
+  isSquashfsSource,
+  parseReference,
+  withoutLogin,
+} from "../../oci/reference.ts";
+import type { Installation } from "../../recipe/recipe.ts";
+import { checkPlatform, openStore } from "../../sources/oci/source.ts";
+import { Provenance } from "../../sources/verification.ts";
+import { type Config, followedImage } from "../state/config.ts";
+import { ADMIN_CONFIG } from "../state/paths.ts";
+import type { Session } from "../system/session.ts";
+import { createdOf } from "../transaction/transaction.ts";
+import { downloadedPayload, type Payload, squashfsPayload } from "./payload.ts";
+
+// Finding the image to move to, and judging whether it is an update.
+
+export interface Wanted {
+  /** By default the image that the system follows. */
+  readonly source?: string;
+  readonly plainHttp?: boolean;
+  readonly signature?: string;
+  readonly bundle?: string;
+}
+
+/** The system's policy, with its files as this machine sees them. */
+export function policyOf(
+  { system: { config, files }, network }: Session,
+  { signature, bundle }: Wanted,
+): Installation["verify"] {
+  if (!config.verify) {
+    if (signature || bundle)
+      throw new InstallerError("usage", `a signature is of no use, since ${ADMIN_CONFIG} has no "verify"`);
+    return undefined;
+  }
+  const { key, trustedRoot } = config.verify;
+  return {
+    ...config.verify,
+    key: key && files.locate(key),
+    trustedRoot: trustedRoot ? files.locate(trustedRoot) : network.trustedRoot,
+    signature,
+    bundle,
+  };
+}
+
+/** Reads an image's manifest, and holds it to the system's policy. No layer is fetched yet. */
+export async function resolveImage(session: Session, wanted: Wanted): Promise<Payload> {
+  const { host, system, network } = session;
+  const source = wanted.source ?? followedImage(system.config);
+  if (!source)
+    throw new InstallerError("recipe", `${ADMIN_CONFIG} names no image to follow`, {
+      hint: "give --from SOURCE, or name one with installer rebase",
+    });
+  const verify = policyOf(session, wanted);
+  // The leave to do without TLS was given for one registry.
+  const isOwnRegistry = source.replace(/^docker:\/\//, "").startsWith(`${system.config.registry}/`);
+  const options = { ...network, plainHttp: wanted.plainHttp || (system.config.plainHttp && isOwnRegistry) };
+
+  try {
+    if (wanted.source && isSquashfsSource(source))
+      return await squashfsPayload(session, { method: "unsquashfs", source, verify });
+    const image = await readImage(await openStore(host, parseReference(source), options));
+    if (verify) await new Provenance(host, verify, options).checkImage(image);
+    checkPlatform(image);
+    return downloadedPayload(session, image, source.replace(/^docker:\/\//, ""));
+  } catch (error) {
+    throw locateError(withoutLogin(source), error);
+  }
+}
+
+/** Why an image is not to be installed, if so. One that `isNamed` may be older, or have failed before. */
+export function reasonToStay(
+  { system: { state, present } }: Session,
+  { digest, documents }: Payload,
+  isNamed: boolean,
+): string | undefined {
+  const now = state.roots[present];
+  if (digest === now?.digest) return "The system is up to date.";
+  if (state.default !== present && digest === state.roots[state.default]?.digest)
+    return "That image is installed, and starts with the next boot.";
+  if (isNamed) return undefined;
+  const anyway = "--force or --from installs it all the same.";
+  if (state.rejected.includes(digest))
+    return `The newest image, ${digest}, failed to boot or was rolled back; ${anyway}`;
+  if (Date.parse(createdOf(documents) ?? "") < Date.parse(now?.created ?? ""))
+    return `The image ${digest} is older than the present one; ${anyway}`;
+  return undefined;
+}
+
+/** What a rebase is to follow. As in ABRoot, the parts that `text` leaves out stay. */
+export function rebaseTarget(text: string, config: Config): Pick<Config, "registry" | "name" | "tag"> {
+  const bare = text.replace(/^docker:\/\//, "");
+  if (HAS_PREFIX.test(bare))
+    throw new InstallerError("usage", "a system can follow only an image in a registry", {
+      hint: `installer upgrade --from ${bare} installs that one`,
+    });
+  const hasRegistry = /^([^/]*[.:][^/]*|localhost)\//.test(bare);
+  const named = bare.startsWith(":") ? config.name + bare : bare;
+  const reference = parseReference(hasRegistry ? bare : `${config.registry || DOCKER_HUB}/${named}`);
+  if (reference.kind !== "registry") throw new InstallerError("usage", `${text} is not in a registry`);
+  const { registry, repository, tag = "latest", digest } = reference;
+  return { registry, name: repository, tag: digest ? `${tag}@${digest}` : tag };
+}
