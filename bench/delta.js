@@ -24,7 +24,9 @@ const { values: options, positionals } = parseArgs({
   allowPositionals: true,
 });
 const chosen = positionals.length > 0 ? positionals : Object.keys(CASES);
-if (!chosen.every((name) => name in CASES)) throw new Error(`the cases are ${Object.keys(CASES).join(", ")}`);
+if (!chosen.every((name) => name in CASES)) {
+  throw new Error(`the cases are ${Object.keys(CASES).join(", ")}`);
+}
 
 const { work, format: formatTargets, install } = makeTargets();
 const port = await startRegistry(join(work, "registry"), work);
@@ -53,9 +55,12 @@ async function apply(file, layout) {
 async function checkResult(layout) {
   const { config, layers } = manifestOf(`oci:${out}:new`);
   const blob = ({ digest }) => join(out, "blobs", ...digest.split(":"));
-  if (config.digest !== manifestOf(`oci:${layout}:new`).config.digest) throw new Error("the config differs");
-  for (const [index, diffId] of JSON.parse(readFileSync(blob(config))).rootfs.diff_ids.entries())
+  if (config.digest !== manifestOf(`oci:${layout}:new`).config.digest) {
+    throw new Error("the config differs");
+  }
+  for (const [index, diffId] of JSON.parse(readFileSync(blob(config))).rootfs.diff_ids.entries()) {
     await sh('[[ sha256:$(igzip -dc <"$1" | openssl sha256 -r) == "$2 "* ]]', blob(layers[index]), diffId);
+  }
 }
 
 async function run(name, { share, memory }) {
@@ -66,7 +71,9 @@ async function run(name, { share, memory }) {
   const changedBytes = changed.reduce((sum, { size }) => sum + size, 0);
   console.log(`\n${name}: ${megabytes(changedBytes)} in ${changed.length} changed gzip layers`);
   const list = join(layout, "packages");
-  if (existsSync(list)) row("updates", `${readFileSync(list, "utf8").split("\n").length - 1}, in ${list}`);
+  if (existsSync(list)) {
+    row("updates", `${readFileSync(list, "utf8").split("\n").length - 1}, in ${list}`);
+  }
 
   // diffah's method cannot patch a blob of more than 2 GiB.
   const formats = memory || options["no-diffah"] ? ["installer"] : ["installer", "diffah"];
@@ -79,7 +86,9 @@ async function run(name, { share, memory }) {
     const target = share && format === "installer" ? `  ${verdict(size / changedBytes, share)}` : "";
     row(`size, ${format}`, `${megabytes(size)}, ${(size / changedBytes).toFixed(3)} of that${target}`);
     row(`create, ${format}`, `${made.seconds.toFixed(0)} s, ${megabytes(made.memory)}`);
-    if (memory) showMemory("create", made.memory);
+    if (memory) {
+      showMemory("create", made.memory);
+    }
   }
 
   const image = `127.0.0.1:${port}/${name}:new`;
@@ -92,7 +101,9 @@ async function run(name, { share, memory }) {
     for (const { file, results } of deltas) {
       await sh("sync");
       results.push(await apply(file, layout));
-      if (round === 0) await checkResult(layout);
+      if (round === 0) {
+        await checkResult(layout);
+      }
       rmSync(out, { recursive: true });
     }
   }
@@ -105,10 +116,14 @@ async function run(name, { share, memory }) {
     const ratio = median(timesOf(results)) / median(timesOf(installs));
     const target = format === "installer" ? `  ${verdict(ratio, MOST_TIME)}` : "";
     row(`apply, ${format}`, `${summary(results)}, ${ratio.toFixed(2)} of unpacking${target}`);
-    if (memory) showMemory("apply", peakOf(results));
+    if (memory) {
+      showMemory("apply", peakOf(results));
+    }
   }
 }
 
 console.log(MACHINE);
-for (const name of chosen) await run(name, CASES[name]);
+for (const name of chosen) {
+  await run(name, CASES[name]);
+}
 process.exit();

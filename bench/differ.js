@@ -18,10 +18,14 @@ const { values } = parseArgs({ options: { seconds: { type: "string", default: "3
 const work = mkdtempSync("/var/tmp/installer-bench-");
 const children = [];
 process.on("exit", () => {
-  for (const child of children) child.kill("SIGKILL");
+  for (const child of children) {
+    child.kill("SIGKILL");
+  }
   rmSync(work, { recursive: true });
 });
-for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(1));
+for (const signal of ["SIGINT", "SIGTERM"]) {
+  process.on(signal, () => process.exit(1));
+}
 
 /** The server makes the tables. The rows are those of posts, each of which would wait for a password hash. */
 async function serve(releases) {
@@ -37,7 +41,9 @@ async function serve(releases) {
   children.push(child);
   const lines = createInterface(child.stdout);
   const [line] = await Promise.race([once(lines, "line"), once(lines, "close")]);
-  if (!line) throw new Error("the server did not start");
+  if (!line) {
+    throw new Error("the server did not start");
+  }
   const time = "'2024-01-01 00:00:00.123456789+00:00'";
   const counting = (count) =>
     `WITH RECURSIVE numbers(n) AS (SELECT 0 UNION ALL SELECT n + 1 FROM numbers LIMIT ${count})`;
@@ -61,7 +67,9 @@ function pairsOf(releases) {
   return () => {
     const old = (count * 387) % releases;
     const now = (old + 1 + Math.floor(count++ / releases)) % releases;
-    if (old === now) throw new Error("all pairs are used up");
+    if (old === now) {
+      throw new Error("all pairs are used up");
+    }
     return { old_digest: digest(old), new_digest: digest(now) };
   };
 }
@@ -71,7 +79,9 @@ async function timeDiff({ url, nextPair }) {
   const text = await (await fetch(`${url}/images/os/diff?${new URLSearchParams(nextPair())}`)).text();
   const milliseconds = performance.now() - started;
   const { upgraded, downgraded } = JSON.parse(text);
-  if (upgraded.length + downgraded.length !== CHANGED) throw new Error("a diff is wrong");
+  if (upgraded.length + downgraded.length !== CHANGED) {
+    throw new Error("a diff is wrong");
+  }
   return milliseconds;
 }
 
@@ -99,7 +109,9 @@ console.log(
 );
 
 const turns = [];
-for (let turn = 0; turn < FEW * (FEW - 1); turn++) turns.push([await timeDiff(few), await timeDiff(many)]);
+for (let turn = 0; turn < FEW * (FEW - 1); turn++) {
+  turns.push([await timeDiff(few), await timeDiff(many)]);
+}
 const [small, large] = [0, 1].map((side) => median(turns.slice(WARM_UP).map((turn) => turn[side])));
 const ratio = large / small;
 console.log(

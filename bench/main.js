@@ -29,12 +29,16 @@ const { values: options, positionals } = parseArgs({
   allowPositionals: true,
 });
 const chosen = positionals.length > 0 ? positionals : Object.keys(CASES);
-if (!chosen.every((name) => name in CASES)) throw new Error(`the cases are ${Object.keys(CASES).join(", ")}`);
+if (!chosen.every((name) => name in CASES)) {
+  throw new Error(`the cases are ${Object.keys(CASES).join(", ")}`);
+}
 
 const { work, loops, format, install } = makeTargets();
 const port = await startRegistry(join(IMAGE, "registry"), work);
 const image = (tag, at = port) => `127.0.0.1:${at}/debian:${tag}`;
-for (const tag of chosen.includes("scale") ? [1, 10] : [1]) await push(`${IMAGE}/layout:${tag}`, image(tag));
+for (const tag of chosen.includes("scale") ? [1, 10] : [1]) {
+  await push(`${IMAGE}/layout:${tag}`, image(tag));
+}
 const accept = { accept: "application/vnd.oci.image.manifest.v1+json" };
 const { layers } = await (
   await fetch(`http://127.0.0.1:${port}/v2/debian/manifests/1`, { headers: accept })
@@ -140,10 +144,13 @@ const runs = Number(options.runs);
 for (let round = 0; round < runs; round++) {
   // In turns, so that a busy minute falls on all alike.
   for (const [, contender] of entered.filter(([, { isLong }]) => !isLong || round < Math.max(1, runs >> 1))) {
-    if (!contender.isQuick) await format();
+    if (!contender.isQuick) {
+      await format();
+    }
     contender.results ??= [];
-    for (let repeat = 0; repeat < (contender.isQuick ? 10 : 1); repeat++)
+    for (let repeat = 0; repeat < (contender.isQuick ? 10 : 1); repeat++) {
       contender.results.push(await contender.run());
+    }
     console.error(`${contender.title}: ${contender.results.at(-1).seconds.toFixed(2)} s`);
   }
 }
@@ -172,9 +179,10 @@ for (const name of chosen) {
     `${name.padEnd(15)}${ratio.toFixed(2).padStart(6)} of ${CONTENDERS[other].title.padEnd(36)}${most ? verdict(ratio, most) : ""}`,
   );
 }
-if (options.chart)
+if (options.chart) {
   writeFileSync(
     options.chart,
     chart(entered.map(([, row]) => row).filter(({ isLong, isQuick }) => !isLong && !isQuick)),
   );
+}
 process.exit();

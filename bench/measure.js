@@ -44,8 +44,9 @@ export async function measure([file, ...args], { sampleMs = 50 } = {}) {
   const [status] = await once(child, "exit");
   const seconds = (performance.now() - started) / 1000;
   clearInterval(sampler);
-  if (status !== 0)
+  if (status !== 0) {
     throw new Error(`${[file, ...args].join(" ")} failed:\n${Buffer.concat(await complaints)}`);
+  }
   return { seconds, memory };
 }
 

@@ -30,7 +30,9 @@ export async function startRegistry(storage, folder) {
   );
   spawn("setpriv", ["--pdeathsig", "KILL", "docker-registry", "serve", config], { stdio: "ignore" }).unref();
   for (let tries = 0; tries < 300; tries++, await sleep(100)) {
-    if (await fetch(`http://127.0.0.1:${port}/v2/`).catch(() => {})) return port;
+    if (await fetch(`http://127.0.0.1:${port}/v2/`).catch(() => {})) {
+      return port;
+    }
   }
   throw new Error("docker-registry did not start");
 }
@@ -53,7 +55,9 @@ export function throttle(port, bytesPerSecond) {
   return listen(
     createServer({ noDelay: true, allowHalfOpen: true }, (client) => {
       const server = connect({ port, host: "127.0.0.1", noDelay: true, allowHalfOpen: true });
-      for (const flow of [pipeline(client, server), pipeline(server, paced, client)]) flow.catch(() => {});
+      for (const flow of [pipeline(client, server), pipeline(server, paced, client)]) {
+        flow.catch(() => {});
+      }
     }),
   );
 }

@@ -12,11 +12,12 @@ export function makeTargets() {
   const work = mkdtempSync("/var/tmp/installer-bench-");
   const loops = [];
   process.on("exit", () => {
-    for (const loop of loops)
+    for (const loop of loops) {
       execFileSync("sh", [
         "-c",
         `umount --all-targets --recursive ${loop} 2>/dev/null; losetup --detach ${loop}`,
       ]);
+    }
     rmSync(work, { recursive: true });
   });
   process.on("SIGINT", () => process.exit(130));

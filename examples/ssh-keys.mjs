@@ -29,13 +29,16 @@ export default ({ definePostOperation, InstallerError }) =>
 
     async plan({ user }, { system, before, doubt }) {
       const isAdded = before.some(({ name, params }) => name === "adduser" && params.name === user);
-      if (system && !isAdded && !accountIn(await system.read("/etc/passwd"), user))
+      if (system && !isAdded && !accountIn(await system.read("/etc/passwd"), user)) {
         doubt(new InstallerError("recipe", `the system has no user ${user}`));
+      }
     },
 
     apply({ user, keys }, { target: { files } }) {
       const account = accountIn(files.read("/etc/passwd"), user);
-      if (!account) throw new InstallerError("recipe", `the system has no user ${user}`);
+      if (!account) {
+        throw new InstallerError("recipe", `the system has no user ${user}`);
+      }
       const folder = `${account.home}/.ssh`;
       const file = `${folder}/authorized_keys`;
       files.editLines(file, (lines) => [...lines, ...keys.filter((key) => !lines.includes(key))]);

@@ -11,7 +11,9 @@ for (const root of ["A", "B"]) {
     const prompt = await machine.logIn("demo", process.env.DEMO_PASSWORD);
     const label = await machine.ask("findmnt --noheadings --output LABEL /");
     const system = await machine.ask(". /etc/os-release; echo $PRETTY_NAME, Linux $(uname -r)");
-    if (label !== `root-${root.toLowerCase()}`) throw new Error(`root ${root} booted with ${label} as /`);
+    if (label !== `root-${root.toLowerCase()}`) {
+      throw new Error(`root ${root} booted with ${label} as /`);
+    }
     console.log(`Root ${root} reached "${prompt.trim()}". Logged in as demo: ${system}, with ${label} as /`);
   } catch (error) {
     console.error(`boot-demo: ${error.message}`);

@@ -41,7 +41,9 @@ const nativeSqlite = {
     bundler.onLoad({ filter: /node_modules\/libsql\/index\.js$/ }, ({ path }) => {
       const source = readFileSync(path, "utf8");
       const loading = /return require\(`@libsql\/\$\{target\}`\)/;
-      if (!loading.test(source)) throw new Error("libsql loads its binary in another way now");
+      if (!loading.test(source)) {
+        throw new Error("libsql loads its binary in another way now");
+      }
       return {
         contents: source.replace(
           loading,
@@ -90,6 +92,8 @@ const { metafile } = await build({
   logLevel: "warning",
 });
 const sqlite = `node_modules/@libsql/${SQLITE}/index.node`;
-if (existsSync(sqlite)) copyFileSync(sqlite, "dist/chunks/sqlite.node");
+if (existsSync(sqlite)) {
+  copyFileSync(sqlite, "dist/chunks/sqlite.node");
+}
 chmodSync("dist/installer.js", 0o755);
 writeFileSync("dist/LICENSES.txt", licences([...inputs, ...Object.keys(metafile.inputs)]).join("\n"));

@@ -40,7 +40,9 @@ async function precompiledModule() {
   const schemas = [disk, recipeSchema, settingsSchema, ...BUILT_IN.map(({ parameters }) => parameters)];
   const keys = [...new Set(schemas.flatMap(leavesOf).map(rulesOf))];
   const ajv = new Ajv({ ...AJV_OPTIONS, code: { source: true, esm: true } });
-  for (const [index, key] of keys.entries()) ajv.addSchema(JSON.parse(key), `rule${index}`);
+  for (const [index, key] of keys.entries()) {
+    ajv.addSchema(JSON.parse(key), `rule${index}`);
+  }
   return `${standalone(ajv, Object.fromEntries(keys.map((_, index) => [`rule${index}`, `rule${index}`])))}
     const known = new Map([${keys.map((key, index) => `[${JSON.stringify(key)}, rule${index}]`).join(",")}]);
     export const compile = (schema) => known.get(schema) ?? require("./compiler.cjs").compile(schema);`;

@@ -5,12 +5,13 @@ import { existsSync, mkdirSync, realpathSync, unlinkSync } from "node:fs";
 import { join } from "node:path";
 
 // For `npm install --global git+…`, npm passes --global on to the clone, which then gets no build tools.
-if (!existsSync("node_modules/esbuild"))
+if (!existsSync("node_modules/esbuild")) {
   execFileSync(
     "npm",
     ["ci", "--global=false", "--location=project", "--prefix=.", "--include=dev", "--ignore-scripts"],
     { stdio: "inherit" },
   );
+}
 // That also makes the installed package a link to the clone, which npm is about to delete.
 const installed = join(process.env.npm_config_global_prefix ?? "", "lib/node_modules/installer");
 const isClone = /\/git-clone\w+$/.test(process.cwd()) && !process.env._PACOTE_NO_PREPARE_;

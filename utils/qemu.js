@@ -23,8 +23,9 @@ export function drive(id, file, bus, { sectorSize = 512, snapshot = false } = {}
     nvme: ["-device", `nvme,serial=${id},drive=${id}`],
     sd: ["-device", "sdhci-pci", "-device", `sd-card,drive=${id}`],
   }[bus];
-  if (sectorSize !== 512)
+  if (sectorSize !== 512) {
     device[device.length - 1] += `,logical_block_size=${sectorSize},physical_block_size=${sectorSize}`;
+  }
   const options = `if=none,id=${id},format=raw,cache=unsafe,discard=unmap,snapshot=${snapshot ? "on" : "off"}`;
   return ["-drive", `${options},file=${file.replaceAll(",", ",,")}`, ...device];
 }
@@ -64,7 +65,9 @@ export class Qemu {
     for (const stream of [this.#process.stdout, this.#process.stderr]) {
       stream.setEncoding("utf8").on("data", (text) => {
         this.#raw += text;
-        if (process.env.QEMU_CONSOLE_LOG) appendFileSync(process.env.QEMU_CONSOLE_LOG, text);
+        if (process.env.QEMU_CONSOLE_LOG) {
+          appendFileSync(process.env.QEMU_CONSOLE_LOG, text);
+        }
       });
     }
     this.#process.stdin.on("error", () => {});
@@ -105,7 +108,9 @@ export class Qemu {
     await this.expect(/Passwor[dt]: /);
     this.type(`${password}\n`);
     const [reply] = await this.expect(/\$ $|(?<!Last )login: /);
-    if (reply !== "$ ") throw new Error(`${user} could not log in:\n${this.screen.slice(-1000)}`);
+    if (reply !== "$ ") {
+      throw new Error(`${user} could not log in:\n${this.screen.slice(-1000)}`);
+    }
     return prompt;
   }
 

@@ -44,16 +44,20 @@ export class Decompressor {
   /** Each chunk is good only until the next is asked for. At the end, `onHash` gets the hex of them all. */
   run(layer: Layer, onHash: (hex: string) => void): AsyncGenerator<Buffer> {
     const { compression, size, input, algorithm } = layer;
-    if (compression === "zstd")
+    if (compression === "zstd") {
       return this.#throughTool(["zstd", "--decompress", "--stdout", "--quiet", "--long=31"], layer, onHash);
+    }
     // igzip inflates about twice as fast as zlib.
-    if (compression === "gzip" && size >= SMALL && hasTool("igzip"))
+    if (compression === "gzip" && size >= SMALL && hasTool("igzip")) {
       return this.#throughTool(["igzip", "--decompress", "--stdout"], layer, onHash);
+    }
     return hashing(compression ? throughZlib(input) : input, algorithm, onHash);
   }
 
   async close(): Promise<void> {
-    if (!this.#ring) return;
+    if (!this.#ring) {
+      return;
+    }
     closeSync(this.#ring.pipe);
     await this.#ring.worker.terminate();
   }
@@ -69,7 +73,9 @@ export class Decompressor {
     const tool = closing(stdout, () => this.#host.pipe(argv, { accept: "all", stdin: fd, stdout }));
     const ended = Promise.allSettled([tool.result]);
     // The tool's status says why it stopped reading; the caller knows why the input failed.
-    if (fd === undefined) pipeline(input, tool.stdin).catch(() => {});
+    if (fd === undefined) {
+      pipeline(input, tool.stdin).catch(() => {});
+    }
     const reports = on(worker, "message") as AsyncIterableIterator<[Report]>;
     let index = 0;
     let hex: string | undefined;
@@ -79,21 +85,29 @@ export class Decompressor {
       // Messages that are waiting would otherwise keep the downloads and the tool's input from their turn.
       await nextTurn();
       const { value: [report] = [{ hex: "" }] } = await reports.next();
-      if (typeof report === "number") return slotOf(memory, index++).subarray(0, report);
+      if (typeof report === "number") {
+        return slotOf(memory, index++).subarray(0, report);
+      }
       hex = report.hex;
       return undefined;
     };
     Atomics.store(memory.freed, 0, 0);
     worker.postMessage({ fd: pipe, algorithm } satisfies Job);
     try {
-      for (let chunk = await next(); chunk; chunk = await next()) yield chunk;
+      for (let chunk = await next(); chunk; chunk = await next()) {
+        yield chunk;
+      }
       const { status, said } = await tool.result;
-      if (status !== 0) throw undecodable(said);
+      if (status !== 0) {
+        throw undecodable(said);
+      }
       onHash(hex ?? "");
     } finally {
       tool.stop();
       // The thread is free again only at the end of the pipe.
-      while (hex === undefined) await next();
+      while (hex === undefined) {
+        await next();
+      }
       await reports.return?.();
       await ended;
     }

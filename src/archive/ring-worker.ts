@@ -9,18 +9,23 @@ const report = (message: Report): void => parentPort?.postMessage(message);
 
 function fill(fd: number, slot: Buffer): number {
   let length = 0;
-  for (let more = 1; more > 0 && length < slot.length; length += more)
+  for (let more = 1; more > 0 && length < slot.length; length += more) {
     more = readSync(fd, slot, length, slot.length - length, null);
+  }
   return length;
 }
 
 parentPort?.on("message", ({ fd, algorithm }: Job) => {
   const hash = createHash(algorithm);
   for (let index = 0; ; index++) {
-    while (index - Atomics.load(memory.freed, 0) >= SLOTS) Atomics.wait(memory.freed, 0, index - SLOTS);
+    while (index - Atomics.load(memory.freed, 0) >= SLOTS) {
+      Atomics.wait(memory.freed, 0, index - SLOTS);
+    }
     const slot = slotOf(memory, index);
     const length = fill(fd, slot);
-    if (length === 0) break;
+    if (length === 0) {
+      break;
+    }
     report(length);
     hash.update(slot.subarray(0, length));
   }

@@ -214,7 +214,9 @@ export const COMMANDS: readonly Command[] = [
 ];
 
 export function commandsOf(program: Program): readonly Command[] {
-  if (program === "albius") return [INSTALL];
+  if (program === "albius") {
+    return [INSTALL];
+  }
   return program === "abroot"
     ? COMMANDS.filter((command) => AB_COMMANDS.includes(command) || command.name === "completion")
     : COMMANDS;

@@ -21,7 +21,9 @@ export async function readConfig(
   );
   findings.throwIfAny();
   const anchored = (value: unknown): unknown => {
-    if (Array.isArray(value)) return value.map(anchored);
+    if (Array.isArray(value)) {
+      return value.map(anchored);
+    }
     const isDescriptor = /^\d+$/.test(String(value));
     return typeof value === "string" && !isDescriptor ? resolve(dirname(path), value) : value;
   };

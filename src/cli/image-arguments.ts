@@ -14,7 +14,8 @@ export function referenceOf(source: string): ImageReference {
 /** From --platform. */
 export function architectureOf(platform: string | undefined): string | undefined {
   const [, architecture] = /^linux\/(\w+)(?:\/\w+)?$/.exec(platform ?? "") ?? [];
-  if (platform && !architecture)
+  if (platform && !architecture) {
     throw new InstallerError("usage", "--platform takes linux/ARCH, such as linux/arm64");
+  }
   return architecture;
 }

@@ -11,17 +11,23 @@ async function main(words: readonly string[], program: Program, output: Output):
   let isParsed = false;
   try {
     const parsed = await parse(words, program);
-    if (!parsed) return 0;
+    if (!parsed) {
+      return 0;
+    }
     const { command, args } = parsed;
     // For these two, ABRoot's callers read 1 as "nothing to do".
-    if (["upgrade", "rollback"].includes(command.name)) output.abrootFailure = 2;
+    if (["upgrade", "rollback"].includes(command.name)) {
+      output.abrootFailure = 2;
+    }
     const settings = await readSettings(command, args, signal);
     isParsed = true;
     output.configure(settings);
     await command.run(args, { output, settings, signal, program });
     return output.success();
   } catch (error) {
-    if (!isParsed) output.events = eventsDespiteError(words);
+    if (!isParsed) {
+      output.events = eventsDespiteError(words);
+    }
     return output.failure(signal.aborted && !isParsed ? signal.reason : error);
   }
 }
@@ -40,12 +46,16 @@ function eventsDespiteError(words: readonly string[]): EventStream | undefined {
 }
 
 // A terminal or a reader that goes away must not stop an install halfway.
-for (const stream of [process.stdout, process.stderr]) stream.on("error", () => {});
+for (const stream of [process.stdout, process.stderr]) {
+  stream.on("error", () => {});
+}
 const words = process.argv.slice(2);
 const program = PROGRAMS.find((name) => name === basename(process.argv[1] ?? "")) ?? "installer";
 const output = new Output(!words.includes("--no-color"), program);
 const code = await main(words, program, output);
 // Nothing is held any more, and a plugin's timer or socket must not keep the process alive.
-for (const name of CANCELLING) process.on(name, () => process.exit(code));
+for (const name of CANCELLING) {
+  process.on(name, () => process.exit(code));
+}
 await output.flush();
 process.exit(code);

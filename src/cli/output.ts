@@ -34,23 +34,35 @@ export class Output {
     this.verbosity =
       this.#asAbroot && process.env.ABROOT_VERBOSE !== undefined ? Math.max(verbose, 1) : verbose;
     this.color = color && process.stderr.isTTY && process.env.TERM !== "dumb";
-    if (events) this.events = new EventStream(events);
-    if (log) this.#log = new LogFile(log, (message) => this.listener({ type: "warning", message }));
+    if (events) {
+      this.events = new EventStream(events);
+    }
+    if (log) {
+      this.#log = new LogFile(log, (message) => this.listener({ type: "warning", message }));
+    }
   }
 
   readonly listener: Listener = (event) => {
     this.events?.send(event);
     const line = plainLine(event);
-    if (line) this.#log?.write(line.text);
-    if (this.screen) this.screen(event);
-    else if (line && line.verbosity <= this.verbosity) this.show(line.text, line.style);
+    if (line) {
+      this.#log?.write(line.text);
+    }
+    if (this.screen) {
+      this.screen(event);
+    } else if (line && line.verbosity <= this.verbosity) {
+      this.show(line.text, line.style);
+    }
   };
 
   result(line: string): void {
     this.#log?.write(line);
     // A front end that reads events from stdout expects nothing else there.
-    if (this.events?.isStdout) this.show(line);
-    else this.text(`${printable(line)}\n`);
+    if (this.events?.isStdout) {
+      this.show(line);
+    } else {
+      this.text(`${printable(line)}\n`);
+    }
   }
 
   json(value: unknown): void {
@@ -102,13 +114,22 @@ export class Output {
       this.#asAbroot && kind !== "usage" ? this.abrootFailure : EXITS[kind].code;
     for (const { category, message, hint } of problems) {
       say(`installer: ${category}: ${message} (exit ${codeOf(category)})`, "red");
-      if (hint) say(`hint: ${hint}`);
+      if (hint) {
+        say(`hint: ${hint}`);
+      }
     }
-    if (error instanceof InstallFailure) say(outcomeOf(error));
+    if (error instanceof InstallFailure) {
+      say(outcomeOf(error));
+    }
     let origin = error;
-    while (origin instanceof InstallerError) origin = origin.cause;
-    if (this.verbosity > 1 && origin instanceof Error)
-      for (const line of origin.stack?.split("\n") ?? []) say(line, "dim");
+    while (origin instanceof InstallerError) {
+      origin = origin.cause;
+    }
+    if (this.verbosity > 1 && origin instanceof Error) {
+      for (const line of origin.stack?.split("\n") ?? []) {
+        say(line, "dim");
+      }
+    }
     const code = codeOf(category);
     this.events?.end(code, problems, error instanceof InstallFailure ? error.disksTouched : undefined);
     return code;
@@ -116,6 +137,8 @@ export class Output {
 }
 
 function outcomeOf({ disksTouched, isComplete }: InstallFailure): string {
-  if (isComplete) return "The install is complete and on disk, but not everything was released.";
+  if (isComplete) {
+    return "The install is complete and on disk, but not everything was released.";
+  }
   return disksTouched ? "The disks were changed, and the install is incomplete." : "No disk was changed.";
 }

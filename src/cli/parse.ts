@@ -36,7 +36,9 @@ export async function parse(words: readonly string[], program: Program): Promise
     .strict()
     .exitProcess(false)
     .fail((message, error) => {
-      if (!message) throw error;
+      if (!message) {
+        throw error;
+      }
       const hint = `see ${program} --help`;
       throw (
         unknownFlag(words, program, hint) ??
@@ -49,7 +51,9 @@ export async function parse(words: readonly string[], program: Program): Promise
     ...(program === "abroot" && { verbose: { ...global.verbose, alias: "V" } }),
     color: { type: "boolean", describe: "Use colour on a terminal, unless --no-color" },
   });
-  if (program === "abroot") parser.alias("version", "v").demandCommand(1, "a command is needed");
+  if (program === "abroot") {
+    parser.alias("version", "v").demandCommand(1, "a command is needed");
+  }
   const add = (to: Argv, command: Command, name: string): void => {
     const positionals = Object.entries(command.positionals);
     const usage = positionals
@@ -63,7 +67,9 @@ export async function parse(words: readonly string[], program: Program): Promise
       for (const [key, { describe, choices, type }] of positionals) {
         builder.positional(key, { type: "string", describe, choices });
         // Without nargs, yargs reads a lone dash as an empty string.
-        if (type !== "list") builder.nargs(key, 1);
+        if (type !== "list") {
+          builder.nargs(key, 1);
+        }
       }
       addOptions(builder, command.options);
       const shown =
@@ -73,7 +79,9 @@ export async function parse(words: readonly string[], program: Program): Promise
       const lines = examples.map(
         ([line, what]) => `# ${what}\n${line.replaceAll("installer ", `${program} `)}`,
       );
-      if (lines.length > 0) builder.epilogue(`Examples:\n${lines.join("\n").replace(/^/gm, "  ")}`);
+      if (lines.length > 0) {
+        builder.epilogue(`Examples:\n${lines.join("\n").replace(/^/gm, "  ")}`);
+      }
     };
     to.command(names, command.describe, build, (args) => {
       parsed = { command, args: args as Arguments<Options> };
@@ -83,11 +91,14 @@ export async function parse(words: readonly string[], program: Program): Promise
   };
   for (const [name, members] of familiesOf(commands)) {
     const [first] = members;
-    if (first?.name === name) add(parser, first, name);
-    else {
+    if (first?.name === name) {
+      add(parser, first, name);
+    } else {
       const verbs = members.map(verbOf);
       parser.command(name, FAMILIES[name] ?? "", (builder) => {
-        for (const member of members) add(builder, member, verbOf(member));
+        for (const member of members) {
+          add(builder, member, verbOf(member));
+        }
         builder.demandCommand(1, `${name} needs one of: ${verbs.join(", ")}`);
       });
     }
@@ -95,7 +106,9 @@ export async function parse(words: readonly string[], program: Program): Promise
   try {
     await parser.parseAsync();
   } catch (error) {
-    if (!parsed) throw error;
+    if (!parsed) {
+      throw error;
+    }
   }
   return parsed;
 }
@@ -115,7 +128,9 @@ function unknownFlag(words: readonly string[], program: Program, hint: string): 
   const flag = words
     .flatMap((word) => /^--([^=]+)/.exec(word)?.[1] ?? [])
     .find((name) => !known.includes(name) && !known.includes(name.replace(/^no-/, "")));
-  if (flag === undefined) return undefined;
+  if (flag === undefined) {
+    return undefined;
+  }
   const close = nearest(flag, known);
   return new InstallerError("usage", `unknown flag --${flag}`, {
     hint: close ? `did you mean --${close}?` : hint,
@@ -123,16 +138,21 @@ function unknownFlag(words: readonly string[], program: Program, hint: string): 
 }
 
 function addOptions(parser: Argv, options: Options): void {
-  for (const [name, option] of Object.entries(options)) parser.option(name, toYargs(name, option));
+  for (const [name, option] of Object.entries(options)) {
+    parser.option(name, toYargs(name, option));
+  }
 }
 
 function toYargs(name: string, { type, describe, alias, choices, required }: Option): YargsOptions {
   const common = { describe, alias, choices, demandOption: required };
-  if (type === "boolean" || type === "count") return { ...common, type };
+  if (type === "boolean" || type === "count") {
+    return { ...common, type };
+  }
   const coerce = (given: unknown): unknown => {
     const values = [given].flat();
-    if (values.some((value) => typeof value !== "string" || value === ""))
+    if (values.some((value) => typeof value !== "string" || value === "")) {
       throw new Error(`--${name} needs a value`);
+    }
     return type === "list" ? values : values.at(-1);
   };
   return { ...common, type: "string", nargs: 1, coerce };

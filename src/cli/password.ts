@@ -28,14 +28,18 @@ export async function passwordFrom(
   const given = process.env[variable];
   // No tool that we start needs it.
   delete process.env[variable];
-  if (given !== undefined) return given;
-  if (!process.stdin.isTTY)
+  if (given !== undefined) {
+    return given;
+  }
+  if (!process.stdin.isTTY) {
     throw new InstallerError("usage", `${owner} needs a password, and there is no terminal to ask at`, {
       hint: `set ${variable}`,
     });
+  }
   const password = await ask(`Password for ${owner}: `, signal);
-  if (isNew && password !== (await ask("The same again: ", signal)))
+  if (isNew && password !== (await ask("The same again: ", signal))) {
     throw new InstallerError("usage", "the two passwords differ");
+  }
   return password;
 }
 

@@ -11,6 +11,8 @@ export async function loadRecipe(
   const registry =
     plugin.length > 0 ? await (await import("../recipe/plugins.ts")).loadPlugins(plugin, signal) : undefined;
   const recipe = validateRecipe(await readDocument(path, "the recipe", signal), displayName(path), registry);
-  for (const message of recipe.warnings) output.listener({ type: "warning", message });
+  for (const message of recipe.warnings) {
+    output.listener({ type: "warning", message });
+  }
   return recipe;
 }

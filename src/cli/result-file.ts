@@ -12,9 +12,12 @@ export function checkResults(
 ): void {
   const real = (path: string): string => (existsSync(path) ? realpathSync(path) : resolve(path));
   for (const [index, path] of results.entries()) {
-    if ([...inputs, ...results.slice(0, index)].some((other) => real(other) === real(path)))
+    if ([...inputs, ...results.slice(0, index)].some((other) => real(other) === real(path))) {
       throw new InstallerError("usage", `${path} is named twice, so it would be lost`);
-    if (!force && existsSync(path)) throw new InstallerError("usage", `${path} exists`, { hint });
+    }
+    if (!force && existsSync(path)) {
+      throw new InstallerError("usage", `${path} exists`, { hint });
+    }
   }
 }
 
@@ -22,12 +25,15 @@ export function checkResults(
 export function writeResult(path: string, content: string | Uint8Array, force: boolean, mode?: number): void {
   try {
     const old = statSync(path, { throwIfNoEntry: false });
-    if (old && !old.isFile()) throw new Error("it is not a regular file");
+    if (old && !old.isFile()) {
+      throw new Error("it is not a regular file");
+    }
     const target = force && old && lstatSync(path).isSymbolicLink() ? realpathSync(path) : path;
     writeAtomically(target, content, mode, force ? "replace" : "create");
   } catch (cause) {
-    if (codeOf(cause) === "EEXIST")
+    if (codeOf(cause) === "EEXIST") {
       throw new InstallerError("usage", `${path} exists`, { hint: "--force replaces it" });
+    }
     throw new InstallerError("usage", `cannot write ${path}: ${reasonOf(cause)}`, { cause });
   }
 }

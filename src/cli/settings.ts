@@ -47,7 +47,9 @@ export async function readSettings(
   const config = path
     ? await (await import("./config-file.ts")).readConfig(path, settingsSchema, signal)
     : {};
-  if (process.env.NO_COLOR) config.color = false;
+  if (process.env.NO_COLOR) {
+    config.color = false;
+  }
   const settings = Object.entries(settingsSchema.properties)
     .filter(([key]) => GLOBAL.includes(key) || flagOf(key) in command.options)
     .map(([key, schema]) => {
@@ -69,12 +71,21 @@ function fromText(
   schema: Schema,
   category: "usage" | "recipe",
 ): unknown {
-  if (!text) return undefined;
-  if (schema.type === "string") return text;
-  if (schema.type === "array") return text.split(":").filter(Boolean);
-  if (schema.type === "boolean" && /^(1|true|yes|0|false|no)$/i.test(text)) return /^[1ty]/i.test(text);
+  if (!text) {
+    return undefined;
+  }
+  if (schema.type === "string") {
+    return text;
+  }
+  if (schema.type === "array") {
+    return text.split(":").filter(Boolean);
+  }
+  if (schema.type === "boolean" && /^(1|true|yes|0|false|no)$/i.test(text)) {
+    return /^[1ty]/i.test(text);
+  }
   const { minimum = 0, maximum = 0, title = "true or false" } = schema;
-  if (schema.type === "integer" && /^\d+$/.test(text) && Number(text) >= minimum && Number(text) <= maximum)
+  if (schema.type === "integer" && /^\d+$/.test(text) && Number(text) >= minimum && Number(text) <= maximum) {
     return Number(text);
+  }
   throw new InstallerError(category, `${name}: expected ${title}, got ${JSON.stringify(text)}`);
 }

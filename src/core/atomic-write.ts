@@ -27,11 +27,16 @@ export function writeAtomically(
     writeFileSync(fd, content);
     // FAT has neither owners nor modes.
     ignoring(["EPERM"], () => {
-      if (before) fchownSync(fd, before.uid, before.gid);
+      if (before) {
+        fchownSync(fd, before.uid, before.gid);
+      }
       fchmodSync(fd, mode ?? (before ? before.mode & 0o7777 : 0o644));
     });
-    if (how === "create") linkNew(temporary, path);
-    else renameSync(temporary, path);
+    if (how === "create") {
+      linkNew(temporary, path);
+    } else {
+      renameSync(temporary, path);
+    }
   } finally {
     rmSync(temporary, { force: true });
     closeSync(fd);
@@ -42,7 +47,9 @@ function linkNew(temporary: string, path: string): void {
   try {
     linkSync(temporary, path);
   } catch (error) {
-    if (codeOf(error) !== "EPERM") throw error;
+    if (codeOf(error) !== "EPERM") {
+      throw error;
+    }
     // FAT has no hard links, so there the name is claimed first.
     closeSync(openSync(path, "wx"));
     renameSync(temporary, path);

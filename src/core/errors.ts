@@ -65,7 +65,9 @@ export class InstallFailure extends ProblemList {
 }
 
 export function throwIfAny([first, ...others]: readonly Problem[]): void {
-  if (first) throw new ProblemList(first, ...others);
+  if (first) {
+    throw new ProblemList(first, ...others);
+  }
 }
 
 export function messageOf(error: unknown): string {
@@ -83,7 +85,9 @@ export function reasonOf(error: unknown): string {
 }
 
 export function asInstallerError(error: unknown): InstallerError {
-  if (error instanceof InstallerError) return error;
+  if (error instanceof InstallerError) {
+    return error;
+  }
   // A plugin may have its own copy of the class.
   const { name, category, hint }: Partial<InstallerError> = error instanceof Error ? error : {};
   const isOurs = name === "InstallerError" && category !== undefined && CATEGORIES.includes(category);
@@ -104,7 +108,9 @@ export function ignoring<T>(codes: readonly string[], action: () => T): T | unde
   try {
     return action();
   } catch (error) {
-    if (codes.includes(codeOf(error) ?? "")) return undefined;
+    if (codes.includes(codeOf(error) ?? "")) {
+      return undefined;
+    }
     throw error;
   }
 }

@@ -50,10 +50,16 @@ export type InstallEvent =
   | Extract<RunEvent, { type: "progress" | "warning" }>;
 
 export function toInstallEvent(event: RunEvent): InstallEvent | undefined {
-  if (event.type === "progress" || event.type === "warning") return event;
-  if (event.type !== "step-start" && event.type !== "step-end") return undefined;
+  if (event.type === "progress" || event.type === "warning") {
+    return event;
+  }
+  if (event.type !== "step-start" && event.type !== "step-end") {
+    return undefined;
+  }
   const step = { ...event.step, title: titleOf(event.step) };
-  if (event.type === "step-start") return { type: event.type, ...step };
+  if (event.type === "step-start") {
+    return { type: event.type, ...step };
+  }
   return { type: event.type, ...step, ok: event.ok, seconds: Number(event.seconds.toFixed(3)) };
 }
 

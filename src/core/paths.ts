@@ -23,7 +23,9 @@ export function resolveScoped(
   let resolved = "";
   let links = 0;
   for (let part = remaining.pop(); part !== undefined; part = remaining.pop()) {
-    if (part === "" || part === ".") continue;
+    if (part === "" || part === ".") {
+      continue;
+    }
     if (part === "..") {
       resolved = resolved.slice(0, Math.max(resolved.lastIndexOf("/"), 0));
       continue;
@@ -33,8 +35,12 @@ export function resolveScoped(
       resolved += `/${part}`;
       continue;
     }
-    if (++links > MAX_SYMLINKS) return undefined;
-    if (target.startsWith("/")) resolved = "";
+    if (++links > MAX_SYMLINKS) {
+      return undefined;
+    }
+    if (target.startsWith("/")) {
+      resolved = "";
+    }
     remaining.push(...target.split("/").reverse());
   }
   return resolved || "/";

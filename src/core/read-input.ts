@@ -4,7 +4,9 @@ import { addAbortSignal, type Readable } from "node:stream";
 
 /** A file that may be a pipe. A blocking read of one could be neither cancelled nor left behind at exit. */
 export function openInput(path: string): Readable {
-  if (!statSync(path).isFIFO()) return createReadStream(path);
+  if (!statSync(path).isFIFO()) {
+    return createReadStream(path);
+  }
   const fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
   return new Socket({ fd, readable: true, writable: false });
 }
@@ -16,7 +18,9 @@ export async function readUpTo(input: Readable, most: number, signal?: AbortSign
   for await (const chunk of (signal ? addAbortSignal(signal, input) : input) as AsyncIterable<Buffer>) {
     chunks.push(chunk);
     size += chunk.length;
-    if (size > most) break;
+    if (size > most) {
+      break;
+    }
   }
   return Buffer.concat(chunks);
 }

@@ -13,7 +13,9 @@ export class Secret {
 
   constructor(source: SecretSource) {
     this.#source = source;
-    if (typeof source === "string") this.#value = source;
+    if (typeof source === "string") {
+      this.#value = source;
+    }
   }
 
   /** The environment variable that holds it, which child processes must not inherit. */
@@ -37,7 +39,9 @@ export class Secret {
   }
 
   reveal(): string {
-    if (this.#value === undefined) throw new InstallerError("recipe", "a secret could not be read");
+    if (this.#value === undefined) {
+      throw new InstallerError("recipe", "a secret could not be read");
+    }
     if (/[\0\r\n]/.test(this.#value)) {
       throw new InstallerError("recipe", "the secret has more than one line, so nobody could type it");
     }
@@ -54,17 +58,23 @@ export class Secret {
 }
 
 async function load(source: SecretSource, signal: AbortSignal): Promise<string> {
-  if (typeof source === "string") return source;
+  if (typeof source === "string") {
+    return source;
+  }
   if ("env" in source) {
     const value = process.env[source.env];
-    if (value !== undefined) return value;
+    if (value !== undefined) {
+      return value;
+    }
     throw new InstallerError("recipe", `the environment variable ${source.env} is not set`, {
       hint: `sudo drops variables unless told: sudo --preserve-env=${source.env}`,
     });
   }
   try {
     const bytes = await readUpTo(openInput(source.file), LONGEST, signal);
-    if (bytes.length > LONGEST) throw new Error(`it is longer than ${LONGEST} bytes`);
+    if (bytes.length > LONGEST) {
+      throw new Error(`it is longer than ${LONGEST} bytes`);
+    }
     // The line ending that editors and `echo` add can never be typed at a prompt.
     return new TextDecoder("utf-8", { fatal: true }).decode(bytes).replace(/\r?\n$/, "");
   } catch (cause) {
@@ -79,7 +89,9 @@ export class Redactor {
   #values: string[] = [];
 
   add(value: string): void {
-    if (value === "" || this.#values.includes(value)) return;
+    if (value === "" || this.#values.includes(value)) {
+      return;
+    }
     // Longest first, so that a secret inside another leaves no rest of it.
     this.#values = [...this.#values, value].sort((a, b) => b.length - a.length);
   }

@@ -27,13 +27,17 @@ export const SIZE_WITH_UNIT = `([0-9]{1,15}(?:\\.[0-9]+)?) ?(${Object.keys(UNITS
 export function toBytes(size: number | string): number {
   const [, amount = size, unit = "MiB"] = new RegExp(`^${SIZE_WITH_UNIT}$`).exec(String(size)) ?? [];
   const bytes = Math.round(Number(amount) * (UNITS[unit] ?? Number.NaN));
-  if (!Number.isFinite(bytes)) throw new RangeError(`not a size: ${size}`);
+  if (!Number.isFinite(bytes)) {
+    throw new RangeError(`not a size: ${size}`);
+  }
   return bytes;
 }
 
 export function formatBytes(bytes: number): string {
   for (const [unit, factor] of Object.entries({ TiB, GiB, MiB, KiB })) {
-    if (bytes >= factor) return `${Number((bytes / factor).toFixed(1))} ${unit}`;
+    if (bytes >= factor) {
+      return `${Number((bytes / factor).toFixed(1))} ${unit}`;
+    }
   }
   return `${bytes} B`;
 }

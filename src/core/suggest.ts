@@ -7,7 +7,9 @@ export function nearest(word: string, known: Iterable<string>): string | undefin
   let least = Math.max(2, wanted.length / 2) + 1;
   for (const name of known) {
     const edits = distance(wanted, name.toLowerCase());
-    if (edits < least) [best, least] = [name, edits];
+    if (edits < least) {
+      [best, least] = [name, edits];
+    }
   }
   return best;
 }

@@ -4,7 +4,9 @@ import { type Category, InstallerError } from "./errors.ts";
 export function decodeText(bytes: Uint8Array, name: string, category: Category): string {
   const encoding = detectEncoding(bytes);
   const hint = "save it as UTF-8";
-  if (encoding === "utf-32") throw new InstallerError(category, `${name}:1: the file is in UTF-32`, { hint });
+  if (encoding === "utf-32") {
+    throw new InstallerError(category, `${name}:1: the file is in UTF-32`, { hint });
+  }
   try {
     return new TextDecoder(encoding, { fatal: true }).decode(bytes);
   } catch {
@@ -20,7 +22,11 @@ export function decodeText(bytes: Uint8Array, name: string, category: Category):
 
 function detectEncoding([first, second, third, fourth]: Uint8Array): string {
   const littleEndian = (first === 0xff && second === 0xfe) || (first !== 0 && second === 0);
-  if ((first === 0 && second === 0) || (littleEndian && third === 0 && fourth === 0)) return "utf-32";
-  if (littleEndian) return "utf-16le";
+  if ((first === 0 && second === 0) || (littleEndian && third === 0 && fourth === 0)) {
+    return "utf-32";
+  }
+  if (littleEndian) {
+    return "utf-16le";
+  }
   return (first === 0xfe && second === 0xff) || first === 0 ? "utf-16be" : "utf-8";
 }

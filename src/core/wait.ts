@@ -6,7 +6,9 @@ import { InstallerError } from "./errors.ts";
 export async function waitUntil(seconds: number, ready: () => boolean | Promise<boolean>): Promise<boolean> {
   const deadline = performance.now() + seconds * 1000;
   for (let pause = 5; !(await ready()); pause = Math.min(pause * 2, 500)) {
-    if (performance.now() > deadline) return false;
+    if (performance.now() > deadline) {
+      return false;
+    }
     await sleep(pause);
   }
   return true;
@@ -15,7 +17,9 @@ export async function waitUntil(seconds: number, ready: () => boolean | Promise<
 /** Like Promise.all, but a failure is thrown only once nothing is still running. */
 export async function allSettledOrThrow(tasks: readonly Promise<unknown>[]): Promise<void> {
   for (const result of await Promise.allSettled(tasks)) {
-    if (result.status === "rejected") throw result.reason;
+    if (result.status === "rejected") {
+      throw result.reason;
+    }
   }
 }
 
@@ -29,7 +33,9 @@ export async function withDeadline<T>(
   const over = new AbortController();
   const options = { signal: over.signal };
   const cancelled = async (): Promise<never> => {
-    if (!signal.aborted) await once(signal, "abort", options);
+    if (!signal.aborted) {
+      await once(signal, "abort", options);
+    }
     await sleep(graceSeconds * 1000, undefined, options);
     throw signal.reason;
   };
@@ -53,7 +59,9 @@ export async function* oneAhead<T, R>(
       const current = next;
       next = begin(index + 1);
       for (const outcome of await current) {
-        if (outcome.status === "rejected") throw outcome.reason;
+        if (outcome.status === "rejected") {
+          throw outcome.reason;
+        }
         yield [item, outcome.value];
       }
     }

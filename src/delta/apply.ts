@@ -35,7 +35,9 @@ function manifestFor(
   const original = objectIn(image.manifestBytes.toString());
   const isDocker = image.manifest.mediaType === MEDIA_TYPES.dockerManifest;
   const described = layers.map((layer, index) => {
-    if (!isDocker && isOriginal(layer, index)) return (original.layers as unknown[])[index];
+    if (!isDocker && isOriginal(layer, index)) {
+      return (original.layers as unknown[])[index];
+    }
     const compression = /(gzip|zstd)$/.exec(layer.mediaType)?.[1];
     const mediaType = `application/vnd.oci.image.layer.v1.tar${compression ? `+${compression}` : ""}`;
     return { mediaType, digest: layer.digest, size: layer.size };
@@ -51,7 +53,10 @@ function manifestFor(
 /** Reads the layers that the image takes from the baseline as they are, which otherwise only writing it does. */
 export async function checkReused(host: Host, image: DeltaImage, baseline: Baseline): Promise<void> {
   for (const layer of new Map(baseline.layers.map((one) => [one.digest, one])).values()) {
-    if (!image.config.diffIds.includes(layer.diffId)) continue;
-    for await (const _ of checkedChunks(layer, host.signal));
+    if (!image.config.diffIds.includes(layer.diffId)) {
+      continue;
+    }
+    for await (const _ of checkedChunks(layer, host.signal)) {
+    }
   }
 }

@@ -35,16 +35,21 @@ export class Archive {
     let head: Buffer;
     try {
       const stats = statSync(path);
-      if (!stats.isFile()) throw new Error("it is not a file");
+      if (!stats.isFile()) {
+        throw new Error("it is not a file");
+      }
       [size, head] = [stats.size, readRaw(path, 0, 4)];
     } catch (error) {
       throw unreadable("it", error);
     }
-    if (compressionOf(head) === "gzip")
+    if (compressionOf(head) === "gzip") {
       throw new InstallerError("content", "it is compressed with gzip", {
         hint: "decompress it first: gzip -d",
       });
-    if (compressionOf(head) === "zstd") return Archive.#unwrap(host, path, new Spool(host, scratch()));
+    }
+    if (compressionOf(head) === "zstd") {
+      return Archive.#unwrap(host, path, new Spool(host, scratch()));
+    }
     const file = await open(path);
     try {
       const source = new FileSource(file, size);
@@ -64,15 +69,18 @@ export class Archive {
     let most = Number.POSITIVE_INFINITY;
     const keep = async ({ path: name, size }: TarEntry): Promise<Range> => {
       const range = { start: spool.size, size };
-      if (spool.size + size > most || (name === SIDECAR && size > MAX_DOCUMENT))
+      if (spool.size + size > most || (name === SIDECAR && size > MAX_DOCUMENT)) {
         throw damaged(`${showName(name)} is larger than is stated`);
+      }
       for (
         let bytes = await source.some(size);
         bytes.length > 0;
         bytes = await source.some(range.start + size - spool.size)
       ) {
         spool.add(bytes);
-        if (spool.size === range.start + size) break;
+        if (spool.size === range.start + size) {
+          break;
+        }
       }
       if (name === SIDECAR && spool.size === range.start + size) {
         const { blobs } = objectIn(spool.gather([range]).toString());
@@ -116,7 +124,9 @@ export class Archive {
 
   #find(name: string): Range {
     const range = this.#members.get(name);
-    if (!range) throw damaged(`it lacks ${name}`);
+    if (!range) {
+      throw damaged(`it lacks ${name}`);
+    }
     return range;
   }
 }
@@ -128,17 +138,28 @@ async function index(
   const members = new Map<string, Range>();
   for await (const entry of readTar(source)) {
     const { path, type, size, segments } = entry;
-    if (path.startsWith("/") || path.split("/").includes(".."))
+    if (path.startsWith("/") || path.split("/").includes("..")) {
       throw damaged(`it has a member named ${showName(path)}`);
-    if (type !== "file") continue;
+    }
+    if (type !== "file") {
+      continue;
+    }
     // Two readers might each take another one.
-    if (members.has(path)) throw damaged(`it has ${showName(path)} twice`);
-    if (members.size === MAX_MEMBERS) throw damaged(`it has more than ${MAX_MEMBERS} members`);
-    if ((segments[0]?.length ?? 0) !== size) throw damaged(`${showName(path)} is a sparse file`);
+    if (members.has(path)) {
+      throw damaged(`it has ${showName(path)} twice`);
+    }
+    if (members.size === MAX_MEMBERS) {
+      throw damaged(`it has more than ${MAX_MEMBERS} members`);
+    }
+    if ((segments[0]?.length ?? 0) !== size) {
+      throw damaged(`${showName(path)} is a sparse file`);
+    }
     members.set(path, await locate(entry));
   }
   // A layer may lack the second block of its end marker, but no writer of deltas leaves it out.
-  if ((await source.read(BLOCK)).length < BLOCK) throw damaged("it is cut short");
+  if ((await source.read(BLOCK)).length < BLOCK) {
+    throw damaged("it is cut short");
+  }
   // zstd checks its frame only at the end.
   await source.skip(MAX_DOCUMENT);
   return members;

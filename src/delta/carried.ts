@@ -38,10 +38,14 @@ export async function collectCarried(
           isAboutAnother ||
           !Array.isArray(layers) ||
           !layers.some((layer) => isSignatureLayer(memberAt(layer, "mediaType")))
-        )
+        ) {
           continue;
-        for (const blob of [config, ...layers].map((value) => toDescriptor(value, "a signature's manifest")))
+        }
+        for (const blob of [config, ...layers].map((value) =>
+          toDescriptor(value, "a signature's manifest"),
+        )) {
           blobs.set(blob.digest, await readVerified(store.blob(blob), blob, "a signature"));
+        }
         attachments.push({ subject, bytes });
       }
     }
@@ -78,15 +82,17 @@ export function decodeCarried(bytes: Buffer, imageDigest: string): Carried {
     const next = indexes[position + 1];
     const wanted = next ? digestOf(next) : imageDigest;
     const parsed = parseManifest(index, "a carried index");
-    if (!("manifests" in parsed && parsed.manifests.some(({ digest }) => digest === wanted)))
+    if (!("manifests" in parsed && parsed.manifests.some(({ digest }) => digest === wanted))) {
       throw damaged("a signed index does not list the image");
+    }
   }
   const attachments = list("attachments").map((item) => ({
     subject: String(memberAt(item, "subject")),
     bytes: decoded(memberAt(item, "manifest")),
   }));
-  if (!attachments.every(({ subject }) => [imageDigest, ...indexes.map(digestOf)].includes(subject)))
+  if (!attachments.every(({ subject }) => [imageDigest, ...indexes.map(digestOf)].includes(subject))) {
     throw damaged("a signature is about another image");
+  }
   return { indexes, attachments, blobs: list("blobs").map(decoded) };
 }
 
@@ -97,7 +103,9 @@ export function signedView(
 ): Pick<OciImage, "store" | "manifests"> {
   const find = ({ digest }: Descriptor): Buffer => {
     const bytes = carried?.blobs.find((blob) => digestOf(blob) === digest);
-    if (!bytes) throw damaged(`it lacks the signature ${digest}`);
+    if (!bytes) {
+      throw damaged(`it lacks the signature ${digest}`);
+    }
     return bytes;
   };
   const manifests = [...(carried?.indexes ?? []), manifest];

@@ -8,36 +8,46 @@ import { damaged, IMAGE_NAME } from "./model.ts";
 // What both formats read alike. Digests and names become paths, so each is checked.
 
 export function digestIn(value: unknown, what: string): string {
-  if (typeof value === "string" && DIGEST.test(value)) return value;
+  if (typeof value === "string" && DIGEST.test(value)) {
+    return value;
+  }
   throw damaged(`${what} is not a digest`);
 }
 
 export function sizeIn(value: unknown, what: string, most = Number.MAX_SAFE_INTEGER): number {
-  if (typeof value === "number" && Number.isSafeInteger(value) && value >= 0 && value <= most) return value;
+  if (typeof value === "number" && Number.isSafeInteger(value) && value >= 0 && value <= most) {
+    return value;
+  }
   throw damaged(`${what} is not a size${most < Number.MAX_SAFE_INTEGER ? ` up to ${most}` : ""}`);
 }
 
 export function checkNames(names: readonly unknown[]): void {
-  if (names.length === 0) throw damaged("it lists no image");
+  if (names.length === 0) {
+    throw damaged("it lists no image");
+  }
   if (
     !names.every(
       (name, index) => typeof name === "string" && IMAGE_NAME.test(name) && names.indexOf(name) === index,
     )
-  )
+  ) {
     throw damaged("an image's name is malformed, or is used twice");
+  }
 }
 
 export async function readDocuments(archive: Archive, digest: string): Promise<ImageDocuments> {
   const manifestBytes = await readVerified(archive.read(blobPath(digest)), { digest }, "the manifest");
   const manifest = parseManifest(manifestBytes);
-  if ("manifests" in manifest) throw damaged("an image is an index");
+  if ("manifests" in manifest) {
+    throw damaged("an image is an index");
+  }
   const configBytes = await readVerified(
     archive.read(blobPath(manifest.config.digest)),
     manifest.config,
     "the config",
   );
   const config = parseConfig(configBytes);
-  if (config.diffIds.length !== manifest.layers.length)
+  if (config.diffIds.length !== manifest.layers.length) {
     throw damaged("an image's config lists other layers than its manifest");
+  }
   return { digest, manifest, manifestBytes, config, configBytes };
 }

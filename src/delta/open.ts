@@ -15,13 +15,17 @@ import { readNative } from "./native/read.ts";
 export async function openDelta(host: Host, path: string, scratchFolder?: string): Promise<Delta> {
   try {
     const archive = await Archive.open(host, path, () => new Scratch(host, scratchFolder));
-    if (archive.has(SIDECAR) === archive.has(INDEX))
+    if (archive.has(SIDECAR) === archive.has(INDEX)) {
       throw new InstallerError("content", `it is not a delta, which has either ${INDEX} or ${SIDECAR}`);
-    if (archive.has(SIDECAR)) return await readDiffah(host, archive);
-    if (archive.path !== path)
+    }
+    if (archive.has(SIDECAR)) {
+      return await readDiffah(host, archive);
+    }
+    if (archive.path !== path) {
       throw new InstallerError("content", "only diffah's archives may be wrapped in zstd", {
         hint: "decompress it first: zstd -d",
       });
+    }
     return await readNative(host, archive);
   } catch (error) {
     throw locateError(path, error);
@@ -35,13 +39,16 @@ export function chooseImage({ images }: Delta, name: string | undefined, baselin
       ? images.length === 1 || baseline.digests.includes(image.baseline.digest)
       : image.name === name,
   );
-  if (chosen && !other) return chosen;
+  if (chosen && !other) {
+    return chosen;
+  }
   const names = listOf(
     images.map((image) => image.name),
     "and",
   );
-  if (name !== undefined)
+  if (name !== undefined) {
     throw new InstallerError("usage", `the delta has no image ${name}; it has ${names}`);
+  }
   throw new InstallerError(
     chosen ? "usage" : "content",
     `${chosen ? "several" : "none"} of the delta's images, ${names}, ${chosen ? "were" : "was"} made against this baseline`,

@@ -28,11 +28,15 @@ export async function* unzstd(
     let size = 0;
     for await (const chunk of tool.stdout as AsyncIterable<Buffer>) {
       size += chunk.length;
-      if (size > most) throw damaged(`a part decodes to more than its stated ${most} bytes`);
+      if (size > most) {
+        throw damaged(`a part decodes to more than its stated ${most} bytes`);
+      }
       yield chunk;
     }
     const { status, said } = await tool.result;
-    if (status !== 0) throw damaged(`a part cannot be decoded: ${said}`);
+    if (status !== 0) {
+      throw damaged(`a part cannot be decoded: ${said}`);
+    }
   } finally {
     tool.stop();
     await ended;
@@ -50,5 +54,7 @@ export async function* unzstdExactly(
     done += chunk.length;
     yield chunk;
   }
-  if (done < size) throw damaged(`a part decodes to less than its stated ${size} bytes`);
+  if (done < size) {
+    throw damaged(`a part decodes to less than its stated ${size} bytes`);
+  }
 }

@@ -14,13 +14,18 @@ export class DifferClient {
   readonly #authorization: string | undefined;
 
   constructor(host: Host, url: string, options: SourceOptions, login?: { user: string; password: string }) {
-    if (!/^https?:\/\//i.test(url) || !URL.canParse(url))
+    if (!/^https?:\/\//i.test(url) || !URL.canParse(url)) {
       throw new InstallerError("usage", "the Differ server's address is not an HTTP URL");
+    }
     this.#host = host;
     this.#base = new URL(url.replace(/\/*$/, "/"));
     this.#http = new HttpClient(host, options);
     const encoded = login && Buffer.from(`${login.user}:${login.password}`).toString("base64");
-    for (const secret of [encoded, login?.password]) if (secret) host.concealText(secret);
+    for (const secret of [encoded, login?.password]) {
+      if (secret) {
+        host.concealText(secret);
+      }
+    }
     this.#authorization = encoded && `Basic ${encoded}`;
   }
 
@@ -30,8 +35,9 @@ export class DifferClient {
     });
     // The original spells a cached answer's keys with capitals.
     const lists = new Map(Object.entries(answer).map(([key, value]) => [key.toLowerCase(), value]));
-    if (!CHANGE_KINDS.some((kind) => lists.has(kind)))
+    if (!CHANGE_KINDS.some((kind) => lists.has(kind))) {
       throw new InstallerError("registry", `${this.#base.host} answered with no diff`);
+    }
     const changes = (kind: string): PackageChange[] =>
       [lists.get(kind)].flat().filter(isObject).map(toChange).sort(byName);
     return {
@@ -62,21 +68,28 @@ export class DifferClient {
     const unless =
       (isDone: () => Promise<boolean>) =>
       async (error: unknown): Promise<void> => {
-        if (!(await isDone().catch(() => false))) throw error;
+        if (!(await isDone().catch(() => false))) {
+          throw error;
+        }
       };
     const listed = await isListed();
-    if (listed) return false;
-    if (listed === undefined)
+    if (listed) {
+      return false;
+    }
+    if (listed === undefined) {
       await this.#expect("images/new", post(image)).catch(
         unless(async () => (await isListed()) !== undefined),
       );
+    }
     await this.#expect(`${path}/new`, post(release)).catch(unless(async () => (await isListed()) === true));
     return true;
   }
 
   async #expect(path: string, query: Query): Promise<JsonObject> {
     const { status, json } = await this.#ask(path, query);
-    if (status === 200) return json;
+    if (status === 200) {
+      return json;
+    }
     const reason = typeof json.error === "string" ? `: ${this.#host.mask(json.error).slice(0, 200)}` : "";
     const hint =
       query.method === "POST"

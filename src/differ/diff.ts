@@ -22,15 +22,20 @@ function versionsByName(packages: readonly Package[]): Map<string, string[]> {
   const versions = new Map<string, string[]>();
   for (const { name, version } of packages) {
     const known = versions.get(name);
-    if (known) known.push(version);
-    else versions.set(name, [version]);
+    if (known) {
+      known.push(version);
+    } else {
+      versions.set(name, [version]);
+    }
   }
   return versions;
 }
 
 /** The versions that only the first list has, and those that only the second has, each from the highest down. */
 function unshared(old: readonly string[] = [], now: readonly string[] = []): [string[], string[]] {
-  if (old.length === 1 && now.length === 1 && old[0] === now[0]) return [[], []];
+  if (old.length === 1 && now.length === 1 && old[0] === now[0]) {
+    return [[], []];
+  }
   // The sort is stable, so among equal versions the old ones come first.
   const all = [...old, ...now]
     .map((version, index) => ({ version, isOld: index < old.length }))
@@ -38,8 +43,11 @@ function unshared(old: readonly string[] = [], now: readonly string[] = []): [st
   const groups: { version: string; inOld: boolean; inNew: boolean }[] = [];
   for (const { version, isOld } of all) {
     const last = groups.at(-1);
-    if (last && compareVersions(last.version, version) === 0) last.inNew ||= !isOld;
-    else groups.push({ version, inOld: isOld, inNew: !isOld });
+    if (last && compareVersions(last.version, version) === 0) {
+      last.inNew ||= !isOld;
+    } else {
+      groups.push({ version, inOld: isOld, inNew: !isOld });
+    }
   }
   const lacking = (side: "inOld" | "inNew"): string[] =>
     groups.filter((group) => !group[side]).map(({ version }) => version);
@@ -54,16 +62,21 @@ export function diffPackages(before: readonly Package[], after: readonly Package
     const [gone, come] = unshared(old.get(name), now.get(name));
     for (let index = 0; index < Math.max(gone.length, come.length); index++) {
       const [previous_version, new_version] = [gone[index], come[index]];
-      if (previous_version === undefined) diff.added.push({ name, new_version });
-      else if (new_version === undefined) diff.removed.push({ name, previous_version });
-      else
+      if (previous_version === undefined) {
+        diff.added.push({ name, new_version });
+      } else if (new_version === undefined) {
+        diff.removed.push({ name, previous_version });
+      } else {
         diff[compareVersions(previous_version, new_version) < 0 ? "upgraded" : "downgraded"].push({
           name,
           new_version,
           previous_version,
         });
+      }
     }
   }
-  for (const kind of CHANGE_KINDS) diff[kind].sort(byName);
+  for (const kind of CHANGE_KINDS) {
+    diff[kind].sort(byName);
+  }
   return diff;
 }

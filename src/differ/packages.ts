@@ -40,7 +40,9 @@ export async function readRelease(
     checkSuperblock(file);
     const listing = await Listing.read(host, file);
     const texts = [];
-    for (const path of statusFiles(listing)) texts.push(await listing.read(path, LARGEST_STATUS));
+    for (const path of statusFiles(listing)) {
+      texts.push(await listing.read(path, LARGEST_STATUS));
+    }
     const digest = async (): Promise<string> =>
       `sha256:${(await fileArtifact(file, host.signal).digest("sha256")).toString("hex")}`;
     return { digest, packages: packagesIn(texts) };
@@ -69,25 +71,36 @@ async function statusOfImage(host: Host, image: OciImage): Promise<(string | und
       const hidden = path.replace(`/${OPAQUE}`, "").replace(`/${WHITEOUT}`, "/") || "/";
       const isOnTheWay = `${DPKG_STATUS}/`.startsWith(hidden === "/" ? hidden : `${hidden}/`);
       const isUsual = hidden === path && type === (path === DPKG_STATUS ? "file" : "directory");
-      if (isOnTheWay ? !isUsual : /\/dpkg\/(\.wh\.)?status(\.d\/.*|\.d)?$/.test(path) && type !== "directory")
+      if (
+        isOnTheWay ? !isUsual : /\/dpkg\/(\.wh\.)?status(\.d\/.*|\.d)?$/.test(path) && type !== "directory"
+      ) {
         isPlain = false;
+      }
     });
-    if (!isPlain) break;
+    if (!isPlain) {
+      break;
+    }
     const status = contents.read(DPKG_STATUS)?.toString();
-    if (status?.trim()) return [status];
-    if (status !== undefined) break;
+    if (status?.trim()) {
+      return [status];
+    }
+    if (status !== undefined) {
+      break;
+    }
   }
   let contents = await ImageContents.scan(host, layers, keeps);
   const origins = new Set(statusFiles(contents).map((path) => contents.originOf(path)));
-  if (![...origins].every(keeps))
+  if (![...origins].every(keeps)) {
     contents = await ImageContents.scan(host, layers, (path) => origins.has(path));
+  }
   return statusFiles(contents).map((path) => contents.read(path)?.toString());
 }
 
 /** As dpkg names them: one of another architecture than the system's own has that after a colon. */
 function packagesIn(texts: readonly (string | undefined)[]): Package[] {
-  if (texts.every((text) => text === undefined))
+  if (texts.every((text) => text === undefined)) {
     throw new InstallerError("content", `it has no ${DPKG_STATUS}`);
+  }
   // The first is dpkg's own file. Where that lists anything, the folder beside it does not count.
   const entries = (texts[0]?.trim() ? texts.slice(0, 1) : texts)
     .flatMap((text) => parseDpkgStatus(text ?? ""))

@@ -16,20 +16,27 @@ export function createArray(
 ): RaidArray {
   const id = `/dev/md/${name}`;
   const refusal = (message: string): InstallerError => new InstallerError("recipe", message);
-  if (layout.arrays.some((array) => array.id === id && !array.isGone))
+  if (layout.arrays.some((array) => array.id === id && !array.isGone)) {
     throw refusal(`an earlier step made ${id}`);
+  }
   const twice = blocks.find((block, index) => blocks.indexOf(block) !== index);
-  if (twice) throw refusal(`${twice.id} is named twice`);
+  if (twice) {
+    throw refusal(`${twice.id} is named twice`);
+  }
   const taken = blocks.find(
     (block) =>
       (isDisk(block) && block.table) ||
       block.physicalVolume?.group ||
       (block.content?.isNew && block.content.type === RAID_MEMBER),
   );
-  if (taken) throw refusal(`${taken.id} has partitions, or belongs to a volume group or another array`);
+  if (taken) {
+    throw refusal(`${taken.id} has partitions, or belongs to a volume group or another array`);
+  }
   const sizes = blocks.map(({ bytes }) => roundDown(bytes - DATA_OFFSET, MiB));
   const least = Math.min(...sizes);
-  if (least < MiB) throw refusal(`each device of an array needs more than ${formatBytes(DATA_OFFSET + MiB)}`);
+  if (least < MiB) {
+    throw refusal(`each device of an array needs more than ${formatBytes(DATA_OFFSET + MiB)}`);
+  }
   const bytes = { 0: sizes.reduce((sum, size) => sum + size), 1: least, 10: (least * blocks.length) / 2 }[
     level
   ];

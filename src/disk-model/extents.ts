@@ -36,7 +36,9 @@ export function freeRuns(group: VolumeGroup): Run[] {
       ...runsInUse(group, on),
       { start: extentsOn(on, group.extentBytes), count: 0 },
     ]) {
-      if (start > reached) free.push({ on, start: reached, count: start - reached });
+      if (start > reached) {
+        free.push({ on, start: reached, count: start - reached });
+      }
       reached = start + count;
     }
     return free;

@@ -62,7 +62,9 @@ export class Layout {
         },
       );
     }
-    if (group) return group;
+    if (group) {
+      return group;
+    }
     throw missing(`there is no volume group ${name}`, name, this.groups);
   }
 
@@ -71,7 +73,9 @@ export class Layout {
     const [groupName = "", name = ""] = path.split("/");
     const { volumes } = this.group(groupName);
     const volume = volumes.find((other) => other.name === name);
-    if (volume) return volume;
+    if (volume) {
+      return volume;
+    }
     throw missing(`the volume group ${groupName} has no volume ${name}`, name, volumes);
   }
 
@@ -79,7 +83,9 @@ export class Layout {
   erase(block: Block): void {
     const faultsBefore = this.faults.length;
     if (isDisk(block)) {
-      for (const partition of block.table?.partitions ?? []) this.remove(partition);
+      for (const partition of block.table?.partitions ?? []) {
+        this.remove(partition);
+      }
       block.table = undefined;
     }
     const inner = innermost(block);
@@ -93,11 +99,16 @@ export class Layout {
     ) {
       this.losses.push({ device: block.id, bytes: block.bytes, content: block.content });
     }
-    for (const upper of block.above) this.remove(upper);
-    if (block.physicalVolume?.group) this.#tearOut(block.physicalVolume, block.physicalVolume.group);
+    for (const upper of block.above) {
+      this.remove(upper);
+    }
+    if (block.physicalVolume?.group) {
+      this.#tearOut(block.physicalVolume, block.physicalVolume.group);
+    }
     // What is above says it more exactly, where it can.
-    if (block.guard && this.faults.length === faultsBefore)
+    if (block.guard && this.faults.length === faultsBefore) {
       this.faults.push(new InstallerError("machine", `${block.id} ${block.guard.reason}`));
+    }
     Object.assign(block, {
       content: undefined,
       physicalVolume: undefined,
@@ -109,17 +120,28 @@ export class Layout {
 
   /** Erases a block that then no longer exists. */
   remove(block: Block): void {
-    if (block.isGone) return;
+    if (block.isGone) {
+      return;
+    }
     block.isGone = true;
-    if (isLogicalVolume(block))
-      for (const thin of block.group.volumes.filter(({ pool }) => pool === block)) this.remove(thin);
+    if (isLogicalVolume(block)) {
+      for (const thin of block.group.volumes.filter(({ pool }) => pool === block)) {
+        this.remove(thin);
+      }
+    }
     this.erase(block);
-    if (isLogicalVolume(block)) block.group.volumes = block.group.volumes.filter((other) => other !== block);
+    if (isLogicalVolume(block)) {
+      block.group.volumes = block.group.volumes.filter((other) => other !== block);
+    }
   }
 
   removeGroup(group: VolumeGroup): void {
-    for (const volume of group.volumes) this.remove(volume);
-    for (const member of group.members) member.group = undefined;
+    for (const volume of group.volumes) {
+      this.remove(volume);
+    }
+    for (const member of group.members) {
+      member.group = undefined;
+    }
     this.groups = this.groups.filter((other) => other !== group);
   }
 
@@ -130,7 +152,9 @@ export class Layout {
       const disk = downFrom(member.block).at(-1);
       return !group.isNew && disk !== home && !(disk && isDisk(disk) && disk.isTarget);
     });
-    if (!foreign) return;
+    if (!foreign) {
+      return;
+    }
     this.faults.push(
       new InstallerError(
         "machine",
@@ -142,11 +166,14 @@ export class Layout {
 
   #tearOut(member: PhysicalVolume, group: VolumeGroup): void {
     this.guardNeighbours(group, member.block);
-    for (const volume of group.volumes.filter(({ runs }) => runs.some(({ on }) => on === member)))
+    for (const volume of group.volumes.filter(({ runs }) => runs.some(({ on }) => on === member))) {
       this.remove(volume);
+    }
     group.members = group.members.filter((other) => other !== member);
     group.isDamaged = true;
-    if (group.members.length === 0) this.removeGroup(group);
+    if (group.members.length === 0) {
+      this.removeGroup(group);
+    }
   }
 }
 

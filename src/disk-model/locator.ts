@@ -15,19 +15,28 @@ export type Locator =
   | { readonly block: Block; readonly untilErased?: true };
 
 export function locate(layout: Layout, reference: string, locator: Locator | undefined): Block {
-  if (!locator)
+  if (!locator) {
     throw new Missing("machine", `there is no block device ${reference}`, {
       hint: "lsblk lists the devices",
     });
-  if ("number" in locator) return partitionOf(locator.disk, locator.number);
-  if ("volume" in locator) return layout.volume(locator.volume);
+  }
+  if ("number" in locator) {
+    return partitionOf(locator.disk, locator.number);
+  }
+  if ("volume" in locator) {
+    return layout.volume(locator.volume);
+  }
   if ("array" in locator) {
     const array = layout.arrays.find(({ id, isGone }) => id === reference && !isGone);
-    if (array) return array;
+    if (array) {
+      return array;
+    }
     throw new Missing("recipe", `${reference} does not exist at this point`);
   }
   if ("block" in locator) {
-    if (!locator.block.isGone && !(locator.untilErased && locator.block.isNew)) return locator.block;
+    if (!locator.block.isGone && !(locator.untilErased && locator.block.isNew)) {
+      return locator.block;
+    }
     throw new Missing("recipe", `${reference} no longer exists at this point`);
   }
   const [found, twin] = layout.blocks.filter((block) =>
@@ -35,10 +44,13 @@ export function locate(layout: Layout, reference: string, locator: Locator | und
       ? block.content?.label === locator.label
       : isPartition(block) && block.name === locator.partitionName,
   );
-  if (found && twin)
+  if (found && twin) {
     throw new InstallerError("recipe", `${reference} could be ${found.id} or ${twin.id}`, {
       hint: "name the device itself",
     });
-  if (found) return found;
+  }
+  if (found) {
+    return found;
+  }
   throw new Missing("recipe", `nothing on the recipe's disks will be ${reference}`);
 }

@@ -8,7 +8,9 @@ export function attempt<T>(find: () => T): T | undefined {
   try {
     return find();
   } catch (error) {
-    if (error instanceof Missing) return undefined;
+    if (error instanceof Missing) {
+      return undefined;
+    }
     throw error;
   }
 }

@@ -49,7 +49,9 @@ export const FLAGS = {
 const ATTRIBUTE_FLAGS = ["hidden", "legacy_boot", "no_automount", "lba"];
 
 export function tableOf(disk: Disk): PartitionTable {
-  if (disk.table) return disk.table;
+  if (disk.table) {
+    return disk.table;
+  }
   throw new Missing("recipe", `${disk.id} has no gpt or msdos partition table`, {
     hint: 'begin with a "label" step',
   });
@@ -58,23 +60,27 @@ export function tableOf(disk: Disk): PartitionTable {
 /** A partition that can hold content. */
 export function partitionOf(disk: Disk, number: number): Partition {
   const partition = entryOf(tableOf(disk).partitions, number);
-  if (partition.extended)
+  if (partition.extended) {
     throw new InstallerError("recipe", `partition ${number} is an extended one, and holds only partitions`);
+  }
   return partition;
 }
 
 export function createTable(layout: Layout, disk: Disk, type: PartitionTable["type"]): void {
   for (const block of [disk, ...(disk.table?.partitions ?? [])]) {
     const group = block.physicalVolume?.group;
-    if (!group) continue;
+    if (!group) {
+      continue;
+    }
     layout.guardNeighbours(group, block);
     layout.removeGroup(group);
   }
   layout.erase(disk);
   const { sectorSize, bytes } = disk;
   const usable = usableRange(type, bytes, sectorSize);
-  if (usable.end <= usable.start)
+  if (usable.end <= usable.start) {
     throw new InstallerError("machine", `${disk.id} is too small for a partition table`);
+  }
   disk.table = { type, sectorSize, usable, slots: type === "gpt" ? 128 : 4, partitions: [], isNew: true };
 }
 
@@ -87,7 +93,9 @@ export function addPartition(
 ): Partition {
   const table = tableOf(disk);
   let number = 1;
-  while (table.partitions.some((other) => other.number === number)) number++;
+  while (table.partitions.some((other) => other.number === number)) {
+    number++;
+  }
   if (number > table.slots) {
     throw new InstallerError(
       "recipe",
@@ -101,7 +109,9 @@ export function addPartition(
   try {
     checkPlacement(table, extent, table.partitions);
   } catch (error) {
-    if (extent.end <= extent.start) throw error;
+    if (extent.end <= extent.start) {
+      throw error;
+    }
     layout.faults.push(asInstallerError(error));
   }
   const partition: Partition = {
@@ -126,13 +136,16 @@ export function removePartition(layout: Layout, disk: Disk, number: number): num
   const partition = entryOf(table.partitions, number);
   const [, ...later] = affectedByRemoval<Partition>(table, partition);
   const [removed, renumbered] = partition.extended ? [[partition, ...later], []] : [[partition], later];
-  for (const entry of removed) layout.remove(entry);
+  for (const entry of removed) {
+    layout.remove(entry);
+  }
   table.partitions = table.partitions.filter((other) => !removed.includes(other));
   for (const entry of renumbered) {
-    if (entry.guard)
+    if (entry.guard) {
       layout.faults.push(
         new InstallerError("machine", `${entry.id} would get a new number, but it ${entry.guard.reason}`),
       );
+    }
     Object.assign(entry, { number: entry.number - 1, id: `${disk.partitionPrefix}${entry.number - 1}` });
   }
   return renumbered.length;
@@ -163,7 +176,9 @@ export function resizePartition(layout: Layout, disk: Disk, number: number, end:
 export function namePartition(disk: Disk, number: number, name: string): void {
   const table = tableOf(disk);
   const partition = entryOf(table.partitions, number);
-  if (table.type !== "gpt") throw new InstallerError("recipe", "partitions in an msdos table have no names");
+  if (table.type !== "gpt") {
+    throw new InstallerError("recipe", "partitions in an msdos table have no names");
+  }
   partition.name = name;
 }
 
@@ -176,8 +191,13 @@ export function setFlag(disk: Disk, number: number, flag: string, on: boolean): 
       hint: `they have ${flags.toSorted().join(", ")}`,
     });
   }
-  if (ATTRIBUTE_FLAGS.includes(flag) || (flag === "boot" && table.type === "msdos")) return;
+  if (ATTRIBUTE_FLAGS.includes(flag) || (flag === "boot" && table.type === "msdos")) {
+    return;
+  }
   const role = flag === "boot" ? "esp" : flag;
-  if (on) partition.role = role === "esp" || role === "bios_grub" ? role : undefined;
-  else if (partition.role === role) partition.role = undefined;
+  if (on) {
+    partition.role = role === "esp" || role === "bios_grub" ? role : undefined;
+  } else if (partition.role === role) {
+    partition.role = undefined;
+  }
 }

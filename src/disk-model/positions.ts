@@ -11,7 +11,9 @@ export function isAbsolute(place: Place): boolean {
 
 /** What depends on the disk's size comes to whole MiB. */
 function bytesAt(table: Table, place: Place): number {
-  if (isAbsolute(place)) return toBytes(place);
+  if (isAbsolute(place)) {
+    return toBytes(place);
+  }
   const diskBytes = roundDown(roundUp(table.usable.end, 32 * 1024), MiB);
   const text = String(place).replace(/^[+-]/, "");
   const amount = text.endsWith("%") ? (diskBytes * Number.parseFloat(text)) / 100 : toBytes(text);
@@ -19,7 +21,9 @@ function bytesAt(table: Table, place: Place): number {
 }
 
 export function endAt(table: Table, place: Place, start: number): Position {
-  if (place === -1) return "end";
+  if (place === -1) {
+    return "end";
+  }
   const bytes = bytesAt(table, place) + (String(place).startsWith("+") ? start : 0);
   // "100%" reaches into the backup table.
   return !isAbsolute(place) && bytes > table.usable.end && bytes - table.usable.end <= MiB ? "end" : bytes;

@@ -114,7 +114,9 @@ function byName(a: { name: string }, b: { name: string }): number {
 }
 
 function contentView(block: Block, detailed: boolean): ContentView | undefined {
-  if (!block.content) return undefined;
+  if (!block.content) {
+    return undefined;
+  }
   const inner = innermost(block);
   return {
     type: block.content.type,

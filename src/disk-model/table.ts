@@ -32,14 +32,18 @@ const MSDOS_MOST_SECTORS = 2 ** 32 - 1;
 
 export function entryOf<Entry extends TableEntry>(partitions: readonly Entry[], number: number): Entry {
   const entry = partitions.find((partition) => partition.number === number);
-  if (entry) return entry;
+  if (entry) {
+    return entry;
+  }
   const numbers = partitions.map((partition) => partition.number).join(", ");
   throw new Missing("recipe", `there is no partition ${number}; the disk has ${numbers || "none"}`);
 }
 
 export function usableRange(type: Table["type"], bytes: number, sectorSize: number): Extent {
   const end = roundDown(bytes, sectorSize);
-  if (type === "msdos") return { start: sectorSize, end };
+  if (type === "msdos") {
+    return { start: sectorSize, end };
+  }
   return { start: 2 * sectorSize + GPT_ENTRY_BYTES, end: end - sectorSize - GPT_ENTRY_BYTES };
 }
 
@@ -72,11 +76,12 @@ export function moveEnd(table: Table, entry: TableEntry, end: Position): Extent 
   }
   const cut =
     entry.extended && table.partitions.find((other) => isLogical(table, other) && other.end > extent.end);
-  if (cut)
+  if (cut) {
     throw new InstallerError(
       "recipe",
       `it holds partition ${cut.number}, which ends at ${formatMiB(cut.end)}`,
     );
+  }
   return extent;
 }
 

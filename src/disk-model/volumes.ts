@@ -27,15 +27,19 @@ function refusal(message: string): InstallerError {
 
 function checkVolumeName(group: VolumeGroup, name: string): void {
   const [reserved] = RESERVED.exec(name) ?? [];
-  if (reserved) throw refusal(`LVM reserves names with "${reserved}"`);
-  if (group.name.length + name.length > LONGEST_NAMES)
+  if (reserved) {
+    throw refusal(`LVM reserves names with "${reserved}"`);
+  }
+  if (group.name.length + name.length > LONGEST_NAMES) {
     throw refusal(`the names of a group and a volume have at most ${LONGEST_NAMES} characters together`);
+  }
   const twin = group.volumes.find((volume) => volume.name === name);
-  if (twin)
+  if (twin) {
     throw new InstallerError(
       twin.isNew ? "recipe" : "machine",
       `the volume group ${group.name} already has a volume ${name}`,
     );
+  }
 }
 
 function addVolume(group: VolumeGroup, name: string, type: string, extents: number): LogicalVolume {
@@ -55,7 +59,9 @@ function addVolume(group: VolumeGroup, name: string, type: string, extents: numb
 }
 
 function extentsFor(group: VolumeGroup, amount: Amount): number {
-  if (typeof amount === "number") return Math.ceil(amount / group.extentBytes);
+  if (typeof amount === "number") {
+    return Math.ceil(amount / group.extentBytes);
+  }
   const free = countOf(freeRuns(group));
   const [percent, base = ""] = amount.toUpperCase().split("%");
   // A share is an upper limit: LVM gives what there is.
@@ -63,7 +69,9 @@ function extentsFor(group: VolumeGroup, amount: Amount): number {
     free,
     Math.floor(((base === "FREE" ? free : totalExtents(group)) * Number(percent)) / 100),
   );
-  if (extents > 0 || group.isInexact) return extents;
+  if (extents > 0 || group.isInexact) {
+    return extents;
+  }
   throw new InstallerError(
     "machine",
     `${amount} of the volume group ${group.name} is less than one extent; ${free} are free`,
@@ -79,10 +87,11 @@ export function createVolume(
 ): void {
   checkVolumeName(group, name);
   const fewest = FEWEST_DEVICES.find(([pattern]) => pattern.test(type))?.[1] ?? 1;
-  if (group.members.length < fewest)
+  if (group.members.length < fewest) {
     throw refusal(
       `a ${type} volume needs ${fewest} physical volumes, and ${group.name} has ${group.members.length}`,
     );
+  }
   const extents = extentsFor(group, amount);
   if (type === "thin-pool") {
     createPool(layout, group, name, extents, amount);
@@ -90,29 +99,39 @@ export function createVolume(
   }
   // Without a number of stripes, a striped volume is a linear one.
   const volume = addVolume(group, name, type === "striped" ? "linear" : type, extents);
-  if (type === "zero" || type === "error") return;
+  if (type === "zero" || type === "error") {
+    return;
+  }
   volume.runs = allocate(layout, group, extents, name);
   // Redundancy takes more, in ways that are not modelled.
-  if (volume.type !== "linear") group.isInexact = true;
+  if (volume.type !== "linear") {
+    group.isInexact = true;
+  }
 }
 
 /** A pool in one step, for which LVM sizes the metadata: 64 bytes a chunk, with chunks that grow to keep it near 128 MiB. */
 function createPool(layout: Layout, group: VolumeGroup, name: string, wanted: number, amount: Amount): void {
   let metadataBytes = ((wanted * group.extentBytes) / (64 * KiB)) * 64;
-  while (metadataBytes > 128 * MiB) metadataBytes /= 2;
+  while (metadataBytes > 128 * MiB) {
+    metadataBytes /= 2;
+  }
   const metadata = Math.ceil(Math.max(metadataBytes, 2 * MiB) / group.extentBytes);
   growSpare(layout, group, metadata);
   let extents = wanted;
   // From a share of what is free LVM takes off the metadata and a spare, whether or not it has one.
-  if (/%(FREE|PVS)/i.test(String(amount))) extents -= 2 * metadata;
+  if (/%(FREE|PVS)/i.test(String(amount))) {
+    extents -= 2 * metadata;
+  }
   // From another share it does so only where the metadata can go on a second physical volume.
-  else if (typeof amount === "string" && new Set(freeRuns(group).map(({ on }) => on)).size > 1)
+  else if (typeof amount === "string" && new Set(freeRuns(group).map(({ on }) => on)).size > 1) {
     extents = Math.min(wanted, countOf(freeRuns(group)) - metadata);
-  if (extents <= 0)
+  }
+  if (extents <= 0) {
     throw new InstallerError(
       "machine",
       `${amount} of the volume group ${group.name} is too little for a thin pool and its metadata`,
     );
+  }
   const pool = addVolume(group, name, "thin-pool", extents);
   if (extents + metadata > countOf(freeRuns(group))) {
     pool.runs = allocate(layout, group, extents + metadata, `${name} with its metadata`);
@@ -130,14 +149,17 @@ function createPool(layout: Layout, group: VolumeGroup, name: string, wanted: nu
 
 function growSpare(layout: Layout, group: VolumeGroup, extents: number): void {
   const more = extents - countOf(group.spare);
-  if (more > 0)
+  if (more > 0) {
     group.spare.push(...allocate(layout, group, more, "LVM's spare metadata volume", group.spare.at(-1)));
+  }
 }
 
 export function convertToPool(layout: Layout, data: LogicalVolume, metadata: LogicalVolume): void {
   const { group } = data;
   const unfit = [data, metadata].find(({ type }) => !/^(linear|striped|raid)/.test(type));
-  if (unfit) throw refusal(`${unfit.id} is a ${unfit.type} volume, which cannot become part of a thin pool`);
+  if (unfit) {
+    throw refusal(`${unfit.id} is a ${unfit.type} volume, which cannot become part of a thin pool`);
+  }
   growSpare(layout, group, metadata.bytes / group.extentBytes);
   layout.erase(data);
   layout.remove(metadata);
@@ -147,7 +169,9 @@ export function convertToPool(layout: Layout, data: LogicalVolume, metadata: Log
 
 export function createThinVolume(pool: LogicalVolume, name: string, bytes: number): void {
   checkVolumeName(pool.group, name);
-  if (pool.type !== "thin-pool") throw refusal(`${pool.id} is not a thin pool`);
+  if (pool.type !== "thin-pool") {
+    throw refusal(`${pool.id} is not a thin pool`);
+  }
   addVolume(pool.group, name, "thin", Math.ceil(bytes / pool.group.extentBytes)).pool = pool;
 }
 
@@ -159,5 +183,7 @@ export function renameVolume(volume: LogicalVolume, name: string): void {
 
 export function removeVolume(layout: Layout, volume: LogicalVolume): void {
   layout.remove(volume);
-  if (!volume.group.volumes.some(({ type }) => type.endsWith("-pool"))) volume.group.spare = [];
+  if (!volume.group.volumes.some(({ type }) => type.endsWith("-pool"))) {
+    volume.group.spare = [];
+  }
 }

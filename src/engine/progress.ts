@@ -28,22 +28,32 @@ export class ProgressMeter {
 
   readonly listener = (event: RunEvent): void => {
     this.#listener(event);
-    if (event.type === "step-start") this.#moveTo(event.step);
-    if (event.type !== "step-end" || !event.ok) return;
+    if (event.type === "step-start") {
+      this.#moveTo(event.step);
+    }
+    if (event.type !== "step-end" || !event.ok) {
+      return;
+    }
     if (event.step.phase !== "unpack") {
       this.#pace.expected += this.#steps[this.#current]?.seconds ?? 0;
       this.#pace.actual += event.seconds;
     }
-    if (this.#current < this.#steps.length - 1) this.#report(1);
+    if (this.#current < this.#steps.length - 1) {
+      this.#report(1);
+    }
   };
 
   /** Says how far the unpacking is. */
   readonly advance = (bytes: number, totalBytes: number): void => {
     const now = performance.now();
     const last = this.#samples.at(-1);
-    if (last && (bytes < last.bytes || (bytes < totalBytes && now - last.at < INTERVAL_MS))) return;
+    if (last && (bytes < last.bytes || (bytes < totalBytes && now - last.at < INTERVAL_MS))) {
+      return;
+    }
     this.#samples.push({ at: now, bytes });
-    while (now - (this.#samples[1]?.at ?? now) > RATE_WINDOW_MS) this.#samples.shift();
+    while (now - (this.#samples[1]?.at ?? now) > RATE_WINDOW_MS) {
+      this.#samples.shift();
+    }
     const [first = { at: now, bytes }] = this.#samples;
     const bytesPerSecond = now > first.at ? Math.round(((bytes - first.bytes) * 1000) / (now - first.at)) : 0;
     this.#report(
@@ -69,7 +79,9 @@ export class ProgressMeter {
 
   #report(fraction: number, transfer: Partial<Progress> = {}, measuredSecondsLeft?: number): void {
     const step = this.#steps[this.#current];
-    if (!step) return;
+    if (!step) {
+      return;
+    }
     const sum = (steps: readonly ScheduledStep[]): number =>
       steps.reduce((total, { seconds }) => total + seconds, 0);
     const [rest, later] = [step.seconds * (1 - fraction), sum(this.#steps.slice(this.#current + 1))];

@@ -46,7 +46,9 @@ export function contentSize(
   type: string,
 ): { bytes?: number; usedBytes?: number } {
   const reader = SIZE_READERS[type];
-  if (!reader) return {};
+  if (!reader) {
+    return {};
+  }
   const head = readRaw(device, offset, 68 * KiB);
   return { bytes: reader(head), usedBytes: USE_READERS[type]?.(head) };
 }

@@ -55,8 +55,9 @@ export async function makeFilesystem(
   const args = label === "" ? [] : [maker.label, label];
   // mkfs.fat picks the sectors in a cluster whatever their size, which leaves too few clusters of large ones.
   const sectors = device.bytes / device.sectorSize;
-  if (filesystem === "fat32" && sectors < FAT32_LEAST_SECTORS * 8.1)
+  if (filesystem === "fat32" && sectors < FAT32_LEAST_SECTORS * 8.1) {
     args.push("-s", fitted === "fat16" && sectors > 60_000 ? "2" : "1");
+  }
   await wipeSignatures(host, device.path);
   await host.run([...maker.command, ...args, device.path], { seconds: LONG });
 }
@@ -64,7 +65,9 @@ export async function makeFilesystem(
 export async function relabel(host: Host, device: BlockDevice, type: string, label: string): Promise<void> {
   const command = RELABELLERS[type];
   const problem = relabelProblem(type, label);
-  if (problem || !command) throw new InstallerError("recipe", `${device.path}: ${problem}`);
+  if (problem || !command) {
+    throw new InstallerError("recipe", `${device.path}: ${problem}`);
+  }
   // A mounted btrfs is relabelled through its mountpoint.
   const place = (type === "btrfs" && mountsOf(device)[0]?.target) || device.path;
   await host.run(command(place, label));

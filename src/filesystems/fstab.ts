@@ -23,10 +23,16 @@ export function mountOptions({ type, options, subvolume }: Volume, target: strin
 }
 
 function usualOptions(type: string, target: string): string {
-  if (type === "swap") return "sw";
+  if (type === "swap") {
+    return "sw";
+  }
   // FAT has no permissions of its own, and a boot partition is for root alone.
-  if (type === "vfat" && ["/boot/efi", "/efi", "/boot"].includes(target)) return "umask=0077";
-  if (type.startsWith("ext") && ["/", "/boot"].includes(target)) return "errors=remount-ro";
+  if (type === "vfat" && ["/boot/efi", "/efi", "/boot"].includes(target)) {
+    return "umask=0077";
+  }
+  if (type.startsWith("ext") && ["/", "/boot"].includes(target)) {
+    return "errors=remount-ro";
+  }
   return "defaults";
 }
 

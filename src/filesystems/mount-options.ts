@@ -36,7 +36,9 @@ export function unknownOption(
     .split(",")
     .map((option) => option.replace(/=.*/, ""))
     .find((option) => !known.includes(option) && !/^x-/i.test(option));
-  if (!own || name === undefined) return undefined;
+  if (!own || name === undefined) {
+    return undefined;
+  }
   const close = known.find((other) => distance(name, other) <= (name.length > 6 ? 2 : 1));
   return {
     name,

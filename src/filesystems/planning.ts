@@ -51,8 +51,9 @@ export function formatBlock(
     block.content = { type: LUKS, version: "2", isNew: true, password };
     block.above = [inner];
   }
-  if (filesystem !== "none")
+  if (filesystem !== "none") {
     inner.content = { type: typeOf(filesystem), label: label || undefined, bytes: inner.bytes, isNew: true };
+  }
 
   const least =
     (filesystem === "none" ? MiB : smallest(filesystem, block.sectorSize)) + block.bytes - inner.bytes;
@@ -62,7 +63,9 @@ export function formatBlock(
       ? `at least ${formatBytes(least)}`
       : inner.bytes > most && `at most ${formatBytes(most)}`;
   // A share of a group that was already too small comes to nothing, which is no new fault.
-  if (!limit || (isLogicalVolume(block) && block.bytes === 0)) return;
+  if (!limit || (isLogicalVolume(block) && block.bytes === 0)) {
+    return;
+  }
   const what = `${filesystem}${encrypted ? " inside LUKS" : ""}`;
   layout.faults.push(
     new InstallerError("recipe", `${block.id} has ${formatBytes(block.bytes)}, and ${what} takes ${limit}`),
@@ -72,13 +75,18 @@ export function formatBlock(
 /** Gives the type of the filesystem that gets the label. */
 export function relabelBlock(block: Block, label: string): string {
   const inner = innermost(block);
-  if (!inner)
+  if (!inner) {
     throw new InstallerError("recipe", `${block.id} is encrypted and not open`, {
       hint: "open it with cryptsetup first",
     });
-  if (!inner.content) throw new Missing("recipe", `${block.id} has no filesystem to label`);
+  }
+  if (!inner.content) {
+    throw new Missing("recipe", `${block.id} has no filesystem to label`);
+  }
   const problem = inner.content.type !== UNREAD && relabelProblem(inner.content.type, label);
-  if (problem) throw new InstallerError("recipe", `${block.id}: ${problem}`);
+  if (problem) {
+    throw new InstallerError("recipe", `${block.id}: ${problem}`);
+  }
   if (inner.mounted && ["xfs", "ntfs", "reiserfs", "udf"].includes(inner.content.type)) {
     throw new InstallerError("machine", `${inner.content.type} cannot be relabelled while it is mounted`, {
       hint: `umount ${inner.mounted.target}`,

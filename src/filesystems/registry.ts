@@ -16,7 +16,9 @@ export type Filesystem = (typeof FILESYSTEMS)[number];
 
 /** What blkid, mount and fstab call a filesystem. */
 export function typeOf(filesystem: Filesystem): string {
-  if (filesystem === "fat16" || filesystem === "fat32") return "vfat";
+  if (filesystem === "fat16" || filesystem === "fat32") {
+    return "vfat";
+  }
   return filesystem === "linux-swap" ? "swap" : filesystem;
 }
 
@@ -39,27 +41,35 @@ const NOT_IN_FAT_LABEL = /[^ -~]|[*?.,;:/\\|+=<>[\]"]|^ /gu;
 export function labelProblem(type: string, label: string): string | undefined {
   const limit = LABEL_BYTES[type];
   const bytes = Buffer.byteLength(label);
-  if (limit !== undefined && bytes > limit)
+  if (limit !== undefined && bytes > limit) {
     return `a label of ${type} has at most ${limit} bytes, and this has ${bytes}`;
+  }
   const [forbidden] = (type === "vfat" && label.match(NOT_IN_FAT_LABEL)) || [];
-  if (forbidden)
+  if (forbidden) {
     return `a label of vfat cannot ${forbidden === " " ? "begin with" : "hold"} ${JSON.stringify(forbidden)}`;
+  }
   return undefined;
 }
 
 /** The label that a partition's name gives its filesystem. FAT's rules are too tight to impose on names. */
 export function labelFromName(filesystem: Filesystem, name: string): string {
-  if (typeOf(filesystem) !== "vfat") return name;
+  if (typeOf(filesystem) !== "vfat") {
+    return name;
+  }
   return name.replace(NOT_IN_FAT_LABEL, "_").slice(0, LABEL_BYTES.vfat).trimEnd();
 }
 
 /** Why the filesystem that is there cannot be given this label. Some tools take less than mkfs does. */
 export function relabelProblem(type: string, label: string): string | undefined {
-  if (!Object.hasOwn(LABEL_BYTES, type))
+  if (!Object.hasOwn(LABEL_BYTES, type)) {
     return `it holds ${type}, which is not a filesystem that can be labelled`;
-  if (type === "xfs" && /[\s"'\\]/.test(label))
+  }
+  if (type === "xfs" && /[\s"'\\]/.test(label)) {
     return "xfs cannot be relabelled with spaces, quotes or backslashes";
-  if (type === "ntfs" && label.startsWith("-")) return "ntfs cannot be relabelled with a leading -";
+  }
+  if (type === "ntfs" && label.startsWith("-")) {
+    return "ntfs cannot be relabelled with a leading -";
+  }
   return labelProblem(type, label);
 }
 

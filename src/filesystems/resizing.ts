@@ -25,8 +25,9 @@ function unfit(why: string, hint: string): InstallerError {
 
 function numberIn(text: string, pattern: RegExp, tool: string): number {
   const found = pattern.exec(text)?.[1];
-  if (found === undefined)
+  if (found === undefined) {
     throw new InstallerError("step", `${tool} did not say how small the filesystem can be`);
+  }
   return Number(found);
 }
 
@@ -35,10 +36,13 @@ const ext: Resizer = {
   async check(host, device) {
     const superblock = readRaw(device, KiB, KiB);
     const needsRecovery = (superblock.readUInt32LE(0x60) & 0x4) !== 0;
-    if (needsRecovery || superblock.readUInt16LE(0x3a) !== 1)
+    if (needsRecovery || superblock.readUInt16LE(0x3a) !== 1) {
       throw unfit("it is dirty, as it was not unmounted cleanly", `${SHUT_DOWN}, or run e2fsck`);
+    }
     const { status } = await host.run(["e2fsck", "-f", "-n", device], { accept: "all", seconds: LONG });
-    if (status !== 0) throw unfit("it has errors", "run e2fsck -f on it");
+    if (status !== 0) {
+      throw unfit("it has errors", "run e2fsck -f on it");
+    }
   },
   async least(host, device) {
     const { stdout } = await host.run(["resize2fs", "-P", "-f", device], { seconds: LONG });
@@ -63,10 +67,12 @@ const btrfs: Resizer = {
   tools: ["btrfs", "mount"],
   async check(_, device) {
     const superblock = btrfsSuperblock(device);
-    if (superblock.readBigUInt64LE(0x60) !== 0n)
+    if (superblock.readBigUInt64LE(0x60) !== 0n) {
       throw unfit("it is dirty, as it was not unmounted cleanly", SHUT_DOWN);
-    if (superblock.readBigUInt64LE(0x88) !== 1n)
+    }
+    if (superblock.readBigUInt64LE(0x88) !== 1n) {
       throw unfit("it spans several devices", "resize it with btrfs filesystem resize");
+    }
   },
   least: (host, device) =>
     host.borrowing(async () => {
@@ -100,7 +106,9 @@ async function ntfsHead(host: Host, device: string, file: readonly string[]): Pr
   let head = Buffer.alloc(0);
   for await (const chunk of cat.stdout as AsyncIterable<Buffer>) {
     head = Buffer.concat([head, chunk]);
-    if (head.length >= 4 * KiB) break;
+    if (head.length >= 4 * KiB) {
+      break;
+    }
   }
   cat.stop();
   await cat.result;
@@ -109,7 +117,9 @@ async function ntfsHead(host: Host, device: string, file: readonly string[]): Pr
 
 /** From the restart page of its journal. Version 2 means that Windows has kept metadata in memory. */
 function isLogClean(page: Buffer): boolean {
-  if (page.length < 4 * KiB || page.toString("latin1", 0, 4) !== "RSTR") return true;
+  if (page.length < 4 * KiB || page.toString("latin1", 0, 4) !== "RSTR") {
+    return true;
+  }
   const area = Math.min(page.readUInt16LE(0x18), page.length - 16);
   return (
     page.readInt16LE(0x1c) < 2 &&
@@ -122,21 +132,24 @@ const ntfs: Resizer = {
   async check(host, device) {
     // ntfsresize looks at neither of these until it writes.
     const hint = "start Windows, turn Fast Startup off, and shut it down";
-    if (/^hibr$/i.test((await ntfsHead(host, device, ["hiberfil.sys"])).toString("latin1", 0, 4)))
+    if (/^hibr$/i.test((await ntfsHead(host, device, ["hiberfil.sys"])).toString("latin1", 0, 4))) {
       throw unfit("Windows is hibernated on it", hint);
-    if (!isLogClean(await ntfsHead(host, device, ["--inode", "2"])))
+    }
+    if (!isLogClean(await ntfsHead(host, device, ["--inode", "2"]))) {
       throw unfit("it is dirty, as Windows did not shut down in full", hint);
+    }
     const { status, stdout, said } = await host.run(["ntfsresize", "--info", "--no-progress-bar", device], {
       accept: "all",
       seconds: LONG,
     });
-    if (status !== 0 && !/Volume is full/.test(stdout))
+    if (status !== 0 && !/Volume is full/.test(stdout)) {
       throw unfit(
         /scheduled for check/.test(stdout)
           ? "it is dirty, and waits for chkdsk"
           : `ntfsresize finds fault with it: ${said}`,
         "run chkdsk /f in Windows, and restart that twice",
       );
+    }
   },
   async least(host, device) {
     const { stdout } = await host.run(["ntfsresize", "--info", "--no-progress-bar", device], {
@@ -156,7 +169,9 @@ const ntfs: Resizer = {
       ["ntfsresize", "--no-action", "--no-progress-bar", "--size", String(bytes), device],
       { accept: "all", seconds: LONG },
     );
-    if (status !== 0) throw unfit(`it cannot shrink to ${formatBytes(bytes)}: ${said}`, "leave it more room");
+    if (status !== 0) {
+      throw unfit(`it cannot shrink to ${formatBytes(bytes)}: ${said}`, "leave it more room");
+    }
   },
   async resize(host, device, bytes) {
     // Each resize marks it for chkdsk. The plan has refused a mark that is not ours.
@@ -176,7 +191,9 @@ const xfs: Resizer = {
       isDirty ||= line.includes("<DIRTY>");
     };
     await host.run(["xfs_logprint", "-t", device], { onStdout, seconds: LONG });
-    if (isDirty) throw unfit("it is dirty, as it was not unmounted cleanly", SHUT_DOWN);
+    if (isDirty) {
+      throw unfit("it is dirty, as it was not unmounted cleanly", SHUT_DOWN);
+    }
   },
   resize: (host, device) =>
     host.borrowing(async () => {

@@ -59,13 +59,17 @@ export async function install(recipe: Recipe, options: InstallOptions = {}): Pro
   const listener: Listener = (event) => {
     const shown = toInstallEvent(event);
     try {
-      if (shown) options.onEvent?.(shown);
+      if (shown) {
+        options.onEvent?.(shown);
+      }
     } catch (error) {
       // A fault in a display must not end an install halfway.
       process.emitWarning(error instanceof Error ? error : String(error));
     }
   };
-  for (const message of valid.warnings) listener({ type: "warning", message });
+  for (const message of valid.warnings) {
+    listener({ type: "warning", message });
+  }
   await cancellable(options.signal, (signal) =>
     carryOut(valid, { listener, signal, keepMounted: options.keepMounted, network: options.network }),
   );
@@ -88,7 +92,9 @@ async function cancellable<T>(
   const controller = new AbortController();
   const cancel = (): void =>
     controller.abort(new InstallerError("timeout", "cancelled", { cause: given?.reason }));
-  if (given?.aborted) cancel();
+  if (given?.aborted) {
+    cancel();
+  }
   given?.addEventListener("abort", cancel);
   try {
     controller.signal.throwIfAborted();

@@ -26,8 +26,9 @@ export function secureContextFor({ host }: URL, caFile: string | undefined): Sec
     ...own.filter((path) => path.endsWith(".crt")),
   ]);
   const given = caFile === undefined ? [] : [read(caFile)];
-  if (given.some((text) => !text.includes("-----BEGIN CERTIFICATE-----")))
+  if (given.some((text) => !text.includes("-----BEGIN CERTIFICATE-----"))) {
     throw new InstallerError("content", `${caFile} holds no certificate in PEM`);
+  }
   const client = own.find((path) => path.endsWith(".cert"));
   const ca = [...(bundle ? [] : rootCertificates), ...[...files].map(read), ...given];
   const identity = client && { cert: read(client), key: read(client.replace(/cert$/, "key")) };

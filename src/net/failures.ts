@@ -19,7 +19,9 @@ export const TRANSIENT_STATUSES = [408, 429, 500, 502, 503, 504];
 
 /** Retry-After, as seconds or as a date. The date is counted from the server's clock, since ours may be wrong. */
 export function secondsToWait(retryAfter = "", serverDate = ""): number | undefined {
-  if (/^\d+$/.test(retryAfter)) return Number(retryAfter);
+  if (/^\d+$/.test(retryAfter)) {
+    return Number(retryAfter);
+  }
   const seconds = (Date.parse(retryAfter) - (Date.parse(serverDate) || Date.now())) / 1000;
   return Number.isNaN(seconds) ? undefined : Math.max(0, seconds);
 }
@@ -31,7 +33,9 @@ export function networkFailure(
   timeout: number,
   error: unknown,
 ): InstallerError {
-  if (error instanceof InstallerError) return error;
+  if (error instanceof InstallerError) {
+    return error;
+  }
   // undici wraps what goes wrong inside a tunnel.
   const cause = codeOf(error) === "UND_ERR_PRX_TLS" && error instanceof Error ? error.cause : error;
   const code = codeOf(cause) ?? "";
@@ -40,8 +44,9 @@ export function networkFailure(
   const lasting = (message: string, hint: string): InstallerError =>
     new InstallerError("network", message, { cause, hint });
 
-  if (/^UND_ERR_(HEADERS|BODY)_TIMEOUT$/.test(code))
+  if (/^UND_ERR_(HEADERS|BODY)_TIMEOUT$/.test(code)) {
     return new Transient("timeout", `${server} sent nothing for ${timeout} s`, { cause });
+  }
   if (code === "CERT_NOT_YET_VALID" || code === "CERT_HAS_EXPIRED") {
     const fault = code === "CERT_HAS_EXPIRED" ? "has expired" : "is not valid yet";
     return lasting(
@@ -49,24 +54,28 @@ export function networkFailure(
       "if the clock is wrong, set it with timedatectl or date",
     );
   }
-  if (/SELF_SIGNED|UNABLE_TO_(GET_ISSUER|VERIFY)|CERT_(UNTRUSTED|SIGNATURE)/.test(code))
+  if (/SELF_SIGNED|UNABLE_TO_(GET_ISSUER|VERIFY)|CERT_(UNTRUSTED|SIGNATURE)/.test(code)) {
     return lasting(
       `the certificate of ${server} is not trusted: ${said}`,
       `name its CA with --ca-file, or put that in /etc/containers/certs.d/${url.host}/ca.crt`,
     );
-  if (/^ERR_SSL_(WRONG_VERSION|PACKET_LENGTH)/.test(code))
+  }
+  if (/^ERR_SSL_(WRONG_VERSION|PACKET_LENGTH)/.test(code)) {
     return lasting(
       `${server} does not speak TLS`,
       'for a registry with plain HTTP, set "plainHttp": true in "installation"',
     );
-  if (/^ERR_TLS_|CERT|_ALERT_(?!INTERNAL)/.test(code))
+  }
+  if (/^ERR_TLS_|CERT|_ALERT_(?!INTERNAL)/.test(code)) {
     return lasting(`TLS with ${server} failed: ${said}`, "check the server's name and certificates");
+  }
   const [, refusal] = /^Proxy response \((40[1-7])\)|^Proxy Authentication Required/.exec(said) ?? [];
-  if (refusal || said.startsWith("Proxy Authentication"))
+  if (refusal || said.startsWith("Proxy Authentication")) {
     return lasting(
       `the proxy ${proxy?.host} refused to connect to ${url.host}, with ${refusal ?? 407}`,
       "check the proxy's variable, and its login",
     );
+  }
   const hint = /^(ENOTFOUND|EAI_AGAIN|ENETUNREACH|EHOSTUNREACH)$/.test(code)
     ? "check the name, and that the network is up"
     : undefined;

@@ -47,7 +47,9 @@ export class HttpClient {
     this.#options = options;
     this.timeout = options.timeout ?? NETWORK_DEFAULTS.timeout;
     host.cleanup.defer("close the network connections", async () => {
-      for (const agent of this.#agents.values()) await agent.destroy();
+      for (const agent of this.#agents.values()) {
+        await agent.destroy();
+      }
     });
   }
 
@@ -66,11 +68,16 @@ export class HttpClient {
         url.origin === first.origin ? query : { ...query, authorization: undefined },
       );
       const location = reply.header("location");
-      if (TRANSIENT_STATUSES.includes(reply.status)) throw await this.refusal(reply);
-      if ((query.method ?? "GET") !== "GET" || !REDIRECTS.includes(reply.status) || !location) return reply;
+      if (TRANSIENT_STATUSES.includes(reply.status)) {
+        throw await this.refusal(reply);
+      }
+      if ((query.method ?? "GET") !== "GET" || !REDIRECTS.includes(reply.status) || !location) {
+        return reply;
+      }
       reply.discard();
-      if (!URL.canParse(location, url.href))
+      if (!URL.canParse(location, url.href)) {
         throw new InstallerError("registry", `${url.host} redirects to a malformed address`);
+      }
       url = new URL(location, url);
     }
     throw new InstallerError("registry", `${first.host} redirects more than ${MAX_REDIRECTS} times`);
@@ -79,14 +86,17 @@ export class HttpClient {
   /** The error for a reply that was not wanted, with the reason in its body if that has the distribution spec's form. */
   async refusal({ url, status, body, header }: Reply, hint?: string): Promise<InstallerError> {
     const text = this.#host.mask((await collectDocument(body, "the answer").catch(() => "")).toString());
-    if (text.trim() !== "")
+    if (text.trim() !== "") {
       this.#host.emit({ type: "output", from: "tool", line: text.trim().slice(0, 2000) });
+    }
     const { errors } = objectIn(text);
     const [first]: unknown[] = Array.isArray(errors) ? errors : [];
     const reason =
       isObject(first) && typeof first.message === "string" ? `: ${first.message.slice(0, 200)}` : "";
     const message = `${url.host} answered ${status}${reason}`;
-    if (!TRANSIENT_STATUSES.includes(status)) return new InstallerError("registry", message, { hint });
+    if (!TRANSIENT_STATUSES.includes(status)) {
+      return new InstallerError("registry", message, { hint });
+    }
     return new Transient("registry", message, {
       waitSeconds: secondsToWait(header("retry-after"), header("date")),
     });
@@ -99,11 +109,12 @@ export class HttpClient {
     if (
       url.protocol !== "https:" &&
       !(url.protocol === "http:" && (this.#options.plainHttp || isLoopback(url)))
-    )
+    ) {
       throw new InstallerError(
         "registry",
         `the server points to ${url.protocol}//${url.host}, which is not HTTPS`,
       );
+    }
     // Without the query, which in a storage URL is a credential.
     this.#host.emit({
       type: "command",
@@ -144,7 +155,9 @@ export class HttpClient {
   /** One for each server, since each may have its own CA and its own route. */
   #agentFor(url: URL, proxy: URL | undefined): Dispatcher {
     const known = this.#agents.get(url.origin);
-    if (known) return known;
+    if (known) {
+      return known;
+    }
     const timeout = this.timeout * 1000;
     const tlsFor = (server: URL): object => ({
       timeout,

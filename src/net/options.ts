@@ -40,14 +40,19 @@ export function urlFault(
   text: string,
   plainHttp: boolean | undefined,
 ): { message: string; hint?: string } | undefined {
-  if (!URL.canParse(text)) return { message: "this is not a valid URL" };
+  if (!URL.canParse(text)) {
+    return { message: "this is not a valid URL" };
+  }
   const url = new URL(text);
-  if (url.username || url.password)
+  if (url.username || url.password) {
     return {
       message: "a URL with a login would put that in every log",
       hint: "use a signed URL; its query is never shown",
     };
-  if (url.protocol === "https:" || plainHttp || isLoopback(url)) return undefined;
+  }
+  if (url.protocol === "https:" || plainHttp || isLoopback(url)) {
+    return undefined;
+  }
   return {
     message: "anybody on the way could change what is fetched over plain HTTP",
     hint: 'use https://, or set "plainHttp": true',

@@ -7,11 +7,14 @@ export function proxyFor(url: URL, env: NodeJS.ProcessEnv = process.env): URL | 
   const lower = `${url.protocol.slice(0, -1)}_proxy`;
   const name = [lower, lower.toUpperCase()].find((variable) => env[variable]);
   const exceptions = (env.no_proxy || env.NO_PROXY || "").toLowerCase().split(/[\s,]+/);
-  if (!name || exceptions.some((entry) => entry !== "" && covers(entry, url))) return undefined;
+  if (!name || exceptions.some((entry) => entry !== "" && covers(entry, url))) {
+    return undefined;
+  }
   const text = env[name]?.includes("://") ? env[name] : `http://${env[name]}`;
   // The value is not shown, since it may hold a password.
-  if (!/^https?:/i.test(text) || !URL.canParse(text))
+  if (!/^https?:/i.test(text) || !URL.canParse(text)) {
     throw new InstallerError("recipe", `${name} is not an http:// or https:// address`);
+  }
   const proxy = new URL(text);
   try {
     decodeURIComponent(proxy.username + proxy.password);
@@ -31,7 +34,9 @@ function covers(entry: string, url: URL): boolean {
     range.addSubnet(network, Math.min(Number(bits), family === "ipv4" ? 32 : 128), family);
     return isIP(host) === isIP(network) && range.check(host, family);
   }
-  if (entry === "*" || entry === host) return true;
+  if (entry === "*" || entry === host) {
+    return true;
+  }
   const [, name = "", port] = /^(?:\*?\.)?(.*?)(?::(\d+))?$/.exec(entry) ?? [];
   const isSamePort = !port || port === (url.port || (url.protocol === "https:" ? "443" : "80"));
   return isSamePort && (url.hostname === name || (!isIP(host) && host.endsWith(`.${name}`)));

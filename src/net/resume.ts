@@ -7,8 +7,9 @@ import type { Retries } from "./retries.ts";
 export function rangeOf(reply: Reply): { start: number; total?: number } {
   const number = (text: string | undefined): number | undefined =>
     text === undefined ? undefined : Number(text);
-  if (reply.status !== 206)
+  if (reply.status !== 206) {
     return { start: 0, total: number(/^\d+$/.exec(reply.header("content-length") ?? "")?.[0]) };
+  }
   const [, start, total] = /^bytes (\d+)-\d+\/(?:(\d+)|\*)$/i.exec(reply.header("content-range") ?? "") ?? [];
   return { start: number(start) ?? Number.POSITIVE_INFINITY, total: number(total) };
 }
@@ -32,11 +33,12 @@ export async function* resumable(
         reply.status === 416 ? { start: Number.POSITIVE_INFINITY } : rangeOf(reply);
       if (total !== size || start > have) {
         reply.discard();
-        if (total !== size)
+        if (total !== size) {
           throw new InstallerError(
             "content",
             `${reply.url.host} has ${total} bytes of it, where ${size} were expected`,
           );
+        }
         asksForRange = false;
         throw new Transient("registry", `${reply.url.host} did not send the part that was asked for`);
       }
@@ -44,15 +46,21 @@ export async function* resumable(
       for await (const chunk of reply.body) {
         const fresh = position >= have ? chunk : chunk.subarray(have - position);
         position += chunk.length;
-        if (fresh.length === 0) continue;
+        if (fresh.length === 0) {
+          continue;
+        }
         have = position;
         retries.reset();
         yield fresh;
       }
-      if (have >= size) return;
+      if (have >= size) {
+        return;
+      }
       throw new Transient("network", `${reply.url.host} stopped after ${have} of ${size} bytes`);
     } catch (error) {
-      if (have >= size && size > 0 && error instanceof Transient) return;
+      if (have >= size && size > 0 && error instanceof Transient) {
+        return;
+      }
       await retries.after(error, signal);
     }
   }

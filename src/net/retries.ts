@@ -26,14 +26,18 @@ export class Retries {
   /** Resolves when it is time for the next try, or throws. */
   async after(error: unknown, signal: AbortSignal): Promise<void> {
     signal.throwIfAborted();
-    if (!(error instanceof Transient)) throw error;
+    if (!(error instanceof Transient)) {
+      throw error;
+    }
     const { category, message, hint, waitSeconds = 0 } = error;
     const giveUp = (why: string): InstallerError =>
       new InstallerError(category, `${message}${why}`, { hint, cause: error });
-    if (waitSeconds > LONGEST_RETRY_AFTER)
+    if (waitSeconds > LONGEST_RETRY_AFTER) {
       throw giveUp(`; it asks to wait ${Math.ceil(waitSeconds / 60)} minutes`);
-    if (this.#failures >= this.#most())
+    }
+    if (this.#failures >= this.#most()) {
       throw giveUp(this.#failures > 0 ? `; tried ${this.#failures + 1} times` : "");
+    }
     // Unevenly, so that machines that failed together do not come back together.
     const backoff = Math.min(LONGEST_PAUSE, FIRST_PAUSE * 2 ** this.#failures++) * (1 + Math.random() / 4);
     const seconds = Math.max(waitSeconds, backoff);

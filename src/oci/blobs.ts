@@ -72,7 +72,10 @@ export async function writeGzipped(host: Host, path: string, chunks: AsyncIterab
   ]);
   // A full disk breaks the pipe, so that counts last.
   const isCause = fed.status === "rejected" && fed.reason instanceof InstallerError;
-  for (const outcome of isCause ? [fed] : [...rest, fed])
-    if (outcome.status === "rejected") throw outcome.reason;
+  for (const outcome of isCause ? [fed] : [...rest, fed]) {
+    if (outcome.status === "rejected") {
+      throw outcome.reason;
+    }
+  }
   return written;
 }

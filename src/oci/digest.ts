@@ -24,21 +24,26 @@ export class DigestCheck {
   update(bytes: Uint8Array): this {
     const { digest, size = Number.POSITIVE_INFINITY } = this.#expected;
     this.#size += bytes.length;
-    if (this.#size > size) throw sizeMismatch(digest, size, this.#size);
+    if (this.#size > size) {
+      throw sizeMismatch(digest, size, this.#size);
+    }
     this.#hash.update(bytes);
     return this;
   }
 
   finish(what = "the blob"): void {
     const { digest, size = this.#size } = this.#expected;
-    if (this.#size !== size) throw sizeMismatch(digest, size, this.#size);
+    if (this.#size !== size) {
+      throw sizeMismatch(digest, size, this.#size);
+    }
     checkDigest(what, digest, `${digest.split(":")[0]}:${this.#hash.digest("hex")}`);
   }
 }
 
 export function checkDigest(what: string, expected: string, actual: string): void {
-  if (actual !== expected)
+  if (actual !== expected) {
     throw new InstallerError("content", `${what} should have the digest ${expected}, but has ${actual}`);
+  }
 }
 
 export function sizeMismatch(digest: string, expected: number, actual: number): InstallerError {

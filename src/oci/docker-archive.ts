@@ -27,8 +27,9 @@ export async function dockerArchiveStore(files: FileSet, tag: string | undefined
   const saved = await chooseImage(files, tag);
   const configBytes = await collectDocument(files.read(saved.config), "the config");
   const { diffIds } = parseConfig(configBytes);
-  if (diffIds.length !== saved.layers.length)
+  if (diffIds.length !== saved.layers.length) {
     throw malformed("manifest.json", "its layers are not those of the config");
+  }
 
   const names = new Map<string, string>();
   const describe = async (mediaType: string, name: string, digest: string): Promise<Descriptor> => {
@@ -60,7 +61,9 @@ async function chooseImage(files: FileSet, tag: string | undefined): Promise<Sav
     await collectDocument(files.read("manifest.json"), "manifest.json"),
     "manifest.json",
   );
-  if (!Array.isArray(list)) throw malformed("manifest.json", "it is not a list");
+  if (!Array.isArray(list)) {
+    throw malformed("manifest.json", "it is not a list");
+  }
   const isTexts = (value: unknown): value is string[] =>
     Array.isArray(value) && value.every((item) => typeof item === "string");
   const images = list.map((item: unknown): SavedImage => {
@@ -72,7 +75,9 @@ async function chooseImage(files: FileSet, tag: string | undefined): Promise<Sav
   const named = images.filter(
     ({ tags }) => tag === undefined || tags.some((name) => `/${name}`.endsWith(`/${tag}`)),
   );
-  if (named[0] && named.length === 1) return named[0];
+  if (named[0] && named.length === 1) {
+    return named[0];
+  }
   throw notOneImage(
     tag,
     named.length,
@@ -86,7 +91,9 @@ async function digestIfCompressed(files: FileSet, name: string): Promise<string 
   let compressed = false;
   for await (const chunk of files.read(name)) {
     compressed ||= compressionOf(chunk) !== undefined;
-    if (!compressed) break;
+    if (!compressed) {
+      break;
+    }
     hash.update(chunk);
   }
   return compressed ? `sha256:${hash.digest("hex")}` : undefined;

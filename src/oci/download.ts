@@ -77,14 +77,18 @@ export class Download {
       await action(this.#lent);
       this.#used = this.size;
     } finally {
-      if (this.#lent !== undefined) closeSync(this.#lent);
+      if (this.#lent !== undefined) {
+        closeSync(this.#lent);
+      }
       this.#lent = undefined;
     }
   }
 
   async head(length: number): Promise<Buffer> {
     await this.#reach(length);
-    for await (const chunk of this.follow()) return chunk.subarray(0, length);
+    for await (const chunk of this.follow()) {
+      return chunk.subarray(0, length);
+    }
     return Buffer.alloc(0);
   }
 
@@ -96,7 +100,9 @@ export class Download {
       for (let position = 0; await this.#reach(position + 1); ) {
         const buffer = Buffer.allocUnsafe(Math.min(MiB, this.#written - position));
         const { bytesRead } = await file.read(buffer, 0, buffer.length, position);
-        if (bytesRead === 0) throw new Error(`${this.#path} shrank while it was read`);
+        if (bytesRead === 0) {
+          throw new Error(`${this.#path} shrank while it was read`);
+        }
         position += bytesRead;
         this.#used = Math.max(this.#used, position);
         yield buffer.subarray(0, bytesRead);
@@ -108,8 +114,12 @@ export class Download {
 
   /** Waits for this many bytes. False if the blob is whole and shorter. */
   async #reach(bytes: number): Promise<boolean> {
-    while (this.#written < bytes && !this.#outcome) await once(this.#changes, "change");
-    if (this.#outcome && "error" in this.#outcome) throw this.#outcome.error;
+    while (this.#written < bytes && !this.#outcome) {
+      await once(this.#changes, "change");
+    }
+    if (this.#outcome && "error" in this.#outcome) {
+      throw this.#outcome.error;
+    }
     return this.#written >= bytes;
   }
 
@@ -145,7 +155,9 @@ export class Download {
     const length = chunks.reduce((sum, chunk) => sum + chunk.length, 0);
     const { bytesWritten } = await file.writev(chunks);
     // A full disk shows only at the next write.
-    if (bytesWritten < length) await file.appendFile(Buffer.concat(chunks).subarray(bytesWritten));
+    if (bytesWritten < length) {
+      await file.appendFile(Buffer.concat(chunks).subarray(bytesWritten));
+    }
     this.#written += length;
     this.#changes.emit("change");
   }

@@ -36,7 +36,9 @@ export interface ImageToWrite {
 
 /** The folder in which a scratch folder lets the result appear by a rename. */
 export function folderFor(reference: ImageReference): string | undefined {
-  if (reference.kind === "registry") return undefined;
+  if (reference.kind === "registry") {
+    return undefined;
+  }
   return reference.kind === "oci" && existsSync(reference.path)
     ? reference.path
     : dirname(resolve(reference.path));
@@ -57,13 +59,17 @@ const tagOf = (entry: unknown): unknown => {
 /** Before long work. Even with `force`, a folder is written to only if it holds an image of that form. */
 export function checkDestination(reference: ImageReference, force: boolean): void {
   if (reference.kind === "registry") {
-    if (reference.digest) throw new InstallerError("usage", "an image is written to a tag, not to a digest");
+    if (reference.digest) {
+      throw new InstallerError("usage", "an image is written to a tag, not to a digest");
+    }
     return;
   }
   const { kind, path, tag } = reference;
   const stats = statSync(path, { throwIfNoEntry: false });
   const marker = { oci: "oci-layout", dir: "manifest.json" }[kind as string];
-  if (!stats || (marker && stats.isDirectory() && readdirSync(path).length === 0)) return;
+  if (!stats || (marker && stats.isDirectory() && readdirSync(path).length === 0)) {
+    return;
+  }
   const isOfKind = marker ? stats.isDirectory() && existsSync(join(path, marker)) : stats.isFile();
   const isOnlyImage =
     kind !== "dir" ||
@@ -71,9 +77,12 @@ export function checkDestination(reference: ImageReference, force: boolean): voi
     readdirSync(path).every((name) =>
       /^(version|manifest\.json|signature-\d+|[0-9a-f]{64,}(\.manifest\.json)?)$/.test(name),
     );
-  if (!isOfKind || !isOnlyImage)
+  if (!isOfKind || !isOnlyImage) {
     throw new InstallerError("usage", `${path} holds something else than an image of the form ${kind}:`);
-  if (force || (kind === "oci" && !layoutEntries(path).some((entry) => tagOf(entry) === tag))) return;
+  }
+  if (force || (kind === "oci" && !layoutEntries(path).some((entry) => tagOf(entry) === tag))) {
+    return;
+  }
   throw new InstallerError(
     "usage",
     `${path} ${kind === "oci" ? `has an image ${tag ? `tagged ${tag}` : "without a tag"} already` : "exists"}`,
@@ -139,7 +148,9 @@ export async function writeImage(
       .set("manifest.json", blobOfBytes(image.manifest))
       .set("version", blobOfBytes(Buffer.from("Directory Transport Version: 1.1\n")));
     await writeFolder(host, staged, files);
-    if (lstatSync(reference.path, { throwIfNoEntry: false })) renameSync(reference.path, scratch.newPath());
+    if (lstatSync(reference.path, { throwIfNoEntry: false })) {
+      renameSync(reference.path, scratch.newPath());
+    }
   } else {
     const files =
       reference.kind === "oci-archive"
@@ -159,7 +170,9 @@ async function writeFolder(host: Host, folder: string, files: ReadonlyMap<string
     const { madeAt } = blob;
     mkdirSync(dirname(path), { recursive: true });
     // FAT, as on a stick for a machine without a network, has no links.
-    if (madeAt && ignoring(["EPERM", "EXDEV"], () => linkSync(madeAt, path) ?? true)) continue;
+    if (madeAt && ignoring(["EPERM", "EXDEV"], () => linkSync(madeAt, path) ?? true)) {
+      continue;
+    }
     await writeChunks(path, checkedChunks(blob, host.signal));
   }
 }
@@ -205,13 +218,14 @@ async function savedFiles(
   try {
     for (const layer of layers) {
       const name = nameOf(layer.diffId, "tar");
-      if (!files.has(name))
+      if (!files.has(name)) {
         files.set(
           name,
           layer.digest === layer.diffId
             ? layer
             : await writeChunks(scratch.newPath(), contentOf(host, decompressor, layer)),
         );
+      }
     }
   } finally {
     await decompressor.close();

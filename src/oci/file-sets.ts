@@ -18,12 +18,16 @@ export interface FileSet {
 const MAX_MEMBERS = 100_000;
 
 export function unreadable(path: string, cause: unknown): InstallerError {
-  if (cause instanceof InstallerError) return cause;
+  if (cause instanceof InstallerError) {
+    return cause;
+  }
   return new InstallerError("content", `cannot read ${path}: ${reasonOf(cause)}`, { cause });
 }
 
 async function* readRange(path: string, start: number, length: number): AsyncGenerator<Buffer> {
-  if (length === 0) return;
+  if (length === 0) {
+    return;
+  }
   try {
     yield* createReadStream(path, { start, end: start + length - 1, highWaterMark: MiB });
   } catch (error) {
@@ -34,7 +38,9 @@ async function* readRange(path: string, start: number, length: number): AsyncGen
 /** Anything but a regular file might never end. */
 async function sizeOfFile(path: string): Promise<number> {
   const stats = await stat(path).catch((error: unknown) => Promise.reject(unreadable(path, error)));
-  if (!stats.isFile()) throw new InstallerError("content", `${path} is not a file`);
+  if (!stats.isFile()) {
+    throw new InstallerError("content", `${path} is not a file`);
+  }
   return stats.size;
 }
 
@@ -53,7 +59,9 @@ export async function archiveFiles(path: string): Promise<FileSet> {
   const members = await indexArchive(path);
   const find = (name: string): Member => {
     const member = members.get(resolveScoped(toByteString(name), (link) => members.get(link)?.link) ?? "");
-    if (!member) throw new InstallerError("content", `the archive has no ${JSON.stringify(name)}`);
+    if (!member) {
+      throw new InstallerError("content", `the archive has no ${JSON.stringify(name)}`);
+    }
     return member;
   };
   return {
@@ -84,8 +92,9 @@ async function indexArchive(path: string): Promise<Map<string, Member>> {
     const source = new FileSource(file, bytes);
     const members = new Map<string, Member>();
     for await (const { path: name, type, size, linkTarget } of readTar(source)) {
-      if (members.size === MAX_MEMBERS)
+      if (members.size === MAX_MEMBERS) {
         throw new InstallerError("content", `the archive has more than ${MAX_MEMBERS} files`);
+      }
       const link = type === "symlink" ? linkTarget : type === "hardlink" ? `/${linkTarget}` : undefined;
       members.set(posix.resolve("/", name), { start: source.position, size, link });
     }

@@ -52,12 +52,17 @@ export async function readManifests(
   let bytes = await store.top();
   const manifests = [bytes];
   while ("manifests" in objectIn(bytes.toString())) {
-    if (manifests.length > MAX_INDEX_DEPTH)
+    if (manifests.length > MAX_INDEX_DEPTH) {
       throw malformed("the index", `indexes nest more than ${MAX_INDEX_DEPTH} deep`);
+    }
     const index = parseManifest(bytes) as Index;
     const chosen = choosePlatform(index, architecture);
-    if (!chosen && platform === "optional") break;
-    if (!chosen) throw noPlatform(index, architecture);
+    if (!chosen && platform === "optional") {
+      break;
+    }
+    if (!chosen) {
+      throw noPlatform(index, architecture);
+    }
     bytes = await readVerified(store.manifest(chosen), chosen, "the manifest");
     manifests.push(bytes);
   }
@@ -84,7 +89,9 @@ export async function checkLayersPresent({ store, manifest }: OciImage): Promise
   await allSettledOrThrow(
     manifest.layers.map(async (layer) => {
       const size = (await store.blobSize(layer)) ?? layer.size;
-      if (size !== layer.size) throw sizeMismatch(layer.digest, layer.size, size);
+      if (size !== layer.size) {
+        throw sizeMismatch(layer.digest, layer.size, size);
+      }
     }),
   );
 }

@@ -42,7 +42,9 @@ export async function* contentOf(
     let head = Buffer.alloc(0);
     while (head.length < 4) {
       const next = await chunks.next();
-      if (next.done) break;
+      if (next.done) {
+        break;
+      }
       head = Buffer.concat([head, next.value]);
     }
     async function* input(): AsyncGenerator<Buffer> {
@@ -66,7 +68,9 @@ export async function* contentOf(
     // A tool sees only that its input ended early.
     throw inputFailure ?? error;
   } finally {
-    if (fd !== undefined) closeSync(fd);
+    if (fd !== undefined) {
+      closeSync(fd);
+    }
     await chunks.return?.();
   }
   checkDigest("its uncompressed content", layer.diffId, actual);

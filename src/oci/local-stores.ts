@@ -23,7 +23,9 @@ function layoutStore(files: FileSet, tag: string | undefined): ImageStore {
   const tagOf = ({ annotations }: Descriptor): unknown => annotations?.[REF_NAME];
   const entriesIn = (bytes: Buffer, what: string): readonly Descriptor[] => {
     const index = parseManifest(bytes, what);
-    if ("manifests" in index) return index.manifests;
+    if ("manifests" in index) {
+      return index.manifests;
+    }
     throw malformed(what, "it lists no manifests");
   };
   const entries = async (): Promise<readonly Descriptor[]> =>
@@ -37,19 +39,26 @@ function layoutStore(files: FileSet, tag: string | undefined): ImageStore {
     async *attachments(digest) {
       for (const entry of (await entries()).filter(isAttachment)) {
         const name = String(tagOf(entry) ?? `${attachmentTag(digest)}.`);
-        if (!name.startsWith(attachmentTag(digest))) continue;
+        if (!name.startsWith(attachmentTag(digest))) {
+          continue;
+        }
         const bytes = await readVerified(blob(entry), entry, "a signature's manifest");
-        if (name.includes(".")) yield bytes;
-        else
-          for (const referrer of entriesIn(bytes, name))
+        if (name.includes(".")) {
+          yield bytes;
+        } else {
+          for (const referrer of entriesIn(bytes, name)) {
             yield await readVerified(blob(referrer), referrer, "a referrer");
+          }
+        }
       }
     },
     async top() {
       const all = await entries();
       const named = all.filter((entry) => (tag === undefined ? !isAttachment(entry) : tagOf(entry) === tag));
       const [only] = named;
-      if (only && named.length === 1) return readVerified(blob(only), only, "the manifest");
+      if (only && named.length === 1) {
+        return readVerified(blob(only), only, "the manifest");
+      }
       // One image for several platforms, listed in the layout's own index.
       if (new Set(named.map(tagOf)).size === 1 && named.every(({ platform }) => platform)) {
         return Buffer.from(JSON.stringify({ manifests: named }));

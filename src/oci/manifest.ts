@@ -59,7 +59,9 @@ export async function collectDocument(chunks: AsyncIterable<Buffer>, what: strin
   let size = 0;
   for await (const chunk of chunks) {
     size += chunk.length;
-    if (size > MAX_DOCUMENT) throw malformed(what, `it is larger than ${formatBytes(MAX_DOCUMENT)}`);
+    if (size > MAX_DOCUMENT) {
+      throw malformed(what, `it is larger than ${formatBytes(MAX_DOCUMENT)}`);
+    }
     parts.push(chunk);
   }
   return Buffer.concat(parts);
@@ -75,24 +77,34 @@ export function parseJson(bytes: Buffer, what: string): unknown {
 
 export function parseManifest(bytes: Buffer, what = "the manifest"): Index | Manifest {
   const json = parseJson(bytes, what);
-  if (!isObject(json)) throw malformed(what, "it is not an object");
-  if (json.schemaVersion === 1) throw malformed(what, "it is in Docker's retired schema 1");
+  if (!isObject(json)) {
+    throw malformed(what, "it is not an object");
+  }
+  if (json.schemaVersion === 1) {
+    throw malformed(what, "it is in Docker's retired schema 1");
+  }
   const descriptor = (value: unknown): Descriptor => toDescriptor(value, what);
   if ("manifests" in json) {
     const manifests = json.manifests ?? [];
-    if (!Array.isArray(manifests) || "layers" in json)
+    if (!Array.isArray(manifests) || "layers" in json) {
       throw malformed(what, "it is neither an index nor an image");
+    }
     return { manifests: manifests.map(descriptor) };
   }
-  if (!Array.isArray(json.layers) || json.layers.length === 0) throw malformed(what, "it lists no layers");
-  if (json.layers.length > MAX_LAYERS) throw malformed(what, `it has more than ${MAX_LAYERS} layers`);
+  if (!Array.isArray(json.layers) || json.layers.length === 0) {
+    throw malformed(what, "it lists no layers");
+  }
+  if (json.layers.length > MAX_LAYERS) {
+    throw malformed(what, `it has more than ${MAX_LAYERS} layers`);
+  }
   const layers = json.layers.map(descriptor);
   const foreign = layers.find(({ mediaType }) => !LAYER_TYPE.test(mediaType));
-  if (foreign)
+  if (foreign) {
     throw malformed(
       what,
       `a layer is not a tar archive, but ${JSON.stringify(foreign.mediaType.slice(0, 200))}`,
     );
+  }
   const mediaType = json.mediaType === MEDIA_TYPES.dockerManifest ? json.mediaType : MEDIA_TYPES.manifest;
   return { mediaType, config: descriptor(json.config), layers };
 }
@@ -101,8 +113,9 @@ export function parseConfig(bytes: Buffer): Config {
   const what = "the image's config";
   const json = parseJson(bytes, what);
   const diffIds = isObject(json) && isObject(json.rootfs) ? json.rootfs.diff_ids : undefined;
-  if (!Array.isArray(diffIds) || !diffIds.every(isDigest))
+  if (!Array.isArray(diffIds) || !diffIds.every(isDigest)) {
     throw malformed(what, "it lists no digests in rootfs.diff_ids");
+  }
   return { platform: toPlatform(json) ?? {}, diffIds };
 }
 
@@ -111,11 +124,13 @@ function isDigest(value: unknown): value is string {
 }
 
 export function toDescriptor(value: unknown, what: string): Descriptor {
-  if (!isObject(value) || !isDigest(value.digest))
+  if (!isObject(value) || !isDigest(value.digest)) {
     throw malformed(what, "a descriptor has no sha256 or sha512 digest");
+  }
   const { digest, size, mediaType, annotations } = value;
-  if (typeof size !== "number" || !Number.isSafeInteger(size) || size < 0)
+  if (typeof size !== "number" || !Number.isSafeInteger(size) || size < 0) {
     throw malformed(what, `${digest} has no size`);
+  }
   return {
     mediaType: typeof mediaType === "string" ? mediaType : "",
     digest,
@@ -127,7 +142,9 @@ export function toDescriptor(value: unknown, what: string): Descriptor {
 }
 
 function toPlatform(value: unknown): Platform | undefined {
-  if (!isObject(value)) return undefined;
+  if (!isObject(value)) {
+    return undefined;
+  }
   const text = (field: unknown): string | undefined =>
     (typeof field === "string" && field.slice(0, 50)) || undefined;
   return { os: text(value.os), architecture: text(value.architecture), variant: text(value.variant) };

@@ -32,30 +32,42 @@ const MAX_NAME = 255;
 
 export function parseReference(text: string): ImageReference {
   const kind = LOCAL_START.exec(text)?.[1];
-  if (kind === undefined) return parseRegistryReference(text);
+  if (kind === undefined) {
+    return parseRegistryReference(text);
+  }
   const rest = text.slice(kind.length + 1);
   // As in skopeo, the path ends at its first colon, since a tag here may hold more of them.
   const [path = "", ...tag] = kind === "dir" ? [rest] : rest.split(":");
-  if (path === "") throw invalid(text, "it has no path");
+  if (path === "") {
+    throw invalid(text, "it has no path");
+  }
   return { kind: kind as LocalReference["kind"], path, tag: tag.join(":") || undefined };
 }
 
 function parseRegistryReference(text: string): RegistryReference {
   const [named = "", digest, ...more] = text.replace(/^docker:\/\//, "").split("@");
-  if (named.includes("://")) throw invalid(text, "it is a URL");
+  if (named.includes("://")) {
+    throw invalid(text, "it is a URL");
+  }
   const [, name = named, tag] = /^(.*):([^/:]*)$/s.exec(named) ?? [];
   const parts = name.split("/");
   const hasHost = parts.length > 1 && /[.:]|^localhost$/.test(parts[0] ?? "");
   const registry = ((hasHost && parts.shift()) || DOCKER_HUB).replace(/^index\.docker\.io$/, DOCKER_HUB);
-  if (!HOST.test(registry) || !URL.canParse(`https://${registry}`))
+  if (!HOST.test(registry) || !URL.canParse(`https://${registry}`)) {
     throw invalid(text, `"${registry}" is no host`);
+  }
   if (name.length > MAX_NAME || !parts.every((part) => PATH_PART.test(part))) {
     throw invalid(text, "a repository's name has only lower-case letters, digits and separators");
   }
-  if (tag !== undefined && !TAG.test(tag)) throw invalid(text, "its tag is malformed");
-  if (more.length > 0 || (digest !== undefined && !DIGEST.test(digest)))
+  if (tag !== undefined && !TAG.test(tag)) {
+    throw invalid(text, "its tag is malformed");
+  }
+  if (more.length > 0 || (digest !== undefined && !DIGEST.test(digest))) {
     throw invalid(text, "its digest is malformed");
-  if (registry === DOCKER_HUB && parts.length === 1) parts.unshift("library");
+  }
+  if (registry === DOCKER_HUB && parts.length === 1) {
+    parts.unshift("library");
+  }
   return { kind: "registry", registry, repository: parts.join("/"), tag, digest };
 }
 
@@ -72,7 +84,9 @@ function invalid(text: string, why: string): InstallerError {
 
 /** Any file is taken for one, since an OCI source is a registry's name or has a prefix. */
 export function isSquashfsSource(source: string): boolean {
-  if (HAS_PREFIX.test(source)) return false;
+  if (HAS_PREFIX.test(source)) {
+    return false;
+  }
   const isFile = ignoring(["ENOENT", "ENOTDIR", "EACCES", "ENAMETOOLONG"], () => statSync(source))?.isFile();
   return isFile || /^(\.{0,2}\/|https?:\/\/)|\.(squashfs|sqfs|sfs)$/.test(source);
 }

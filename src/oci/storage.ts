@@ -62,7 +62,9 @@ export class ImageStorage {
       const path = [...blobs.map(({ digest }) => this.#blob(digest)), this.layerPath(diffId)].find((file) =>
         existsSync(file),
       );
-      if (path === undefined) return undefined;
+      if (path === undefined) {
+        return undefined;
+      }
       return {
         diffId,
         path,
@@ -76,10 +78,16 @@ export class ImageStorage {
   async damagedAmong(host: Host, layers: readonly (Layer | undefined)[]): Promise<string[]> {
     const damaged: string[] = [];
     for (const layer of new Map(layers.map((one) => [one?.path, one])).values()) {
-      if (!layer?.path) continue;
+      if (!layer?.path) {
+        continue;
+      }
       const [outcome] = await Promise.allSettled([readLayers(host, [layer], async () => {})]);
-      if (outcome.status === "fulfilled") continue;
-      if (asInstallerError(outcome.reason).category !== "content") throw outcome.reason;
+      if (outcome.status === "fulfilled") {
+        continue;
+      }
+      if (asInstallerError(outcome.reason).category !== "content") {
+        throw outcome.reason;
+      }
       damaged.push(layer.path);
     }
     return damaged;
@@ -101,9 +109,13 @@ export class ImageStorage {
     const path = manifest.layers.some(({ digest }) => digest === layer.digest)
       ? this.#blob(layer.digest)
       : this.layerPath(layer.diffId);
-    if (existsSync(path)) return;
+    if (existsSync(path)) {
+      return;
+    }
     const partial = layer.madeAt ?? this.#partialPath(layer.digest);
-    if (!layer.madeAt) await writeChunks(partial, checkedChunks(layer, signal));
+    if (!layer.madeAt) {
+      await writeChunks(partial, checkedChunks(layer, signal));
+    }
     place(partial, path);
   }
 
@@ -146,7 +158,9 @@ export class ImageStorage {
   add(image: ImageDocuments, others: readonly ImageDocuments[]): void {
     const own = this.layersOf(image);
     for (const [index, layer] of this.layersOf(image, others).entries()) {
-      if (!layer?.path || own[index] || existsSync(this.layerPath(layer.diffId))) continue;
+      if (!layer?.path || own[index] || existsSync(this.layerPath(layer.diffId))) {
+        continue;
+      }
       mkdirSync(dirname(this.layerPath(layer.diffId)), { recursive: true });
       linkSync(layer.path, this.layerPath(layer.diffId));
     }
@@ -179,7 +193,9 @@ export class ImageStorage {
     for (const folder of ["blobs/sha256", "blobs/sha512", "layers/sha256", "layers/sha512", "partial"]) {
       for (const name of ignoring(["ENOENT"], () => readdirSync(join(this.folder, folder))) ?? []) {
         const path = join(this.folder, folder, name);
-        if (!needed.has(path)) rmSync(path, { recursive: true });
+        if (!needed.has(path)) {
+          rmSync(path, { recursive: true });
+        }
       }
     }
   }

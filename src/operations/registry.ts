@@ -47,7 +47,9 @@ export class Registry {
   readonly #origins = new Map<string, string>();
 
   constructor() {
-    for (const operation of BUILT_IN) this.add(operation, "the installer itself");
+    for (const operation of BUILT_IN) {
+      this.add(operation, "the installer itself");
+    }
   }
 
   add(operation: Operation, origin: string): void {
@@ -63,7 +65,10 @@ export class Registry {
       );
     }
     this.#origins.set(name, origin);
-    if (operation.phase === "setup") this.setup.set(name, operation);
-    else this.postInstallation.set(name, operation);
+    if (operation.phase === "setup") {
+      this.setup.set(name, operation);
+    } else {
+      this.postInstallation.set(name, operation);
+    }
   }
 }

@@ -31,16 +31,23 @@ export function checkDisks(
     const alias = places.get(location);
     if (!new RegExp(`^${DISK_NAME}$`).test(name)) {
       findings.error(place, "a disk's name starts with a letter, and has only letters, digits, _ and -");
-    } else if (twin)
+    } else if (twin) {
       findings.error(place, `this and the disk "${twin}" would both be $${diskVariable(name)}`);
+    }
     variables.set(diskVariable(name), name);
-    if (!intact(disk)) continue;
-    if ([image, path, match].filter((given) => given !== undefined).length !== 1)
+    if (!intact(disk)) {
+      continue;
+    }
+    if ([image, path, match].filter((given) => given !== undefined).length !== 1) {
       findings.error(place, 'expected either "image" or "path", or else "match"');
-    else if (image === undefined && size !== undefined) findings.error(place, 'only an "image" has a "size"');
-    else if (match) continue;
-    else if (alias) findings.error(place, `this is the same as the disk "${alias}"`);
-    else places.set(location, name);
+    } else if (image === undefined && size !== undefined) {
+      findings.error(place, 'only an "image" has a "size"');
+    } else if (match) {
+    } else if (alias) {
+      findings.error(place, `this is the same as the disk "${alias}"`);
+    } else {
+      places.set(location, name);
+    }
   }
 }
 
@@ -51,7 +58,9 @@ export function checkDiskReferences(
 ): void {
   for (const { text, place } of uses) {
     const name = parseDiskReference(text)?.name;
-    if (name === undefined || names.includes(name)) continue;
+    if (name === undefined || names.includes(name)) {
+      continue;
+    }
     findings.error(place, `"disks" has no ${show(name)}`, didYouMean(name, names));
   }
 }
@@ -62,9 +71,15 @@ export function checkMountpoints(findings: Findings, mountpoints: readonly Place
   for (const { partition, target, place, subvolume = "" } of mountpoints) {
     const key = `${partition}\n${subvolume.replace(/^\//, "")}`;
     const count = (targets.get(target) ?? 0) + 1;
-    if (target === "/" && count > 2) findings.error(place, "there are already two roots");
-    if (target !== "/" && count > 1) findings.error(place, `${show(target)} is already a mountpoint`);
-    if (partitions.has(key)) findings.error(place, `${show(partition)} is already mounted elsewhere`);
+    if (target === "/" && count > 2) {
+      findings.error(place, "there are already two roots");
+    }
+    if (target !== "/" && count > 1) {
+      findings.error(place, `${show(target)} is already a mountpoint`);
+    }
+    if (partitions.has(key)) {
+      findings.error(place, `${show(partition)} is already mounted elsewhere`);
+    }
     targets.set(target, count);
     partitions.add(key);
   }
@@ -75,21 +90,29 @@ export function checkSource(
   { method, source, plainHttp, delta, place }: Placed<Partial<Installation>>,
 ): void {
   reporting(findings, within(place, place.offset, "delta"), () => {
-    if (delta !== undefined && method !== undefined && method !== "oci")
+    if (delta !== undefined && method !== undefined && method !== "oci") {
       throw new InstallerError("recipe", 'a delta applies only with the method "oci"');
+    }
   });
-  if (source === undefined) return;
+  if (source === undefined) {
+    return;
+  }
   reporting(findings, within(place, place.offset, "source"), () => {
-    if (method === "oci") parseReference(source);
-    else if (isUrl(source) && method === "tar")
+    if (method === "oci") {
+      parseReference(source);
+    } else if (isUrl(source) && method === "tar") {
       throw new InstallerError("recipe", "a tar archive must be a file", { hint: "download it first" });
-    else if (isUrl(source)) checkUrl(source, plainHttp);
+    } else if (isUrl(source)) {
+      checkUrl(source, plainHttp);
+    }
   });
 }
 
 function checkUrl(text: string, plainHttp: boolean | undefined): void {
   const fault = urlFault(text, plainHttp);
-  if (fault) throw new InstallerError("recipe", fault.message, fault);
+  if (fault) {
+    throw new InstallerError("recipe", fault.message, fault);
+  }
 }
 
 /** A `verify` that checks less than it seems to is worse than none. */
@@ -97,16 +120,25 @@ export function checkVerify(
   findings: Findings,
   { verify, plainHttp, place }: Placed<Partial<Installation>>,
 ): void {
-  if (!verify) return;
+  if (!verify) {
+    return;
+  }
   const here = within(place, place.offset, "verify");
   const { sha256, key, identity, issuer, signature, bundle, trustedRoot } = verify;
-  if (key ? identity || issuer : !identity !== !issuer || !(identity || sha256))
+  if (key ? identity || issuer : !identity !== !issuer || !(identity || sha256)) {
     findings.error(here, 'expected "sha256", or "key", or "identity" with "issuer"');
-  else if (!key && !identity && (signature || bundle || trustedRoot))
+  } else if (!key && !identity && (signature || bundle || trustedRoot)) {
     findings.error(here, 'a signature is checked only with "key", or "identity" and "issuer"');
-  if (signature && bundle) findings.error(here, 'expected either "signature" or "bundle"');
+  }
+  if (signature && bundle) {
+    findings.error(here, 'expected either "signature" or "bundle"');
+  }
   reporting(findings, here, () => {
-    for (const text of [signature, bundle]) if (text && isUrl(text)) checkUrl(text, plainHttp);
+    for (const text of [signature, bundle]) {
+      if (text && isUrl(text)) {
+        checkUrl(text, plainHttp);
+      }
+    }
   });
 }
 
@@ -126,10 +158,12 @@ export function checkRoots(
   steps: readonly Placed<PostStep>[],
 ): void {
   const { place, roots } = installation;
-  if (rootCount === 0)
+  if (rootCount === 0) {
     findings.error(place, 'there is nowhere to install to: no mountpoint has the target "/"');
-  if (rootCount === 1 && roots === "both")
+  }
+  if (rootCount === 1 && roots === "both") {
     findings.error(place, '"roots" is "both", but only one mountpoint has the target "/"');
+  }
   for (const step of steps) {
     if (step.root !== "a" && !step.chroot) {
       findings.error(

@@ -44,7 +44,9 @@ export function toOperation(declaration: unknown, origin: string): Operation {
   const named = isObject(declaration) && typeof declaration.name === "string";
   const where = named ? `${origin}, operation ${JSON.stringify(declaration.name)}` : origin;
   const fault = isObject(declaration) ? faultIn(declaration) : "expected an operation, which is an object";
-  if (fault) throw new InstallerError("recipe", `${where}: ${fault}`);
+  if (fault) {
+    throw new InstallerError("recipe", `${where}: ${fault}`);
+  }
 
   const own = declaration as Record<string, ((params: JsonObject, context?: unknown) => unknown) | undefined>;
   const checked = (member: string, expected: string, fits: (value: unknown) => boolean) =>
@@ -52,7 +54,9 @@ export function toOperation(declaration: unknown, origin: string): Operation {
     ((params: JsonObject): unknown => {
       try {
         const value = own[member]?.(params);
-        if (value === undefined || fits(value)) return value ?? (member === "seconds" ? undefined : []);
+        if (value === undefined || fits(value)) {
+          return value ?? (member === "seconds" ? undefined : []);
+        }
         throw new Error(`it did not give ${expected}`);
       } catch (error) {
         throw new InstallerError("recipe", `${where}: "${member}" failed: ${masked(error, params).message}`);
@@ -90,8 +94,11 @@ function isFinding(item: unknown): boolean {
 /** The error, without the step's secrets in it. */
 function masked(error: unknown, params: JsonObject): InstallerError {
   const redactor = new Redactor();
-  for (const value of Object.values(params).flat())
-    if (value instanceof Secret && value.isLoaded) redactor.add(value.reveal());
+  for (const value of Object.values(params).flat()) {
+    if (value instanceof Secret && value.isLoaded) {
+      redactor.add(value.reveal());
+    }
+  }
   const original = asInstallerError(error);
   const [message, hint] = [redactor.mask(original.message), original.hint && redactor.mask(original.hint)];
   return message === original.message && hint === original.hint
@@ -101,29 +108,41 @@ function masked(error: unknown, params: JsonObject): InstallerError {
 
 function faultIn(declaration: JsonObject): string | undefined {
   const { phase, name, parameters } = declaration;
-  if (phase !== "setup" && phase !== "postInstallation")
+  if (phase !== "setup" && phase !== "postInstallation") {
     return '"phase" must be "setup" or "postInstallation"';
+  }
   const members = MEMBERS[phase];
   for (const [key, value] of Object.entries(declaration)) {
-    if (!Object.hasOwn(members, key))
+    if (!Object.hasOwn(members, key)) {
       return [`unknown member "${key}"`, didYouMean(key, Object.keys(members)) ?? []].flat().join("; ");
-    if (value !== undefined && typeof value !== members[key])
+    }
+    if (value !== undefined && typeof value !== members[key]) {
       return `"${key}" must be of type ${members[key]}`;
+    }
   }
   const required = ["name", "description", "parameters", "apply", ...(phase === "setup" ? ["plan"] : [])];
   const missing = required.find((key) => !declaration[key]);
-  if (missing) return `"${missing}" is missing`;
-  if (!/^[a-z][a-z0-9-]*$/.test(String(name))) return "a name has lower-case letters, digits and hyphens";
-  if (!isObject(parameters) || parameters.type !== "object" || !isObject(parameters.properties))
+  if (missing) {
+    return `"${missing}" is missing`;
+  }
+  if (!/^[a-z][a-z0-9-]*$/.test(String(name))) {
+    return "a name has lower-case letters, digits and hyphens";
+  }
+  if (!isObject(parameters) || parameters.type !== "object" || !isObject(parameters.properties)) {
     return '"parameters" must be a JSON Schema of type "object", with "properties"';
+  }
   const { properties, required: needed = [] } = parameters;
-  if (!Array.isArray(needed) || !needed.every((key) => Object.hasOwn(properties, key)))
+  if (!Array.isArray(needed) || !needed.every((key) => Object.hasOwn(properties, key))) {
     return '"required" must list some of the "properties"';
-  if (declaration.variadic && (Object.values(properties).at(-1) as Schema | undefined)?.type !== "array")
+  }
+  if (declaration.variadic && (Object.values(properties).at(-1) as Schema | undefined)?.type !== "array") {
     return 'the last parameter of a "variadic" operation must be of type "array"';
+  }
   for (const [key, schema] of Object.entries(properties)) {
     const complaint = isObject(schema) ? checkSchema(schema) : "it is not an object";
-    if (complaint) return `the schema of the parameter "${key}" is invalid: ${complaint}`;
+    if (complaint) {
+      return `the schema of the parameter "${key}" is invalid: ${complaint}`;
+    }
   }
   return undefined;
 }

@@ -43,7 +43,9 @@ export class Document {
       0,
       ...Array.from(text.matchAll(/\r\n?|\n/g), (match) => match.index + match[0].length),
     ];
-    if (text.trim() === "") throw this.#fault(0, "the file is empty");
+    if (text.trim() === "") {
+      throw this.#fault(0, "the file is empty");
+    }
     this.#checkDepth(text);
     const errors: ParseError[] = [];
     const root = parseTree(text, errors, { allowTrailingComma: true });
@@ -61,8 +63,11 @@ export class Document {
     let [low, high] = [0, this.#lineStarts.length];
     while (high - low > 1) {
       const middle = (low + high) >> 1;
-      if ((this.#lineStarts[middle] ?? 0) <= offset) low = middle;
-      else high = middle;
+      if ((this.#lineStarts[middle] ?? 0) <= offset) {
+        low = middle;
+      } else {
+        high = middle;
+      }
     }
     return `${this.#name}:${low + 1}`;
   }
@@ -73,8 +78,11 @@ export class Document {
     const closers: string[] = [];
     for (scanner.scan(); scanner.getTokenOffset() < text.length; scanner.scan()) {
       const token = text[scanner.getTokenOffset()];
-      if (token === "{" || token === "[") closers.push(token === "{" ? "}" : "]");
-      else if (token === closers.at(-1)) closers.pop();
+      if (token === "{" || token === "[") {
+        closers.push(token === "{" ? "}" : "]");
+      } else if (token === closers.at(-1)) {
+        closers.pop();
+      }
       if (closers.length > MAX_DEPTH) {
         throw this.#fault(scanner.getTokenOffset(), `lists and objects nest more than ${MAX_DEPTH} deep`);
       }

@@ -12,13 +12,18 @@ const TYPE_NAMES: Readonly<Record<string, string>> = {
 
 /** What a schema admits, in words that follow "expected". */
 export function expectation(schema: Schema): string {
-  if (schema.title) return schema.title;
-  if (schema.enum)
+  if (schema.title) {
+    return schema.title;
+  }
+  if (schema.enum) {
     return listOf(
       schema.enum.map((value) => JSON.stringify(value)),
       "or",
     );
-  if (schema.anyOf) return listOf(schema.anyOf.map(expectation), "or");
+  }
+  if (schema.anyOf) {
+    return listOf(schema.anyOf.map(expectation), "or");
+  }
   if (schema.type === "array" && schema.items && schema.items.type !== "object") {
     return `a list${schema.minItems ? " that is not empty" : ""}, each item ${expectation(schema.items)}`;
   }
@@ -28,9 +33,15 @@ export function expectation(schema: Schema): string {
 const LONGEST_SHOWN = 60;
 
 export function show(value: unknown): string {
-  if (Array.isArray(value)) return value.length === 0 ? "an empty list" : "a list";
-  if (typeof value === "object" && value !== null) return "an object";
-  if (typeof value !== "string") return String(value);
+  if (Array.isArray(value)) {
+    return value.length === 0 ? "an empty list" : "a list";
+  }
+  if (typeof value === "object" && value !== null) {
+    return "an object";
+  }
+  if (typeof value !== "string") {
+    return String(value);
+  }
   return JSON.stringify(value.length > LONGEST_SHOWN ? `${value.slice(0, LONGEST_SHOWN)}…` : value);
 }
 

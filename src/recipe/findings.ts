@@ -40,7 +40,9 @@ export class Findings {
       message: full ? `stopped after ${MAX_PROBLEMS} errors` : `${this.where(place)}: ${message}`,
       hint: full ? undefined : hint,
     });
-    if (full) this.throwIfAny();
+    if (full) {
+      this.throwIfAny();
+    }
   }
 
   warn(place: Place, message: string): void {

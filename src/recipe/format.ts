@@ -7,7 +7,9 @@ export function formatRecipe(value: unknown, indent = "", lead = 0): string {
   const members = membersOf(value);
   const flat = inline(value);
   const isSection = indent === "" || (indent.length === 2 && Array.isArray(value));
-  if (!members?.length || (!isSection && lead + flat.length < WIDTH)) return flat;
+  if (!members?.length || (!isSection && lead + flat.length < WIDTH)) {
+    return flat;
+  }
   const inner = `${indent}  `;
   const lines = members.map(
     ([key, item]) => inner + key + formatRecipe(item, inner, inner.length + key.length),
@@ -20,14 +22,20 @@ function inline(value: unknown): string {
   const text = membersOf(value)
     ?.map(([key, item]) => key + inline(item))
     .join(", ");
-  if (text === undefined) return JSON.stringify(value);
+  if (text === undefined) {
+    return JSON.stringify(value);
+  }
   return Array.isArray(value) ? `[${text}]` : `{ ${text} }`;
 }
 
 /** Each with what is written before it. */
 function membersOf(value: unknown): [string, unknown][] | undefined {
-  if (Array.isArray(value)) return value.map((item) => ["", item]);
-  if (!isObject(value)) return undefined;
+  if (Array.isArray(value)) {
+    return value.map((item) => ["", item]);
+  }
+  if (!isObject(value)) {
+    return undefined;
+  }
   const defined = Object.entries(value).filter(([, item]) => item !== undefined);
   return defined.map(([key, item]) => [`${JSON.stringify(key)}: `, item]);
 }

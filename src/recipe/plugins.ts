@@ -20,7 +20,9 @@ export async function loadPlugins(files: readonly string[], signal: AbortSignal)
   for (const file of new Set(files.map((name) => resolve(name)))) {
     const origin = `the plugin ${file}`;
     try {
-      if (!statSync(file).isFile()) throw new Error("it is not a file");
+      if (!statSync(file).isFile()) {
+        throw new Error("it is not a file");
+      }
     } catch (cause) {
       throw new InstallerError("content", `cannot read ${origin}: ${reasonOf(cause)}`, { cause });
     }
@@ -41,7 +43,9 @@ export async function loadPlugins(files: readonly string[], signal: AbortSignal)
 }
 
 export function addOperations(registry: Registry, declarations: readonly unknown[], origin: string): void {
-  for (const declaration of declarations) registry.add(toOperation(declaration, origin), origin);
+  for (const declaration of declarations) {
+    registry.add(toOperation(declaration, origin), origin);
+  }
 }
 
 /** The default export, called if it is a function, and each named export that has a `phase`. */

@@ -52,8 +52,12 @@ class Draft {
     const params = [name, filesystem, start, size ? this.#position : -1, ...password];
     const partition = `${DISK}:${++this.#count}`;
     this.setup.push({ disk: DISK, operation: "mkpart", params });
-    if (flag) this.setup.push({ disk: DISK, operation: "setflag", params: [this.#count, flag, true] });
-    if (target) this.mountpoints.push({ partition, target });
+    if (flag) {
+      this.setup.push({ disk: DISK, operation: "setflag", params: [this.#count, flag, true] });
+    }
+    if (target) {
+      this.mountpoints.push({ partition, target });
+    }
     return partition;
   }
 
@@ -84,8 +88,11 @@ class Draft {
   /** Not all that is left of the group, since a pool that fills up must be able to grow. */
   dataVolume(group: string, name: string, label: string, encrypt: boolean): void {
     this.lvm("lvcreate", name, group, "linear", "90%FREE");
-    if (encrypt) this.lvm("lvm-luks-format", `${group}/${name}`, "btrfs", PASSPHRASE, label);
-    else this.lvm("lvm-format", `${group}/${name}`, "btrfs", label);
+    if (encrypt) {
+      this.lvm("lvm-luks-format", `${group}/${name}`, "btrfs", PASSPHRASE, label);
+    } else {
+      this.lvm("lvm-format", `${group}/${name}`, "btrfs", label);
+    }
     this.mountpoints.push({ partition: `/dev/${group}/${name}`, target: `/${name}` });
   }
 }
@@ -103,7 +110,9 @@ const PRESETS: Readonly<Record<string, Preset>> = {
   single: {
     leastGiB: 2,
     lay(draft, { encrypt }) {
-      if (encrypt) draft.boot();
+      if (encrypt) {
+        draft.boot();
+      }
       draft.partition("root", encrypt ? "luks-ext4" : "ext4", { target: "/" });
     },
   },
@@ -112,7 +121,9 @@ const PRESETS: Readonly<Record<string, Preset>> = {
     lay(draft, { encrypt }) {
       draft.boot();
       const size = share(draft.free, 0.35, LARGEST_ROOT);
-      for (const name of ["root-a", "root-b"]) draft.partition(name, "btrfs", { size, target: "/" });
+      for (const name of ["root-a", "root-b"]) {
+        draft.partition(name, "btrfs", { size, target: "/" });
+      }
       draft.partition("home", encrypt ? "luks-ext4" : "ext4", { target: "/home" });
     },
   },
@@ -130,7 +141,9 @@ const PRESETS: Readonly<Record<string, Preset>> = {
     lay(draft, { encrypt }) {
       draft.boot("vos-boot");
       const size = share(draft.free, 0.3, LARGEST_ROOT);
-      for (const name of ["vos-a", "vos-b"]) draft.partition(name, "btrfs", { size, target: "/" });
+      for (const name of ["vos-a", "vos-b"]) {
+        draft.partition(name, "btrfs", { size, target: "/" });
+      }
       draft.partition("vos-var", encrypt ? "luks-btrfs" : "btrfs", { target: "/var" });
     },
   },
@@ -147,7 +160,9 @@ const PRESETS: Readonly<Record<string, Preset>> = {
 
 export function checkPreset(name: string): Preset {
   const preset = Object.hasOwn(PRESETS, name) ? PRESETS[name] : undefined;
-  if (preset) return preset;
+  if (preset) {
+    return preset;
+  }
   const close = nearest(name, Object.keys(PRESETS));
   throw new InstallerError(
     "usage",
@@ -170,8 +185,11 @@ export function recipeFromPreset(name: string, choices: Choices): JsonObject {
   const draft = new Draft(bytes);
   // 260 MiB is the least FAT32 on 4096-byte sectors.
   const esp = { size: bytes < 16 * GiB ? 300 : 512, flag: "esp", target: "/boot/efi" };
-  if (firmware === "efi") draft.partition("EFI", "fat32", esp);
-  else draft.partition("grub", "none", { size: 1, flag: "bios_grub" });
+  if (firmware === "efi") {
+    draft.partition("EFI", "fat32", esp);
+  } else {
+    draft.partition("grub", "none", { size: 1, flag: "bios_grub" });
+  }
   lay(draft, choices);
   return {
     disks: { main: choices.disk },

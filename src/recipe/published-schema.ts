@@ -72,8 +72,12 @@ function parameterForms({ parameters, variadic, olderForm }: Operation): JsonObj
 
 /** Adds the two liberties that Albius's own recipes take: a whole number in quotes, and null for a list. */
 function lenient(schema: Schema): JsonObject {
-  if (schema.type === "integer") return { ...schema, type: ["integer", "string"], pattern: "^[0-9]+$" };
-  if (schema.type === "array") return { ...schema, type: ["array", "null"] };
+  if (schema.type === "integer") {
+    return { ...schema, type: ["integer", "string"], pattern: "^[0-9]+$" };
+  }
+  if (schema.type === "array") {
+    return { ...schema, type: ["array", "null"] };
+  }
   return { ...schema, ...(schema.properties && { properties: mapValues(schema.properties, lenient) }) };
 }
 

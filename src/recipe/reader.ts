@@ -31,36 +31,46 @@ export class Reader {
 
   /** The members of an object, by the names that `known` spells them with. Without `known`, any name will do. */
   fields({ node, place }: Field, known?: readonly string[], noun = "key"): Fields | undefined {
-    if (node.type !== "object") return this.#mismatch({ node, place }, { type: "object" }, false);
+    if (node.type !== "object") {
+      return this.#mismatch({ node, place }, { type: "object" }, false);
+    }
     const fields = new Map<string, Field>();
     const seen = new Set<string>();
     for (const [key, value] of (node.children ?? []).map(({ children = [] }) => children)) {
-      if (!key || !value) continue;
+      if (!key || !value) {
+        continue;
+      }
       const written = String(key.value);
       const name = known ? known.find((other) => other.toLowerCase() === written.toLowerCase()) : written;
       const here = { ...place, offset: key.offset };
       if (name === undefined) {
         const hint = didYouMean(written, known ?? []) ?? `the ${noun}s are ${listOf(known ?? [], "and")}`;
         this.findings.error(here, `unknown ${noun} ${show(written)}`, hint);
-      } else if (seen.has(name)) this.findings.error(here, `the ${noun} ${show(written)} is given twice`);
-      else if (value.type !== "null") {
+      } else if (seen.has(name)) {
+        this.findings.error(here, `the ${noun} ${show(written)} is given twice`);
+      } else if (value.type !== "null") {
         fields.set(name, {
           node: value,
           place: within(place, value.offset, noun === "key" ? name : `${noun} ${name}`),
         });
       }
-      if (name !== undefined) seen.add(name);
+      if (name !== undefined) {
+        seen.add(name);
+      }
     }
     return fields;
   }
 
   /** The items of a list, each called `noun` and its number. */
   items(field: Field | undefined, schema: Schema, noun: string, parent?: Place, discreet = false): Field[] {
-    if (!field) return [];
+    if (!field) {
+      return [];
+    }
     const { node, place } = field;
     const { length } = node.children ?? [];
-    if (node.type !== "array" || length < (schema.minItems ?? 0))
+    if (node.type !== "array" || length < (schema.minItems ?? 0)) {
       return this.#mismatch(field, schema, discreet) ?? [];
+    }
     if (length > (schema.maxItems ?? length)) {
       this.findings.error(place, `has ${length} items, and the limit is ${schema.maxItems}`);
       return [];
@@ -82,8 +92,12 @@ export class Reader {
     for (const [name, property] of Object.entries(schema.properties)) {
       const field = fields.get(name);
       const value = field && this.value(field, property, discreet);
-      if (value !== undefined) values[name] = value;
-      if (field || !schema.required?.includes(name)) continue;
+      if (value !== undefined) {
+        values[name] = value;
+      }
+      if (field || !schema.required?.includes(name)) {
+        continue;
+      }
       this.findings.error(missing(name), `is missing; expected ${expectation(property)}`);
     }
     return values;
@@ -99,20 +113,29 @@ export class Reader {
 
   value(field: Field, schema: Schema, discreet = false): unknown {
     const { node, place } = field;
-    if (schema.writeOnly) return this.#secret(field, schema);
+    if (schema.writeOnly) {
+      return this.#secret(field, schema);
+    }
     if (schema.type === "array") {
       return this.items(field, schema, "item", place, discreet).map((item) =>
         this.value(item, schema.items ?? {}, discreet),
       );
     }
-    if (schema.type === "object" && schema.properties) return this.object(field, schema as ObjectSchema);
+    if (schema.type === "object" && schema.properties) {
+      return this.object(field, schema as ObjectSchema);
+    }
     const given: unknown = node.children ? getNodeValue(node) : node.value;
     const value = typeof given === "string" && !admits(schema, given) ? unquoted(given) : given;
-    if (value === undefined || !admits(schema, value)) return this.#mismatch(field, schema, discreet);
+    if (value === undefined || !admits(schema, value)) {
+      return this.#mismatch(field, schema, discreet);
+    }
     // Half a surrogate pair would reach a tool as U+FFFD.
-    if (typeof value === "string" && /\p{Surrogate}/u.test(value))
+    if (typeof value === "string" && /\p{Surrogate}/u.test(value)) {
       return this.#mismatch(field, { title: "valid Unicode" }, true);
-    if (schema.$comment === "device") this.devices.push({ text: String(value), place });
+    }
+    if (schema.$comment === "device") {
+      this.devices.push({ text: String(value), place });
+    }
     return value;
   }
 

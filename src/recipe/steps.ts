@@ -18,9 +18,13 @@ export function readSetupStep(
   registry: Registry,
 ): Placed<SetupStep> | undefined {
   const read = readStep(reader, field, setupStepSchema, registry.setup, registry.postInstallation);
-  if (!read) return undefined;
+  if (!read) {
+    return undefined;
+  }
   const { step, fields } = read;
-  if (step.operation.ignoresDisk) return step;
+  if (step.operation.ignoresDisk) {
+    return step;
+  }
   const diskOnly = { ...setupStepSchema, properties: { disk }, required: ["disk"] };
   const values = reader.values(fields, diskOnly, false, (name) =>
     within(step.place, step.place.offset, name),
@@ -30,7 +34,9 @@ export function readSetupStep(
 
 export function readPostStep(reader: Reader, field: Field, registry: Registry): Placed<PostStep> | undefined {
   const read = readStep(reader, field, postStepSchema, registry.postInstallation, registry.setup);
-  if (!read) return undefined;
+  if (!read) {
+    return undefined;
+  }
   const { chroot, root } = postStepSchema.properties;
   const values = reader.values(
     read.fields,
@@ -56,7 +62,9 @@ function readStep<Op extends Operation>(
     ? { ...field.place, label: `${field.place.label} (${operation.name})` }
     : field.place;
   const fields = reader.fields({ node: field.node, place }, Object.keys(schema.properties));
-  if (!fields) return undefined;
+  if (!fields) {
+    return undefined;
+  }
   if (!operation) {
     const misplaced = typeof name === "string" && otherPhase.get(name);
     reader.findings.error(
@@ -113,8 +121,11 @@ function readParameters(
 
   for (const finding of findings.errorCount === errorsBefore ? (operation.check?.(params) ?? []) : []) {
     const place = fields.get(finding.parameter)?.place ?? placeOf(finding.parameter);
-    if (finding.warning) findings.warn(place, finding.message);
-    else findings.error(place, finding.message, finding.hint);
+    if (finding.warning) {
+      findings.warn(place, finding.message);
+    } else {
+      findings.error(place, finding.message, finding.hint);
+    }
   }
   return params;
 }

@@ -23,14 +23,18 @@ export function validateRecipe(bytes: Uint8Array, name: string, registry = new R
   const reader = new Reader(findings);
   const top: Place = { offset: document.root.offset, label: "" };
   const sections = reader.fields({ node: document.root, place: top }, Object.keys(recipeSchema.properties));
-  if (!sections) findings.throwIfAny();
+  if (!sections) {
+    findings.throwIfAny();
+  }
   const keysAreKnown = findings.errorCount === 0;
 
   const flawed = new Set<unknown>();
   const readPart = <T>(field: Field, schema: ObjectSchema): Placed<T> => {
     const errorsBefore = findings.errorCount;
     const part = { ...reader.object(field, schema), place: field.place, where: findings.where(field.place) };
-    if (findings.errorCount > errorsBefore) flawed.add(part);
+    if (findings.errorCount > errorsBefore) {
+      flawed.add(part);
+    }
     return part as unknown as Placed<T>;
   };
   const listed = (section: "setup" | "mountpoints" | "postInstallation", noun: string): Field[] =>
@@ -54,8 +58,12 @@ export function validateRecipe(bytes: Uint8Array, name: string, registry = new R
 
   checkDisks(findings, disks, (disk) => !flawed.has(disk));
   checkMountpoints(findings, mountpoints);
-  if (installation) checkSource(findings, installation);
-  if (installation && !flawed.has(installation)) checkVerify(findings, installation);
+  if (installation) {
+    checkSource(findings, installation);
+  }
+  if (installation && !flawed.has(installation)) {
+    checkVerify(findings, installation);
+  }
   // Beside a misspelt section or a broken mountpoint, these would only be echoes.
   if (keysAreKnown) {
     checkDiskReferences(findings, reader.devices, [...disks.keys()]);
@@ -68,9 +76,11 @@ export function validateRecipe(bytes: Uint8Array, name: string, registry = new R
       );
     }
     const onlyPrepares = setupFields.length > 0 && allMountpoints.length + postFields.length === 0;
-    if (!installation && onlyPrepares)
+    if (!installation && onlyPrepares) {
       findings.warn(top, 'there is no "installation", so this recipe only prepares disks');
-    else if (!installation) findings.error(top, 'expected "installation", with a "method" and a "source"');
+    } else if (!installation) {
+      findings.error(top, 'expected "installation", with a "method" and a "source"');
+    }
   }
   findings.throwIfAny();
 

@@ -29,6 +29,8 @@ export function checkSchema(schema: object): string | undefined {
 /** The number or truth value that text in quotes stands for, if any. */
 export function unquoted(text: string): number | boolean | undefined {
   const bare = text.trim();
-  if (/^-?\d+(\.\d+)?$/.test(bare)) return Number(bare);
+  if (/^-?\d+(\.\d+)?$/.test(bare)) {
+    return Number(bare);
+  }
   return bare === "true" || bare === "false" ? bare === "true" : undefined;
 }

@@ -38,18 +38,20 @@ export async function openSource(
       checks && ((delta, image) => checks.checkDelta(path, delta, image)),
     );
   }
-  if (method === "oci")
+  if (method === "oci") {
     return openOciSource(host, source, options, checks && ((image) => checks.checkImage(image)));
+  }
   if (method === "tar") {
     const { decompressorOf, openTarball } = await import("./tar/source.ts");
     return checks
       ? checks.openFile(source, decompressorOf, () => openTarball(host, source))
       : openTarball(host, source);
   }
-  if (!isUrl(source))
+  if (!isUrl(source)) {
     return checks
       ? checks.openFile(source, checkSuperblock, () => openSquashfs(host, source))
       : openSquashfs(host, source);
+  }
   const { openRemoteSquashfs } = await import("./squashfs/remote.ts");
   return openRemoteSquashfs(host, source, options, await checks?.prepareForDownload(source));
 }

@@ -83,13 +83,17 @@ export function footprint(bytes: number): number {
 }
 
 export function isOutOfSpace(error: unknown): boolean {
-  if (error instanceof ToolError) return error.result.mentions(/No space left on device/);
+  if (error instanceof ToolError) {
+    return error.result.mentions(/No space left on device/);
+  }
   return codeOf(error) === "ENOSPC" || (error instanceof InstallerError && isOutOfSpace(error.cause));
 }
 
 /** A failed write, with the device that it went to. */
 export function writeFailure(path: string, cause: unknown): InstallerError {
-  if (codeOf(cause) === undefined) return asInstallerError(cause);
+  if (codeOf(cause) === undefined) {
+    return asInstallerError(cause);
+  }
   const device = mountAbove(path)?.source;
   return new InstallerError("step", `cannot write ${path} on ${device}: ${reasonOf(cause)}`, {
     cause,

@@ -31,10 +31,11 @@ export class Provenance {
   async checkImage({ store, manifests }: Pick<OciImage, "store" | "manifests">): Promise<void> {
     this.#checkDigest(manifests.map(digestOf));
     const policy = await this.#policy();
-    if (policy)
+    if (policy) {
       this.#host.notice(
         `The image is ${describeSigner(await verifyImage(store, manifests, policy, await this.#named()))}`,
       );
+    }
   }
 
   /** The image's own signature that travels in the delta will do, and so will one of the delta, which binds the manifest. */
@@ -46,10 +47,14 @@ export class Provenance {
     const view = signedView(manifestBytes, carried);
     this.#checkDigest(view.manifests.map(digestOf));
     const [policy, [outcome]] = [await this.#policy(), await Promise.allSettled([this.checkImage(view)])];
-    if (outcome.status === "fulfilled") return;
+    if (outcome.status === "fulfilled") {
+      return;
+    }
     const signed =
       (await this.#named()) ?? (await findSignature(this.#host, path, this.#options).catch(() => undefined));
-    if (!policy || !signed) throw outcome.reason;
+    if (!policy || !signed) {
+      throw outcome.reason;
+    }
     this.#host.notice(
       `The delta is ${describeSigner(await verifyDelta(this.#host, path, delta, signed, policy))}`,
     );
@@ -68,7 +73,9 @@ export class Provenance {
     };
     const checked = version();
     const checkUnchanged = (): void => {
-      if (version() !== checked) throw refusal("digest", "the file has changed since it was verified");
+      if (version() !== checked) {
+        throw refusal("digest", "the file has changed since it was verified");
+      }
     };
     await (await this.#fileCheck(path)).check(path);
     const source = await open();
@@ -85,16 +92,21 @@ export class Provenance {
   /** Checks now all that can be without the file, and gives the check for the rest. */
   async prepareForDownload(url: string): Promise<(path: string) => Promise<void>> {
     const { check, policy, signed } = await this.#fileCheck(url);
-    if (!policy || !signed) return check;
+    if (!policy || !signed) {
+      return check;
+    }
     const { sha256 } = this.#wanted;
     const pinned = sha256
       ? ({ algorithm: "sha256", digest: Buffer.from(sha256.slice(-64), "hex") } as const)
       : undefined;
     const claim = claimOf(signed) ?? pinned;
-    if (claim?.algorithm === "sha256" && !signed.envelope)
+    if (claim?.algorithm === "sha256" && !signed.envelope) {
       this.#checkDigest([`sha256:${claim.digest.toString("hex")}`]);
+    }
     await verifySigned(signed, digestArtifact(claim), policy).catch((error: unknown) => {
-      if (!(error instanceof NeedsFile)) throw error;
+      if (!(error instanceof NeedsFile)) {
+        throw error;
+      }
     });
     return check;
   }
@@ -107,18 +119,21 @@ export class Provenance {
       policy && ((await this.#named()) ?? (await findSignature(this.#host, source, this.#options)));
     const check = async (path: string): Promise<void> => {
       const artifact = fileArtifact(path, this.#host.signal);
-      if (this.#wanted.sha256)
+      if (this.#wanted.sha256) {
         this.#checkDigest([`sha256:${(await artifact.digest("sha256")).toString("hex")}`]);
-      if (policy && signed)
+      }
+      if (policy && signed) {
         this.#host.notice(`The image is ${describeSigner(await verifySigned(signed, artifact, policy))}`);
+      }
     };
     return { check, policy, signed };
   }
 
   #checkDigest(digests: readonly string[]): void {
     const wanted = this.#wanted.sha256 && `sha256:${this.#wanted.sha256.slice(-64).toLowerCase()}`;
-    if (wanted && !digests.includes(wanted))
+    if (wanted && !digests.includes(wanted)) {
       throw refusal("digest", `it has ${digests[0]}, and the recipe wants ${wanted}`);
+    }
   }
 
   async #policy(): Promise<Policy | undefined> {

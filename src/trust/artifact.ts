@@ -34,7 +34,9 @@ export async function readSmallFile(
 ): Promise<Buffer> {
   try {
     const bytes = await readUpTo(openInput(path), most, signal);
-    if (bytes.length > most) throw new Error(`it is larger than ${formatBytes(most)}`);
+    if (bytes.length > most) {
+      throw new Error(`it is larger than ${formatBytes(most)}`);
+    }
     return bytes;
   } catch (error) {
     signal.throwIfAborted();
@@ -47,16 +49,21 @@ export function fileArtifact(path: string, signal: AbortSignal): Artifact {
   // A pipe would be empty the second time, and that would be what is verified.
   const checkRereadable = (): void => {
     const stats = digests.size > 0 ? statSync(path) : undefined;
-    if (stats && !stats.isFile() && !stats.isBlockDevice())
+    if (stats && !stats.isFile() && !stats.isBlockDevice()) {
       throw new InstallerError("content", `this signature needs ${path} read twice, and that is not a file`);
+    }
   };
   return {
     async digest(algorithm) {
       const known = digests.get(algorithm);
-      if (known) return known;
+      if (known) {
+        return known;
+      }
       checkRereadable();
       const hash = createHash(algorithm);
-      for await (const chunk of chunksOf(path, signal)) hash.update(chunk);
+      for await (const chunk of chunksOf(path, signal)) {
+        hash.update(chunk);
+      }
       const digest = hash.digest();
       digests.set(algorithm, digest);
       return digest;

@@ -27,7 +27,9 @@ export async function verifyImage(
   const reasons: InstallerError[] = [];
   const note = (error: unknown): undefined => {
     const reason = asInstallerError(error);
-    if (reason.category === "timeout") throw reason;
+    if (reason.category === "timeout") {
+      throw reason;
+    }
     reasons.push(reason);
   };
   for (const manifest of manifests) {
@@ -38,8 +40,12 @@ export async function verifyImage(
     try {
       for await (const attempt of attempts) {
         const signer = await attempt().catch(note);
-        if (signer) return { ...signer, digest };
-        if (reasons.length >= MOST_SIGNATURES) break;
+        if (signer) {
+          return { ...signer, digest };
+        }
+        if (reasons.length >= MOST_SIGNATURES) {
+          break;
+        }
       }
     } catch (error) {
       note(error);
@@ -55,14 +61,17 @@ export function isSignatureLayer(mediaType: unknown): boolean {
 
 function summarise(reasons: readonly InstallerError[]): InstallerError {
   const [first] = reasons;
-  if (!first)
+  if (!first) {
     return refusal(
       "signature",
       "the image is not signed",
       "sign it with cosign sign, and copy its signatures along with it",
     );
+  }
   const messages = [...new Set(reasons.map(({ message }) => message))].slice(0, MOST_REASONS);
-  if (reasons.length === 1) return first;
+  if (reasons.length === 1) {
+    return first;
+  }
   return new InstallerError(
     "content",
     `none of its ${reasons.length} signatures is good: ${messages.join("; ")}`,
@@ -111,10 +120,12 @@ async function verifyPayload(
   );
   const signer = await verifySigned(signed, bytesArtifact(payload), policy);
   const { critical } = objectIn(payload.toString());
-  if (!isObject(critical) || critical.type !== SIGNATURE_TYPE || !isObject(critical.image))
+  if (!isObject(critical) || critical.type !== SIGNATURE_TYPE || !isObject(critical.image)) {
     throw refusal("format", "what was signed is not an image signature");
+  }
   const digest = critical.image["docker-manifest-digest"];
-  if (digest !== digestOf(manifest))
+  if (digest !== digestOf(manifest)) {
     throw refusal("digest", `the signature is for another image, ${String(digest).slice(0, 80)}`);
+  }
   return signer;
 }

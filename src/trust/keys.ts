@@ -28,8 +28,9 @@ export function checkKeyType(key: KeyObject, name: string): KeyObject {
     curveOf(key) ||
     type === "ed25519" ||
     (type === "rsa" && (details?.modulusLength ?? 0) >= LEAST_RSA_BITS)
-  )
+  ) {
     return key;
+  }
   throw new InstallerError(
     "content",
     `${name} is not an ECDSA (P-256, P-384, P-521), Ed25519 or RSA (${LEAST_RSA_BITS} bits or more) key`,
@@ -40,11 +41,15 @@ export function parsePublicKey(bytes: Buffer, name: string): KeyObject {
   const text = decodeText(bytes, name, "content").replace(/\r\n?/g, "\n");
   let key: KeyObject | undefined;
   try {
-    if (/-----BEGIN (RSA )?PUBLIC KEY-----/.test(text)) key = createPublicKey(text);
+    if (/-----BEGIN (RSA )?PUBLIC KEY-----/.test(text)) {
+      key = createPublicKey(text);
+    }
   } catch {
     key = undefined;
   }
-  if (key) return checkKeyType(key, name);
+  if (key) {
+    return checkKeyType(key, name);
+  }
   const hint = text.includes("PRIVATE KEY") ? "this is the private key; give the .pub file" : undefined;
   throw new InstallerError("content", `${name} holds no valid public key in PEM`, { hint });
 }
@@ -68,7 +73,9 @@ export async function isSignedBy(
   artifact: Artifact,
   algorithm: Algorithm,
 ): Promise<boolean> {
-  if (key.asymmetricKeyType === "ed25519") return verify(null, await artifact.bytes(), key, signature);
+  if (key.asymmetricKeyType === "ed25519") {
+    return verify(null, await artifact.bytes(), key, signature);
+  }
   const digest = await artifact.digest(algorithm);
   const curve = curveOf(key)?.curve;
   try {

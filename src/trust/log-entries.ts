@@ -30,10 +30,13 @@ export function checkLogEntries(
     const { logIndex, logId, inclusionProof: proof } = entry;
     if (
       ![logIndex, proof?.logIndex ?? "0", entry.integratedTime].every((number) => /^\d{1,19}$/.test(number))
-    )
+    ) {
       throw refusal("log entry", "its index or its time is negative, or no number");
+    }
     const name = `${logId.keyId.toString("hex")} ${indexOf(entry)}`;
-    if (seen.has(name)) throw refusal("log entry", "the bundle has it twice");
+    if (seen.has(name)) {
+      throw refusal("log entry", "the bundle has it twice");
+    }
     seen.add(name);
 
     const logs = tlogs.filter(({ logID }) => logID.equals(logId.keyId));
@@ -45,14 +48,19 @@ export function checkLogEntries(
       );
     }
     const times = entry.inclusionPromise ? [timeOf(entry)] : stampedTimes;
-    if (!logs.some(({ validFor }) => times.every((time) => validFor.start <= time && time <= validFor.end)))
+    if (!logs.some(({ validFor }) => times.every((time) => validFor.start <= time && time <= validFor.end))) {
       throw refusal("log inclusion", "the log's key was not valid at the signing time");
-    if (!proof) continue;
+    }
+    if (!proof) {
+      continue;
+    }
     const [origin, size = "", root = ""] = proof.checkpoint?.envelope.split("\n\n")[0]?.split("\n") ?? [];
-    if (!origin || !/^\d{1,19}$/.test(size) || Buffer.from(root, "base64").length !== 32)
+    if (!origin || !/^\d{1,19}$/.test(size) || Buffer.from(root, "base64").length !== 32) {
       throw refusal("log inclusion", "the checkpoint does not begin with an origin, a size and a root hash");
-    if (size !== proof.treeSize || root !== proof.rootHash.toString("base64"))
+    }
+    if (size !== proof.treeSize || root !== proof.rootHash.toString("base64")) {
       throw refusal("log inclusion", "the checkpoint's size or root hash is not the proof's");
+    }
   }
 }
 
@@ -69,13 +77,17 @@ export function checkLoggedSigner(
       "base64",
     );
     const logged = certificateIn(bytes);
-    if (signer instanceof X509Certificate) return logged?.raw.equals(signer.raw);
+    if (signer instanceof X509Certificate) {
+      return logged?.raw.equals(signer.raw);
+    }
     const isPem = bytes.includes("-----BEGIN");
     return (
       logged?.publicKey ?? createPublicKey(isPem ? bytes : { key: bytes, format: "der", type: "spki" })
     ).equals(signer);
   });
-  if (!isSame) throw refusal("log entry", "it names another certificate or key");
+  if (!isSame) {
+    throw refusal("log entry", "it names another certificate or key");
+  }
 }
 
 function certificateIn(bytes: Buffer): X509Certificate | undefined {

@@ -27,13 +27,15 @@ export async function openPrivateKey(
   askPassword: () => Promise<string>,
 ): Promise<KeyObject> {
   const [, boxed] = COSIGN_PEM.exec(text) ?? [];
-  if (!text.includes("PRIVATE KEY-----"))
+  if (!text.includes("PRIVATE KEY-----")) {
     throw new InstallerError("content", `${name} holds no private key in PEM`);
+  }
   const { kdf, cipher, ciphertext } = objectIn(Buffer.from(boxed ?? "", "base64").toString());
   const params = isObject(kdf) && kdf.name === "scrypt" && isObject(kdf.params) ? kdf.params : {};
   const isKnown = KNOWN_COSTS.includes(Number(params.N)) && params.r === SCRYPT.r && params.p === SCRYPT.p;
-  if (boxed && !(isKnown && isObject(cipher) && cipher.name === "nacl/secretbox"))
+  if (boxed && !(isKnown && isObject(cipher) && cipher.name === "nacl/secretbox")) {
     throw new InstallerError("content", `${name} is damaged, or not encrypted as cosign does it`);
+  }
   const password = text.includes("ENCRYPTED") ? await askPassword() : undefined;
   const bytes = (value: unknown): Buffer => Buffer.from(String(value), "base64");
   let key: KeyObject;
@@ -43,7 +45,9 @@ export async function openPrivateKey(
         bytes(ciphertext),
       );
       key = createPrivateKey({ key: Buffer.from(der), format: "der", type: "pkcs8" });
-    } else key = createPrivateKey({ key: text, passphrase: password });
+    } else {
+      key = createPrivateKey({ key: text, passphrase: password });
+    }
   } catch {
     throw new InstallerError(
       "content",

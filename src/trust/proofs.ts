@@ -28,27 +28,31 @@ export function leafOf({ certificates, logEntries, timestamps }: Signed): X509Ce
   const chain = parsing("certificate", "it", () => certificates.map((bytes) => new X509Certificate(bytes)));
   const [leaf] = chain;
   const hint = "use the bundle that cosign sign-blob --bundle writes";
-  if (!leaf)
+  if (!leaf) {
     throw refusal(
       "certificate",
       "the signature has no certificate, and no proof of time",
       `${hint}, or give the key that made it`,
     );
+  }
   if (
     chain.some(
       (certificate) =>
         certificate.subject === certificate.issuer && certificate.verify(certificate.publicKey),
     )
-  )
+  ) {
     throw refusal("certificate", "the bundle brings a root certificate of its own");
-  if (leaf.ca || !leaf.keyUsage?.includes(CODE_SIGNING))
+  }
+  if (leaf.ca || !leaf.keyUsage?.includes(CODE_SIGNING)) {
     throw refusal("certificate", "it is not for signing code");
-  if (timestamps.length === 0 && !logEntries.some(({ inclusionPromise }) => inclusionPromise))
+  }
+  if (timestamps.length === 0 && !logEntries.some(({ inclusionPromise }) => inclusionPromise)) {
     throw refusal(
       "signing time",
       "the certificate lasts minutes, and nothing proves when the signature was made",
       hint,
     );
+  }
   return leaf;
 }
 
@@ -69,10 +73,13 @@ export function checkProofs(
   const stampedTimes = parsing("signing time", "a timestamp", () =>
     stamps.map(({ signingTime }) => signingTime),
   );
-  for (const stamp of stamps)
+  for (const stamp of stamps) {
     parsing("signing time", "a timestamp", () => checkStamp(stamp, signature, trust));
+  }
   checkLogEntries(logEntries, stampedTimes, trust);
-  for (const entry of logEntries) checkLoggedSigner(entry, signer);
+  for (const entry of logEntries) {
+    checkLoggedSigner(entry, signer);
+  }
   const promised = logEntries.filter(({ inclusionPromise }) => inclusionPromise);
   const isKeyless = signer instanceof X509Certificate;
   const certificate = isKeyless
@@ -125,22 +132,26 @@ function checkStamp(
     ({ certChain: [leaf] }) =>
       leaf?.serialNumber.equals(signerSerialNumber) && leaf.issuer.equals(signerIssuer),
   );
-  if (authorities.length === 0)
+  if (authorities.length === 0) {
     throw refusal("signing time", "the timestamp is from an authority that the trusted root does not list");
-  if (!authorities.some(({ validFor }) => validFor.start <= signingTime && signingTime <= validFor.end))
+  }
+  if (!authorities.some(({ validFor }) => validFor.start <= signingTime && signingTime <= validFor.end)) {
     throw refusal("signing time", "the timestamp's authority was not trusted at that time");
+  }
   if (
     !createHash(tstInfo.messageImprintHashAlgorithm)
       .update(signature)
       .digest()
       .equals(tstInfo.messageImprintHashedMessage)
-  )
+  ) {
     throw refusal("signing time", "the timestamp is for another signature");
+  }
 }
 
 function explain(error: unknown): InstallerError {
-  if (!(error instanceof VerificationError))
+  if (!(error instanceof VerificationError)) {
     return refusal("format", `a proof is malformed: ${messageOf(error)}`);
+  }
   const check = /\bSCT/.test(error.message)
     ? "certificate transparency"
     : (CHECKS[error.code] ?? "log inclusion");

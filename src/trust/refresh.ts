@@ -30,9 +30,13 @@ export async function fetchTrustedRoot(
     parseTrustedRoot(text);
     return text;
   } catch (error) {
-    if (error instanceof InstallerError) throw error;
+    if (error instanceof InstallerError) {
+      throw error;
+    }
     let cause = error;
-    while (cause instanceof Error && cause.cause) cause = cause.cause;
+    while (cause instanceof Error && cause.cause) {
+      cause = cause.cause;
+    }
     const said = messageOf(cause);
     const isNetwork = /\bE(CONN|NOTFOUND|AI_AGAIN|NETUNREACH|HOSTUNREACH|TIMEDOUT)|request to .* failed/.test(
       `${codeOf(cause)} ${said}`,

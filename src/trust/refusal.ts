@@ -21,7 +21,9 @@ export function parsing<T>(check: Check, what: string, parse: () => T): T {
   try {
     return parse();
   } catch (error) {
-    if (error instanceof InstallerError) throw error;
+    if (error instanceof InstallerError) {
+      throw error;
+    }
     const fields = error instanceof Error && "fields" in error ? `: ${String(error.fields)}` : "";
     throw refusal(check, `${what} is malformed${fields}`);
   }

@@ -17,7 +17,11 @@ export async function signFile(
     signature = sign(null, bytes, key).toString("base64");
   } else {
     const signer = createSign("sha256");
-    for await (const chunk of chunksOf(path, signal)) for (const sink of [hash, signer]) sink.update(chunk);
+    for await (const chunk of chunksOf(path, signal)) {
+      for (const sink of [hash, signer]) {
+        sink.update(chunk);
+      }
+    }
     signature = signer.sign(key, "base64");
   }
   const bundle = {

@@ -13,7 +13,9 @@ export async function readSignature(host: Host, place: string, options: SourceOp
   const bytes = isUrl(place)
     ? await fetchIfThere(host, place, options)
     : await readSmallFile(place, host.signal);
-  if (!bytes) throw refusal("signature", `there is nothing at ${shownSource(place)}`);
+  if (!bytes) {
+    throw refusal("signature", `there is nothing at ${shownSource(place)}`);
+  }
   return parseSignatureFile(bytes, shownSource(place));
 }
 
@@ -24,7 +26,9 @@ export async function findSignature(host: Host, source: string, options: SourceO
     const bytes = isUrl(source)
       ? await fetchIfThere(host, place + new URL(source).search, options)
       : existsSync(place) && (await readSmallFile(place, host.signal));
-    if (bytes) return parseSignatureFile(bytes, place);
+    if (bytes) {
+      return parseSignatureFile(bytes, place);
+    }
   }
   throw refusal(
     "signature",
@@ -37,9 +41,13 @@ async function fetchIfThere(host: Host, url: string, options: SourceOptions): Pr
   const http = new (await import("../net/http.ts")).HttpClient(host, options);
   return http.retries().run(host.signal, async () => {
     const reply = await http.fetch(new URL(url), {});
-    if (reply.status === 200) return collectDocument(reply.body, "the signature");
+    if (reply.status === 200) {
+      return collectDocument(reply.body, "the signature");
+    }
     // S3 says 403 of what is not there.
-    if (![403, 404].includes(reply.status)) throw await http.refusal(reply);
+    if (![403, 404].includes(reply.status)) {
+      throw await http.refusal(reply);
+    }
     reply.discard();
     return undefined;
   });

@@ -52,14 +52,21 @@ export function parseSignatureFile(bytes: Buffer, name: string): Signed {
   // OpenSSL writes DER, where cosign writes base64.
   const isBinary =
     bytes.some((byte) => byte >= 0x80) && !/^(efbbbf|fffe|feff)|^7b/.test(bytes.toString("hex", 0, 3));
-  if (isBinary) return { signature: bytes, certificates: [], logEntries: [], timestamps: [] };
+  if (isBinary) {
+    return { signature: bytes, certificates: [], logEntries: [], timestamps: [] };
+  }
   const text = decodeText(bytes, name, "content").trim();
   return parsing("format", name, () => {
-    if (/^[\w+/=\s-]+$/.test(text)) return fromCosign({ signature: text });
-    if (!text.startsWith("{"))
+    if (/^[\w+/=\s-]+$/.test(text)) {
+      return fromCosign({ signature: text });
+    }
+    if (!text.startsWith("{")) {
       throw refusal("format", `${name} is ${text ? "neither base64 nor a JSON bundle" : "empty"}`);
+    }
     const json = JSON.parse(text) as JsonObject;
-    if (!("base64Signature" in json)) return fromBundle(json);
+    if (!("base64Signature" in json)) {
+      return fromBundle(json);
+    }
     const pem = json.cert ? base64(json.cert).toString() : undefined;
     return fromCosign({ signature: json.base64Signature, pem, rekorBundle: json.rekorBundle });
   });
@@ -84,7 +91,9 @@ export function fromCosign(parts: {
 }
 
 function toLogEntry(rekorBundle: unknown): TransparencyLogEntry {
-  if (!isObject(rekorBundle) || !isObject(rekorBundle.Payload)) throw new TypeError("no Payload");
+  if (!isObject(rekorBundle) || !isObject(rekorBundle.Payload)) {
+    throw new TypeError("no Payload");
+  }
   const { body, integratedTime, logIndex, logID } = rekorBundle.Payload;
   const canonicalizedBody = base64(body);
   const { kind, apiVersion } = JSON.parse(canonicalizedBody.toString()) as JsonObject;
@@ -100,11 +109,12 @@ function toLogEntry(rekorBundle: unknown): TransparencyLogEntry {
 }
 
 function fromBundle(json: JsonObject): Signed {
-  if (!BUNDLE_TYPES.includes(String(json.mediaType)))
+  if (!BUNDLE_TYPES.includes(String(json.mediaType))) {
     throw refusal(
       "format",
       `the bundle's media type ${JSON.stringify(String(json.mediaType).slice(0, 80))} is not known`,
     );
+  }
   checkEncodings(json);
   const { content, verificationMaterial: material } = bundleFromJSON(json);
   const holder = material.content;
@@ -121,27 +131,33 @@ function fromBundle(json: JsonObject): Signed {
       material.timestampVerificationData?.rfc3161Timestamps.map(({ signedTimestamp }) => signedTimestamp) ??
       [],
   };
-  if (Object.values(common).some(({ length }) => length > MOST_PROOFS))
+  if (Object.values(common).some(({ length }) => length > MOST_PROOFS)) {
     throw refusal(
       "format",
       `the bundle has more than ${MOST_PROOFS} certificates, log entries or timestamps`,
     );
-  if (content.$case === "dsseEnvelope")
+  }
+  if (content.$case === "dsseEnvelope") {
     return {
       ...common,
       envelope: content.dsseEnvelope,
       signature: content.dsseEnvelope.signatures[0]?.sig ?? Buffer.alloc(0),
     };
+  }
   const { signature, messageDigest } = content.messageSignature;
   const algorithm = ALGORITHMS[messageDigest.algorithm];
-  if (!algorithm) throw refusal("format", "the bundle's digest is not SHA-256, SHA-384 or SHA-512");
+  if (!algorithm) {
+    throw refusal("format", "the bundle's digest is not SHA-256, SHA-384 or SHA-512");
+  }
   return { ...common, signature, claim: { algorithm, digest: messageDigest.digest } };
 }
 
 function tidied(entry: TransparencyLogEntry): TransparencyLogEntry {
   const { inclusionProof: proof } = entry;
   // Only 0.1 allows that, and there the promise is what counts.
-  if (!proof?.checkpoint) return { ...entry, inclusionProof: undefined };
+  if (!proof?.checkpoint) {
+    return { ...entry, inclusionProof: undefined };
+  }
   // The library uses each signer's name, which nobody has signed, as a regular expression.
   const [note, ...rest] = proof.checkpoint.envelope.split("\n\n");
   const lines = rest
@@ -169,17 +185,27 @@ export function claimOf({ claim, envelope, logEntries: [entry] }: Signed): Signe
 
 /** Node's decoder, which the library uses, skips whatever is not base64. */
 function checkEncodings(value: unknown, depth = 0): void {
-  if (typeof value !== "object" || value === null || depth > 8) return;
+  if (typeof value !== "object" || value === null || depth > 8) {
+    return;
+  }
   for (const [key, member] of Object.entries(value)) {
-    if (!BASE64_MEMBERS.includes(key)) checkEncodings(member, depth + 1);
-    else for (const text of [member].flat()) if (text) base64(text);
+    if (!BASE64_MEMBERS.includes(key)) {
+      checkEncodings(member, depth + 1);
+    } else {
+      for (const text of [member].flat()) {
+        if (text) {
+          base64(text);
+        }
+      }
+    }
   }
 }
 
 function base64(text: unknown): Buffer {
   const bare = typeof text === "string" ? text.replace(/\s|=+\s*$/g, "") : "";
   const bytes = Buffer.from(bare, "base64");
-  if (bare !== "" && bytes.toString("base64url") === bare.replaceAll("+", "-").replaceAll("/", "_"))
+  if (bare !== "" && bytes.toString("base64url") === bare.replaceAll("+", "-").replaceAll("/", "_")) {
     return bytes;
+  }
   throw refusal("format", "a signature or a proof is not valid base64");
 }

@@ -29,8 +29,12 @@ export async function loadPolicy(
 ): Promise<Policy> {
   const { key, identity, issuer, trustedRoot } = wanted;
   const trust = parseTrustedRoot(await readTrustedRoot(trustedRoot, signal));
-  if (key) return { trust, key: parsePublicKey(await readSmallFile(key, signal), key) };
-  if (identity && issuer) return { trust, identity, issuer };
+  if (key) {
+    return { trust, key: parsePublicKey(await readSmallFile(key, signal), key) };
+  }
+  if (identity && issuer) {
+    return { trust, identity, issuer };
+  }
   throw new Error("a policy needs a key, or an identity and an issuer");
 }
 
@@ -46,17 +50,24 @@ export async function verifySigned(
     "key" in policy
       ? policy.key
       : checkKeyType((leaf as NonNullable<typeof leaf>).publicKey, "the certificate's key");
-  if (signed.key && !signed.key.equals(key)) throw refusal("signature", "it was made with another key");
+  if (signed.key && !signed.key.equals(key)) {
+    throw refusal("signature", "it was made with another key");
+  }
   const loggedDigests = await checkSignature(signed, artifact, key);
-  if (signed.envelope) await checkStatement(signed.envelope, artifact, predicateType);
+  if (signed.envelope) {
+    await checkStatement(signed.envelope, artifact, predicateType);
+  }
   const proven = checkProofs(signed, leaf ?? key, loggedDigests, policy.trust);
-  if ("key" in policy) return { ...proven, key: `sha256:${fingerprintOf(key).toString("hex")}` };
+  if ("key" in policy) {
+    return { ...proven, key: `sha256:${fingerprintOf(key).toString("hex")}` };
+  }
   for (const member of ["identity", "issuer"] as const) {
-    if (proven[member] !== policy[member])
+    if (proven[member] !== policy[member]) {
       throw refusal(
         "identity",
         `the certificate's ${member} is ${JSON.stringify(proven[member] ?? "")}, not ${JSON.stringify(policy[member])}`,
       );
+    }
   }
   return proven;
 }
@@ -67,16 +78,19 @@ async function checkSignature(
   artifact: Artifact,
   key: KeyObject,
 ): Promise<Buffer[]> {
-  if (claim && !claim.digest.equals(await artifact.digest(claim.algorithm)))
+  if (claim && !claim.digest.equals(await artifact.digest(claim.algorithm))) {
     throw refusal(
       "digest",
       `the signature is for ${claim.algorithm}:${claim.digest.toString("hex")}, which is something else`,
     );
+  }
   const message = envelope
     ? bytesArtifact(dsse.preAuthEncoding(envelope.payloadType, envelope.payload))
     : artifact;
   for (const algorithm of claim ? [claim.algorithm] : likelyAlgorithms(key)) {
-    if (!(await isSignedBy(key, signature, message, algorithm))) continue;
+    if (!(await isSignedBy(key, signature, message, algorithm))) {
+      continue;
+    }
     // A hashedrekord entry has the digest of the signed bytes; the other kinds have that of an envelope's payload.
     const kinds = logEntries.map(({ kindVersion }) => kindVersion.kind);
     return [
@@ -100,16 +114,19 @@ async function checkStatement(
   wantedType: string | undefined,
 ): Promise<void> {
   const { subject, predicateType } = objectIn(payload.toString());
-  if (payloadType !== IN_TOTO || !Array.isArray(subject))
+  if (payloadType !== IN_TOTO || !Array.isArray(subject)) {
     throw refusal("format", "the envelope holds no in-toto statement");
+  }
   const hex = (await artifact.digest("sha256")).toString("hex");
-  if (!subject.some((item) => isObject(item) && isObject(item.digest) && item.digest.sha256 === hex))
+  if (!subject.some((item) => isObject(item) && isObject(item.digest) && item.digest.sha256 === hex)) {
     throw refusal("digest", `the signed statement is not about sha256:${hex}`);
-  if (wantedType && predicateType !== wantedType)
+  }
+  if (wantedType && predicateType !== wantedType) {
     throw refusal(
       "format",
       `it is an attestation of the type ${JSON.stringify(predicateType)}, not a signature`,
     );
+  }
 }
 
 /** As in `signed by ada@example.org (https://issuer) at 2026-01-01T00:00:00Z, log index 7`. */

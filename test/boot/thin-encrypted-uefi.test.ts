@@ -77,7 +77,9 @@ describeLongBoot("recipes/thin-encrypted-uefi.json", () => {
 
   test("installs without a warning, and shows no secret", () => {
     expect(result.stderr).not.toContain("installer: warning");
-    for (const secret of ["ex4mple", "us3r"]) expect(result.stdout + result.stderr).not.toContain(secret);
+    for (const secret of ["ex4mple", "us3r"]) {
+      expect(result.stdout + result.stderr).not.toContain(secret);
+    }
   });
 
   test("adds a firmware entry for shim", () => {

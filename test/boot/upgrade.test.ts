@@ -147,7 +147,9 @@ describeLongBoot("an A/B system", () => {
     await publish(version, script);
     await host.sh(`${host.program} upgrade --disk disk.img`);
     const system = boot();
-    for (const symptom of symptoms) await system.console.expect(symptom);
+    for (const symptom of symptoms) {
+      await system.console.expect(symptom);
+    }
     expect(await system.logIn()).toBe("running");
     await system.sh(REACH_REGISTRY);
     await system.sh("installer upgrade");

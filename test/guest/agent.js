@@ -17,7 +17,9 @@ createInterface({ input: createReadStream("", { fd: port }) }).on("line", (line)
   child.stdin.on("error", () => {}).end(input);
   child.on("close", (status) => {
     const answer = Buffer.from(`${JSON.stringify({ id, status, ...output })}\n`);
-    for (let sent = 0; sent < answer.length; ) sent += writeSync(port, answer, sent);
+    for (let sent = 0; sent < answer.length; ) {
+      sent += writeSync(port, answer, sent);
+    }
   });
 });
 console.log("agent is ready");

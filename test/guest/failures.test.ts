@@ -63,7 +63,9 @@ describeLongGuest("a thin pool, LUKS and swap", () => {
     const recipe = recipeOn(await guest.disk());
     const steps = await stepsOf(guest, recipe);
     expect(steps).toHaveLength(20);
-    for (const step of steps) await expectCleanFailure(guest, recipe, step);
+    for (const step of steps) {
+      await expectCleanFailure(guest, recipe, step);
+    }
   });
 
   async function expectRerunAfterPowerCut(recipe, step) {

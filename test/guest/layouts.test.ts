@@ -46,8 +46,9 @@ describeLongGuest("layouts", () => {
     const recovery = await guest.sh("cat recovery");
     expect(recovery).toMatch(/^([a-z]{8}-){7}[a-z]{8}$/);
     expect(await guest.sh("stat -c '%a %s' recovery")).toBe("600 71");
-    for (const secret of [recovery, "ex4mple"])
+    for (const secret of [recovery, "ex4mple"]) {
       expect(stdout + stderr + (await guest.sh("cat log events"))).not.toContain(secret);
+    }
 
     // By slot, since the passphrase's own is slow to try.
     await guest.sh(`

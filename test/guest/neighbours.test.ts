@@ -104,7 +104,9 @@ describeLongGuest("a plan protects what is there already", () => {
       mountpoints: [{ partition: "/dev/inner/root", target: "/" }],
       installation: squashfs("bare.squashfs"),
     });
-    for (const how of ["on LVM", "encrypted"]) expect(stderr).toContain(`boot from a root that is ${how}`);
+    for (const how of ["on LVM", "encrypted"]) {
+      expect(stderr).toContain(`boot from a root that is ${how}`);
+    }
     expect(status).toBe(4);
   });
 });

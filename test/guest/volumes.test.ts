@@ -171,7 +171,9 @@ describe.runIf(canRun("guest"))("LVM and LUKS", () => {
     await machine.sh(`vgcreate -q test-vg ${partition(disk, 3)}; lvcreate -qy -n var -L 32 test-vg`);
     const roots = [1, 2].map((number) => ({ partition: partition(disk, number), target: "/" }));
     async function scriptsWith(mountpoints) {
-      for (const { partition } of mountpoints) await machine.sh(`mkfs.ext4 -qF ${partition}`);
+      for (const { partition } of mountpoints) {
+        await machine.sh(`mkfs.ext4 -qF ${partition}`);
+      }
       await machine.install({
         mountpoints,
         installation: squashfs("with-lvm.squashfs"),

@@ -67,7 +67,9 @@ describe.runIf(canRun("loop"))("an upgrade that does not finish", () => {
 
   test("killed during the download, it leaves both roots", async () => {
     const { host } = await faultyProxy(system.registry, async ({ method, url, upstream, response }) => {
-      if (method !== "GET" || !url.endsWith(images.v2.layers[1].digest)) return false;
+      if (method !== "GET" || !url.endsWith(images.v2.layers[1].digest)) {
+        return false;
+      }
       cut(response, await upstream(), 50, "silent");
       await machine.sh('kill -KILL "$(<pid)"');
       return true;
@@ -131,8 +133,9 @@ describe.runIf(canRun("loop"))("an upgrade that does not finish", () => {
       ["upgrade --force", "is not signed"],
       ["rebase :failing", "signature check failed"],
       ["upgrade --from v2.squashfs", "v2.squashfs"],
-    ])
+    ]) {
       expect((await system.run(words, { status: 4 })).stderr).toContain(message);
+    }
     expect(await system.menu()).toEqual(BOTH);
     await cosign(sign("cosign", "v2"));
     await system.run("upgrade");

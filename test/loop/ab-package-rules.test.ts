@@ -37,7 +37,9 @@ describe.runIf(canRun("loop"))("the rules for layered packages", () => {
   }
 
   beforeAll(async () => {
-    for (const name of ["v1", "v2"]) await system.build(name, PACKAGE_MANAGER);
+    for (const name of ["v1", "v2"]) {
+      await system.build(name, PACKAGE_MANAGER);
+    }
     await system.install("v1", { sizes: { shared: 1024 } });
     await configure({ iPkgMngStatus: 1, iPkgMngPre: "", iPkgMngAdd: "add" });
     await system.save();

@@ -19,7 +19,9 @@ describe.runIf(canRun("loop"))("an A/B system's settings, and abroot", () => {
     );
 
   beforeAll(async () => {
-    for (const name of ["v1", "v2"]) await system.build(name);
+    for (const name of ["v1", "v2"]) {
+      await system.build(name);
+    }
     await system.install("v1", { setup: [`${system.registry.host}/os:main`, "quiet console=tty0"] });
     await system.save();
     await system.publish("v2");
@@ -48,10 +50,11 @@ describe.runIf(canRun("loop"))("an A/B system's settings, and abroot", () => {
     expect(await machine.sh(`printf '%s\\n' ${await kargsIn("b")}`)).toBe(
       words.join("\n").replaceAll('"', ""),
     );
-    for (const word of ["init=/bin/sh", 'open="quote'])
+    for (const word of ["init=/bin/sh", 'open="quote']) {
       expect((await system.run(`kargs add ${quote(word)}`, { status: 2 })).stderr).toContain(
         "kernel argument",
       );
+    }
   });
 
   test("config-editor takes only a valid file, and update-initramfs runs its command on the merged /etc", async () => {

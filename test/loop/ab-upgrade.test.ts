@@ -17,10 +17,11 @@ describe.runIf(canRun("loop"))("upgrading an A/B system", () => {
   };
 
   beforeAll(async () => {
-    for (const number of [0, 1, 2, 3])
+    for (const number of [0, 1, 2, 3]) {
       await system.build(`v${number}`, [file(`usr/only-v${number}`)], {
         created: `202${number}-01-01T00:00:00Z`,
       });
+    }
     await system.install("v1");
     await system.save();
     await system.publish("v2");
@@ -131,7 +132,9 @@ describe.runIf(canRun("loop"))("upgrading an A/B system", () => {
   });
 
   test("a system from a squashfs, on btrfs, changes its kargs, and upgrades from a squashfs or an image", async () => {
-    for (const name of ["v1", "v2"]) await system.squash(name);
+    for (const name of ["v1", "v2"]) {
+      await system.squash(name);
+    }
     await machine.install(abRecipe(squashfs("v1.squashfs"), { filesystem: "btrfs", sizes: { root: 512 } }));
     expect((await system.run("upgrade", { status: 3 })).stderr).toContain("names no image to follow");
     await system.run("kargs add nomodeset");

@@ -40,7 +40,9 @@ describe.runIf(canRun("loop"))("the Ansible role", () => {
       installer_secrets: { UNNAMED: `unnamed-${mark}` },
     };
     const fleet = { vars, hosts: { ...hosts } };
-    for (const name of ["one", "two"]) fleet.hosts[name] = { host_name: name, ...hosts[name] };
+    for (const name of ["one", "two"]) {
+      fleet.hosts[name] = { host_name: name, ...hosts[name] };
+    }
     const save = {
       copy: { content: "{{ installer_report | to_json }}", dest: at("reports/{{ inventory_hostname }}") },
       check_mode: false,
@@ -76,8 +78,9 @@ describe.runIf(canRun("loop"))("the Ansible role", () => {
     await expectNothingLeft();
     expect((await machine.heldResources()).filter((line) => !before.includes(line))).toEqual([]);
     const reports = {};
-    for (const name of (await machine.sh("ls reports")).split("\n").filter(Boolean))
+    for (const name of (await machine.sh("ls reports")).split("\n").filter(Boolean)) {
       reports[name] = JSON.parse(await machine.sh(`cat reports/${name}`));
+    }
     return { status, output, reports };
   }
 

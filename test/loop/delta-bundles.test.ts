@@ -29,7 +29,9 @@ describe.runIf(canRun("loop"))("bundles of deltas", () => {
     }
     // Its paths start at its own folder.
     await machine.sh("mkdir specs; cat > specs/pairs.json", JSON.stringify({ pairs }));
-    for (const format of FORMATS) await deltas.run(`bundle --format ${format} specs/pairs.json ${format}`);
+    for (const format of FORMATS) {
+      await deltas.run(`bundle --format ${format} specs/pairs.json ${format}`);
+    }
   });
 
   describe.each(FORMATS)("in the format %s", (format) => {
@@ -40,7 +42,9 @@ describe.runIf(canRun("loop"))("bundles of deltas", () => {
       expect(report.images).toMatchObject(
         NAMES.map((name) => ({ name, ok: true, digest: images[`${name}2`].digest })),
       );
-      for (const name of NAMES) await deltas.expectImage(`oci:out/${name}:new`, `${name}2`);
+      for (const name of NAMES) {
+        await deltas.expectImage(`oci:out/${name}:new`, `${name}2`);
+      }
     });
 
     test("a failure is reported and passed over, unless --strict", async () => {
@@ -62,7 +66,9 @@ describe.runIf(canRun("loop"))("bundles of deltas", () => {
 
   test("if no image succeeds, each is named", async () => {
     const said = await deltas.refusal(`unbundle installer ${specs(each(() => "oci:image:other"))}`);
-    for (const name of NAMES) expect(said).toContain(`${name}: the baseline lacks`);
+    for (const name of NAMES) {
+      expect(said).toContain(`${name}: the baseline lacks`);
+    }
   });
 
   test("apply takes the image that was made against its baseline", async () => {

@@ -43,8 +43,9 @@ describe.runIf(canRun("loop"))("diffah's format", () => {
       "diffah.json",
       ...shipped.map(({ digest }) => pathOf(digest)),
     ]);
-    for (const member of members)
+    for (const member of members) {
       expect(member).toMatchObject({ type: "file", mode: 0o644, uid: 0, gid: 0, mtime: new Date(0) });
+    }
     const { tool_version, created_at } = sidecar();
     expect(created_at).toMatch(/^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ$/);
     const patch = { encoding: "patch", codec: "zstd-patch", patch_from_digest: images.v1.layers[1].digest };
@@ -84,10 +85,11 @@ describe.runIf(canRun("loop"))("diffah's format", () => {
   });
 
   test("SOURCE_DATE_EPOCH pins the bytes", async () => {
-    for (const name of ["a", "b"])
+    for (const name of ["a", "b"]) {
       await deltas.run(`create --format diffah oci:image:v1 oci:image:v2 out/${name}`, {
         before: "SOURCE_DATE_EPOCH=86400",
       });
+    }
     expect(await machine.sh("cmp out/a out/b; tar -xOf out/a diffah.json")).toContain("1970-01-02T00:00:00Z");
   });
 

@@ -26,14 +26,21 @@ describe.runIf(canRun("loop"))("the delta commands", () => {
     const login = { REALM: "test", PATH: deltas.path("htpasswd") };
     registry = await startRegistry(machine.folder);
     // The registry takes its settings from the environment too.
-    for (const [name, value] of Object.entries(login)) process.env[`REGISTRY_AUTH_HTPASSWD_${name}`] = value;
+    for (const [name, value] of Object.entries(login)) {
+      process.env[`REGISTRY_AUTH_HTPASSWD_${name}`] = value;
+    }
     guarded = await startRegistry(deltas.path("guarded"));
-    for (const name of Object.keys(login)) delete process.env[`REGISTRY_AUTH_HTPASSWD_${name}`];
-    for (const tag of ["v1", "v2"])
-      for (const form of Object.values(FORMS))
+    for (const name of Object.keys(login)) {
+      delete process.env[`REGISTRY_AUTH_HTPASSWD_${name}`];
+    }
+    for (const tag of ["v1", "v2"]) {
+      for (const form of Object.values(FORMS)) {
         await machine.sh(`${SKOPEO_COPY} oci:image:${tag} ${form(tag)}`);
-    for (const format of FORMATS)
+      }
+    }
+    for (const format of FORMATS) {
       await deltas.run(`create --format ${format} oci:image:v1 oci:image:v2 ${format}.delta`);
+    }
   });
   afterAll(() => Promise.all([registry?.stop(), guarded?.stop()]));
 
@@ -45,9 +52,13 @@ describe.runIf(canRun("loop"))("the delta commands", () => {
       expect(deltas.read("out/delta").length).toBeLessThan(20_000);
       const { digest, writtenDigest } = await deltas.json(`apply out/delta ${form("v1")} ${out}`);
       const found = await deltas.expectImage(out, "v2");
-      if (kind === "docker-archive") return;
+      if (kind === "docker-archive") {
+        return;
+      }
       expect([digest, writtenDigest]).toEqual([images.v2.digest, found]);
-      if (format === "diffah") expect(found).toBe(images.v2.digest);
+      if (format === "diffah") {
+        expect(found).toBe(images.v2.digest);
+      }
     });
 
     test("umoci unpacks the result, which joins the baseline in its layout", async () => {
@@ -144,8 +155,9 @@ describe.runIf(canRun("loop"))("the delta commands", () => {
       "create --force oci-archive:v1.oci oci:image:v2 v1.oci",
       "apply --force installer.delta oci:image:v1 oci-archive:installer.delta",
       "apply --force installer.delta oci:image:v1 dir:out",
-    ])
+    ]) {
       await deltas.runUnwritten(words, { status: 2 });
+    }
     await deltas.run(`${create} --force`);
     await machine.sh("cmp out/file installer.delta");
   });

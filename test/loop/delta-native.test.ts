@@ -31,8 +31,9 @@ describe.runIf(canRun("loop"))("our delta format", () => {
   }
 
   beforeAll(async () => {
-    for (const format of FORMATS)
+    for (const format of FORMATS) {
       await deltas.run(`create --format ${format} oci:image:v1 oci:image:v2 ${format}.delta`);
+    }
   });
 
   test("the same images give the same bytes, from any form and whatever zstd's settings", async () => {
@@ -120,9 +121,11 @@ describe.runIf(canRun("loop"))("our delta format", () => {
     // As one bundle, many cases cost two starts of the program.
     const cases = fc.sample(fc.tuple(image, image), { seed: 8, numRuns: 12 });
     const names = cases.map((_, index) => `case${index}`);
-    for (const [index, pair] of cases.entries())
-      for (const [side, [layers, gzip]] of pair.entries())
+    for (const [index, pair] of cases.entries()) {
+      for (const [side, [layers, gzip]] of pair.entries()) {
         await deltas.build(`case${index}-${side}`, await Promise.all(layers.map(tarOf)), { gzip });
+      }
+    }
     const each = (value) => Object.fromEntries(names.map((one) => [one, value(one)]));
     deltas.write("spec.json", {
       pairs: names.map((one) => ({
@@ -136,7 +139,9 @@ describe.runIf(canRun("loop"))("our delta format", () => {
     await deltas.run("bundle spec.json out/delta --level 3");
     const { stderr, stdout } = await deltas.run("unbundle out/delta spec.json spec.json");
     expect(stdout + stderr).toContain("applied 12/12");
-    for (const one of names) await deltas.expectImage(`oci:out/new:${one}`, `${one}-1`);
+    for (const one of names) {
+      await deltas.expectImage(`oci:out/new:${one}`, `${one}-1`);
+    }
   });
 
   test("a delta that is cut short, added to or altered anywhere is refused", async () => {
@@ -195,8 +200,9 @@ describe.runIf(canRun("loop"))("our delta format", () => {
   test("--sign-key signs the file, and --key takes only that signer", async () => {
     const [own, other] = [0, 1].map(() => generateKeyPairSync("ec", { namedCurve: "P-256" }));
     await machine.sh("cat > own.key", own.privateKey.export({ type: "pkcs8", format: "pem" }));
-    for (const [name, { publicKey }] of Object.entries({ own, other }))
+    for (const [name, { publicKey }] of Object.entries({ own, other })) {
       await machine.sh(`cat > ${name}.pub`, publicKey.export({ type: "spki", format: "pem" }));
+    }
     await deltas.run("create oci:image:v1 oci:image:v2 out/delta --sign-key own.key");
     const signature = Buffer.from(deltas.read("out/delta.sig").toString(), "base64");
     expect(verify("sha256", deltas.read("out/delta"), own.publicKey, signature)).toBe(true);
@@ -227,8 +233,9 @@ describe.runIf(canRun("loop"))("our delta format", () => {
       const path = layout.pathOf(layer).replace(layout.folder, "out/old");
       await machine.sh(`${SKOPEO_COPY} oci:image:v1 oci:out/old:v1`);
       deltas.write(path, flipped(deltas.read(path), 5000));
-      for (const flags of ["", "--dry-run"])
+      for (const flags of ["", "--dry-run"]) {
         expect(await apply("oci:out/old:v1", flags)).toContain(layer.digest.slice(7));
+      }
       await machine.sh(`rm ${path}`);
       expect(await apply("oci:out/old:v1")).toContain(layer.digest.slice(7));
     });

@@ -19,7 +19,9 @@ describe.runIf(canRun("loop"))("installing and upgrading with deltas", () => {
   const roots = (...names) => names.map((name) => `${images[name].digest} ${sha256(app(name))}`).join("\n");
 
   beforeAll(async () => {
-    for (const name of ["v1", "v2", "v3"]) await system.build(name, [file("usr/app", app(name))]);
+    for (const name of ["v1", "v2", "v3"]) {
+      await system.build(name, [file("usr/app", app(name))]);
+    }
     await system.build("other");
     const remote = (name) => `${system.registry.host}/os@${images[name].digest}`;
     const create = `${machine.program} delta create --level 3`;
@@ -82,7 +84,9 @@ describe.runIf(canRun("loop"))("installing and upgrading with deltas", () => {
       expect(await system.menu()).toEqual({ default: "a", a: "v3", b: "v2" });
       expect(await system.look(ROOTS)).toBe(roots("v3", "v2"));
       expect((await system.status()).abimage.digest).toBe(images.v3.digest);
-      if (format === "diffah") return;
+      if (format === "diffah") {
+        return;
+      }
       await system.note("good");
       await system.run("kargs add nomodeset");
       expect(await system.look(`${ROOTS}; grep -q nomodeset boot/vos-b/abroot.cfg`)).toBe(roots("v3", "v3"));
@@ -100,8 +104,9 @@ describe.runIf(canRun("loop"))("installing and upgrading with deltas", () => {
         ["3.installer", "the baseline lacks"],
         ["3.installer --dry-run", "the baseline lacks"],
         ["3.diffah", images.v2.layers[1].digest],
-      ])
+      ]) {
         expect((await system.run(`upgrade --delta ${words}`, { status: 4 })).stderr).toContain(message);
+      }
       expect(await state()).toBe(before);
     });
   });

@@ -48,7 +48,9 @@ const COUNTS = `PRAGMA integrity_check;
 
 function databaseWith(sql) {
   const database = join(folderWith(), "differ.db");
-  if (sql) sqlite(database, sql);
+  if (sql) {
+    sqlite(database, sql);
+  }
   return database;
 }
 
@@ -78,10 +80,12 @@ describe.runIf(canRun("loop"))("the Differ server's database", () => {
       ...NO_CHANGES,
       upgraded: [{ name: "certs" }],
     });
-    for (const path of ["hidden", "desktop/hidden"])
+    for (const path of ["hidden", "desktop/hidden"]) {
       expect((await server.ask("GET", `/images/${path}`)).status).toBe(400);
-    for (const login of [LOGIN, "admin:plai", "admin:5678"])
+    }
+    for (const login of [LOGIN, "admin:plai", "admin:5678"]) {
       expect((await server.post("/images/new", IMAGE, login)).status).toBe(401);
+    }
     expect((await server.post("/images/desktop/new", releaseOf("hidden", 1), "admin:plain")).status).toBe(
       400,
     );
@@ -125,12 +129,13 @@ describe.runIf(canRun("loop"))("the Differ server's database", () => {
     const database = databaseWith(AUTH);
     const server = await startDiffer(database);
     expect(await server.get("/images/")).toEqual({ images: [] });
-    for (const path of ["/images/new", "/images/os/new"])
+    for (const path of ["/images/new", "/images/os/new"]) {
       expect(await server.post(path, IMAGE)).toMatchObject({
         status: 404,
         body: "404 page not found",
         headers: { "content-type": "text/plain" },
       });
+    }
     expect((await server.stop()).stderr).toContain("read-only");
     expect(installer(["differ", "user", database, "ci"], { env: ADMIN }).status).toBe(0);
     expect(await (await startDiffer(database, {})).add("/images/new", IMAGE)).toEqual({ image: IMAGE });

@@ -66,8 +66,9 @@ describe.runIf(canRun("loop"))("package diffs beside other tools", () => {
       .map((parts) => [0, 1].map((side) => parts.map((part) => part[side]).join("")));
     const pairs = fc.sample(pair, { seed: 9, numRuns: 600 });
     const expected = dpkgOrder(pairs);
-    for (const sign of [" < ", " = ", " > "])
+    for (const sign of [" < ", " = ", " > "]) {
       expect(expected.filter((line) => line.includes(sign)).length).toBeGreaterThan(30);
+    }
     expect(await ourOrder(pairs)).toEqual(expected);
   });
 
@@ -86,8 +87,9 @@ describe.runIf(canRun("loop"))("package diffs beside other tools", () => {
     execFileSync("sh", ["-ec", script], { cwd: folder });
     const image = await imageOf(folder, "image", [statusFile({ a: "2" })]);
     // The project's folder may be closed to other users.
-    for (const name of ["dist", "package.json"])
+    for (const name of ["dist", "package.json"]) {
       cpSync(join(PROJECT, name), join(folder, name), { recursive: true });
+    }
     chmodSync(folder, 0o755);
     const before = readdirSync(folder);
     const asNobody = (...sources) =>

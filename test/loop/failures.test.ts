@@ -34,11 +34,15 @@ describe.runIf(canRun("loop"))("failures", () => {
   test("a tool that fails in any step is named, and nothing is left behind", async () => {
     const steps = await stepsOf(machine, full);
     expect(steps).toHaveLength(10);
-    for (const step of steps) await expectCleanFailure(machine, full, step);
+    for (const step of steps) {
+      await expectCleanFailure(machine, full, step);
+    }
   });
 
   test("after SIGKILL in any step, the same command succeeds", async () => {
-    for (const step of await stepsOf(machine, full)) await expectRerunAfterKill(machine, full, step);
+    for (const step of await stepsOf(machine, full)) {
+      await expectRerunAfterKill(machine, full, step);
+    }
     expect(await machine.sh("find /run/installer -path '*/links/*'")).toBe("");
   });
 
@@ -113,7 +117,9 @@ describe.runIf(canRun("loop"))("failures", () => {
       );
       await expectRerunAfterKill(machine, recipe, step);
       const labels = [];
-      for (const number of [3, 5, 6]) labels.push((await machine.probe(`${disk}p${number}`)).LABEL);
+      for (const number of [3, 5, 6]) {
+        labels.push((await machine.probe(`${disk}p${number}`)).LABEL);
+      }
       expect(labels, step).toEqual(["root", "second", "theirs"]);
       expect(await machine.sh(`head -c 1M ${disk} | tail -c +513 | tr -d '\\0' | wc -c`)).toBe("0");
     }

@@ -21,9 +21,11 @@ describe.runIf(canRun("loop"))("a network that fails", () => {
         flags: `--retries 1 ${how === "silence" ? "--timeout 2" : ""}`,
       });
       const starts = requests.filter(isBig).map(({ headers }) => Number(/\d+/.exec(headers.range ?? "0")));
-      if (how === "reset")
+      if (how === "reset") {
         expect(starts.map((start, index) => start > (starts[index - 1] ?? -1))).not.toContain(false);
-      else expect(starts).toEqual([0, 1.25 * MiB, 2.5 * MiB]);
+      } else {
+        expect(starts).toEqual([0, 1.25 * MiB, 2.5 * MiB]);
+      }
       expect(starts.length).toBeGreaterThan(2);
     },
   );
@@ -38,7 +40,9 @@ describe.runIf(canRun("loop"))("a network that fails", () => {
     ["refuses every Range", ({ upstream, headers }) => (headers.range ? { status: 416 } : upstream())],
   ])("it still succeeds where the server %s", async ([, answer]) => {
     const { host } = await faultyProxy(served.registry, async (exchange) => {
-      if (!isBig(exchange)) return false;
+      if (!isBig(exchange)) {
+        return false;
+      }
       return exchange.nth === 1
         ? cut(exchange.response, await exchange.upstream(), MiB, "close")
         : exchange.send(await answer(exchange));
@@ -48,11 +52,14 @@ describe.runIf(canRun("loop"))("a network that fails", () => {
 
   test("a slow download that keeps moving has no deadline, and its events move with it", async () => {
     const { host, requests } = await faultyProxy(served.registry, async (exchange) => {
-      if (!isBig(exchange)) return false;
+      if (!isBig(exchange)) {
+        return false;
+      }
       const { status, headers, body } = await exchange.upstream();
       exchange.response.writeHead(status, headers);
-      for (let at = 0; at < body.length; at += MiB / 8)
+      for (let at = 0; at < body.length; at += MiB / 8) {
         await sleep(150, exchange.response.write(body.subarray(at, at + MiB / 8)));
+      }
       return exchange.response.end();
     });
     await expectInstalled(recipe(host), { flags: "--timeout 2 --events events" });
@@ -69,13 +76,18 @@ describe.runIf(canRun("loop"))("a network that fails", () => {
         date: "Mon, 01 Jan 2001 00:00:00 GMT",
         "retry-after": "Mon, 01 Jan 2001 00:00:01 GMT",
       };
-      if (nth > 1) return false;
-      if (url.includes("/manifests/")) return send({ status: 429, headers: { "retry-after": "1" } });
+      if (nth > 1) {
+        return false;
+      }
+      if (url.includes("/manifests/")) {
+        return send({ status: 429, headers: { "retry-after": "1" } });
+      }
       return send({ status: 503, headers: isBig({ url, method }) ? longAgo : {} });
     });
     await expectInstalled(recipe(host));
-    for (const [first, second] of [requests, requests.filter(isBig)])
+    for (const [first, second] of [requests, requests.filter(isBig)]) {
       expect(second.at - first.at).toBeGreaterThan(990);
+    }
   });
 
   test.for([
@@ -129,7 +141,9 @@ describe.runIf(canRun("loop"))("a network that fails", () => {
   test.for([1, 3])("no more than %i layers are fetched at once", async (most) => {
     const open = { now: 0, most: 0 };
     const { host } = await faultyProxy(served.registry, async ({ method, url }) => {
-      if (method !== "GET" || !served.layers.some(({ digest }) => url.endsWith(digest))) return false;
+      if (method !== "GET" || !served.layers.some(({ digest }) => url.endsWith(digest))) {
+        return false;
+      }
       open.most = Math.max(open.most, ++open.now);
       await sleep(400);
       open.now--;

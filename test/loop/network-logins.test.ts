@@ -85,7 +85,9 @@ describe.runIf(canRun("loop"))("a registry with a login", () => {
       const tokenRequests = [];
       let valid = "";
       const storage = await faultyProxy(served.registry, async (exchange) => {
-        if (!isBig(exchange) || exchange.nth > 1) return false;
+        if (!isBig(exchange) || exchange.nth > 1) {
+          return false;
+        }
         valid = "expired";
         return cut(exchange.response, await exchange.upstream(), MiB, "close");
       });
@@ -98,8 +100,9 @@ describe.runIf(canRun("loop"))("a registry with a login", () => {
           return send({ status: 200, body: JSON.stringify({ access_token: valid }) });
         }
         const challenge = `Bearer realm="http://${gate.host}/token",service="gate"`;
-        if (headers.authorization !== `Bearer ${valid}`)
+        if (headers.authorization !== `Bearer ${valid}`) {
           return send({ status: 401, headers: { "www-authenticate": challenge } });
+        }
         return (
           url.includes("/blobs/") &&
           send({ status: 307, headers: { location: `http://${storage.host}${url}` } })

@@ -13,8 +13,9 @@ describe.runIf(canRun("loop"))("TLS", () => {
     const { host } = await faultyProxy(served.registry, undefined, served.certificates.now);
     expect(await plan(recipe(host))).toMatchObject(failure(5, /is not trusted.*\nhint: .*--ca-file/));
     await machine.sh(`mkdir -p home/.config/containers/certs.d/${host}; cp ca.crt "$_"`);
-    for (const before of ["SSL_CERT_FILE=ca.crt", "NODE_EXTRA_CA_CERTS=ca.crt", "HOME=$PWD/home"])
+    for (const before of ["SSL_CERT_FILE=ca.crt", "NODE_EXTRA_CA_CERTS=ca.crt", "HOME=$PWD/home"]) {
       expect(await plan(recipe(host), { before }), before).toMatchObject({ status: 0 });
+    }
     expect(await plan(recipe(host), { flags: "--ca-file recipe.json" })).toMatchObject(
       failure(4, /holds no certificate/),
     );

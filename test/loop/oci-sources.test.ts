@@ -76,8 +76,9 @@ describe.runIf(canRun("loop"))("OCI sources", () => {
     await machine.sh(
       `${SKOPEO_COPY} --all oci:good:multi docker://${registry.host}/multi:latest; ${SKOPEO_COPY} --all oci:good:multi dir:multi`,
     );
-    for (const source of ["oci:good:multi", `${registry.host}/multi`, "dir:multi"])
+    for (const source of ["oci:good:multi", `${registry.host}/multi`, "dir:multi"]) {
       await expectInstalled(source, platformDigest);
+    }
   });
 
   test("inflates without igzip", async () => {

@@ -109,10 +109,11 @@ describe.runIf(canRun("loop"))("the tree of an OCI image", () => {
         Array.from({ length: 24 }, (_, index) => file(name(index), content(index))),
       ]);
       const expected = await umociTree();
-      if (format === "zstd")
+      if (format === "zstd") {
         await machine.sh(
           `${SKOPEO_COPY} --dest-decompress oci:image:v1 dir:plain; rm -r image; ${SKOPEO_COPY} --dest-compress-format zstd --dest-compress dir:plain oci:image:v1`,
         );
+      }
       await expectBothRoots(expected);
     },
   );
@@ -283,8 +284,9 @@ describe.runIf(canRun("loop"))("the tree of an OCI image", () => {
       fc.asyncProperty(fc.array(layer, { minLength: 2, maxLength: 4 }), async (layers) => {
         await makeImage(machine, [BASE, ...layers]);
         const expected = await umociTree();
-        if (expected === undefined) await machine.expectExit(4, twoRoots);
-        else {
+        if (expected === undefined) {
+          await machine.expectExit(4, twoRoots);
+        } else {
           await expectBothRoots(expected);
           agreedTrees++;
         }

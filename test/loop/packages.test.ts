@@ -92,7 +92,8 @@ describe.runIf(canRun("loop") && hasNpm)("outside the checkout", () => {
       "completions/installer",
       "_installer",
       "schemas/event.schema.json",
-    ])
+    ]) {
       expect(listed).toContain(name);
+    }
   });
 });

@@ -25,8 +25,9 @@ describe.runIf(canRun("loop"))("partition tables", () => {
 
   test("label unmounts the target's partitions, and not those of another disk", async () => {
     const [target, other] = [await machine.disk("64M"), await machine.disk("64M")];
-    for (const disk of [target, other])
+    for (const disk of [target, other]) {
       await setUp(disk, ["label", "gpt"], ["mkpart", "data", "ext4", 1, -1]);
+    }
     await machine.sh(`mkdir -p target other; mount ${target}p1 target; mount ${other}p1 other`);
     await setUp(target, ["label", "gpt"]);
     expect(await machine.sh(`grep ${machine.folder} /proc/mounts | cut -d' ' -f1`)).toBe(`${other}p1`);

@@ -50,8 +50,11 @@ describe.runIf(canRun("loop"))("starting and ending", () => {
       const digest = url.endsWith("/v1") ? descriptor.digest : url.split("/").at(-1);
       const bytes = readFileSync(layout.pathOf({ digest }));
       response.writeHead(200, { "content-length": bytes.length });
-      if (method === "HEAD" || digest !== layers[0].digest) response.end(bytes);
-      else response.write(bytes.subarray(0, 2 ** 21));
+      if (method === "HEAD" || digest !== layers[0].digest) {
+        response.end(bytes);
+      } else {
+        response.write(bytes.subarray(0, 2 ** 21));
+      }
     }).listen(0, "127.0.0.1");
     onTestFinished(() => server.close());
     await once(server, "listening");

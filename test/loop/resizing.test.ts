@@ -56,8 +56,11 @@ describe.runIf(canRun("loop"))("resizing", () => {
     const bytes = await machine.sh(`p=${disk}p1; ${TOOLS[type].check} >&2; ${TOOLS[type].size}`);
     expect(bytes / MiB).toBeCloseTo(size, 0);
     const compare = (read) => `for name in one two; do ${read} | cmp - files/$name; done`;
-    if (type === "ntfs") await machine.sh(compare(`ntfscat --force ${disk}p1 $name`));
-    else await machine.withMounted({ m: `${disk}p1` }, compare("cat m/$name"));
+    if (type === "ntfs") {
+      await machine.sh(compare(`ntfscat --force ${disk}p1 $name`));
+    } else {
+      await machine.withMounted({ m: `${disk}p1` }, compare("cat m/$name"));
+    }
   }
 
   async function expectRefusal(disk, end, status, message) {

@@ -37,10 +37,11 @@ describe.runIf(canRun("loop"))("signing files", () => {
       "file --signature their.sig",
       `${digest} --bundle their.bundle`,
       "file --bundle our.json",
-    ])
+    ]) {
       expect(await sh(`installer verify --key ${name}.pub ${words}`)).toBe(
         `Verified ${digest}: signed by the key sha256:${key} at an unknown time, not in a log`,
       );
+    }
   });
 
   test.for([
@@ -147,8 +148,9 @@ describe.runIf(canRun("loop"))("signing files", () => {
     ])("%s %s verifies, until a byte of it or of the file is changed", async ([flag, name, at]) => {
       const verify = `installer verify blob.txt --key cosign.pub ${flag} ${name}`;
       expect((await inCopy(verify)).status).toBe(0);
-      for (const file of [name, "blob.txt"])
+      for (const file of [name, "blob.txt"]) {
         expect(await inCopy(`${flip(file, at)}; ${verify}`)).toMatchObject(refused(4, "check failed"));
+      }
     });
 
     test("so does the image", async () => {
@@ -159,7 +161,9 @@ describe.runIf(canRun("loop"))("signing files", () => {
         .trim()
         .split("\n");
       expect(blobs).toHaveLength(5);
-      for (const blob of blobs) expect((await inCopy(`${flip(blob, 100)}; ${verify}`)).status, blob).toBe(4);
+      for (const blob of blobs) {
+        expect((await inCopy(`${flip(blob, 100)}; ${verify}`)).status, blob).toBe(4);
+      }
     });
   });
 });

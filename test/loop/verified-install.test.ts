@@ -71,10 +71,11 @@ describe.runIf(canRun("loop"))("installing only what was signed", () => {
       await machine.run(image("unsigned", { sha256: digests.unsigned }), { flags: "plan" }),
     ).toMatchObject({ status: 0 });
     await sh(`cosign save --dir saved ${registry.host}/os:signed`);
-    for (const source of ["oci:saved", `${registry.host}/os:signed`])
+    for (const source of ["oci:saved", `${registry.host}/os:signed`]) {
       expect(
         JSON.parse(await sh(`${machine.program} verify --json --key cosign.pub ${source}`)),
       ).toMatchObject({ version: 1, digest: digests.signed });
+    }
   });
 
   test.for([
@@ -168,10 +169,11 @@ describe.runIf(canRun("loop"))("installing only what was signed", () => {
       await machine.sh(
         `${SKOPEO_COPY} --all --preserve-digests oci:image:${tag} docker://${registry.host}/os:${tag}`,
       );
-      for (const source of [`${registry.host}/os:referred`, "oci:image:referred"])
+      for (const source of [`${registry.host}/os:referred`, "oci:image:referred"]) {
         expect(await sh(`${machine.program} verify --key pair.pub ${source}`)).toContain(
           `Verified ${digests.referred}`,
         );
+      }
     });
   });
 

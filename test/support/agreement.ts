@@ -149,7 +149,9 @@ async function simulate({ path, bytes, sectorSize }, sequence) {
     const { setup } = validateRecipe(Buffer.from(JSON.stringify(recipeOf(path, sequence))), "recipe");
     await planSetup(setup, { layout, notes: new Map() }, { disk: () => disk, block }, verdict);
   } catch (error) {
-    if (!error.problems) throw error;
+    if (!error.problems) {
+      throw error;
+    }
     return { problem: error.message };
   }
   return { problem: verdict.problems[0]?.message, layout: snapshot(layout) };
@@ -253,13 +255,16 @@ export async function checkAgreement(machine, { runs, seed, thin, mostSteps, sec
   async function compare(candidates) {
     const valid = [];
     for (const candidate of candidates) {
-      if (valid.length < mostSteps && !(await simulate(disk, [...valid, candidate])).problem)
+      if (valid.length < mostSteps && !(await simulate(disk, [...valid, candidate])).problem) {
         valid.push(candidate);
+      }
     }
     const refusals = [];
     for (const candidate of candidates) {
       const { problem } = await simulate(disk, [...valid, candidate]);
-      if (problem && !OUR_POLICY.test(problem)) refusals.push({ candidate, problem });
+      if (problem && !OUR_POLICY.test(problem)) {
+        refusals.push({ candidate, problem });
+      }
     }
     // That something is not there is the commonest refusal, and the least telling.
     const isDull = ({ problem }) =>
@@ -296,8 +301,9 @@ export async function checkAgreement(machine, { runs, seed, thin, mostSteps, sec
       if (
         /^(vg|lvcreate|make-thin|format)/.test(candidate[0]) &&
         !/Insufficient free space|insufficient free space|already/.test(outcome)
-      )
+      ) {
         break;
+      }
     }
     counts.valid += valid.length;
   }

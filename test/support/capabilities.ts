@@ -15,18 +15,30 @@ export function hostHasDeviceMapper() {
 }
 
 function obstacle(layer) {
-  if (process.getuid() !== 0) return "it needs root";
-  if (!existsSync("/dev/loop-control")) return "there are no loop devices";
-  if (layer === "loop") return undefined;
-  if (process.arch !== "x64") return "its guests are x86-64";
+  if (process.getuid() !== 0) {
+    return "it needs root";
+  }
+  if (!existsSync("/dev/loop-control")) {
+    return "there are no loop devices";
+  }
+  if (layer === "loop") {
+    return undefined;
+  }
+  if (process.arch !== "x64") {
+    return "its guests are x86-64";
+  }
   return succeeds("command -v qemu-system-x86_64") ? undefined : "QEMU is not installed";
 }
 
 /** For `describe.runIf`. A layer that cannot run says so by name, and in CI that is a failure. */
 export function canRun(layer) {
   const reason = obstacle(layer);
-  if (reason && process.env.CI) throw new Error(`the ${layer} layer cannot run: ${reason}`);
-  if (reason) console.warn(`the ${layer} layer is skipped: ${reason}`);
+  if (reason && process.env.CI) {
+    throw new Error(`the ${layer} layer cannot run: ${reason}`);
+  }
+  if (reason) {
+    console.warn(`the ${layer} layer is skipped: ${reason}`);
+  }
   return reason === undefined;
 }
 
@@ -37,8 +49,11 @@ export const ALL = process.env.INSTALLER_TEST_ALL === "1";
 const describeLong =
   (layer) =>
   (name, body, isPossible = true) => {
-    if (ALL && isPossible && canRun(layer)) describe(name, body);
-    else test.skip(name, body);
+    if (ALL && isPossible && canRun(layer)) {
+      describe(name, body);
+    } else {
+      test.skip(name, body);
+    }
   };
 
 export const describeLongGuest = describeLong("guest");

@@ -19,6 +19,8 @@ export function installer(args, options = {}) {
 export function folderWith(files = {}) {
   const folder = mkdtempSync(join(tmpdir(), "installer-test-"));
   onTestFinished(() => rmSync(folder, { recursive: true }));
-  for (const [name, content] of Object.entries(files)) writeFileSync(join(folder, name), content);
+  for (const [name, content] of Object.entries(files)) {
+    writeFileSync(join(folder, name), content);
+  }
   return folder;
 }

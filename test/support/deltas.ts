@@ -27,8 +27,9 @@ export function flipped(bytes, at) {
 /** A tar's members in order, each with its `content` and the `offset` of its header. */
 export async function membersOf(bytes) {
   const members = [];
-  for await (const entry of tar.extract().end(bytes))
+  for await (const entry of tar.extract().end(bytes)) {
     members.push({ ...entry.header, offset: entry.offset, content: await buffer(entry) });
+  }
   return members;
 }
 
@@ -110,7 +111,9 @@ class Deltas {
       .map(({ digest }) => this.read(`copy/${digest.slice(7)}`))
       .map((bytes) => (bytes[0] === 0x1f && bytes[1] === 0x8b ? gunzipSync(bytes) : bytes));
     expect(tars.map(sha256), reference).toEqual(this.images[tag].diffIds);
-    if (!reference.startsWith("docker-archive:")) expect(config.digest).toBe(this.images[tag].config.digest);
+    if (!reference.startsWith("docker-archive:")) {
+      expect(config.digest).toBe(this.images[tag].config.digest);
+    }
     return sha256(manifest);
   }
 }

@@ -61,8 +61,9 @@ class Differ {
       status,
       stderr,
     }));
-    for await (const line of createInterface(child.stdout))
+    for await (const line of createInterface(child.stdout)) {
       return Object.assign(new Differ(), { child, ended, url: /http:\S+$/.exec(line)[0] });
+    }
     throw new Error(`the server did not start: ${(await ended).stderr}`);
   }
 

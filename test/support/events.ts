@@ -14,7 +14,9 @@ export function readEvents(text) {
     .trimEnd()
     .split("\n")
     .map((line) => JSON.parse(line));
-  for (const event of events) expect(admits(event), JSON.stringify(event)).toBe(true);
+  for (const event of events) {
+    expect(admits(event), JSON.stringify(event)).toBe(true);
+  }
   const of = (type) => events.filter((event) => event.type === type);
   expect([of("start"), of("end")]).toEqual([[events[0]], [events.at(-1)]]);
   expect(of("step-end").map(({ title }) => title)).toEqual(of("step-start").map(({ title }) => title));

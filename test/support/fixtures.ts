@@ -6,7 +6,9 @@ import { LocalMachine, PROJECT } from "./machine.ts";
 /** This machine for one test file; each test starts without disks. */
 export function useLocalMachine({ keepDisks = false } = {}) {
   const machine = new LocalMachine();
-  if (!keepDisks) afterEach(() => machine.reset());
+  if (!keepDisks) {
+    afterEach(() => machine.reset());
+  }
   afterAll(() => machine.close());
   return machine;
 }

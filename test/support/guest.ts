@@ -105,8 +105,9 @@ export class Guest extends Machine {
       this.#waiting.get(id)(result);
     });
     socket.on("close", () => {
-      for (const answer of this.#waiting.values())
+      for (const answer of this.#waiting.values()) {
         answer({ status: -1, stdout: "", stderr: `the guest stopped:\n${this.#qemu.screen.slice(-3000)}` });
+      }
     });
   }
 
@@ -127,13 +128,17 @@ export class Guest extends Machine {
 
   async reset() {
     const disks = this.#used.splice(0);
-    for (const disk of disks) await this.sh(releaseScript(disk));
-    if (disks.length > 0)
+    for (const disk of disks) {
+      await this.sh(releaseScript(disk));
+    }
+    if (disks.length > 0) {
       await this.sh("if [ -e /proc/mdstat ]; then udevadm settle; mdadm --stop --scan; fi");
-    for (const disk of disks)
+    }
+    for (const disk of disks) {
       await this.sh(
         `blkdiscard --force ${disk} 2>/dev/null; udevadm settle; blockdev --rereadpt ${disk}; udevadm settle`,
       );
+    }
   }
 
   async powerOff() {

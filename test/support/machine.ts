@@ -15,7 +15,9 @@ export class Machine {
   /** Runs a bash script that must succeed, and gives its output. */
   async sh(script, input = "") {
     const { status, stdout, stderr } = await this.exec(`set -euo pipefail\n${script}`, input);
-    if (status !== 0) throw new Error(`status ${status} from: ${script}\n${stdout}${stderr}`);
+    if (status !== 0) {
+      throw new Error(`status ${status} from: ${script}\n${stdout}${stderr}`);
+    }
     return stdout.replace(/\n$/, "");
   }
 
@@ -169,8 +171,9 @@ export class LocalMachine extends Machine {
     const loops = await this.sh(
       `losetup --list --noheadings --raw --output NAME,BACK-FILE | awk 'index($2, "${this.folder}/") == 1 { print $1 }'`,
     );
-    for (const loop of loops.split("\n").filter(Boolean))
+    for (const loop of loops.split("\n").filter(Boolean)) {
       await this.sh(`${releaseScript(loop)}\nlosetup --detach ${loop} || true`);
+    }
     await this.sh("rm -f ./*.img");
   }
 

@@ -37,18 +37,26 @@ export async function faultyProxy(registry, fault = () => false, tls) {
     };
     const send = ({ status, headers = {}, body }) => response.writeHead(status, headers).end(body) && true;
     const exchange = { url, method, headers, nth, incoming, response, upstream, send };
-    if (!(await fault(exchange))) send(await upstream());
+    if (!(await fault(exchange))) {
+      send(await upstream());
+    }
   }, tls);
   return { host, requests };
 }
 
 /** Sends the first `bytes` of an answer, and then resets the connection, closes it, or goes silent. */
 export function cut(response, { status, headers, body }, bytes, how = "reset") {
-  if (body.length <= bytes) return response.writeHead(status, headers).end(body) && true;
+  if (body.length <= bytes) {
+    return response.writeHead(status, headers).end(body) && true;
+  }
   const { "content-length": _, ...unsized } = headers;
   response.writeHead(status, how === "close" ? unsized : headers).write(body.subarray(0, bytes), () => {
-    if (how === "reset") response.socket.destroy();
-    if (how === "close") response.end();
+    if (how === "reset") {
+      response.socket.destroy();
+    }
+    if (how === "close") {
+      response.end();
+    }
   });
   return true;
 }
@@ -62,15 +70,18 @@ export async function tunnellingProxy(server) {
     (proxy) =>
       proxy.on("connect", ({ url, headers }, client) => {
         tunnels.push({ to: url, login: headers["proxy-authorization"] });
-        if (!headers["proxy-authorization"]) return client.end("HTTP/1.1 407 Log in\r\n\r\n");
+        if (!headers["proxy-authorization"]) {
+          return client.end("HTTP/1.1 407 Log in\r\n\r\n");
+        }
         const upstream = connect(Number(server.split(":")[1]), "127.0.0.1", () =>
           client.write("HTTP/1.1 200 OK\r\n\r\n"),
         );
         for (const [from, to] of [
           [client, upstream],
           [upstream, client],
-        ])
+        ]) {
           from.on("error", () => to.destroy()).pipe(to);
+        }
       }),
   );
   return { host, tunnels };

@@ -16,7 +16,9 @@ export async function openTerminal(machine, command) {
       vi.waitFor(
         async () => {
           const text = await screen();
-          if (!pattern.test(text)) throw new Error(`the terminal does not show ${pattern}:\n${text}`);
+          if (!pattern.test(text)) {
+            throw new Error(`the terminal does not show ${pattern}:\n${text}`);
+          }
           return text;
         },
         { timeout: 60_000, interval: 100 },

@@ -16,9 +16,12 @@ function placed(extents, volumes) {
   }));
   createGroup(layout, "g", blocks);
   const group = layout.group("g");
-  for (const [index, [type, size]] of volumes.entries())
+  for (const [index, [type, size]] of volumes.entries()) {
     createVolume(layout, group, `v${index}`, type, typeof size === "string" ? size : size * MiB);
-  if (layout.faults.length > 0) return "refused";
+  }
+  if (layout.faults.length > 0) {
+    return "refused";
+  }
   return group.volumes.map(({ runs }) => runs.map(({ on, count }) => `${on.block.id}:${count}`).join(" "));
 }
 

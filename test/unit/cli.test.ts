@@ -47,8 +47,9 @@ test("an install validates first, and prints each error on one line", () => {
 test("validate needs no root, and install says that it does", () => {
   const folder = folderWith();
   chmodSync(folder, 0o755);
-  for (const name of ["dist", "package.json"])
+  for (const name of ["dist", "package.json"]) {
     cpSync(join(PROJECT, name), join(folder, name), { recursive: true });
+  }
   cpSync(process.execPath, join(folder, "node"));
   const user = process.getuid() === 0 ? { uid: 65534, gid: 65534 } : {};
   const run = (command) =>

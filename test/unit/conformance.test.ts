@@ -77,12 +77,13 @@ describe.runIf(existsSync(suite))("Sigstore's conformance suite", () => {
         subject,
       ]);
       expect(status, stderr).toBe(name.endsWith("_fail") ? 4 : 0);
-      if (status === 4)
+      if (status === 4) {
         expect(stderr).toMatch(REASONS.find(([pattern]) => pattern.test(name))?.[1] ?? /check failed/);
-      else
+      } else {
         expect(stdout).toMatch(
           new RegExp(`^Verified ${digest}: signed by .+ at 20\\S+Z, log index \\d+\\n$`),
         );
+      }
     }
   });
 
@@ -163,8 +164,9 @@ describe.runIf(existsSync(suite))("Sigstore's conformance suite", () => {
     };
     expect((await verifyChanged(V2, asOld)).identity).toBe(IDENTITY);
     const root = JSON.parse(readFileSync(caseOf("rekor2-happy-path").wanted.trustedRoot));
-    for (const log of root.tlogs)
+    for (const log of root.tlogs) {
       log.checkpointKeyId = { keyId: Buffer.from(log.logId.keyId, "base64").toString("base64", 0, 4) };
+    }
     const trustedRoot = join(folderWith({ "root.json": JSON.stringify(root) }), "root.json");
     expect((await verifyChanged("rekor2-happy-path", () => {}, { trustedRoot })).logIndex).toBe(735);
   });
@@ -257,12 +259,14 @@ describe.runIf(existsSync(suite))("Sigstore's conformance suite", () => {
         const [holder, key] = places(json)[place % places(json).length];
         holder[key] = typeof harm === "number" ? flipped(holder[key], harm) : harm;
       }).catch((error) => error);
-      if (outcome instanceof Error)
+      if (outcome instanceof Error) {
         expect([outcome.category, outcome.message]).toEqual([
           "content",
           expect.stringMatching(/^the .* check failed/),
         ]);
-      else expect([outcome.identity, outcome.key]).toEqual([good[index].identity, good[index].key]);
+      } else {
+        expect([outcome.identity, outcome.key]).toEqual([good[index].identity, good[index].key]);
+      }
     };
     await fc.assert(fc.asyncProperty(fc.nat(cases.length - 1), fc.nat(), damage, holds), {
       seed: 1,

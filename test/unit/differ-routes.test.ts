@@ -28,8 +28,9 @@ const refusal = (error = expect.any(String)) => ({ status: 400, json: { error } 
 let atFirst;
 beforeAll(async () => {
   atFirst = await server.get("/images/");
-  for (const name of ["scratch", "desktop", "empty"])
+  for (const name of ["scratch", "desktop", "empty"]) {
     await server.add("/images/new", { name, url: `url/${name}` });
+  }
   await server.add("/images/desktop/new", { ...NEW, packages: NEW_PACKAGES });
   await server.add("/images/desktop/new", { ...OLD, packages: OLD_PACKAGES });
 });
@@ -47,8 +48,9 @@ describe("reading", () => {
 
   test("a release has sorted packages, under any image's name, and the latest has the greatest date", async () => {
     const release = { ...OLD, packages: sorted(OLD_PACKAGES) };
-    for (const path of ["desktop/sha256:old", "desktop/sha256%3Aold", "scratch/sha256:old"])
+    for (const path of ["desktop/sha256:old", "desktop/sha256%3Aold", "scratch/sha256:old"]) {
       expect(await server.get(`/images/${path}`)).toEqual({ release });
+    }
     expect(await server.get("/images/desktop/latest")).toEqual({
       release: { ...NEW, packages: sorted(NEW_PACKAGES) },
     });
@@ -226,8 +228,9 @@ describe("posting", () => {
 
   test("a body that is nested deeply, or one long text, is no fault of the server", async () => {
     const deep = `{"old_digest":${"[".repeat(1e5)}${"]".repeat(1e5)}}`;
-    for (const body of [deep, { old_digest: `${"x".repeat(12 * MiB)}€`, new_digest: "" }])
+    for (const body of [deep, { old_digest: `${"x".repeat(12 * MiB)}€`, new_digest: "" }]) {
       expect(await server.ask("GET", "/images/desktop/diff", body)).toMatchObject(refusal());
+    }
   });
 });
 

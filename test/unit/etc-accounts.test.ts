@@ -18,11 +18,16 @@ const TOOLS = {
   },
   userdel({ users, groups }, name) {
     delete users[name];
-    for (const lists of Object.values(groups))
-      for (const list of ["members", "admins"]) lists[list] = lists[list].filter((other) => other !== name);
+    for (const lists of Object.values(groups)) {
+      for (const list of ["members", "admins"]) {
+        lists[list] = lists[list].filter((other) => other !== name);
+      }
+    }
   },
   groupdel({ users, groups }, _, name) {
-    if (Object.values(users).every(({ primary }) => primary !== name)) delete groups[name];
+    if (Object.values(users).every(({ primary }) => primary !== name)) {
+      delete groups[name];
+    }
   },
   move: ({ users, groups }, name, primary) =>
     groups[primary] && Object.assign(users[name] ?? {}, { primary }),
@@ -34,12 +39,16 @@ const TOOLS = {
 
 function toggle({ users, groups }, name, of, list) {
   const now = users[name] && groups[of]?.[list];
-  if (now) groups[of][list] = USERS.filter((other) => now.includes(other) !== (other === name));
+  if (now) {
+    groups[of][list] = USERS.filter((other) => now.includes(other) !== (other === name));
+  }
 }
 
 function after(system, steps) {
   const result = structuredClone(system);
-  for (const [tool, ...words] of steps) TOOLS[tool](result, ...words);
+  for (const [tool, ...words] of steps) {
+    TOOLS[tool](result, ...words);
+  }
   return result;
 }
 
@@ -129,9 +138,15 @@ test("users merge by name and field, and one that the image dropped stays only i
       const gid = byName(renumbered.passwd)[name]?.[3];
       const gids = [old && `${localIds[old.primary]}`, ours && `${localIds[ours.primary]}`, gid];
       const clashes = (values) => new Set(values).size === 3;
-      if (clashes(of("shell")) || clashes(gids)) expected.push(`/passwd: ${name}`);
-      if (clashes(of("hash"))) expected.push(`/shadow: ${name}`);
-      if (!stays) continue;
+      if (clashes(of("shell")) || clashes(gids)) {
+        expected.push(`/passwd: ${name}`);
+      }
+      if (clashes(of("hash"))) {
+        expected.push(`/shadow: ${name}`);
+      }
+      if (!stays) {
+        continue;
+      }
       const value = (values) => pick(...values) ?? values[1];
       expect([passwd[name][3], passwd[name][6], shadow[name][1]]).toEqual(
         [gids, of("shell"), of("hash")].map(value),
@@ -150,7 +165,9 @@ test("groups and memberships merge by name, and a group stays while it is a user
       expect([name in group, name in gshadow]).toEqual([stays, stays]);
       const isConflict = Boolean(old) && !ours !== !theirs && !same(old, ours ?? theirs);
       expect(conflicts.includes(`/gshadow: ${name}`)).toBe(isConflict);
-      if (!stays) continue;
+      if (!stays) {
+        continue;
+      }
       const listed = (list) =>
         USERS.filter(
           (who) =>
@@ -174,9 +191,12 @@ test("local and image files keep their owners by name, and no two accounts share
     ]) {
       expect(new Set(rows(text).map((row) => row[2])).size).toBe(rows(text).length);
       for (const [name, , id] of rows(text)) {
-        if (name in local[kind]) expect(Number(id)).toBe(localIds[name]);
-        if (name in image[kind])
+        if (name in local[kind]) {
+          expect(Number(id)).toBe(localIds[name]);
+        }
+        if (name in image[kind]) {
           expect(Number(id)).toBe(renumbering[kind].get(imageIds[name]) ?? imageIds[name]);
+        }
       }
     }
   });
@@ -207,10 +227,15 @@ test("an account gets its local number, else its former one, and never another a
       expect(new Set(assigned.values()).size).toBe(incoming.size);
       for (const [name, own] of incoming) {
         const id = assigned.get(name);
-        if (local.has(name)) expect(id).toBe(local.get(name));
-        else if (former.has(name) && !has(local, former.get(name))) expect(id).toBe(former.get(name));
-        else if (!has(local, own) && !has(former, own)) expect(id).toBe(own);
-        else expect([has(local, id), has(former, id), id < 1000]).toEqual([false, false, own < 1000]);
+        if (local.has(name)) {
+          expect(id).toBe(local.get(name));
+        } else if (former.has(name) && !has(local, former.get(name))) {
+          expect(id).toBe(former.get(name));
+        } else if (!has(local, own) && !has(former, own)) {
+          expect(id).toBe(own);
+        } else {
+          expect([has(local, id), has(former, id), id < 1000]).toEqual([false, false, own < 1000]);
+        }
       }
     }),
     { seed: 1, numRuns: 1000 },

@@ -24,12 +24,23 @@ const parentOf = (path) => path.slice(0, path.lastIndexOf("/"));
 function edited(tree, edits) {
   const result = { "": folder(), ...tree };
   for (const [path, entry] of edits) {
-    if (path === "" && !isFolder(entry)) continue;
-    if (!isFolder(entry)) for (const old of Object.keys(result)) if (isWithin(old, path)) delete result[old];
-    if (!entry) continue;
+    if (path === "" && !isFolder(entry)) {
+      continue;
+    }
+    if (!isFolder(entry)) {
+      for (const old of Object.keys(result)) {
+        if (isWithin(old, path)) {
+          delete result[old];
+        }
+      }
+    }
+    if (!entry) {
+      continue;
+    }
     result[path] = entry;
-    for (let above = parentOf(path); !isFolder(result[above]); above = parentOf(above))
+    for (let above = parentOf(path); !isFolder(result[above]); above = parentOf(above)) {
       result[above] = folder();
+    }
   }
   return result;
 }
@@ -68,10 +79,15 @@ function expected([base, local, incoming]) {
   for (const path of paths) {
     const isLocal = local[path] !== base[path] || clashes.some((top) => isWithin(path, top));
     const entry = (isLocal ? local : incoming)[path];
-    if (entry) tree[path] = entry;
+    if (entry) {
+      tree[path] = entry;
+    }
   }
-  for (const path of paths.toReversed())
-    if (path && tree[path]) tree[parentOf(path)] ??= local[parentOf(path)];
+  for (const path of paths.toReversed()) {
+    if (path && tree[path]) {
+      tree[parentOf(path)] ??= local[parentOf(path)];
+    }
+  }
   const conflicts = paths.filter(
     (path) =>
       (clashes.includes(path) || disagree((a, b) => a[path] !== b[path])) &&
@@ -83,7 +99,9 @@ function expected([base, local, incoming]) {
 function nested(tree, path = "") {
   const [type, mode, owner, data] = tree[path].split(" ");
   const entry = { mode: TYPES[type] | Number.parseInt(mode, 8), uid: owner >> 1, gid: owner & 1, data };
-  if (type !== "folder") return entry;
+  if (type !== "folder") {
+    return entry;
+  }
   const below = Object.keys(tree).filter((other) => other && parentOf(other) === path);
   return {
     ...entry,
@@ -133,15 +151,22 @@ function write(tree) {
   const root = fs.mkdtempSync(join(scratch, "etc-"));
   for (const path of Object.keys(tree).sort()) {
     const [type, mode, , data] = tree[path].split(" ");
-    if (type === "folder") fs.mkdirSync(at(root, path), { recursive: true });
-    if (type === "file") fs.writeFileSync(at(root, path), bytes(data));
+    if (type === "folder") {
+      fs.mkdirSync(at(root, path), { recursive: true });
+    }
+    if (type === "file") {
+      fs.writeFileSync(at(root, path), bytes(data));
+    }
     if (type === "fifo") {
       // An argument can only be UTF-8.
       execFileSync("mkfifo", [join(scratch, "fifo")]);
       fs.renameSync(join(scratch, "fifo"), at(root, path));
     }
-    if (type === "link") fs.symlinkSync(bytes(data), at(root, path));
-    else fs.chmodSync(at(root, path), mode);
+    if (type === "link") {
+      fs.symlinkSync(bytes(data), at(root, path));
+    } else {
+      fs.chmodSync(at(root, path), mode);
+    }
   }
   return root;
 }
@@ -257,8 +282,11 @@ test.runIf(process.getuid() === 0)("local owners survive as numbers, a table's t
     write(treeOf({ "/shadow": file(text), "/key": file("x"), "/d": folder(), "/l": link("key") })),
   );
   const names = ["shadow", "key", "d", "l"];
-  for (const name of names) fs.lchownSync(join(local, name), 12, 34);
+  for (const name of names) {
+    fs.lchownSync(join(local, name), 12, 34);
+  }
   expect(await mergeEtc(new Host(() => {}), { base, local, target })).toEqual([]);
-  for (const name of names)
+  for (const name of names) {
     expect(fs.lstatSync(join(target, name)), name).toMatchObject({ uid: 12, gid: 34 });
+  }
 });

@@ -14,14 +14,18 @@ async function list(bytes, chunkSize = bytes.length) {
     bytes.subarray(index * chunkSize, (index + 1) * chunkSize),
   );
   const entries = [];
-  for await (const entry of readTar(new StreamSource(Readable.from(chunks)))) entries.push(entry);
+  for await (const entry of readTar(new StreamSource(Readable.from(chunks)))) {
+    entries.push(entry);
+  }
   return entries;
 }
 
 /** Makes a changed header pass its checksum again, so that the change reaches the fields behind it. */
 function reseal(bytes, at) {
   const header = bytes.subarray(at - (at % 512)).subarray(0, 512);
-  if (header.toString("latin1", 257, 262) !== "ustar") return;
+  if (header.toString("latin1", 257, 262) !== "ustar") {
+    return;
+  }
   header.fill(" ", 148, 156);
   header.write(
     `${header
@@ -54,7 +58,9 @@ describe("the tar reader", () => {
     expect(whole.map(({ path, type }) => [path, type])).toEqual(
       ENTRIES.map(({ name, type }) => [name, type.replace(/^link/, "hardlink")]),
     );
-    for (const size of [1, 7, 511, 513]) expect(await list(bytes, size)).toEqual(whole);
+    for (const size of [1, 7, 511, 513]) {
+      expect(await list(bytes, size)).toEqual(whole);
+    }
   });
 
   test("refuses an extended header or a name past its limit, without reading it all", async () => {
@@ -126,7 +132,9 @@ describe("manifests", () => {
 
   test("that never end are refused at the size limit", async () => {
     async function* endless() {
-      for (;;) yield Buffer.alloc(2 ** 20);
+      for (;;) {
+        yield Buffer.alloc(2 ** 20);
+      }
     }
     await expect(collectDocument(endless(), "the manifest")).rejects.toThrow("larger than 16 MiB");
   });

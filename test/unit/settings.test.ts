@@ -46,10 +46,11 @@ test.for([
 });
 
 test("no descriptor that Node opened for itself is taken for the caller's", () => {
-  for (let fd = 3; fd <= 20; fd++)
+  for (let fd = 3; fd <= 20; fd++) {
     expect(installer(["--events", String(fd), "-"]).stderr).toContain(
       `descriptor ${fd} is not open for writing`,
     );
+  }
 });
 
 test("--events replaces no file but an earlier stream", () => {

@@ -28,7 +28,9 @@ export function assignIds(incoming: Ids, local: Ids, former: Ids): Ids {
     const assign = (pick: (name: string, id: number) => number | undefined): void => {
       for (const [name, id] of incoming[kind]) {
         const chosen = assigned.has(name) ? undefined : pick(name, id);
-        if (chosen === undefined) continue;
+        if (chosen === undefined) {
+          continue;
+        }
         assigned.set(name, chosen);
         taken.add(chosen);
       }
@@ -40,7 +42,9 @@ export function assignIds(incoming: Ids, local: Ids, former: Ids): Ids {
       [...incoming[kind]].flatMap(([name, other]) => (other === id ? (assigned.get(name) ?? []) : []))[0];
     assign((name) => local[kind].get(name));
     assign((name, id) => asAlias(id) ?? ifFree(former[kind].get(name)));
-    for (const id of former[kind].values()) taken.add(id);
+    for (const id of former[kind].values()) {
+      taken.add(id);
+    }
     assign((_, id) => asAlias(id) ?? ifFree(id));
     assign((_, id) => asAlias(id) ?? freeId(taken, id <= LAST_SYSTEM_ID));
     return assigned;
@@ -49,9 +53,15 @@ export function assignIds(incoming: Ids, local: Ids, former: Ids): Ids {
 }
 
 function freeId(taken: ReadonlySet<number>, isSystem: boolean): number {
-  for (let id = LAST_SYSTEM_ID; isSystem && id > FIRST_DYNAMIC_ID; id--) if (!taken.has(id)) return id;
+  for (let id = LAST_SYSTEM_ID; isSystem && id > FIRST_DYNAMIC_ID; id--) {
+    if (!taken.has(id)) {
+      return id;
+    }
+  }
   let id = LAST_SYSTEM_ID + 1;
-  while (taken.has(id)) id++;
+  while (taken.has(id)) {
+    id++;
+  }
   return id;
 }
 
@@ -74,7 +84,9 @@ export function renumberTables(tables: Tables, assigned: Ids, { groups }: Renumb
       /^([^#:\n]+)(:[^:\n]*:)(\d+)(?::([^:\n]*)|$)/gm,
       (_, name: string, middle: string, id: string, next: string | undefined) => {
         const start = `${name}${middle}${assigned[kind].get(name) ?? id}`;
-        if (next === undefined) return start;
+        if (next === undefined) {
+          return start;
+        }
         const primary = kind === "users" && /^\d+$/.test(next) ? (groups.get(Number(next)) ?? next) : next;
         return `${start}:${primary}`;
       },

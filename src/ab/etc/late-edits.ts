@@ -34,7 +34,9 @@ export async function snapshotEtc(
 
 /** Merges those changes into the present /etc, if that is still to do. */
 export async function carryLateEdits(host: Host, system: RootFiles, label: string): Promise<void> {
-  if (!system.exists(pendingEtc(label))) return;
+  if (!system.exists(pendingEtc(label))) {
+    return;
+  }
   const folder = system.locate(pendingEtc(label));
   const from = system.read(`${pendingEtc(label)}/from`);
   if (from !== undefined && system.exists(upperEtc(from))) {
@@ -46,11 +48,16 @@ export async function carryLateEdits(host: Host, system: RootFiles, label: strin
       );
       const target = system.locate("/etc");
       const alignment = planAlignment(system, local, target, `${folder}/snapshot`);
-      if (alignment.isNeeded) await realign(host, system, alignment);
+      if (alignment.isNeeded) {
+        await realign(host, system, alignment);
+      }
       const rootLine = rootLineIn(system);
-      for (const path of await mergeEtc(host, { base: `${folder}/snapshot`, local, target }))
+      for (const path of await mergeEtc(host, { base: `${folder}/snapshot`, local, target })) {
         host.warn(`${path} was edited after the upgrade, and that version stays`);
-      if (rootLine && rootLine !== rootLineIn(system)) setRootLine(system, rootLine);
+      }
+      if (rootLine && rootLine !== rootLineIn(system)) {
+        setRootLine(system, rootLine);
+      }
       recordIds(system, target);
     });
     await syncFilesystem(host, folder);
@@ -72,6 +79,8 @@ async function realign(host: Host, system: RootFiles, alignment: Alignment): Pro
   }
   await changeOwners(host, root.root, alignment, { skipped: "/etc", twin: system.root });
   await changeOwners(host, system.locate("/etc"), alignment);
-  for (const etc of [root.locate(PRISTINE_ETC), system.locate("/etc")]) alignment.rewrite(etc);
+  for (const etc of [root.locate(PRISTINE_ETC), system.locate("/etc")]) {
+    alignment.rewrite(etc);
+  }
   await syncFilesystem(host, root.root);
 }

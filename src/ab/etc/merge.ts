@@ -23,8 +23,9 @@ export function writeTables(etc: string, tables: Tables): void {
   const now = readTables(etc);
   for (const name of TABLE_NAMES) {
     const text = tables[name];
-    if (text !== undefined && text !== now[name])
+    if (text !== undefined && text !== now[name]) {
       writeAtomically(`${etc}/${name}`, Buffer.from(text, "latin1"));
+    }
   }
 }
 
@@ -39,9 +40,13 @@ export async function mergeEtc(host: Host, { base, local, target }: Folders): Pr
   const incoming = readTree(target, skips);
   const merged = mergeTrees(readTree(base, skips), readTree(local, skips), incoming, conflicts);
   const { remove, copy } = changesBetween(incoming, merged);
-  for (const path of remove) rmSync(bytePath(target, path), { recursive: true });
+  for (const path of remove) {
+    rmSync(bytePath(target, path), { recursive: true });
+  }
   await copyEntries(host, local, target, copy);
-  for (const name of Object.keys(tables)) mergeAccess({ base, local, target }, `/${name}`, conflicts);
+  for (const name of Object.keys(tables)) {
+    mergeAccess({ base, local, target }, `/${name}`, conflicts);
+  }
   writeTables(target, tables);
   return conflicts
     .filter((path) => !QUIET.test(path))
@@ -56,14 +61,18 @@ function mergeAccess({ base, local, target }: Folders, path: string, conflicts: 
     return stats && { mode: stats.mode, uid: stats.uid, gid: stats.gid, data: "" };
   });
   const merged = mergeTrees(old, ours, theirs, conflicts, path);
-  if (!merged || isSameEntry(merged, theirs)) return;
+  if (!merged || isSameEntry(merged, theirs)) {
+    return;
+  }
   chownSync(`${target}${path}`, merged.uid, merged.gid);
   chmodSync(`${target}${path}`, merged.mode & 0o7777);
 }
 
 /** Through tar, which keeps ACLs, attributes and device nodes, and takes any bytes as a name. */
 async function copyEntries(host: Host, from: string, to: string, paths: readonly string[]): Promise<void> {
-  if (paths.length === 0) return;
+  if (paths.length === 0) {
+    return;
+  }
   const common = ["--file=-", "--numeric-owner", "--acls", "--xattrs", "--xattrs-include=*"];
   const env = { TAR_OPTIONS: undefined };
   const reader = host.pipe(

@@ -24,7 +24,9 @@ const LEDGER_VERSION = 1;
 function readLedger(system: RootFiles): Ids {
   const text = system.read(LEDGER);
   const stored = objectIn(text ?? "");
-  if (stored.version !== undefined) checkVersion(LEDGER, stored.version, LEDGER_VERSION);
+  if (stored.version !== undefined) {
+    checkVersion(LEDGER, stored.version, LEDGER_VERSION);
+  }
   const of = (kind: Kind): Map<string, number> =>
     new Map(
       Object.entries(isObject(stored[kind]) ? stored[kind] : {}).map(([name, id]) => [name, Number(id)]),
@@ -96,19 +98,30 @@ export async function changeOwners(
       const mode = Number(stats.mode) & 0o7777;
       const change = (): void => {
         lchownSync(location, uid ?? -1, gid ?? -1);
-        if (!stats.isSymbolicLink()) chmodSync(location, mode);
+        if (!stats.isSymbolicLink()) {
+          chmodSync(location, mode);
+        }
       };
-      if (stats.isFile() && mode & 0o111) await keepingAttributes(host, location.toString(), change);
-      else change();
+      if (stats.isFile() && mode & 0o111) {
+        await keepingAttributes(host, location.toString(), change);
+      } else {
+        change();
+      }
       const copy = twin !== undefined && path.startsWith("/var/") ? bytePath(twin, path) : undefined;
       const copied = copy && ignoring(["ENOENT", "ENOTDIR"], () => lstatSync(copy, { bigint: true }));
-      if (copy && copied?.uid === stats.uid && copied.gid === stats.gid)
+      if (copy && copied?.uid === stats.uid && copied.gid === stats.gid) {
         lchownSync(copy, uid ?? -1, gid ?? -1);
+      }
     }
-    if (!stats.isDirectory()) return;
+    if (!stats.isDirectory()) {
+      return;
+    }
     host.signal.throwIfAborted();
-    for (const name of readdirSync(location, "latin1"))
-      if (`${path}/${name}` !== skipped) await visit(`${path}/${name}`);
+    for (const name of readdirSync(location, "latin1")) {
+      if (`${path}/${name}` !== skipped) {
+        await visit(`${path}/${name}`);
+      }
+    }
   };
   await visit("");
 }

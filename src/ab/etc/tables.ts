@@ -32,7 +32,9 @@ export function recordsOf(name: TableName, text = ""): Records {
   for (const line of text === "" ? [] : text.replace(/\n$/, "").split("\n")) {
     const isRecord = of && /^[^#:]+:/.test(line);
     let key = isRecord ? line.slice(0, line.indexOf(":")) : `:${line}`;
-    while (records.has(key)) key += ":";
+    while (records.has(key)) {
+      key += ":";
+    }
     records.set(key, isRecord ? line.split(":") : [line]);
   }
   return records;
@@ -62,8 +64,12 @@ export function mergeTables(base: Tables, local: Tables, incoming: Tables, confl
       const isAccount = form.of && !key.includes(":");
       const onConflict = (): void => void conflicts.push(`/${name}: ${key}`);
       const survivor = ours && theirs ? undefined : (ours ?? theirs);
-      if (old && survivor && !same(undated(form, old), undated(form, survivor))) onConflict();
-      if (old && (!ours || (isAccount ? dropped[form.of].has(key) : !theirs))) continue;
+      if (old && survivor && !same(undated(form, old), undated(form, survivor))) {
+        onConflict();
+      }
+      if (old && (!ours || (isAccount ? dropped[form.of].has(key) : !theirs))) {
+        continue;
+      }
       const fields =
         ours && theirs ? mergeFields(form, old, ours, theirs, onConflict) : (ours ?? theirs ?? []);
       const tidied = fields.map((field, index) => {
@@ -140,8 +146,12 @@ function mergeFields(
   let isConflict = false;
   const merged = local.map((ours, index) => {
     const [old, theirs = ours] = [base?.[index], incoming[index]];
-    if (ours === old) return theirs;
-    if (theirs === old || theirs === ours) return ours;
+    if (ours === old) {
+      return theirs;
+    }
+    if (theirs === old || theirs === ours) {
+      return ours;
+    }
     if (!form.lists?.includes(index)) {
       isConflict ||= index !== form.date;
       return ours;
@@ -150,7 +160,9 @@ function mergeFields(
       !members(old).includes(user) || (members(ours).includes(user) && members(theirs).includes(user));
     return [...new Set([...members(ours), ...members(theirs)])].filter(stays).join(",");
   });
-  if (isConflict) onConflict();
+  if (isConflict) {
+    onConflict();
+  }
   // A line may leave out its last fields.
   return (base?.length ?? 0) > local.length ? merged : [...merged, ...incoming.slice(local.length)];
 }

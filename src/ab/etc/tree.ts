@@ -20,16 +20,25 @@ export function bytePath(folder: string, path: string): Buffer {
 export function readTree(folder: string, skips: (path: string) => boolean, path = ""): Entry | undefined {
   const location = bytePath(folder, path);
   const stats = skips(path) ? undefined : lstatSync(location, { throwIfNoEntry: false });
-  if (!stats || stats.isSocket()) return undefined;
+  if (!stats || stats.isSocket()) {
+    return undefined;
+  }
   const { mode, uid, gid } = stats;
-  if (stats.isFile())
+  if (stats.isFile()) {
     return { mode, uid, gid, data: createHash("sha256").update(readFileSync(location)).digest("hex") };
-  if (stats.isSymbolicLink()) return { mode, uid, gid, data: readlinkSync(location, "latin1") };
-  if (!stats.isDirectory()) return { mode, uid, gid, data: String(stats.rdev) };
+  }
+  if (stats.isSymbolicLink()) {
+    return { mode, uid, gid, data: readlinkSync(location, "latin1") };
+  }
+  if (!stats.isDirectory()) {
+    return { mode, uid, gid, data: String(stats.rdev) };
+  }
   const children = new Map<string, Entry>();
   for (const name of readdirSync(location, "latin1")) {
     const child = readTree(folder, skips, `${path}/${name}`);
-    if (child) children.set(name, child);
+    if (child) {
+      children.set(name, child);
+    }
   }
   return { mode, uid, gid, data: "", children };
 }
@@ -55,8 +64,12 @@ export function mergeTrees(
   conflicts: string[],
   path = "",
 ): Entry | undefined {
-  if (isSameTree(base, local)) return incoming;
-  if (isSameTree(base, incoming) || isSameTree(local, incoming)) return local;
+  if (isSameTree(base, local)) {
+    return incoming;
+  }
+  if (isSameTree(base, incoming) || isSameTree(local, incoming)) {
+    return local;
+  }
   if (!local?.children || !(incoming ? incoming.children : base?.children)) {
     conflicts.push(path);
     return local;
@@ -65,11 +78,17 @@ export function mergeTrees(
   for (const name of new Set([...local.children.keys(), ...(incoming?.children?.keys() ?? [])])) {
     const sides = [base, local, incoming].map((side) => side?.children?.get(name));
     const child = mergeTrees(sides[0], sides[1], sides[2], conflicts, `${path}/${name}`);
-    if (child) children.set(name, child);
+    if (child) {
+      children.set(name, child);
+    }
   }
   const isUntouched = isSameEntry(base, local);
-  if (!incoming && isUntouched && children.size === 0) return undefined;
-  if (!isUntouched && !isSameEntry(base, incoming) && !isSameEntry(local, incoming)) conflicts.push(path);
+  if (!incoming && isUntouched && children.size === 0) {
+    return undefined;
+  }
+  if (!isUntouched && !isSameEntry(base, incoming) && !isSameEntry(local, incoming)) {
+    conflicts.push(path);
+  }
   return { ...(isUntouched && incoming ? incoming : local), children };
 }
 
@@ -88,11 +107,16 @@ export function changesBetween(
 ): Changes {
   const staysFolder = from?.children && to?.children;
   if (!isSameEntry(from, to)) {
-    if (from && !staysFolder) changes.remove.push(path);
-    if (to) changes.copy.push(path);
+    if (from && !staysFolder) {
+      changes.remove.push(path);
+    }
+    if (to) {
+      changes.copy.push(path);
+    }
   }
   const before = staysFolder ? from.children : undefined;
-  for (const name of new Set([...(before?.keys() ?? []), ...(to?.children?.keys() ?? [])]))
+  for (const name of new Set([...(before?.keys() ?? []), ...(to?.children?.keys() ?? [])])) {
     changesBetween(before?.get(name), to?.children?.get(name), `${path}/${name}`, changes);
+  }
   return changes;
 }

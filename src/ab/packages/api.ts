@@ -15,12 +15,15 @@ export function packageApi({
   network,
 }: Session): ((name: string) => Promise<JsonObject | undefined>) | undefined {
   const { iPkgMngApi: template, plainHttp } = config;
-  if (!template) return undefined;
-  if (!template.includes(PLACEHOLDER) || !URL.canParse(template))
+  if (!template) {
+    return undefined;
+  }
+  if (!template.includes(PLACEHOLDER) || !URL.canParse(template)) {
     throw new InstallerError(
       "recipe",
       `${ADMIN_CONFIG}: "iPkgMngApi" must be a URL with ${PLACEHOLDER} in it`,
     );
+  }
   const http = new HttpClient(host, { ...network, plainHttp });
   return (name) =>
     http.retries().run(host.signal, async () => {
@@ -28,8 +31,12 @@ export function packageApi({
         new URL(template.replace(PLACEHOLDER, encodeURIComponent(bareName(name)))),
         {},
       );
-      if (reply.status === 200) return objectIn((await collectDocument(reply.body, "the answer")).toString());
-      if (![400, 404].includes(reply.status)) throw await http.refusal(reply);
+      if (reply.status === 200) {
+        return objectIn((await collectDocument(reply.body, "the answer")).toString());
+      }
+      if (![400, 404].includes(reply.status)) {
+        throw await http.refusal(reply);
+      }
       reply.discard();
       return undefined;
     });

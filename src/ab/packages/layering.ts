@@ -25,11 +25,15 @@ export interface Layering {
 }
 
 export function checkLayering(config: Config, { add, remove }: PackageLists): void {
-  for (const name of [...add, ...remove]) checkPackageName(name, "recipe");
+  for (const name of [...add, ...remove]) {
+    checkPackageName(name, "recipe");
+  }
   const lacking =
     (add.length > 0 && !config.iPkgMngAdd && "iPkgMngAdd") ||
     (remove.length > 0 && !config.iPkgMngRm && "iPkgMngRm");
-  if (lacking) throw new InstallerError("recipe", `${ADMIN_CONFIG} has no command in "${lacking}"`);
+  if (lacking) {
+    throw new InstallerError("recipe", `${ADMIN_CONFIG} has no command in "${lacking}"`);
+  }
 }
 
 /** Runs the configured commands in the future root. What they change in /etc counts as the image's. */
@@ -44,17 +48,22 @@ export function layerPackages(host: Host, layering: Layering, changes: PackageLi
     }
     const chroot = new Chroot(host, root.root, { DEBIAN_FRONTEND: "noninteractive" });
     host.cleanup.defer("leave the chroot", () => chroot.leave());
-    if (config.iPkgMngPre) await chroot.shell(config.iPkgMngPre);
+    if (config.iPkgMngPre) {
+      await chroot.shell(config.iPkgMngPre);
+    }
     // One that is not there cannot be removed, and must not block every upgrade from now on.
     const known = root.exists(DPKG_STATUS)
       ? parseDpkgStatus(root.read(DPKG_STATUS) ?? "").map(({ name }) => name)
       : undefined;
     const removed = changes.remove.filter((name) => known?.includes(bareName(name)) ?? true);
-    for (const name of changes.remove.filter((other) => !removed.includes(other)))
+    for (const name of changes.remove.filter((other) => !removed.includes(other))) {
       host.warn(`the image has no package ${name} to remove`);
+    }
     await runFor(host, chroot, config.iPkgMngRm, removed.map(bareName), "remove");
     await runFor(host, chroot, config.iPkgMngAdd, changes.add, "add");
-    if (config.iPkgMngPost) await chroot.shell(config.iPkgMngPost);
+    if (config.iPkgMngPost) {
+      await chroot.shell(config.iPkgMngPost);
+    }
   });
 }
 
@@ -66,7 +75,9 @@ async function runFor(
   verb: "add" | "remove",
 ): Promise<void> {
   const run = (some: readonly string[]): Promise<void> => chroot.shell(`${command} "$@"`, some);
-  if (names.length === 0) return;
+  if (names.length === 0) {
+    return;
+  }
   try {
     await run(names);
   } catch (error) {
@@ -87,14 +98,20 @@ async function findCulprits(
   names: readonly string[],
   run: (names: readonly string[]) => Promise<void>,
 ): Promise<readonly string[]> {
-  if (names.length === 1) return names;
+  if (names.length === 1) {
+    return names;
+  }
   const halfway = parseDpkgStatus(root.read(DPKG_STATUS) ?? "")
     .filter((entry) => !isInstalled(entry) && !["config-files", "not-installed"].includes(entry.state))
     .map(({ name }) => name);
-  if (halfway.length > 0) return halfway;
+  if (halfway.length > 0) {
+    return halfway;
+  }
   for (const name of names) {
     const [outcome] = await Promise.allSettled([run([name])]);
-    if (outcome.status === "rejected") return [name];
+    if (outcome.status === "rejected") {
+      return [name];
+    }
   }
   return names;
 }
@@ -109,13 +126,17 @@ async function lendLocalSettings(host: Host, { root, etc }: Layering): Promise<v
       root.locateEntry(`/.${name}-own`),
       root.locateEntry(`/.${name}-lent`),
     ];
-    for (const folder of [own, lent]) await removeTree(host, folder);
+    for (const folder of [own, lent]) {
+      await removeTree(host, folder);
+    }
     await copyTree(host, target, own);
     await mergeEtc(host, { base: `${etc.base}/${name}`, local: `${etc.local}/${name}`, target });
     await copyTree(host, target, lent);
     host.cleanup.defer(`take the local /etc/${name} back`, async () => {
       await mergeEtc(host, { base: lent, local: target, target: own });
-      for (const folder of [target, lent]) await removeTree(host, folder);
+      for (const folder of [target, lent]) {
+        await removeTree(host, folder);
+      }
       renameSync(own, target);
     });
   }
@@ -135,7 +156,8 @@ async function lendRepositories(host: Host, { root, system }: Layering): Promise
     [...text.replace(/#.*/g, "").matchAll(/\b(?:file|copy):(?:\/\/)?(\/\S*)/g)].map(([, path = ""]) => path),
   );
   for (const path of paths) {
-    if (system.list(path).length > 0 && root.list(path).length === 0)
+    if (system.list(path).length > 0 && root.list(path).length === 0) {
       await mountFor(host, ["-o", "bind,ro", system.locate(path)], root.locate(path));
+    }
   }
 }

@@ -24,7 +24,9 @@ const linesOf = (text = ""): string[] => [
 ];
 
 export function checkPackageName(name: string, category: "usage" | "recipe" = "usage"): void {
-  if (!NAME.test(name)) throw new InstallerError(category, `${JSON.stringify(name)} is not a package's name`);
+  if (!NAME.test(name)) {
+    throw new InstallerError(category, `${JSON.stringify(name)} is not a package's name`);
+  }
 }
 
 /** Without the architecture, version or release. */
@@ -37,8 +39,9 @@ export function readLists(files: RootFiles): PackageLists {
 }
 
 export function writeLists(files: RootFiles, lists: PackageLists): void {
-  for (const kind of ["add", "remove"] as const)
+  for (const kind of ["add", "remove"] as const) {
     files.write(LISTS[kind], lists[kind].map((name) => `${name}\n`).join(""));
+  }
 }
 
 /** To add a removed package, or to remove an added one, only cancels that. */
@@ -71,8 +74,11 @@ export function readApplied(root: RootFiles): PackageLists {
 
 export function writeApplied(root: RootFiles, { add, remove }: PackageLists): void {
   const lines = [...add.map((name) => `+ ${name}\n`), ...remove.map((name) => `- ${name}\n`)];
-  if (lines.length > 0) root.write(SUMMARY, lines.join(""));
-  else root.remove(SUMMARY);
+  if (lines.length > 0) {
+    root.write(SUMMARY, lines.join(""));
+  } else {
+    root.remove(SUMMARY);
+  }
 }
 
 /** What must be added and removed to get from `applied` to `wanted`. */

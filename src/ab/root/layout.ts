@@ -21,23 +21,31 @@ exit 1
 
 /** Keeps the image's /etc, as the base of later merges. */
 export async function recordPristineEtc(host: Host, root: RootFiles): Promise<void> {
-  if (root.exists("/etc/grub.d")) root.write("/etc/grub.d/00_abroot", GRUB_GUARD, 0o755);
+  if (root.exists("/etc/grub.d")) {
+    root.write("/etc/grub.d/00_abroot", GRUB_GUARD, 0o755);
+  }
   await removeTree(host, root.locateEntry(PRISTINE_ETC));
   await copyTree(host, root.makeDirectory("/etc"), root.locateEntry(PRISTINE_ETC));
 }
 
 /** Moves the folders that people write to into /var, except those that are `mountpoints`, and makes those. */
 export async function shapeRoot(host: Host, root: RootFiles, mountpoints: readonly string[]): Promise<void> {
-  for (const name of FOLDERS) if (!entryExists(root.locateEntry(`/${name}`))) root.makeDirectory(`/${name}`);
+  for (const name of FOLDERS) {
+    if (!entryExists(root.locateEntry(`/${name}`))) {
+      root.makeDirectory(`/${name}`);
+    }
+  }
   for (const name of IN_VAR.filter(
     (folder) => !mountpoints.some((path) => `${path}/`.startsWith(`/${folder}/`)),
   )) {
     const [folder, home] = [root.locateEntry(`/${name}`), root.locateEntry(`/var/${name}`)];
-    if (isFolder(folder) && entryExists(home))
+    if (isFolder(folder) && entryExists(home)) {
       await copyTree(host, folder, root.makeDirectory(`/var/${name}`));
-    else if (isFolder(folder)) renameSync(folder, home);
-    else if (!entryExists(home))
+    } else if (isFolder(folder)) {
+      renameSync(folder, home);
+    } else if (!entryExists(home)) {
       chmodSync(root.makeDirectory(`/var/${name}`), name === "root" ? 0o700 : 0o755);
+    }
     await removeTree(host, folder);
     root.symlink(`/${name}`, `var/${name}`);
   }
@@ -46,7 +54,9 @@ export async function shapeRoot(host: Host, root: RootFiles, mountpoints: readon
     await removeTree(host, media);
     root.symlink("/media", "run/media");
   }
-  for (const path of mountpoints) ignoring(["EEXIST", "ENOTDIR"], () => root.makeDirectory(path));
+  for (const path of mountpoints) {
+    ignoring(["EEXIST", "ENOTDIR"], () => root.makeDirectory(path));
+  }
 }
 
 /** Gives the shared /var what a root's own has and it lacks, unless the `previous` root had it too, and so it was deleted. */
@@ -58,12 +68,17 @@ export async function seedVar(
 ): Promise<void> {
   const own = root.locate("/var");
   const visit = async (path: string): Promise<void> => {
-    if (NOT_SHARED.includes(`/var${path}`)) return;
+    if (NOT_SHARED.includes(`/var${path}`)) {
+      return;
+    }
     if (!entryExists(shared + path)) {
-      if (!previous || !entryExists(previous.locateEntry(`/var${path}`)))
+      if (!previous || !entryExists(previous.locateEntry(`/var${path}`))) {
         await placeTree(host, own + path, shared + path);
+      }
     } else if (isFolder(own + path) && isFolder(shared + path)) {
-      for (const name of readdirSync(own + path)) await visit(`${path}/${name}`);
+      for (const name of readdirSync(own + path)) {
+        await visit(`${path}/${name}`);
+      }
     }
   };
   await visit("");

@@ -26,7 +26,9 @@ exec ${HOME}/node "${HOME}/names/$name" "$@"
 function programFolder(): string {
   const here = dirname(fileURLToPath(import.meta.url));
   const folder = [here, dirname(here)].find((path) => existsSync(join(path, "installer.js")));
-  if (folder) return folder;
+  if (folder) {
+    return folder;
+  }
   throw new InstallerError(
     "machine",
     `installer.js is not in or above ${here}, so it cannot be put on the system`,
@@ -41,7 +43,9 @@ export function selfCopyBytes(): number {
 export async function provideInstaller(host: Host, root: Target): Promise<void> {
   const { files } = root;
   if (files.hasCommand("installer") && !files.exists(MARK)) {
-    if (files.exists("/usr/bin/installer")) files.symlink("/usr/bin/abroot", "installer");
+    if (files.exists("/usr/bin/installer")) {
+      files.symlink("/usr/bin/abroot", "installer");
+    }
     return;
   }
   rmSync(files.locateEntry(HOME), { recursive: true, force: true });
@@ -53,18 +57,23 @@ export async function provideInstaller(host: Host, root: Target): Promise<void> 
   // A checkout may be private to its owner.
   await host.run(["chmod", "-R", "u=rwX,go=rX", home]);
   files.write(`${HOME}/package.json`, '{ "type": "module" }\n');
-  for (const name of NAMES) files.symlink(`${HOME}/names/${name}`, "../dist/installer.js");
+  for (const name of NAMES) {
+    files.symlink(`${HOME}/names/${name}`, "../dist/installer.js");
+  }
   files.remove("/usr/bin/installer");
   files.write("/usr/bin/installer", LAUNCHER, 0o755);
   files.symlink("/usr/bin/abroot", "installer");
   const start = (): ReturnType<Target["run"]> => root.run(["installer", "--version"], { accept: "all" });
-  if ((await start()).status === 0) return;
+  if ((await start()).status === 0) {
+    return;
+  }
   await addLibraries(host, files);
   const { status, said } = await start();
-  if (status !== 0)
+  if (status !== 0) {
     host.warn(
       `the copy of the installer does not start on the new system, which can then be upgraded only with --disk: ${said}`,
     );
+  }
 }
 
 /** A distribution's own Node keeps most of itself in libraries, and some of its scripts beside them. */
@@ -73,12 +82,17 @@ async function addLibraries(host: Host, files: RootFiles): Promise<void> {
     .run(["ldd", process.execPath], { accept: "all" })
     .catch(() => ({ stdout: "" }));
   for (const [, library = ""] of stdout.matchAll(/=> (\/\S+)/g)) {
-    if (files.exists(library)) continue;
+    if (files.exists(library)) {
+      continue;
+    }
     copyFileSync(library, join(files.makeDirectory(`${HOME}/lib`), basename(library)));
     const scripts = basename(library).startsWith("libnode")
       ? readFileSync(library, "latin1").match(/\/usr\/share\/nodejs\/[\w./-]+\.js/g)
       : [];
-    for (const script of scripts ?? [])
-      if (existsSync(script) && !files.exists(script)) files.write(script, readFileSync(script));
+    for (const script of scripts ?? []) {
+      if (existsSync(script) && !files.exists(script)) {
+        files.write(script, readFileSync(script));
+      }
+    }
   }
 }

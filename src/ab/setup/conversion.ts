@@ -59,8 +59,9 @@ export async function setUpAb(host: Host, system: FreshSystem, choices: SetupCho
   const [varVolume, boot] = ["/var", "/boot"].map(
     (path) => system.shared.find(({ target }) => target === path)?.volume,
   );
-  if (!a || !b || !varVolume || !boot)
+  if (!a || !b || !varVolume || !boot) {
     throw new InstallerError("recipe", "it needs two roots, /boot and /var");
+  }
   const name = async ({ device, uuid, luksUuid }: Volume): Promise<VolumeName> => ({
     label: (await readSignature(host, device.path))?.label ?? "",
     uuid: luksUuid ?? uuid,
@@ -103,11 +104,16 @@ export async function setUpAb(host: Host, system: FreshSystem, choices: SetupCho
       );
       await seedVar(host, root, files.locate("/var"));
       // What earlier steps put there is not the image's, and /var may be the only volume that is encrypted.
-      for (const folder of ["/var/home", "/var/root", "/etc"])
+      for (const folder of ["/var/home", "/var/root", "/etc"]) {
         await removeTree(host, root.locateEntry(folder));
+      }
       await copyTree(host, root.locate(PRISTINE_ETC), root.locateEntry("/etc"));
-      if (files.exists(DPKG)) await copyTree(host, files.locate(DPKG), root.locateEntry(DPKG));
-      if (!root.exists(IMAGE_CONFIG)) root.write(IMAGE_CONFIG, "{}\n");
+      if (files.exists(DPKG)) {
+        await copyTree(host, files.locate(DPKG), root.locateEntry(DPKG));
+      }
+      if (!root.exists(IMAGE_CONFIG)) {
+        root.write(IMAGE_CONFIG, "{}\n");
+      }
       writeBootFiles(root, { label, var: varVolume, bootUuid: boot.uuid, healthTimeout });
       writeAbImage(root, record);
     });
@@ -124,7 +130,9 @@ export async function setUpAb(host: Host, system: FreshSystem, choices: SetupCho
   }
   recordIds(files, installedEtc);
   await removeTree(host, installedEtc);
-  for (const file of kernelFiles(files.list("/boot"))) files.remove(`/boot/${file}`);
+  for (const file of kernelFiles(files.list("/boot"))) {
+    files.remove(`/boot/${file}`);
+  }
   const roots = Object.fromEntries(filled.map((root) => [root.name, record]));
   await writeMenu(host, bootFiles, { default: "a", volumes, roots, rejected: [] });
 }
@@ -144,7 +152,9 @@ async function kargsOfImage(host: Host, files: RootFiles): Promise<string> {
 /** A /var that was kept may hold another system's images. */
 async function adoptStorage(host: Host, files: RootFiles): Promise<void> {
   files.makeDirectory(STATE);
-  if (!files.exists(INSTALL_STORAGE)) return;
+  if (!files.exists(INSTALL_STORAGE)) {
+    return;
+  }
   await removeTree(host, files.locateEntry(STORAGE));
   renameSync(files.locateEntry(INSTALL_STORAGE), files.locateEntry(STORAGE));
 }
@@ -216,7 +226,9 @@ function inheritPolicy(
     return {};
   }
   const copy = (from: string | undefined, to: string): string | undefined => {
-    if (from) files.write(to, readFileSync(resolve(from)));
+    if (from) {
+      files.write(to, readFileSync(resolve(from)));
+    }
     return from && to;
   };
   return {
@@ -245,7 +257,9 @@ async function mountEtc(
     renameSync(upper, system.locateEntry(kept));
     host.warn(`an earlier system's changes to /etc were moved to ${kept}`);
   }
-  for (const folder of [work, pending]) await removeTree(host, folder);
+  for (const folder of [work, pending]) {
+    await removeTree(host, folder);
+  }
   const target = root.locate("/etc");
   await host.run(["mount", ...overlayOf([upper, target], work), target]);
   await mergeEtc(host, { base: root.locate(PRISTINE_ETC), local: installed, target });

@@ -57,7 +57,9 @@ export const abSetup = definePostOperation({
     };
     attempt("kargs", () => checkedKargs(kargs ?? ""));
     attempt("image", () => {
-      if (image && parseReference(image).kind !== "registry") throw new Error("it must be in a registry");
+      if (image && parseReference(image).kind !== "registry") {
+        throw new Error("it must be in a registry");
+      }
     });
     return findings;
   },
@@ -67,13 +69,17 @@ export const abSetup = definePostOperation({
     context.needs("filesystem:overlay");
     checkSteps(context);
     checkLayout(context.mounts);
-    if (context.image && !context.image.list("/boot").some((name) => /^vmlinu[xz]-/.test(name)))
+    if (context.image && !context.image.list("/boot").some((name) => /^vmlinu[xz]-/.test(name))) {
       context.doubt(new InstallerError("content", "the image has no kernel in /boot"));
+    }
   },
   async afterUnpack(_, { host, system }) {
     const { recordPristineEtc } = await import("../root/layout.ts");
-    for (const { path, filled } of system.roots)
-      if (filled) await recordPristineEtc(host, new RootFiles(path));
+    for (const { path, filled } of system.roots) {
+      if (filled) {
+        await recordPristineEtc(host, new RootFiles(path));
+      }
+    }
   },
   async apply(params, { host, system }) {
     await (await import("./conversion.ts")).setUpAb(host, system, params);
@@ -81,19 +87,24 @@ export const abSetup = definePostOperation({
 });
 
 function checkSteps({ before, later, root, warn }: PostPlanContext<unknown>): void {
-  if (root !== "a")
+  if (root !== "a") {
     throw new InstallerError("recipe", 'it acts on both roots by itself, so leave "root" out');
-  if (before.some(({ name }) => name === "ab-setup"))
+  }
+  if (before.some(({ name }) => name === "ab-setup")) {
     throw new InstallerError("recipe", "a recipe may have only one such step");
+  }
   if (
     later.some(
       ({ name, params }) => name === "grub-mkconfig" && String(params.output).endsWith("/grub/grub.cfg"),
     )
-  )
+  ) {
     throw new InstallerError("recipe", "a later grub-mkconfig step would replace its boot menu", {
       hint: "leave that step out",
     });
-  if (![...before, ...later].some(({ name }) => name === "grub-install")) warn("no step installs GRUB");
+  }
+  if (![...before, ...later].some(({ name }) => name === "grub-install")) {
+    warn("no step installs GRUB");
+  }
 }
 
 function checkLayout(mounts: PostPlanContext["mounts"]): void {
@@ -104,41 +115,55 @@ function checkLayout(mounts: PostPlanContext["mounts"]): void {
     message: string,
     hint = "installer new --preset ab writes a layout that fits",
   ): InstallerError => new InstallerError("recipe", message, { hint });
-  if (roots.length !== 2 || !boot || !shared)
+  if (roots.length !== 2 || !boot || !shared) {
     throw refusal("it needs mountpoints for two roots, /boot and /var");
+  }
   const inRoot = mounts.find(({ target }) =>
     /^\/(etc|usr|opt|sysconf|var\/lib\/(abroot|dpkg))(\/|$)|^\/var\/lib$/.test(target),
   );
   const subvolume = mounts.find(
     ({ target, subvolume }) => subvolume && ["/", "/boot", "/var"].includes(target),
   );
-  if (subvolume) throw refusal(`${subvolume.target} of an A/B system cannot be a subvolume`);
-  if (inRoot) throw refusal(`${inRoot.target} cannot be a mountpoint of an A/B system`);
+  if (subvolume) {
+    throw refusal(`${subvolume.target} of an A/B system cannot be a subvolume`);
+  }
+  if (inRoot) {
+    throw refusal(`${inRoot.target} cannot be a mountpoint of an A/B system`);
+  }
   if (
     downFrom(boot).some((block) => isLogicalVolume(block) || isRaidArray(block)) ||
     !WRITABLE_BY_GRUB.includes(boot.content?.type ?? "")
-  )
+  ) {
     throw refusal(`GRUB cannot note a boot attempt on ${boot.id}, so /boot must be a plain ext4 partition`);
+  }
   const encrypted = roots.find((root) => allUnder(root).some(({ content }) => content?.type === LUKS));
-  if (encrypted) throw refusal(`the root ${encrypted.id} is encrypted, and only /var can be`);
+  if (encrypted) {
+    throw refusal(`the root ${encrypted.id} is encrypted, and only /var can be`);
+  }
   if (
     allUnder(shared)
       .slice(1)
       .some(({ content }) => content?.type === LUKS)
-  )
+  ) {
     throw refusal("/var may be a LUKS volume, but not a volume inside one");
+  }
   const array = [...roots, shared].flatMap(allUnder).find(isRaidArray);
-  if (array) throw refusal(`an A/B system cannot be on the array ${array.id}`);
+  if (array) {
+    throw refusal(`an A/B system cannot be on the array ${array.id}`);
+  }
   const labels: string[] = [];
   for (const block of [...roots, boot, shared]) {
     const content = innermost(block)?.content;
-    if (!content || content.type === UNREAD) continue;
+    if (!content || content.type === UNREAD) {
+      continue;
+    }
     const { label = "" } = content;
-    if (!LABEL.test(label) || labels.includes(label))
+    if (!LABEL.test(label) || labels.includes(label)) {
       throw refusal(
         `the filesystem on ${block.id} needs a label of its own, of letters, digits and _.-`,
         "ABRoot's are vos-a, vos-b, vos-boot and vos-var",
       );
+    }
     labels.push(label);
   }
 }

@@ -47,11 +47,16 @@ export function parseConfig(text: string, name: string): Partial<Config> {
   const config: JsonObject = {};
   for (const [given, value] of Object.entries(objectOf(text, name))) {
     const key = spelling(given, [...Object.keys(DEFAULTS), "verify"]);
-    if (key === undefined || value === null) continue;
+    if (key === undefined || value === null) {
+      continue;
+    }
     const kind = typeof Reflect.get(DEFAULTS, key);
-    if (key !== "verify" && typeof value !== kind) throw invalid(name, `"${given}" must be a ${kind}`);
-    if (typeof value === "number" && !(Number.isSafeInteger(value) && value >= 0))
+    if (key !== "verify" && typeof value !== kind) {
+      throw invalid(name, `"${given}" must be a ${kind}`);
+    }
+    if (typeof value === "number" && !(Number.isSafeInteger(value) && value >= 0)) {
       throw invalid(name, `"${given}" must be a whole number from 0`);
+    }
     config[key] = key === "verify" ? parsePolicy(value, name) : value;
   }
   return config;
@@ -62,13 +67,18 @@ function parsePolicy(value: unknown, name: string): VerifyPolicy {
   const policy: VerifyPolicy = {};
   for (const [given, text] of Object.entries(isObject(value) ? value : {})) {
     const key = spelling(given, POLICY_KEYS);
-    if (!key) throw invalid(name, `"verify" has the unknown key "${given}"`);
-    if (typeof text !== "string" || text === "") throw invalid(name, `"verify"."${given}" must be a string`);
+    if (!key) {
+      throw invalid(name, `"verify" has the unknown key "${given}"`);
+    }
+    if (typeof text !== "string" || text === "") {
+      throw invalid(name, `"verify"."${given}" must be a string`);
+    }
     policy[key] = text;
   }
   const { sha256, key, identity, issuer } = policy;
-  if (!identity !== !issuer || (key && identity) || !(sha256 || key || identity))
+  if (!identity !== !issuer || (key && identity) || !(sha256 || key || identity)) {
     throw invalid(name, '"verify" takes "sha256", or "key", or "identity" with "issuer"');
+  }
   return policy;
 }
 
@@ -96,7 +106,9 @@ function objectOf(text: string, name: string): JsonObject {
   } catch (error) {
     throw invalid(name, `it is not JSON: ${messageOf(error)}`);
   }
-  if (isObject(value)) return value;
+  if (isObject(value)) {
+    return value;
+  }
   throw invalid(name, "it is not a JSON object");
 }
 

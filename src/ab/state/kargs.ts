@@ -20,7 +20,9 @@ export function checkedKargs(text: string): string {
       : /\p{Cc}/u.test(word)
         ? "has a control character"
         : word.split('"').length % 2 === 0 && "has an open quote";
-    if (fault) throw new InstallerError("usage", `the kernel argument ${JSON.stringify(word)} ${fault}`);
+    if (fault) {
+      throw new InstallerError("usage", `the kernel argument ${JSON.stringify(word)} ${fault}`);
+    }
   }
   return words.join(" ");
 }
@@ -31,8 +33,12 @@ export function readKargs(files: RootFiles, path = KARGS): string {
 
 export function writeKargs(files: RootFiles, kargs: string): void {
   const old = files.read(KARGS);
-  if (old?.trim() === kargs) return;
-  if (old !== undefined) files.write(`${KARGS}.bak`, old);
+  if (old?.trim() === kargs) {
+    return;
+  }
+  if (old !== undefined) {
+    files.write(`${KARGS}.bak`, old);
+  }
   files.write(KARGS, `${kargs}\n`);
 }
 

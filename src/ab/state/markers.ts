@@ -13,8 +13,11 @@ export const hasMarker = (name: Marker): boolean => existsSync(`${FOLDER}/${name
 
 export function setMarker(name: Marker | "operation.lock", isSet: boolean, text = ""): void {
   mkdirSync(FOLDER, { recursive: true, mode: 0o755 });
-  if (isSet) writeFileSync(`${FOLDER}/${name}`, text);
-  else rmSync(`${FOLDER}/${name}`, { force: true });
+  if (isSet) {
+    writeFileSync(`${FOLDER}/${name}`, text);
+  } else {
+    rmSync(`${FOLDER}/${name}`, { force: true });
+  }
 }
 
 /** Only for others to see: the lock itself is the kernel's, so a stale file blocks nothing. */
@@ -22,6 +25,8 @@ export function holdOperationLock(host: Host): void {
   setMarker("finalizing", false);
   setMarker("operation.lock", true, String(process.pid));
   host.cleanup.defer("remove the lock file", () => {
-    for (const name of ["finalizing", "operation.lock"] as const) setMarker(name, false);
+    for (const name of ["finalizing", "operation.lock"] as const) {
+      setMarker(name, false);
+    }
   });
 }

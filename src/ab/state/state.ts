@@ -84,10 +84,15 @@ export function withOutcome(
 ): BootState {
   const { trial, default: slot, roots } = state;
   const root = roots[slot];
-  if (!trial || !root) return state;
-  if (noted === `good-${trial}`)
+  if (!trial || !root) {
+    return state;
+  }
+  if (noted === `good-${trial}`) {
     return { ...state, trial: undefined, roots: { ...roots, [slot]: { ...root, isProven: true } } };
-  if (noted !== `tried-${trial}` || booted === slot || !roots[otherSlot(slot)]) return state;
+  }
+  if (noted !== `tried-${trial}` || booted === slot || !roots[otherSlot(slot)]) {
+    return state;
+  }
   const { digest, timestamp, image } = root;
   return {
     ...withDefault(state, otherSlot(slot), undefined, true),

@@ -12,13 +12,16 @@ export async function completeState(
   { volumes, init, var: shared }: Parts,
 ): Promise<BootState> {
   const { state, present } = system;
-  if (state.volumes.boot.uuid) return state;
+  if (state.volumes.boot.uuid) {
+    return state;
+  }
   const hasMenu = (label: string): boolean => init.exists(`/${label}/abroot.cfg`);
-  if (!hasMenu(labelOf(system, present)))
+  if (!hasMenu(labelOf(system, present))) {
     throw new InstallerError(
       "machine",
       `${state.volumes.init.label} has no /${labelOf(system, present)}/abroot.cfg, so a new menu could not start the present root`,
     );
+  }
   const named = async (name: VolumeName): Promise<VolumeName> => ({
     ...name,
     uuid: (await volumes.find(name)).uuid,

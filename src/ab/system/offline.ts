@@ -51,12 +51,13 @@ export async function openOffline(
   await mount(varVolume, files.locate("/var"));
   const { label } = stateIn(root).volumes[present];
   const layers = [files.locate(upperEtc(label)), root.locate("/etc")];
-  if (writes || files.exists(upperEtc(label)))
+  if (writes || files.exists(upperEtc(label))) {
     await mountFor(
       host,
       overlayOf(layers, writes ? files.locate(workEtc(label)) : undefined),
       files.locate("/etc"),
     );
+  }
   const state = stateIn(files);
 
   const parts = async (): Promise<Parts> => {
@@ -83,11 +84,15 @@ export async function openOffline(
 
 async function openDisk(host: Host, path: string, wasKilled: boolean): Promise<BlockDevice> {
   const given = BlockDevice.find(path);
-  if (given?.partitionNumber !== undefined)
+  if (given?.partitionNumber !== undefined) {
     throw new InstallerError("usage", `${path} is a partition of ${given.disk.path}, not a disk`);
-  if (given && systemMountOn(given))
+  }
+  if (given && systemMountOn(given)) {
     throw new InstallerError("machine", `${path} holds the running system`, { hint: "leave --disk out" });
-  if (!given) await checkImageFile(host, path, wasKilled);
+  }
+  if (!given) {
+    await checkImageFile(host, path, wasKilled);
+  }
   const disk = given ?? (await attachImage(host, resolve(path)));
   await new Partitioner(host, disk).announce();
   return disk;
@@ -95,24 +100,30 @@ async function openDisk(host: Host, path: string, wasKilled: boolean): Promise<B
 
 async function checkImageFile(host: Host, path: string, wasKilled: boolean): Promise<void> {
   const stats = ignoring(["ENOENT", "ENOTDIR"], () => statSync(path, { bigint: true }));
-  if (!stats?.isFile() || stats.size === 0n)
+  if (!stats?.isFile() || stats.size === 0n) {
     throw new InstallerError("machine", `${path} is neither a disk nor an image file`);
+  }
   // QEMU locks the images that it runs from.
   const number = (value: bigint): string => value.toString(16).padStart(2, "0");
   const file = `${number((stats.dev >> 8n) & 0xfffn)}:${number((stats.dev & 0xffn) | ((stats.dev >> 12n) & 0xfff00n))}:${stats.ino}`;
   const locks = ignoring(["ENOENT"], () => readFileSync("/proc/locks", "utf8")) ?? "";
-  if (locks.split("\n").some((line) => line.includes(" OFDLCK ") && line.includes(` ${file} `)))
+  if (locks.split("\n").some((line) => line.includes(" OFDLCK ") && line.includes(` ${file} `))) {
     throw new InstallerError("machine", `${path} is in use, most likely by a virtual machine`, {
       hint: "shut that down first",
     });
+  }
   // The volumes that a killed run opened keep its loop device from going.
   const loop = wasKilled ? await findLoop(host, resolve(path)) : undefined;
-  if (loop?.attribute("loop/autoclear") === "1") await releaseDevice(host, loop);
+  if (loop?.attribute("loop/autoclear") === "1") {
+    await releaseDevice(host, loop);
+  }
 }
 
 async function findBoot(host: Host, volumes: Volumes, path: string): Promise<Found> {
   const usual = volumes.labelled("vos-boot");
-  if (usual) return usual;
+  if (usual) {
+    return usual;
+  }
   const candidates = volumes.all
     .filter(({ type }) => MAY_HOLD_A_MENU.test(type))
     .sort((a, b) => a.device.bytes - b.device.bytes);
@@ -121,7 +132,9 @@ async function findBoot(host: Host, volumes: Volumes, path: string): Promise<Fou
     const options = /^ext[34]$|^xfs$/.test(candidate.type) ? "ro,norecovery" : "ro";
     const look = async (): Promise<boolean> =>
       isAbMenu(new RootFiles(await mountFor(host, ["-o", options, candidate.device.path], `${WORK}/boot`)));
-    if (await host.borrowing(look).catch(() => host.signal.throwIfAborted())) return candidate;
+    if (await host.borrowing(look).catch(() => host.signal.throwIfAborted())) {
+      return candidate;
+    }
   }
   throw new InstallerError("machine", `${path} holds no A/B system`, {
     hint: "install one with the preset ab or ab-thin",

@@ -27,7 +27,9 @@ function notAb(why: string): InstallerError {
 }
 
 export function checkRunningIsAb(): void {
-  if (!existsSync(ABIMAGE)) throw notAb(`it has no ${ABIMAGE}`);
+  if (!existsSync(ABIMAGE)) {
+    throw notAb(`it has no ${ABIMAGE}`);
+  }
 }
 
 /** The system that we run on. To look at it takes neither root nor the lock. */
@@ -43,7 +45,9 @@ export async function openRunning(host: Host): Promise<System> {
   const slotIn = ({ volumes }: BootState): Slot => {
     const slot = (["a", "b"] as const).find((name) => volumes[name].label === label);
     // Without root only the image is asked about, which is the same whichever root this is.
-    if (slot || !isRoot) return slot ?? "a";
+    if (slot || !isRoot) {
+      return slot ?? "a";
+    }
     throw notAb(`its root is labelled ${label ?? "nothing"}, not ${volumes.a.label} or ${volumes.b.label}`);
   };
   let volumes: Promise<Volumes> | undefined;
@@ -76,7 +80,9 @@ export async function openRunning(host: Host): Promise<System> {
 
   const parts = async (): Promise<Parts> => {
     const varDevice = mountHolding("/var")?.target === "/var" ? deviceAt("/var") : undefined;
-    if (!varDevice || !boot) throw notAb("nothing is mounted on its /var");
+    if (!varDevice || !boot) {
+      throw notAb("nothing is mounted on its /var");
+    }
     const [container] = varDevice.attribute("dm/uuid")?.startsWith("CRYPT-") ? varDevice.members : [];
     const { init, boot: bootName } = state.volumes;
     const initDevice = init.label === bootName.label ? undefined : (await (await scan()).find(init)).device;

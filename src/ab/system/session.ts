@@ -36,8 +36,9 @@ export interface Session {
 export type Access = "read" | "rehearse" | "write";
 
 export function checkIsRoot(what: string): void {
-  if (process.geteuid?.() !== 0)
+  if (process.geteuid?.() !== 0) {
     throw new InstallerError("machine", `${what} needs root`, { hint: "run it with sudo" });
+  }
 }
 
 /** Opens the system for `action`. However that ends, what was taken is released. */
@@ -49,11 +50,17 @@ export async function withSystem<T>(
   const { disk, network } = options;
   const writes = access === "write";
   const needsLock = access !== "read" || disk !== undefined;
-  if (needsLock) checkIsRoot(access === "read" ? "--disk" : "changing the system");
-  if (disk === undefined) checkRunningIsAb();
+  if (needsLock) {
+    checkIsRoot(access === "read" ? "--disk" : "changing the system");
+  }
+  if (disk === undefined) {
+    checkRunningIsAb();
+  }
   const listeners = [options.listener];
   const meter = new ProgressMeter((event) => {
-    for (const listener of listeners) listener(event);
+    for (const listener of listeners) {
+      listener(event);
+    }
   });
   const stop = new AbortController();
   const host = new Host(meter.listener, AbortSignal.any([options.signal, stop.signal]));
@@ -61,10 +68,14 @@ export async function withSystem<T>(
   const umask = process.umask(0o022);
   const run = async (): Promise<T> => {
     const wasKilled = lock !== undefined && (await takeWorkFolder(host));
-    if (lock && disk === undefined) holdOperationLock(host);
+    if (lock && disk === undefined) {
+      holdOperationLock(host);
+    }
     const system =
       disk === undefined ? await openRunning(host) : await openOffline(host, disk, { writes, wasKilled });
-    if (writes) await carryLateEdits(host, system.files, system.state.volumes[system.present].label);
+    if (writes) {
+      await carryLateEdits(host, system.files, system.state.volumes[system.present].label);
+    }
     return action({
       host,
       system,
@@ -93,7 +104,9 @@ export async function settleRunningEtc({
   checkRunningIsAb();
   const files = new RootFiles("/");
   const label = files.read(BOOTED)?.trim();
-  if (!label) return;
+  if (!label) {
+    return;
+  }
   const host = new Host(listener, signal);
   const lock = await lockMachine(host);
   await host
@@ -106,7 +119,9 @@ export async function settleRunningEtc({
 
 async function release(host: Host, lock: MachineLock | undefined): Promise<Problem[]> {
   try {
-    if (lock) host.cleanup.defer("end what the commands left running", lock.endChildren);
+    if (lock) {
+      host.cleanup.defer("end what the commands left running", lock.endChildren);
+    }
     return await host.uninterrupted(() => host.cleanup.unwind());
   } finally {
     lock?.unlock();

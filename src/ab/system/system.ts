@@ -74,11 +74,12 @@ export function stateOfAbroot(config: Config, root: RootFiles, present: Slot, cu
   };
   // The labels name folders that are emptied.
   const odd = Object.values(volumes).find(({ label }) => !/^\w[\w.-]*$/.test(label));
-  if (odd || partLabelA === partLabelB)
+  if (odd || partLabelA === partLabelB) {
     throw new InstallerError(
       "recipe",
       `${ADMIN_CONFIG}: ${JSON.stringify(odd?.label ?? partLabelA)} cannot be a volume's label`,
     );
+  }
   return { default: current, volumes, roots: { [present]: recordOfAbroot(root) }, rejected: [] };
 }
 
@@ -88,7 +89,9 @@ export function readState(
   booted: (state: BootState) => Slot | undefined,
 ): { state: BootState; isUnsettled: boolean } | Slot {
   const stored = readMenu(boot);
-  if (typeof stored === "string") return stored;
+  if (typeof stored === "string") {
+    return stored;
+  }
   const slot = booted(stored);
   // Where GRUB could not note the attempt, the init script has not noted the success either.
   const state = withOutcome(

@@ -50,9 +50,13 @@ export class Volumes {
     const lvm = new Lvm(host, false);
     for (const group of new Set(groups.map(({ vg_name }) => vg_name).filter(Boolean))) {
       for (const { lv_name, lv_layout } of await lvmReport(host, "lvs", ["lv_name", "lv_layout"], group)) {
-        if (lv_layout.includes("pool")) continue;
+        if (lv_layout.includes("pool")) {
+          continue;
+        }
         const device = await lvm.activate(`${group}/${lv_name}`);
-        if (isOnDisks(device)) await probe([device]);
+        if (isOnDisks(device)) {
+          await probe([device]);
+        }
       }
     }
     return new Volumes(
@@ -63,21 +67,26 @@ export class Volumes {
 
   labelled(label: string): Found | undefined {
     const [first, second] = this.all.filter((volume) => volume.label === label);
-    if (first && second)
+    if (first && second) {
       throw new InstallerError(
         "machine",
         `${first.device.path} and ${second.device.path} are both labelled ${label}`,
       );
+    }
     return first;
   }
 
   /** By UUID, else by label, else by UUID on another disk. */
   async find({ label, uuid }: VolumeName): Promise<Found> {
     const here = this.all.find((volume) => uuid && volume.uuid === uuid) ?? this.labelled(label);
-    if (here) return here;
+    if (here) {
+      return here;
+    }
     const device = uuid ? BlockDevice.find(`/dev/disk/by-uuid/${uuid}`) : undefined;
     const signature = device && (await readSignature(this.#host, device.path));
-    if (device && signature) return { ...signature, device };
+    if (device && signature) {
+      return { ...signature, device };
+    }
     throw new InstallerError("machine", `the system's volume ${label} is missing`);
   }
 }

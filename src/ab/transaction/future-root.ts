@@ -59,7 +59,9 @@ export class FutureRoot {
       await removeTree(this.#host, previous);
       renameSync(files.locateEntry(upperEtc(this.label)), previous);
     }
-    for (const path of [upperEtc, workEtc]) await removeTree(this.#host, files.locateEntry(path(this.label)));
+    for (const path of [upperEtc, workEtc]) {
+      await removeTree(this.#host, files.locateEntry(path(this.label)));
+    }
     const local = await snapshotEtc(this.#host, files, this.#parts.root, {
       present: labelOf(this.#system, present),
       future: this.label,
@@ -70,7 +72,9 @@ export class FutureRoot {
   /** Where the present root kept no record of its image's /etc, that is unpacked once more. */
   async #pristineEtc(): Promise<string> {
     const { root } = this.#parts;
-    if (root.exists(PRISTINE_ETC)) return root.locate(PRISTINE_ETC);
+    if (root.exists(PRISTINE_ETC)) {
+      return root.locate(PRISTINE_ETC);
+    }
     const base = this.#system.files.locateEntry(`${pendingEtc(this.label)}/pristine`);
     const payload = presentPayload(this.#session, this.#parts);
     if (payload.documents) {
@@ -80,7 +84,9 @@ export class FutureRoot {
     await copyTree(this.#host, (payload.documents ? this.files : root).locate("/etc"), base);
     await emptyFilesystem(this.#host, this.files.root);
     // These are the machine's, whoever wrote them.
-    for (const name of ["fstab", "crypttab", "machine-id"]) await removeTree(this.#host, `${base}/${name}`);
+    for (const name of ["fstab", "crypttab", "machine-id"]) {
+      await removeTree(this.#host, `${base}/${name}`);
+    }
     return base;
   }
 
@@ -130,13 +136,17 @@ export class FutureRoot {
       initUuid: uuids.init,
       template,
     });
-    for (const name of kernelFiles(root.list("/boot"))) root.remove(`/boot/${name}`);
+    for (const name of kernelFiles(root.list("/boot"))) {
+      root.remove(`/boot/${name}`);
+    }
   }
 
   /** The only stage that adds to what the present root sees, so it comes last. */
   async share(): Promise<void> {
     const { files } = this.#system;
-    for (const etc of [this.#etc.local, this.files.locate("/etc")]) recordIds(files, etc);
+    for (const etc of [this.#etc.local, this.files.locate("/etc")]) {
+      recordIds(files, etc);
+    }
     await seedVar(this.#host, this.files, files.locate("/var"), this.#parts.root);
   }
 }
@@ -144,11 +154,19 @@ export class FutureRoot {
 /** `update-initramfs -u`, the usual configured command, makes none where there is none yet. */
 async function updateInitramfs(root: Chroot, command: string): Promise<void> {
   const version = (): string => kernelVersion(root.files.list("/boot"));
-  if (command) await root.shell(command);
-  if (command && initrdAmong(root.files.list("/boot"), version())) return;
+  if (command) {
+    await root.shell(command);
+  }
+  if (command && initrdAmong(root.files.list("/boot"), version())) {
+    return;
+  }
   // ABRoot's own images lock the package manager's tools away.
   const isLocked = root.files.hasCommand("lpkg");
-  if (isLocked) await root.run(["lpkg", "--unlock"]);
+  if (isLocked) {
+    await root.run(["lpkg", "--unlock"]);
+  }
   await createInitramfs(root, version());
-  if (isLocked) await root.run(["lpkg", "--lock"]);
+  if (isLocked) {
+    await root.run(["lpkg", "--lock"]);
+  }
 }

@@ -13,22 +13,27 @@ export async function rollBack({ host, system }: Session): Promise<Slot> {
   const state = await completeState(host, system, parts);
   const slot = otherSlot(state.default);
   const root = state.roots[slot];
-  if (!root)
+  if (!root) {
     throw new InstallerError("machine", `${rootName(system, slot)} holds no whole system to go back to`);
+  }
   const isBooted = system.isRunning && slot === system.present;
   const roots = { ...state.roots, [slot]: { ...root, isProven: root.isProven || isBooted } };
   const trial = root.isProven || isBooted || !root.isOurs ? undefined : newTrial();
   // Going forward again says nothing against the older image.
   const goesBack = !(Date.parse(root.timestamp) > Date.parse(state.roots[state.default]?.timestamp ?? ""));
   await writeMenu(host, parts.boot, withDefault({ ...state, roots }, slot, trial, goesBack));
-  if (system.isRunning) setMarker("finished", !isBooted);
+  if (system.isRunning) {
+    setMarker("finished", !isBooted);
+  }
 
   return slot;
 }
 
 /** Writes the outcome of the last boot into the menu, so that its titles are true again. */
 export async function settle({ host, system }: Session): Promise<void> {
-  if (!system.isUnsettled || !system.boot) return;
+  if (!system.isUnsettled || !system.boot) {
+    return;
+  }
 
   await writeMenu(host, system.boot, system.state);
 }

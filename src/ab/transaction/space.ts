@@ -39,7 +39,9 @@ export async function roomForRoot(
 ): Promise<Room[]> {
   const pool = thinPoolUnder(device);
   const own = { what: name, has: freeBytes(root.root) + usedBytes(root.root), needs };
-  if (!pool) return [own];
+  if (!pool) {
+    return [own];
+  }
   const has = (await freeBytesInPool(host, pool)) + (await mappedBytes(host, device)) - POOL_RESERVE;
   return [own, { what: `the thin pool ${pool.attribute("dm/name")?.replace(/-tpool$/, "")}`, has, needs }];
 }
@@ -81,10 +83,11 @@ export async function watchingPool(
   const watch = async (): Promise<void> => {
     while (await sleep(POOL_WATCH_MS, true, { signal: done.signal }).catch(() => false)) {
       await syncFilesystem(host, folder);
-      if (pool && (await freeBytesInPool(host, pool)) < POOL_RESERVE)
+      if (pool && (await freeBytesInPool(host, pool)) < POOL_RESERVE) {
         throw new InstallerError("machine", "the thin pool is nearly full", {
           hint: "grow it with lvextend",
         });
+      }
     }
   };
   const watching = watch().catch((error: unknown) => abort(asInstallerError(error)));

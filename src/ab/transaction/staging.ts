@@ -22,7 +22,9 @@ const PACKAGE_MARGIN = 512 * MiB;
 
 export async function canStage({ host, system }: Session, parts: Parts, payload: Payload): Promise<boolean> {
   // Without it, the future root is needed to find what is local in /etc.
-  if (!parts.root.exists(PRISTINE_ETC)) return false;
+  if (!parts.root.exists(PRISTINE_ETC)) {
+    return false;
+  }
   const pool = thinPoolUnder(parts.var.device);
   const has = Math.min(
     freeBytes(system.files.locate("/var")),
@@ -67,7 +69,9 @@ export async function moveStaged(host: Host, system: RootFiles, root: RootFiles)
 
 export async function dropStaged(host: Host, system: RootFiles): Promise<void> {
   const folder = system.locateEntry(STAGING);
-  if (!entryExists(folder)) return;
+  if (!entryExists(folder)) {
+    return;
+  }
   await removeTree(host, folder);
   await trimFilesystem(host, system.locate("/var"));
 }

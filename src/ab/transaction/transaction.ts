@@ -74,25 +74,30 @@ export function createdOf(documents: ImageDocuments | undefined): string | undef
 
 /** Refuses where building the other root would cost the only one that is known to boot, or a change that waits. */
 export function checkMayChange({ system: { isRunning, state, present } }: Session): void {
-  if (!isRunning) return;
-  if (hasMarker("finished"))
+  if (!isRunning) {
+    return;
+  }
+  if (hasMarker("finished")) {
     throw new InstallerError("machine", "a change is waiting for the next boot", {
       hint: "reboot, or drop it with installer rollback",
     });
-  if (state.trial && state.default === present)
+  }
+  if (state.trial && state.default === present) {
     throw new InstallerError(
       "machine",
       "this root has not yet come up whole, so the other one is still needed",
       { hint: "see systemctl status abroot-healthy" },
     );
+  }
   checkNotStopped();
 }
 
 function checkNotStopped(): void {
-  if (hasMarker("userStop"))
+  if (hasMarker("userStop")) {
     throw new InstallerError("timeout", "cancelled by upgrade --cancel", {
       hint: "upgrade --unblock lifts that",
     });
+  }
 }
 
 /** Builds the future root, and makes it the default for one trial boot. */
@@ -103,12 +108,13 @@ export async function transact(session: Session, change: Change): Promise<Outcom
   const state = await completeState(host, system, parts);
   const { device } = await parts.volumes.find(state.volumes[futureOf(system)]);
   const [inUse] = mountsOf(device);
-  if (inUse)
+  if (inUse) {
     throw new InstallerError(
       "machine",
       `${device.path}, which is to be overwritten, is mounted on ${inUse.target}`,
       { hint: `umount ${inUse.target}` },
     );
+  }
   const files = new RootFiles(
     await mountFor(host, ["-o", change.dryRun ? "ro" : "rw", device.path], `${WORK}/future`),
   );
@@ -159,24 +165,32 @@ class Transaction {
     const root = rootName(system, futureOf(system));
     checkLayering(system.config, this.#layering);
     const { roots } = this.#state;
-    if (!roots[system.present]?.isProven && roots[futureOf(system)]?.isProven)
+    if (!roots[system.present]?.isProven && roots[futureOf(system)]?.isProven) {
       host.warn(`${root} is the only one that is known to boot, and this replaces it`);
-    if (!this.#change.dryRun) await this.#dropLeftovers();
+    }
+    if (!this.#change.dryRun) {
+      await this.#dropLeftovers();
+    }
     checkRoom([this.#roomInVar(), this.#roomForKernel()]);
     if (this.#change.dryRun) {
       await this.#payload.rehearse?.();
-      for (const { message } of shortagesIn(await this.#roomForRoot(this.#payload.likelyBytes)))
+      for (const { message } of shortagesIn(await this.#roomForRoot(this.#payload.likelyBytes))) {
         host.warn(`by an estimate, ${message}`);
+      }
       return { root, record: this.#record, downloadBytes: this.#payload.missingBytes };
     }
     const allowSleep = holdOffSleep(host);
-    if (allowSleep) host.cleanup.defer("allow sleep again", allowSleep);
+    if (allowSleep) {
+      host.cleanup.defer("allow sleep again", allowSleep);
+    }
     const stages = await this.#stages(root);
     meter.begin(
       stages.map(({ step }) => step),
       false,
     );
-    for (const { step, action } of stages) await runStep(host, step, step.name, action);
+    for (const { step, action } of stages) {
+      await runStep(host, step, step.name, action);
+    }
     meter.finish();
     return { root, record: this.#record, downloadBytes: this.#payload.missingBytes };
   }
@@ -217,8 +231,10 @@ class Transaction {
       this.#watchingPool(write),
     ];
     const inPlace = [empty, fill(() => this.#payload.write(files, meter.advance))];
-    if (this.#layering.add.length + this.#layering.remove.length === 0) return inPlace;
-    if (await canStage(this.#session, this.#parts, this.#payload))
+    if (this.#layering.add.length + this.#layering.remove.length === 0) {
+      return inPlace;
+    }
+    if (await canStage(this.#session, this.#parts, this.#payload)) {
       return [
         [
           "unpack",
@@ -229,6 +245,7 @@ class Transaction {
         empty,
         fill(() => moveStaged(host, system.files, files)),
       ];
+    }
     return [
       ...inPlace,
       ["configure", "layering packages", 10, this.#watchingPool(() => this.#future.layer(this.#layering))],
@@ -252,14 +269,18 @@ class Transaction {
 
   async #checkMayEmpty(bytes: number): Promise<void> {
     checkRoom(await this.#roomForRoot(bytes));
-    if (this.#session.system.isRunning) checkNotStopped();
+    if (this.#session.system.isRunning) {
+      checkNotStopped();
+    }
   }
 
   /** Takes the future root off the menu before a byte of it changes. */
   async #withdraw(): Promise<void> {
     const { host, system } = this.#session;
     const { present, isRunning } = system;
-    if (isRunning) setMarker("finalizing", true);
+    if (isRunning) {
+      setMarker("finalizing", true);
+    }
     const state = this.#state;
     this.#state = {
       ...state,
@@ -274,11 +295,14 @@ class Transaction {
   async #adapt(): Promise<void> {
     const { files } = this.#future;
     const conflicts = await this.#future.adapt();
-    for (const path of conflicts)
+    for (const path of conflicts) {
       this.#session.host.warn(`${path} was changed both here and in the image, and the local version stays`);
+    }
     this.#record = { ...this.#record, conflicts };
     this.#saveSettings(files);
-    if (!files.exists(IMAGE_CONFIG)) files.write(IMAGE_CONFIG, this.#parts.root.read(IMAGE_CONFIG) ?? "{}\n");
+    if (!files.exists(IMAGE_CONFIG)) {
+      files.write(IMAGE_CONFIG, this.#parts.root.read(IMAGE_CONFIG) ?? "{}\n");
+    }
     writeApplied(files, this.#lists);
     writeAbImage(files, this.#record);
   }
@@ -295,15 +319,20 @@ class Transaction {
     const { host, system } = this.#session;
     const slot = futureOf(system);
     await this.#future.share();
-    for (const folder of [this.#future.files.root, system.files.locate("/var")])
+    for (const folder of [this.#future.files.root, system.files.locate("/var")]) {
       await syncFilesystem(host, folder);
-    if (this.#parts.init !== this.#parts.boot) await flushForGrub(host, this.#parts.init.root);
+    }
+    if (this.#parts.init !== this.#parts.boot) {
+      await flushForGrub(host, this.#parts.init.root);
+    }
     const offered = { ...this.#state, roots: { ...this.#state.roots, [slot]: this.#record } };
     const state = withDefault(offered, slot, newTrial(), false);
     await writeMenu(host, this.#parts.boot, state);
     // From here on it has happened, whatever else does.
     try {
-      if (system.isRunning) setMarker("finished", true);
+      if (system.isRunning) {
+        setMarker("finished", true);
+      }
       storageOf(system).keepOnly(storedImages(system, state));
     } catch (error) {
       host.warn(`could not tidy up: ${asInstallerError(error).message}`);
@@ -312,9 +341,15 @@ class Transaction {
 
   #saveSettings(files: RootFiles): void {
     const { kargs, config, packages } = this.#change;
-    if (kargs !== undefined) writeKargs(files, kargs);
-    if (config) amendConfig(files, config);
-    if (packages) writeLists(files, packages);
+    if (kargs !== undefined) {
+      writeKargs(files, kargs);
+    }
+    if (config) {
+      amendConfig(files, config);
+    }
+    if (packages) {
+      writeLists(files, packages);
+    }
   }
 
   #watchingPool(action: () => Promise<void>, written = this.#future.files.root): () => Promise<void> {

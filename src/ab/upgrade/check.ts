@@ -27,7 +27,9 @@ export async function reportUpdate(session: Session, update: Payload | undefined
     newDigest: update?.digest ?? "",
     overlayPackageDiff: await overlayDiff(session).catch((error: unknown) => {
       // Without an image's update to report, this would read as "no update".
-      if (!update || session.host.signal.aborted) throw error;
+      if (!update || session.host.signal.aborted) {
+        throw error;
+      }
       session.host.warn(`the layered packages could not be checked: ${messageOf(error)}`);
       return diffPackages([], []);
     }),
@@ -41,7 +43,9 @@ async function systemDiff(
   update: Payload,
 ): Promise<UpdateReport["systemPackageDiff"]> {
   const { differURL, name } = system.config;
-  if (!differURL || !name) return UNKNOWN;
+  if (!differURL || !name) {
+    return UNKNOWN;
+  }
   try {
     // The answer is only shown, and Differ itself has no TLS.
     const client = new DifferClient(host, differURL, { ...network, retries: 0, plainHttp: true });

@@ -34,7 +34,9 @@ export async function deltaPayload(session: Session, path: string, wanted: Wante
   const delta = await openDelta(host, path);
   const image = chooseImage(delta, undefined, baseline);
   const verify = policyOf(session, wanted);
-  if (verify) await new Provenance(host, verify, network).checkDelta(path, delta, image).catch(at);
+  if (verify) {
+    await new Provenance(host, verify, network).checkDelta(path, delta, image).catch(at);
+  }
   checkPlatform(image);
   const storage = storageOf(system);
   const lacking = storage
@@ -49,8 +51,9 @@ export async function deltaPayload(session: Session, path: string, wanted: Wante
         const scratch = new Scratch(host, storage.partialFolder());
         for (const layer of await delta
           .rebuild(image, missing, { baseline: baselineOf(system), scratch, onProgress })
-          .catch(at))
+          .catch(at)) {
           await storage.take(image, layer, host.signal);
+        }
       }),
   );
   return {

@@ -101,15 +101,18 @@ export function layeredPayload(
       const stored = storage.layersOf(documents, others);
       const contents = await check(onProgress).catch(async (error: unknown) => {
         const used = [...stored, ...storage.layersOf(documents).filter((_, index) => stored[index])];
-        if (asInstallerError(error).category === "content" && (await dropDamaged(used)))
+        if (asInstallerError(error).category === "content" && (await dropDamaged(used))) {
           return check(onProgress);
+        }
         throw error;
       });
       kernelVersion(contents.list("/boot"));
       return contents.peakBytes;
     },
     async write(root, onProgress) {
-      if (!checked) throw new Error("the image was not prepared");
+      if (!checked) {
+        throw new Error("the image was not prepared");
+      }
       await unpackLayers(host, checked.layers, checked.contents.tarBytes, {
         root: root.root,
         mountpoints: [],
@@ -144,7 +147,9 @@ export async function squashfsPayload(
     missingBytes: 0,
     likelyBytes: bytes,
     async prepare() {
-      if (source.files) kernelVersion(source.files.list("/boot"));
+      if (source.files) {
+        kernelVersion(source.files.list("/boot"));
+      }
       return bytes;
     },
     write: (root, onProgress) => source.unpack({ root: root.root, mountpoints: [], onProgress }),
@@ -156,13 +161,15 @@ export function presentPayload(session: Session, parts: Parts): Payload {
   const { system } = session;
   const { digest = "", image = "" } = system.state.roots[system.present] ?? {};
   const documents = storageOf(system).find(digest);
-  if (!documents || storageOf(system).layersOf(documents).includes(undefined))
+  if (!documents || storageOf(system).layersOf(documents).includes(undefined)) {
     return copiedPayload(session, parts, { digest, image });
+  }
   return layeredPayload(session, documents, image, async (missing) => {
-    if (missing.length > 0)
+    if (missing.length > 0) {
       throw new InstallerError("content", "a stored layer of the present image was damaged", {
         hint: "try again, or fetch it with upgrade --force",
       });
+    }
   });
 }
 
@@ -193,20 +200,25 @@ function copiedPayload(
     async write(root) {
       await copyTree(host, present.root, root.root);
       await restorePristine(root);
-      for (const name of init.list(kernels).filter((file) => file !== "abroot.cfg"))
+      for (const name of init.list(kernels).filter((file) => file !== "abroot.cfg")) {
         await copyTree(host, init.locate(`${kernels}/${name}`), root.locateEntry(`/boot/${name}`));
+      }
       for (const path of PACKAGE_STATE.filter(
         (folder) => system.files.exists(folder) && !entryExists(root.locateEntry(folder)),
-      ))
+      )) {
         await copyTree(host, system.files.locate(path), root.locateEntry(path));
-      for (const path of ["/var/cache/apt/archives/partial", "/var/log/apt", "/var/tmp"])
+      }
+      for (const path of ["/var/cache/apt/archives/partial", "/var/log/apt", "/var/tmp"]) {
         root.makeDirectory(path);
+      }
     },
   };
 
   /** The installer that ABRoot's systems come from leaves its own changes in the root's /etc. */
   async function restorePristine(root: RootFiles): Promise<void> {
-    if (!root.exists(PRISTINE_ETC)) return;
+    if (!root.exists(PRISTINE_ETC)) {
+      return;
+    }
     await removeTree(host, root.locateEntry("/etc"));
     await copyTree(host, root.locate(PRISTINE_ETC), root.locateEntry("/etc"));
   }

@@ -32,8 +32,9 @@ export function policyOf(
   { signature, bundle }: Wanted,
 ): Installation["verify"] {
   if (!config.verify) {
-    if (signature || bundle)
+    if (signature || bundle) {
       throw new InstallerError("usage", `a signature is of no use, since ${ADMIN_CONFIG} has no "verify"`);
+    }
     return undefined;
   }
   const { key, trustedRoot } = config.verify;
@@ -50,20 +51,24 @@ export function policyOf(
 export async function resolveImage(session: Session, wanted: Wanted): Promise<Payload> {
   const { host, system, network } = session;
   const source = wanted.source ?? followedImage(system.config);
-  if (!source)
+  if (!source) {
     throw new InstallerError("recipe", `${ADMIN_CONFIG} names no image to follow`, {
       hint: "give --from SOURCE, or name one with installer rebase",
     });
+  }
   const verify = policyOf(session, wanted);
   // The leave to do without TLS was given for one registry.
   const isOwnRegistry = source.replace(/^docker:\/\//, "").startsWith(`${system.config.registry}/`);
   const options = { ...network, plainHttp: wanted.plainHttp || (system.config.plainHttp && isOwnRegistry) };
 
   try {
-    if (wanted.source && isSquashfsSource(source))
+    if (wanted.source && isSquashfsSource(source)) {
       return await squashfsPayload(session, { method: "unsquashfs", source, verify });
+    }
     const image = await readImage(await openStore(host, parseReference(source), options));
-    if (verify) await new Provenance(host, verify, options).checkImage(image);
+    if (verify) {
+      await new Provenance(host, verify, options).checkImage(image);
+    }
     checkPlatform(image);
     return downloadedPayload(session, image, source.replace(/^docker:\/\//, ""));
   } catch (error) {
@@ -78,29 +83,39 @@ export function reasonToStay(
   isNamed: boolean,
 ): string | undefined {
   const now = state.roots[present];
-  if (digest === now?.digest) return "The system is up to date.";
-  if (state.default !== present && digest === state.roots[state.default]?.digest)
+  if (digest === now?.digest) {
+    return "The system is up to date.";
+  }
+  if (state.default !== present && digest === state.roots[state.default]?.digest) {
     return "That image is installed, and starts with the next boot.";
-  if (isNamed) return undefined;
+  }
+  if (isNamed) {
+    return undefined;
+  }
   const anyway = "--force or --from installs it all the same.";
-  if (state.rejected.includes(digest))
+  if (state.rejected.includes(digest)) {
     return `The newest image, ${digest}, failed to boot or was rolled back; ${anyway}`;
-  if (Date.parse(createdOf(documents) ?? "") < Date.parse(now?.created ?? ""))
+  }
+  if (Date.parse(createdOf(documents) ?? "") < Date.parse(now?.created ?? "")) {
     return `The image ${digest} is older than the present one; ${anyway}`;
+  }
   return undefined;
 }
 
 /** What a rebase is to follow. As in ABRoot, the parts that `text` leaves out stay. */
 export function rebaseTarget(text: string, config: Config): Pick<Config, "registry" | "name" | "tag"> {
   const bare = text.replace(/^docker:\/\//, "");
-  if (HAS_PREFIX.test(bare))
+  if (HAS_PREFIX.test(bare)) {
     throw new InstallerError("usage", "a system can follow only an image in a registry", {
       hint: `installer upgrade --from ${bare} installs that one`,
     });
+  }
   const hasRegistry = /^([^/]*[.:][^/]*|localhost)\//.test(bare);
   const named = bare.startsWith(":") ? config.name + bare : bare;
   const reference = parseReference(hasRegistry ? bare : `${config.registry || DOCKER_HUB}/${named}`);
-  if (reference.kind !== "registry") throw new InstallerError("usage", `${text} is not in a registry`);
+  if (reference.kind !== "registry") {
+    throw new InstallerError("usage", `${text} is not in a registry`);
+  }
   const { registry, repository, tag = "latest", digest } = reference;
   return { registry, name: repository, tag: digest ? `${tag}@${digest}` : tag };
 }

@@ -22,7 +22,9 @@ export class StreamSource implements ByteSource {
   async some(most: number): Promise<Buffer> {
     while (this.#chunk.length === 0) {
       const next = await this.#chunks.next();
-      if (next.done) return EMPTY;
+      if (next.done) {
+        return EMPTY;
+      }
       this.#chunk = next.value;
     }
     const bytes = this.#chunk.subarray(0, Math.min(most, this.#chunk.length));
@@ -36,7 +38,9 @@ export class StreamSource implements ByteSource {
     const bytes = Buffer.allocUnsafe(length);
     for (let filled = 0; filled < length; ) {
       const part = await this.some(length - filled);
-      if (part.length === 0) return bytes.subarray(0, filled);
+      if (part.length === 0) {
+        return bytes.subarray(0, filled);
+      }
       filled += part.copy(bytes, filled);
     }
     return bytes;
@@ -45,7 +49,9 @@ export class StreamSource implements ByteSource {
   async skip(length: number): Promise<void> {
     for (let left = length; left > 0; ) {
       const part = await this.some(left);
-      if (part.length === 0) return;
+      if (part.length === 0) {
+        return;
+      }
       left -= part.length;
     }
   }

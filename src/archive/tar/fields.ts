@@ -14,13 +14,17 @@ export function truncated(): InstallerError {
 
 export async function readExactly(source: ByteSource, length: number): Promise<Buffer> {
   const bytes = await source.read(length);
-  if (bytes.length < length) throw truncated();
+  if (bytes.length < length) {
+    throw truncated();
+  }
   return bytes;
 }
 
 export function textField(block: Buffer, offset: number, length: number): string {
   let end = offset;
-  while (end < offset + length && block[end] !== 0) end++;
+  while (end < offset + length && block[end] !== 0) {
+    end++;
+  }
   return block.toString("latin1", offset, end);
 }
 
@@ -30,16 +34,22 @@ export function numberField(block: Buffer, offset: number, length: number): numb
     const value = Number(
       BigInt.asIntN(length * 8 - 1, BigInt(`0x${block.toString("hex", offset, offset + length)}`)),
     );
-    if (!Number.isSafeInteger(value)) throw corrupt("a number is out of range");
+    if (!Number.isSafeInteger(value)) {
+      throw corrupt("a number is out of range");
+    }
     return value;
   }
   const digits = textField(block, offset, length).trim();
-  if (!/^[0-7]*$/.test(digits)) throw corrupt("a number is not octal");
+  if (!/^[0-7]*$/.test(digits)) {
+    throw corrupt("a number is not octal");
+  }
   return digits === "" ? 0 : Number.parseInt(digits, 8);
 }
 
 export function decimal(text: string | undefined): number {
-  if (text === undefined || !/^\d{1,15}$/.test(text)) throw corrupt("an extended header has a bad number");
+  if (text === undefined || !/^\d{1,15}$/.test(text)) {
+    throw corrupt("an extended header has a bad number");
+  }
   return Number(text);
 }
 
@@ -48,7 +58,9 @@ export function checksum(block: Buffer, signed = false): number {
   let sum = 8 * 0x20;
   for (let index = 0; index < BLOCK; index++) {
     const byte = block[index] ?? 0;
-    if (index < 148 || index >= 156) sum += signed && byte > 127 ? byte - 256 : byte;
+    if (index < 148 || index >= 156) {
+      sum += signed && byte > 127 ? byte - 256 : byte;
+    }
   }
   return sum;
 }
@@ -61,8 +73,9 @@ export function parsePax(body: Buffer): PaxRecords {
     const space = text.indexOf(" ", at);
     const end = at + decimal(text.slice(at, Math.max(space, at)));
     const equals = text.indexOf("=", space);
-    if (equals === -1 || equals >= end || text[end - 1] !== "\n")
+    if (equals === -1 || equals >= end || text[end - 1] !== "\n") {
       throw corrupt("an extended header is malformed");
+    }
     records.push([text.slice(space + 1, equals), text.slice(equals + 1, end - 1)]);
     at = end;
   }

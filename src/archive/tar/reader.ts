@@ -50,10 +50,14 @@ export async function* readTar(source: ByteSource): AsyncGenerator<TarEntry> {
     const header = await source.read(BLOCK);
     // Some writers, umoci among them, leave out the end marker and even the last padding.
     if (header.length === 0 || header.equals(ZEROS.subarray(0, header.length))) {
-      if (Object.keys(overrides).length > 0) throw truncated();
+      if (Object.keys(overrides).length > 0) {
+        throw truncated();
+      }
       return;
     }
-    if (header.length < BLOCK) throw truncated();
+    if (header.length < BLOCK) {
+      throw truncated();
+    }
     verifyChecksum(header);
     const flag = header.toString("latin1", 156, 157);
     if ("xgLK".includes(flag)) {
@@ -65,16 +69,23 @@ export async function* readTar(source: ByteSource): AsyncGenerator<TarEntry> {
     const stored = entry.segments.reduce((sum, { length }) => sum + length, 0);
     const end = source.position + stored;
     yield entry;
-    if (source.position < end) await source.skip(end - source.position);
-    if (source.position < end) throw truncated();
-    if (stored % BLOCK !== 0) await source.skip(paddingAfter(stored));
+    if (source.position < end) {
+      await source.skip(end - source.position);
+    }
+    if (source.position < end) {
+      throw truncated();
+    }
+    if (stored % BLOCK !== 0) {
+      await source.skip(paddingAfter(stored));
+    }
   }
 }
 
 function verifyChecksum(header: Buffer): void {
   const stated = Number.parseInt(header.toString("latin1", 148, 156), 8);
-  if (stated !== checksum(header) && stated !== checksum(header, true))
+  if (stated !== checksum(header) && stated !== checksum(header, true)) {
     throw corrupt("a header fails its checksum");
+  }
 }
 
 async function readOverrides(flag: string, header: Buffer, source: ByteSource): Promise<Overrides> {
@@ -83,8 +94,12 @@ async function readOverrides(flag: string, header: Buffer, source: ByteSource): 
     throw corrupt(`an extended header is larger than ${formatBytes(MAX_EXTENDED_HEADER)}`);
   }
   const body = (await readExactly(source, size + paddingAfter(size))).subarray(0, size);
-  if (flag === "x") return { records: parsePax(body) };
-  if (flag === "L") return { path: textField(body, 0, size) };
+  if (flag === "x") {
+    return { records: parsePax(body) };
+  }
+  if (flag === "L") {
+    return { path: textField(body, 0, size) };
+  }
   // A global header applies to nothing, as in the container tools.
   return flag === "K" ? { linkTarget: textField(body, 0, size) } : {};
 }
@@ -99,12 +114,16 @@ async function readEntry(
   const pax = records && new Map(records);
   const number = (key: string, offset: number, length: number, most: number): number => {
     const value = pax?.get(key) ? decimal(pax.get(key)) : numberField(header, offset, length);
-    if (value < 0 || value > most) throw corrupt(`an entry's ${key} is out of range`);
+    if (value < 0 || value > most) {
+      throw corrupt(`an entry's ${key} is out of range`);
+    }
     return value;
   };
   const path = checkName(pax?.get("GNU.sparse.name") || pax?.get("path") || overrides.path || nameIn(header));
   const type = flag === "\0" && path.endsWith("/") ? "directory" : TYPES.get(flag);
-  if (!type) throw corrupt(`${showName(path)} has the unknown type ${JSON.stringify(flag)}`);
+  if (!type) {
+    throw corrupt(`${showName(path)} has the unknown type ${JSON.stringify(flag)}`);
+  }
 
   const stored = type === "file" ? number("size", 124, 12, Number.MAX_SAFE_INTEGER) : 0;
   const oldMap = flag === "S" ? await readOldSparseMap(header, source) : undefined;
@@ -116,7 +135,9 @@ async function readEntry(
   // Cut to the microsecond here, since a float would round the nanoseconds up now and then.
   const exactTime = pax?.get("mtime")?.replace(/(\.\d{6})\d+$/, "$1");
   const mtime = exactTime ? Number(exactTime) : numberField(header, 136, 12);
-  if (!Number.isFinite(mtime)) throw corrupt(`${showName(path)} has a bad time`);
+  if (!Number.isFinite(mtime)) {
+    throw corrupt(`${showName(path)} has a bad time`);
+  }
   const isDevice = type === "character" || type === "block";
   return {
     path,
@@ -142,8 +163,12 @@ function nameIn(header: Buffer): string {
 }
 
 function checkName(name: string): string {
-  if (name.length > MAX_PATH) throw corrupt(`a name is longer than ${MAX_PATH} bytes`);
-  if (name.includes("\0")) throw corrupt(`the name ${showName(name)} holds a NUL`);
+  if (name.length > MAX_PATH) {
+    throw corrupt(`a name is longer than ${MAX_PATH} bytes`);
+  }
+  if (name.includes("\0")) {
+    throw corrupt(`the name ${showName(name)} holds a NUL`);
+  }
   return name;
 }
 

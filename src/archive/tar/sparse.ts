@@ -17,9 +17,15 @@ export async function readOldSparseMap(header: Buffer, source: ByteSource): Prom
     ;
     [block, first, end] = [await readExactly(source, BLOCK), 0, 504]
   ) {
-    for (let at = first; at < end && block[at] !== 0; at += 12) numbers.push(numberField(block, at, 12));
-    if (block[end] === 0) return toMap(numberField(header, 483, 12), numbers);
-    if (numbers.length > 2 * MAX_SEGMENTS) throw tooMany();
+    for (let at = first; at < end && block[at] !== 0; at += 12) {
+      numbers.push(numberField(block, at, 12));
+    }
+    if (block[end] === 0) {
+      return toMap(numberField(header, 483, 12), numbers);
+    }
+    if (numbers.length > 2 * MAX_SEGMENTS) {
+      throw tooMany();
+    }
   }
 }
 
@@ -30,8 +36,12 @@ export async function readPaxSparseMap(
 ): Promise<SparseMap | undefined> {
   const pax = new Map(records);
   const size = pax.get("GNU.sparse.realsize") ?? pax.get("GNU.sparse.size");
-  if (size === undefined) return undefined;
-  if (pax.get("GNU.sparse.major") === "1") return toMap(decimal(size), await readLeadingMap(source));
+  if (size === undefined) {
+    return undefined;
+  }
+  if (pax.get("GNU.sparse.major") === "1") {
+    return toMap(decimal(size), await readLeadingMap(source));
+  }
   const listed = pax.get("GNU.sparse.map");
   const repeated = records
     .filter(([key]) => /^GNU\.sparse\.(offset|numbytes)$/.test(key))
@@ -45,16 +55,22 @@ async function readLeadingMap(source: ByteSource): Promise<number[]> {
   const readNumber = async (): Promise<number> => {
     while (next === lines.length - 1) {
       const rest = lines[next] ?? "";
-      if (rest.length > BLOCK) throw corrupt("a sparse map is malformed");
+      if (rest.length > BLOCK) {
+        throw corrupt("a sparse map is malformed");
+      }
       lines = (rest + (await readExactly(source, BLOCK)).toString("latin1")).split("\n");
       next = 0;
     }
     return decimal(lines[next++]);
   };
   const count = await readNumber();
-  if (count > MAX_SEGMENTS) throw tooMany();
+  if (count > MAX_SEGMENTS) {
+    throw tooMany();
+  }
   const numbers: number[] = [];
-  while (numbers.length < 2 * count) numbers.push(await readNumber());
+  while (numbers.length < 2 * count) {
+    numbers.push(await readNumber());
+  }
   return numbers;
 }
 
@@ -63,11 +79,17 @@ function toMap(size: number, numbers: readonly number[]): SparseMap {
   let reached = 0;
   for (let index = 0; index < numbers.length; index += 2) {
     const [offset = 0, length = -1] = numbers.slice(index, index + 2);
-    if (offset < reached || length < 0) throw corrupt("a sparse map is out of order");
+    if (offset < reached || length < 0) {
+      throw corrupt("a sparse map is out of order");
+    }
     reached = offset + length;
-    if (length > 0) segments.push({ offset, length });
+    if (length > 0) {
+      segments.push({ offset, length });
+    }
   }
-  if (reached > size) throw corrupt("a sparse map passes the end of its file");
+  if (reached > size) {
+    throw corrupt("a sparse map passes the end of its file");
+  }
   return { size, segments };
 }
 

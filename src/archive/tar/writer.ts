@@ -54,7 +54,9 @@ function header(
 /** The header of a file in an archive of our own: plain ustar where that will do, and always the same bytes. */
 export function fileHeader(path: string, size: number): Buffer {
   const fields = { mode: 0o644, size, major: 0, minor: 0 };
-  if (path.length <= 100 && size < 8 ** 11) return header(TYPE_FLAGS.file, fields, path);
+  if (path.length <= 100 && size < 8 ** 11) {
+    return header(TYPE_FLAGS.file, fields, path);
+  }
   return encodeHeaders({
     ...fields,
     path,

@@ -31,16 +31,21 @@ export function readMenu(boot: RootFiles): BootState | Slot {
     const slot = SLOTS.find((name) =>
       lines.some((line) => line.includes(`abroot-${name}`) && line.includes("Current State")),
     );
-    if (slot) return slot;
+    if (slot) {
+      return slot;
+    }
     throw fault('names no root as the "Current State"');
   }
   const { version, ...state } = objectIn(stored);
-  if (version !== undefined) checkVersion("the A/B state", version, STATE_VERSION);
+  if (version !== undefined) {
+    checkVersion("the A/B state", version, STATE_VERSION);
+  }
   const { volumes, roots, rejected } = state;
   const namesAll =
     isObject(volumes) && [...SLOTS, "var", "boot", "init"].every((name) => isObject(volumes[name]));
-  if (!namesAll || !isObject(roots) || !isObject(roots[String(state.default)]) || !Array.isArray(rejected))
+  if (!namesAll || !isObject(roots) || !isObject(roots[String(state.default)]) || !Array.isArray(rejected)) {
     throw fault("has a damaged state line");
+  }
   return state as unknown as BootState;
 }
 
@@ -51,7 +56,9 @@ export function readOutcome(boot: RootFiles): string | undefined {
 
 /** The one atomic switch. All that the new menu names must be on disk already. */
 export async function writeMenu(host: Host, boot: RootFiles, state: BootState): Promise<void> {
-  if (boot.read(NOTES)?.length !== 1024) boot.write(NOTES, "# GRUB Environment Block\n".padEnd(1024, "#"));
+  if (boot.read(NOTES)?.length !== 1024) {
+    boot.write(NOTES, "# GRUB Environment Block\n".padEnd(1024, "#"));
+  }
   // ABRoot would swap this one in unread.
   boot.remove(`${MENU}.future`);
   boot.remove(`${MENU}.previous`);

@@ -14,8 +14,12 @@ interface EfiInstall {
 }
 
 export function efiArchitecture(): { grub: string; suffix: string } {
-  if (process.arch === "x64") return { grub: "x86_64-efi", suffix: "x64" };
-  if (process.arch === "arm64") return { grub: "arm64-efi", suffix: "aa64" };
+  if (process.arch === "x64") {
+    return { grub: "x86_64-efi", suffix: "x64" };
+  }
+  if (process.arch === "arm64") {
+    return { grub: "arm64-efi", suffix: "aa64" };
+  }
   throw new InstallerError("machine", `GRUB for UEFI is supported on x86-64 and arm64, not ${process.arch}`);
 }
 
@@ -25,8 +29,9 @@ function findEspRoot(files: RootFiles, { bootDirectory, loaderName }: EfiInstall
   const espRoot = [`${bootDirectory}/efi`, `${bootDirectory}/EFI`, bootDirectory, "/"].find((folder) =>
     files.exists(`${folder}/EFI/${loaderName}/grub${suffix}.efi`),
   );
-  if (espRoot === undefined)
+  if (espRoot === undefined) {
     throw new InstallerError("step", `grub-install left no loader in EFI/${loaderName}`);
+  }
   return espRoot;
 }
 
@@ -40,11 +45,18 @@ export function removeMisledLoader(files: RootFiles, install: EfiInstall): strin
   const folder = `${espRoot}/EFI/${install.loaderName}`;
   const loader = readFileSync(files.locate(`${folder}/grub${suffix}.efi`), "latin1");
   const builtIn = /\0\/EFI\/([\w-]+)\0/.exec(loader)?.[1];
-  if (!builtIn || builtIn.toLowerCase() === install.loaderName.toLowerCase()) return undefined;
-  if (!files.exists(`${espRoot}/EFI/${builtIn}/grub.cfg`)) return undefined;
+  if (!builtIn || builtIn.toLowerCase() === install.loaderName.toLowerCase()) {
+    return undefined;
+  }
+  if (!files.exists(`${espRoot}/EFI/${builtIn}/grub.cfg`)) {
+    return undefined;
+  }
   const programs = ["grub", "shim", "mm", "fb"].map((name) => `${name}${suffix}.efi`);
-  for (const name of [...programs, "grub.cfg", `BOOT${suffix.toUpperCase()}.CSV`])
-    if (files.exists(`${folder}/${name}`)) files.remove(`${folder}/${name}`);
+  for (const name of [...programs, "grub.cfg", `BOOT${suffix.toUpperCase()}.CSV`]) {
+    if (files.exists(`${folder}/${name}`)) {
+      files.remove(`${folder}/${name}`);
+    }
+  }
   return `EFI/${builtIn}`;
 }
 
@@ -56,14 +68,17 @@ export async function completeEfiInstall(host: Host, files: RootFiles, install: 
   const folder = `${espRoot}/EFI/${loaderName}`;
   const loader = files.exists(`${folder}/shim${suffix}.efi`) ? `shim${suffix}.efi` : `grub${suffix}.efi`;
   const copy = (name: string, to: string): void => {
-    if (files.exists(`${folder}/${name}`)) files.write(to, readFileSync(files.locate(`${folder}/${name}`)));
+    if (files.exists(`${folder}/${name}`)) {
+      files.write(to, readFileSync(files.locate(`${folder}/${name}`)));
+    }
   };
 
   const fallback = `${espRoot}/EFI/BOOT`;
   const hasFallback = files.exists(`${fallback}/BOOT${suffix.toUpperCase()}.EFI`);
   if (!hasFallback) {
-    for (const name of [`grub${suffix}.efi`, `mm${suffix}.efi`, "grub.cfg"])
+    for (const name of [`grub${suffix}.efi`, `mm${suffix}.efi`, "grub.cfg"]) {
       copy(name, `${fallback}/${name}`);
+    }
     copy(loader, `${fallback}/BOOT${suffix.toUpperCase()}.EFI`);
   }
 
@@ -76,7 +91,9 @@ export async function completeEfiInstall(host: Host, files: RootFiles, install: 
   const refusal = esp
     ? await addFirmwareEntry(host, esp, install.entryName, `\\EFI\\${loaderName}\\${loader}`)
     : "no ESP found";
-  if (refusal === undefined) return;
+  if (refusal === undefined) {
+    return;
+  }
   const instead = hasFallback
     ? "EFI/BOOT already had a loader, which was left"
     : "the fallback loader in EFI/BOOT will start it";

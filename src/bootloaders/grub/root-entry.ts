@@ -19,7 +19,9 @@ const ON_TRIAL = "abroot.trial=$abroot_trial panic=5 rd.shell=0 rd.emergency=reb
 export function kernelVersion(names: readonly string[]): string {
   const versions = names.flatMap((name) => /^vmlinu[xz]-(.+)/.exec(name)?.[1] ?? []);
   const highest = versions.sort((a, b) => a.localeCompare(b, "en", { numeric: true })).at(-1);
-  if (highest) return highest;
+  if (highest) {
+    return highest;
+  }
   throw new InstallerError("content", "the image has no kernel in /boot");
 }
 
@@ -51,8 +53,9 @@ export async function menuTemplate(root: Target, command: string): Promise<strin
     !scripts.some(
       (name) => files.exists(`/etc/grub.d/${name}`) && files.read(`/etc/grub.d/${name}`)?.includes(MARKER),
     )
-  )
+  ) {
     return undefined;
+  }
   const output = "/boot/grub/abroot.cfg";
   files.makeDirectory("/boot/grub");
   await root.run(["sh", "-c", command.replaceAll("%s", output)], { name: "updateGrubCmd", seconds: LONG });
@@ -70,7 +73,9 @@ export async function installKernel(
   const names = kernelFiles(from.list("/boot"));
   await removeTree(host, init.locateEntry(`/${entry.label}`));
   const folder = init.makeDirectory(`/${entry.label}`);
-  for (const name of names) copyFileSync(from.locate(`/boot/${name}`), `${folder}/${name}`);
+  for (const name of names) {
+    copyFileSync(from.locate(`/boot/${name}`), `${folder}/${name}`);
+  }
   init.write(`/${entry.label}/abroot.cfg`, rootMenu(names, entry));
 }
 

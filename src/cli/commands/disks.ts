@@ -10,7 +10,9 @@ export async function disksCommand(
   { output, signal }: Invocation,
 ): Promise<void> {
   const { disks, volumeGroups } = await takeInventory(new Host(output.listener, signal), only);
-  if (json) return output.json({ version: 1, disks, volumeGroups });
+  if (json) {
+    return output.json({ version: 1, disks, volumeGroups });
+  }
   const sections = [
     ...disks.map((disk) => [
       heading(disk),
@@ -20,8 +22,12 @@ export async function disksCommand(
     ...volumeGroups.map((group) => [`Volume group ${group.name}`, ...groupLines(group)]),
   ];
   for (const [index, [title = "", ...lines]] of sections.entries()) {
-    if (index > 0) output.result("");
-    for (const line of [title, ...lines.map((text) => `  ${text}`)]) output.result(line);
+    if (index > 0) {
+      output.result("");
+    }
+    for (const line of [title, ...lines.map((text) => `  ${text}`)]) {
+      output.result(line);
+    }
   }
 }
 

@@ -6,12 +6,18 @@ import { table } from "../display/table.ts";
 export async function doctorCommand(json: boolean, { output, signal }: Invocation): Promise<void> {
   const capabilities = await listCapabilities(new Host(output.listener, signal));
   const packages = [...new Set(capabilities.flatMap((capability) => capability.packages))].sort();
-  if (json) return output.json({ version: 1, capabilities, packages });
+  if (json) {
+    return output.json({ version: 1, capabilities, packages });
+  }
   const rows = capabilities.map(({ name, available, lacks }) => {
-    if (available === null) return ["maybe", name, "the kernel's modules cannot be seen"];
+    if (available === null) {
+      return ["maybe", name, "the kernel's modules cannot be seen"];
+    }
     return available ? ["yes", name] : ["no", name, `lacks ${lacks.join(", ")}`];
   });
-  for (const line of table(rows)) output.result(line);
+  for (const line of table(rows)) {
+    output.result(line);
+  }
   output.result("");
   output.result(
     packages.length > 0

@@ -17,9 +17,15 @@ export async function installCommand(path: string, invocation: Invocation): Prom
   await displaying(invocation, (show) => {
     const listener = (event: RunEvent): void => {
       show(event);
-      if (event.type === "warning") summary.warnings++;
-      if (event.type === "step-end" && event.step.phase === "unpack") summary.seconds = event.seconds;
-      if (event.type === "progress") summary.bytes = event.bytes ?? summary.bytes;
+      if (event.type === "warning") {
+        summary.warnings++;
+      }
+      if (event.type === "step-end" && event.step.phase === "unpack") {
+        summary.seconds = event.seconds;
+      }
+      if (event.type === "progress") {
+        summary.bytes = event.bytes ?? summary.bytes;
+      }
     };
     return install(recipe, { listener, signal, keepMounted, openFiles, network: settings });
   });

@@ -13,7 +13,13 @@ export async function planCommand(path: string, json: boolean, invocation: Invoc
   if (json) {
     const problems = plan.problems.map((problem) => ({ ...problem, exitCode: EXITS[problem.category].code }));
     output.json({ ...reportOf(recipe, plan), problems });
-  } else if (plan.problems.length === 0) for (const line of planText(plan)) output.result(line);
-  for (const message of plan.warnings) output.listener({ type: "warning", message });
+  } else if (plan.problems.length === 0) {
+    for (const line of planText(plan)) {
+      output.result(line);
+    }
+  }
+  for (const message of plan.warnings) {
+    output.listener({ type: "warning", message });
+  }
   throwIfAny(plan.problems);
 }

@@ -15,10 +15,11 @@ export async function signCommand(
 ): Promise<void> {
   const { key, bundle, force = false } = args;
   const detached = args.output === "-" ? undefined : args.output;
-  if (args.generate ? file || bundle || detached : !file)
+  if (args.generate ? file || bundle || detached : !file) {
     throw new InstallerError("usage", "give either a file to sign, or --generate", {
       hint: "see installer sign --help",
     });
+  }
   if (!file) {
     const publicFile = `${key.replace(/\.key$/, "")}.pub`;
     // Not even with --force: a key that is lost cannot be made again.
@@ -39,7 +40,12 @@ export async function signCommand(
     await openPrivateKey(text, key, () => keyPassword(key, false, signal)),
     signal,
   );
-  if (bundle) writeResult(bundle, signed.bundle, force);
-  if (detached) writeResult(detached, signed.signature, force);
-  else if (!bundle || args.output) output.result(signed.signature);
+  if (bundle) {
+    writeResult(bundle, signed.bundle, force);
+  }
+  if (detached) {
+    writeResult(detached, signed.signature, force);
+  } else if (!bundle || args.output) {
+    output.result(signed.signature);
+  }
 }

@@ -13,16 +13,21 @@ export async function trustedRootCommand(
 ): Promise<void> {
   const { refresh, mirror, "tuf-root": tufRoot, force = false } = args;
   const file = args.output === "-" ? undefined : args.output;
-  if ((mirror || tufRoot) && !(refresh && mirror && tufRoot && isUrl(mirror) && URL.canParse(mirror)))
+  if ((mirror || tufRoot) && !(refresh && mirror && tufRoot && isUrl(mirror) && URL.canParse(mirror))) {
     throw new InstallerError(
       "usage",
       "another repository takes --refresh, --mirror URL and --tuf-root together",
     );
+  }
   checkResults(file ? [file] : [], [], force);
   const text = refresh
     ? await (await import("../../trust/refresh.ts")).fetchTrustedRoot(mirror, tufRoot, signal)
     : await readTrustedRoot(settings.trustedRoot, signal);
-  if (!file) return output.text(text);
-  if (file === INSTALLED_ROOT) ignoring(["EEXIST", "EACCES", "EROFS"], () => mkdirSync(dirname(file)));
+  if (!file) {
+    return output.text(text);
+  }
+  if (file === INSTALLED_ROOT) {
+    ignoring(["EEXIST", "EACCES", "EROFS"], () => mkdirSync(dirname(file)));
+  }
   writeResult(file, text, force);
 }

@@ -31,18 +31,29 @@ export async function verifyCommand(
   } = args;
   const usage = (message: string): InstallerError =>
     new InstallerError("usage", message, { hint: "see installer verify --help" });
-  if (key ? identity || issuer : !identity || !issuer)
+  if (key ? identity || issuer : !identity || !issuer) {
     throw usage("give either --key, or --certificate-identity with --certificate-oidc-issuer");
-  if (signature && bundle) throw usage("give either --signature or --bundle");
+  }
+  if (signature && bundle) {
+    throw usage("give either --signature or --bundle");
+  }
   const isFile = existsSync(subject);
   const hex = isFile ? undefined : /^sha256:([0-9a-f]{64})$/i.exec(subject)?.[1];
-  if (!isFile && !hex && subject.startsWith("sha256:")) throw usage("a digest is sha256: and 64 hex digits");
+  if (!isFile && !hex && subject.startsWith("sha256:")) {
+    throw usage("a digest is sha256: and 64 hex digits");
+  }
   const named = bundle ?? signature;
-  if (hex && !named) throw usage("a digest needs --signature or --bundle");
+  if (hex && !named) {
+    throw usage("a digest needs --signature or --bundle");
+  }
 
-  if (isUrl(subject)) throw usage("a URL cannot be verified; download it first");
+  if (isUrl(subject)) {
+    throw usage("a URL cannot be verified; download it first");
+  }
   const fault = named && isUrl(named) ? urlFault(named, args["plain-http"]) : undefined;
-  if (fault) throw usage(`the signature's address: ${fault.message}`);
+  if (fault) {
+    throw usage(`the signature's address: ${fault.message}`);
+  }
 
   const host = new Host(output.listener, signal);
   const options = { ...settings, plainHttp: args["plain-http"] };
@@ -50,8 +61,9 @@ export async function verifyCommand(
   const result = await host
     .borrowing(async () => {
       const given = named ? await readSignature(host, named, options) : undefined;
-      if (!isFile && !hex && (HAS_PREFIX.test(subject) || IMAGE.test(subject)))
+      if (!isFile && !hex && (HAS_PREFIX.test(subject) || IMAGE.test(subject))) {
         return verifyStored(host, subject, policy, given, options);
+      }
       const artifact = hex
         ? digestArtifact({ algorithm: "sha256", digest: Buffer.from(hex, "hex") })
         : fileArtifact(subject, signal);
@@ -62,8 +74,11 @@ export async function verifyCommand(
       };
     })
     .catch((error: unknown) => Promise.reject(locateError(withoutLogin(subject), error)));
-  if (args.json) output.json({ version: 1, ...result });
-  else output.result(`Verified ${result.digest}: ${describeSigner(result)}`);
+  if (args.json) {
+    output.json({ version: 1, ...result });
+  } else {
+    output.result(`Verified ${result.digest}: ${describeSigner(result)}`);
+  }
 }
 
 async function verifyStored(
@@ -75,8 +90,9 @@ async function verifyStored(
 ): Promise<Signer & { digest: string }> {
   const reference = parseReference(source);
   const store = await openStore(host, reference, options);
-  if (reference.kind === "registry")
+  if (reference.kind === "registry") {
     return verifyImage(store, await readManifests(store, "optional"), policy, given);
+  }
   // What is on this machine is read to the last byte.
   const image = await readImage(store);
   const signer = await verifyImage(store, image.manifests, policy, given);

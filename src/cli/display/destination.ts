@@ -10,11 +10,16 @@ const ACCESS_MODE = 3;
 export function openForWriting(flag: string, path: string, mode: "append" | "replace"): number {
   try {
     const stats = statSync(path, { throwIfNoEntry: false });
-    if (stats?.isBlockDevice()) throw new Error("it is a disk");
-    if (stats?.isFile() && stats.size > 0 && !looksLikeOurs(path, mode))
+    if (stats?.isBlockDevice()) {
+      throw new Error("it is a disk");
+    }
+    if (stats?.isFile() && stats.size > 0 && !looksLikeOurs(path, mode)) {
       throw new Error("it holds something else");
+    }
     // Opened for reading too, a pipe neither waits for its reader nor breaks without one.
-    if (stats?.isFIFO()) return openSync(path, O_RDWR | O_NONBLOCK);
+    if (stats?.isFIFO()) {
+      return openSync(path, O_RDWR | O_NONBLOCK);
+    }
     return openSync(path, O_WRONLY | O_CREAT | (mode === "append" ? O_APPEND : O_TRUNC), 0o644);
   } catch (cause) {
     throw new InstallerError("usage", `${flag}: cannot write ${path}: ${reasonOf(cause)}`, { cause });
@@ -45,8 +50,9 @@ export function checkInherited(flag: string, fd: number): void {
     !isReadOnly(fd) &&
     !isOwnPipe() &&
     !fstatSync(fd).isBlockDevice()
-  )
+  ) {
     return;
+  }
   throw new InstallerError("usage", `${flag}: descriptor ${fd} is not open for writing`, {
     hint: "sudo and pkexec close all descriptors above 2; use 1, or a named pipe",
   });

@@ -13,7 +13,9 @@ export function diffLines(diff: PackageDiff): string[] {
       new_version,
     ]),
   );
-  if (rows.length === 0) return ["No package changes."];
+  if (rows.length === 0) {
+    return ["No package changes."];
+  }
   return [
     ...table([["Change", "Package", "Old", "New"], ...rows]),
     ORDER.map((kind) => `${diff[kind].length} ${kind}`).join(", "),

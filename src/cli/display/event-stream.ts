@@ -18,7 +18,9 @@ export class EventStream {
 
   constructor(target: string) {
     const inherited = descriptorOf(target);
-    if (inherited !== undefined) checkInherited("--events", inherited);
+    if (inherited !== undefined) {
+      checkInherited("--events", inherited);
+    }
     const fd = inherited ?? openForWriting("--events", target, "replace");
     this.isStdout = fd === 1;
     this.stream = streamFor(fd).on("error", () => {});
@@ -29,7 +31,9 @@ export class EventStream {
     this.#hasWritten ||= event.type === "planned";
     const shown = toInstallEvent(event);
     const isSpare = shown?.type === "progress" && shown.percent < 100 && this.stream.writableLength > BACKLOG;
-    if (shown && !isSpare) this.#write(shown);
+    if (shown && !isSpare) {
+      this.#write(shown);
+    }
   }
 
   end(exitCode: number, problems: readonly Problem[], disksTouched = this.#hasWritten): void {
@@ -44,14 +48,20 @@ export class EventStream {
   }
 
   #write(event: object): void {
-    if (this.stream.writable) this.stream.write(`${JSON.stringify(event)}\n`);
+    if (this.stream.writable) {
+      this.stream.write(`${JSON.stringify(event)}\n`);
+    }
   }
 }
 
 function streamFor(fd: number): Writable {
-  if (fd === 1 || fd === 2) return fd === 1 ? process.stdout : process.stderr;
+  if (fd === 1 || fd === 2) {
+    return fd === 1 ? process.stdout : process.stderr;
+  }
   const stats = fstatSync(fd);
-  if (stats.isFIFO() || stats.isSocket()) return new Socket({ fd, readable: false, writable: true });
+  if (stats.isFIFO() || stats.isSocket()) {
+    return new Socket({ fd, readable: false, writable: true });
+  }
   return new Writable({
     write(chunk: Buffer, _, done) {
       try {

@@ -18,7 +18,9 @@ export class LogFile {
   }
 
   write(line: string): void {
-    if (this.#fd === undefined) return;
+    if (this.#fd === undefined) {
+      return;
+    }
     try {
       appendFileSync(this.#fd, `${new Date().toISOString()} ${printable(line)}\n`);
     } catch (error) {

@@ -44,7 +44,9 @@ export function planText({ before, after, losses }: Plan): string[] {
       "",
     );
   }
-  if (losses.length === 0) return [...lines, "No existing data will be destroyed."];
+  if (losses.length === 0) {
+    return [...lines, "No existing data will be destroyed."];
+  }
   const rows = losses.map(({ device, bytes, content }) => [
     device,
     formatBytes(bytes),
@@ -54,13 +56,16 @@ export function planText({ before, after, losses }: Plan): string[] {
 }
 
 export function diskLines(disk: DiskView): string[] {
-  if (!disk.table)
+  if (!disk.table) {
     return [
       [disk.content ? `no partition table; ${describe(disk.content)}` : "blank", disk.mountpoint ?? ""]
         .join("  ")
         .trimEnd(),
     ];
-  if (disk.partitions.length === 0) return [`${disk.table}, no partitions`];
+  }
+  if (disk.partitions.length === 0) {
+    return [`${disk.table}, no partitions`];
+  }
   const position = (bytes: number): string => String(Number((bytes / MiB).toFixed(2)));
   const rows = disk.partitions.map((entry) => [
     String(entry.number),
@@ -76,7 +81,9 @@ export function diskLines(disk: DiskView): string[] {
 }
 
 export function groupLines(group: GroupView | undefined): string[] {
-  if (!group) return ["none"];
+  if (!group) {
+    return ["none"];
+  }
   const rows = group.volumes.map((volume) => [
     volume.pool ? `thin, in ${volume.pool}` : volume.type,
     ...blockCells(volume, volume.name),
@@ -97,9 +104,15 @@ function blockCells({ size, content, mountpoint = "" }: BlockView, name: string,
 }
 
 function describe({ type, label, volumeGroup, inside }: ContentView, name?: string): string {
-  if (type === LUKS) return inside ? `LUKS: ${describe(inside, name)}` : "LUKS";
-  if (type === PHYSICAL_VOLUME) return volumeGroup ? `LVM: ${volumeGroup}` : "LVM";
-  if (type === UNREAD) return "inactive, so not read";
+  if (type === LUKS) {
+    return inside ? `LUKS: ${describe(inside, name)}` : "LUKS";
+  }
+  if (type === PHYSICAL_VOLUME) {
+    return volumeGroup ? `LVM: ${volumeGroup}` : "LVM";
+  }
+  if (type === UNREAD) {
+    return "inactive, so not read";
+  }
   return label && label !== name ? `${type} "${label}"` : type;
 }
 
@@ -113,8 +126,12 @@ function bar({ size, partitions }: DiskView): string {
       !partitions.some((other) => other !== entry && other.start > entry.start && other.end <= entry.end),
   );
   for (const { number, start, end } of [...shown, { number: 0, start: size, end: size }]) {
-    if (start > reached) pieces.push({ label: "", bytes: start - reached });
-    if (number > 0) pieces.push({ label: String(number), bytes: end - start });
+    if (start > reached) {
+      pieces.push({ label: "", bytes: start - reached });
+    }
+    if (number > 0) {
+      pieces.push({ label: String(number), bytes: end - start });
+    }
     reached = end;
   }
   const spare = Math.max(

@@ -24,14 +24,17 @@ export async function displaying<T>(
       output.screen = (shown) => (shown.type === "warning" ? heldBack.push(shown) : list?.hear(shown));
     }
     output.listener(event);
-    if (event.type === "step-start") lastLine = performance.now();
+    if (event.type === "step-start") {
+      lastLine = performance.now();
+    }
     if (
       event.type !== "progress" ||
       event.bytes === undefined ||
       list ||
       performance.now() - lastLine < REMINDER_MS
-    )
+    ) {
       return;
+    }
     lastLine = performance.now();
     output.listener({ type: "notice", message: progressText(event) });
   };
@@ -40,7 +43,8 @@ export async function displaying<T>(
   } finally {
     await list?.close();
     output.screen = undefined;
-    for (const line of heldBack.flatMap((event) => plainLine(event) ?? []))
+    for (const line of heldBack.flatMap((event) => plainLine(event) ?? [])) {
       output.show(line.text, line.style);
+    }
   }
 }

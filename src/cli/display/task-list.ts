@@ -77,25 +77,36 @@ export class TaskList {
   }
 
   hear(event: RunEvent): void {
-    if (event.type === "step-start") this.#start(event.step);
-    else if (event.type === "step-end") this.#end(event.step, event.ok, event.seconds);
-    else if (event.type === "progress") this.#progress = event;
-    else if (event.type === "notice") this.#lines.push(event.message);
-    else if (event.type === "output" && event.from === "recipe") this.#lines.push(event.line);
-    else return;
+    if (event.type === "step-start") {
+      this.#start(event.step);
+    } else if (event.type === "step-end") {
+      this.#end(event.step, event.ok, event.seconds);
+    } else if (event.type === "progress") {
+      this.#progress = event;
+    } else if (event.type === "notice") {
+      this.#lines.push(event.message);
+    } else if (event.type === "output" && event.from === "recipe") {
+      this.#lines.push(event.line);
+    } else {
+      return;
+    }
     this.#lines = this.#lines.slice(-LINES_SHOWN);
     this.#draw();
   }
 
   async close(): Promise<void> {
-    for (const row of this.#rows.values()) row.close();
+    for (const row of this.#rows.values()) {
+      row.close();
+    }
     await this.#drawn;
   }
 
   #start(step: StepInfo): void {
     const row = this.#rows.get(step.phase);
     for (const earlier of this.#rows.values()) {
-      if (earlier === row) break;
+      if (earlier === row) {
+        break;
+      }
       earlier.close();
     }
     this.#current = row && Object.assign(row, { title: titleOf(step), state: "running" });
@@ -104,10 +115,16 @@ export class TaskList {
 
   #end({ phase, index, count }: StepInfo, ok: boolean, seconds: number): void {
     const row = this.#current;
-    if (!row) return;
+    if (!row) {
+      return;
+    }
     row.seconds += seconds;
-    if (!ok) row.state = "failed";
-    if (!ok || index < count) return;
+    if (!ok) {
+      row.state = "failed";
+    }
+    if (!ok || index < count) {
+      return;
+    }
     row.state = "done";
     row.title = `${count > 1 ? `${capitalised(phase)}: ${count} steps` : row.title} (${row.seconds.toFixed(1)} s)`;
   }
@@ -117,13 +134,18 @@ export class TaskList {
     this.#draw();
     await row.over;
     task.title = fit(row.title, 2);
-    if (row.state === "waiting") task.skip(`${row.title}: not reached`);
-    else if (row.state !== "done") throw new Error(row.title);
+    if (row.state === "waiting") {
+      task.skip(`${row.title}: not reached`);
+    } else if (row.state !== "done") {
+      throw new Error(row.title);
+    }
   }
 
   #draw(): void {
     const { task, title = "" } = this.#current ?? {};
-    if (!task) return;
+    if (!task) {
+      return;
+    }
     const { percent } = this.#progress;
     const bar = "█".repeat(Math.floor((percent / 100) * BAR_WIDTH)).padEnd(BAR_WIDTH, "░");
     const lines = [`${bar} ${Math.floor(percent)}%  ${progressText(this.#progress)}`, ...this.#lines];

@@ -45,16 +45,18 @@ export class DiffahCreation implements Creation {
     this.#host = host;
     this.#pairs = pairs;
     this.#scratch = scratch;
-    if (new Set(pairs.map(platformOf)).size > 1)
+    if (new Set(pairs.map(platformOf)).size > 1) {
       throw new InstallerError("usage", "diffah's format holds images of one platform only");
+    }
     for (const pair of pairs) {
       for (const layer of heldLayersOf(pair.target).filter(
         ({ digest }) => !pair.baseline.manifest.layers.some((old) => old.digest === digest),
-      ))
+      )) {
         this.#shipped.set(layer.digest, {
           layer,
           pairs: new Set([...(this.#shipped.get(layer.digest)?.pairs ?? []), pair]),
         });
+      }
     }
   }
 
@@ -111,9 +113,11 @@ export class DiffahCreation implements Creation {
           "--quiet",
         ];
         await this.#host.run(patch, { env: ZSTD_ENV, seconds: LONG });
-        if (statSync(path).size < best.stored.size)
+        if (statSync(path).size < best.stored.size) {
           best = { size, mediaType, from: source.digest, stored: await blobAt(path, this.#host.signal) };
-        else rmSync(path);
+        } else {
+          rmSync(path);
+        }
       }
       this.#entries.set(digest, best);
       done += size;
@@ -188,7 +192,9 @@ export class DiffahCreation implements Creation {
 
   #file(digest: string): { blob: Blob; path: string; keys: ReadonlySet<string> } {
     const file = this.#files.get(digest);
-    if (!file) throw new Error(`the layer ${digest} was not read`);
+    if (!file) {
+      throw new Error(`the layer ${digest} was not read`);
+    }
     return file;
   }
 

@@ -34,18 +34,23 @@ export const signaturesPath = (name: string): string => `signatures/${name}.json
 export async function readDiffah(host: Host, archive: Archive): Promise<Delta> {
   const sidecar = objectIn((await archive.document(SIDECAR)).toString());
   const { version, feature, platform, images: listed } = sidecar;
-  if (version === undefined) throw damaged(`${SIDECAR} is no JSON object with a version`);
-  if (version === "v1" && feature === undefined)
+  if (version === undefined) {
+    throw damaged(`${SIDECAR} is no JSON object with a version`);
+  }
+  if (version === "v1" && feature === undefined) {
     throw new InstallerError("content", "it has diffah's retired Phase 1 schema", {
       hint: "make it again, with installer delta create",
     });
-  if (version !== "v1" || feature !== "bundle")
+  }
+  if (version !== "v1" || feature !== "bundle") {
     throw new InstallerError(
       "content",
       `it has diffah's version ${JSON.stringify(version)} and feature ${JSON.stringify(feature)}, and only "v1" and "bundle" are known`,
     );
-  if (typeof platform !== "string" || platform === "" || !isObject(sidecar.blobs) || !Array.isArray(listed))
+  }
+  if (typeof platform !== "string" || platform === "" || !isObject(sidecar.blobs) || !Array.isArray(listed)) {
     throw damaged(`${SIDECAR} lacks its platform, blobs or images`);
+  }
   const blobs = new Map(
     Object.entries(sidecar.blobs).map(([digest, entry]) => [
       digestIn(digest, "a blob's name"),
@@ -57,7 +62,9 @@ export async function readDiffah(host: Host, archive: Archive): Promise<Delta> {
   for (const record of listed) {
     const [name, hint] = [String(memberAt(record, "name")), memberAt(record, "baseline.source_hint")];
     const digest = digestIn(memberAt(record, "target.manifest_digest"), "a target's manifest");
-    if (!blobs.has(digest)) throw damaged(`the manifest of ${name} is not among its blobs`);
+    if (!blobs.has(digest)) {
+      throw damaged(`the manifest of ${name} is not among its blobs`);
+    }
     images.push({
       ...(await readDocuments(archive, digest)),
       name,
@@ -80,7 +87,9 @@ export async function readDiffah(host: Host, archive: Archive): Promise<Delta> {
     signedBytes: Buffer.from(json.canonicalize(sidecar)),
     shipping({ manifest }, index) {
       const shipped = blobs.get(manifest.layers[index]?.digest ?? "");
-      if (!shipped) return { encoding: "baseline_only", archiveBytes: 0, from: [] };
+      if (!shipped) {
+        return { encoding: "baseline_only", archiveBytes: 0, from: [] };
+      }
       return {
         encoding: shipped.from ? "patch" : "full",
         archiveBytes: shipped.archiveSize,
@@ -95,8 +104,11 @@ export async function readDiffah(host: Host, archive: Archive): Promise<Delta> {
         const layers = image.manifest.layers.filter(({ digest }) => blobs.has(digest));
         decoder.checkBaseline(image, image.manifest.layers, baseline);
         const meter = meterFor(layers, onProgress);
-        for (const layer of layers)
-          for await (const chunk of decoder.decode(layer, baseline, scratch)) meter(chunk);
+        for (const layer of layers) {
+          for await (const chunk of decoder.decode(layer, baseline, scratch)) {
+            meter(chunk);
+          }
+        }
       }),
     async rebuild(image, indexes, { baseline, scratch, onProgress }) {
       const wanted = indexes.map((index) => image.manifest.layers[index] as Descriptor);
@@ -109,13 +121,16 @@ export async function readDiffah(host: Host, archive: Archive): Promise<Delta> {
       ];
       const meter = meterFor(needed, onProgress);
       async function* metered(layer: Descriptor): AsyncGenerator<Buffer> {
-        for await (const chunk of decoder.decode(layer, baseline, scratch)) yield meter(chunk);
+        for await (const chunk of decoder.decode(layer, baseline, scratch)) {
+          yield meter(chunk);
+        }
       }
-      for (const layer of needed)
+      for (const layer of needed) {
         made.set(layer.digest, {
           ...(await writeChunks(scratch.newPath(), metered(layer))),
           digest: layer.digest,
         });
+      }
       return wanted.map(
         ({ digest, mediaType }, position): HeldLayer => ({
           ...(made.get(digest) as Blob),
@@ -150,9 +165,12 @@ function toShipped(archive: Archive, digest: string, entry: unknown): Shipped {
     field("encoding") === "full" && !field("codec") && !field("patch_from_digest") && archiveSize === size;
   const isPatch =
     field("encoding") === "patch" && field("codec") === "zstd-patch" && archiveSize > 0 && archiveSize < size;
-  if (!isFull && !isPatch) throw damaged(`${digest} is described as neither a full blob nor a zstd patch`);
-  if (archive.size(blobPath(digest)) !== archiveSize)
+  if (!isFull && !isPatch) {
+    throw damaged(`${digest} is described as neither a full blob nor a zstd patch`);
+  }
+  if (archive.size(blobPath(digest)) !== archiveSize) {
     throw damaged(`${digest} does not have its stated ${archiveSize} bytes`);
+  }
   return {
     size,
     archiveSize,
@@ -177,17 +195,19 @@ class Decoder {
     const needs = ({ digest }: Descriptor): string[] =>
       this.#blobs.has(digest) && !has(digest) ? [this.#blobs.get(digest)?.from ?? []].flat() : [digest];
     const lacking = [...new Set(layers.flatMap(needs))].filter((digest) => !has(digest));
-    if (lacking.length > 0)
+    if (lacking.length > 0) {
       throw wrongBaseline(image, baseline, `the layer${lacking.length > 1 ? "s" : ""} ${someOf(lacking)}`);
+    }
     if (
       !baseline.digests.includes(image.baseline.digest) &&
       image.manifest.layers.flatMap(needs).length === 0
-    )
+    ) {
       throw wrongBaseline(
         image,
         baseline,
         `the manifest ${image.baseline.digest}, and shares no layer with the new image`,
       );
+    }
   }
 
   async *decode(layer: Descriptor, baseline: Baseline, scratch: Scratch): AsyncGenerator<Buffer> {
@@ -196,7 +216,9 @@ class Decoder {
     const source = baseline.layers.find(({ digest }) => digest === this.#blobs.get(layer.digest)?.from);
     const reference = scratch.newPath();
     try {
-      if (source) await writeChunks(reference, checkedChunks(source, signal));
+      if (source) {
+        await writeChunks(reference, checkedChunks(source, signal));
+      }
       yield* checkedChunks(
         { ...layer, read: source ? () => unzstd(this.#host, stored(), layer.size, reference) : stored },
         signal,

@@ -59,11 +59,12 @@ export class NativeCreation implements Creation {
     for (const pair of pairs) {
       for (const layer of layersOf(pair.target).filter(
         ({ diffId }) => !pair.baseline.config.diffIds.includes(diffId),
-      ))
+      )) {
         this.#shipped.set(layer.diffId, {
           layer,
           pairs: [...(this.#shipped.get(layer.diffId)?.pairs ?? []), pair],
         });
+      }
     }
   }
 
@@ -106,12 +107,13 @@ export class NativeCreation implements Creation {
       }
     };
     await allSettledOrThrow(Array.from({ length: Math.min(MOST_WORKERS, availableParallelism()) }, work));
-    for (const { diffId, sources, parts } of drafted)
+    for (const { diffId, sources, parts } of drafted) {
       this.#layers.set(diffId, {
         size: bytesOf(parts.flatMap(({ steps }) => steps)),
         sources,
         parts: parts.flatMap((part) => results.get(part) ?? []),
       });
+    }
   }
 
   async *archive(): AsyncGenerator<Buffer> {
@@ -183,14 +185,18 @@ export class NativeCreation implements Creation {
         continue;
       }
       for (const key of (isPiece(item) && relatives.get(item)) || []) {
-        if (dictionary.has(key)) continue;
+        if (dictionary.has(key)) {
+          continue;
+        }
         dictionary.add(key);
         part.dictionary.push(key);
         dictionaryBytes += bytesOf([key]);
       }
       const range = isPiece(item) ? inventory.rangeOf(item.key) : item;
       const last = part.steps.at(-1);
-      if (typeof last === "number") part.steps.pop();
+      if (typeof last === "number") {
+        part.steps.pop();
+      }
       part.steps.push(range.size + (typeof last === "number" ? last : 0));
       part.data.push(range);
       dataBytes += range.size;
@@ -230,7 +236,9 @@ export class NativeCreation implements Creation {
     const frame = isSettled
       ? quick
       : [await attempt(level), quick].reduce((best, other) => (other.length < best.length ? other : best));
-    for (const path of [input, reference, output]) rmSync(path);
+    for (const path of [input, reference, output]) {
+      rmSync(path);
+    }
     const [digest, { start, size }] = [digestOf(frame), this.#frames.add(frame)];
     this.#blobs.set(digest, {
       digest,

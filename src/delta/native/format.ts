@@ -50,22 +50,28 @@ export function decodePlan(bytes: Buffer, dataBytes: number): Plan {
   const plan: Plan = { dictionary: [], steps: [] };
   for (const line of bytes.toString("latin1").split("\n").slice(0, -1)) {
     const rest = line.slice(1);
-    if (/^l\d{1,9}$/.test(line)) plan.steps.push(Number(rest));
-    else if (/^[cd][0-9a-f]{16}:[1-9]\d{0,8}$/.test(line) && sizeOfKey(rest) <= LARGEST_PIECE)
+    if (/^l\d{1,9}$/.test(line)) {
+      plan.steps.push(Number(rest));
+    } else if (/^[cd][0-9a-f]{16}:[1-9]\d{0,8}$/.test(line) && sizeOfKey(rest) <= LARGEST_PIECE) {
       (line[0] === "c" ? plan.steps : plan.dictionary).push(rest);
-    else throw damaged("a plan has a malformed line");
+    } else {
+      throw damaged("a plan has a malformed line");
+    }
   }
   if (
     bytesOf(plan.steps.filter((step) => typeof step === "number")) !== dataBytes ||
     bytesOf(plan.dictionary) > 2 * LARGEST_PART
-  )
+  ) {
     throw damaged("a plan does not match its data");
+  }
   return plan;
 }
 
 export function bytesOf(steps: Iterable<number | string>): number {
   let bytes = 0;
-  for (const step of steps) bytes += typeof step === "number" ? step : sizeOfKey(step);
+  for (const step of steps) {
+    bytes += typeof step === "number" ? step : sizeOfKey(step);
+  }
   return bytes;
 }
 

@@ -29,17 +29,23 @@ export class Inventory {
   }
 
   async add(layer: Layer, onBytes: (done: number) => void): Promise<void> {
-    if (this.#cuts.has(layer.diffId)) return;
+    if (this.#cuts.has(layer.diffId)) {
+      return;
+    }
     const cut: (Piece | Range)[] = [];
     const other = (bytes: Buffer): void => {
       const [range, last] = [this.spool.add(bytes), cut.at(-1)];
-      if (last && !isPiece(last) && last.size < 2 ** 20)
+      if (last && !isPiece(last) && last.size < 2 ** 20) {
         cut[cut.length - 1] = { start: last.start, size: last.size + range.size };
-      else cut.push(range);
+      } else {
+        cut.push(range);
+      }
     };
     const piece = (bytes: Buffer, file: Omit<Piece, "key">): void => {
       const key = keyOf(bytes);
-      if (!this.#pieces.has(key)) this.#pieces.set(key, this.spool.add(bytes));
+      if (!this.#pieces.has(key)) {
+        this.#pieces.set(key, this.spool.add(bytes));
+      }
       cut.push({ key, ...file });
     };
     await readLayers(this.#host, [layer], (source) => cutLayer(source, { piece, other }), onBytes);
@@ -52,7 +58,9 @@ export class Inventory {
 
   rangeOf(key: string): Range {
     const range = this.#pieces.get(key);
-    if (!range) throw new Error(`the piece ${key} was never seen`);
+    if (!range) {
+      throw new Error(`the piece ${key} was never seen`);
+    }
     return range;
   }
 }
@@ -79,8 +87,11 @@ export class Relatives {
         const usable = file.filter(({ key }) => isUsable(key));
         for (const alias of usable[0] ? aliasesOf(usable[0].path) : []) {
           const known = this.#files.get(alias);
-          if (known) known.push(usable);
-          else this.#files.set(alias, [usable]);
+          if (known) {
+            known.push(usable);
+          } else {
+            this.#files.set(alias, [usable]);
+          }
         }
       }
     }
@@ -134,7 +145,9 @@ function lengthOf(file: readonly Piece[]): number {
 export function filesIn(cut: Cut): Piece[][] {
   const files: Piece[][] = [];
   for (const piece of cut.filter(isPiece)) {
-    if (piece.offset === 0) files.push([]);
+    if (piece.offset === 0) {
+      files.push([]);
+    }
     files.at(-1)?.push(piece);
   }
   return files;

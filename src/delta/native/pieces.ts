@@ -33,7 +33,9 @@ export async function cutLayer(source: StreamSource, cutter: Cutter): Promise<vo
   const pass = async (length: number): Promise<void> => {
     for (let left = length; left > 0; ) {
       const bytes = await source.some(Math.min(left, MiB));
-      if (bytes.length === 0) return;
+      if (bytes.length === 0) {
+        return;
+      }
       cutter.other?.(bytes);
       left -= bytes.length;
     }
@@ -41,7 +43,9 @@ export async function cutLayer(source: StreamSource, cutter: Cutter): Promise<vo
   const fill = async (from: number, to: number): Promise<void> => {
     for (let at = from; at < to; ) {
       const bytes = await source.some(to - at);
-      if (bytes.length === 0) throw truncated();
+      if (bytes.length === 0) {
+        throw truncated();
+      }
       at += bytes.copy(buffer, at);
     }
   };
@@ -58,7 +62,9 @@ export async function cutLayer(source: StreamSource, cutter: Cutter): Promise<vo
   };
   for await (const { path, segments } of readTar(recorded)) {
     const size = segments.reduce((sum, { length }) => sum + length, 0);
-    if (size < SMALLEST_PIECE || (size <= LARGEST_PIECE && cutter.wants?.(size) === false)) continue;
+    if (size < SMALLEST_PIECE || (size <= LARGEST_PIECE && cutter.wants?.(size) === false)) {
+      continue;
+    }
     let [start, end] = [0, 0];
     for (let offset = 0; offset < size; ) {
       if (end - start < CHUNK.most && offset + end - start < size) {
@@ -82,7 +88,9 @@ function chunkLength(bytes: Buffer, start: number, end: number): number {
   let rolling = 0;
   for (let at = start + CHUNK.least; at < end; at++) {
     rolling = ((rolling << 1) + (GEAR[bytes[at] as number] as number)) | 0;
-    if (rolling >>> (32 - CHUNK.zeroBits) === 0) return at + 1 - start;
+    if (rolling >>> (32 - CHUNK.zeroBits) === 0) {
+      return at + 1 - start;
+    }
   }
   return end - start;
 }

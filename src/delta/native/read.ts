@@ -19,8 +19,9 @@ const listIn = (value: unknown): unknown[] => (Array.isArray(value) ? value : []
 export async function readNative(host: Host, archive: Archive): Promise<Delta> {
   const index = objectIn((await archive.document(INDEX)).toString());
   // A later version may end otherwise.
-  if (typeof index.version === "number" && index.version > VERSION)
+  if (typeof index.version === "number" && index.version > VERSION) {
     checkVersion("the delta", index.version, VERSION);
+  }
   await checkTrailer(archive.path, host.signal);
   checkVersion("the delta", index.version, VERSION);
   const layers = new Map(
@@ -59,7 +60,9 @@ export async function readNative(host: Host, archive: Archive): Promise<Delta> {
     images,
     shipping(image, position) {
       const record = recordOf(image, position);
-      if (!record) return { encoding: "baseline_only", archiveBytes: 0, from: [] };
+      if (!record) {
+        return { encoding: "baseline_only", archiveBytes: 0, from: [] };
+      }
       const frames = new Set(record.parts.flatMap(({ plan, data }) => [plan.digest, data.digest]));
       const archiveBytes = [...frames].reduce((sum, digest) => sum + archive.size(blobPath(digest)), 0);
       return { encoding: record.sources.length > 0 ? "patch" : "full", archiveBytes, from: record.sources };
@@ -92,9 +95,12 @@ async function checkTrailer(path: string, signal: AbortSignal): Promise<void> {
   const { length } = trailer("0".repeat(64));
   const end = statSync(path).size - length;
   const hash = createHash("sha256");
-  if (end > 0)
-    for await (const chunk of createReadStream(path, { end: end - 1, highWaterMark: MiB, signal }))
+  if (end > 0) {
+    for await (const chunk of createReadStream(path, { end: end - 1, highWaterMark: MiB, signal })) {
       hash.update(chunk);
-  if (end <= 0 || !readRaw(path, end, length).equals(trailer(hash.digest("hex"))))
+    }
+  }
+  if (end <= 0 || !readRaw(path, end, length).equals(trailer(hash.digest("hex")))) {
     throw damaged("it fails its checksum, so it was cut short or altered");
+  }
 }

@@ -106,20 +106,23 @@ export class Rebuilding {
     const lacking = needed.filter((diffId) => !this.#records.has(diffId));
     const blobOf = (diffId: string): string =>
       this.#image.manifest.layers[this.#image.config.diffIds.indexOf(diffId)]?.digest ?? diffId;
-    if (lacking.length > 0)
+    if (lacking.length > 0) {
       throw wrongBaseline(
         this.#image,
         this.#baseline,
         `the layer${lacking.length > 1 ? "s" : ""} ${someOf(lacking.map(blobOf))}`,
       );
+    }
     const jobs: Job[] = [];
     for (const diffId of needed) {
       const record = this.#records.get(diffId) as LayerRecord;
       const parts = [];
-      for await (const [{ data }, text] of oneAhead(record.parts, ({ plan }) => buffer(this.#decode(plan))))
+      for await (const [{ data }, text] of oneAhead(record.parts, ({ plan }) => buffer(this.#decode(plan)))) {
         parts.push({ plan: decodePlan(text, data.size), data });
-      if (parts.reduce((sum, { plan }) => sum + bytesOf(plan.steps), 0) !== record.size)
+      }
+      if (parts.reduce((sum, { plan }) => sum + bytesOf(plan.steps), 0) !== record.size) {
         throw damaged(`the layer ${diffId} does not come to its stated size`);
+      }
       jobs.push({ diffId, record, parts });
     }
     return jobs;
@@ -149,7 +152,9 @@ export class Rebuilding {
     let found = 0;
     const piece = (bytes: Buffer): void => {
       const key = sizes.has(bytes.length) ? keyOf(bytes) : "";
-      if (!missing.delete(key)) return;
+      if (!missing.delete(key)) {
+        return;
+      }
       keep(key, bytes);
       found += bytes.length;
       onProgress(found, total);
@@ -157,14 +162,18 @@ export class Rebuilding {
     for (const layer of layers.sort(
       (a, b) => Number(sources.includes(b.diffId)) - Number(sources.includes(a.diffId)),
     )) {
-      if (missing.size === 0) return;
+      if (missing.size === 0) {
+        return;
+      }
       await readLayers(this.#host, [layer], (source) =>
         cutLayer(source, { wants: (size) => sizes.has(size), piece }),
       ).catch((error: unknown) =>
         Promise.reject(locateError(`the baseline's layer ${layer.digest || layer.diffId}`, error)),
       );
     }
-    if (missing.size === 0) return;
+    if (missing.size === 0) {
+      return;
+    }
     const absent = sources.filter((source) => !layers.some(({ diffId }) => diffId === source));
     const where = absent.length > 0 ? `, from the layers with the diff IDs ${someOf(absent)}` : "";
     throw wrongBaseline(
@@ -192,25 +201,31 @@ export class Rebuilding {
     };
     for (const { plan, data } of parts) {
       const reference = plan.dictionary.length > 0 ? scratch.newPath() : undefined;
-      if (reference) spool.copyTo(reference, plan.dictionary.map(placeOf));
+      if (reference) {
+        spool.copyTo(reference, plan.dictionary.map(placeOf));
+      }
       const decoded = this.#decode(data, reference);
       try {
         // Streamed, since touching fresh memory for a whole part takes longer than decoding it.
         const source = new StreamSource(decoded);
         for (const step of plan.steps) {
           if (typeof step === "number") {
-            for (const end = source.position + step; source.position < end; )
+            for (const end = source.position + step; source.position < end; ) {
               yield counted(await source.some(end - source.position));
+            }
           } else {
             const { start, size } = placeOf(step);
-            for (let done = 0; done < size; done += CHUNK)
+            for (let done = 0; done < size; done += CHUNK) {
               yield counted(spool.gather([{ start: start + done, size: Math.min(CHUNK, size - done) }]));
+            }
           }
         }
         await source.skip(Number.POSITIVE_INFINITY);
       } finally {
         await decoded.return(undefined);
-        if (reference) rmSync(reference);
+        if (reference) {
+          rmSync(reference);
+        }
       }
     }
     checkDigest("its rebuilt content", diffId, `${algorithm}:${hash.digest("hex")}`);

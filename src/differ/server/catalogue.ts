@@ -52,7 +52,9 @@ export class Catalogue {
 
   image(name: string): Image {
     const [row] = this.#rows<[number, string, string]>(`${IMAGES} AND name = ?`, name);
-    if (!row) throw new BadRequest(`no image found with name ${name}`);
+    if (!row) {
+      throw new BadRequest(`no image found with name ${name}`);
+    }
     return { id: row[0], name: row[1], url: row[2] };
   }
 
@@ -64,7 +66,9 @@ export class Catalogue {
   /** Of any image, as in Differ: after a rebase, ABRoot asks about a release of the image that it left. */
   release(digest: string): Release {
     const [release] = this.#releases("digest = ?", digest);
-    if (!release) throw new BadRequest(`no release found with digest ${digest}`);
+    if (!release) {
+      throw new BadRequest(`no release found with digest ${digest}`);
+    }
     return release;
   }
 
@@ -84,8 +88,9 @@ export class Catalogue {
     releases: readonly NewRelease[],
   ): { image: Image; releases: Release[] } {
     return inTransaction(this.#connection, () => {
-      if (this.#rows("SELECT 1 FROM images WHERE name = ? OR url = ?", name, url).length > 0)
+      if (this.#rows("SELECT 1 FROM images WHERE name = ? OR url = ?", name, url).length > 0) {
         throw new BadRequest(DUPLICATE);
+      }
       const image = {
         id: this.#insert(
           "INSERT INTO images (created_at, updated_at, name, url) VALUES (?1, ?1, ?2, ?3)",
@@ -120,13 +125,16 @@ export class Catalogue {
       const { changes } = this.#connection
         .prepare(`UPDATE auth SET pass = ? WHERE ${text("name")} = ?`)
         .run([hashed, user]);
-      if (changes === 0) this.#insert("INSERT INTO auth (name, pass) VALUES (?, ?)", user, hashed);
+      if (changes === 0) {
+        this.#insert("INSERT INTO auth (name, pass) VALUES (?, ?)", user, hashed);
+      }
     });
   }
 
   #addRelease(image: Image, { digest, date, packages }: NewRelease): Release {
-    if (this.#rows("SELECT 1 FROM releases WHERE digest = ?", digest).length > 0)
+    if (this.#rows("SELECT 1 FROM releases WHERE digest = ?", digest).length > 0) {
       throw new BadRequest(DUPLICATE);
+    }
     const time = now();
     const stored = date && date !== ZERO_DATE ? storedDate(date) : time;
     const id = this.#insert(

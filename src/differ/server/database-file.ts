@@ -53,14 +53,18 @@ export function inTransaction<T>(connection: Connection, action: () => T): T {
     connection.exec("COMMIT");
     return result;
   } finally {
-    if (connection.inTransaction) connection.exec("ROLLBACK");
+    if (connection.inTransaction) {
+      connection.exec("ROLLBACK");
+    }
   }
 }
 
 /** Opens a database, and makes it with `admin` as its first user if there is none. One that has all its tables is not written to. */
 export async function openDatabase(path: string, admin: () => Promise<Login>): Promise<Connection> {
   const stats = statSync(path, { throwIfNoEntry: false });
-  if (stats && !stats.isFile()) throw new InstallerError("content", `${path} is not a file`);
+  if (stats && !stats.isFile()) {
+    throw new InstallerError("content", `${path} is not a file`);
+  }
   const given = stats ? undefined : await admin();
   try {
     // It holds passwords.
@@ -85,16 +89,22 @@ async function prepare(connection: Connection, path: string, admin: () => Promis
   // As in Differ, rows may name others that are gone.
   connection.exec(`PRAGMA busy_timeout = ${BUSY_MS}; PRAGMA synchronous = EXTRA; PRAGMA foreign_keys = OFF`);
   const [[version = 0] = []] = rows<[number]>(connection, "PRAGMA user_version");
-  if (version !== 0) checkVersion(path, version, VERSION);
+  if (version !== 0) {
+    checkVersion(path, version, VERSION);
+  }
   const present = rows<[string]>(connection, "SELECT name FROM sqlite_master WHERE type = 'table'").flat();
-  if (Object.keys(TABLES).every((name) => present.includes(name))) return;
-  if (present.length > 0 && !present.includes("auth") && !present.includes("release_packages"))
+  if (Object.keys(TABLES).every((name) => present.includes(name))) {
+    return;
+  }
+  if (present.length > 0 && !present.includes("auth") && !present.includes("release_packages")) {
     throw new InstallerError("content", `${path} is a database of something else than Differ`);
+  }
   const first = present.length === 0 ? await admin() : undefined;
   const hashed = first && (await hashPassword(first.password));
   inTransaction(connection, () => {
     connection.exec(`${Object.values(TABLES).join("\n")} PRAGMA user_version = ${VERSION};`);
-    if (first && hashed)
+    if (first && hashed) {
       connection.prepare("INSERT OR IGNORE INTO auth VALUES (1, ?, ?)").run([first.user, hashed]);
+    }
   });
 }

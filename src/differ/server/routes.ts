@@ -53,7 +53,9 @@ export function addRoutes(server: FastifyInstance, catalogue: Catalogue, isWrita
       return reply.type("application/json; charset=utf-8").send(answer);
     },
   );
-  if (!isWritable) return;
+  if (!isWritable) {
+    return;
+  }
 
   // Before the body is read.
   const onRequest = async (request: FastifyRequest, reply: FastifyReply): Promise<unknown> => {
@@ -62,7 +64,9 @@ export function addRoutes(server: FastifyInstance, catalogue: Catalogue, isWrita
       "base64",
     ).toString();
     const [, user, password = ""] = /^([^:]*):(.*)$/s.exec(login) ?? [];
-    if (user !== undefined && (await isPassword(password, catalogue.storedPassword(user)))) return undefined;
+    if (user !== undefined && (await isPassword(password, catalogue.storedPassword(user)))) {
+      return undefined;
+    }
     return reply.code(401).header("www-authenticate", 'Basic realm="Authorization Required"').send();
   };
   server.post<{ Body: { name: string; url: string; releases?: NewRelease[] | null } }>(
@@ -106,13 +110,19 @@ function cachedDiffs(
       // One for each turn of the event loop: Node accepts one connection a turn, so long turns starve new clients.
       queue = queue.then(() => nextTurn());
       await queue;
-      if (!isWanted()) return undefined;
+      if (!isWanted()) {
+        return undefined;
+      }
     }
     const answer = cache.get(key) ?? compute(old, now);
-    if (!cache.delete(key)) bytes += answer.length;
+    if (!cache.delete(key)) {
+      bytes += answer.length;
+    }
     cache.set(key, answer);
     for (const [oldest, { length }] of cache) {
-      if (bytes <= CACHE_BYTES) break;
+      if (bytes <= CACHE_BYTES) {
+        break;
+      }
       cache.delete(oldest);
       bytes -= length;
     }

@@ -31,8 +31,11 @@ export async function makeServer(
   server.addHook("onRequest", (request, reply, done) => {
     delete request.raw.headers["content-type"];
     // The router would take the slash in /images/NAME/ for an empty digest.
-    if (!request.is404 && Object.values(request.params ?? {}).includes("")) reply.callNotFound();
-    else done();
+    if (!request.is404 && Object.values(request.params ?? {}).includes("")) {
+      reply.callNotFound();
+    } else {
+      done();
+    }
   });
   server.removeAllContentTypeParsers();
   server.addContentTypeParser(
@@ -43,14 +46,17 @@ export async function makeServer(
   );
   server.setErrorHandler((error: FastifyError, request, reply) => {
     const status = error.statusCode ?? 500;
-    if (status >= 500) onFault(`${request.method} ${request.url}: ${error.message}`);
+    if (status >= 500) {
+      onFault(`${request.method} ${request.url}: ${error.message}`);
+    }
     return reply.code(status).send({ error: error.message });
   });
   server.setNotFoundHandler(({ method, url }, reply) => {
     const [, path = "", query = ""] = /^([^?]*)(.*)$/s.exec(url) ?? [];
     const other = path.endsWith("/") ? path.slice(0, -1) : `${path}/`;
-    if (/^\/\w/.test(other) && server.findRoute({ method, url: other }))
+    if (/^\/\w/.test(other) && server.findRoute({ method, url: other })) {
       return reply.redirect(other + query, method === "GET" ? 301 : 307);
+    }
     return reply.code(404).type("text/plain").send("404 page not found");
   });
   await server.register(swagger, {
@@ -77,9 +83,15 @@ export async function closeServer(server: FastifyInstance): Promise<void> {
 /** Go matches keys in any case. */
 function parseBody(text: string): unknown {
   const folded = (value: unknown, depth: number): unknown => {
-    if (depth > DEEPEST_KEY) return value;
-    if (Array.isArray(value)) return value.map((item) => folded(item, depth + 1));
-    if (!isObject(value)) return value;
+    if (depth > DEEPEST_KEY) {
+      return value;
+    }
+    if (Array.isArray(value)) {
+      return value.map((item) => folded(item, depth + 1));
+    }
+    if (!isObject(value)) {
+      return value;
+    }
     return Object.fromEntries(
       Object.entries(value).flatMap(([key, item]) =>
         key.toLowerCase() === "__proto__" ? [] : [[key.toLowerCase(), folded(item, depth + 1)]],

@@ -18,8 +18,9 @@ exit 0
 /** Keeps the next initramfs of a system on LVM from leaving a volume group inactive. */
 export function loadDeviceMapperEarly(files: RootFiles, volumes: readonly Volume[]): void {
   const usesLvm = volumes.some(({ device }) => device.foundation.some(logicalVolumeOf));
-  if (usesLvm && files.exists(`${INITRAMFS_TOOLS}/hooks/lvm2`))
+  if (usesLvm && files.exists(`${INITRAMFS_TOOLS}/hooks/lvm2`)) {
     files.write(`${INITRAMFS_TOOLS}/scripts/init-top/device-mapper`, LOAD_DEVICE_MAPPER, 0o755);
+  }
 }
 
 export function kernelVersions(names: readonly string[]): string[] {
@@ -28,13 +29,19 @@ export function kernelVersions(names: readonly string[]): string[] {
 
 /** With whichever tool the system has: for the kernel of this version, or for all in its /boot. */
 export async function createInitramfs(root: Target, version?: string): Promise<void> {
-  for (const command of commandsFor(root.files, version)) await root.run(command, { seconds: LONG });
+  for (const command of commandsFor(root.files, version)) {
+    await root.run(command, { seconds: LONG });
+  }
 }
 
 function commandsFor(files: RootFiles, version: string | undefined): string[][] {
   const tool = nameOf("update-initramfs", (name) => files.hasCommand(name));
-  if (tool === "mkinitcpio") return [[tool, "--allpresets"]];
-  if (tool !== "dracut") return [[tool, "-c", "-k", version ?? "all"]];
+  if (tool === "mkinitcpio") {
+    return [[tool, "--allpresets"]];
+  }
+  if (tool !== "dracut") {
+    return [[tool, "-c", "-k", version ?? "all"]];
+  }
   // A rescue kernel has no modules of its own.
   const versions = version
     ? [version]

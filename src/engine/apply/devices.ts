@@ -32,7 +32,9 @@ export class Devices {
     const devices = new Devices(host, marks);
     for (const [name, { image, size = 0, path = "", where }] of recipe.disks) {
       try {
-        if (image !== undefined) provideImage(resolve(image), toBytes(size));
+        if (image !== undefined) {
+          provideImage(resolve(image), toBytes(size));
+        }
         devices.#named.set(
           name,
           image === undefined ? BlockDevice.at(path) : await attachImage(host, resolve(image)),
@@ -45,7 +47,9 @@ export class Devices {
       const disk = await devices.find(reference);
       devices.#partitioned.set(disk.name, disk);
     }
-    for (const disk of devices.disks) await new Partitioner(host, disk).announce();
+    for (const disk of devices.disks) {
+      await new Partitioner(host, disk).announce();
+    }
     host.cleanup.defer("flush the disks", () => devices.disks.forEach(flush));
     return devices;
   }
@@ -60,7 +64,9 @@ export class Devices {
   }
 
   async markUnfinished(partitioner: Partitioner, number: number): Promise<void> {
-    if (this.#marks) await partitioner.markUnfinished(number);
+    if (this.#marks) {
+      await partitioner.markUnfinished(number);
+    }
   }
 
   async note(disk: string, note: RunNote): Promise<void> {
@@ -87,13 +93,18 @@ export class Devices {
   async find(reference: string): Promise<BlockDevice> {
     const named = parseDiskReference(reference);
     const disk = named && this.#named.get(named.name);
-    if (disk)
+    if (disk) {
       return named.number === undefined ? disk : new Partitioner(this.host, disk).device(named.number);
-    if (!BlockDevice.find(reference)) await settle(this.host);
+    }
+    if (!BlockDevice.find(reference)) {
+      await settle(this.host);
+    }
     const volume = volumeOfPath(reference);
     const device =
       BlockDevice.find(reference) ?? (volume && hasTool("lvm") ? await this.lvm.activate(volume) : undefined);
-    if (device) return device;
+    if (device) {
+      return device;
+    }
     throw new InstallerError("machine", `there is no block device ${reference}`);
   }
 

@@ -38,17 +38,22 @@ export async function writeIdentity(
     );
     const arrays = (await arraysUnder(host, volumes)).map(({ line }) => line);
     // The image's own are those of the machine that built it.
-    if (arrays.length > 0)
+    if (arrays.length > 0) {
       files.editLines(files.exists("/etc/mdadm") ? "/etc/mdadm/mdadm.conf" : "/etc/mdadm.conf", (lines) => [
         ...lines.filter((line) => !line.startsWith("ARRAY")),
         ...arrays,
       ]);
-    if (files.hasCommand("dracut")) await tellDracut(host, files, root.volume);
+    }
+    if (files.hasCommand("dracut")) {
+      await tellDracut(host, files, root.volume);
+    }
     loadDeviceMapperEarly(files, volumes);
     for (const path of MACHINE_IDS) {
       const isFile = lstatSync(files.locateEntry(path), { throwIfNoEntry: false })?.isFile();
       // "uninitialized" is how an image asks systemd for a first boot.
-      if (isFile && files.read(path)?.trim() !== "uninitialized") files.write(path, `${machineId}\n`);
+      if (isFile && files.read(path)?.trim() !== "uninitialized") {
+        files.write(path, `${machineId}\n`);
+      }
     }
   }
 }
@@ -69,6 +74,7 @@ async function tellDracut(host: Host, files: RootFiles, root: Volume): Promise<v
       .flatMap((device) => logicalVolumeOf(device)?.group ?? [])
       .map((group) => `rd.lvm.vg=${group}`),
   ]);
-  if (words.size > 0)
+  if (words.size > 0) {
     files.write("/etc/dracut.conf.d/installer.conf", `kernel_cmdline+=" ${[...words].join(" ")} "\n`);
+  }
 }

@@ -34,18 +34,26 @@ export async function makeInitramfs(
       );
     } catch (error) {
       // Hooks that were written for Albius have never had to run twice.
-      if (name === "a" || !canDoWithoutRootB(recipe) || host.signal.aborted) throw error;
+      if (name === "a" || !canDoWithoutRootB(recipe) || host.signal.aborted) {
+        throw error;
+      }
       host.warn(`root B may not boot: ${asInstallerError(error).message}`);
     }
   }
 }
 
 async function update(host: Host, root: Target, installation: Installation | undefined): Promise<void> {
-  for (const command of installation?.initramfsPre ?? []) await root.shell(command);
+  for (const command of installation?.initramfsPre ?? []) {
+    await root.shell(command);
+  }
   if (hasKernel(root.files)) {
     await createInitramfs(root);
-  } else host.notice("The image has no kernel in /boot, so update-initramfs is skipped.");
-  for (const command of installation?.initramfsPost ?? []) await root.shell(command);
+  } else {
+    host.notice("The image has no kernel in /boot, so update-initramfs is skipped.");
+  }
+  for (const command of installation?.initramfsPost ?? []) {
+    await root.shell(command);
+  }
 }
 
 export function hasKernel(files: { list(directory: string): string[] }): boolean {

@@ -35,8 +35,9 @@ export interface InstallOptions extends PlanOptions {
 
 /** Carries out a recipe, if its plan finds no problem. However that ends, what the run took is released. */
 export async function install(recipe: Recipe, options: InstallOptions): Promise<void> {
-  if (process.geteuid?.() !== 0)
+  if (process.geteuid?.() !== 0) {
     throw new InstallerError("machine", "installing needs root", { hint: "run it with sudo" });
+  }
   const meter = new ProgressMeter(options.listener);
   const host = new Host(meter.listener, options.signal);
   const lock = await lockMachine(host);
@@ -55,7 +56,9 @@ export async function install(recipe: Recipe, options: InstallOptions): Promise<
     lock.unlock();
   }
   const [first, ...others] = problems;
-  if (first) throw new InstallFailure(run, first, ...others);
+  if (first) {
+    throw new InstallFailure(run, first, ...others);
+  }
   meter.finish();
 }
 
@@ -82,7 +85,9 @@ class Install {
     const recipe = this.#recipe;
     await releaseStaleAsides(host);
     const plan = await makePlan(host, recipe, options);
-    for (const warning of plan.warnings) host.warn(warning);
+    for (const warning of plan.warnings) {
+      host.warn(warning);
+    }
     throwIfAny(plan.problems);
     host.signal.throwIfAborted();
 
@@ -91,19 +96,29 @@ class Install {
     // Making or growing an image file is a change already.
     this.disksTouched = [...recipe.disks.values()].some(({ image }) => image !== undefined);
     const devices = await Devices.open(host, { ...recipe, disks: plan.disks }, plan.marksUnfinished);
-    if (plan.source) await unmountSystem(host);
+    if (plan.source) {
+      await unmountSystem(host);
+    }
     this.disksTouched = true;
-    for (const [disk, note] of plan.notes) await devices.note(disk, note);
+    for (const [disk, note] of plan.notes) {
+      await devices.note(disk, note);
+    }
     await this.#setUp(devices, plan.setup);
     const installation = recipe.installation && withSettings(recipe.installation, options.network);
     const used =
       installation && plan.source
         ? await this.#installSystem(devices, installation, plan.source, plan.fillsRootB)
         : [];
-    if (!plan.source) await devices.refreshUdev([]);
-    if (!plan.marksUnfinished) return;
+    if (!plan.source) {
+      await devices.refreshUdev([]);
+    }
+    if (!plan.marksUnfinished) {
+      return;
+    }
     // Only what is on disk is finished.
-    if (plan.source) await syncSystem(host);
+    if (plan.source) {
+      await syncSystem(host);
+    }
     await devices.markFinished(used);
     this.isComplete = true;
   }
@@ -116,7 +131,9 @@ class Install {
       host.cleanup.defer("write the new system to disk", () => syncSystem(host));
     }
     host.cleanup.defer("leave the chroot", () => this.#targets?.leave());
-    if (!keeps) host.cleanup.defer("end what the steps left running", this.#lock.endChildren);
+    if (!keeps) {
+      host.cleanup.defer("end what the steps left running", this.#lock.endChildren);
+    }
     try {
       const unwind = (): Promise<Problem[]> => host.cleanup.unwind();
       return await (this.disksTouched
@@ -170,8 +187,9 @@ class Install {
       installation,
     };
     await runPhase(host, "configure", "writing crypttab and fstab", async () => {
-      for (const { operation, params } of recipe.postInstallation)
+      for (const { operation, params } of recipe.postInstallation) {
         await operation.afterUnpack?.(params, { host, system: fresh });
+      }
       await writeIdentity(host, system, filled);
     });
     const targets = new Targets(devices, fresh);

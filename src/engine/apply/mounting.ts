@@ -77,7 +77,9 @@ export async function mountSystem(
     });
   }
   const [a, b] = roots;
-  if (!a) throw new InstallerError("recipe", 'no mountpoint has the target "/"');
+  if (!a) {
+    throw new InstallerError("recipe", 'no mountpoint has the target "/"');
+  }
   return { a, b, shared };
 }
 
@@ -126,8 +128,9 @@ export async function syncSystem(host: Host): Promise<void> {
 export async function whileWritingBack(host: Host, action: () => Promise<void>): Promise<void> {
   const done = new AbortController();
   const writeBack = async (): Promise<void> => {
-    while (await sleep(WRITEBACK_MS, true, { signal: done.signal }).catch(() => false))
+    while (await sleep(WRITEBACK_MS, true, { signal: done.signal }).catch(() => false)) {
       await syncSystem(host);
+    }
   };
   // The kernel reports a failed write once, so a failure here counts.
   await allSettledOrThrow([action().finally(() => done.abort()), writeBack()]);
@@ -141,6 +144,7 @@ export async function unmountSystem(host: Host): Promise<void> {
     await stopSwapFilesWithin(host, folder);
   }
   await unmountAll(host, () => folders.flatMap(mountsWithin));
-  for (const folder of folders)
+  for (const folder of folders) {
     ignoring(["ENOENT", "ENOTEMPTY", "EBUSY", "ENOTDIR", "EROFS"], () => rmdirSync(folder));
+  }
 }

@@ -24,7 +24,9 @@ export function scheduleOf(recipe: Recipe, { setup, source, fillsRootB }: Plan):
     times * (operation.seconds?.(params) ?? USUAL_SECONDS),
   ];
   const setupSteps = phaseOf("setup", ...setup.map((step) => costOf(step)));
-  if (!source) return [...setupSteps, ...phaseOf("release", ["releasing", USUAL_SECONDS])];
+  if (!source) {
+    return [...setupSteps, ...phaseOf("release", ["releasing", USUAL_SECONDS])];
+  }
 
   const roots = fillsRootB ? ["root A", "root B"] : ["root A"];
   const bytes = source.unpackedBytes * roots.length;

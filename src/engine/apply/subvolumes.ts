@@ -18,15 +18,18 @@ function atTop<T>(host: Host, { device }: Volume, action: (top: RootFiles) => Pr
 /** Makes a volume's subvolume if it is missing. True if that holds nothing. */
 export function provideSubvolume(host: Host, volume: Volume): Promise<boolean> {
   const { subvolume = "", type, device } = volume;
-  if (type !== "btrfs")
+  if (type !== "btrfs") {
     throw new InstallerError("recipe", `${device.path} holds ${type}, which has no subvolumes`);
+  }
   return atTop(host, volume, async (top) => {
     top.makeDirectory(dirname(subvolume));
     const path = top.locateEntry(subvolume);
     const stats = lstatSync(path, { throwIfNoEntry: false });
-    if (!stats) await host.run(["btrfs", "subvolume", "create", path]);
-    else if (stats.ino !== TOP_INODE)
+    if (!stats) {
+      await host.run(["btrfs", "subvolume", "create", path]);
+    } else if (stats.ino !== TOP_INODE) {
       throw new InstallerError("recipe", `${subvolume} on ${device.path} exists, and is no subvolume`);
+    }
     return readdirSync(path).length === 0;
   });
 }

@@ -22,8 +22,9 @@ export class Targets {
     }));
     this.#devices = devices;
     this.#host = hostTarget(devices.host, env);
-    for (const { name, path } of system.roots.filter(({ filled }) => filled))
+    for (const { name, path } of system.roots.filter(({ filled }) => filled)) {
       this.#chroots.set(name, new Chroot(devices.host, path, env, name === "b" ? shared : []));
+    }
   }
 
   async enter(name: RootName): Promise<Chroot> {
@@ -34,7 +35,11 @@ export class Targets {
   }
 
   async leave(except?: Chroot): Promise<void> {
-    for (const chroot of this.#chroots.values()) if (chroot !== except) await chroot.leave();
+    for (const chroot of this.#chroots.values()) {
+      if (chroot !== except) {
+        await chroot.leave();
+      }
+    }
   }
 
   /** Calls `action` once for each root that a step is for. */
@@ -47,7 +52,9 @@ export class Targets {
     const before = steps.slice(0, steps.indexOf(step));
     for (const name of this.#rootsOf(step)) {
       // A host step may move or delete whatever is under /mnt/a, so nothing of the host's may be there.
-      if (!step.chroot) await this.leave();
+      if (!step.chroot) {
+        await this.leave();
+      }
       const earlier = before.filter(
         (other) =>
           other.operation === step.operation &&
@@ -72,7 +79,9 @@ export class Targets {
 
   #chroot(name: RootName): Chroot {
     const chroot = this.#chroots.get(name);
-    if (!chroot) throw new Error(`root ${name} holds no system`);
+    if (!chroot) {
+      throw new Error(`root ${name} holds no system`);
+    }
     return chroot;
   }
 }

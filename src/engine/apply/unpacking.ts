@@ -50,8 +50,9 @@ export async function fillRoots(
       host.warn(`the image does not fit twice, so root B (${root.volume.device.path}) stays empty`);
       await removeAllBut(host, root.path, before);
     };
-    for (const target of mountpoints.filter((path) => !mountpoints.some((other) => isBelow(path, other))))
+    for (const target of mountpoints.filter((path) => !mountpoints.some((other) => isBelow(path, other)))) {
       makeMountpoint(root.path, target);
+    }
     return {
       root: root.path,
       budget: await budgetOf(host, a, root),
@@ -60,24 +61,36 @@ export async function fillRoots(
   };
   const destination = { root: a.path, mountpoints, onProgress };
   const { download } = source;
-  if (download) await step(1, download.verb ?? "downloading", () => download.run(destination));
+  if (download) {
+    await step(1, download.verb ?? "downloading", () => download.run(destination));
+  }
   await step(count, "unpacking", async () =>
     source.unpack({ ...destination, secondRoot: b && !b.isSnapshot ? await prepare(b) : undefined }),
   );
-  if (b?.isSnapshot) await snapshotRoot(host, a, b);
+  if (b?.isSnapshot) {
+    await snapshotRoot(host, a, b);
+  }
   return filled;
 }
 
 async function budgetOf(host: Host, a: MountedRoot, b: MountedRoot): Promise<number> {
   const pool = thinPoolUnder(b.volume.device);
-  if (!pool) return Number.POSITIVE_INFINITY;
+  if (!pool) {
+    return Number.POSITIVE_INFINITY;
+  }
   const users = thinPoolUnder(a.volume.device)?.name === pool.name ? 2 : 1;
   return ((await freeBytesInPool(host, pool)) * POOL_SHARE) / users;
 }
 
 async function removeAllBut(host: Host, root: string, kept: ReadonlySet<string>): Promise<void> {
-  if (mountsWithin(root).length !== 1) throw new Error(`something else is mounted in ${root}`);
-  for (const name of readdirSync(root)) if (!kept.has(name)) rmSync(join(root, name), { recursive: true });
+  if (mountsWithin(root).length !== 1) {
+    throw new Error(`something else is mounted in ${root}`);
+  }
+  for (const name of readdirSync(root)) {
+    if (!kept.has(name)) {
+      rmSync(join(root, name), { recursive: true });
+    }
+  }
   // A thin pool gets its blocks back only once the deletions are on disk and trimmed.
   await host.run(["sync", "--file-system", root], { seconds: LONG });
   await host.run(["fstrim", root], { accept: "all", seconds: LONG });

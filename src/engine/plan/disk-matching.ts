@@ -20,7 +20,9 @@ export async function matchDisks(
   { disks, devices, setup, installation }: Recipe,
   verdict: Verdict,
 ): Promise<Recipe["disks"]> {
-  if (![...disks.values()].some(({ match }) => match)) return disks;
+  if (![...disks.values()].some(({ match }) => match)) {
+    return disks;
+  }
   const sourcePath = installation && (LOCAL_START.exec(installation.source)?.[2] ?? installation.source);
   const underSource = sourcePath ? devicesUnder(sourcePath).map(({ name }) => name) : [];
   const paths = [
@@ -46,7 +48,9 @@ export async function matchDisks(
   const resolved = new Map(disks);
   for (const [name, disk] of disks) {
     const { match, where } = disk;
-    if (!match) continue;
+    if (!match) {
+      continue;
+    }
     resolved.delete(name);
     await verdict.change(where, () => {
       const { device } = choose(
@@ -65,7 +69,9 @@ export async function matchDisks(
 function checkIdle({ path, stack }: BlockDevice): void {
   for (const layer of stack) {
     const target = useOf(layer).mounted?.target;
-    if (target === undefined && !isSwapping(layer.path)) continue;
+    if (target === undefined && !isSwapping(layer.path)) {
+      continue;
+    }
     throw new InstallerError(
       "machine",
       `${path} matches, and this machine uses it ${target === undefined ? "as swap" : `for ${target}`}`,
@@ -78,10 +84,13 @@ function checkIdle({ path, stack }: BlockDevice): void {
 
 function choose(match: Match, free: readonly Candidate[]): Candidate {
   const found = free.filter((candidate) => fits(match, candidate));
-  if (match.choose === "smallest" || match.choose === "largest")
+  if (match.choose === "smallest" || match.choose === "largest") {
     found.sort((a, b) => (a.device.bytes - b.device.bytes) * (match.choose === "smallest" ? 1 : -1));
+  }
   const [first, second] = found;
-  if (first && (!second || match.choose)) return first;
+  if (first && (!second || match.choose)) {
+    return first;
+  }
   const described = (candidates: readonly Candidate[]): string =>
     candidates
       .map(
@@ -89,10 +98,11 @@ function choose(match: Match, free: readonly Candidate[]): Candidate {
           `${device.path} (${[formatBytes(device.bytes), model, serial, transport].filter(Boolean).join(", ")})`,
       )
       .join("; ");
-  if (first)
+  if (first) {
     throw new InstallerError("machine", `${found.length} disks match: ${described(found)}`, {
       hint: 'narrow it down, or add "choose"',
     });
+  }
   throw new InstallerError(
     "machine",
     `no disk matches; those that are free are: ${described(free) || "none"}`,

@@ -50,7 +50,9 @@ export async function planMountpoints(
           other.subvolume === subvolume &&
           (innermost(other.block) ?? other.block) === (innermost(block) ?? block),
       );
-      if (twin) throw new InstallerError("recipe", `${block.id} is already mounted on ${twin.target}`);
+      if (twin) {
+        throw new InstallerError("recipe", `${block.id} is already mounted on ${twin.target}`);
+      }
       mounts.push({ target, isRootB: mountpoint === rootB, block, subvolume, where });
       checkMountable(block, mountpoint, verdict);
     });
@@ -63,18 +65,23 @@ function checkMountable(
   { target, password, options, subvolume, where }: Mountpoint,
   verdict: Verdict,
 ): void {
-  if (block.guard?.forbidsMounting && !block.isNew)
+  if (block.guard?.forbidsMounting && !block.isNew) {
     throw new InstallerError("machine", `${block.id} ${block.guard.reason}`);
+  }
   if (isLogicalVolume(block)) {
     verdict.features.add(block.pool ? "dm-thin-pool" : "device-mapper");
     verdict.tools.add("lvm");
   }
-  if (subvolume) verdict.tools.add("btrfs");
+  if (subvolume) {
+    verdict.tools.add("btrfs");
+  }
   const inner = innermost(block);
   if (!inner) {
     verdict.features.add("dm-crypt");
     verdict.tools.add("cryptsetup");
-    if (!password) checkCanAsk(block.id);
+    if (!password) {
+      checkCanAsk(block.id);
+    }
     return;
   }
   if (inner.mounted?.readOnly) {
@@ -89,9 +96,12 @@ function checkMountable(
       `${block.id} is not formatted first, so the image's files replace any that it has by the same name`,
     );
   }
-  if (type === UNREAD) return;
-  if (type === undefined)
+  if (type === UNREAD) {
+    return;
+  }
+  if (type === undefined) {
     throw new Missing("recipe", `${block.id} will have no filesystem`, { hint: "format it in a setup step" });
+  }
   if (NO_FILESYSTEM.test(type) || type === LUKS) {
     const hint =
       type === "swap"
@@ -102,23 +112,31 @@ function checkMountable(
     throw new InstallerError("recipe", `${block.id} will hold ${type}, which cannot be mounted`, { hint });
   }
   verdict.features.add(`filesystem:${type}`);
-  if (subvolume && type !== "btrfs")
+  if (subvolume && type !== "btrfs") {
     throw new InstallerError("recipe", `${block.id} will hold ${type}, which has no subvolumes`);
+  }
   const unknown = options === undefined ? undefined : unknownOption(type, options);
-  if (unknown?.isCertain)
+  if (unknown?.isCertain) {
     throw new InstallerError("recipe", `${type} has no mount option ${unknown.name}`, {
       hint: unknown.close && `did you mean "${unknown.close}"?`,
     });
+  }
   const misvalued = options === undefined ? undefined : misvaluedOption(options);
-  if (misvalued) throw new InstallerError("recipe", `the mount option ${misvalued} has no such value`);
-  if (unknown) verdict.warn(where, `${type} may have no mount option ${unknown.name}`);
+  if (misvalued) {
+    throw new InstallerError("recipe", `the mount option ${misvalued} has no such value`);
+  }
+  if (unknown) {
+    verdict.warn(where, `${type} may have no mount option ${unknown.name}`);
+  }
   if (target === "/" && NO_PERMISSIONS.includes(type)) {
     throw new InstallerError(
       "recipe",
       `${block.id} will hold ${type}, which has no owners or links, so it cannot be a root`,
     );
   }
-  if (target !== "/boot/efi") return;
+  if (target !== "/boot/efi") {
+    return;
+  }
   if (block.content?.type !== "vfat") {
     throw new InstallerError(
       "recipe",
@@ -128,30 +146,36 @@ function checkMountable(
       },
     );
   }
-  if (isPartition(block) && block.role !== "esp")
+  if (isPartition(block) && block.role !== "esp") {
     verdict.warn(where, `${block.id} lacks the esp flag, so some firmware will not start from it`);
+  }
 }
 
 /** A system that resumes does not know that its filesystems were written to meanwhile. */
 export function warnOfSleeper(layout: Layout, mounts: readonly PlannedMount[], verdict: Verdict): void {
   const sleeper = layout.blocks.find(({ content }) => content?.type === "swsuspend");
   const kept = mounts.find(({ block }) => !innermost(block)?.content?.isNew);
-  if (sleeper && kept)
+  if (sleeper && kept) {
     verdict.warn(
       kept.where,
       `a system is hibernated on ${sleeper.id}, and would damage ${kept.block.id} if it resumed with that mounted`,
     );
+  }
 }
 
 /** What an earlier run left on /mnt/a is released, if it is on the recipe's own devices. Anything else is not ours. */
 export function checkMountFolders(survey: Survey): void {
   for (const folder of Object.values(ROOT_PATHS)) {
-    if (!statSync(folder, { throwIfNoEntry: false })?.isDirectory()) checkWritable(`${folder}/.`);
+    if (!statSync(folder, { throwIfNoEntry: false })?.isDirectory()) {
+      checkWritable(`${folder}/.`);
+    }
   }
   const mounts = Object.values(ROOT_PATHS).flatMap(mountsWithin);
   for (const mount of mounts.filter(({ parentId }) => !mounts.some(({ id }) => id === parentId))) {
     const device = deviceOf(mount);
-    if (device && (survey.blockOf(device) ?? survey.blockOf(device.disk))) continue;
+    if (device && (survey.blockOf(device) ?? survey.blockOf(device.disk))) {
+      continue;
+    }
     throw new InstallerError("machine", `${mount.target} is in use: ${mount.source} is mounted there`, {
       hint: `umount --recursive ${mount.target}`,
     });
@@ -166,7 +190,7 @@ export function checkAgainstImage(
 ): void {
   for (const { target, where } of mounts) {
     const obstacle = image?.nonFolderOn(target);
-    if (obstacle)
+    if (obstacle) {
       verdict.refuse(
         where,
         new InstallerError(
@@ -174,5 +198,6 @@ export function checkAgainstImage(
           `nothing can be mounted on ${target}, since ${obstacle} is not a folder in the image`,
         ),
       );
+    }
   }
 }

@@ -81,9 +81,13 @@ export async function makePlan(
   const checkSurvives = (path: string): void => checkPathSurvives(path, recipe, survey);
   for (const { image, where } of recipe.disks.values()) {
     const folder = image === undefined ? undefined : dirname(resolve(image));
-    if (folder) await verdict.check(where, () => checkSurvives(folder));
+    if (folder) {
+      await verdict.check(where, () => checkSurvives(folder));
+    }
   }
-  for (const path of openFiles) await verdict.check("this run's own output", () => checkSurvives(path));
+  for (const path of openFiles) {
+    await verdict.check("this run's own output", () => checkSurvives(path));
+  }
   const { source, fillsRootB = false } = installation
     ? await planSystem(
         installation,
@@ -96,8 +100,9 @@ export async function makePlan(
   await tryPassphrases(host, recipe, mounts, verdict);
 
   const targets = new Map<Block, string>();
-  for (const { block, target, isRootB } of mounts)
+  for (const { block, target, isRootB } of mounts) {
     targets.set(block, [targets.get(block), isRootB ? "/ (B)" : target].filter(Boolean).join(", "));
+  }
   return {
     problems: verdict.problems,
     warnings: verdict.warnings,
@@ -134,7 +139,9 @@ async function planSystem(
       : false;
   await planPostInstallation({ ...known, image: source?.files });
   await verdict.check("mounting", () => checkMountFolders(survey));
-  for (const tool of ["mount", "umount", "chroot", "sync", ...(source?.tools ?? [])]) verdict.tools.add(tool);
+  for (const tool of ["mount", "umount", "chroot", "sync", ...(source?.tools ?? [])]) {
+    verdict.tools.add(tool);
+  }
   return { source, fillsRootB };
 }
 
@@ -143,15 +150,17 @@ function checkPathSurvives(path: string, { installation }: Recipe, survey: Surve
     (root) =>
       installation && isWithin(ignoring(["ENOENT", "ENOTDIR"], () => realpathSync(path)) ?? path, root),
   );
-  if (hider)
+  if (hider) {
     throw new InstallerError("machine", `${path} is in ${hider}, where the new system will be mounted`, {
       hint: "move it elsewhere first",
     });
+  }
   const erased = survey.blocksUnder(path).find((block) => block.isNew || block.isGone);
-  if (erased)
+  if (erased) {
     throw new InstallerError("machine", `${path} is on ${erased.id}, which the setup steps overwrite`, {
       hint: "copy it elsewhere first",
     });
+  }
 }
 
 /** Whether the recipe adds to a table or a group that it does not first erase. */
@@ -167,7 +176,9 @@ async function surveyMachine(
   references: References,
   verdict: Verdict,
 ): Promise<void> {
-  for (const tool of ["blkid", "sfdisk", "partx"]) verdict.tools.add(tool);
+  for (const tool of ["blkid", "sfdisk", "partx"]) {
+    verdict.tools.add(tool);
+  }
   for (const [name, disk] of recipe.disks) {
     if (disk.image !== undefined) {
       verdict.tools.add("losetup");
@@ -177,20 +188,28 @@ async function surveyMachine(
   }
   const seen = new Set<string>();
   for (const { disk, where } of recipe.setup) {
-    if (disk === undefined || seen.has(disk)) continue;
+    if (disk === undefined || seen.has(disk)) {
+      continue;
+    }
     seen.add(disk);
     await verdict.change(where, () => references.addTarget(disk));
   }
-  for (const { operation, params } of recipe.setup)
-    if (operation.name === "raid-create") references.addArray(String(params.name));
-  for (const reference of recipe.devices.filter((text) => !seen.has(text)))
+  for (const { operation, params } of recipe.setup) {
+    if (operation.name === "raid-create") {
+      references.addArray(String(params.name));
+    }
+  }
+  for (const reference of recipe.devices.filter((text) => !seen.has(text))) {
     await verdict.change(reference, () => references.add(reference));
+  }
 
   const locked = new Set(recipe.setup.filter(({ operation }) => operation.name === "luks-open"));
   const unlock = async (): Promise<void> => {
     for (const step of locked) {
       const block = attempt(() => references.block(String(step.params.device)));
-      if (!block) continue;
+      if (!block) {
+        continue;
+      }
       locked.delete(step);
       await verdict.change(step.where, () => survey.unlock(block, step.params.password as Secret));
     }
@@ -206,6 +225,10 @@ async function surveyMachine(
     );
     await unlock();
   }
-  if (survey.found.mapping) verdict.tools.add("dmsetup");
-  if (survey.found.array) verdict.tools.add("mdadm");
+  if (survey.found.mapping) {
+    verdict.tools.add("dmsetup");
+  }
+  if (survey.found.array) {
+    verdict.tools.add("mdadm");
+  }
 }

@@ -45,7 +45,9 @@ export async function planPostInstallation(input: PostPlanInput): Promise<void> 
   const kept = isRootKept ? "the root, which is not formatted, has it" : undefined;
   const byCommand = "an earlier command sees to it";
 
-  if (initramfsPre.length + initramfsPost.length > 0) checkCommands(image, ["sh"], doubtFor(where, kept));
+  if (initramfsPre.length + initramfsPost.length > 0) {
+    checkCommands(image, ["sh"], doubtFor(where, kept));
+  }
   if (image && hasKernel(image)) {
     checkCommands(
       image,
@@ -58,9 +60,13 @@ export async function planPostInstallation(input: PostPlanInput): Promise<void> 
     const mayInstall =
       initramfsPre.length + initramfsPost.length > 0 ||
       recipe.postInstallation.some(({ operation }) => operation.runsAnything);
-    for (const problem of obstaclesToBooting(image, mounts))
-      if (mayInstall || isRootKept) verdict.warn(where, problem.message);
-      else verdict.refuse(where, problem);
+    for (const problem of obstaclesToBooting(image, mounts)) {
+      if (mayInstall || isRootKept) {
+        verdict.warn(where, problem.message);
+      } else {
+        verdict.refuse(where, problem);
+      }
+    }
   }
 
   let commandsRan = initramfsPre.length + initramfsPost.length > 0;
@@ -69,11 +75,14 @@ export async function planPostInstallation(input: PostPlanInput): Promise<void> 
     const doubt = doubtFor(step.where, commandsRan ? byCommand : chroot ? kept : undefined);
     const doubtOnHost = doubtFor(step.where, commandsRan ? byCommand : undefined);
     const tools = operation.targetTools?.(params) ?? [];
-    for (const tool of [...(operation.tools?.(params) ?? []), ...(chroot ? [] : tools)])
+    for (const tool of [...(operation.tools?.(params) ?? []), ...(chroot ? [] : tools)]) {
       verdict.tools.add(tool);
-    if (chroot) checkCommands(image, tools, doubt);
-    else if (operation.changes)
+    }
+    if (chroot) {
+      checkCommands(image, tools, doubt);
+    } else if (operation.changes) {
       verdict.warn(step.where, `${operation.changes} on this machine, because "chroot" is not true`);
+    }
     await verdict.check(step.where, async () => {
       try {
         await operation.plan?.(
@@ -82,7 +91,9 @@ export async function planPostInstallation(input: PostPlanInput): Promise<void> 
         );
       } catch (error) {
         // A command may make a device, but hardly a partition or a volume.
-        if (!(error instanceof Missing && error.category === "machine" && commandsRan)) throw error;
+        if (!(error instanceof Missing && error.category === "machine" && commandsRan)) {
+          throw error;
+        }
         doubtOnHost(error);
       }
     });
@@ -154,7 +165,9 @@ function contextFor(
     inspect,
     mountHolding(path) {
       const absolute = step.chroot ? resolve("/", path) : resolve(path);
-      if (!step.chroot && !isWithin(absolute, ROOT_PATHS.a)) return undefined;
+      if (!step.chroot && !isWithin(absolute, ROOT_PATHS.a)) {
+        return undefined;
+      }
       const inside = step.chroot ? absolute : absolute.slice(ROOT_PATHS.a.length) || "/";
       const target = mountpointOf(
         inside,
@@ -166,28 +179,37 @@ function contextFor(
     },
     writesHostFile(path) {
       const folder = dirname(resolve(path));
-      if (entryExists(path))
+      if (entryExists(path)) {
         throw new InstallerError("machine", `${path} exists`, { hint: "move it away first" });
-      if (!statSync(folder, { throwIfNoEntry: false })?.isDirectory())
+      }
+      if (!statSync(folder, { throwIfNoEntry: false })?.isDirectory()) {
         throw new InstallerError("machine", `there is no folder ${folder}`);
+      }
       checkWritable(resolve(path));
       checkSurvives(folder);
     },
     async opens(block, password) {
       const { content } = block;
-      if (content?.type !== LUKS || !password.isLoaded) return undefined;
-      if (content.password)
+      if (content?.type !== LUKS || !password.isLoaded) {
+        return undefined;
+      }
+      if (content.password) {
         return content.password.isLoaded ? content.password.reveal() === password.reveal() : undefined;
+      }
       return inspect(block, ["cryptsetup"], (host, device) =>
         opensLuks(host, BlockDevice.at(device), password),
       );
     },
     readsHostFile(path) {
       // The new system's own files are not there yet.
-      if (Object.values(ROOT_PATHS).some((root) => isWithin(resolve(path), root))) return false;
+      if (Object.values(ROOT_PATHS).some((root) => isWithin(resolve(path), root))) {
+        return false;
+      }
       try {
         accessSync(path, constants.R_OK);
-        if (statSync(path).isDirectory()) throw new Error("it is a folder");
+        if (statSync(path).isDirectory()) {
+          throw new Error("it is a folder");
+        }
       } catch (cause) {
         doubtOnHost(new InstallerError("content", `cannot read ${path} on the host: ${reasonOf(cause)}`));
         return false;

@@ -34,7 +34,9 @@ export class Verdict {
       return await action();
     } catch (error) {
       this.#signal.throwIfAborted();
-      if (!(error instanceof Missing && this.#hasGaps)) this.refuse(where, error);
+      if (!(error instanceof Missing && this.#hasGaps)) {
+        this.refuse(where, error);
+      }
       return undefined;
     }
   }
@@ -46,7 +48,9 @@ export class Verdict {
         await action();
         return true;
       } finally {
-        for (const fault of this.#layout.faults.splice(0)) this.refuse(where, fault);
+        for (const fault of this.#layout.faults.splice(0)) {
+          this.refuse(where, fault);
+        }
       }
     });
     this.#hasGaps ||= !done;

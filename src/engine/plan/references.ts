@@ -39,17 +39,26 @@ export class References {
   async addTarget(reference: string): Promise<void> {
     const name = parseDiskReference(reference)?.name;
     const disk = name === undefined ? await this.#survey.disk(wholeDisk(reference)) : this.#named.get(name);
-    if (!disk) return;
+    if (!disk) {
+      return;
+    }
     disk.isTarget = true;
-    if (name === undefined) this.#locators.set(reference, () => ({ block: disk }));
-    if (BlockDevice.find(disk.id)?.attribute("ro") === "1")
+    if (name === undefined) {
+      this.#locators.set(reference, () => ({ block: disk }));
+    }
+    if (BlockDevice.find(disk.id)?.attribute("ro") === "1") {
       throw new InstallerError("machine", `${disk.id} is read-only`);
+    }
   }
 
   async add(reference: string): Promise<void> {
-    if (parseDiskReference(reference) || this.#locators.has(reference)) return;
+    if (parseDiskReference(reference) || this.#locators.has(reference)) {
+      return;
+    }
     const device = BlockDevice.find(reference);
-    if (device) await this.#surveyBelow(device);
+    if (device) {
+      await this.#surveyBelow(device);
+    }
     const locator =
       this.#byLinkName(reference, device !== undefined) ??
       (device ? undefined : await this.#future(reference));
@@ -58,9 +67,13 @@ export class References {
 
   block(reference: string): Block {
     const named = parseDiskReference(reference);
-    if (!named) return locate(this.#survey.layout, reference, this.#locators.get(reference)?.());
+    if (!named) {
+      return locate(this.#survey.layout, reference, this.#locators.get(reference)?.());
+    }
     const disk = this.#named.get(named.name);
-    if (!disk) throw new Missing("machine", `there is no disk ${reference}`);
+    if (!disk) {
+      throw new Missing("machine", `there is no disk ${reference}`);
+    }
     return named.number === undefined
       ? disk
       : locate(this.#survey.layout, reference, { disk, number: named.number });
@@ -68,34 +81,49 @@ export class References {
 
   disk(reference: string): Disk {
     const block = this.block(reference);
-    if (isDisk(block)) return block;
+    if (isDisk(block)) {
+      return block;
+    }
     throw new Missing("recipe", `${reference} is not a disk`);
   }
 
   async #surveyBelow(device: BlockDevice): Promise<void> {
     const uuid = device.attribute("dm/uuid") ?? "";
     const volume = logicalVolumeOf(device);
-    if (volume) this.groups.add(volume.group);
-    else if (uuid.startsWith("CRYPT-") && !this.#survey.blockOf(device))
-      for (const member of device.members) await this.#surveyBelow(member);
-    else await this.#survey.disk(device.disk);
+    if (volume) {
+      this.groups.add(volume.group);
+    } else if (uuid.startsWith("CRYPT-") && !this.#survey.blockOf(device)) {
+      for (const member of device.members) {
+        await this.#surveyBelow(member);
+      }
+    } else {
+      await this.#survey.disk(device.disk);
+    }
   }
 
   #existing(reference: string, device: BlockDevice): Locator | undefined {
     const block = this.#survey.blockOf(device);
-    if (block && reference.startsWith("/dev/disk/by-uuid/")) return { block, untilErased: true };
+    if (block && reference.startsWith("/dev/disk/by-uuid/")) {
+      return { block, untilErased: true };
+    }
     const volume = logicalVolumeOf(device);
-    if (volume) return { volume: `${volume.group}/${volume.name}` };
+    if (volume) {
+      return { volume: `${volume.group}/${volume.name}` };
+    }
     const disk = this.#survey.blockOf(device.disk);
     const number = device.partitionNumber;
-    if (disk && isDisk(disk) && number !== undefined) return { disk, number };
+    if (disk && isDisk(disk) && number !== undefined) {
+      return { disk, number };
+    }
     return block && { block };
   }
 
   /** udev's links by name follow the name to wherever a step puts it. */
   #byLinkName(reference: string, exists: boolean): Locator | undefined {
     const [, kind, encoded] = /^\/dev\/disk\/by-(label|partlabel)\/([^/]+)$/.exec(reference) ?? [];
-    if (encoded === undefined || !(exists || udevRuns())) return undefined;
+    if (encoded === undefined || !(exists || udevRuns())) {
+      return undefined;
+    }
     const name = decodeUdevName(encoded);
     return kind === "label" ? { label: name } : { partitionName: name };
   }
@@ -112,14 +140,18 @@ export class References {
       /^(?:(.+)-part|(.*\d)p|(.*\D))([1-9]\d*)$/.exec(reference) ?? [];
     const disk = BlockDevice.find(linked ?? separated ?? plain ?? "");
     const willExist = linked === undefined ? disk?.path === (separated ?? plain) : udevRuns();
-    if (!disk || !willExist || disk.partitionNumber !== undefined) return undefined;
+    if (!disk || !willExist || disk.partitionNumber !== undefined) {
+      return undefined;
+    }
     return { disk: await this.#survey.disk(disk), number: Number(number) };
   }
 }
 
 function wholeDisk(path: string): BlockDevice {
   const device = BlockDevice.at(path);
-  if (device.partitionNumber === undefined) return device;
+  if (device.partitionNumber === undefined) {
+    return device;
+  }
   throw new InstallerError(
     "recipe",
     `${path} is partition ${device.partitionNumber} of ${device.disk.path}, not a disk`,

@@ -19,8 +19,9 @@ export async function checkRequirements(host: Host, verdict: Verdict): Promise<v
   const present = await Promise.all(features.map((feature) => hasFeature(host, feature)));
   const named = (answer: boolean | undefined): string =>
     listOf(features.filter((_, index) => present[index] === answer).map(describeFeature), "and");
-  if (named(undefined))
+  if (named(undefined)) {
     verdict.warnings.push(`it cannot be told whether this kernel has ${named(undefined)}`);
+  }
   if (named(false)) {
     verdict.problems.push({
       category: "machine",

@@ -12,13 +12,19 @@ import type { Verdict } from "./problems.ts";
 export async function loadSecrets(host: Host, recipe: Recipe, verdict: Verdict): Promise<void> {
   const loaded = [];
   for (const { secret, where } of recipe.secrets) {
-    if ((await verdict.check(where, () => secret.load(host.signal))) !== undefined) loaded.push(secret);
+    if ((await verdict.check(where, () => secret.load(host.signal))) !== undefined) {
+      loaded.push(secret);
+    }
   }
-  for (const secret of loaded) host.conceal(secret);
+  for (const secret of loaded) {
+    host.conceal(secret);
+  }
   // Again, now that the secrets in files and variables are known.
   for (const { operation, params, where } of [...recipe.setup, ...recipe.postInstallation]) {
     for (const { parameter, message, warning } of operation.check?.(params) ?? []) {
-      if (!warning) verdict.refuse(`${where}, parameter ${parameter}`, new InstallerError("recipe", message));
+      if (!warning) {
+        verdict.refuse(`${where}, parameter ${parameter}`, new InstallerError("recipe", message));
+      }
     }
   }
 }
@@ -33,7 +39,9 @@ export async function tryPassphrases(
   for (const { block, where } of verdict.problems.length === 0 && hasTool("cryptsetup") ? mounts : []) {
     const password = recipe.mountpoints.find((mountpoint) => mountpoint.where === where)?.password;
     const device = BlockDevice.find(block.id);
-    if (!password || !device || innermost(block) || (await opensLuks(host, device, password))) continue;
+    if (!password || !device || innermost(block) || (await opensLuks(host, device, password))) {
+      continue;
+    }
     verdict.refuse(where, new InstallerError("recipe", `the passphrase does not open ${block.id}`));
   }
 }

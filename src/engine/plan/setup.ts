@@ -23,12 +23,15 @@ export async function planSetup(
     disk === undefined ? undefined : attempt(() => resolver.disk(disk));
   const rerun = new Rerun(recipeSteps, notes, diskOf);
   const done = rerun.logicalRemovalsDone;
-  for (const { where } of done)
+  for (const { where } of done) {
     verdict.warn(where, "is skipped, since an unfinished run removed that partition");
+  }
   const removals = removalOfRemains(recipeSteps, layout, rerun, diskOf, (reference) =>
     attempt(() => resolver.block(reference)),
   );
-  for (const { where } of removals) verdict.warnings.push(where);
+  for (const { where } of removals) {
+    verdict.warnings.push(where);
+  }
   const steps = [...removals, ...recipeSteps.filter((step) => !done.includes(step))];
   const others = steps.map((step) => ({
     name: step.operation.name,
@@ -55,9 +58,13 @@ export async function planSetup(
         },
       }),
     );
-    if (skipped) continue;
+    if (skipped) {
+      continue;
+    }
     toRun.push(step);
-    for (const tool of operation.tools?.(params) ?? []) verdict.tools.add(tool);
+    for (const tool of operation.tools?.(params) ?? []) {
+      verdict.tools.add(tool);
+    }
   }
   rerun.checkLogicalRemovals(verdict);
   return { setup: toRun, notes: rerun.notes };

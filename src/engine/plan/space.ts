@@ -33,7 +33,9 @@ export async function planRoom(
   const wanted = fillsB ? all.filter((mount) => !isSnapshot(mount)) : withoutB;
   const mountpoints = all.map(({ target }) => target).filter((target) => target !== "/");
   let measurement = await source.measure(mountpoints, false);
-  if (shortages(measurement, wanted).length > 0) measurement = await source.measure(mountpoints, true);
+  if (shortages(measurement, wanted).length > 0) {
+    measurement = await source.measure(mountpoints, true);
+  }
 
   const isCertain = ({ least, bytes }: Shortage): boolean => least > bytes;
   const [forBoth, forA] = [shortages(measurement, wanted), shortages(measurement, withoutB)];
@@ -50,7 +52,7 @@ export async function planRoom(
   for (const shortage of found.some(isCertain) ? found.filter(isCertain) : found) {
     const { what, where, bytes, least, likely, used } = shortage;
     const has = `${what} has ${formatBytes(bytes)}${used ? `, of which ${formatBytes(used)} are in use` : ""}`;
-    if (isCertain(shortage))
+    if (isCertain(shortage)) {
       verdict.refuse(
         where,
         new InstallerError(
@@ -58,11 +60,12 @@ export async function planRoom(
           `the image does not fit: ${has}, and needs at least ${formatBytes(least)}`,
         ),
       );
-    else
+    } else {
       verdict.warn(
         where,
         `the image may not fit: ${has}, and the estimate is ${formatBytes(likely / USABLE)}`,
       );
+    }
   }
   return fillsB && !noRoomForB;
 }
@@ -101,7 +104,9 @@ function shortages({ byMountpoint, least }: Measurement, mounts: readonly Planne
   const found = [...onFilesystems, ...inPools].filter(
     ({ likely, bytes, used = 0 }: Shortage) => likely > 0 && likely > Math.min(bytes * USABLE, bytes - used),
   );
-  if (found.some((shortage) => shortage.least > shortage.bytes)) return found;
+  if (found.some((shortage) => shortage.least > shortage.bytes)) {
+    return found;
+  }
 
   // Where it is not known what goes where, a root and all that it shares must still hold the whole.
   const shared = mounts.filter(({ target }) => target !== "/");

@@ -26,15 +26,21 @@ export function useOf(device: BlockDevice): Pick<Block, "guard" | "mounted"> {
 function whyBusy(device: BlockDevice, mounts: readonly Mount[]): string | undefined {
   const folders = mounts.map(({ target }) => target);
   const user = findUser(folders);
-  if (user) return `is busy: ${user.name} (process ${user.pid}) uses ${user.folder}`;
+  if (user) {
+    return `is busy: ${user.name} (process ${user.pid}) uses ${user.folder}`;
+  }
   const loop = BlockDevice.all().find((other) =>
     folders.some((folder) => isWithin(other.attribute("loop/backing_file") ?? "", folder)),
   );
-  if (loop) return `is busy: ${loop.path} is attached to a file on it`;
+  if (loop) {
+    return `is busy: ${loop.path} is attached to a file on it`;
+  }
   const isInKnownUse = device.stack.some(
     (layer) => layer.holders.length > 0 || isSwapping(layer.path) || mountsOf(layer).length > 0,
   );
-  if (isInKnownUse || !isClaimed(device)) return undefined;
+  if (isInKnownUse || !isClaimed(device)) {
+    return undefined;
+  }
   return "is busy: a container has it mounted, it is part of a mounted filesystem, or a program is working on it";
 }
 

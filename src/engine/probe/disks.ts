@@ -59,9 +59,13 @@ export class Survey {
 
   async disk(device: BlockDevice): Promise<Disk> {
     const known = this.blockOf(device);
-    if (known) return known as Disk;
+    if (known) {
+      return known as Disk;
+    }
     const { path, bytes, sectorSize } = device;
-    if (bytes === 0) throw new InstallerError("machine", `${path} is empty, or has no medium`);
+    if (bytes === 0) {
+      throw new InstallerError("machine", `${path} is empty, or has no medium`);
+    }
     const image = device.attribute("loop/backing_file");
     const partitionPrefix = /\d$/.test(path) ? `${path}p` : path;
     const disk: Disk = { id: path, bytes, sectorSize, above: [], partitionPrefix, image, isTarget: false };
@@ -73,14 +77,18 @@ export class Survey {
   async image(id: string, path: string, bytes: number): Promise<Disk> {
     const file = resolve(path);
     const stats = ignoring(["ENOENT", "ENOTDIR"], () => statSync(file));
-    if (stats && !stats.isFile())
+    if (stats && !stats.isFile()) {
       throw new InstallerError("machine", `${path} is not a regular file`, { hint: 'a device is a "path"' });
-    if (!stats?.size && bytes === 0)
+    }
+    if (!stats?.size && bytes === 0) {
       throw new InstallerError("recipe", `${path} is missing or empty, so it needs a "size"`);
+    }
     checkWritable(file);
     const loop = stats && (await findLoop(this.host, file));
     const twin = this.#images.get(identityOf(file)) ?? (loop && this.blockOf(loop));
-    if (twin) throw new InstallerError("recipe", `${path} is the same disk as ${twin.id}`);
+    if (twin) {
+      throw new InstallerError("recipe", `${path} is the same disk as ${twin.id}`);
+    }
     const sectorSize = loop?.sectorSize ?? 512;
     const size = roundDown(Math.max(bytes, stats?.size ?? 0), sectorSize);
     const disk: Disk = {
@@ -93,8 +101,9 @@ export class Survey {
       isTarget: false,
     };
     this.#images.set(identityOf(file), disk);
-    if (stats?.size) await this.#read(disk, loop?.path ?? file, loop);
-    else {
+    if (stats?.size) {
+      await this.#read(disk, loop?.path ?? file, loop);
+    } else {
       this.layout.disks.push(disk);
       this.notes.set(disk, "blank");
     }
@@ -107,7 +116,9 @@ export class Survey {
     tools: readonly string[],
     action: (host: Host, device: string) => Promise<T>,
   ): Promise<T | undefined> => {
-    if (!tools.every(hasTool)) return undefined;
+    if (!tools.every(hasTool)) {
+      return undefined;
+    }
     return this.host.borrowing(async () => action(this.host, (await this.#deviceFor(block)).path));
   };
 
@@ -120,9 +131,12 @@ export class Survey {
       innermost(block) ||
       !password.isLoaded ||
       !hasTool("cryptsetup")
-    )
+    ) {
       return;
-    if ((await hasFeature(this.host, "dm-crypt")) === false) return;
+    }
+    if ((await hasFeature(this.host, "dm-crypt")) === false) {
+      return;
+    }
     const device = await this.#deviceFor(block);
     await openLuks(this.host, device, content.uuid, password, { readOnly: true });
     await settle(this.host);
@@ -131,10 +145,14 @@ export class Survey {
 
   /** What is in an image file has no node yet. */
   async #deviceFor(block: Block): Promise<BlockDevice> {
-    if (process.geteuid?.() !== 0) throw needsRoot(block.id);
+    if (process.geteuid?.() !== 0) {
+      throw needsRoot(block.id);
+    }
     const own = BlockDevice.find(block.id);
     // Logical partitions are renumbered when one before them goes.
-    if (own && (!isPartition(block) || own.startByte === block.start)) return own;
+    if (own && (!isPartition(block) || own.startByte === block.start)) {
+      return own;
+    }
     const disk = isPartition(block) ? block.disk : block;
     const path = isDisk(disk) && !BlockDevice.find(disk.id) ? resolve(disk.image ?? "") : disk.id;
     return attachPart(this.host, path, isPartition(block) ? block : { start: 0, end: block.bytes });
@@ -145,13 +163,17 @@ export class Survey {
     this.#blocks.set(device.name, block);
     Object.assign(block, useOf(device));
     block.content ??= await this.#content(device.path);
-    for (const holder of device.holders) this.found[holder.attribute("dm/name") ? "mapping" : "array"] = true;
+    for (const holder of device.holders) {
+      this.found[holder.attribute("dm/name") ? "mapping" : "array"] = true;
+    }
     await this.#adoptInside(block, device);
   }
 
   async #adoptInside(block: Block, device: BlockDevice): Promise<void> {
     const unlocked = findUnlocked(device);
-    if (!unlocked) return;
+    if (!unlocked) {
+      return;
+    }
     const inner: Block = {
       id: unlocked.path,
       bytes: unlocked.bytes,
@@ -164,11 +186,16 @@ export class Survey {
   }
 
   async #read(disk: Disk, path: string, device: BlockDevice | undefined): Promise<void> {
-    if (!isPermitted(path)) throw needsRoot(path);
+    if (!isPermitted(path)) {
+      throw needsRoot(path);
+    }
     const table = await readTable(this.host, { path, bytes: disk.bytes });
     this.notes.set(disk, readNote(path));
-    if (device) await this.adopt(disk, device);
-    else disk.content = await this.#content(path);
+    if (device) {
+      await this.adopt(disk, device);
+    } else {
+      disk.content = await this.#content(path);
+    }
     disk.table = table && { ...table, partitions: [] };
     for (const entry of table?.partitions ?? []) {
       const id = `${disk.partitionPrefix}${entry.number}`;
@@ -188,8 +215,11 @@ export class Survey {
     };
     for (const partition of partitions) {
       const node = nodeOf(partition);
-      if (node) await this.adopt(partition, node);
-      else partition.content = await this.#content(path, partition);
+      if (node) {
+        await this.adopt(partition, node);
+      } else {
+        partition.content = await this.#content(path, partition);
+      }
     }
     this.layout.disks.push(disk);
 
@@ -197,20 +227,28 @@ export class Survey {
     const unseen = [disk, ...partitions].filter(
       (block) => block.content?.type === PHYSICAL_VOLUME && ![...this.#blocks.values()].includes(block),
     );
-    if (unseen.length === 0) return;
-    if (process.geteuid?.() !== 0) throw needsRoot(path);
+    if (unseen.length === 0) {
+      return;
+    }
+    if (process.geteuid?.() !== 0) {
+      throw needsRoot(path);
+    }
     device ??= await attachImage(this.host, path, { readOnly: true });
     await new Partitioner(this.host, device).announce();
     this.#blocks.set(device.name, disk);
     for (const partition of partitions) {
       const node = nodeOf(partition);
-      if (node) this.#blocks.set(node.name, partition);
+      if (node) {
+        this.#blocks.set(node.name, partition);
+      }
     }
   }
 
   async #content(path: string, part?: Extent): Promise<Content | undefined> {
     const signature = await readSignature(this.host, path, part);
-    if (!signature) return undefined;
+    if (!signature) {
+      return undefined;
+    }
     const { type, label, uuid, version } = signature;
     this.found.physicalVolume ||= type === PHYSICAL_VOLUME;
     return { type, label, uuid, version, ...contentSize(path, part?.start ?? 0, type) };

@@ -34,7 +34,9 @@ export async function hasFeature(host: Host, feature: Feature): Promise<boolean 
       return lists("/proc/misc", feature) || canLoad(host, "dm-mod");
     case "dm-crypt":
     case "dm-thin-pool": {
-      if (existsSync(`/sys/module/${feature.replaceAll("-", "_")}`)) return true;
+      if (existsSync(`/sys/module/${feature.replaceAll("-", "_")}`)) {
+        return true;
+      }
       const canAsk = lists("/proc/misc", "device-mapper") && hasTool("dmsetup");
       const targets = canAsk ? (await host.run(["dmsetup", "targets"], { accept: "all" })).stdout : "";
       return targets.split(/\s/).includes(DM_TARGETS[feature]) || canLoad(host, feature);
@@ -48,14 +50,22 @@ export async function hasFeature(host: Host, feature: Feature): Promise<boolean 
 }
 
 async function canLoad(host: Host, module: string): Promise<boolean | undefined> {
-  if (!existsSync("/proc/modules")) return false;
+  if (!existsSync("/proc/modules")) {
+    return false;
+  }
   // In a container the kernel loads modules from the host, which we cannot see.
-  if (!hasTool("modprobe") || !existsSync(`/lib/modules/${release()}`)) return undefined;
+  if (!hasTool("modprobe") || !existsSync(`/lib/modules/${release()}`)) {
+    return undefined;
+  }
   return (await host.run(["modprobe", "--dry-run", "--quiet", module], { accept: "all" })).status === 0;
 }
 
 export function describeFeature(feature: Feature): string {
-  if (feature.startsWith("filesystem:")) return `a driver for ${feature.slice("filesystem:".length)}`;
-  if (feature === "md") return "software RAID";
+  if (feature.startsWith("filesystem:")) {
+    return `a driver for ${feature.slice("filesystem:".length)}`;
+  }
+  if (feature === "md") {
+    return "software RAID";
+  }
   return feature === "loop" ? "loop devices" : feature;
 }

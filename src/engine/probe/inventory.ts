@@ -69,11 +69,19 @@ function usesOf(disk: BlockDevice): Use[] {
     const { guard } = useOf(layer);
     // What stands on a device has said it already.
     const isEcho = uses.some(({ reason }) => reason === guard?.reason);
-    if (guard && !isEcho) add(guard.forbidsMounting ? "system" : "busy", guard.reason);
+    if (guard && !isEcho) {
+      add(guard.forbidsMounting ? "system" : "busy", guard.reason);
+    }
     const [mount] = mountsOf(layer);
-    if (mount && !guard?.forbidsMounting) add("mounted", `is mounted on ${mount.target}`);
-    if (isSwapping(layer.path)) add("swap", "is active swap");
-    if (layer.name === disk.name || layer.members.length === 0) continue;
+    if (mount && !guard?.forbidsMounting) {
+      add("mounted", `is mounted on ${mount.target}`);
+    }
+    if (isSwapping(layer.path)) {
+      add("swap", "is active swap");
+    }
+    if (layer.name === disk.name || layer.members.length === 0) {
+      continue;
+    }
     const mapping = layer.attribute("dm/uuid")?.startsWith("CRYPT-")
       ? "an open LUKS volume"
       : "an active array or mapping";

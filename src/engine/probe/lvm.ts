@@ -35,7 +35,9 @@ const isUnfinished = (tags: string): boolean => tags.split(",").includes(UNFINIS
  * any. Only in the groups that matter are the volumes themselves read.
  */
 export async function surveyLvm(survey: Survey, isNamed: (group: string) => boolean): Promise<void> {
-  if (process.geteuid?.() !== 0) throw needsRoot("LVM's volume groups");
+  if (process.geteuid?.() !== 0) {
+    throw needsRoot("LVM's volume groups");
+  }
   const { host, layout } = survey;
   // Without --readonly, a report may repair metadata.
   const [pvRows, runRows, lvRows] = await Promise.all([
@@ -47,7 +49,9 @@ export async function surveyLvm(survey: Survey, isNamed: (group: string) => bool
 
   const groups = new Map<string, VolumeGroup>();
   for (const row of pvRows.filter(({ vg_uuid }) => vg_uuid !== "")) {
-    if (groups.has(row.vg_uuid)) continue;
+    if (groups.has(row.vg_uuid)) {
+      continue;
+    }
     groups.set(row.vg_uuid, {
       name: row.vg_name,
       extentBytes: Number(row.vg_extent_size),
@@ -69,12 +73,16 @@ export async function surveyLvm(survey: Survey, isNamed: (group: string) => bool
     for (const row of rows) {
       const volume = toVolume(group, row, devices[0]?.sectorSize ?? 512);
       const device = matters ? BlockDevice.find(row.lv_dm_path) : undefined;
-      if (volume.type.endsWith("-pool")) volume.content = undefined;
-      else if (device) await survey.adopt(Object.assign(volume, { content: undefined }), device);
+      if (volume.type.endsWith("-pool")) {
+        volume.content = undefined;
+      } else if (device) {
+        await survey.adopt(Object.assign(volume, { content: undefined }), device);
+      }
       group.volumes.push(volume);
     }
-    for (const [index, volume] of group.volumes.entries())
+    for (const [index, volume] of group.volumes.entries()) {
       volume.pool = group.volumes.find(({ name }) => name === rows[index]?.pool_lv);
+    }
   }
 
   const physicalVolumes = new Map(
@@ -83,7 +91,9 @@ export async function surveyLvm(survey: Survey, isNamed: (group: string) => bool
   for (const row of runRows) {
     const group = groups.get(row.vg_uuid);
     const on = physicalVolumes.get(row.pv_uuid);
-    if (!group || !on || row.lv_name === "") continue;
+    if (!group || !on || row.lv_name === "") {
+      continue;
+    }
     const run: Run = { on, start: Number(row.pvseg_start), count: Number(row.pvseg_size) };
     const parentOf = (name: string): string =>
       bare(
@@ -91,7 +101,9 @@ export async function surveyLvm(survey: Survey, isNamed: (group: string) => bool
           "",
       );
     let owner = bare(row.lv_name);
-    while (parentOf(owner) !== "") owner = parentOf(owner);
+    while (parentOf(owner) !== "") {
+      owner = parentOf(owner);
+    }
     (group.volumes.find(({ name }) => name === owner)?.runs ?? group.spare).push(run);
   }
 }
@@ -139,6 +151,8 @@ function toPhysicalVolume(
     dataStart,
     group,
   };
-  if (device) group?.members.push(block.physicalVolume);
+  if (device) {
+    group?.members.push(block.physicalVolume);
+  }
   return block.physicalVolume;
 }

@@ -18,9 +18,13 @@ export function isPermitted(path: string): boolean {
 /** That root could make or change a file, as far as its place tells. */
 export function checkWritable(file: string): void {
   let existing = file;
-  while (!existsSync(existing)) existing = dirname(existing);
-  if (existing !== file && !statSync(existing).isDirectory())
+  while (!existsSync(existing)) {
+    existing = dirname(existing);
+  }
+  if (existing !== file && !statSync(existing).isDirectory()) {
     throw new InstallerError("machine", `${existing} is not a folder`);
-  if (accessError(existing, constants.W_OK) === "EROFS")
+  }
+  if (accessError(existing, constants.W_OK) === "EROFS") {
     throw new InstallerError("machine", `${existing} is on a read-only filesystem`);
+  }
 }

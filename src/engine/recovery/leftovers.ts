@@ -81,13 +81,14 @@ export function removalOfRemains(
         home,
         rerun,
       );
-    if (partition && survives(partition))
+    if (partition && survives(partition)) {
       partitions.push({
         operation: rm,
         params: { number: partition.number },
         disk,
         where: removing(partition.id),
       });
+    }
   }
   return [...groups, ...volumes, ...partitions];
 }
@@ -95,8 +96,11 @@ export function removalOfRemains(
 /** A name, and those that later steps give it. */
 function namesOf(name: unknown, rename: string, later: readonly SetupStep[]): unknown[] {
   const names = [name];
-  for (const { operation, params } of later)
-    if (operation.name === rename && names.includes(params.old)) names.push(params.new);
+  for (const { operation, params } of later) {
+    if (operation.name === rename && names.includes(params.old)) {
+      names.push(params.new);
+    }
+  }
   return names;
 }
 
@@ -107,7 +111,9 @@ function unfinishedPartition(
   rerun: Rerun,
 ): Partition | undefined {
   const { table } = disk;
-  if (!table) return undefined;
+  if (!table) {
+    return undefined;
+  }
   const wanted = extentAt(table, params.start as Place, params.end as Place);
   return table.partitions.find((partition) => {
     const { number, start, end, name } = partition;

@@ -33,14 +33,19 @@ export class Rerun {
     // Secrets turn into a placeholder, and disks may have other names after a restart.
     const text = JSON.stringify(steps.map(({ operation, params }) => [operation.name, params]));
     for (const [disk, note] of found) {
-      if (!note || !disk.isTarget || !hasRoomForNote(disk)) continue;
+      if (!note || !disk.isTarget || !hasRoomForNote(disk)) {
+        continue;
+      }
       const isErased = steps.some((step) => step.operation.name === "label" && diskOf(step) === disk);
       const digest = createHash("sha256")
         .update(`${isErased ? "" : disk.table?.id}\n${text}`)
         .digest("hex");
       const isOurs = note !== "blank" && note.digest === digest;
-      if (isOurs) this.#begun.add(disk);
-      else if (note !== "blank" && note.logicals > countLogicals(disk)) this.#shifted.add(disk);
+      if (isOurs) {
+        this.#begun.add(disk);
+      } else if (note !== "blank" && note.logicals > countLogicals(disk)) {
+        this.#shifted.add(disk);
+      }
       this.#notes.set(disk, isOurs ? note : { digest, logicals: countLogicals(disk) });
     }
   }
@@ -91,7 +96,9 @@ export class Rerun {
 }
 
 function hasRoomForNote({ table, content }: Disk): boolean {
-  if (content) return false;
+  if (content) {
+    return false;
+  }
   return (
     !table ||
     (table.usable.end > NOTE_PLACE.end && table.partitions.every(({ start }) => start >= NOTE_PLACE.end))

@@ -26,7 +26,9 @@ export class Authorizer {
 
   /** After a 401 for a request with the header `refused`. Requests that fail together share one renewal. */
   async renew(challenge: string, refused: string | undefined): Promise<void> {
-    if (this.header !== refused) return;
+    if (this.header !== refused) {
+      return;
+    }
     this.#renewal ??= this.#answer(challenge).finally(() => {
       this.#renewal = undefined;
     });
@@ -48,13 +50,18 @@ export class Authorizer {
       ? Buffer.from(`${login.user}:${login.password}`).toString("base64")
       : undefined;
     // A server may quote what it was sent.
-    for (const secret of [encoded, login?.password, login?.identityToken])
-      if (secret) this.#host.concealText(secret);
+    for (const secret of [encoded, login?.password, login?.identityToken]) {
+      if (secret) {
+        this.#host.concealText(secret);
+      }
+    }
     const basic = encoded && `Basic ${encoded}`;
     const [, bearer] = /(?:^|,)\s*Bearer\s+(.*)/is.exec(challenge) ?? [];
-    if (bearer !== undefined)
+    if (bearer !== undefined) {
       this.header = `Bearer ${await this.#token(bearer, basic, login?.identityToken)}`;
-    else if (/(^|,)\s*Basic\b/i.test(challenge)) this.header = basic;
+    } else if (/(^|,)\s*Basic\b/i.test(challenge)) {
+      this.header = basic;
+    }
   }
 
   async #token(
@@ -68,8 +75,9 @@ export class Authorizer {
       return quoted?.replace(/\\(.)/g, "$1") ?? bare;
     };
     const realm = field("realm") ?? "";
-    if (!URL.canParse(realm))
+    if (!URL.canParse(realm)) {
       throw new InstallerError("registry", "the registry wants a token, but names no place to get one");
+    }
     const url = new URL(realm);
     const form = refreshToken
       ? new URLSearchParams({
@@ -79,7 +87,9 @@ export class Authorizer {
         })
       : url.searchParams;
     const service = field("service");
-    if (service) form.set("service", service);
+    if (service) {
+      form.set("service", service);
+    }
     form.set("scope", field("scope") ?? `repository:${this.#reference.repository}:pull`);
     const query: Query = refreshToken
       ? {
@@ -89,11 +99,14 @@ export class Authorizer {
         }
       : { authorization };
     const reply = await this.#http.fetch(url, query);
-    if (reply.status !== 200) throw await this.#http.refusal(reply, await this.hint());
+    if (reply.status !== 200) {
+      throw await this.#http.refusal(reply, await this.hint());
+    }
     const answer = objectIn((await collectDocument(reply.body, "the token")).toString());
     const token = answer.token || answer.access_token;
-    if (typeof token !== "string" || !/^[!-~]+$/.test(token))
+    if (typeof token !== "string" || !/^[!-~]+$/.test(token)) {
       throw new InstallerError("registry", `${url.host} gave no token`);
+    }
     this.#host.concealText(token);
     return token;
   }

@@ -40,7 +40,9 @@ export async function findLogin(
     // Docker leaves an empty entry for each login that its store keeps.
     const program = helper ?? (entry && !stored ? credsStore : undefined);
     const login = typeof program === "string" ? await askHelper(host, origin, program, helperKey) : stored;
-    if (login) return login;
+    if (login) {
+      return login;
+    }
   }
   return undefined;
 }
@@ -71,8 +73,9 @@ function readConfig(path: string, isRequired: boolean): JsonObject {
   const text = bytes ? decodeText(bytes, path, "recipe").trim() : "";
   const config = objectIn(text);
   // The parser's own message would quote the file.
-  if (Object.keys(config).length === 0 && !/^(\{\s*\})?$/.test(text))
+  if (Object.keys(config).length === 0 && !/^(\{\s*\})?$/.test(text)) {
     throw new InstallerError("recipe", `${path} is not a valid JSON object`);
+  }
   return config;
 }
 
@@ -85,8 +88,9 @@ function storedLogin(
       ? Buffer.from(auth, "base64").toString()
       : username && `${username}:${password}`;
   const [, user = "", secret] = /^([^:]*):(.*)$/s.exec(String(pair ?? "")) ?? [];
-  if (auth && secret === undefined)
+  if (auth && secret === undefined) {
     throw new InstallerError("recipe", `an "auth" in ${origin} is not user:password in base64`);
+  }
   const identityToken = typeof identitytoken === "string" && identitytoken ? identitytoken : undefined;
   return user || identityToken ? { origin, user, password: secret ?? "", identityToken } : undefined;
 }
@@ -97,16 +101,21 @@ async function askHelper(
   name: string,
   server: string,
 ): Promise<Login | undefined> {
-  if (!/^[\w.-]+$/.test(name))
+  if (!/^[\w.-]+$/.test(name)) {
     throw new InstallerError("recipe", `${origin} names no valid credential helper`);
+  }
   const helper = `docker-credential-${name}`;
-  if (!hasTool(helper)) return void host.warn(`${origin} names ${helper}, which is not installed`);
+  if (!hasTool(helper)) {
+    return void host.warn(`${origin} names ${helper}, which is not installed`);
+  }
   const lines: string[] = [];
   // Through onStdout, the answer stays out of the log.
   const options = { input: server, accept: "all", onStdout: (line: string) => lines.push(line) } as const;
   const { status } = await host.run([helper, "get"], options);
   const { Username: user, Secret: password } = objectIn(lines.join("\n"));
-  if (status !== 0 || typeof user !== "string" || typeof password !== "string") return undefined;
+  if (status !== 0 || typeof user !== "string" || typeof password !== "string") {
+    return undefined;
+  }
   return user === "<token>"
     ? { origin, user: "", password: "", identityToken: password }
     : { origin, user, password };

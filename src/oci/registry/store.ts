@@ -54,7 +54,9 @@ export class RegistryStore implements ImageStore {
   async push(blobs: readonly Blob[], manifests: readonly TaggedManifest[]): Promise<void> {
     const { signal } = this.#host;
     await this.#chooseProtocol();
-    for (const blob of blobs) await this.#http.retries().run(signal, () => this.#upload(blob));
+    for (const blob of blobs) {
+      await this.#http.retries().run(signal, () => this.#upload(blob));
+    }
     for (const { bytes, tag = digestOf(bytes) } of manifests) {
       const query = { method: "PUT", headers: { "content-type": mediaTypeOf(bytes) }, body: bytes } as const;
       (
@@ -66,12 +68,15 @@ export class RegistryStore implements ImageStore {
   async #upload(blob: Blob): Promise<void> {
     const present = await this.#ask(`blobs/${blob.digest}`, { method: "HEAD" });
     present.discard();
-    if (present.status === 200) return;
+    if (present.status === 200) {
+      return;
+    }
     const begun = await this.#get("blobs/uploads/", { method: "POST" }, [202]);
     begun.discard();
     const location = begun.header("location") ?? "";
-    if (!location || !URL.canParse(location, begun.url.href))
+    if (!location || !URL.canParse(location, begun.url.href)) {
       throw new InstallerError("registry", `${begun.url.host} names no place to upload to`);
+    }
     const url = new URL(location, begun.url);
     url.search += `${url.search ? "&" : ""}digest=${blob.digest}`;
     const headers = { "content-type": "application/octet-stream", "content-length": String(blob.size) };
@@ -86,8 +91,9 @@ export class RegistryStore implements ImageStore {
       base.protocol === "https:" &&
       isLoopback(base) &&
       (await lacksTls(base, this.#http.timeout, this.#host.signal))
-    )
+    ) {
       base.protocol = "http:";
+    }
   }
 
   async *manifest({ digest }: Descriptor): AsyncGenerator<Buffer> {
@@ -105,14 +111,18 @@ export class RegistryStore implements ImageStore {
       .retries()
       .run(this.#host.signal, () => this.#ask(`blobs/${digest}`, { method: "HEAD" }));
     reply.discard();
-    if (reply.status === 404) throw new InstallerError("content", `the registry lacks the layer ${digest}`);
+    if (reply.status === 404) {
+      throw new InstallerError("content", `the registry lacks the layer ${digest}`);
+    }
     return (reply.status === 200 && Number(reply.header("content-length"))) || undefined;
   }
 
   /** cosign's `.sig` tag, and then the referrers: from that API, or where there is none from the tag that stands in for it. */
   async *attachments(digest: string): AsyncGenerator<Buffer> {
     const tagged = await this.#document(`manifests/${attachmentTag(digest)}.sig`, [404]);
-    if (tagged) yield tagged.bytes;
+    if (tagged) {
+      yield tagged.bytes;
+    }
     let page =
       (await this.#document(`referrers/${digest}`, NO_SUCH_API)) ??
       (await this.#document(`manifests/${attachmentTag(digest)}`, [404]));
@@ -121,7 +131,9 @@ export class RegistryStore implements ImageStore {
       // Registries get artifactType wrong, so each one is opened.
       for (const referrer of "manifests" in index ? index.manifests.slice(0, budget) : []) {
         const found = await this.#document(`manifests/${referrer.digest}`, [404]);
-        if (found) yield found.bytes;
+        if (found) {
+          yield found.bytes;
+        }
         budget--;
       }
       page = page.next ? await this.#document(page.next, []) : undefined;
@@ -137,14 +149,18 @@ export class RegistryStore implements ImageStore {
     const name = /^manifests\/(.*)/.exec(path)?.[1];
     return this.#http.retries().run(this.#host.signal, async () => {
       const reply = await this.#get(path, { headers: { accept: ACCEPT } }, [200, ...absent]);
-      if (reply.status !== 200) return void reply.discard();
+      if (reply.status !== 200) {
+        return void reply.discard();
+      }
       const bytes = await collectDocument(reply.body, "the manifest");
       // For a tag, the registry's word is all that there is to check against. A schema 1 manifest has its own rule.
       const claimed = /\.v1\+prettyjws/.test(reply.header("content-type") ?? "")
         ? undefined
         : reply.header("docker-content-digest");
       const digest = [name, name && claimed].find((text) => DIGEST.test(text ?? ""));
-      if (digest) new DigestCheck({ digest }).update(bytes).finish("the manifest");
+      if (digest) {
+        new DigestCheck({ digest }).update(bytes).finish("the manifest");
+      }
       const [, link = ""] = /<([^>]+)>\s*;\s*rel="?next/.exec(reply.header("link") ?? "") ?? [];
       const next = link && URL.canParse(link, reply.url.href) ? new URL(link, reply.url) : undefined;
       // The login goes with every request, so the next page must be this registry's.
@@ -154,7 +170,9 @@ export class RegistryStore implements ImageStore {
 
   async #get(path: string, query: Query, wanted: readonly number[]): Promise<Reply> {
     const reply = await this.#ask(path, query);
-    if (wanted.includes(reply.status)) return reply;
+    if (wanted.includes(reply.status)) {
+      return reply;
+    }
     const hint = [401, 403].includes(reply.status) ? await this.#authorizer.hint() : undefined;
     throw await this.#http.refusal(reply, reply.status === 404 ? "check the image's name and tag" : hint);
   }
@@ -162,8 +180,9 @@ export class RegistryStore implements ImageStore {
   /** As the distribution spec asks: those with the code 299, each once. */
   #passOnWarnings({ url, header }: Reply): void {
     for (const [, text = ""] of header("warning")?.matchAll(/299 - "((?:[^"\\]|\\.)*)"/g) ?? []) {
-      if (this.#warnings.size < MAX_WARNINGS && !this.#warnings.has(text))
+      if (this.#warnings.size < MAX_WARNINGS && !this.#warnings.has(text)) {
         this.#host.warn(`${url.host} says: ${this.#host.mask(text)}`);
+      }
       this.#warnings.add(text);
     }
   }
@@ -176,14 +195,18 @@ export class RegistryStore implements ImageStore {
       const authorization = url.origin === this.#base.origin ? this.#authorizer.header : undefined;
       const reply = await this.#http.fetch(url, { ...query, authorization });
       this.#passOnWarnings(reply);
-      if (reply.status !== 401 || reply.url.origin !== this.#base.origin || renewals === 2) return reply;
+      if (reply.status !== 401 || reply.url.origin !== this.#base.origin || renewals === 2) {
+        return reply;
+      }
       await this.#authorizer
         .renew(reply.header("www-authenticate") ?? "", authorization)
         .catch((error: unknown) => {
           reply.discard();
           throw error;
         });
-      if (this.#authorizer.header === authorization) return reply;
+      if (this.#authorizer.header === authorization) {
+        return reply;
+      }
       reply.discard();
     }
   }

@@ -51,17 +51,21 @@ export const adduser = definePostOperation({
     const hasGroup = (group: string): boolean =>
       known.some(([other]) => other === group) || earlier.some((step) => step.name === group);
     const fail = (message: string): void => doubt(new InstallerError("recipe", `the system ${message}`));
-    if (users.some(([other]) => other === name) || earlier.some((step) => step.name === name))
+    if (users.some(([other]) => other === name) || earlier.some((step) => step.name === name)) {
       fail(`already has a user ${name}`);
-    else if (hasGroup(name) && !known.some(([, , other]) => other === String(gid)))
+    } else if (hasGroup(name) && !known.some(([, , other]) => other === String(gid))) {
       fail(`already has a group ${name}; give its gid`);
+    }
     if (
       uid !== undefined &&
       (users.some(([, , other]) => other === String(uid)) || earlier.some((step) => step.uid === uid))
-    )
+    ) {
       fail(`already has a user with the uid ${uid}`);
+    }
     const unknown = known.length > 0 ? groups.filter((group) => !hasGroup(group)) : [];
-    if (unknown.length > 0) fail(`has no group ${unknown.join(", ")}`);
+    if (unknown.length > 0) {
+      fail(`has no group ${unknown.join(", ")}`);
+    }
   },
   async apply({ name, fullName, groups, password, uid: given, gid }, { target }) {
     const uid = given ?? formerId(target, name) ?? idBesideKeptHomes(target);
@@ -75,7 +79,9 @@ export const adduser = definePostOperation({
       ...(gid === undefined ? [] : ["--gid", String(gid)]),
       name,
     ]);
-    if (password?.reveal()) await target.run(["chpasswd"], { input: `${name}:${password.reveal()}\n` });
+    if (password?.reveal()) {
+      await target.run(["chpasswd"], { input: `${name}:${password.reveal()}\n` });
+    }
     await handOverHome(target, name);
   },
 });
@@ -97,9 +103,13 @@ function formerId(target: Target, name: string): number | undefined {
 /** useradd's own choice could be the owner of somebody else's kept home. */
 function idBesideKeptHomes(target: Target): number | undefined {
   const owners = target.files.list("/home").flatMap((name) => formerId(target, name) ?? []);
-  if (owners.length === 0) return undefined;
+  if (owners.length === 0) {
+    return undefined;
+  }
   let uid = FIRST_UID;
-  while (owners.includes(uid) || !isFree(target, uid)) uid++;
+  while (owners.includes(uid) || !isFree(target, uid)) {
+    uid++;
+  }
   return uid;
 }
 
@@ -111,16 +121,23 @@ function isFree(target: Target, uid: number): boolean {
 async function handOverHome(target: Target, name: string): Promise<void> {
   const [, , uid, gid, , home] = findRecord(target, "/etc/passwd", 0, name) ?? [];
   const stats = home ? statSync(target.files.locate(home), { throwIfNoEntry: false }) : undefined;
-  if (!home || !stats) return;
+  if (!home || !stats) {
+    return;
+  }
   // A link is followed only to a user's folder: root's could be anything.
   const top = stats.uid === 0 ? home : `${home}/.`;
   const chown = (from: string, to: string): Promise<unknown> =>
     target.run(["chown", "--recursive", "--no-dereference", `--from=${from}`, to, top], {
       seconds: LONG,
     });
-  if (stats.uid === 0) await chown("0", `${uid}:${gid}`);
-  else {
-    if (String(stats.uid) !== uid) await chown(String(stats.uid), String(uid));
-    if (String(stats.gid) !== gid) await chown(`${uid}:${stats.gid}`, `:${gid}`);
+  if (stats.uid === 0) {
+    await chown("0", `${uid}:${gid}`);
+  } else {
+    if (String(stats.uid) !== uid) {
+      await chown(String(stats.uid), String(uid));
+    }
+    if (String(stats.gid) !== gid) {
+      await chown(`${uid}:${stats.gid}`, `:${gid}`);
+    }
   }
 }

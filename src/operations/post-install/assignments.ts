@@ -18,11 +18,15 @@ export function assign(lines: readonly string[], key: string, word: string): str
       result.push(statement);
       continue;
     }
-    while (continues(statement) && index + 1 < lines.length) statement += `\n${lines[++index]}`;
+    while (continues(statement) && index + 1 < lines.length) {
+      statement += `\n${lines[++index]}`;
+    }
     result.push(`${match[0]}${word}`);
     placed = true;
   }
-  if (placed) return result;
+  if (placed) {
+    return result;
+  }
   const commented = result.findIndex((other) => new RegExp(`^#\\s*${key}=`).test(other));
   return result.toSpliced(commented === -1 ? result.length : commented + 1, 0, line);
 }

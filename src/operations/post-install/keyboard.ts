@@ -50,11 +50,13 @@ export const keyboard = definePostOperation({
   seconds: () => 1,
   async apply(params, { host, target, earlier }) {
     writeLayouts(target.files, [...earlier, params]);
-    if (target.files.hasCommand("setupcon")) await target.run(["setupcon", "--save-only"]);
-    else if (!conventionsOf(target.files, DEBIAN_FILE, VCONSOLE).systemd)
+    if (target.files.hasCommand("setupcon")) {
+      await target.run(["setupcon", "--save-only"]);
+    } else if (!conventionsOf(target.files, DEBIAN_FILE, VCONSOLE).systemd) {
       host.warn(
         "the system has no setupcon (package console-setup), so its text console keeps the default layout",
       );
+    }
   },
 });
 
@@ -72,8 +74,9 @@ function writeLayouts(files: RootFiles, steps: readonly Keyboard[]): void {
     const options =
       lines.findLast((line) => line.startsWith("XKBOPTIONS="))?.match(/[\w:+-]+:[\w+-]+/g) ??
       ([] as string[]);
-    if (layouts.length > 1 && !options.some((option) => option.startsWith("grp:")))
+    if (layouts.length > 1 && !options.some((option) => option.startsWith("grp:"))) {
       options.push("grp:alt_shift_toggle");
+    }
     const settings = {
       XKBMODEL: steps.find(({ model }) => model !== "")?.model ?? "pc105",
       XKBLAYOUT: layouts.map(({ layout }) => layout).join(","),
@@ -87,10 +90,11 @@ function writeLayouts(files: RootFiles, steps: readonly Keyboard[]): void {
     );
   };
   const { debian, systemd } = conventionsOf(files, DEBIAN_FILE, VCONSOLE);
-  if (debian)
+  if (debian) {
     files.editLines(DEBIAN_FILE, (lines) =>
       withLayouts(lines, lines.length === 0 ? { BACKSPACE: "guess" } : {}),
     );
+  }
   if (systemd && layouts[0]) {
     const KEYMAP = keymapOf(files, layouts[0]);
     files.editLines(VCONSOLE, (lines) => withLayouts(lines, { KEYMAP }));
@@ -100,7 +104,9 @@ function writeLayouts(files: RootFiles, steps: readonly Keyboard[]): void {
 /** The console's name for a layout: one made from XKB's, as on Fedora, or the one in systemd's table. */
 function keymapOf(files: RootFiles, { layout, variant }: Pick<Keyboard, "layout" | "variant">): string {
   const converted = variant ? `${layout}-${variant}` : layout;
-  if (files.exists(`/usr/lib/kbd/keymaps/xkb/${converted}.map.gz`)) return converted;
+  if (files.exists(`/usr/lib/kbd/keymaps/xkb/${converted}.map.gz`)) {
+    return converted;
+  }
   const rows = (files.read("/usr/share/systemd/kbd-model-map") ?? "")
     .split("\n")
     .map((line) => line.split(/\s+/))

@@ -44,15 +44,18 @@ export const locale = definePostOperation({
       system &&
       !system.hasCommand("locale-gen") &&
       (system.has("/etc/debian_version") || !system.hasCommand("locale"))
-    )
+    ) {
       return doubt(
         new InstallerError("content", "the image has no locale-gen", {
           hint: "add the package locales to it",
         }),
       );
+    }
     const supported = await system?.read(SUPPORTED);
     try {
-      if (supported !== undefined) supportedEntry(supported, code);
+      if (supported !== undefined) {
+        supportedEntry(supported, code);
+      }
     } catch (error) {
       doubt(asInstallerError(error));
     }
@@ -66,8 +69,12 @@ export const locale = definePostOperation({
       .map((variable) => `${variable}=${code}\n`)
       .join("");
     const { debian, systemd } = conventionsOf(files, "/etc/default/locale", "/etc/locale.conf");
-    if (debian) files.write("/etc/default/locale", text);
-    if (systemd) files.write("/etc/locale.conf", text);
+    if (debian) {
+      files.write("/etc/default/locale", text);
+    }
+    if (systemd) {
+      files.write("/etc/locale.conf", text);
+    }
   },
 });
 
@@ -82,7 +89,9 @@ function supportedEntry(supported: string | undefined, code: string): string {
   // Locales that exist only in UTF-8, such as en_IN, are listed without the suffix.
   const bare = entries.get(code.replace(".UTF-8", ""));
   const entry = entries.get(code) ?? (bare?.endsWith(" UTF-8") ? bare : undefined);
-  if (entry) return entry;
+  if (entry) {
+    return entry;
+  }
   const close = nearest(code, entries.keys());
   throw new InstallerError("recipe", `${code} is not in the system's ${SUPPORTED}`, {
     hint: close && `did you mean "${close}"?`,
@@ -93,7 +102,9 @@ async function generate(target: Target, code: string): Promise<void> {
   const entry = supportedEntry(target.files.read(SUPPORTED), code);
   target.files.editLines("/etc/locale.gen", (lines) => {
     const index = lines.findIndex((line) => line.replace(/^\s*#/, "").trim().replace(/\s+/g, " ") === entry);
-    if (lines.includes(entry)) return lines;
+    if (lines.includes(entry)) {
+      return lines;
+    }
     return index === -1 ? [...lines, entry] : lines.with(index, entry);
   });
   await target.run(["locale-gen"], { seconds: LONG });
@@ -102,13 +113,15 @@ async function generate(target: Target, code: string): Promise<void> {
 /** Where locales come ready-made. */
 async function provide(target: Target, code: string): Promise<void> {
   const plain = (name: string): string => name.toLowerCase().replaceAll("-", "");
-  if ((await target.run(["locale", "--all-locales"])).stdout.split("\n").map(plain).includes(plain(code)))
+  if ((await target.run(["locale", "--all-locales"])).stdout.split("\n").map(plain).includes(plain(code))) {
     return;
+  }
   const [, name = "", charset = "UTF-8", modifier = ""] = /^([^.@]*)(?:\.([^@]*))?(@.*)?$/.exec(code) ?? [];
-  if (!target.files.exists(`/usr/share/i18n/locales/${name}${modifier}`))
+  if (!target.files.exists(`/usr/share/i18n/locales/${name}${modifier}`)) {
     throw new InstallerError("recipe", `the system has neither the locale ${code} nor its sources`, {
       hint: "add its language pack to the image",
     });
+  }
   await target.run(["localedef", `--inputfile=${name}${modifier}`, `--charmap=${charset}`, code], {
     seconds: LONG,
   });

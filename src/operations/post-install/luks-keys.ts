@@ -23,10 +23,12 @@ const password = { ...secret, description: "A passphrase that opens it now." } a
 async function planKey(reference: string, given: Secret, context: PostPlanContext<unknown>): Promise<Block> {
   const block = context.block(reference);
   const { type } = block.content ?? {};
-  if (type !== LUKS && type !== UNREAD)
+  if (type !== LUKS && type !== UNREAD) {
     throw new InstallerError("recipe", `${block.id} will hold ${type ?? "nothing"}, not LUKS`);
-  if ((await context.opens(block, given)) === false)
+  }
+  if ((await context.opens(block, given)) === false) {
     throw new InstallerError("recipe", `the passphrase does not open ${block.id}`);
+  }
   return block;
 }
 
@@ -44,20 +46,23 @@ export const luksKeyfile = definePostOperation({
   tools: () => ["cryptsetup"],
   seconds: () => 3,
   async plan(params, context) {
-    if (context.root !== "a")
+    if (context.root !== "a") {
       throw new InstallerError("recipe", 'it acts on both roots by itself, so leave "root" out');
+    }
     const block = await planKey(params.device, params.password, context);
     for (const { block: root } of context.mounts.filter(({ target }) => isWithin(KEYS, target))) {
-      if (allUnder(root).includes(block))
+      if (allUnder(root).includes(block)) {
         throw new InstallerError(
           "recipe",
           `${block.id} holds the root, and so cannot be opened by a key in it`,
         );
-      if (!isEncrypted(root))
+      }
+      if (!isEncrypted(root)) {
         throw new InstallerError(
           "recipe",
           `the root ${root.id} is not encrypted, so anybody could read the key there`,
         );
+      }
     }
   },
   async apply(params, { host, device: find, system }) {
@@ -70,11 +75,12 @@ export const luksKeyfile = definePostOperation({
       files.write(file, key, 0o400);
     }
     await addLuksKey(host, outer, params.password, roots[0]?.locate(file) ?? "");
-    for (const files of roots)
+    for (const files of roots) {
       files.editLines("/etc/crypttab", (lines) => [
         ...lines.filter((line) => !line.startsWith(`${mappingName(uuid)} `)),
         crypttabLine(uuid, file),
       ]);
+    }
   },
 });
 
@@ -101,12 +107,16 @@ export const luksRecoveryKey = definePostOperation({
   tools: () => ["cryptsetup"],
   seconds: ({ devices }) => 3 * devices.length,
   async plan({ devices, password: given, file }, context) {
-    if (context.root === "both")
+    if (context.root === "both") {
       throw new InstallerError("recipe", 'it acts on no root, so leave "root" out');
-    if (context.earlier.some((step) => resolve(step.file) === resolve(file)))
+    }
+    if (context.earlier.some((step) => resolve(step.file) === resolve(file))) {
       throw new InstallerError("recipe", `an earlier step writes ${file}`);
+    }
     context.writesHostFile(file);
-    for (const reference of devices) await planKey(reference, given, context);
+    for (const reference of devices) {
+      await planKey(reference, given, context);
+    }
   },
   async apply({ devices, password: given, file }, { host, device: find }) {
     const key = Array.from({ length: 8 }, () =>
@@ -116,6 +126,8 @@ export const luksRecoveryKey = definePostOperation({
     // On disk before any volume takes it.
     writeAtomically(resolve(file), key, 0o600, "create");
     await host.run(["sync", resolve(file), dirname(resolve(file))]);
-    for (const reference of devices) await addLuksKey(host, await find(reference), given, resolve(file));
+    for (const reference of devices) {
+      await addLuksKey(host, await find(reference), given, resolve(file));
+    }
   },
 });

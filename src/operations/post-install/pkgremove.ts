@@ -25,28 +25,38 @@ export const pkgremove = definePostOperation({
   changes: "removes packages",
   seconds: () => 5,
   plan({ list }, context) {
-    if (context.readsHostFile(list)) readNames(list);
+    if (context.readsHostFile(list)) {
+      readNames(list);
+    }
   },
   async apply({ list, command }, { host, target }) {
     const listed = readNames(list);
     const installed = await installedPackages(target);
     // A pattern is left for the package manager to match.
     const absent = listed.filter((name) => installed?.has(name) === false && /^[\w.+:-]+$/.test(name));
-    if (absent.length > 0) host.warn(`not installed, so not removed: ${absent.join(" ")}`);
+    if (absent.length > 0) {
+      host.warn(`not installed, so not removed: ${absent.join(" ")}`);
+    }
     const names = listed.filter((name) => !absent.includes(name));
-    if (names.length > 0) await target.shell(`${command.trimEnd()} "$@"`, names);
+    if (names.length > 0) {
+      await target.shell(`${command.trimEnd()} "$@"`, names);
+    }
   },
 });
 
 function readNames(list: string): string[] {
   const names = decodeText(readHostFile(list), list, "content").replace(/#.*/g, "").match(/\S+/g) ?? [];
   const option = names.find((name) => name.startsWith("-"));
-  if (option) throw new InstallerError("content", `${list} lists "${option}", which is not a package name`);
+  if (option) {
+    throw new InstallerError("content", `${list} lists "${option}", which is not a package name`);
+  }
   return [...new Set(names)];
 }
 
 async function installedPackages(target: Target): Promise<Set<string> | undefined> {
-  if (!target.files.hasCommand("dpkg-query")) return undefined;
+  if (!target.files.hasCommand("dpkg-query")) {
+    return undefined;
+  }
   // biome-ignore lint/suspicious/noTemplateCurlyInString: dpkg's own field syntax
   const format = "${db:Status-Status} ${Package} ${Package}:${Architecture}\\n";
   const { stdout } = await target.run(["dpkg-query", "--show", `--showformat=${format}`]);

@@ -21,6 +21,8 @@ export const shell = definePostOperation({
   // Most commands take a moment, but a few are known to take long.
   seconds: ({ commands }) => commands.reduce((sum, line) => sum + (SLOW.test(line) ? 10 : 0.05), 0.05),
   async apply({ commands }, { target }) {
-    for (const line of commands) await target.shell(line);
+    for (const line of commands) {
+      await target.shell(line);
+    }
   },
 });

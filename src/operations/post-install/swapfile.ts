@@ -34,29 +34,41 @@ export const swapfile = definePostOperation({
     toBytes(params.size) < MiB ? [{ parameter: "size", message: "is less than 1 MiB" }] : [],
   tools: () => ["fallocate", "mkswap"],
   plan(params, context) {
-    if (!context.chroot)
+    if (!context.chroot) {
       throw new InstallerError("recipe", "it acts only on the new system", { hint: 'add "chroot": true' });
-    if (context.system?.has(params.path))
+    }
+    if (context.system?.has(params.path)) {
       throw new InstallerError("recipe", `the image has a ${params.path} already`);
+    }
     const block = context.mountHolding(params.path)?.block;
     const type = block && innermost(block)?.content?.type;
-    if (block && type && !HOLDS_SWAP.includes(type))
+    if (block && type && !HOLDS_SWAP.includes(type)) {
       throw new InstallerError("recipe", `${block.id} will hold ${type}, which cannot have a swap file`);
-    if (block && toBytes(params.size) >= block.bytes)
+    }
+    if (block && toBytes(params.size) >= block.bytes) {
       throw new InstallerError(
         "machine",
         `${block.id} has ${formatBytes(block.bytes)}, too little for a swap file of ${formatBytes(toBytes(params.size))}`,
       );
-    if (type === "btrfs" || type === UNREAD) context.needsTool("chattr");
+    }
+    if (type === "btrfs" || type === UNREAD) {
+      context.needsTool("chattr");
+    }
   },
   async apply({ path, size: wanted }, { host, installed }) {
     const file = installed.locate(path);
-    if (statSync(file, { throwIfNoEntry: false })?.size && (await readSignature(host, file))?.type !== "swap")
+    if (
+      statSync(file, { throwIfNoEntry: false })?.size &&
+      (await readSignature(host, file))?.type !== "swap"
+    ) {
       throw new InstallerError("recipe", `${path} exists, and is no swap file`);
+    }
     installed.remove(path);
     installed.write(path, "", 0o600);
     // Only an empty file can be exempted from copy-on-write and compression.
-    if (mountHolding(file)?.type === "btrfs") await host.run(["chattr", "+C", file]);
+    if (mountHolding(file)?.type === "btrfs") {
+      await host.run(["chattr", "+C", file]);
+    }
     await host.run(["fallocate", `--length=${roundDown(toBytes(wanted), MiB)}`, file], { seconds: LONG });
     await host.run(["mkswap", file]);
     installed.editLines("/etc/fstab", (lines) => [

@@ -24,20 +24,26 @@ export const swapon = definePostOperation({
   plan({ device }, context) {
     context.needs("swap");
     if (!/^(@|\/dev\/)/.test(device)) {
-      if (context.system?.has(device) === false)
+      if (context.system?.has(device) === false) {
         context.doubt(new InstallerError("recipe", `the system has no swap file ${device}`));
+      }
       return;
     }
     const block = context.block(device);
     const inner = innermost(block);
     const type = inner?.content?.type;
-    if (!inner || type === "swap" || type === UNREAD) return;
+    if (!inner || type === "swap" || type === UNREAD) {
+      return;
+    }
     const problem = new InstallerError("recipe", `${block.id} will hold ${type ?? "nothing"}, not swap`, {
       hint: "format it as linux-swap",
     });
     // Nearly every recipe has shell steps, so only one that speaks of swap makes this doubtful.
-    if (!context.before.some(({ name, params }) => name === "shell" && /swap/i.test(String(params.commands))))
+    if (
+      !context.before.some(({ name, params }) => name === "shell" && /swap/i.test(String(params.commands)))
+    ) {
       throw problem;
+    }
     context.doubt(problem);
   },
   async apply(params, { host, installed, target, device }) {
@@ -46,16 +52,21 @@ export const swapon = definePostOperation({
     const file = target.files.locate(params.device);
     if (statSync(file, { throwIfNoEntry: false })?.isFile()) {
       await startSwap(host, file);
-      if (isBelow(file, installed.root))
+      if (isBelow(file, installed.root)) {
         record("/etc/fstab", swapFileLine(file.slice(installed.root.length)));
+      }
       return;
     }
     const volume = await openVolume(host, await device(params.device));
-    if (volume.type !== "swap")
+    if (volume.type !== "swap") {
       throw new InstallerError("recipe", `${params.device} holds ${volume.type}, not swap`);
+    }
     await startSwap(host, volume.device.path);
     record("/etc/fstab", fstabLine(volume, "none"));
-    for (const uuid of luksUuidsUnder(volume.device))
-      if (!installed.read("/etc/crypttab")?.includes(uuid)) record("/etc/crypttab", crypttabLine(uuid));
+    for (const uuid of luksUuidsUnder(volume.device)) {
+      if (!installed.read("/etc/crypttab")?.includes(uuid)) {
+        record("/etc/crypttab", crypttabLine(uuid));
+      }
+    }
   },
 });

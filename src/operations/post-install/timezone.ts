@@ -23,7 +23,9 @@ export const timezone = definePostOperation({
   changes: "sets the time zone",
   plan({ zone }, { system, doubt }) {
     const file = `${ZONES}/${zone}`;
-    if (system?.has(ZONES) && (!system.has(file) || system.list(file).length > 0)) doubt(unknownZone(zone));
+    if (system?.has(ZONES) && (!system.has(file) || system.list(file).length > 0)) {
+      doubt(unknownZone(zone));
+    }
   },
   apply({ zone }, { host, target: { files } }) {
     const zoneFile = `${ZONES}/${zone}`;

@@ -55,7 +55,9 @@ export async function writeContents(host: Host, device: BlockDevice, contents: C
     const uuid = await formatLuks(host, device, contents.password);
     inner = await openLuks(host, device, uuid, contents.password);
   }
-  if (contents.filesystem !== "none") await makeFilesystem(host, inner, contents.filesystem, contents.label);
+  if (contents.filesystem !== "none") {
+    await makeFilesystem(host, inner, contents.filesystem, contents.label);
+  }
 }
 
 export function planContents(
@@ -63,7 +65,9 @@ export function planContents(
   block: Block,
   { filesystem, label, password }: Contents,
 ): void {
-  if (password) context.needs("dm-crypt");
+  if (password) {
+    context.needs("dm-crypt");
+  }
   if (filesystem === "fat32" && block.bytes < FAT32_LEAST_SECTORS * block.sectorSize) {
     const outcome =
       fitFilesystem(filesystem, block.bytes, block.sectorSize) === "fat16"

@@ -106,7 +106,9 @@ export const setlabel = defineSetupOperation({
   tools: () => ["sfdisk"],
   plan({ number, label }, context) {
     const tool = relabellerOf(relabelBlock(partitionOf(context.disk(), number), label));
-    if (tool) context.needsTool(tool);
+    if (tool) {
+      context.needsTool(tool);
+    }
   },
   async apply(params, context) {
     const partition = await (await context.partitioner()).device(params.number);

@@ -31,14 +31,20 @@ export const label = defineSetupOperation({
     const { disk } = partitioner;
     const physicalVolumes: BlockDevice[] = [];
     for (const device of [...disk.partitions, disk]) {
-      if ((await readSignature(host, device.path))?.type === PHYSICAL_VOLUME) physicalVolumes.push(device);
+      if ((await readSignature(host, device.path))?.type === PHYSICAL_VOLUME) {
+        physicalVolumes.push(device);
+      }
     }
     const spanning = physicalVolumes.length > 0 && hasTool("lvm") ? await spanningGroups(disk, context) : [];
 
     await releaseDevice(host, disk);
     // A group that lies on this disk alone ends with its PVs' signatures.
-    for (const group of spanning) await context.lvm.run("vgremove", "--force", `--select=vg_uuid=${group}`);
-    for (const device of new Set([...physicalVolumes, disk])) await wipeSignatures(host, device.path);
+    for (const group of spanning) {
+      await context.lvm.run("vgremove", "--force", `--select=vg_uuid=${group}`);
+    }
+    for (const device of new Set([...physicalVolumes, disk])) {
+      await wipeSignatures(host, device.path);
+    }
     await partitioner.createTable(type === "gpt" ? "gpt" : "msdos");
   },
 });

@@ -58,16 +58,21 @@ export const lvcreate = defineSetupOperation({
     additionalProperties: false,
   },
   check({ size }) {
-    if (typeof size !== "string" || !/^\d+$/.test(size)) return [];
+    if (typeof size !== "string" || !/^\d+$/.test(size)) {
+      return [];
+    }
     const message = `is read as ${size} MiB, where Albius reads a number in quotes as extents`;
     return [{ parameter: "size", message, warning: true }];
   },
   tools: () => ["lvm"],
   plan({ name, vg, type, size }, context) {
     context.needs(type === "thin-pool" ? "dm-thin-pool" : "device-mapper");
-    if (type === "thin-pool") context.needsTool("thin_check");
-    if (!/^(linear|striped|thin-pool)$/.test(type))
+    if (type === "thin-pool") {
+      context.needsTool("thin_check");
+    }
+    if (!/^(linear|striped|thin-pool)$/.test(type)) {
       context.warn(`the room that a ${type} volume takes is not checked`);
+    }
     const amount = String(size).includes("%") ? String(size) : toBytes(size);
     createVolume(context.layout, wholeGroup(context.layout, vg), name, type, amount);
   },
@@ -98,7 +103,9 @@ export const lvrename = defineSetupOperation({
     const isDone =
       !volumes.some(({ name }) => name === params.old) &&
       volumes.some(({ name, isNew }) => name === params.new && !isNew);
-    if (isDone) return context.skip(`there is no ${params.old}, and ${params.new} exists`);
+    if (isDone) {
+      return context.skip(`there is no ${params.old}, and ${params.new} exists`);
+    }
     renameVolume(changeable(context, `${params.vg}/${params.old}`), params.new);
   },
   async apply(params, { lvm }) {
@@ -117,8 +124,9 @@ export const lvremove = defineSetupOperation({
     const isRemade = context.later.some(
       ({ name, params }) => name.startsWith("lvcreate") && `${params.vg}/${params.name}` === volume,
     );
-    if ((isRemade || context.isRerun) && context.isAbsent(() => context.layout.volume(volume)))
+    if ((isRemade || context.isRerun) && context.isAbsent(() => context.layout.volume(volume))) {
       return context.skip(`the volume ${volume} is gone already`);
+    }
     removeVolume(context.layout, context.layout.volume(volume));
   },
   async apply({ volume }, { host, lvm }) {
@@ -146,7 +154,9 @@ export const makeThinPool = defineSetupOperation({
     additionalProperties: false,
   },
   check({ data, metadata }) {
-    if (data !== metadata && data.split("/")[0] === metadata.split("/")[0]) return [];
+    if (data !== metadata && data.split("/")[0] === metadata.split("/")[0]) {
+      return [];
+    }
     return [
       {
         parameter: "metadata",

@@ -95,7 +95,9 @@ export const mkpart = defineSetupOperation({
       endAt(table, params.end, from),
     );
     const contents = contentsOf(params);
-    if (contents) planContents(context, partition, contents);
+    if (contents) {
+      planContents(context, partition, contents);
+    }
   },
   async apply(params, context) {
     const partitioner = await context.partitioner();
@@ -112,7 +114,9 @@ export const mkpart = defineSetupOperation({
       await partitioner.setName(number, params.name);
     }
     const partition = await partitioner.device(number);
-    if (contents) return writeContents(context.host, partition, contents);
+    if (contents) {
+      return writeContents(context.host, partition, contents);
+    }
     // udev may already have activated an old volume that the partition uncovered.
     await releaseDevice(context.host, partition);
     await wipeSignatures(context.host, partition.path);
@@ -120,7 +124,9 @@ export const mkpart = defineSetupOperation({
 });
 
 function contentsOf(params: { name: string; filesystem: string; password?: Secret }): Contents | undefined {
-  if (params.filesystem === "none") return undefined;
+  if (params.filesystem === "none") {
+    return undefined;
+  }
   const filesystem = params.filesystem.replace(ENCRYPTED, "") as Contents["filesystem"];
   const password = params.filesystem.startsWith(ENCRYPTED) ? params.password : undefined;
   return {

@@ -29,18 +29,23 @@ export const luksOpen = defineSetupOperation({
   plan(params, { block, needs, warn }) {
     const { id, content } = block(params.device);
     needs("dm-crypt");
-    if (content?.type !== LUKS && content?.type !== UNREAD)
+    if (content?.type !== LUKS && content?.type !== UNREAD) {
       throw new InstallerError("recipe", `${id} will hold ${content?.type ?? "nothing"}, not LUKS`);
-    if (content.type === UNREAD)
+    }
+    if (content.type === UNREAD) {
       warn(`${id} is inactive, so its passphrase is not tried until this step runs`);
+    }
   },
   async apply(params, context) {
     const { host } = context;
     const outer = await context.device(params.device);
     const signature = await readSignature(host, outer.path);
-    if (signature?.type !== LUKS || !signature.uuid)
+    if (signature?.type !== LUKS || !signature.uuid) {
       throw new InstallerError("recipe", `${outer.path} holds ${signature?.type ?? "nothing"}, not LUKS`);
-    if (!findUnlocked(outer)) await openLuks(host, outer, signature.uuid, params.password);
+    }
+    if (!findUnlocked(outer)) {
+      await openLuks(host, outer, signature.uuid, params.password);
+    }
     await settle(host);
   },
 });

@@ -33,14 +33,18 @@ export const rm = defineSetupOperation({
       return context.skip(`partition ${number} is gone already`);
     }
     const renumbered = removePartition(context.layout, disk, number);
-    if (renumbered > 0) context.warn(`the logical partitions after ${number} move up by one`);
+    if (renumbered > 0) {
+      context.warn(`the logical partitions after ${number} move up by one`);
+    }
   },
   async apply({ number }, context) {
     const partitioner = await context.partitioner();
     const table = await partitioner.table();
     for (const entry of affectedByRemoval(table, entryOf(table.partitions, number))) {
       const partition = partitioner.disk.partition(entry.number);
-      if (partition) await releaseDevice(context.host, partition);
+      if (partition) {
+        await releaseDevice(context.host, partition);
+      }
     }
     await partitioner.remove(number);
   },
@@ -82,7 +86,9 @@ export const setflag = defineSetupOperation({
   },
   tools: () => ["parted", "sfdisk"],
   plan({ number, flag, state }, context) {
-    if (flag === "no_automount") context.needs("parted 3.6");
+    if (flag === "no_automount") {
+      context.needs("parted 3.6");
+    }
     setFlag(context.disk(), number, flag, state);
   },
   async apply({ number, flag, state }, context) {

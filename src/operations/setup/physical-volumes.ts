@@ -36,7 +36,9 @@ export const pvcreate = defineSetupOperation({
       ({ name, params }) =>
         name === "vgextend" && params.name === group?.name && (params.devices as string[]).includes(device),
     );
-    if (joins && !forLvm(block(device)).isNew) return skip(`${device} is in ${group?.name} already`);
+    if (joins && !forLvm(block(device)).isNew) {
+      return skip(`${device} is in ${group?.name} already`);
+    }
     layout.made.push(createPhysicalVolume(layout, forLvm(block(device))));
   },
   async apply(params, context) {
@@ -71,8 +73,9 @@ export const pvresize = defineSetupOperation({
       .run("pvresize", ...size, (await lvmDevice(params.device, context)).path)
       .catch((error: unknown) => {
         // It also fails, with its work done, when any other group on the machine lacks a device.
-        if (!(error instanceof ToolError && error.result.stdout.includes(" 1 physical volume(s) resized")))
+        if (!(error instanceof ToolError && error.result.stdout.includes(" 1 physical volume(s) resized"))) {
           throw error;
+        }
       });
   },
 });
@@ -87,8 +90,12 @@ export const pvremove = defineSetupOperation({
     const isRemade = context.later.some(
       ({ name, params }) => name === "pvcreate" && params.device === device,
     );
-    if ((isRemade || context.isRerun) && context.isAbsent(() => forLvm(context.block(device)).physicalVolume))
+    if (
+      (isRemade || context.isRerun) &&
+      context.isAbsent(() => forLvm(context.block(device)).physicalVolume)
+    ) {
       return context.skip(`the physical volume ${device} is gone already`);
+    }
     removePhysicalVolume(context.layout, forLvm(context.block(device)));
   },
   async apply(params, context) {
@@ -100,7 +107,9 @@ export const pvremove = defineSetupOperation({
 /** Frees and wipes a device that is to become a physical volume. One that is already is left to LVM. */
 export async function prepareForLvm(host: Host, device: BlockDevice): Promise<void> {
   const signature = await readSignature(host, device.path);
-  if (!signature || signature.type === PHYSICAL_VOLUME) return;
+  if (!signature || signature.type === PHYSICAL_VOLUME) {
+    return;
+  }
   await releaseDevice(host, device);
   await wipeSignatures(host, device.path);
 }

@@ -63,21 +63,25 @@ export const raidCreate = defineSetupOperation({
             (image && disk.attribute("loop/backing_file")?.endsWith(image.replace(/.*\//, "/")))),
       );
     const foreign = old?.members.find((member) => !isTarget(member));
-    if (foreign)
+    if (foreign) {
       throw new InstallerError(
         "machine",
         `there is already an array /dev/md/${params.name}, on ${foreign.path}`,
         { hint: "choose another name" },
       );
+    }
     context.needs("md");
     const array = createArray(layout, params.name, params.level, params.devices.map(context.block));
-    if (params.level !== 0 && sharesADisk(array))
+    if (params.level !== 0 && sharesADisk(array)) {
       context.warn("two of its devices are on one disk, so it does not outlive that disk");
+    }
     planContents(context, array, contentsOf(params));
   },
   async apply(params, context) {
     const members = [];
-    for (const reference of params.devices) members.push(await context.device(reference));
+    for (const reference of params.devices) {
+      members.push(await context.device(reference));
+    }
     const isAtEnd = params.level === 1 && !params.password && params.filesystem?.startsWith("fat") === true;
     await writeContents(
       context.host,

@@ -42,7 +42,9 @@ export const resizepart = defineSetupOperation({
     const position = endAt(table, params.end, partition.start);
     const bytes = moveEnd(table, partition, position).end - partition.start;
     const resizer = resizerOf(partition.content?.type);
-    if (resizer) await planFilesystem(partition, bytes, resizer, context);
+    if (resizer) {
+      await planFilesystem(partition, bytes, resizer, context);
+    }
     resizePartition(context.layout, context.disk(), params.number, position);
   },
   async apply(params, context) {
@@ -63,14 +65,17 @@ export const resizepart = defineSetupOperation({
       await releaseDevice(host, device);
       await resize();
       const left = contentSize(device.path, 0, type ?? "").bytes ?? old;
-      if (left > bytes)
+      if (left > bytes) {
         throw new InstallerError(
           "step",
           `the ${type} still has ${formatMiB(left)}, so the partition stays as it is`,
         );
+      }
     }
     await partitioner.resize(table, params.number, extent);
-    if (device && resizer && grows(reach, old, bytes) && mountsOf(device).length === 0) await resize();
+    if (device && resizer && grows(reach, old, bytes) && mountsOf(device).length === 0) {
+      await resize();
+    }
   },
 });
 
@@ -83,42 +88,56 @@ async function planFilesystem(
   const { content, id, mounted, guard } = partition;
   const reach = content?.bytes ?? partition.bytes;
   const shrinks = reach > bytes;
-  if (!content || (shrinks ? !resizer.least : !grows(reach, partition.bytes, bytes))) return;
+  if (!content || (shrinks ? !resizer.least : !grows(reach, partition.bytes, bytes))) {
+    return;
+  }
   const what = `the ${content.type} on ${id}`;
-  if (mounted && !shrinks) return context.warn(`${what} is mounted, so only its partition grows`);
-  if (mounted || guard)
+  if (mounted && !shrinks) {
+    return context.warn(`${what} is mounted, so only its partition grows`);
+  }
+  if (mounted || guard) {
     throw new InstallerError(
       "machine",
       `${what} cannot be resized: it ${guard?.reason ?? `is mounted on ${mounted?.target}`}`,
       { hint: mounted && `umount ${mounted.target}` },
     );
-  if ((content.isNew || content.isResized) && shrinks)
+  }
+  if ((content.isNew || content.isResized) && shrinks) {
     throw new InstallerError(
       "recipe",
       `an end there would cut into ${what}, which the recipe has just ${content.isNew ? "made" : "resized"}`,
       { hint: "give it its final size at once" },
     );
+  }
   const sleeper = context.layout.blocks.find((block) => block.content?.type === "swsuspend");
-  if (sleeper && !content.isNew)
+  if (sleeper && !content.isNew) {
     throw new InstallerError(
       "machine",
       `${what} cannot be resized: a system is hibernated on ${sleeper.id}`,
       { hint: "resume it, and shut it down in full" },
     );
-  for (const tool of resizer.tools) context.needsTool(tool);
-  if (resizer.tools.includes("mount")) context.needs(`filesystem:${content.type}`);
+  }
+  for (const tool of resizer.tools) {
+    context.needsTool(tool);
+  }
+  if (resizer.tools.includes("mount")) {
+    context.needs(`filesystem:${content.type}`);
+  }
   if (!content.isNew && !content.isResized) {
     await context
       .inspect(partition, resizer.tools, async (host, device) => {
         await resizer.check(host, device);
         const least = shrinks ? await resizer.least?.(host, device) : undefined;
-        if (least !== undefined && least > bytes)
+        if (least !== undefined && least > bytes) {
           throw new InstallerError(
             "machine",
             `its data needs ${formatBytes(least)}, and would get ${formatBytes(bytes)}`,
             { hint: "free some of it, or leave it more room" },
           );
-        if (shrinks) await resizer.rehearse?.(host, device, bytes);
+        }
+        if (shrinks) {
+          await resizer.rehearse?.(host, device, bytes);
+        }
       })
       .catch((error: unknown) => Promise.reject(locateError(`${what} cannot be resized`, error)));
   }

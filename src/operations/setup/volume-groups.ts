@@ -60,7 +60,9 @@ export const vgrename = defineSetupOperation({
     const isDone =
       isAbsent(() => layout.group(params.old)) &&
       layout.groups.some(({ name, isNew }) => name === params.new && !isNew);
-    if (isDone) return skip(`there is no ${params.old}, and ${params.new} exists`);
+    if (isDone) {
+      return skip(`there is no ${params.old}, and ${params.new} exists`);
+    }
     renameGroup(layout, wholeGroup(layout, params.old), params.new);
   },
   async apply(params, { lvm }) {
@@ -77,8 +79,9 @@ export const vgextend = defineSetupOperation({
   tools: () => ["lvm"],
   plan({ name, devices }, { layout, block, skip }) {
     const [group, blocks] = [layout.group(name), devices.map(block).map(forLvm)];
-    if (blocks.every(({ isNew, physicalVolume }) => !isNew && physicalVolume?.group === group))
+    if (blocks.every(({ isNew, physicalVolume }) => !isNew && physicalVolume?.group === group)) {
       return skip(`${name} has these devices already`);
+    }
     addMembers(layout, group, blocks);
   },
   async apply({ name, devices }, context) {
@@ -94,8 +97,9 @@ export const vgreduce = defineSetupOperation({
   tools: () => ["lvm"],
   plan({ name, devices }, { layout, block, skip }) {
     const [group, blocks] = [wholeGroup(layout, name), devices.map(block).map(forLvm)];
-    if (blocks.every(({ isNew, physicalVolume }) => !isNew && physicalVolume && !physicalVolume.group))
+    if (blocks.every(({ isNew, physicalVolume }) => !isNew && physicalVolume && !physicalVolume.group)) {
       return skip("these devices are in no group already");
+    }
     removeMembers(group, blocks);
   },
   async apply({ name, devices }, context) {
@@ -111,25 +115,32 @@ export const vgremove = defineSetupOperation({
   tools: () => ["lvm"],
   plan({ name }, context) {
     const isRemade = context.later.some((step) => step.name === "vgcreate" && step.params.name === name);
-    if ((isRemade || context.isRerun) && context.isAbsent(() => context.layout.group(name)))
+    if ((isRemade || context.isRerun) && context.isAbsent(() => context.layout.group(name))) {
       return context.skip(`the volume group ${name} is gone already`);
+    }
     context.layout.removeGroup(context.layout.group(name));
   },
   async apply({ name }, { host, lvm }) {
-    for (const volume of await lvm.activeDevices(name)) await releaseDevice(host, volume);
+    for (const volume of await lvm.activeDevices(name)) {
+      await releaseDevice(host, volume);
+    }
     await lvm.run("vgremove", "--force", name);
   },
 });
 
 async function pathsOf(references: readonly string[], context: Context): Promise<string[]> {
   const paths: string[] = [];
-  for (const reference of references) paths.push((await lvmDevice(reference, context)).path);
+  for (const reference of references) {
+    paths.push((await lvmDevice(reference, context)).path);
+  }
   return paths;
 }
 
 async function prepareAll(references: readonly string[], context: Context): Promise<string[]> {
   const paths = await pathsOf(references, context);
-  for (const path of paths) await prepareForLvm(context.host, await context.device(path));
+  for (const path of paths) {
+    await prepareForLvm(context.host, await context.device(path));
+  }
   return paths;
 }
 

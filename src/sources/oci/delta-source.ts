@@ -46,7 +46,9 @@ export async function openDeltaSource(
     await host.borrowing(async () => {
       const scratch = new Scratch(host, storage.folder);
       const rebuilt = await delta.rebuild(image, allLayers(image), { baseline, scratch, onProgress });
-      for (const layer of rebuilt) await storage.take(image, layer, host.signal);
+      for (const layer of rebuilt) {
+        await storage.take(image, layer, host.signal);
+      }
     });
     storage.add(image, []);
     storage.keepOnly(new Map([["latest", image]]));
@@ -63,11 +65,14 @@ export async function openDeltaSource(
     renameSync(storage.folder, a.locateEntry(STORAGE));
     a.write("/.oci_digest", image.digest);
     try {
-      if (b && mountpointOf(STORAGE, destination.mountpoints) === "/")
+      if (b && mountpointOf(STORAGE, destination.mountpoints) === "/") {
         await copyTree(host, a.locate(STORAGE), b.locateEntry(STORAGE));
+      }
       b?.write("/.oci_digest", image.digest);
     } catch (error) {
-      if (!isOutOfSpace(error) || !destination.secondRoot?.abandon) throw error;
+      if (!isOutOfSpace(error) || !destination.secondRoot?.abandon) {
+        throw error;
+      }
       await destination.secondRoot.abandon();
     }
   };

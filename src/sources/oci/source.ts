@@ -42,8 +42,12 @@ export async function openOciSource(
 
 export function checkPlatform({ config }: Pick<OciImage, "config">): void {
   const { os = "linux", architecture } = config.platform;
-  if (os !== "linux") throw new InstallerError("content", `the image is for ${os}, not Linux`);
-  if (architecture) checkArchitecture(architecture);
+  if (os !== "linux") {
+    throw new InstallerError("content", `the image is for ${os}, not Linux`);
+  }
+  if (architecture) {
+    checkArchitecture(architecture);
+  }
 }
 
 export async function openStore(
@@ -51,7 +55,9 @@ export async function openStore(
   reference: ImageReference,
   options: SourceOptions,
 ): Promise<ImageStore> {
-  if (reference.kind !== "registry") return openLocalStore(reference);
+  if (reference.kind !== "registry") {
+    return openLocalStore(reference);
+  }
   // The HTTP client is most of the program's size.
   const { RegistryStore } = await import("../../oci/registry/store.ts");
   return new RegistryStore(host, reference, options);

@@ -36,8 +36,9 @@ export class Storage {
     const home = mountpointOf(STORAGE, mountpoints);
     this.#staging = makeStaging(join(root, home));
     // In a thin pool, every byte of that root is counted before it is written.
-    if (home === "/" && secondRoot?.budget === Number.POSITIVE_INFINITY)
+    if (home === "/" && secondRoot?.budget === Number.POSITIVE_INFINITY) {
       this.#secondStaging = makeStaging(secondRoot.root);
+    }
   }
 
   stagedPath(digest: string, staging = this.#staging): string {
@@ -47,7 +48,9 @@ export class Storage {
   /** Copies a verified blob for the second root, in the background. If that fails, `commit` tries again and says why. */
   copyAhead(digest: string): void {
     this.#copying = this.#copying.then(async () => {
-      if (!this.#secondStaging) return;
+      if (!this.#secondStaging) {
+        return;
+      }
       const copy = this.stagedPath(digest, this.#secondStaging);
       await copyFile(this.stagedPath(digest), copy).then(
         () => this.#copied.add(digest),
@@ -87,10 +90,13 @@ export class Storage {
       for (const blob of blobs) {
         files.makeDirectory(dirname(storedPath(blob)));
         files.remove(storedPath(blob));
-        if (root === roots.first) move(this.stagedPath(blob.digest), files.locateEntry(storedPath(blob)));
-        else if (this.#copied.has(blob.digest))
+        if (root === roots.first) {
+          move(this.stagedPath(blob.digest), files.locateEntry(storedPath(blob)));
+        } else if (this.#copied.has(blob.digest)) {
           move(this.stagedPath(blob.digest, this.#secondStaging), files.locateEntry(storedPath(blob)));
-        else copy(first.locate(storedPath(blob)), files.locateEntry(storedPath(blob)));
+        } else {
+          copy(first.locate(storedPath(blob)), files.locateEntry(storedPath(blob)));
+        }
       }
       const index = {
         schemaVersion: 2,
@@ -106,14 +112,19 @@ export class Storage {
   async discardStaging(): Promise<void> {
     const folders = [this.#staging, this.#secondStaging];
     await this.stopCopying();
-    for (const folder of folders) if (folder) rmSync(folder, { recursive: true, force: true });
+    for (const folder of folders) {
+      if (folder) {
+        rmSync(folder, { recursive: true, force: true });
+      }
+    }
   }
 }
 
 /** In place of any that a killed run left. */
 export function makeStaging(folder: string): string {
-  for (const name of readdirSync(folder).filter((entry) => entry.startsWith(STAGING_PREFIX)))
+  for (const name of readdirSync(folder).filter((entry) => entry.startsWith(STAGING_PREFIX))) {
     rmSync(join(folder, name), { recursive: true });
+  }
   return mkdtempSync(join(folder, STAGING_PREFIX));
 }
 
@@ -125,7 +136,9 @@ function move(from: string, to: string): void {
   try {
     renameSync(from, to);
   } catch (error) {
-    if (codeOf(error) !== "EXDEV") throw error;
+    if (codeOf(error) !== "EXDEV") {
+      throw error;
+    }
     copy(from, to);
   }
 }

@@ -38,8 +38,11 @@ export async function unpackImage(
   const signal = AbortSignal.any([host.signal, stop.signal]);
   const queue = byDigest.entries();
   const fetchers = Array.from({ length: parallelDownloads }, async () => {
-    for (const [digest, download] of queue)
-      if (await download.run(image.store, signal)) storage.copyAhead(digest);
+    for (const [digest, download] of queue) {
+      if (await download.run(image.store, signal)) {
+        storage.copyAhead(digest);
+      }
+    }
   });
 
   const report = reporter([...byDigest.values()], destination.onProgress);
@@ -110,7 +113,9 @@ async function applyLayer(
     await source.skip(Number.POSITIVE_INFINITY);
   } catch (error) {
     // Garbage in a layer is only the symptom, if its download broke or its digest is wrong.
-    if (asInstallerError(error).category === "content") await download.verified();
+    if (asInstallerError(error).category === "content") {
+      await download.verified();
+    }
     throw error;
   } finally {
     await chunks.return(undefined);

@@ -43,11 +43,17 @@ export class Extraction {
       }
     };
     const fillSecond = async (): Promise<void> => {
-      if (!secondRoot) return;
+      if (!secondRoot) {
+        return;
+      }
       const { abandon, budget } = secondRoot;
-      if (abandon && (this.#listing.footprints(mountpoints).get("/")?.likely ?? 0) > budget) return abandon();
+      if (abandon && (this.#listing.footprints(mountpoints).get("/")?.likely ?? 0) > budget) {
+        return abandon();
+      }
       await this.#extract(secondRoot.root, "/", mountpoints).catch((error: unknown) => {
-        if (abandon && isOutOfSpace(error)) return abandon();
+        if (abandon && isOutOfSpace(error)) {
+          return abandon();
+        }
         throw error;
       });
     };
@@ -79,7 +85,9 @@ export class Extraction {
       { accept: "all", seconds: LONG, onWritten: this.#onWritten },
     );
     const { status, said, mentions } = result;
-    if (status === 0) return;
+    if (status === 0) {
+      return;
+    }
     const cause = new ToolError("unsquashfs", result);
     const where = `${join(root, path)} on ${mount?.source}`;
     if (
@@ -108,13 +116,19 @@ export class Extraction {
   #clearOldSymlinks(root: string, path: string, nested: readonly string[]): void {
     const isOurs = (entry: string): boolean =>
       entry.endsWith("/lost+found") || nested.some((other) => isWithin(other, entry));
-    if (readdirSync(join(root, path)).every((name) => isOurs(join(path, name)))) return;
+    if (readdirSync(join(root, path)).every((name) => isOurs(join(path, name)))) {
+      return;
+    }
     const files = new RootFiles(root);
     for (const entry of this.#listing.paths()) {
-      if (!isBelow(entry, path) || nested.some((other) => isWithin(entry, other))) continue;
+      if (!isBelow(entry, path) || nested.some((other) => isWithin(entry, other))) {
+        continue;
+      }
       const location = join(root, entry);
       const stats = ignoring(["ENOENT", "ENOTDIR"], () => lstatSync(location));
-      if (stats?.isSymbolicLink() && files.locateEntry(entry) === location) unlinkSync(location);
+      if (stats?.isSymbolicLink() && files.locateEntry(entry) === location) {
+        unlinkSync(location);
+      }
     }
   }
 }

@@ -28,17 +28,24 @@ export class Listing implements SystemFiles {
     const listing = new Listing(host, file);
     const onStdout = (line: string): void => {
       const [, type, size, rest] = LINE.exec(line) ?? [];
-      if (rest === undefined) return;
+      if (rest === undefined) {
+        return;
+      }
       // A symlink's size is the length of its target, which may itself hold an arrow.
       const target = type === "l" ? Buffer.from(rest).subarray(-Number(size)).toString() : undefined;
-      if (target === undefined) listing.#entries.set(rest, type === "-" ? Number(size) : null);
-      else listing.#entries.set(rest.slice(0, -` -> ${target}`.length), target);
+      if (target === undefined) {
+        listing.#entries.set(rest, type === "-" ? Number(size) : null);
+      } else {
+        listing.#entries.set(rest.slice(0, -` -> ${target}`.length), target);
+      }
     };
     const { status, said } = await host.run(["unsquashfs", "-llnumeric", "-dest", ".", file], {
       accept: "all",
       onStdout,
     });
-    if (status !== 0) throw corrupt(said);
+    if (status !== 0) {
+      throw corrupt(said);
+    }
     return listing;
   }
 
@@ -84,7 +91,9 @@ export class Listing implements SystemFiles {
     const demands = new Map(["/", ...mountpoints].map((target) => [target, { least: 0, likely: 0 }]));
     for (const [path, size] of this.#entries) {
       const demand = demands.get(mountpointOf(path, mountpoints));
-      if (demand) demand.likely += footprint(typeof size === "number" ? size : 0);
+      if (demand) {
+        demand.likely += footprint(typeof size === "number" ? size : 0);
+      }
     }
     return demands;
   }
@@ -97,15 +106,24 @@ export class Listing implements SystemFiles {
         typeof size === "number" &&
         isWithin(path, folder) &&
         !excluded.some((other) => isWithin(path, other))
-      )
+      ) {
         bytes += size;
+      }
     }
     return bytes;
   }
 
   #findCommand(name: string): string | undefined {
-    for (const path of [`/bin/${name}`, `/usr/bin/${name}`]) if (this.has(path)) return path;
-    for (const path of this.paths()) if (path.endsWith(`bin/${name}`)) return path;
+    for (const path of [`/bin/${name}`, `/usr/bin/${name}`]) {
+      if (this.has(path)) {
+        return path;
+      }
+    }
+    for (const path of this.paths()) {
+      if (path.endsWith(`bin/${name}`)) {
+        return path;
+      }
+    }
     return undefined;
   }
 
@@ -120,13 +138,17 @@ export class Listing implements SystemFiles {
   async #bytesOf(path: string, most = LARGEST_READ): Promise<Buffer | undefined> {
     const resolved = this.#resolve(path);
     const size = this.#entries.get(resolved);
-    if (typeof size !== "number" || size > most) return undefined;
+    if (typeof size !== "number" || size > most) {
+      return undefined;
+    }
     const cat = this.#host.pipe(["unsquashfs", "-cat", "-no-wildcards", this.#file, resolved], {
       accept: "all",
     });
     cat.stdin.end();
     const [chunks, { status, said }] = await Promise.all([cat.stdout.toArray(), cat.result]);
-    if (status !== 0) throw corrupt(said);
+    if (status !== 0) {
+      throw corrupt(said);
+    }
     return Buffer.concat(chunks);
   }
 }

@@ -24,7 +24,9 @@ export async function openRemoteSquashfs(
   const http = new HttpClient(host, options);
   const get = async (range: string | undefined): Promise<Reply> => {
     const reply = await http.fetch(url, { headers: { range } });
-    if ([200, ...(range ? [206, 416] : [])].includes(reply.status)) return reply;
+    if ([200, ...(range ? [206, 416] : [])].includes(reply.status)) {
+      return reply;
+    }
     throw await http.refusal(reply, "check the address");
   };
   const { head, total, version } = await http.retries().run(host.signal, async () => {
@@ -32,7 +34,9 @@ export async function openRemoteSquashfs(
     let head = Buffer.alloc(0);
     for await (const chunk of reply.body) {
       head = Buffer.concat([head, chunk]);
-      if (head.length >= SUPERBLOCK) break;
+      if (head.length >= SUPERBLOCK) {
+        break;
+      }
     }
     return { head, total: rangeOf(reply).total, version: versionOf(reply) };
   });
@@ -68,7 +72,9 @@ export async function openRemoteSquashfs(
         const getSame = async (range: string | undefined): Promise<Reply> => {
           const reply = await get(range);
           const now = versionOf(reply);
-          if (reply.status === 416 || now?.host !== version?.host || now?.tag === version?.tag) return reply;
+          if (reply.status === 416 || now?.host !== version?.host || now?.tag === version?.tag) {
+            return reply;
+          }
           reply.discard();
           throw new InstallerError("content", "the file has changed on the server since the install began");
         };
@@ -82,7 +88,9 @@ export async function openRemoteSquashfs(
           position += chunk.length;
           destination.onProgress(Math.min(position, size), size);
           // Where the server gives no length, the padding after the last table belongs to the file too.
-          if (position >= (total ?? size + MiB)) break;
+          if (position >= (total ?? size + MiB)) {
+            break;
+          }
         }
         const downloaded = `/proc/${process.pid}/fd/${fd}`;
         await check?.(downloaded);
@@ -90,7 +98,9 @@ export async function openRemoteSquashfs(
       },
     },
     async unpack(destination) {
-      if (!file) throw new Error("the squashfs has not been downloaded");
+      if (!file) {
+        throw new Error("the squashfs has not been downloaded");
+      }
       await (await openSquashfs(host, file)).unpack(destination);
       release();
     },

@@ -16,7 +16,9 @@ export async function openSquashfs(host: Host, source: string): Promise<ImageSou
   // Without the tool the plan is refused anyway, together with all else that is missing.
   const listing = hasTool("unsquashfs") ? await Listing.read(host, file) : undefined;
   const architecture = elfArchitecture(await listing?.shellHeader());
-  if (architecture) checkArchitecture(architecture);
+  if (architecture) {
+    checkArchitecture(architecture);
+  }
   return {
     tools: ["unsquashfs"],
     paths: [file],
@@ -45,15 +47,21 @@ function measureMounted(
       rmdirSync(folder);
     });
     const mount = ["mount", "-t", "squashfs", "-o", "ro,nosuid,nodev,noexec", file, folder];
-    if ((await host.run(mount, { accept: "all" })).status !== 0) return undefined;
+    if ((await host.run(mount, { accept: "all" })).status !== 0) {
+      return undefined;
+    }
     const demands = new Map(["/", ...mountpoints].map((target) => [target, { least: 0, likely: 0 }]));
     const seen = new Set<string>();
     for (const path of listing.paths()) {
       const stats = lstatSync(folder + path, { throwIfNoEntry: false });
       const target = mountpointOf(path, mountpoints);
       const demand = demands.get(target);
-      if (!stats || !demand || seen.has(`${stats.ino}${target}`)) continue;
-      if (stats.nlink > 1) seen.add(`${stats.ino}${target}`);
+      if (!stats || !demand || seen.has(`${stats.ino}${target}`)) {
+        continue;
+      }
+      if (stats.nlink > 1) {
+        seen.add(`${stats.ino}${target}`);
+      }
       const bytes = stats.isFile() ? Math.min(stats.size, stats.blocks * 512) : 0;
       demand.least += bytes;
       demand.likely += footprint(bytes);

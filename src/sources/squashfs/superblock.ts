@@ -12,7 +12,9 @@ export function checkSuperblock(file: string): number {
   let size: number;
   try {
     const stats = statSync(file);
-    if (!stats.isFile() && !stats.isBlockDevice()) throw new InstallerError("content", "it is not a file");
+    if (!stats.isFile() && !stats.isBlockDevice()) {
+      throw new InstallerError("content", "it is not a file");
+    }
     superblock = readRaw(file, 0, SUPERBLOCK);
     size = BlockDevice.find(file)?.bytes ?? stats.size;
   } catch (error) {
@@ -26,11 +28,13 @@ export function readSuperblock(
   head: Buffer,
   size: number | undefined,
 ): { usedBytes: number; dataBytes: number } {
-  if (head.length < SUPERBLOCK || head.toString("latin1", 0, 4) !== "hsqs")
+  if (head.length < SUPERBLOCK || head.toString("latin1", 0, 4) !== "hsqs") {
     throw new InstallerError("content", "it is not a squashfs image");
+  }
   const usedBytes = Math.max(Number(head.readBigUInt64LE(40)), SUPERBLOCK);
-  if (size !== undefined && size < usedBytes)
+  if (size !== undefined && size < usedBytes) {
     throw new InstallerError("content", `it is truncated: it has ${size} of its ${usedBytes} bytes`);
+  }
   // The data ends where the inode table starts.
   return { usedBytes, dataBytes: Math.min(usedBytes, Number(head.readBigUInt64LE(64))) };
 }

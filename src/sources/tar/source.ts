@@ -21,10 +21,14 @@ const KEPT = /^\/etc\/(passwd|group)$|\/i18n\/SUPPORTED$|\/bin\/(sh|dash|bash|bu
 /** The tool that decompresses a file, by its first bytes. */
 export function decompressorOf(path: string): string | undefined {
   try {
-    if (!statSync(path).isFile()) throw new Error("it is not a file");
+    if (!statSync(path).isFile()) {
+      throw new Error("it is not a file");
+    }
     const head = readRaw(path, 0, 6);
     const compression = compressionOf(head);
-    if (compression) return compression === "gzip" && hasTool("igzip") ? "igzip" : compression;
+    if (compression) {
+      return compression === "gzip" && hasTool("igzip") ? "igzip" : compression;
+    }
     return head.toString("hex") === "fd377a585a00"
       ? "xz"
       : /^BZh[1-9]/.test(head.toString("latin1"))
@@ -51,14 +55,17 @@ export async function openTarball(host: Host, source: string): Promise<ImageSour
         sizes.push([path, segments.reduce((sum, { length }) => sum + length, 0)]),
       ),
   );
-  if (contents.list("/").length <= 1)
+  if (contents.list("/").length <= 1) {
     throw new InstallerError(
       "content",
       `it holds no root: its top has ${contents.list("/")[0] ? "only one entry" : "nothing"}`,
       { hint: "make it with tar -C ROOT ." },
     );
+  }
   const architecture = elfArchitecture(contents.read("/bin/sh"));
-  if (architecture) checkArchitecture(architecture);
+  if (architecture) {
+    checkArchitecture(architecture);
+  }
   const programs = new Set(sizes.flatMap(([path]) => /bin\/([^/]+)$/.exec(path)?.[1] ?? []));
   const files: SystemFiles = {
     has: (path) => contents.has(toByteString(path)),
@@ -127,15 +134,18 @@ async function withTar(
       yield chunk;
     }
     const { status = 0, said } = (await pipe?.result) ?? {};
-    if (status !== 0) throw new InstallerError("content", `it cannot be decompressed: ${said}`);
+    if (status !== 0) {
+      throw new InstallerError("content", `it cannot be decompressed: ${said}`);
+    }
   }
   const input = chunks();
   try {
     const tar = new StreamSource(input);
     await use(tar);
     // Cut between two entries, a tar lacks only its end marker.
-    if ((await tar.read(512)).length < 512)
+    if ((await tar.read(512)).length < 512) {
       throw new InstallerError("content", "the tar archive is truncated");
+    }
     await tar.skip(Number.POSITIVE_INFINITY);
     return done;
   } finally {

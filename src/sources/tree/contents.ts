@@ -96,8 +96,11 @@ export class ImageContents {
       } else if (name !== "") {
         const children = this.#makeParents(folder);
         const old = children.get(name);
-        if (entry.type === "directory" && old?.children) old.layer = this.#layer;
-        else children.set(name, await this.#nodeOf(path, entry, source));
+        if (entry.type === "directory" && old?.children) {
+          old.layer = this.#layer;
+        } else {
+          children.set(name, await this.#nodeOf(path, entry, source));
+        }
       }
     }
     this.peakBytes = Math.max(this.peakBytes, bytesOf(this.#root));
@@ -107,16 +110,23 @@ export class ImageContents {
     const layer = this.#layer;
     const stored = entry.segments.reduce((sum, { length }) => sum + length, 0);
     const bytes = footprint(stored);
-    if (entry.type === "directory") return { layer, bytes, children: new Map() };
-    if (entry.type === "symlink") return { layer, bytes, symlink: entry.linkTarget };
+    if (entry.type === "directory") {
+      return { layer, bytes, children: new Map() };
+    }
+    if (entry.type === "symlink") {
+      return { layer, bytes, symlink: entry.linkTarget };
+    }
     if (entry.type === "hardlink") {
       const target = this.#realPath(entry.linkTarget);
       const { symlink, content, origin = target } = this.#find(target) ?? {};
       return { layer, bytes: 0, symlink, content, origin };
     }
-    if (entry.type !== "file" || stored !== entry.size || !this.#keeps(path)) return { layer, bytes };
-    if (stored > LARGEST_KEPT)
+    if (entry.type !== "file" || stored !== entry.size || !this.#keeps(path)) {
+      return { layer, bytes };
+    }
+    if (stored > LARGEST_KEPT) {
       throw new InstallerError("content", `${showName(path)} is larger than ${formatBytes(LARGEST_KEPT)}`);
+    }
     return { layer, bytes, content: await readExactly(source, stored) };
   }
 
@@ -128,16 +138,20 @@ export class ImageContents {
       children?.set(name, child);
       children = child.children;
     }
-    if (!children)
+    if (!children) {
       throw new InstallerError("content", `there are entries below a file, in ${showName(folder)}`);
+    }
     return children;
   }
 
   #hideLower(children: Map<string, Node>, names: readonly string[]): void {
     for (const name of names) {
       const node = children.get(name);
-      if (node && node.layer < this.#layer) children.delete(name);
-      else if (node?.children) this.#hideLower(node.children, [...node.children.keys()]);
+      if (node && node.layer < this.#layer) {
+        children.delete(name);
+      } else if (node?.children) {
+        this.#hideLower(node.children, [...node.children.keys()]);
+      }
     }
   }
 
@@ -148,21 +162,31 @@ export class ImageContents {
   }
 
   #resolve(path: string): string {
-    if (this.#find(path)?.children) return path;
+    if (this.#find(path)?.children) {
+      return path;
+    }
     const resolved = resolveScoped(path, (link) => this.#find(link)?.symlink);
-    if (resolved === undefined) throw new InstallerError("content", `${showName(path)} is a symlink loop`);
+    if (resolved === undefined) {
+      throw new InstallerError("content", `${showName(path)} is a symlink loop`);
+    }
     return resolved;
   }
 
   #find(path: string): Node | undefined {
     let node: Node | undefined = this.#root;
-    for (const name of path.split("/")) if (name !== "") node = node?.children?.get(name);
+    for (const name of path.split("/")) {
+      if (name !== "") {
+        node = node?.children?.get(name);
+      }
+    }
     return node;
   }
 }
 
 function bytesOf(node: Node | undefined): number {
   let bytes = node?.bytes ?? 0;
-  for (const child of node?.children?.values() ?? []) bytes += bytesOf(child);
+  for (const child of node?.children?.values() ?? []) {
+    bytes += bytesOf(child);
+  }
   return bytes;
 }

@@ -41,10 +41,13 @@ function replacing<T>(location: Location, create: () => T): T {
   try {
     return create();
   } catch (error) {
-    if (codeOf(error) !== "EEXIST") throw error;
+    if (codeOf(error) !== "EEXIST") {
+      throw error;
+    }
   }
-  if (!lstatSync(location).isDirectory()) unlinkSync(location);
-  else if (!removeDirectory(location)) {
+  if (!lstatSync(location).isDirectory()) {
+    unlinkSync(location);
+  } else if (!removeDirectory(location)) {
     throw new InstallerError(
       "recipe",
       `${location} is no directory in the image, but here it is a mountpoint or holds data`,
@@ -59,8 +62,9 @@ export function createFile(location: Location, { uid, gid, mode }: Metadata): nu
 }
 
 export function writeAt(fd: number, bytes: Buffer, position: number): void {
-  for (let done = 0; done < bytes.length; )
+  for (let done = 0; done < bytes.length; ) {
     done += writeSync(fd, bytes, done, bytes.length - done, position + done);
+  }
 }
 
 export function finishFile(fd: number, { uid, gid, mode, mtime }: Metadata): void {
@@ -68,8 +72,12 @@ export function finishFile(fd: number, { uid, gid, mode, mtime }: Metadata): voi
   const now = fstatSync(fd);
   ignoring(UNSUPPORTED, () => {
     // The owner first, since changing it clears the setuid bit.
-    if (now.uid !== uid || now.gid !== gid) fchownSync(fd, uid, gid);
-    if ((now.mode & 0o7777) !== mode) fchmodSync(fd, mode);
+    if (now.uid !== uid || now.gid !== gid) {
+      fchownSync(fd, uid, gid);
+    }
+    if ((now.mode & 0o7777) !== mode) {
+      fchmodSync(fd, mode);
+    }
   });
   futimesSync(fd, timestamp(mtime), timestamp(mtime));
 }
@@ -77,15 +85,21 @@ export function finishFile(fd: number, { uid, gid, mode, mtime }: Metadata): voi
 export function createDirectory(location: Location): void {
   const create = (): void => void mkdirSync(location, 0o755);
   const made = ignoring(["EEXIST"], () => create() ?? true);
-  if (!made && !lstatSync(location).isDirectory()) replacing(location, create);
+  if (!made && !lstatSync(location).isDirectory()) {
+    replacing(location, create);
+  }
 }
 
 /** For anything but a symlink. */
 export function setOwnerAndMode(location: Location, { uid, gid, mode }: Metadata): void {
   ignoring(UNSUPPORTED, () => {
     const now = lstatSync(location);
-    if (now.uid !== uid || now.gid !== gid) lchownSync(location, uid, gid);
-    if ((now.mode & 0o7777) !== mode || !now.isDirectory()) chmodSync(location, mode);
+    if (now.uid !== uid || now.gid !== gid) {
+      lchownSync(location, uid, gid);
+    }
+    if ((now.mode & 0o7777) !== mode || !now.isDirectory()) {
+      chmodSync(location, mode);
+    }
   });
 }
 
@@ -99,7 +113,9 @@ export function createSymlink(location: Location, target: Buffer, { uid, gid, mt
     replacing(location, () => symlinkSync(target, location));
     return true;
   });
-  if (!made) return false;
+  if (!made) {
+    return false;
+  }
   lchownSync(location, uid, gid);
   setTime(location, mtime);
   return true;
@@ -111,7 +127,9 @@ export function createHardLink(location: Location, original: Location): void {
     replacing(location, () => linkSync(original, location));
     return;
   } catch (error) {
-    if (!["EXDEV", "EPERM", "EMLINK"].includes(codeOf(error) ?? "")) throw error;
+    if (!["EXDEV", "EPERM", "EMLINK"].includes(codeOf(error) ?? "")) {
+      throw error;
+    }
   }
   const stats = lstatSync(original);
   const metadata = { uid: stats.uid, gid: stats.gid, mode: stats.mode & 0o7777, mtime: stats.mtimeMs / 1000 };

@@ -33,20 +33,30 @@ export class TreeModel {
   /** The node at a path that holds no symlink. */
   find(path: string): TreeNode | undefined {
     let node: TreeNode | undefined = this.root;
-    for (const name of path.split("/")) if (name !== "") node = node?.children?.get(name);
+    for (const name of path.split("/")) {
+      if (name !== "") {
+        node = node?.children?.get(name);
+      }
+    }
     return node;
   }
 
   resolve(path: string): string {
-    if (isDirectory(this.find(path))) return path;
+    if (isDirectory(this.find(path))) {
+      return path;
+    }
     const resolved = resolveScoped(path, (link) => this.find(link)?.symlink);
-    if (resolved === undefined) throw new InstallerError("content", `${showName(path)} is a symlink loop`);
+    if (resolved === undefined) {
+      throw new InstallerError("content", `${showName(path)} is a symlink loop`);
+    }
     return resolved;
   }
 
   /** Every node, children before their directory. */
   *walk(node: TreeNode = this.root, path = ""): Generator<[string, TreeNode]> {
-    for (const [name, child] of node.children ?? []) yield* this.walk(child, `${path}/${name}`);
+    for (const [name, child] of node.children ?? []) {
+      yield* this.walk(child, `${path}/${name}`);
+    }
     yield [path || "/", node];
   }
 }

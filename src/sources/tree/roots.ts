@@ -32,7 +32,9 @@ export class Roots {
   async settle(): Promise<void> {
     const dropped = this.#dropped;
     this.#dropped = undefined;
-    if (!dropped) return;
+    if (!dropped) {
+      return;
+    }
     await this.#beforeAbandoning();
     await dropped.abandon?.();
   }
@@ -58,7 +60,9 @@ export class Roots {
       try {
         action(location, root);
       } catch (error) {
-        if (!this.forgive(root, error)) throw writeFailure(location.toString(), error);
+        if (!this.forgive(root, error)) {
+          throw writeFailure(location.toString(), error);
+        }
       }
     }
   }
@@ -70,13 +74,19 @@ export class Roots {
 
   /** Counts bytes that are about to be written at `path` against the second root's budget. */
   charge(path: string, bytes: number): void {
-    if (!this.#second || this.isShared(path)) return;
+    if (!this.#second || this.isShared(path)) {
+      return;
+    }
     this.#used += bytes;
-    if (this.#used > this.#second.budget) this.#drop();
+    if (this.#used > this.#second.budget) {
+      this.#drop();
+    }
   }
 
   #drop(): boolean {
-    if (!this.#second?.abandon) return false;
+    if (!this.#second?.abandon) {
+      return false;
+    }
     this.#dropped = this.#second;
     this.#second = undefined;
     return true;

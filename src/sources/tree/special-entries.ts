@@ -18,11 +18,16 @@ export function needsTar({ type, xattrs }: TarEntry): boolean {
  */
 export async function writeSpecialEntries(host: Host, roots: Roots, model: TreeModel): Promise<void> {
   const entries: TarEntry[] = [];
-  for (const [path, { entry }] of model.walk())
-    if (entry && needsTar(entry)) entries.push({ ...entry, path });
+  for (const [path, { entry }] of model.walk()) {
+    if (entry && needsTar(entry)) {
+      entries.push({ ...entry, path });
+    }
+  }
   await extract(host, roots, roots.first, entries);
   const { second } = roots;
-  if (!second) return;
+  if (!second) {
+    return;
+  }
   try {
     await extract(
       host,
@@ -31,12 +36,16 @@ export async function writeSpecialEntries(host: Host, roots: Roots, model: TreeM
       entries.filter(({ path }) => !roots.isShared(path)),
     );
   } catch (error) {
-    if (!roots.forgive(second, error)) throw error;
+    if (!roots.forgive(second, error)) {
+      throw error;
+    }
   }
 }
 
 async function extract(host: Host, roots: Roots, root: string, entries: readonly TarEntry[]): Promise<void> {
-  if (entries.length === 0) return;
+  if (entries.length === 0) {
+    return;
+  }
   const tar = host.pipe(
     [
       ...[
@@ -59,11 +68,18 @@ async function extract(host: Host, roots: Roots, root: string, entries: readonly
     pipeline(archive(roots, root, entries), tar.stdin),
     tar.result,
   ]);
-  if (ran.status === "rejected") throw ran.reason;
-  if (ran.value.status !== 0) throw new ToolError("tar", ran.value);
-  if (fed.status === "rejected") throw fed.reason;
-  if (ran.value.said !== "")
+  if (ran.status === "rejected") {
+    throw ran.reason;
+  }
+  if (ran.value.status !== 0) {
+    throw new ToolError("tar", ran.value);
+  }
+  if (fed.status === "rejected") {
+    throw fed.reason;
+  }
+  if (ran.value.said !== "") {
     host.warn(`some extended attributes could not be set in ${root}: ${ran.value.said}`);
+  }
 }
 
 async function* archive(roots: Roots, root: string, entries: readonly TarEntry[]): AsyncGenerator<Buffer> {
@@ -74,7 +90,9 @@ async function* archive(roots: Roots, root: string, entries: readonly TarEntry[]
   const firstNames = new Map<string, string>();
   for (const [index, entry] of entries.entries()) {
     const stats = inodes[index];
-    if (!stats) continue;
+    if (!stats) {
+      continue;
+    }
     const path = `.${entry.path}`;
     const inode = `${stats.dev}:${stats.ino}`;
     const firstName = firstNames.get(inode);

@@ -40,10 +40,16 @@ export class TreeWriter {
     this.#plainFile = { layer: ++this.#layer };
     for await (const entry of readTar(source)) {
       const { folder, name } = this.#split(entry.path);
-      if (name === "") this.#adoptDirectory("/", this.#model.root, entry);
-      else if (this.#hasWhiteouts && name.startsWith(WHITEOUT)) this.#whiteOut(folder, name);
-      else await this.#add(folder, name, entry, source);
-      if (this.#roots.unsettled) await this.#roots.settle();
+      if (name === "") {
+        this.#adoptDirectory("/", this.#model.root, entry);
+      } else if (this.#hasWhiteouts && name.startsWith(WHITEOUT)) {
+        this.#whiteOut(folder, name);
+      } else {
+        await this.#add(folder, name, entry, source);
+      }
+      if (this.#roots.unsettled) {
+        await this.#roots.settle();
+      }
     }
   }
 
@@ -51,7 +57,9 @@ export class TreeWriter {
   async finish(): Promise<void> {
     await writeSpecialEntries(this.#host, this.#roots, this.#model);
     for (const [path, { mtime }] of this.#model.walk()) {
-      if (mtime !== undefined) this.#roots.each(path, (location) => disk.setTime(location, mtime));
+      if (mtime !== undefined) {
+        this.#roots.each(path, (location) => disk.setTime(location, mtime));
+      }
     }
     await this.#roots.settle();
   }
@@ -67,20 +75,29 @@ export class TreeWriter {
     const parent = this.#makeParents(folder);
     const path = folder === "/" ? `/${name}` : `${folder}/${name}`;
     const old = parent.children.get(name);
-    if (entry.type === "directory" && isDirectory(old)) return this.#adoptDirectory(path, old, entry);
+    if (entry.type === "directory" && isDirectory(old)) {
+      return this.#adoptDirectory(path, old, entry);
+    }
     if (old) {
-      if (entry.type === "hardlink" && this.#linkedPath(entry) === path) return;
+      if (entry.type === "hardlink" && this.#linkedPath(entry) === path) {
+        return;
+      }
       this.#remove(path, old);
       parent.children.delete(name);
     }
     this.#roots.charge(path, footprint(entry.segments.reduce((sum, { length }) => sum + length, 0)));
-    if (entry.type === "directory")
+    if (entry.type === "directory") {
       return this.#adoptDirectory(path, this.#makeDirectory(parent, name, path), entry);
-    if (entry.type === "hardlink") parent.children.set(name, this.#writeHardLink(path, entry));
-    else {
+    }
+    if (entry.type === "hardlink") {
+      parent.children.set(name, this.#writeHardLink(path, entry));
+    } else {
       // A device node is an empty file for now, so that hard links and whiteouts find it.
-      if (entry.type === "symlink") this.#writeSymlink(path, entry);
-      else await this.#writeFile(path, entry, source);
+      if (entry.type === "symlink") {
+        this.#writeSymlink(path, entry);
+      } else {
+        await this.#writeFile(path, entry, source);
+      }
       const symlink = entry.type === "symlink" ? entry.linkTarget : undefined;
       const special = needsTar(entry) ? entry : undefined;
       parent.children.set(
@@ -94,11 +111,14 @@ export class TreeWriter {
     let directory = this.#model.root;
     let path = "";
     for (const name of folder.split("/")) {
-      if (name === "") continue;
+      if (name === "") {
+        continue;
+      }
       path += `/${name}`;
       const child = directory.children.get(name) ?? this.#makeDirectory(directory, name, path);
-      if (!isDirectory(child))
+      if (!isDirectory(child)) {
         throw new InstallerError("content", `there are entries below the file ${showName(path)}`);
+      }
       child.layer = this.#layer;
       directory = child;
     }
@@ -113,7 +133,9 @@ export class TreeWriter {
   }
 
   #adoptDirectory(path: string, node: DirectoryNode, entry: TarEntry): void {
-    if (entry.type !== "directory") throw new InstallerError("content", "the root is not a directory");
+    if (entry.type !== "directory") {
+      throw new InstallerError("content", "the root is not a directory");
+    }
     this.#roots.each(path, (location) => disk.setOwnerAndMode(location, entry));
     node.layer = this.#layer;
     node.mtime = entry.mtime;
@@ -130,25 +152,34 @@ export class TreeWriter {
       for (const { offset, length } of entry.segments) {
         for (position = offset; position < offset + length; ) {
           const bytes = await source.some(offset + length - position);
-          if (bytes.length === 0) throw truncated();
+          if (bytes.length === 0) {
+            throw truncated();
+          }
           inEach((fd) => disk.writeAt(fd, bytes, position));
           position += bytes.length;
         }
       }
       inEach((fd) => {
-        if (position < entry.size) ftruncateSync(fd, entry.size);
+        if (position < entry.size) {
+          ftruncateSync(fd, entry.size);
+        }
         disk.finishFile(fd, entry);
       });
     } finally {
-      for (const fd of files.values()) closeSync(fd);
+      for (const fd of files.values()) {
+        closeSync(fd);
+      }
     }
   }
 
   #writeSymlink(path: string, entry: TarEntry): void {
-    if (entry.linkTarget === "")
+    if (entry.linkTarget === "") {
       throw new InstallerError("content", `the symlink ${showName(path)} has no target`);
+    }
     this.#roots.each(path, (location) => {
-      if (disk.createSymlink(location, Buffer.from(entry.linkTarget, "latin1"), entry)) return;
+      if (disk.createSymlink(location, Buffer.from(entry.linkTarget, "latin1"), entry)) {
+        return;
+      }
       this.#host.warn(`${location} is left out, because its filesystem has no symlinks`);
     });
   }
@@ -175,9 +206,13 @@ export class TreeWriter {
 
   #whiteOut(folder: string, marker: string): void {
     const directory = this.#model.find(folder);
-    if (!isDirectory(directory)) return;
+    if (!isDirectory(directory)) {
+      return;
+    }
     const names = marker === OPAQUE ? [...directory.children.keys()] : [marker.slice(WHITEOUT.length)];
-    for (const name of names) this.#hideLower(directory, name, posix.join(folder, name));
+    for (const name of names) {
+      this.#hideLower(directory, name, posix.join(folder, name));
+    }
   }
 
   #hideLower(parent: DirectoryNode, name: string, path: string): void {
@@ -186,7 +221,9 @@ export class TreeWriter {
       this.#remove(path, node);
       parent.children.delete(name);
     } else if (isDirectory(node)) {
-      for (const child of [...node.children.keys()]) this.#hideLower(node, child, `${path}/${child}`);
+      for (const child of [...node.children.keys()]) {
+        this.#hideLower(node, child, `${path}/${child}`);
+      }
     }
   }
 

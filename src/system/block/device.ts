@@ -16,7 +16,9 @@ export class BlockDevice {
     const stats = ignoring(["ENOENT", "ENOTDIR", "ELOOP", "ENAMETOOLONG"], () =>
       statSync(path, { bigint: true }),
     );
-    if (!stats?.isBlockDevice()) return undefined;
+    if (!stats?.isBlockDevice()) {
+      return undefined;
+    }
     const major = (stats.rdev >> 8n) & 0xfffn;
     const minor = (stats.rdev & 0xffn) | ((stats.rdev >> 12n) & 0xfff00n);
     return BlockDevice.withNumber(`${major}:${minor}`);
@@ -24,7 +26,9 @@ export class BlockDevice {
 
   static at(path: string): BlockDevice {
     const device = BlockDevice.find(path);
-    if (device) return device;
+    if (device) {
+      return device;
+    }
     throw new InstallerError("machine", `${path} is not a block device`, { hint: "lsblk lists the devices" });
   }
 
@@ -62,7 +66,9 @@ export class BlockDevice {
 
   /** The disk that a partition is on; any other device is its own. */
   get disk(): BlockDevice {
-    if (this.partitionNumber === undefined) return this;
+    if (this.partitionNumber === undefined) {
+      return this;
+    }
     return new BlockDevice(basename(dirname(realpathSync(this.#folder))));
   }
 

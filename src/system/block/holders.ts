@@ -52,11 +52,17 @@ export async function releaseDevice(host: Host, device: BlockDevice): Promise<vo
   const stack = device.stack;
   for (const path of listSwaps().filter((swap) => !BlockDevice.find(swap))) {
     const mount = mountHolding(path);
-    if (mount && stack.some(({ name }) => name === deviceOf(mount)?.name)) await stopSwap(host, path);
+    if (mount && stack.some(({ name }) => name === deviceOf(mount)?.name)) {
+      await stopSwap(host, path);
+    }
   }
-  for (const layer of stack.filter(({ path }) => isSwapping(path))) await stopSwap(host, layer.path);
+  for (const layer of stack.filter(({ path }) => isSwapping(path))) {
+    await stopSwap(host, layer.path);
+  }
   await unmountAll(host, () => stack.flatMap(mountsOf));
-  for (const layer of stack.filter(({ name }) => name !== device.name)) await removeLayer(host, layer);
+  for (const layer of stack.filter(({ name }) => name !== device.name)) {
+    await removeLayer(host, layer);
+  }
 }
 
 async function removeLayer(host: Host, layer: BlockDevice): Promise<void> {
@@ -64,21 +70,30 @@ async function removeLayer(host: Host, layer: BlockDevice): Promise<void> {
   if (mapping) {
     const isVolume = logicalVolumeOf(layer) !== undefined;
     await host.run(["dmsetup", "remove", "--retry", "--", mapping]);
-    if (isVolume) removeVolumeLink(mapping);
-  } else if (layer.attribute("md/array_state")) await stopArray(host, layer);
+    if (isVolume) {
+      removeVolumeLink(mapping);
+    }
+  } else if (layer.attribute("md/array_state")) {
+    await stopArray(host, layer);
+  }
 }
 
 /** Without udev nothing else removes /dev/GROUP/VOLUME, and LVM refuses a group whose folder exists. */
 function removeVolumeLink(mapping: string): void {
   const [group, volume] = splitMappingName(mapping);
-  if (!group || !volume) return;
-  if (!existsSync(`/dev/${group}/${volume}`)) rmSync(`/dev/${group}/${volume}`, { force: true });
+  if (!group || !volume) {
+    return;
+  }
+  if (!existsSync(`/dev/${group}/${volume}`)) {
+    rmSync(`/dev/${group}/${volume}`, { force: true });
+  }
   ignoring(["ENOENT", "ENOTEMPTY"], () => rmdirSync(`/dev/${group}`));
 }
 
 /** udev has it open for a moment after each change. */
 async function stopArray(host: Host, { path }: BlockDevice): Promise<void> {
   const stop = ["mdadm", "--stop", path];
-  if (!(await waitUntil(5, async () => (await host.run(stop, { accept: "all" })).status === 0)))
+  if (!(await waitUntil(5, async () => (await host.run(stop, { accept: "all" })).status === 0))) {
     await host.run(stop);
+  }
 }

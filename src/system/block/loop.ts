@@ -16,9 +16,13 @@ export function provideImage(path: string, bytes: number): void {
   try {
     mkdirSync(dirname(path), { recursive: true });
     closeSync(openSync(path, "a"));
-    if (statSync(path).size < bytes) truncateSync(path, bytes);
+    if (statSync(path).size < bytes) {
+      truncateSync(path, bytes);
+    }
   } catch (cause) {
-    if (!existed && existsSync(path)) rmSync(path);
+    if (!existed && existsSync(path)) {
+      rmSync(path);
+    }
     throw new InstallerError(
       "machine",
       `cannot make ${path} ${formatBytes(bytes)} large: ${reasonOf(cause)}`,
@@ -49,7 +53,9 @@ export async function attachImage(
   { readOnly = false } = {},
 ): Promise<BlockDevice> {
   const attached = await findLoop(host, image);
-  if (attached && readOnly) return attached;
+  if (attached && readOnly) {
+    return attached;
+  }
   const attach = ["losetup", "--find", "--show", "--partscan", ...(readOnly ? ["--read-only"] : []), image];
   // Not cancelled halfway, or the device would stay attached with nobody knowing its name.
   const path = attached?.path ?? (await host.uninterrupted(() => host.run(attach))).stdout;
@@ -59,12 +65,18 @@ export async function attachImage(
   host.cleanup.defer(`detach ${path}`, async () => {
     try {
       // udev may have activated volumes that it found in the file.
-      if (!attached) await releaseDevice(host, loop);
+      if (!attached) {
+        await releaseDevice(host, loop);
+      }
     } finally {
       closeSync(fd);
     }
-    if (attached) return;
-    if (await waitUntil(DETACH_SECONDS, () => loop.attribute("loop/backing_file") !== backingFile)) return;
+    if (attached) {
+      return;
+    }
+    if (await waitUntil(DETACH_SECONDS, () => loop.attribute("loop/backing_file") !== backingFile)) {
+      return;
+    }
     throw new InstallerError("step", "something still has it open; it will go when that ends");
   });
   // Detaching a device that is open only marks it to go with its last user, which holds even if we are killed.

@@ -45,7 +45,9 @@ export async function openLuks(
 ): Promise<BlockDevice> {
   const name = mappingName(uuid);
   const path = `/dev/mapper/${name}`;
-  if (!password) checkCanAsk(device.path);
+  if (!password) {
+    checkCanAsk(device.path);
+  }
   if (BlockDevice.find(path)) {
     throw new InstallerError("machine", `another device with the UUID of ${device.path} is open as ${path}`);
   }
@@ -53,17 +55,24 @@ export async function openLuks(
     // udev activates the logical volumes that it finds inside.
     await settle(host);
     const inner = BlockDevice.find(path);
-    if (inner?.holders.length) await releaseDevice(host, inner);
-    if (inner) await host.run(["cryptsetup", "close", name]);
+    if (inner?.holders.length) {
+      await releaseDevice(host, inner);
+    }
+    if (inner) {
+      await host.run(["cryptsetup", "close", name]);
+    }
   });
   const open = ["cryptsetup", "open", readOnly ? "--readonly" : "--allow-discards", device.path, name];
   const status = password
     ? (await host.run([...open, "--key-file=-"], { input: password.reveal(), accept: [WRONG_PASSPHRASE] }))
         .status
     : await host.runAtTerminal(open);
-  if (status === WRONG_PASSPHRASE)
+  if (status === WRONG_PASSPHRASE) {
     throw new InstallerError("recipe", `the passphrase does not open ${device.path}`);
-  if (status !== 0) throw new InstallerError("step", `cryptsetup could not open ${device.path}`);
+  }
+  if (status !== 0) {
+    throw new InstallerError("step", `cryptsetup could not open ${device.path}`);
+  }
   return BlockDevice.at(path);
 }
 
@@ -75,7 +84,9 @@ export async function opensLuks(host: Host, device: BlockDevice, password: Secre
 
 /** For an encrypted device that the recipe gives no passphrase for. */
 export function checkCanAsk(device: string): void {
-  if (process.stdin.isTTY) return;
+  if (process.stdin.isTTY) {
+    return;
+  }
   throw new InstallerError(
     "recipe",
     `${device} is encrypted, and there is no terminal to ask for its passphrase`,
@@ -110,6 +121,7 @@ export async function addLuksKey(
     device.path,
     keyFile,
   ];
-  if ((await host.run(add, { input: password.reveal(), accept: [WRONG_PASSPHRASE] })).status !== 0)
+  if ((await host.run(add, { input: password.reveal(), accept: [WRONG_PASSPHRASE] })).status !== 0) {
     throw new InstallerError("recipe", `the passphrase does not open ${device.path}`);
+  }
 }

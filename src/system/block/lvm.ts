@@ -14,7 +14,9 @@ export function splitMappingName(mapping: string): string[] {
 
 /** The names of the logical volume that a device is, if it is one. */
 export function logicalVolumeOf(device: BlockDevice): { group: string; name: string } | undefined {
-  if (!device.attribute("dm/uuid")?.startsWith("LVM-")) return undefined;
+  if (!device.attribute("dm/uuid")?.startsWith("LVM-")) {
+    return undefined;
+  }
   const [group = "", name = ""] = splitMappingName(device.attribute("dm/name") ?? "");
   return { group, name };
 }
@@ -53,7 +55,9 @@ export class Lvm {
   /** Clears the tags in the groups that this run worked on, and in `others`. */
   async markFinished(others: readonly string[]): Promise<void> {
     const ours = [...new Set([...this.#groups, ...others])].map((name) => `vg_name="${name}"`).join("||");
-    if (ours === "") return;
+    if (ours === "") {
+      return;
+    }
     for (const kind of ["lv", "vg"]) {
       await this.run(
         `${kind}change`,
@@ -83,7 +87,9 @@ export class Lvm {
   /** The device of `group/volume`, activated if need be. */
   async activate(volume: string): Promise<BlockDevice> {
     const active = BlockDevice.find(`/dev/${volume}`);
-    if (active) return active;
+    if (active) {
+      return active;
+    }
     this.watch(volume.split("/")[0] ?? "");
     await this.run("lvchange", "--activate=y", "--ignoreactivationskip", volume);
     return BlockDevice.at(`/dev/${volume}`);
@@ -104,7 +110,9 @@ export class Lvm {
     });
     // Thin volumes go before their pool.
     ours.sort((a, b) => b.pool_lv.length - a.pool_lv.length);
-    if (ours.length === 0) return;
+    if (ours.length === 0) {
+      return;
+    }
     await this.run(
       "lvchange",
       "--activate=n",

@@ -55,12 +55,16 @@ export async function readTable(
 ): Promise<StoredTable | undefined> {
   const result = await host.run(["sfdisk", "--json", disk.path], { accept: [1] });
   if (result.status !== 0) {
-    if (result.mentions(/does not contain a recognized partition table/)) return undefined;
+    if (result.mentions(/does not contain a recognized partition table/)) {
+      return undefined;
+    }
     throw new ToolError("sfdisk", result);
   }
   // Remarks about a damaged table may come before the JSON.
   const { partitiontable: dump } = JSON.parse(result.stdout.slice(result.stdout.indexOf("{"))) as SfdiskDump;
-  if (dump.label !== "gpt" && dump.label !== "dos") return undefined;
+  if (dump.label !== "gpt" && dump.label !== "dos") {
+    return undefined;
+  }
   const sectorSize = dump.sectorsize;
   const type = dump.label === "gpt" ? "gpt" : "msdos";
   return {
@@ -98,7 +102,9 @@ export class Partitioner {
 
   async table(): Promise<StoredTable> {
     const table = await readTable(this.#host, this.disk);
-    if (table) return table;
+    if (table) {
+      return table;
+    }
     throw new InstallerError("recipe", `${this.disk.path} has no gpt or msdos partition table`, {
       hint: 'begin with a "label" step',
     });
@@ -115,8 +121,9 @@ export class Partitioner {
     const nameOrKind = table.type === "gpt" ? UNFINISHED_NAME : "primary";
     await this.#parted("--align=none", "mkpart", nameOrKind, ...(typeHint ? [typeHint] : []), ...sectors);
     const made = (await this.table()).partitions.find(({ start }) => start === extent.start);
-    if (made?.end !== extent.end)
+    if (made?.end !== extent.end) {
       throw new InstallerError("step", "parted did not put the partition where it was told");
+    }
     return made.number;
   }
 
@@ -139,7 +146,9 @@ export class Partitioner {
   async markFinished(): Promise<void> {
     for (const { number, attributes } of (await readTable(this.#host, this.disk))?.partitions ?? []) {
       const others = attributes.filter((bit) => bit !== UNFINISHED_BIT);
-      if (others.length < attributes.length) await this.#setAttributes(number, others);
+      if (others.length < attributes.length) {
+        await this.#setAttributes(number, others);
+      }
     }
   }
 
@@ -154,22 +163,28 @@ export class Partitioner {
       `,${(extent.end - extent.start) / table.sectorSize}\n`,
     );
     const entry = entryOf((await this.table()).partitions, number);
-    if (entry.end !== extent.end)
+    if (entry.end !== extent.end) {
       throw new InstallerError("step", "sfdisk did not move the end where it was told");
-    if (!entry.extended) await this.#nodeOf(entry);
+    }
+    if (!entry.extended) {
+      await this.#nodeOf(entry);
+    }
   }
 
   async device(number: number): Promise<BlockDevice> {
     const entry = entryOf((await this.table()).partitions, number);
-    if (entry.extended)
+    if (entry.extended) {
       throw new InstallerError("recipe", `partition ${number} is an extended one, and holds only partitions`);
+    }
     return this.#nodeOf(entry);
   }
 
   /** Tells the kernel of the partitions that it lacks; some kernels read no partition tables. */
   async announce(): Promise<void> {
     const table = await readTable(this.#host, this.disk);
-    if (!table?.partitions.some(({ number }) => !this.disk.partition(number))) return;
+    if (!table?.partitions.some(({ number }) => !this.disk.partition(number))) {
+      return;
+    }
     await this.#host.run(["partx", "--add", this.disk.path], { accept: "all" });
     await settle(this.#host);
   }
@@ -180,12 +195,15 @@ export class Partitioner {
       const matches = partition?.startByte === start && partition.bytes === end - start;
       return matches ? BlockDevice.find(partition.path) : undefined;
     };
-    if (!find())
+    if (!find()) {
       await this.#host.run(["partx", "--update", `--nr=${number}`, this.disk.path], { accept: "all" });
+    }
     await waitUntil(NODE_SECONDS, () => this.#host.signal.aborted || find() !== undefined);
     this.#host.signal.throwIfAborted();
     const partition = find();
-    if (partition) return partition;
+    if (partition) {
+      return partition;
+    }
     throw new InstallerError(
       "timeout",
       `partition ${number} of ${this.disk.path} did not appear within ${NODE_SECONDS} s`,
@@ -199,11 +217,15 @@ export class Partitioner {
   #keepSignature(): void {
     const mbr = readRaw(this.disk.path, 0, 512);
     const isGpt = [0, 1, 2, 3].some((slot) => mbr[450 + 16 * slot] === 0xee);
-    if (mbr[0] === 0 && !isGpt) writeRaw(this.disk.path, 0, BOOT_FROM_NEXT_DISK);
+    if (mbr[0] === 0 && !isGpt) {
+      writeRaw(this.disk.path, 0, BOOT_FROM_NEXT_DISK);
+    }
   }
 
   async #parted(...args: string[]): Promise<void> {
-    if (args[0] !== "mklabel") this.#keepSignature();
+    if (args[0] !== "mklabel") {
+      this.#keepSignature();
+    }
     await settle(this.#host);
     // Debian's parted runs `udevadm settle` itself, and would wait minutes for a stuck udev if it found that.
     const env = isUdevStuck(this.#host) ? { PATH: "/nonexistent" } : {};

@@ -27,9 +27,12 @@ export async function createRaid(
   await settle(host);
   host.cleanup.defer(`stop ${path}`, async () => {
     await settle(host);
-    for (const member of members.filter(({ holders }) => holders.some(isArray)))
+    for (const member of members.filter(({ holders }) => holders.some(isArray))) {
       await releaseDevice(host, member);
-    if (!BlockDevice.find(path)) rmSync(path, { force: true });
+    }
+    if (!BlockDevice.find(path)) {
+      rmSync(path, { force: true });
+    }
   });
   await host.run(
     [

@@ -22,7 +22,9 @@ const FORM = /^installer-unfinished 1 ([0-9a-f]{64}) (\d+)\n\0*$/;
 export function readNote(disk: string): RunNote | "blank" | undefined {
   const bytes = readRaw(disk, NOTE_PLACE.start, SIZE);
   const [, digest, logicals] = FORM.exec(bytes.toString("latin1")) ?? [];
-  if (digest) return { digest, logicals: Number(logicals) };
+  if (digest) {
+    return { digest, logicals: Number(logicals) };
+  }
   return bytes.every((byte) => byte === 0) ? "blank" : undefined;
 }
 
@@ -31,7 +33,9 @@ export function writeNote(disk: string, { digest, logicals }: RunNote): void {
 }
 
 export function clearNote(disk: string): void {
-  if (typeof readNote(disk) === "object") overwrite(disk, "");
+  if (typeof readNote(disk) === "object") {
+    overwrite(disk, "");
+  }
 }
 
 function overwrite(disk: string, text: string): void {

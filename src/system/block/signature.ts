@@ -23,13 +23,17 @@ export async function readSignature(
   const { status, stdout } = await host.run(["blkid", "--probe", "--output", "udev", ...range, device], {
     accept: [NOTHING_FOUND, AMBIVALENT],
   });
-  if (status === AMBIVALENT) return { type: "several conflicting signatures" };
+  if (status === AMBIVALENT) {
+    return { type: "several conflicting signatures" };
+  }
   const field = (key: string): string | undefined => {
     const encoded = new RegExp(`^ID_FS_${key}=(.*)$`, "m").exec(stdout)?.[1];
     return encoded === undefined ? undefined : decodeUdevName(encoded);
   };
   const type = field("TYPE");
-  if (type === undefined) return undefined;
+  if (type === undefined) {
+    return undefined;
+  }
   return { type, uuid: field("UUID_ENC"), label: field("LABEL_ENC"), version: field("VERSION") };
 }
 

@@ -24,14 +24,21 @@ export async function stopSwap(host: Host, path: string): Promise<void> {
 
 /** Swaps to a device or a file until the run ends. */
 export async function startSwap(host: Host, path: string): Promise<void> {
-  if (isSwapping(path)) return;
+  if (isSwapping(path)) {
+    return;
+  }
   host.cleanup.defer(`stop swapping to ${path}`, async () => {
-    if (isSwapping(path)) await stopSwap(host, path);
+    if (isSwapping(path)) {
+      await stopSwap(host, path);
+    }
   });
   await host.run(["swapon", path]);
 }
 
 export async function stopSwapFilesWithin(host: Host, folder: string): Promise<void> {
-  for (const path of listSwaps())
-    if (isBelow(path, folder) && !BlockDevice.find(path)) await stopSwap(host, path);
+  for (const path of listSwaps()) {
+    if (isBelow(path, folder) && !BlockDevice.find(path)) {
+      await stopSwap(host, path);
+    }
+  }
 }

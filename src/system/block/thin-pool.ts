@@ -3,7 +3,9 @@ import type { BlockDevice } from "./device.ts";
 
 /** The thin pool that a device stands on, at any depth. */
 export function thinPoolUnder(device: BlockDevice): BlockDevice | undefined {
-  if (device.attribute("dm/uuid")?.endsWith("-tpool")) return device;
+  if (device.attribute("dm/uuid")?.endsWith("-tpool")) {
+    return device;
+  }
   return device.members.map(thinPoolUnder).find((pool) => pool !== undefined);
 }
 

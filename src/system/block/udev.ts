@@ -20,10 +20,14 @@ export function isUdevStuck(host: Host): boolean {
 
 /** Waits for udev to finish with the devices that changed. What we need of it is checked where it is used. */
 export async function settle(host: Host): Promise<void> {
-  if (!udevRuns() || gaveUpOnUdev.has(host)) return;
+  if (!udevRuns() || gaveUpOnUdev.has(host)) {
+    return;
+  }
   const started = performance.now();
   const { status } = await host.run(["udevadm", "settle", `--timeout=${SETTLE_SECONDS}`], { accept: "all" });
-  if (status === 0 || performance.now() - started < SETTLE_SECONDS * 1000) return;
+  if (status === 0 || performance.now() - started < SETTLE_SECONDS * 1000) {
+    return;
+  }
   host.warn(`udev has not caught up in ${SETTLE_SECONDS} s, so the install goes on without it`);
   gaveUpOnUdev.add(host);
   // LVM and cryptsetup would wait for it for ever; with this they make their own device nodes.
@@ -32,7 +36,9 @@ export async function settle(host: Host): Promise<void> {
 
 /** Brings udev's database up to date with these devices, since recipes ask lsblk for their UUIDs. */
 export async function refreshUdev(host: Host, devices: readonly BlockDevice[]): Promise<void> {
-  if (!udevRuns() || devices.length === 0) return;
+  if (!udevRuns() || devices.length === 0) {
+    return;
+  }
   const folders = devices.map(({ name }) => `/sys/class/block/${name}`);
   await host.run(["udevadm", "trigger", "--action=change", ...folders], { accept: "all" });
   await settle(host);
@@ -44,7 +50,9 @@ export async function refreshUdev(host: Host, devices: readonly BlockDevice[]): 
  */
 export function ensureUuidLink(host: Host, uuid: string, device: string): void {
   const link = `${BY_UUID}/${uuid}`;
-  if (uuid.includes("/") || BlockDevice.find(link)) return;
+  if (uuid.includes("/") || BlockDevice.find(link)) {
+    return;
+  }
   mkdirSync(LINK_RECORDS, { recursive: true });
   writeFileSync(`${LINK_RECORDS}/${uuid}`, "");
   host.cleanup.defer(`remove ${link}`, removeUuidLinks);
@@ -56,10 +64,14 @@ export function ensureUuidLink(host: Host, uuid: string, device: string): void {
 /** Removes the links that this run made, or one that was killed. Call with the machine's lock held. */
 export function removeUuidLinks(): void {
   const uuids = ignoring(["ENOENT"], () => readdirSync(LINK_RECORDS)) ?? [];
-  for (const uuid of uuids)
-    for (const folder of [BY_UUID, LINK_RECORDS]) rmSync(`${folder}/${uuid}`, { force: true });
-  for (const folder of uuids.length > 0 ? [BY_UUID, "/dev/disk"] : [])
+  for (const uuid of uuids) {
+    for (const folder of [BY_UUID, LINK_RECORDS]) {
+      rmSync(`${folder}/${uuid}`, { force: true });
+    }
+  }
+  for (const folder of uuids.length > 0 ? [BY_UUID, "/dev/disk"] : []) {
     ignoring(["ENOTEMPTY", "ENOENT"], () => rmdirSync(folder));
+  }
 }
 
 /** Undoes the `\x20` escapes in udev's link names and blkid's output. */

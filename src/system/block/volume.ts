@@ -30,7 +30,9 @@ export async function openVolume(host: Host, outer: BlockDevice, password?: Secr
     return { device, type: signature.type, uuid: signature.uuid };
   };
   const volume = await identify(outer);
-  if (volume.type !== LUKS) return volume;
+  if (volume.type !== LUKS) {
+    return volume;
+  }
   const inner = findUnlocked(outer) ?? (await openLuks(host, outer, volume.uuid, password));
   return { ...(await identify(inner)), luksUuid: volume.uuid };
 }

@@ -49,7 +49,9 @@ export class Chroot implements Target {
 
   /** Makes the root whole: call before using `files`. */
   async enter(): Promise<void> {
-    if (this.#sharedMounts.size > 0 || this.#shared.length === 0) return;
+    if (this.#sharedMounts.size > 0 || this.#shared.length === 0) {
+      return;
+    }
     await this.#recording(this.#sharedMounts, async () => {
       for (const { from, path } of this.#shared) {
         await bind(this.#host, from.locate(path), this.files.makeDirectory(path));
@@ -92,13 +94,16 @@ export class Chroot implements Target {
     try {
       await this.run(...shellCall(this.#host, command, args, this.#env));
     } finally {
-      if (restoreResolver?.() === false)
+      if (restoreResolver?.() === false) {
         this.#host.warn("the step left /etc read-only, so /etc/resolv.conf is still this machine's");
+      }
     }
   }
 
   async #bindKernelFolders(): Promise<void> {
-    if (this.#kernelMounts.size > 0) return;
+    if (this.#kernelMounts.size > 0) {
+      return;
+    }
     const lend = async (folders: readonly string[]): Promise<void> => {
       for (const folder of folders.filter((path) => existsSync(path))) {
         await bind(this.#host, folder, this.files.makeDirectory(folder));
@@ -126,7 +131,11 @@ export class Chroot implements Target {
     try {
       await action();
     } finally {
-      for (const key of mountsWithin(this.files.root).map(keyOf)) if (!before.has(key)) keys.add(key);
+      for (const key of mountsWithin(this.files.root).map(keyOf)) {
+        if (!before.has(key)) {
+          keys.add(key);
+        }
+      }
     }
   }
 }

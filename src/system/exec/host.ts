@@ -42,7 +42,9 @@ export class Host {
   /** Keeps a secret out of all output and out of the environment of child processes. */
   conceal(secret: Secret): void {
     this.concealText(secret.reveal());
-    if (secret.variable) delete this.#env[secret.variable];
+    if (secret.variable) {
+      delete this.#env[secret.variable];
+    }
   }
 
   concealText(text: string): void {
@@ -93,7 +95,9 @@ export class Host {
     const { depth } = this.cleanup;
     const [outcome] = await Promise.allSettled([action()]);
     const problems = await this.uninterrupted(() => this.cleanup.unwind(depth));
-    if (outcome.status === "rejected") throw outcome.reason;
+    if (outcome.status === "rejected") {
+      throw outcome.reason;
+    }
     throwIfAny(problems);
     return outcome.value;
   }
@@ -121,10 +125,16 @@ export class Host {
       rawStdout,
       onWritten: options.onWritten,
       onLine: (text, stream) => {
-        if (stream === "stdout" && options.onStdout) return options.onStdout(text);
-        if (stream === "stdout" && from === "tool") stdout.push(text);
+        if (stream === "stdout" && options.onStdout) {
+          return options.onStdout(text);
+        }
+        if (stream === "stdout" && from === "tool") {
+          stdout.push(text);
+        }
         this.emit({ type: "output", from, line: this.mask(text) });
-        if (text.trim() !== "" && last[stream].push(text) > LINES_IN_ERROR) last[stream].shift();
+        if (text.trim() !== "" && last[stream].push(text) > LINES_IN_ERROR) {
+          last[stream].shift();
+        }
       },
     });
     const result = child.exited.then((status): RunResult => {
@@ -132,7 +142,9 @@ export class Host {
       const said = lines.map((line) => this.mask(line).trim().slice(0, LINE_LENGTH_IN_ERROR)).join(" | ");
       const mentions = (pattern: RegExp): boolean => lines.some((line) => pattern.test(line));
       const outcome = { status, stdout: stdout.join("\n"), said, mentions };
-      if (status === 0 || options.accept === "all" || options.accept?.includes(status)) return outcome;
+      if (status === 0 || options.accept === "all" || options.accept?.includes(status)) {
+        return outcome;
+      }
       throw new ToolError(name, outcome);
     });
     return { stdin: child.stdin, stdout: child.stdout, result, stop: child.stop };

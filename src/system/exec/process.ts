@@ -58,17 +58,23 @@ export function startProcess(
     ],
   });
   const textStreams = options.rawStdout ? (["stderr"] as const) : (["stdout", "stderr"] as const);
-  for (const name of textStreams) splitLines(child[name], (line) => options.onLine(line, name));
+  for (const name of textStreams) {
+    splitLines(child[name], (line) => options.onLine(line, name));
+  }
 
   let interruption: unknown;
   let running = true;
   let killTimer: NodeJS.Timeout | undefined;
   const signalGroup = (signal: NodeJS.Signals): void => {
     const { pid } = child;
-    if (pid !== undefined) ignoring(["ESRCH"], () => process.kill(-pid, signal));
+    if (pid !== undefined) {
+      ignoring(["ESRCH"], () => process.kill(-pid, signal));
+    }
   };
   const stop = (): void => {
-    if (!running || killTimer) return;
+    if (!running || killTimer) {
+      return;
+    }
     signalGroup("SIGTERM");
     killTimer = setTimeout(() => signalGroup("SIGKILL"), KILL_AFTER_MS);
   };
@@ -92,13 +98,19 @@ export function startProcess(
           child.once("exit", (code, signal) => resolve(statusOf(code, signal))),
         ),
         child.then((result) => {
-          if (child.pid === undefined) throw startFailure(file, result.cause);
+          if (child.pid === undefined) {
+            throw startFailure(file, result.cause);
+          }
           return statusOf(child.exitCode, child.signalCode);
         }),
       ]);
-      if (killTimer) signalGroup("SIGKILL");
+      if (killTimer) {
+        signalGroup("SIGKILL");
+      }
       await drain(textStreams.map((name) => child[name]));
-      if (interruption) throw interruption;
+      if (interruption) {
+        throw interruption;
+      }
       return status;
     } finally {
       running = false;
@@ -116,7 +128,9 @@ function meterWrites(pid: number, onWritten: (more: number) => void): NodeJS.Tim
   return setInterval(() => {
     const counters = ignoring(["ENOENT", "ESRCH", "EACCES"], () => readFileSync(`/proc/${pid}/io`, "utf8"));
     const written = Number(/^wchar: (\d+)/m.exec(counters ?? "")?.[1] ?? 0);
-    if (written <= known) return;
+    if (written <= known) {
+      return;
+    }
     onWritten(written - known);
     known = written;
   }, METER_MS);
@@ -143,7 +157,11 @@ async function drain(streams: readonly Readable[]): Promise<void> {
   const timer = setTimeout(() => {
     // After one more round of polling, in case this thread was busy all the while.
     setImmediate(() => {
-      for (const stream of streams) if (stream instanceof Socket) stream.unref();
+      for (const stream of streams) {
+        if (stream instanceof Socket) {
+          stream.unref();
+        }
+      }
       giveUp.abort();
     });
   }, DRAIN_MS);
@@ -162,10 +180,14 @@ function splitLines(stream: Readable, onLine: (line: string) => void): void {
       lines.push(rest);
       rest = "";
     }
-    for (const line of lines) onLine(line);
+    for (const line of lines) {
+      onLine(line);
+    }
   });
   stream.on("end", () => {
-    if (rest !== "") onLine(rest);
+    if (rest !== "") {
+      onLine(rest);
+    }
   });
 }
 
@@ -183,7 +205,8 @@ export async function runAtTerminal(
     ...(options.signal && { cancelSignal: options.signal }),
   });
   options.signal?.throwIfAborted();
-  if (result.timedOut)
+  if (result.timedOut) {
     throw new InstallerError("timeout", `${file} got no answer within ${options.seconds} s`);
+  }
   return result.exitCode ?? 1;
 }

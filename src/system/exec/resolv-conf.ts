@@ -22,7 +22,9 @@ const MARK = "# Lent by the installer while a step runs.\n";
  */
 export function lendResolver(files: RootFiles): () => boolean {
   const hosts = ignoring(["ENOENT", "ELOOP"], () => readFileSync(RESOLV_CONF, "utf8"));
-  if (hosts === undefined || !files.exists("/etc") || files.read(RESOLV_CONF) === hosts) return () => true;
+  if (hosts === undefined || !files.exists("/etc") || files.read(RESOLV_CONF) === hosts) {
+    return () => true;
+  }
   const lent = MARK + hosts;
 
   // The usual link into /run needs no change to the image, since the chroot's /run is ours.
@@ -39,19 +41,28 @@ export function lendResolver(files: RootFiles): () => boolean {
   const aside = `${file}.installer`;
   const present = (path: string): boolean => lstatSync(path, { throwIfNoEntry: false }) !== undefined;
   const swapped = ignoring(["EROFS", "EBUSY"], () => {
-    if (present(file)) renameSync(file, aside);
+    if (present(file)) {
+      renameSync(file, aside);
+    }
     writeFileSync(file, lent, { mode: 0o644, flag: "wx" });
     return true;
   });
   return () => {
     try {
-      if (!swapped) return true;
+      if (!swapped) {
+        return true;
+      }
       const untouched = present(file) && lstatSync(file).isFile() && readFileSync(file, "utf8") === lent;
-      if (untouched && present(aside)) renameSync(aside, file);
-      else rmSync(untouched ? file : aside, { force: true });
+      if (untouched && present(aside)) {
+        renameSync(aside, file);
+      } else {
+        rmSync(untouched ? file : aside, { force: true });
+      }
       return true;
     } catch (error) {
-      if (codeOf(error) === "EROFS") return false;
+      if (codeOf(error) === "EROFS") {
+        return false;
+      }
       throw error;
     } finally {
       closeSync(etc);

@@ -21,8 +21,9 @@ export class RootFiles {
     const readLink = (link: string): string | undefined =>
       ignoring([...ABSENT, "EINVAL"], () => readlinkSync(join(this.root, link)));
     const resolved = resolveScoped(path, readLink);
-    if (resolved === undefined)
+    if (resolved === undefined) {
       throw new InstallerError("content", `${path} in ${this.root} is a symlink loop`);
+    }
     return resolved === "/" ? this.root : join(this.root, resolved);
   }
 

@@ -54,16 +54,18 @@ export class Spool {
   add(bytes: Uint8Array): Range {
     const start = this.size;
     writing(this.path, () => {
-      for (let done = 0; done < bytes.length; )
+      for (let done = 0; done < bytes.length; ) {
         done += writeSync(this.#fd, bytes, done, bytes.length - done, start + done);
+      }
     });
     this.size += bytes.length;
     return { start, size: bytes.length };
   }
 
   readInto(target: Buffer, offset: number, { start, size }: Range): void {
-    if (size > 0 && readSync(this.#fd, target, offset, size, start) !== size)
+    if (size > 0 && readSync(this.#fd, target, offset, size, start) !== size) {
       throw new Error(`${this.path} shrank while it was read`);
+    }
   }
 
   /** Writes the ranges to a new file, without holding them in memory. */

@@ -34,16 +34,22 @@ export async function placeTree(host: Host, from: string, to: string): Promise<v
 }
 
 export async function removeTree(host: Host, path: string): Promise<void> {
-  if (!entryExists(path)) return;
+  if (!entryExists(path)) {
+    return;
+  }
   const [mount] = lstatSync(path).isDirectory() ? mountsWithin(path) : [];
-  if (mount) throw new InstallerError("machine", `${mount.target} is still mounted`);
+  if (mount) {
+    throw new InstallerError("machine", `${mount.target} is still mounted`);
+  }
   await host.run(["rm", "-rf", "--one-file-system", "--", path], { seconds: LONG });
 }
 
 /** Empties the filesystem that is mounted on `folder`. */
 export async function emptyFilesystem(host: Host, folder: string): Promise<void> {
   const inner = mountsWithin(folder).find(({ target }) => isBelow(target, folder));
-  if (inner) throw new InstallerError("machine", `${inner.target} is still mounted`);
+  if (inner) {
+    throw new InstallerError("machine", `${inner.target} is still mounted`);
+  }
   await host.run(
     ["find", folder, "-xdev", "-mindepth", "1", "!", "-path", `${folder}/lost+found`, "-delete"],
     { seconds: LONG },
@@ -72,6 +78,8 @@ export async function flushForGrub(host: Host, folder: string): Promise<void> {
 /** About what a small tree takes of its filesystem. */
 export function bytesIn(path: string): number {
   const stats = ignoring(["ENOENT"], () => lstatSync(path));
-  if (!stats?.isDirectory()) return stats?.size ?? 0;
+  if (!stats?.isDirectory()) {
+    return stats?.size ?? 0;
+  }
   return readdirSync(path).reduce((sum, name) => sum + bytesIn(`${path}/${name}`), 0);
 }

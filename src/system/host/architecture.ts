@@ -10,9 +10,13 @@ export const HOST_ARCHITECTURE = FROM_NODE[process.arch] ?? process.arch;
 
 /** Chroot steps run the image's programs, which takes the same processor or a registered emulator. */
 export function checkArchitecture(architecture: string): void {
-  if (architecture === HOST_ARCHITECTURE || architecture === ALSO_RUNS[HOST_ARCHITECTURE]) return;
+  if (architecture === HOST_ARCHITECTURE || architecture === ALSO_RUNS[HOST_ARCHITECTURE]) {
+    return;
+  }
   const emulator = Object.hasOwn(QEMU_NAMES, architecture) ? QEMU_NAMES[architecture] : architecture;
-  if (existsSync(`/proc/sys/fs/binfmt_misc/qemu-${encodeURIComponent(emulator ?? "")}`)) return;
+  if (existsSync(`/proc/sys/fs/binfmt_misc/qemu-${encodeURIComponent(emulator ?? "")}`)) {
+    return;
+  }
   throw new InstallerError(
     "content",
     `the image is for ${architecture}, and this machine is ${HOST_ARCHITECTURE}`,
@@ -32,6 +36,8 @@ const ELF_MACHINES: Readonly<Record<number, string>> = {
 
 /** The architecture of a program, from its first bytes. */
 export function elfArchitecture(program: Buffer | undefined): string | undefined {
-  if (!program || program.length < 20 || program.toString("latin1", 0, 4) !== "\x7fELF") return undefined;
+  if (!program || program.length < 20 || program.toString("latin1", 0, 4) !== "\x7fELF") {
+    return undefined;
+  }
   return ELF_MACHINES[program[5] === 2 ? program.readUInt16BE(18) : program.readUInt16LE(18)];
 }

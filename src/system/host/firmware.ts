@@ -14,8 +14,12 @@ export async function addFirmwareEntry(
   label: string,
   loader: string,
 ): Promise<string | undefined> {
-  if (!bootedWithUefi()) return "this machine was not started with UEFI";
-  if (!hasTool("efibootmgr")) return "efibootmgr is not installed";
+  if (!bootedWithUefi()) {
+    return "this machine was not started with UEFI";
+  }
+  if (!hasTool("efibootmgr")) {
+    return "efibootmgr is not installed";
+  }
   const { status, said, stdout } = await host.run(
     [
       ...[
@@ -29,14 +33,18 @@ export async function addFirmwareEntry(
     ],
     { accept: "all" },
   );
-  if (status !== 0) return said;
+  if (status !== 0) {
+    return said;
+  }
 
   // Firmware has little room, and a second install on the same ESP would otherwise leave a twin.
   const entries = [...stdout.matchAll(/^Boot([0-9A-F]{4})\*? +(.*)$/gm)];
   const newest = /^BootOrder: ([0-9A-F]{4})/m.exec(stdout)?.[1];
   const description = entries.find(([, number]) => number === newest)?.[2];
   for (const [, number, other] of entries) {
-    if (number === newest || other !== description) continue;
+    if (number === newest || other !== description) {
+      continue;
+    }
     await host.run(["efibootmgr", "--delete-bootnum", `--bootnum=${number}`], { accept: "all" });
   }
   return undefined;

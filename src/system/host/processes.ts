@@ -26,8 +26,12 @@ async function endAll(matches: (pid: number) => boolean): Promise<void> {
   const find = (): number[] => processIds().filter((pid) => pid !== process.pid && matches(pid));
   for (const signal of ["SIGTERM", "SIGKILL"]) {
     const pids = find();
-    if (pids.length === 0) return;
-    for (const pid of pids) ignoring(["ESRCH"], () => process.kill(pid, signal));
+    if (pids.length === 0) {
+      return;
+    }
+    for (const pid of pids) {
+      ignoring(["ESRCH"], () => process.kill(pid, signal));
+    }
     await waitUntil(GRACE_SECONDS, () => find().length === 0);
   }
 }
@@ -50,7 +54,9 @@ export function findUser(
     const files = (ignoring(VANISHED, () => readdirSync(`/proc/${pid}/fd`)) ?? []).map((fd) => `fd/${fd}`);
     const paths = ["cwd", "root", "exe", ...files].map((name) => link(`/proc/${pid}/${name}`));
     const folder = folders.find((candidate) => paths.some((path) => isWithin(path, candidate)));
-    if (folder) return { name: text(`/proc/${pid}/comm`).trim(), pid, folder };
+    if (folder) {
+      return { name: text(`/proc/${pid}/comm`).trim(), pid, folder };
+    }
   }
   return undefined;
 }

@@ -4,7 +4,9 @@ import { hasTool } from "../exec/tools.ts";
 
 /** Keeps an idle live system awake where logind is there to ask, until the function that it gives is called. */
 export function holdOffSleep(host: Host): (() => Promise<void>) | undefined {
-  if (!existsSync("/run/systemd/system") || !hasTool("systemd-inhibit")) return undefined;
+  if (!existsSync("/run/systemd/system") || !hasTool("systemd-inhibit")) {
+    return undefined;
+  }
   // The lock lasts as long as cat, and cat as long as our end of its pipe.
   const inhibitor = host.pipe(
     [

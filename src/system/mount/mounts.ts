@@ -88,7 +88,9 @@ export async function unmountAll(host: Host, select: () => Mount[]): Promise<voi
   const unmountWhatWeCan = async (): Promise<boolean> => {
     for (let progress = true; progress; ) {
       const before = topmost(select());
-      if (before.length === 0) return true;
+      if (before.length === 0) {
+        return true;
+      }
       const targets = [...new Set(before.map(({ target }) => target))];
       complaint = (
         await host.run(["umount", "--no-canonicalize", ...targets], { accept: "all", seconds: LONG })
@@ -98,7 +100,9 @@ export async function unmountAll(host: Host, select: () => Mount[]): Promise<voi
     }
     return false;
   };
-  if (await waitUntil(BUSY_SECONDS, unmountWhatWeCan)) return;
+  if (await waitUntil(BUSY_SECONDS, unmountWhatWeCan)) {
+    return;
+  }
   throw new InstallerError("machine", complaint, { hint: "fuser -vm PATH lists the processes that use it" });
 }
 

@@ -13,7 +13,9 @@ export async function mountFor(host: Host, what: readonly string[], folder: stri
   const before = new Set(mountsWithin(folder).map(({ id }) => id));
   host.cleanup.defer(`unmount ${folder}`, async () => {
     await unmountAll(host, () => mountsWithin(folder).filter(({ id }) => !before.has(id)));
-    if (isNew) ignoring(["ENOENT", "ENOTEMPTY", "EBUSY"], () => rmdirSync(folder));
+    if (isNew) {
+      ignoring(["ENOENT", "ENOTEMPTY", "EBUSY"], () => rmdirSync(folder));
+    }
   });
   await host.run(["mount", "--make-private", ...what, folder], { name: `mounting ${folder}`, seconds: LONG });
   return folder;
@@ -27,7 +29,11 @@ export function bindFor(host: Host, source: string, folder: string): Promise<str
 /** mount's arguments for an overlay of `layers`, topmost first. With a `work` folder the first takes the writes. */
 export function overlayOf(layers: readonly string[], work?: string): string[] {
   const [upper = "", ...lower] = layers;
-  if (work) for (const folder of [upper, work]) mkdirSync(folder, { recursive: true, mode: 0o755 });
+  if (work) {
+    for (const folder of [upper, work]) {
+      mkdirSync(folder, { recursive: true, mode: 0o755 });
+    }
+  }
   const folders = work
     ? `lowerdir=${lower.join(":")},upperdir=${upper},workdir=${work}`
     : `ro,lowerdir=${layers.join(":")}`;
@@ -49,7 +55,9 @@ export function mountAside(host: Host, what: readonly string[]): Promise<string>
 /** Unmounts what a run that was killed had mounted aside. */
 export async function releaseStaleAsides(host: Host): Promise<void> {
   for (const name of ignoring(["ENOENT"], () => readdirSync(ASIDE)) ?? []) {
-    if (existsSync(`/proc/${Number.parseInt(name, 10)}`)) continue;
+    if (existsSync(`/proc/${Number.parseInt(name, 10)}`)) {
+      continue;
+    }
     await unmountAll(host, () => mountsWithin(join(ASIDE, name)));
     ignoring(["ENOENT", "ENOTEMPTY", "EBUSY"], () => rmdirSync(join(ASIDE, name)));
   }

@@ -10,7 +10,9 @@ import type { Invocation } from "../../command.ts";
 
 /** Undefined where there is no terminal to ask at. */
 export async function confirm(question: string, signal: AbortSignal): Promise<boolean | undefined> {
-  if (!process.stdin.isTTY) return undefined;
+  if (!process.stdin.isTTY) {
+    return undefined;
+  }
   const terminal = createInterface({ input: process.stdin, output: process.stderr });
   const closed = new AbortController();
   terminal.on("close", () => closed.abort());
@@ -28,7 +30,9 @@ export async function confirm(question: string, signal: AbortSignal): Promise<bo
 /** Lets the person edit a text, and gives it back. */
 export async function editText(name: string, text: string, { output, signal }: Invocation): Promise<string> {
   const editor = process.env.EDITOR || process.env.VISUAL || ["editor", "nano", "vi"].find(hasTool);
-  if (!editor) throw new InstallerError("machine", "there is no editor", { hint: "set EDITOR" });
+  if (!editor) {
+    throw new InstallerError("machine", "there is no editor", { hint: "set EDITOR" });
+  }
   const folder = mkdtempSync(join(tmpdir(), "installer-"));
   try {
     const file = join(folder, name);
@@ -38,8 +42,9 @@ export async function editText(name: string, text: string, { output, signal }: I
       ["sh", "-c", `${editor} "$1"`, "sh", file],
       LONG,
     );
-    if (status !== 0)
+    if (status !== 0) {
       throw new InstallerError("step", `${editor} failed with status ${status}, so nothing was changed`);
+    }
     return readFileSync(file, "utf8");
   } finally {
     rmSync(folder, { recursive: true });

@@ -21,7 +21,9 @@ export async function settleCommand(
   invocation: Invocation,
 ): Promise<void> {
   const { output, signal } = invocation;
-  if (args["etc-only"] && !args.disk) return settleRunningEtc({ listener: output.listener, signal });
+  if (args["etc-only"] && !args.disk) {
+    return settleRunningEtc({ listener: output.listener, signal });
+  }
   await onSystem(args, invocation, "write", async (session) =>
     args["etc-only"] ? undefined : settle(session),
   );
@@ -30,9 +32,13 @@ export async function settleCommand(
 export async function mountSysCommand(dryRun: boolean, invocation: Invocation): Promise<void> {
   checkIsRoot("mounting");
   checkRunningIsAb();
-  if (dryRun) return invocation.output.result("Would mount /var, and the overlay on /etc");
+  if (dryRun) {
+    return invocation.output.result("Would mount /var, and the overlay on /etc");
+  }
   const status = await runInit(["mount"], invocation);
-  if (status === 0) return;
+  if (status === 0) {
+    return;
+  }
   invocation.output.abrootFailure = status;
   throw new InstallerError("step", `${status === 5 ? "/var" : "/etc"} could not be mounted`);
 }
@@ -56,13 +62,17 @@ export async function unlockVarCommand(
     output.answerNo();
     return output.result("/var is not encrypted.");
   }
-  if (args["check-encrypted"] || args["dry-run"]) return output.result(`/var is encrypted, on ${device}`);
-  if ((await runInit(["unlock", device], invocation)) !== 0)
+  if (args["check-encrypted"] || args["dry-run"]) {
+    return output.result(`/var is encrypted, on ${device}`);
+  }
+  if ((await runInit(["unlock", device], invocation)) !== 0) {
     throw new InstallerError("step", `${device} could not be opened`);
+  }
 }
 
 function runInit(args: readonly string[], { output, signal }: Invocation): Promise<number> {
-  if (!existsSync(INIT))
+  if (!existsSync(INIT)) {
     throw new InstallerError("machine", `this root has no ${INIT}`, { hint: "an upgrade adds it" });
+  }
   return new Host(output.listener, signal).runAtTerminal([INIT, ...args], LONG);
 }

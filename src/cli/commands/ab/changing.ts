@@ -42,8 +42,9 @@ export async function changeSystem(
       },
     );
     const what = `${record.image} (${record.digest || "no digest"})`;
-    if (dryRun)
+    if (dryRun) {
       return `Would put ${what} into ${root}${downloadBytes > 0 ? `, adding ${formatBytes(downloadBytes)} to the storage` : ""}`;
+    }
     return `Put ${what} into ${root}, which starts with the next boot`;
   };
   const line = await displaying(invocation, (listener) =>
@@ -51,7 +52,9 @@ export async function changeSystem(
       { disk, listener, signal, network: settings },
       dryRun ? "rehearse" : "write",
       async (session) => {
-        if (!dryRun) await settle(session);
+        if (!dryRun) {
+          await settle(session);
+        }
         return decide(session, (change) => carryOut(session, change));
       },
     ),
@@ -77,12 +80,14 @@ function openLog(files: RootFiles): (line: string | undefined) => void {
     } catch {}
   };
   attempt(() => files.makeDirectory("/var/log"));
-  for (const name of names.slice(0, 1 - LOGS_KEPT))
+  for (const name of names.slice(0, 1 - LOGS_KEPT)) {
     attempt(() => rmSync(files.locateEntry(`/var/log/${name}`)));
+  }
   return (line) => {
-    if (line !== undefined)
+    if (line !== undefined) {
       attempt(() =>
         appendFileSync(path, `${new Date().toISOString()} ${printable(line)}\n`, { mode: 0o640 }),
       );
+    }
   };
 }

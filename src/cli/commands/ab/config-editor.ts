@@ -10,11 +10,15 @@ export async function configEditorCommand(args: { disk?: string }, invocation: I
     const old = files.read(ADMIN_CONFIG) ?? "{}\n";
     for (let text = old; ; ) {
       text = await editText("abroot.json", text, invocation);
-      if (text === old) return `${ADMIN_CONFIG} is as it was.`;
+      if (text === old) {
+        return `${ADMIN_CONFIG} is as it was.`;
+      }
       try {
         parseConfig(text, "the edited file");
       } catch (error) {
-        if (await confirm(`${messageOf(error)}. Edit it again?`, invocation.signal)) continue;
+        if (await confirm(`${messageOf(error)}. Edit it again?`, invocation.signal)) {
+          continue;
+        }
         throw new InstallerError("recipe", `${messageOf(error)}; ${ADMIN_CONFIG} stays as it was`);
       }
       files.write(ADMIN_CONFIG, text);

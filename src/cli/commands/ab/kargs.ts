@@ -16,16 +16,20 @@ export async function kargsCommand(
   invocation: Invocation,
 ): Promise<void> {
   const takesWords = verb !== "show" && verb !== "edit";
-  if (takesWords !== given.length > 0)
+  if (takesWords !== given.length > 0) {
     throw new InstallerError("usage", `kargs ${verb} ${takesWords ? "needs" : "takes no"} arguments`, {
       hint: "see installer kargs --help",
     });
-  if (verb === "show")
+  }
+  if (verb === "show") {
     return invocation.output.result(
       await onSystem(args, invocation, "read", async ({ system }) => kargsOf(system)),
     );
+  }
   const words = splitKargs(given.join(" "));
-  if (verb !== "remove") checkedKargs(words.join(" "));
+  if (verb !== "remove") {
+    checkedKargs(words.join(" "));
+  }
   await changeSystem(args, invocation, async (session, transact) => {
     const { files, state, present } = session.system;
     const old = readKargs(files);

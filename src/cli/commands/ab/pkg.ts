@@ -37,19 +37,25 @@ export async function pkgCommand(
 ): Promise<void> {
   const { output } = invocation;
   const takesNames = verb === "add" || verb === "remove";
-  if (takesNames !== names.length > 0)
+  if (takesNames !== names.length > 0) {
     throw new InstallerError("usage", `pkg ${verb} ${takesNames ? "needs" : "takes no"} names`, {
       hint: "see installer pkg --help",
     });
-  for (const name of names) checkPackageName(name);
-  if (verb === "list") return list(args, invocation);
-  if (verb === "apply")
+  }
+  for (const name of names) {
+    checkPackageName(name);
+  }
+  if (verb === "list") {
+    return list(args, invocation);
+  }
+  if (verb === "apply") {
     return changeSystem(args, invocation, async (session, transact) => {
       await checkEnabled(session, args);
       return args["force-apply"] || signed(pendingOn(session.system)).length > 0
         ? transact({})
         : "No change to the packages is pending.";
     });
+  }
   const pending = await onSystem(args, invocation, args["dry-run"] ? "read" : "write", async (session) => {
     const { files } = session.system;
     await checkEnabled(session, args);
@@ -60,7 +66,9 @@ export async function pkgCommand(
       verb,
       lists[verb].filter((name) => !old[verb].includes(name)),
     );
-    if (!args["dry-run"]) writeLists(files, lists);
+    if (!args["dry-run"]) {
+      writeLists(files, lists);
+    }
     return signed(pendingChanges(readApplied(files), lists));
   });
   const tense = args["dry-run"] ? "Would be pending" : "Pending until pkg apply or the next upgrade";
@@ -75,23 +83,32 @@ async function list(args: Args, invocation: Invocation): Promise<void> {
     ...readLists(system.files),
     pending: pendingOn(system),
   }));
-  if (args.json) return output.json({ version: 1, add, remove, pending });
-  for (const [title, names] of Object.entries({ Added: add, Removed: remove, Pending: signed(pending) }))
+  if (args.json) {
+    return output.json({ version: 1, add, remove, pending });
+  }
+  for (const [title, names] of Object.entries({ Added: add, Removed: remove, Pending: signed(pending) })) {
     output.result(`${title}: ${names.join(" ") || "none"}`);
+  }
 }
 
 async function checkEnabled({ host, system: { config, files } }: Session, args: Args): Promise<void> {
-  if (config.iPkgMngStatus === 0)
+  if (config.iPkgMngStatus === 0) {
     throw new InstallerError("recipe", "this system layers no packages", {
       hint: `set "iPkgMngStatus" to 1 in ${ADMIN_CONFIG}`,
     });
-  if (config.iPkgMngStatus !== 2 || hasAgreed(files)) return;
+  }
+  if (config.iPkgMngStatus !== 2 || hasAgreed(files)) {
+    return;
+  }
   const question = "Layered packages make this system differ from the image that was tested. Go on?";
-  if (!args["force-enable-user-agreement"] && !(await confirm(question, host.signal)))
+  if (!args["force-enable-user-agreement"] && !(await confirm(question, host.signal))) {
     throw new InstallerError("usage", "layering packages needs your agreement", {
       hint: "--force-enable-user-agreement gives it",
     });
-  if (!args["dry-run"]) recordAgreement(files);
+  }
+  if (!args["dry-run"]) {
+    recordAgreement(files);
+  }
 }
 
 async function checkKnown(session: Session, verb: "add" | "remove", names: readonly string[]): Promise<void> {
@@ -99,8 +116,11 @@ async function checkKnown(session: Session, verb: "add" | "remove", names: reado
   const installed = status === undefined ? undefined : parseDpkgStatus(status).filter(isInstalled);
   const ask = verb === "add" ? packageApi(session) : undefined;
   for (const name of names) {
-    if (installed?.every((entry) => entry.name !== bareName(name)))
+    if (installed?.every((entry) => entry.name !== bareName(name))) {
       throw new InstallerError("content", `the package ${name} is not installed`);
-    if (ask && !(await ask(name))) throw new InstallerError("content", `the package server knows no ${name}`);
+    }
+    if (ask && !(await ask(name))) {
+      throw new InstallerError("content", `the package server knows no ${name}`);
+    }
   }
 }

@@ -19,7 +19,9 @@ export async function rebaseCommand(
     signature,
     bundle,
   } = args;
-  if (keeps && removes) throw new InstallerError("usage", "give either --keep-packages or --remove-packages");
+  if (keeps && removes) {
+    throw new InstallerError("usage", "give either --keep-packages or --remove-packages");
+  }
   await changeSystem(args, invocation, async (session, transact) => {
     const { files, config: old, state, present } = session.system;
     const target = rebaseTarget(image, old);
@@ -39,10 +41,16 @@ export async function rebaseCommand(
       (asks && (await confirm(`Drop the added packages (${lists.add.join(", ")})?`, invocation.signal)));
     const packages = drops && lists.add.length > 0 ? { ...lists, add: [] } : undefined;
     const isSame = payload.digest === state.roots[present]?.digest && !packages;
-    if (!args["rebase-only"] && !isSame) return transact({ payload, config, packages });
-    if (args["dry-run"]) return `Would follow ${source}`;
+    if (!args["rebase-only"] && !isSame) {
+      return transact({ payload, config, packages });
+    }
+    if (args["dry-run"]) {
+      return `Would follow ${source}`;
+    }
     amendConfig(files, config);
-    if (packages) writeLists(files, packages);
+    if (packages) {
+      writeLists(files, packages);
+    }
     return `The system now follows ${source}`;
   });
 }

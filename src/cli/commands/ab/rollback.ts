@@ -15,21 +15,25 @@ export async function rollbackCommand(
     const { isRunning, state, present } = system;
     const isWaiting = isRunning && hasMarker("finished");
     if (args["check-only"]) {
-      if (!system.boot)
+      if (!system.boot) {
         throw new InstallerError("machine", "reading the boot menu needs root", { hint: "run it with sudo" });
-      if (state.default !== present && !isWaiting)
+      }
+      if (state.default !== present && !isWaiting) {
         return `The running ${rootName(system, present)} is not the default; rollback makes it so.`;
+      }
       output.answerNo();
       return `The default is ${rootName(system, state.default)}.`;
     }
     await settle(session);
     // ABRoot's rollback only ever confirms the root that was picked in the menu.
-    if (program === "abroot" && isWaiting)
+    if (program === "abroot" && isWaiting) {
       throw new InstallerError("machine", "a change is waiting for the next boot", {
         hint: "reboot, or drop it with installer rollback",
       });
-    if (program === "abroot" && isRunning && state.default === present)
+    }
+    if (program === "abroot" && isRunning && state.default === present) {
       return `The running ${rootName(system, present)} is the default already; installer rollback goes back to the other.`;
+    }
     const slot = await rollBack(session);
     return `The default is now ${rootName(system, slot)}, with ${state.roots[slot]?.image || "its image"}`;
   });

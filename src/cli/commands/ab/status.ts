@@ -16,14 +16,24 @@ export async function statusCommand(
   invocation: Invocation,
 ): Promise<void> {
   const { output, program } = invocation;
-  if (args.dump && !args.json) checkIsRoot("--dump");
+  if (args.dump && !args.json) {
+    checkIsRoot("--dump");
+  }
   await onSystem(args, invocation, "read", async ({ system }) => {
-    if (!system.boot) checkIsRoot("reading the boot menu");
+    if (!system.boot) {
+      checkIsRoot("reading the boot menu");
+    }
     const [ofAbroot, ofBoot] = [await abrootStatus(system), bootStatus(system)];
     const status = program === "abroot" ? ofAbroot : { ...ofAbroot, ...ofBoot };
-    if (args.json) output.json(status);
-    else if (args.dump) output.result(`Wrote ${dump(status, system.files)}`);
-    else for (const line of statusLines({ ...ofAbroot, ...ofBoot }, system.isRunning)) output.result(line);
+    if (args.json) {
+      output.json(status);
+    } else if (args.dump) {
+      output.result(`Wrote ${dump(status, system.files)}`);
+    } else {
+      for (const line of statusLines({ ...ofAbroot, ...ofBoot }, system.isRunning)) {
+        output.result(line);
+      }
+    }
   });
 }
 

@@ -24,30 +24,40 @@ const hasNewer = ({ upgraded }: PackageDiff): boolean => upgraded.length > 0;
 
 export async function upgradeCommand(args: Args, invocation: Invocation): Promise<void> {
   const { output } = invocation;
-  if (args.json && !args["check-only"])
+  if (args.json && !args["check-only"]) {
     throw new InstallerError("usage", "--json goes with --check-only", {
       hint: "--events gives an upgrade's progress",
     });
-  if (args.from && args.delta) throw new InstallerError("usage", "give either --from or --delta");
+  }
+  if (args.from && args.delta) {
+    throw new InstallerError("usage", "give either --from or --delta");
+  }
   if (args.cancel || args.unblock) {
-    if (args.disk || (args.cancel && args.unblock))
+    if (args.disk || (args.cancel && args.unblock)) {
       throw new InstallerError("usage", "--cancel and --unblock go neither together nor with --disk");
+    }
     checkIsRoot("that");
     checkRunningIsAb();
     setMarker("userStop", args.cancel === true);
-    if (args.cancel)
+    if (args.cancel) {
       return output.result(
         "Upgrades are stopped until upgrade --unblock or a reboot; one that is past its download goes on.",
       );
+    }
   }
-  if (args["check-only"]) return check(args, invocation);
+  if (args["check-only"]) {
+    return check(args, invocation);
+  }
   await changeSystem(args, invocation, async (session, transact) => {
     const payload = await resolve(session, args);
     const reason = args.force ? undefined : reasonToStay(session, payload, isNamed(args));
-    if (!reason) return transact({ payload });
+    if (!reason) {
+      return transact({ payload });
+    }
     const { state, present } = session.system;
-    if (state.default === present && hasNewer(await overlayDiff(session)))
+    if (state.default === present && hasNewer(await overlayDiff(session))) {
       return transact({ renewsPackages: true });
+    }
     output.answerNo();
     return reason;
   });
@@ -69,9 +79,12 @@ async function check(args: Args, invocation: Invocation): Promise<void> {
     },
   );
   const { hasUpdate, systemPackageDiff, overlayPackageDiff } = report;
-  if (!hasUpdate && !hasNewer(overlayPackageDiff)) output.answerNo();
-  if (args.json || (program === "abroot" && process.env.ABROOT_JSON_OUTPUT !== undefined))
+  if (!hasUpdate && !hasNewer(overlayPackageDiff)) {
+    output.answerNo();
+  }
+  if (args.json || (program === "abroot" && process.env.ABROOT_JSON_OUTPUT !== undefined)) {
     return output.json(report);
+  }
   const lines = [
     summary,
     ...(hasUpdate && systemPackageDiff.added ? diffLines(systemPackageDiff) : []),
@@ -79,11 +92,15 @@ async function check(args: Args, invocation: Invocation): Promise<void> {
       ? ["Layered packages have updates:", ...diffLines(overlayPackageDiff)]
       : []),
   ];
-  for (const line of lines) output.result(line);
+  for (const line of lines) {
+    output.result(line);
+  }
 }
 
 async function resolve(session: Session, args: Args): Promise<Payload> {
-  if (!args.delta) return resolveImage(session, wantedBy(args));
+  if (!args.delta) {
+    return resolveImage(session, wantedBy(args));
+  }
   return (await import("../../../ab/upgrade/delta-payload.ts")).deltaPayload(
     session,
     args.delta,

@@ -41,8 +41,9 @@ interface Result {
 
 function checkOutput(out: string, file: string, { force = false }: Args): void {
   const reference = referenceOf(out);
-  if (reference.kind !== "registry" && resolve(reference.path) === resolve(file))
+  if (reference.kind !== "registry" && resolve(reference.path) === resolve(file)) {
     throw new InstallerError("usage", `${file} is named twice, so it would be lost`);
+  }
   checkDestination(reference, force);
 }
 
@@ -67,8 +68,9 @@ async function rebuildInto(
       image,
       await delta.rebuild(image, allLayers(image), { baseline, scratch, onProgress }),
     );
-    if (reference.kind.startsWith("oci") && mediaTypeOf(rebuilt.manifest) === MEDIA_TYPES.dockerManifest)
+    if (reference.kind.startsWith("oci") && mediaTypeOf(rebuilt.manifest) === MEDIA_TYPES.dockerManifest) {
       host.warn(`${out} keeps Docker's manifest, which some tools do not see in a layout; dir: suits it`);
+    }
     await writeImage(host, reference, rebuilt, beside, options);
     // That form keeps no manifest.
     return {
@@ -79,8 +81,12 @@ async function rebuildInto(
 }
 
 function lineFor({ output, digest, writtenDigest, error }: Result, dryRun: boolean | undefined): string {
-  if (error) return `failed: ${error.message}`;
-  if (dryRun) return `Would write ${digest} to ${output}`;
+  if (error) {
+    return `failed: ${error.message}`;
+  }
+  if (dryRun) {
+    return `Would write ${digest} to ${output}`;
+  }
   return `Wrote ${digest} to ${output}${writtenDigest && writtenDigest !== digest ? `; with its layers compressed anew, it is ${writtenDigest} there` : ""}`;
 }
 
@@ -102,8 +108,11 @@ export async function applyCommand(
     ]);
   });
   for (const result of results) {
-    if (args.json) invocation.output.json({ version: 1, ...result });
-    else invocation.output.result(lineFor(result, args["dry-run"]));
+    if (args.json) {
+      invocation.output.json({ version: 1, ...result });
+    } else {
+      invocation.output.result(lineFor(result, args["dry-run"]));
+    }
   }
 }
 
@@ -123,9 +132,12 @@ export async function unbundleCommand(
     .map((out) =>
       JSON.stringify(out.kind === "registry" ? out : [resolve(out.path), out.kind === "oci" && out.tag]),
     );
-  if (new Set(places).size < places.length)
+  if (new Set(places).size < places.length) {
     throw new InstallerError("usage", `${named.outputs}: two images have the same output`);
-  for (const out of outputs.values()) checkOutput(out, file, args);
+  }
+  for (const out of outputs.values()) {
+    checkOutput(out, file, args);
+  }
   const results = new Map<DeltaImage, Result>();
   const failures = (): Problem[] => [...results.values()].flatMap(({ error }) => error ?? []);
 
@@ -134,26 +146,32 @@ export async function unbundleCommand(
     const unknown = [...baselines.keys(), ...outputs.keys()].find(
       (name) => !delta.images.some((image) => image.name === name),
     );
-    if (unknown)
+    if (unknown) {
       throw new InstallerError(
         "usage",
         `the bundle has no image ${unknown}; it has ${delta.images.map(({ name }) => name).join(", ")}`,
       );
+    }
     const stage = (image: DeltaImage, isCheck: boolean): Stage => ({
       name: `${isCheck ? "checking" : "rebuilding"} ${image.name}`,
       weight: isCheck ? 4 : 10,
       async run(onProgress) {
-        if (strict && !isCheck && failures().length > 0) return;
+        if (strict && !isCheck && failures().length > 0) {
+          return;
+        }
         const [old, out] = [baselines.get(image.name), outputs.get(image.name)];
         try {
-          if (!old || !out)
+          if (!old || !out) {
             throw new InstallerError(
               "usage",
               `it has no ${old ? `output in ${named.outputs}` : `baseline in ${named.baselines}`}`,
             );
+          }
           const job = { delta, image, baseline: baselineOf(await run.open(old)), out };
           const result = await rebuildInto(run, job, { ...args, "dry-run": isCheck }, onProgress);
-          if (!isCheck || args["dry-run"]) results.set(image, result);
+          if (!isCheck || args["dry-run"]) {
+            results.set(image, result);
+          }
         } catch (error) {
           signal.throwIfAborted();
           results.set(image, {
@@ -173,13 +191,14 @@ export async function unbundleCommand(
   });
 
   const done = [...results.values()].filter(({ ok }) => ok).length;
-  if (args.json)
+  if (args.json) {
     output.json({
       version: 1,
       images: images.map(
         (image) => results.get(image) ?? { name: image.name, ok: false, digest: image.digest },
       ),
     });
+  }
   for (const image of args.json ? [] : images) {
     const result = results.get(image);
     output.result(`${image.name}: ${result ? lineFor(result, args["dry-run"]) : "not written"}`);
@@ -188,5 +207,7 @@ export async function unbundleCommand(
   const problems = [...results.values()].flatMap(({ name, error }) =>
     error ? locateError(name, new InstallerError(error.category, error.message, error)).problems : [],
   );
-  if (strict || done === 0) throwIfAny(problems);
+  if (strict || done === 0) {
+    throwIfAny(problems);
+  }
 }

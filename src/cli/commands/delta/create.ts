@@ -29,19 +29,22 @@ export async function createCommand(
 ): Promise<void> {
   const { output, signal } = invocation;
   const { format = "installer", force = false, level = "19", "sign-key": keyFile, "dry-run": dryRun } = args;
-  if (!/^(1\d|[1-9])$/.test(level))
+  if (!/^(1\d|[1-9])$/.test(level)) {
     throw new InstallerError("usage", `--level: expected 1 to 19, got ${JSON.stringify(level)}`);
+  }
   const inputs = named
     .flatMap(({ baseline, target }) => [baseline, target].map(referenceOf))
     .flatMap((reference) => (reference.kind === "registry" ? [] : reference.path));
-  if (!dryRun)
+  if (!dryRun) {
     checkResults(
       [file, ...(keyFile ? [`${file}.sig`] : [])],
       [...inputs, ...(keyFile ? [keyFile] : [])],
       force,
     );
-  if (statSync(file, { throwIfNoEntry: false })?.isFile() === false)
+  }
+  if (statSync(file, { throwIfNoEntry: false })?.isFile() === false) {
     throw new InstallerError("usage", `${file} is not a regular file`);
+  }
   const key = keyFile && !dryRun ? await readKey(keyFile, signal) : undefined;
 
   const summary = await withDeltaRun(args, invocation, async ({ host, open, runStages }) => {
@@ -66,7 +69,9 @@ export async function createCommand(
       changedLayers: changed.size,
       changedBytes: [...changed.values()].reduce((sum, size) => sum + size, 0),
     };
-    if (dryRun) return { ...facts, bytes: undefined };
+    if (dryRun) {
+      return { ...facts, bytes: undefined };
+    }
     const staged = new Scratch(host, dirname(resolve(file))).newPath();
     const creation = new (format === "diffah" ? DiffahCreation : NativeCreation)(
       host,
@@ -83,7 +88,9 @@ export async function createCommand(
         ? ofSidecar.toString("base64")
         : key && (await signFile(staged, key, signal)).signature;
       await host.run(["sync", staged]);
-      if (signature) writeResult(`${file}.sig`, `${signature}\n`, force);
+      if (signature) {
+        writeResult(`${file}.sig`, `${signature}\n`, force);
+      }
       renameSync(staged, file);
     };
     await runStages([
@@ -95,9 +102,13 @@ export async function createCommand(
   });
 
   const { bytes, changedBytes, changedLayers } = summary;
-  if (args.json) return output.json({ version: 1, file, format, ...summary });
+  if (args.json) {
+    return output.json({ version: 1, file, format, ...summary });
+  }
   const changed = `${changedLayers} changed layer${changedLayers === 1 ? "" : "s"} of ${formatBytes(changedBytes)}`;
-  if (bytes === undefined) return output.result(`Would write ${file}, for ${changed}`);
+  if (bytes === undefined) {
+    return output.result(`Would write ${file}, for ${changed}`);
+  }
   output.result(
     `Wrote ${file}: ${formatBytes(bytes)} for ${changed}${changedBytes > 0 ? ` (${((100 * bytes) / changedBytes).toFixed(1)}%)` : ""}`,
   );

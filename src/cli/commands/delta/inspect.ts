@@ -24,10 +24,14 @@ export async function inspectCommand(
     const delta = await openVerified(host, file, args, invocation);
     return [reportOn(file, delta), delta.facts] as const;
   });
-  if (args.json) return output.json(report);
+  if (args.json) {
+    return output.json(report);
+  }
   const heading = `${file}: ${formatBytes(statSync(file).size)}, in ${report.format}'s format ${version}, for ${platform}`;
   const legend = "[F] shipped whole  [P] shipped as a patch  [B] taken from the baseline";
-  for (const line of [heading, ...report.images.flatMap(imageLines), "", legend]) output.result(line);
+  for (const line of [heading, ...report.images.flatMap(imageLines), "", legend]) {
+    output.result(line);
+  }
 }
 
 function imageLines({

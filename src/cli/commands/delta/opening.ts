@@ -16,13 +16,16 @@ export async function openVerified(
 ): Promise<Delta> {
   const { key, "certificate-identity": identity, "certificate-oidc-issuer": issuer, signature } = args;
   const isVerified = Boolean(key || identity || issuer || signature);
-  if (isVerified && (key ? identity || issuer : !identity || !issuer))
+  if (isVerified && (key ? identity || issuer : !identity || !issuer)) {
     throw new InstallerError(
       "usage",
       "give either --key, or --certificate-identity with --certificate-oidc-issuer",
     );
+  }
   const delta = await openDelta(host, file, args.workdir);
-  if (!isVerified) return delta;
+  if (!isVerified) {
+    return delta;
+  }
   const policy = await loadPolicy({ key, identity, issuer, trustedRoot: settings.trustedRoot }, host.signal);
   try {
     const signed = await (signature

@@ -62,7 +62,9 @@ export function withDeltaRun<T>(
         steps.map(({ step }) => step),
         false,
       );
-      for (const { step, run } of steps) await runStep(host, step, step.name, () => run(meter.advance));
+      for (const { step, run } of steps) {
+        await runStep(host, step, step.name, () => run(meter.advance));
+      }
       meter.finish();
     };
     return host.borrowing(() => action({ host, options, open, runStages }));

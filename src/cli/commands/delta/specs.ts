@@ -26,18 +26,23 @@ async function readMember(path: string, key: string, signal: AbortSignal): Promi
 }
 
 function checkEntry(path: string, name: unknown, images: readonly unknown[]): void {
-  if (name === undefined) throw invalid(path, 'a pair lacks its "name"');
-  if (typeof name !== "string" || !IMAGE_NAME.test(name))
+  if (name === undefined) {
+    throw invalid(path, 'a pair lacks its "name"');
+  }
+  if (typeof name !== "string" || !IMAGE_NAME.test(name)) {
     throw invalid(path, `${JSON.stringify(name)} is not a name of letters, digits and _.-`);
-  if (!images.every((image) => typeof image === "string" && image !== ""))
+  }
+  if (!images.every((image) => typeof image === "string" && image !== "")) {
     throw invalid(path, `${name} lacks an image, which is a string`);
+  }
 }
 
 /** As in diffah, these paths start at the spec's folder, and those in the other specs at the working directory. */
 export async function readPairs(path: string, signal: AbortSignal): Promise<NamedPair[]> {
   const pairs = await readMember(path, "pairs", signal);
-  if (!Array.isArray(pairs) || pairs.length === 0)
+  if (!Array.isArray(pairs) || pairs.length === 0) {
     throw invalid(path, 'it needs a list "pairs" that is not empty');
+  }
   const anchored = (image: unknown): string =>
     String(image).replace(
       LOCAL_START,
@@ -46,8 +51,9 @@ export async function readPairs(path: string, signal: AbortSignal): Promise<Name
   return pairs.map((pair: unknown, index) => {
     const [name, baseline, target] = ["name", "baseline", "target"].map((key) => memberAt(pair, key));
     checkEntry(path, name, [baseline, target]);
-    if (pairs.findIndex((other) => memberAt(other, "name") === name) < index)
+    if (pairs.findIndex((other) => memberAt(other, "name") === name) < index) {
       throw invalid(path, `the name ${name} is used twice`);
+    }
     return { name: String(name), baseline: anchored(baseline), target: anchored(target) };
   });
 }
@@ -58,8 +64,11 @@ export async function readImages(
   signal: AbortSignal,
 ): Promise<Map<string, string>> {
   const images = await readMember(path, key, signal);
-  if (!isObject(images) || Object.keys(images).length === 0)
+  if (!isObject(images) || Object.keys(images).length === 0) {
     throw invalid(path, `it needs an object "${key}" that is not empty`);
-  for (const [name, image] of Object.entries(images)) checkEntry(path, name, [image]);
+  }
+  for (const [name, image] of Object.entries(images)) {
+    checkEntry(path, name, [image]);
+  }
   return new Map(Object.entries(images).map(([name, image]) => [name, String(image)]));
 }

@@ -13,7 +13,11 @@ export async function diffCommand(
   args: Arguments<typeof DIFF_OPTIONS>,
   { output, settings, signal }: Invocation,
 ): Promise<void> {
-  for (const source of [old, now]) if (!isSquashfsSource(source)) referenceOf(source);
+  for (const source of [old, now]) {
+    if (!isSquashfsSource(source)) {
+      referenceOf(source);
+    }
+  }
   const host = new Host(output.listener, signal);
   const read = (source: string): Promise<Release> =>
     host.borrowing(() =>
@@ -25,6 +29,11 @@ export async function diffCommand(
       ),
     );
   const diff = diffPackages((await read(old)).packages, (await read(now)).packages);
-  if (args.json) output.json({ version: 1, ...diff });
-  else for (const line of diffLines(diff)) output.result(line);
+  if (args.json) {
+    output.json({ version: 1, ...diff });
+  } else {
+    for (const line of diffLines(diff)) {
+      output.result(line);
+    }
+  }
 }

@@ -21,13 +21,17 @@ export async function publishCommand(
     reference?.kind === "registry" ? `${reference.registry}/${reference.repository}` : undefined;
   const name = args.name ?? repository?.split("/").at(-1);
   const fault = urlFault(server, plainHttp);
-  if (fault)
+  if (fault) {
     throw new InstallerError("usage", `the server's address: ${fault.message}`, {
       hint: /^http:\/\/[^@]*$/.test(server) ? "use https://, or give --plain-http" : undefined,
     });
-  if (!name) throw new InstallerError("usage", "an image that is not in a registry needs --name");
-  if (!user)
+  }
+  if (!name) {
+    throw new InstallerError("usage", "an image that is not in a registry needs --name");
+  }
+  if (!user) {
     throw new InstallerError("usage", "publishing needs a user", { hint: "give --user, or set admin_user" });
+  }
   const password = await passwordFrom("admin_password", user, false, signal);
   const host = new Host(output.listener, signal);
   const options = { ...settings, plainHttp };

@@ -14,7 +14,9 @@ export function parseDpkgStatus(text: string): DpkgEntry[] {
     const field = (name: string): string | undefined =>
       new RegExp(`^${name}:(.*)$`, "im").exec(stanza)?.[1]?.trim();
     const name = field("Package");
-    if (!name) return [];
+    if (!name) {
+      return [];
+    }
     const state = field("Status")?.split(/\s+/).at(-1) ?? "installed";
     return [{ name, architecture: field("Architecture") ?? "", version: field("Version") ?? "", state }];
   });

@@ -59,11 +59,14 @@ export const grubAddScript = definePostOperation({
   },
   changes: `adds to ${SCRIPTS}`,
   plan({ scripts }, context) {
-    for (const script of scripts) context.readsHostFile(script);
+    for (const script of scripts) {
+      context.readsHostFile(script);
+    }
   },
   apply({ scripts }, { target }) {
-    for (const script of scripts)
+    for (const script of scripts) {
       target.files.write(`${SCRIPTS}/${basename(script)}`, readHostFile(script), 0o755);
+    }
   },
 });
 
@@ -89,8 +92,9 @@ export const grubRemoveScript = definePostOperation({
       name === "grub-add-script" ? (params.scripts as string[]) : [],
     );
     for (const name of names.filter((other) => !added.some((script) => basename(script) === other))) {
-      if (system?.has(`${SCRIPTS}/${name}`) === false)
+      if (system?.has(`${SCRIPTS}/${name}`) === false) {
         doubt(new InstallerError("recipe", `${SCRIPTS} has no ${name}`));
+      }
     }
   },
   apply({ names }, { target: { files } }) {

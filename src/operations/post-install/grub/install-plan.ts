@@ -41,13 +41,20 @@ export async function planGrubInstall(
       }),
     );
   }
-  if (params.target === "efi") planEfi(params, disk, context);
-  else planBios(disk);
+  if (params.target === "efi") {
+    planEfi(params, disk, context);
+  } else {
+    planBios(disk);
+  }
   const boot = context.mountHolding(params.bootDirectory);
-  if (boot) checkReadable(boot.block, context);
+  if (boot) {
+    checkReadable(boot.block, context);
+  }
   const esp = params.target === "efi" ? context.mountHolding(`${params.bootDirectory}/efi`) : undefined;
   const name = params.removable ? "BOOT" : (params.loaderName ?? params.entryName);
-  if (esp) await checkSharedEsp(esp.block, `/EFI/${name}`, context);
+  if (esp) {
+    await checkSharedEsp(esp.block, `/EFI/${name}`, context);
+  }
 }
 
 function planBios(disk: Block): void {
@@ -55,8 +62,9 @@ function planBios(disk: Block): void {
     !isDisk(disk) ||
     disk.table?.type !== "gpt" ||
     disk.table.partitions.some(({ role }) => role === "bios_grub")
-  )
+  ) {
     return;
+  }
   throw new InstallerError(
     "recipe",
     `GRUB for BIOS needs a partition with the flag bios_grub on ${disk.id}, which has a gpt table`,
@@ -74,11 +82,12 @@ function planEfi(
   const mounted = context.mountHolding(`${bootDirectory}/efi`);
   const isFat = (block: Block): boolean => [UNREAD, "vfat"].includes(block.content?.type ?? "");
   const named = esp ? context.block(esp) : undefined;
-  if (named && !isFat(named))
+  if (named && !isFat(named)) {
     throw new InstallerError(
       "recipe",
       `the ESP ${named.id} will hold ${named.content?.type ?? "nothing"}, not FAT`,
     );
+  }
   // A /boot/efi that is not FAT has been reported with its mountpoint.
   if (mounted && !isFat(mounted.block) && mounted.target !== "/boot/efi") {
     context.doubt(
@@ -88,14 +97,18 @@ function planEfi(
     );
   }
   const array = [named, mounted?.block].find((block) => block && isRaidArray(block));
-  if (array && !removable)
+  if (array && !removable) {
     throw new InstallerError("recipe", `a firmware entry cannot name the array ${array.id}`, {
       hint: 'make "removable" true',
     });
-  if (array && isRaidArray(array) && array.level !== 1)
+  }
+  if (array && isRaidArray(array) && array.level !== 1) {
     throw new InstallerError("recipe", `firmware cannot read the ESP ${array.id}, which is no mirror`);
+  }
   const home = downFrom(named ?? mounted?.block ?? disk).at(-1);
-  if (removable || (home && isDisk(home) && home.image !== undefined)) return;
+  if (removable || (home && isDisk(home) && home.image !== undefined)) {
+    return;
+  }
   if (!bootedWithUefi()) {
     throw new InstallerError(
       "machine",
@@ -115,7 +128,9 @@ function checkReadable(boot: Block, context: PostPlanContext<GrubInstall>): void
       throw new InstallerError("recipe", `GRUB cannot read /boot on the thin volume ${block.id}`, { hint });
     }
     const { content } = block;
-    if (content?.type !== LUKS) continue;
+    if (content?.type !== LUKS) {
+      continue;
+    }
     if (content.isNew) {
       throw new InstallerError(
         "recipe",

@@ -50,7 +50,9 @@ export const grubInstall = definePostOperation({
     implies: { entryName: "vanilla", removable: false, loaderName: "debian" },
   },
   check({ target, entryName, removable }) {
-    if (target === "bios" || removable || entryName !== "") return [];
+    if (target === "bios" || removable || entryName !== "") {
+      return [];
+    }
     return [{ parameter: "entryName", message: "a firmware entry needs a name" }];
   },
   changes: "runs its grub-install",
@@ -71,7 +73,9 @@ export const grubInstall = definePostOperation({
       (await context.device(params.disk)).path,
     ];
     await context.target.run(command, { seconds: LONG });
-    if (!efi || removable) return;
+    if (!efi || removable) {
+      return;
+    }
     const install = {
       bootDirectory: context.target.absolute(bootDirectory),
       loaderName,

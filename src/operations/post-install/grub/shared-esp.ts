@@ -10,14 +10,18 @@ export async function checkSharedEsp(
   folder: string,
   context: PostPlanContext<unknown>,
 ): Promise<void> {
-  if (esp.content?.type !== "vfat" || esp.content.isNew) return;
+  if (esp.content?.type !== "vfat" || esp.content.isNew) {
+    return;
+  }
   const menu = await menuIn(esp, folder, context);
-  if (menu === undefined) return;
+  if (menu === undefined) {
+    return;
+  }
   const ours = context.mounts.map(({ block }) => innermost(block));
   const neighbour = context.layout.blocks.find(
     (block) => block.content?.uuid && menu.includes(block.content.uuid) && !ours.includes(block),
   );
-  if (neighbour)
+  if (neighbour) {
     throw new InstallerError(
       "recipe",
       `${folder} on ${esp.id} starts the system on ${neighbour.id}, and would be replaced`,
@@ -25,6 +29,7 @@ export async function checkSharedEsp(
         hint: 'give it another "entryName", and do not make it "removable"',
       },
     );
+  }
   context.warn(`the loader in ${folder} on ${esp.id} is replaced`);
 }
 
@@ -38,7 +43,9 @@ async function menuIn(
     const files = new RootFiles(top);
     return files.list(folder).length > 0 ? (files.read(`${folder}/grub.cfg`) ?? "") : undefined;
   };
-  if (esp.mounted) return read(esp.mounted.target);
+  if (esp.mounted) {
+    return read(esp.mounted.target);
+  }
   try {
     return await context.inspect(esp, ["mount"], async (host, device) =>
       read(await mountAside(host, ["-t", "vfat", "-o", "ro", device])),

@@ -12,15 +12,27 @@ const { secrets, flags, directory } = parsed(await text(process.stdin));
 const cwd = directory.replace(/^~(?=\/|$)/, homedir);
 
 function mistake() {
-  if (secrets?.constructor !== Object) return "installer_secrets must map variable names to text";
-  for (const [name, value] of Object.entries(secrets)) {
-    if (!/^[A-Za-z_]\w*$/.test(name)) return "installer_secrets has a key that is not a variable name";
-    // YAML reads 0123 as 83, and Ansible looks up an unset variable as "".
-    if (typeof value !== "string") return `installer_secrets: ${name} is not text; put it in quotes`;
-    if (value === "") return `installer_secrets: ${name} is empty`;
-    if (/[\0\r\n]/.test(value)) return `installer_secrets: ${name} is not one line of text`;
+  if (secrets?.constructor !== Object) {
+    return "installer_secrets must map variable names to text";
   }
-  if (!Array.isArray(flags)) return "installer_arguments must be a list";
+  for (const [name, value] of Object.entries(secrets)) {
+    if (!/^[A-Za-z_]\w*$/.test(name)) {
+      return "installer_secrets has a key that is not a variable name";
+    }
+    // YAML reads 0123 as 83, and Ansible looks up an unset variable as "".
+    if (typeof value !== "string") {
+      return `installer_secrets: ${name} is not text; put it in quotes`;
+    }
+    if (value === "") {
+      return `installer_secrets: ${name} is empty`;
+    }
+    if (/[\0\r\n]/.test(value)) {
+      return `installer_secrets: ${name} is not one line of text`;
+    }
+  }
+  if (!Array.isArray(flags)) {
+    return "installer_arguments must be a list";
+  }
   return existsSync(`${cwd}/`) ? undefined : `installer_directory: there is no folder ${cwd}`;
 }
 
@@ -44,7 +56,9 @@ async function run(...command) {
     { cwd, env: { ...process.env, ...secrets }, stdio: ["ignore", "pipe", "pipe"] },
   );
   // It releases the disks, and then says how far it got.
-  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(signal, () => child.kill(signal));
+  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) {
+    process.on(signal, () => child.kill(signal));
+  }
   const [stdout, stderr, [status, signal]] = await Promise.all([
     text(child.stdout),
     text(child.stderr),
