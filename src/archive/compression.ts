@@ -9,3 +9,6 @@ export function compressionOf(head: Buffer): Compression | undefined {
   // A frame, or a skippable frame.
   return /^(28b52ffd|5.2a4d18)$/.test(magic) ? "zstd" : undefined;
 }
+
+/** How much a Linux system grows when it is decompressed. */
+export const USUAL_RATIO = 2.9;

@@ -114,3 +114,10 @@ export function ignoring<T>(codes: readonly string[], action: () => T): T | unde
     throw error;
   }
 }
+
+export function unreadable(path: string, cause: unknown): InstallerError {
+  if (cause instanceof InstallerError) {
+    return cause;
+  }
+  return new InstallerError("content", `cannot read ${path}: ${reasonOf(cause)}`, { cause });
+}

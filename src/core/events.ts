@@ -72,3 +72,8 @@ export function titleOf({ phase, name, index, count }: StepInfo): string {
 export function capitalised(text: string): string {
   return text.charAt(0).toUpperCase() + text.slice(1);
 }
+
+export interface ScheduledStep extends StepInfo {
+  /** What it takes on a modest machine. Only the proportions matter. */
+  readonly seconds: number;
+}

@@ -1,8 +1,8 @@
+import { collectDocument } from "../core/documents.ts";
 import { InstallerError } from "../core/errors.ts";
 import { isObject, type JsonObject, objectIn } from "../core/json.ts";
 import { HttpClient, type Query } from "../net/http.ts";
 import type { SourceOptions } from "../net/options.ts";
-import { collectDocument } from "../oci/manifest.ts";
 import type { Host } from "../system/exec/host.ts";
 import { byName, CHANGE_KINDS, type Package, type PackageChange, type PackageDiff } from "./diff.ts";
 

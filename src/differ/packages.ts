@@ -4,8 +4,8 @@ import { DPKG_STATUS, type DpkgEntry, isInstalled, parseDpkgStatus } from "../di
 import type { SourceOptions } from "../net/options.ts";
 import { type OciImage, readImage } from "../oci/image.ts";
 import { layersOf } from "../oci/layers.ts";
+import { openStore } from "../oci/open-store.ts";
 import { isSquashfsSource, parseReference, withoutLogin } from "../oci/reference.ts";
-import { openStore } from "../sources/oci/source.ts";
 import { Listing } from "../sources/squashfs/listing.ts";
 import { checkSuperblock } from "../sources/squashfs/superblock.ts";
 import { ImageContents } from "../sources/tree/contents.ts";

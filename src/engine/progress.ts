@@ -1,5 +1,4 @@
-import type { Listener, Progress, RunEvent, StepInfo } from "../core/events.ts";
-import type { ScheduledStep } from "./apply/schedule.ts";
+import type { Listener, Progress, RunEvent, ScheduledStep, StepInfo } from "../core/events.ts";
 
 const INTERVAL_MS = 100;
 const RATE_WINDOW_MS = 5000;

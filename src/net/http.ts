@@ -1,8 +1,8 @@
 import type { Readable } from "node:stream";
 import { Agent, type Dispatcher, Pool, ProxyAgent, request } from "undici";
+import { collectDocument } from "../core/documents.ts";
 import { InstallerError } from "../core/errors.ts";
 import { isObject, objectIn } from "../core/json.ts";
-import { collectDocument } from "../oci/manifest.ts";
 import type { Host } from "../system/exec/host.ts";
 import { secureContextFor } from "./certificates.ts";
 import { networkFailure, secondsToWait, TRANSIENT_STATUSES, Transient } from "./failures.ts";

@@ -5,9 +5,9 @@ import { pipeline } from "node:stream/promises";
 import { createGzip } from "node:zlib";
 import { InstallerError } from "../core/errors.ts";
 import { MiB } from "../core/sizes.ts";
-import { writeFailure } from "../sources/source.ts";
 import type { Host } from "../system/exec/host.ts";
 import { hasTool } from "../system/exec/tools.ts";
+import { writeFailure } from "../system/files/write-errors.ts";
 import { DigestCheck, digestOf } from "./digest.ts";
 
 /** Bytes with a digest, which whoever copies them checks. */

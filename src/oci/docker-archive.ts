@@ -1,17 +1,11 @@
 import { createHash } from "node:crypto";
 import { compressionOf } from "../archive/compression.ts";
+import { collectDocument, malformed } from "../core/documents.ts";
 import { isObject } from "../core/json.ts";
 import { digestOf } from "./digest.ts";
 import type { FileSet } from "./file-sets.ts";
 import { type ImageStore, notOneImage } from "./image.ts";
-import {
-  collectDocument,
-  type Descriptor,
-  MEDIA_TYPES,
-  malformed,
-  parseConfig,
-  parseJson,
-} from "./manifest.ts";
+import { type Descriptor, MEDIA_TYPES, parseConfig, parseJson } from "./manifest.ts";
 
 interface SavedImage {
   readonly config: string;

@@ -4,7 +4,7 @@ import { type FileHandle, open } from "node:fs/promises";
 import { Writable } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { MiB } from "../core/sizes.ts";
-import { writeFailure } from "../sources/source.ts";
+import { writeFailure } from "../system/files/write-errors.ts";
 import { DigestCheck } from "./digest.ts";
 import type { ImageStore } from "./image.ts";
 import type { Descriptor } from "./manifest.ts";

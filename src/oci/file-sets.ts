@@ -5,7 +5,7 @@ import { compressionOf } from "../archive/compression.ts";
 import { FileSource } from "../archive/tar/byte-source.ts";
 import { toByteString } from "../archive/tar/entry.ts";
 import { readTar } from "../archive/tar/reader.ts";
-import { InstallerError, reasonOf } from "../core/errors.ts";
+import { InstallerError, unreadable } from "../core/errors.ts";
 import { resolveScoped } from "../core/paths.ts";
 import { MiB } from "../core/sizes.ts";
 
@@ -16,13 +16,6 @@ export interface FileSet {
 }
 
 const MAX_MEMBERS = 100_000;
-
-export function unreadable(path: string, cause: unknown): InstallerError {
-  if (cause instanceof InstallerError) {
-    return cause;
-  }
-  return new InstallerError("content", `cannot read ${path}: ${reasonOf(cause)}`, { cause });
-}
 
 async function* readRange(path: string, start: number, length: number): AsyncGenerator<Buffer> {
   if (length === 0) {

@@ -1,15 +1,14 @@
+import { collectDocument, malformed } from "../core/documents.ts";
 import { InstallerError } from "../core/errors.ts";
 import { objectIn } from "../core/json.ts";
 import { allSettledOrThrow } from "../core/wait.ts";
-import { HOST_ARCHITECTURE } from "../system/host/architecture.ts";
+import { checkArchitecture, HOST_ARCHITECTURE } from "../system/host/architecture.ts";
 import { DigestCheck, digestOf, sizeMismatch } from "./digest.ts";
 import {
   type Config,
-  collectDocument,
   type Descriptor,
   type Index,
   type Manifest,
-  malformed,
   parseConfig,
   parseManifest,
 } from "./manifest.ts";
@@ -153,4 +152,14 @@ export function notOneImage(
   return new InstallerError("content", problem, {
     hint: known.length > 0 ? `add one of its tags after a colon: ${known.join(", ")}` : undefined,
   });
+}
+
+export function checkPlatform({ config }: Pick<OciImage, "config">): void {
+  const { os = "linux", architecture } = config.platform;
+  if (os !== "linux") {
+    throw new InstallerError("content", `the image is for ${os}, not Linux`);
+  }
+  if (architecture) {
+    checkArchitecture(architecture);
+  }
 }

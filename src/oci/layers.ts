@@ -3,9 +3,6 @@ import { compressionOf } from "../archive/compression.ts";
 import { Decompressor } from "../archive/decompressor.ts";
 import { StreamSource } from "../archive/tar/byte-source.ts";
 import { locateError } from "../core/errors.ts";
-import type { Destination } from "../sources/source.ts";
-import { Roots } from "../sources/tree/roots.ts";
-import { TreeWriter } from "../sources/tree/tree-writer.ts";
 import type { Host } from "../system/exec/host.ts";
 import { checkDigest } from "./digest.ts";
 import type { OciImage } from "./image.ts";
@@ -27,17 +24,38 @@ export function layersOf({ store, manifest, config }: OciImage): Layer[] {
   }));
 }
 
+/**
+ * Decompresses a layer, and throws at its end unless the tar has the digest `diffId`.
+ * A chunk is valid only until the next one is asked for.
+ */
+export async function* verifiedTar(
+  host: Host,
+  decompressor: Decompressor,
+  compressed: Omit<Parameters<Decompressor["run"]>[0], "algorithm">,
+  diffId: string,
+): AsyncGenerator<Buffer> {
+  const [algorithm = ""] = diffId.split(":");
+  let actualDigest = "";
+  const onHash = (hex: string): void => {
+    actualDigest = `${algorithm}:${hex}`;
+  };
+  for await (const chunk of decompressor.run({ ...compressed, algorithm }, onHash)) {
+    host.signal.throwIfAborted();
+    yield chunk;
+  }
+  checkDigest("its uncompressed content", diffId, actualDigest);
+}
+
 /** A layer's tar. Each chunk is good until the next, and the end comes only if all were right. */
 export async function* contentOf(
   host: Host,
   decompressor: Decompressor,
   layer: Layer,
 ): AsyncGenerator<Buffer> {
-  const [algorithm = ""] = layer.diffId.split(":");
   const chunks = layer.read()[Symbol.asyncIterator]();
   let fd: number | undefined;
   let inputFailure: unknown;
-  let actual = "";
+
   try {
     let head = Buffer.alloc(0);
     while (head.length < 4) {
@@ -57,13 +75,8 @@ export async function* contentOf(
       }
     }
     fd = layer.path === undefined ? undefined : openSync(layer.path, "r");
-    const job = { compression: compressionOf(head), size: layer.size, input: input(), fd, algorithm };
-    for await (const chunk of decompressor.run(job, (hex) => {
-      actual = `${algorithm}:${hex}`;
-    })) {
-      host.signal.throwIfAborted();
-      yield chunk;
-    }
+    const compressed = { compression: compressionOf(head), size: layer.size, input: input(), fd };
+    yield* verifiedTar(host, decompressor, compressed, layer.diffId);
   } catch (error) {
     // A tool sees only that its input ended early.
     throw inputFailure ?? error;
@@ -73,7 +86,6 @@ export async function* contentOf(
     }
     await chunks.return?.();
   }
-  checkDigest("its uncompressed content", layer.diffId, actual);
 }
 
 /** Hands each layer's tar to `use`, in order, and reads on to its end. */
@@ -108,23 +120,4 @@ export async function readLayers(
   } finally {
     await decompressor.close();
   }
-}
-
-/** Unpacks layers that are at hand, and gives the roots that hold them. `tarBytes` is about their length without compression. */
-export async function unpackLayers(
-  host: Host,
-  layers: readonly Layer[],
-  tarBytes: number,
-  destination: Destination,
-): Promise<string[]> {
-  const roots = new Roots(destination, async () => {});
-  const writer = new TreeWriter(host, roots);
-  await readLayers(
-    host,
-    layers,
-    (source) => writer.applyLayer(source),
-    (done) => destination.onProgress(Math.min(done, tarBytes), tarBytes),
-  );
-  await writer.finish();
-  return [roots.first, ...(roots.second ? [roots.second] : [])];
 }

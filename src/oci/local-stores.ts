@@ -1,8 +1,9 @@
+import { collectDocument, malformed } from "../core/documents.ts";
 import { blobPath } from "./digest.ts";
 import { dockerArchiveStore } from "./docker-archive.ts";
 import { archiveFiles, type FileSet, folderFiles } from "./file-sets.ts";
 import { attachmentTag, type ImageStore, notOneImage, readVerified } from "./image.ts";
-import { collectDocument, type Descriptor, malformed, parseManifest, REF_NAME } from "./manifest.ts";
+import { type Descriptor, parseManifest, REF_NAME } from "./manifest.ts";
 import type { LocalReference } from "./reference.ts";
 
 export async function openLocalStore({ kind, path, tag }: LocalReference): Promise<ImageStore> {

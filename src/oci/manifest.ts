@@ -1,6 +1,5 @@
-import { InstallerError } from "../core/errors.ts";
+import { malformed } from "../core/documents.ts";
 import { isObject, type JsonObject, objectIn } from "../core/json.ts";
-import { formatBytes, MiB } from "../core/sizes.ts";
 import { DIGEST } from "./reference.ts";
 
 export const MEDIA_TYPES = {
@@ -12,8 +11,6 @@ export const MEDIA_TYPES = {
 
 export const REF_NAME = "org.opencontainers.image.ref.name";
 
-/** For a manifest, an index or a config. The distribution spec asks registries to take 4 MiB. */
-export const MAX_DOCUMENT = 16 * MiB;
 export const MAX_LAYERS = 1000;
 
 export interface Platform {
@@ -49,23 +46,6 @@ export interface Config {
 
 const LAYER_TYPE =
   /^application\/vnd\.(oci\.image\.layer\.(nondistributable\.)?v1|docker\.image\.rootfs\.(foreign\.)?diff)\.tar([+.](gzip|zstd))?$/;
-
-export function malformed(what: string, why: string): InstallerError {
-  return new InstallerError("content", `${what} is not valid: ${why}`);
-}
-
-export async function collectDocument(chunks: AsyncIterable<Buffer>, what: string): Promise<Buffer> {
-  const parts: Buffer[] = [];
-  let size = 0;
-  for await (const chunk of chunks) {
-    size += chunk.length;
-    if (size > MAX_DOCUMENT) {
-      throw malformed(what, `it is larger than ${formatBytes(MAX_DOCUMENT)}`);
-    }
-    parts.push(chunk);
-  }
-  return Buffer.concat(parts);
-}
 
 export function parseJson(bytes: Buffer, what: string): unknown {
   try {

@@ -3,7 +3,6 @@ import type { JsonObject } from "../core/json.ts";
 import type { Secret } from "../core/secret.ts";
 import type { Layout } from "../disk-model/layout.ts";
 import type { Block, Disk } from "../disk-model/model.ts";
-import type { Feature } from "../engine/probe/features.ts";
 import type { SystemFiles } from "../sources/source.ts";
 import type { Host } from "../system/exec/host.ts";
 
@@ -67,3 +66,14 @@ export interface PostPlanContext<Params = JsonObject> extends PlanContext {
   /** Whether a passphrase opens a LUKS volume, where that can be told. */
   opens(block: Block, password: Secret): Promise<boolean | undefined>;
 }
+
+/** What a step may need of the machine besides tools. `filesystem:TYPE` is the driver to mount one. */
+export type Feature =
+  | "device-mapper"
+  | "dm-crypt"
+  | "dm-thin-pool"
+  | "loop"
+  | "md"
+  | "swap"
+  | "parted 3.6"
+  | `filesystem:${string}`;

@@ -1,7 +1,4 @@
-import { asInstallerError, codeOf, InstallerError, reasonOf } from "../core/errors.ts";
 import { isWithin } from "../core/paths.ts";
-import { ToolError } from "../system/exec/run.ts";
-import { mountAbove } from "../system/mount/mounts.ts";
 
 /** Where an image is unpacked to. */
 export interface Destination {
@@ -71,32 +68,10 @@ export function mountpointOf(path: string, mountpoints: readonly string[]): stri
   );
 }
 
-/** How much a Linux system grows when it is decompressed. */
-export const USUAL_RATIO = 2.9;
-
 const BLOCK_BYTES = 4096;
 const METADATA_BYTES = 1024;
 
 /** About how much of a filesystem an entry with this much data takes. */
 export function footprint(bytes: number): number {
   return Math.ceil(bytes / BLOCK_BYTES) * BLOCK_BYTES + METADATA_BYTES;
-}
-
-export function isOutOfSpace(error: unknown): boolean {
-  if (error instanceof ToolError) {
-    return error.result.mentions(/No space left on device/);
-  }
-  return codeOf(error) === "ENOSPC" || (error instanceof InstallerError && isOutOfSpace(error.cause));
-}
-
-/** A failed write, with the device that it went to. */
-export function writeFailure(path: string, cause: unknown): InstallerError {
-  if (codeOf(cause) === undefined) {
-    return asInstallerError(cause);
-  }
-  const device = mountAbove(path)?.source;
-  return new InstallerError("step", `cannot write ${path} on ${device}: ${reasonOf(cause)}`, {
-    cause,
-    hint: isOutOfSpace(cause) ? `make ${device} larger` : undefined,
-  });
 }

@@ -1,9 +1,8 @@
 import { createHash } from "node:crypto";
 import { createReadStream, statSync } from "node:fs";
-import { InstallerError } from "../core/errors.ts";
+import { InstallerError, unreadable } from "../core/errors.ts";
 import { openInput, readUpTo } from "../core/read-input.ts";
 import { formatBytes, MiB } from "../core/sizes.ts";
-import { unreadable } from "../oci/file-sets.ts";
 
 export type Algorithm = "sha256" | "sha384" | "sha512";
 

@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
+import { collectDocument } from "../core/documents.ts";
 import { isUrl, type SourceOptions, shownSource } from "../net/options.ts";
-import { collectDocument } from "../oci/manifest.ts";
 import type { Host } from "../system/exec/host.ts";
 import { readSmallFile } from "./artifact.ts";
 import { refusal } from "./refusal.ts";

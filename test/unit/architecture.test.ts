@@ -11,12 +11,17 @@ const TOP_DOWN = [
   "engine",
   "recipe",
   "operations",
-  "deployment",
+  "bootloaders",
+  "distro",
+  "sources",
   "delta",
   "trust",
-  "image",
+  "oci",
+  "net",
+  "archive",
+  "filesystems",
   "system",
-  "layout",
+  "disk-model",
   "core",
 ];
 
@@ -38,5 +43,5 @@ test("imports point down, never up", () => {
 test("one file starts processes", () => {
   expect(
     sources.filter(({ text }) => /"(execa|node:child_process)"/.test(text)).map(({ path }) => path),
-  ).toEqual(["system/process.ts"]);
+  ).toEqual(["system/exec/process.ts"]);
 });

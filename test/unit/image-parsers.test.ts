@@ -4,8 +4,9 @@ import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { StreamSource } from "../../src/archive/tar/byte-source.ts";
 import { readTar } from "../../src/archive/tar/reader.ts";
+import { collectDocument } from "../../src/core/documents.ts";
 import { InstallerError } from "../../src/core/errors.ts";
-import { collectDocument, parseConfig, parseManifest } from "../../src/oci/manifest.ts";
+import { parseConfig, parseManifest } from "../../src/oci/manifest.ts";
 import { parseReference } from "../../src/oci/reference.ts";
 import { directory, file, hardlink, layerOf, sha256, symlink } from "../support/images.ts";
 

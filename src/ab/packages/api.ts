@@ -1,7 +1,7 @@
+import { collectDocument } from "../../core/documents.ts";
 import { InstallerError } from "../../core/errors.ts";
 import { type JsonObject, objectIn } from "../../core/json.ts";
 import { HttpClient } from "../../net/http.ts";
-import { collectDocument } from "../../oci/manifest.ts";
 import { ADMIN_CONFIG } from "../state/paths.ts";
 import type { Session } from "../system/session.ts";
 import { bareName } from "./lists.ts";

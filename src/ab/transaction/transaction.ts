@@ -1,10 +1,9 @@
 import { randomBytes } from "node:crypto";
 import { writeMenu } from "../../bootloaders/grub/ab-menu.ts";
 import { asInstallerError, InstallerError } from "../../core/errors.ts";
-import type { Phase } from "../../core/events.ts";
+import type { Phase, ScheduledStep } from "../../core/events.ts";
 import { objectIn } from "../../core/json.ts";
 import { MiB } from "../../core/sizes.ts";
-import type { ScheduledStep } from "../../engine/apply/schedule.ts";
 import { runStep } from "../../engine/steps.ts";
 import type { ImageDocuments } from "../../oci/image.ts";
 import { openVolume } from "../../system/block/volume.ts";

@@ -2,7 +2,7 @@ import { resolve } from "node:path";
 import { locateError } from "../../core/errors.ts";
 import type { Baseline } from "../../delta/model.ts";
 import { chooseImage, openDelta } from "../../delta/open.ts";
-import { checkPlatform } from "../../sources/oci/source.ts";
+import { checkPlatform } from "../../oci/image.ts";
 import { Provenance } from "../../sources/verification.ts";
 import { Scratch } from "../../system/files/scratch.ts";
 import { followedImage } from "../state/config.ts";

@@ -1,13 +1,15 @@
 import { rmSync } from "node:fs";
 import { resolve } from "node:path";
+import { USUAL_RATIO } from "../../archive/compression.ts";
 import { kernelVersion } from "../../bootloaders/grub/root-entry.ts";
 import { asInstallerError, InstallerError } from "../../core/errors.ts";
 import { NETWORK_DEFAULTS } from "../../net/options.ts";
 import { checkLayersPresent, type ImageDocuments, type OciImage } from "../../oci/image.ts";
-import { type Layer, unpackLayers } from "../../oci/layers.ts";
+import type { Layer } from "../../oci/layers.ts";
 import { ImageStorage } from "../../oci/storage.ts";
+import { unpackLayers } from "../../sources/oci/unpack.ts";
 import { openSource } from "../../sources/open.ts";
-import { type Destination, USUAL_RATIO } from "../../sources/source.ts";
+import type { Destination } from "../../sources/source.ts";
 import { ImageContents } from "../../sources/tree/contents.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, entryExists, removeTree } from "../../system/files/trees.ts";

@@ -1,5 +1,6 @@
 import { InstallerError, locateError } from "../../core/errors.ts";
-import { readImage } from "../../oci/image.ts";
+import { checkPlatform, readImage } from "../../oci/image.ts";
+import { openStore } from "../../oci/open-store.ts";
 import {
   DOCKER_HUB,
   HAS_PREFIX,
@@ -8,7 +9,6 @@ import {
   withoutLogin,
 } from "../../oci/reference.ts";
 import type { Installation } from "../../recipe/recipe.ts";
-import { checkPlatform, openStore } from "../../sources/oci/source.ts";
 import { Provenance } from "../../sources/verification.ts";
 import { type Config, followedImage } from "../state/config.ts";
 import { ADMIN_CONFIG } from "../state/paths.ts";

@@ -1,13 +1,13 @@
 import { createHash } from "node:crypto";
 import { createReadStream, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { availableParallelism } from "node:os";
+import { USUAL_RATIO } from "../../archive/compression.ts";
 import { MiB } from "../../core/sizes.ts";
 import { allSettledOrThrow } from "../../core/wait.ts";
 import { type Blob, blobOfBytes } from "../../oci/blobs.ts";
 import { blobPath, digestOf } from "../../oci/digest.ts";
 import { archiveOf } from "../../oci/export.ts";
 import { type Layer, layersOf } from "../../oci/layers.ts";
-import { USUAL_RATIO } from "../../sources/source.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { LONG } from "../../system/exec/run.ts";
 import { type Range, type Scratch, Spool } from "../../system/files/scratch.ts";

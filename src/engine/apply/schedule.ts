@@ -1,13 +1,8 @@
-import type { Phase, StepInfo } from "../../core/events.ts";
+import type { Phase, ScheduledStep } from "../../core/events.ts";
 import { MiB } from "../../core/sizes.ts";
 import type { Recipe, Step } from "../../recipe/recipe.ts";
 import type { Plan } from "../plan/plan.ts";
 import { hasKernel, sharesBoot } from "./initramfs.ts";
-
-export interface ScheduledStep extends StepInfo {
-  /** What it takes on a modest machine. Only the proportions matter. */
-  readonly seconds: number;
-}
 
 const USUAL_SECONDS = 0.15;
 const INITRAMFS_SECONDS = 12;

@@ -2,8 +2,7 @@ import { locateError, type Problem } from "../../core/errors.ts";
 import type { Layout } from "../../disk-model/layout.ts";
 import { Missing } from "../../disk-model/missing.ts";
 import type { Block } from "../../disk-model/model.ts";
-import type { PlanContext } from "../../operations/planning.ts";
-import type { Feature } from "../probe/features.ts";
+import type { Feature, PlanContext } from "../../operations/planning.ts";
 
 /** All that planning finds: problems, warnings, and what the steps need of the machine. */
 export class Verdict {

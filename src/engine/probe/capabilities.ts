@@ -1,9 +1,10 @@
 import { makerOf } from "../../filesystems/formatting.ts";
 import { FILESYSTEMS } from "../../filesystems/registry.ts";
+import type { Feature } from "../../operations/planning.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool, packageOf } from "../../system/exec/tools.ts";
 import { bootedWithUefi } from "../../system/host/firmware.ts";
-import { describeFeature, type Feature, hasFeature } from "./features.ts";
+import { describeFeature, hasFeature } from "./features.ts";
 
 export interface Capability {
   readonly name: string;

@@ -1,19 +1,9 @@
 import { existsSync, readFileSync } from "node:fs";
 import { release } from "node:os";
 import { ignoring } from "../../core/errors.ts";
+import type { Feature } from "../../operations/planning.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
-
-/** What a step may need of the machine besides tools. `filesystem:TYPE` is the driver to mount one. */
-export type Feature =
-  | "device-mapper"
-  | "dm-crypt"
-  | "dm-thin-pool"
-  | "loop"
-  | "md"
-  | "swap"
-  | "parted 3.6"
-  | `filesystem:${string}`;
 
 const DM_TARGETS = { "dm-crypt": "crypt", "dm-thin-pool": "thin-pool" } as const;
 

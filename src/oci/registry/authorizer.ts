@@ -1,8 +1,8 @@
+import { collectDocument } from "../../core/documents.ts";
 import { InstallerError } from "../../core/errors.ts";
 import { objectIn } from "../../core/json.ts";
 import type { HttpClient, Query } from "../../net/http.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { collectDocument } from "../manifest.ts";
 import type { RegistryReference } from "../reference.ts";
 import { findLogin, type Login } from "./credentials.ts";
 

@@ -1,4 +1,5 @@
 import { Readable } from "node:stream";
+import { collectDocument } from "../../core/documents.ts";
 import { InstallerError } from "../../core/errors.ts";
 import { lacksTls } from "../../net/certificates.ts";
 import { HttpClient, type Query, type Reply } from "../../net/http.ts";
@@ -7,10 +8,8 @@ import { resumable } from "../../net/resume.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { type Blob, checkedChunks } from "../blobs.ts";
 import { DigestCheck, digestOf } from "../digest.ts";
-
 import { attachmentTag, type ImageStore } from "../image.ts";
 import {
-  collectDocument,
   type Descriptor,
   MEDIA_TYPES,
   mediaTypeOf,

@@ -1,20 +1,23 @@
 import { renameSync, rmSync } from "node:fs";
 import { join } from "node:path";
+import { USUAL_RATIO } from "../../archive/compression.ts";
 import { locateError } from "../../core/errors.ts";
 import { allLayers, baselineOf, type Delta, type DeltaImage } from "../../delta/model.ts";
 import { chooseImage, openDelta } from "../../delta/open.ts";
 import type { SourceOptions } from "../../net/options.ts";
-import { checkLayersPresent, readImage } from "../../oci/image.ts";
-import { unpackLayers } from "../../oci/layers.ts";
+import { checkLayersPresent, checkPlatform, readImage } from "../../oci/image.ts";
+import { openStore } from "../../oci/open-store.ts";
 import { parseReference } from "../../oci/reference.ts";
 import { ImageStorage } from "../../oci/storage.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { Scratch } from "../../system/files/scratch.ts";
 import { copyTree, removeTree } from "../../system/files/trees.ts";
-import { type Destination, type ImageSource, isOutOfSpace, mountpointOf, USUAL_RATIO } from "../source.ts";
-import { checkPlatform, measureImage, openStore } from "./source.ts";
+import { isOutOfSpace } from "../../system/files/write-errors.ts";
+import { type Destination, type ImageSource, mountpointOf } from "../source.ts";
+import { measureImage } from "./source.ts";
 import { makeStaging, STORAGE } from "./staging.ts";
+import { unpackLayers } from "./unpack.ts";
 
 /** The image that a delta makes of `source`. It is checked now, and rebuilt on the target's disk, since a live system has little room. */
 export async function openDeltaSource(

@@ -1,11 +1,10 @@
-import { InstallerError } from "../../core/errors.ts";
+import { USUAL_RATIO } from "../../archive/compression.ts";
 import { NETWORK_DEFAULTS, type SourceOptions } from "../../net/options.ts";
-import { checkLayersPresent, type ImageStore, type OciImage, readImage } from "../../oci/image.ts";
-import { openLocalStore } from "../../oci/local-stores.ts";
-import { type ImageReference, parseReference } from "../../oci/reference.ts";
+import { checkLayersPresent, checkPlatform, type OciImage, readImage } from "../../oci/image.ts";
+import { openStore } from "../../oci/open-store.ts";
+import { parseReference } from "../../oci/reference.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { checkArchitecture } from "../../system/host/architecture.ts";
-import { type ImageSource, type Measurement, mountpointOf, USUAL_RATIO } from "../source.ts";
+import { type ImageSource, type Measurement, mountpointOf } from "../source.ts";
 import { STORAGE } from "./staging.ts";
 import { unpackImage } from "./unpack.ts";
 
@@ -38,29 +37,6 @@ export async function openOciSource(
         options.parallelDownloads ?? NETWORK_DEFAULTS.parallelDownloads,
       ),
   };
-}
-
-export function checkPlatform({ config }: Pick<OciImage, "config">): void {
-  const { os = "linux", architecture } = config.platform;
-  if (os !== "linux") {
-    throw new InstallerError("content", `the image is for ${os}, not Linux`);
-  }
-  if (architecture) {
-    checkArchitecture(architecture);
-  }
-}
-
-export async function openStore(
-  host: Host,
-  reference: ImageReference,
-  options: SourceOptions,
-): Promise<ImageStore> {
-  if (reference.kind !== "registry") {
-    return openLocalStore(reference);
-  }
-  // The HTTP client is most of the program's size.
-  const { RegistryStore } = await import("../../oci/registry/store.ts");
-  return new RegistryStore(host, reference, options);
 }
 
 /** Only the blobs' sizes are known beforehand, and not where in the tree their content goes. */

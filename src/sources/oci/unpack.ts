@@ -2,9 +2,10 @@ import { compressionOf } from "../../archive/compression.ts";
 import { Decompressor } from "../../archive/decompressor.ts";
 import { StreamSource } from "../../archive/tar/byte-source.ts";
 import { asInstallerError, locateError } from "../../core/errors.ts";
-import { checkDigest } from "../../oci/digest.ts";
 import { Download } from "../../oci/download.ts";
 import type { OciImage } from "../../oci/image.ts";
+import type { Layer } from "../../oci/layers.ts";
+import { readLayers, verifiedTar } from "../../oci/layers.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { Destination } from "../source.ts";
 import { Roots } from "../tree/roots.ts";
@@ -88,25 +89,9 @@ async function applyLayer(
   fd: number | undefined,
   diffId: string,
 ): Promise<void> {
-  const [algorithm = ""] = diffId.split(":");
-  const layer = {
-    compression: compressionOf(await download.head(4)),
-    size: download.size,
-    input: download.follow(),
-    fd,
-    algorithm,
-  };
-  let actual = "";
-  async function* checked(): AsyncGenerator<Buffer> {
-    const onHash = (hex: string): void => {
-      actual = `${algorithm}:${hex}`;
-    };
-    for await (const chunk of decompressor.run(layer, onHash)) {
-      host.signal.throwIfAborted();
-      yield chunk;
-    }
-  }
-  const chunks = checked();
+  const compression = compressionOf(await download.head(4));
+  const compressed = { compression, size: download.size, input: download.follow(), fd };
+  const chunks = verifiedTar(host, decompressor, compressed, diffId);
   try {
     const source = new StreamSource(chunks);
     await writer.applyLayer(source);
@@ -121,5 +106,23 @@ async function applyLayer(
     await chunks.return(undefined);
   }
   await download.verified();
-  checkDigest("its uncompressed content", diffId, actual);
+}
+
+/** Unpacks layers that are at hand, and gives the roots that hold them. `tarBytes` is about their length without compression. */
+export async function unpackLayers(
+  host: Host,
+  layers: readonly Layer[],
+  tarBytes: number,
+  destination: Destination,
+): Promise<string[]> {
+  const roots = new Roots(destination, async () => {});
+  const writer = new TreeWriter(host, roots);
+  await readLayers(
+    host,
+    layers,
+    (source) => writer.applyLayer(source),
+    (done) => destination.onProgress(Math.min(done, tarBytes), tarBytes),
+  );
+  await writer.finish();
+  return [roots.first, ...(roots.second ? [roots.second] : [])];
 }

@@ -6,8 +6,9 @@ import { allSettledOrThrow } from "../../core/wait.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { LONG, ToolError } from "../../system/exec/run.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
+import { isOutOfSpace } from "../../system/files/write-errors.ts";
 import { mountHolding } from "../../system/mount/mounts.ts";
-import { type Destination, isOutOfSpace } from "../source.ts";
+import type { Destination } from "../source.ts";
 import { corrupt, type Listing } from "./listing.ts";
 
 const NOT_ALL_METADATA_SET = 2;

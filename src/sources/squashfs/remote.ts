@@ -1,14 +1,16 @@
 import { randomBytes } from "node:crypto";
 import { closeSync, openSync, statfsSync, unlinkSync } from "node:fs";
 import { join } from "node:path";
+import { USUAL_RATIO } from "../../archive/compression.ts";
 import { InstallerError } from "../../core/errors.ts";
 import { MiB } from "../../core/sizes.ts";
 import { HttpClient, type Reply } from "../../net/http.ts";
 import type { SourceOptions } from "../../net/options.ts";
 import { rangeOf, resumable } from "../../net/resume.ts";
 import type { Host } from "../../system/exec/host.ts";
+import { writeFailure } from "../../system/files/write-errors.ts";
 import { mountAbove } from "../../system/mount/mounts.ts";
-import { type Destination, type ImageSource, USUAL_RATIO, writeFailure } from "../source.ts";
+import type { Destination, ImageSource } from "../source.ts";
 import { writeAt } from "../tree/disk-writes.ts";
 import { openSquashfs } from "./source.ts";
 import { readSuperblock, SUPERBLOCK } from "./superblock.ts";

@@ -1,6 +1,5 @@
 import { statSync } from "node:fs";
-import { InstallerError } from "../../core/errors.ts";
-import { unreadable } from "../../oci/file-sets.ts";
+import { InstallerError, unreadable } from "../../core/errors.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { readRaw } from "../../system/block/raw.ts";
 

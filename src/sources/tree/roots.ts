@@ -1,6 +1,7 @@
 import { toByteString } from "../../archive/tar/entry.ts";
 import { isBelow } from "../../core/paths.ts";
-import { type Destination, isOutOfSpace, type SecondRoot, writeFailure } from "../source.ts";
+import { isOutOfSpace, writeFailure } from "../../system/files/write-errors.ts";
+import type { Destination, SecondRoot } from "../source.ts";
 
 export type Location = string | Buffer;
 

@@ -1,0 +1,24 @@
+// Small documents that are read whole into memory: manifests, configs, signatures and API answers.
+
+import { InstallerError } from "./errors.ts";
+import { formatBytes, MiB } from "./sizes.ts";
+
+/** For a manifest, an index or a config. The distribution spec asks registries to take 4 MiB. */
+export const MAX_DOCUMENT = 16 * MiB;
+
+export function malformed(what: string, why: string): InstallerError {
+  return new InstallerError("content", `${what} is not valid: ${why}`);
+}
+
+export async function collectDocument(chunks: AsyncIterable<Buffer>, what: string): Promise<Buffer> {
+  const parts: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of chunks) {
+    size += chunk.length;
+    if (size > MAX_DOCUMENT) {
+      throw malformed(what, `it is larger than ${formatBytes(MAX_DOCUMENT)}`);
+    }
+    parts.push(chunk);
+  }
+  return Buffer.concat(parts);
+}
