@@ -11,4 +11,4 @@ export function compressionOf(head: Buffer): Compression | undefined {
 }
 
 /** How much a Linux system grows when it is decompressed. */
-export const USUAL_RATIO = 2.9;
+export const TYPICAL_COMPRESSION_RATIO = 2.9;

@@ -97,9 +97,9 @@ export class Decompressor {
       for (let chunk = await next(); chunk; chunk = await next()) {
         yield chunk;
       }
-      const { status, said } = await tool.result;
+      const { status, lastOutput } = await tool.result;
       if (status !== 0) {
-        throw undecodable(said);
+        throw undecodable(lastOutput);
       }
       onHash(hex ?? "");
     } finally {

@@ -33,9 +33,9 @@ export async function* unzstd(
       }
       yield chunk;
     }
-    const { status, said } = await tool.result;
+    const { status, lastOutput } = await tool.result;
     if (status !== 0) {
-      throw damaged(`a part cannot be decoded: ${said}`);
+      throw damaged(`a part cannot be decoded: ${lastOutput}`);
     }
   } finally {
     tool.stop();

@@ -1,7 +1,7 @@
 import { InstallerError } from "../core/errors.ts";
 import { formatBytes, MiB, roundDown } from "../core/sizes.ts";
 import type { Layout } from "./layout.ts";
-import { type Block, downFrom, isDisk, RAID_MEMBER, type RaidArray } from "./model.ts";
+import { type Block, blockAndParents, isDisk, RAID_MEMBER, type RaidArray } from "./model.ts";
 
 // What mdadm --create does to the model.
 
@@ -61,5 +61,5 @@ export function createArray(
 }
 
 export function sharesADisk({ members }: RaidArray): boolean {
-  return new Set(members.map((block) => downFrom(block).at(-1))).size < members.length;
+  return new Set(members.map((block) => blockAndParents(block).at(-1))).size < members.length;
 }

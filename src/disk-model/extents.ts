@@ -1,7 +1,7 @@
 import { InstallerError } from "../core/errors.ts";
 import { formatMiB } from "../core/sizes.ts";
 import type { Layout } from "./layout.ts";
-import type { PhysicalVolume, Run, VolumeGroup } from "./model.ts";
+import type { ExtentRange, PhysicalVolume, VolumeGroup } from "./model.ts";
 
 // How LVM counts and hands out extents.
 
@@ -15,7 +15,7 @@ export function usedBytes(volume: PhysicalVolume): number {
   return extentBytes ? volume.dataStart + extentsOn(volume, extentBytes) * extentBytes : volume.bytes;
 }
 
-export function countOf(runs: readonly Run[]): number {
+export function countOf(runs: readonly ExtentRange[]): number {
   return runs.reduce((sum, { count }) => sum + count, 0);
 }
 
@@ -23,14 +23,14 @@ export function totalExtents(group: VolumeGroup): number {
   return group.members.reduce((sum, member) => sum + extentsOn(member, group.extentBytes), 0);
 }
 
-export function runsInUse(group: VolumeGroup, member: PhysicalVolume): Run[] {
+export function runsInUse(group: VolumeGroup, member: PhysicalVolume): ExtentRange[] {
   const runs = [...group.spare, ...group.volumes.flatMap((volume) => volume.runs)];
   return runs.filter(({ on }) => on === member).sort((a, b) => a.start - b.start);
 }
 
-export function freeRuns(group: VolumeGroup): Run[] {
+export function freeRuns(group: VolumeGroup): ExtentRange[] {
   return group.members.flatMap((on) => {
-    const free: Run[] = [];
+    const free: ExtentRange[] = [];
     let reached = 0;
     for (const { start, count } of [
       ...runsInUse(group, on),
@@ -50,7 +50,13 @@ export function freeRuns(group: VolumeGroup): Run[] {
  * holds all that is left, else from the largest run of all. A volume that grows gets the extents right
  * after its `last` run, where enough of them are free.
  */
-export function allocate(layout: Layout, group: VolumeGroup, count: number, what: string, last?: Run): Run[] {
+export function allocate(
+  layout: Layout,
+  group: VolumeGroup,
+  count: number,
+  what: string,
+  last?: ExtentRange,
+): ExtentRange[] {
   const free = freeRuns(group).sort((a, b) => b.count - a.count);
   const lacking = count - countOf(free);
   if (lacking > 0 && !group.isInexact) {
@@ -68,14 +74,14 @@ export function allocate(layout: Layout, group: VolumeGroup, count: number, what
     (run) => run.on === last?.on && run.start === last.start + last.count && run.count >= count,
   );
   const nearby = free.filter((run) => run.on === last?.on);
-  const runs: Run[] = [];
+  const runs: ExtentRange[] = [];
   const unused = new Set([...adjacent, ...nearby, ...free]);
   for (let left = count; left > 0 && unused.size > 0; left = count - countOf(runs)) {
     const [first] = unused;
     const whole = group.members.flatMap(
       (member) => free.find((run) => unused.has(run) && run.on === member && run.count >= left) ?? [],
     );
-    const run = (first?.on === last?.on ? first : (whole[0] ?? first)) as Run;
+    const run = (first?.on === last?.on ? first : (whole[0] ?? first)) as ExtentRange;
     unused.delete(run);
     runs.push({ ...run, count: Math.min(left, run.count) });
   }

@@ -2,7 +2,7 @@ import { InstallerError } from "../core/errors.ts";
 import { formatMiB, KiB, MiB, roundDown, roundUp } from "../core/sizes.ts";
 import { runsInUse } from "./extents.ts";
 import { devicesOf, type Layout } from "./layout.ts";
-import { Missing } from "./missing.ts";
+import { NotFoundError } from "./missing.ts";
 import { type Block, isDisk, PHYSICAL_VOLUME, type PhysicalVolume, type VolumeGroup } from "./model.ts";
 
 // What LVM's commands for physical volumes and groups do to the model, with its default settings.
@@ -16,7 +16,7 @@ function refusal(message: string, hint?: string): InstallerError {
 }
 
 /** A group that LVM will change, which one with a missing device is not. */
-export function wholeGroup(layout: Layout, name: string): VolumeGroup {
+export function undamagedGroup(layout: Layout, name: string): VolumeGroup {
   const group = layout.group(name);
   if (!group.isDamaged) {
     return group;
@@ -30,7 +30,7 @@ function physicalVolumeOn(block: Block): PhysicalVolume {
   if (block.physicalVolume) {
     return block.physicalVolume;
   }
-  throw new Missing("recipe", `${block.id} is not a physical volume`);
+  throw new NotFoundError("recipe", `${block.id} is not a physical volume`);
 }
 
 function refuseMember({ id, physicalVolume }: Block): void {
@@ -75,7 +75,7 @@ export function resizePhysicalVolume(layout: Layout, block: Block, wanted: numbe
   if (bytes < SMALLEST_PV) {
     throw refusal(`a physical volume needs ${formatMiB(SMALLEST_PV)}`);
   }
-  const group = volume.group && wholeGroup(layout, volume.group.name);
+  const group = volume.group && undamagedGroup(layout, volume.group.name);
   if (group) {
     const last = runsInUse(group, volume).at(-1);
     const needed = volume.dataStart + (last ? last.start + last.count : 1) * group.extentBytes;
@@ -116,7 +116,7 @@ export function createGroup(layout: Layout, name: string, blocks: readonly Block
     .filter((volume) => !volume.group && volume.block.physicalVolume === volume)
     .map(({ block }) => block);
   if (blocks.length + unused.length === 0) {
-    throw new Missing(
+    throw new NotFoundError(
       "recipe",
       "no devices are given, and no earlier step made a physical volume that is free",
     );

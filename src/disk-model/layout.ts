@@ -1,11 +1,11 @@
 import { InstallerError } from "../core/errors.ts";
 import { nearest } from "../core/suggest.ts";
-import { Missing } from "./missing.ts";
+import { NotFoundError } from "./missing.ts";
 import {
   type Block,
+  blockAndParents,
   type Content,
   type Disk,
-  downFrom,
   innermost,
   isDisk,
   isLogicalVolume,
@@ -147,9 +147,9 @@ export class Layout {
 
   /** Reports a group that a change to `block` would damage on a disk that the recipe has no business with. */
   guardNeighbours(group: VolumeGroup, block: Block): void {
-    const home = downFrom(block).at(-1);
+    const home = blockAndParents(block).at(-1);
     const foreign = group.members.find((member) => {
-      const disk = downFrom(member.block).at(-1);
+      const disk = blockAndParents(member.block).at(-1);
       return !group.isNew && disk !== home && !(disk && isDisk(disk) && disk.isTarget);
     });
     if (!foreign) {
@@ -185,10 +185,10 @@ function holdsOthers(block: Block): boolean {
   return isPartition(block) ? block.extended : isLogicalVolume(block) && block.type === "thin-pool";
 }
 
-function missing(message: string, name: string, known: readonly { name: string }[]): Missing {
+function missing(message: string, name: string, known: readonly { name: string }[]): NotFoundError {
   const close = nearest(
     name,
     known.map((other) => other.name),
   );
-  return new Missing("recipe", message, { hint: close && `did you mean "${close}"?` });
+  return new NotFoundError("recipe", message, { hint: close && `did you mean "${close}"?` });
 }

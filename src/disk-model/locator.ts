@@ -1,6 +1,6 @@
 import { InstallerError } from "../core/errors.ts";
 import type { Layout } from "./layout.ts";
-import { Missing } from "./missing.ts";
+import { NotFoundError } from "./missing.ts";
 import { type Block, type Disk, isPartition } from "./model.ts";
 import { partitionOf } from "./partitioning.ts";
 
@@ -16,7 +16,7 @@ export type Locator =
 
 export function locate(layout: Layout, reference: string, locator: Locator | undefined): Block {
   if (!locator) {
-    throw new Missing("machine", `there is no block device ${reference}`, {
+    throw new NotFoundError("machine", `there is no block device ${reference}`, {
       hint: "lsblk lists the devices",
     });
   }
@@ -31,13 +31,13 @@ export function locate(layout: Layout, reference: string, locator: Locator | und
     if (array) {
       return array;
     }
-    throw new Missing("recipe", `${reference} does not exist at this point`);
+    throw new NotFoundError("recipe", `${reference} does not exist at this point`);
   }
   if ("block" in locator) {
     if (!locator.block.isGone && !(locator.untilErased && locator.block.isNew)) {
       return locator.block;
     }
-    throw new Missing("recipe", `${reference} no longer exists at this point`);
+    throw new NotFoundError("recipe", `${reference} no longer exists at this point`);
   }
   const [found, twin] = layout.blocks.filter((block) =>
     "label" in locator
@@ -52,5 +52,5 @@ export function locate(layout: Layout, reference: string, locator: Locator | und
   if (found) {
     return found;
   }
-  throw new Missing("recipe", `nothing on the recipe's disks will be ${reference}`);
+  throw new NotFoundError("recipe", `nothing on the recipe's disks will be ${reference}`);
 }

@@ -91,7 +91,7 @@ export interface PhysicalVolume {
 }
 
 /** A run of extents on a physical volume. */
-export interface Run {
+export interface ExtentRange {
   readonly on: PhysicalVolume;
   readonly start: number;
   readonly count: number;
@@ -101,7 +101,7 @@ export interface LogicalVolume extends Block {
   name: string;
   readonly group: VolumeGroup;
   type: string;
-  runs: Run[];
+  runs: ExtentRange[];
   /** A thin volume's pool. */
   pool?: LogicalVolume;
   readonly isUnfinished?: boolean;
@@ -113,7 +113,7 @@ export interface VolumeGroup {
   members: PhysicalVolume[];
   volumes: LogicalVolume[];
   /** LVM's spare metadata volume, as large as the largest of any thin pool. */
-  spare: Run[];
+  spare: ExtentRange[];
   /** It has lost a physical volume. */
   isDamaged?: boolean;
   /** Its free extents are not known exactly, so nothing is refused for lack of them. */
@@ -135,9 +135,9 @@ export function isLogicalVolume(block: Block): block is LogicalVolume {
 }
 
 /** The block and what it stands on, downwards. A logical volume is the last, since it may span disks. */
-export function downFrom(block: Block): Block[] {
+export function blockAndParents(block: Block): Block[] {
   const next = isPartition(block) ? block.disk : block.below;
-  return [block, ...(next ? downFrom(next) : [])];
+  return [block, ...(next ? blockAndParents(next) : [])];
 }
 
 /** Where the filesystem is: inside, if the block is LUKS. Undefined while that is locked. */
@@ -167,7 +167,7 @@ function directlyUnder(block: Block): Block[] {
       : block.runs.map(({ on }) => on.block)
     : isRaidArray(block)
       ? block.members
-      : downFrom(block).slice(1, 2);
+      : blockAndParents(block).slice(1, 2);
   return [...new Set(lower)];
 }
 

@@ -2,7 +2,7 @@ import { asInstallerError, InstallerError } from "../core/errors.ts";
 import { formatMiB } from "../core/sizes.ts";
 import { usedBytes } from "./extents.ts";
 import type { Layout } from "./layout.ts";
-import { Missing } from "./missing.ts";
+import { NotFoundError } from "./missing.ts";
 import type { Disk, Partition, PartitionTable } from "./model.ts";
 import {
   affectedByRemoval,
@@ -52,7 +52,7 @@ export function tableOf(disk: Disk): PartitionTable {
   if (disk.table) {
     return disk.table;
   }
-  throw new Missing("recipe", `${disk.id} has no gpt or msdos partition table`, {
+  throw new NotFoundError("recipe", `${disk.id} has no gpt or msdos partition table`, {
     hint: 'begin with a "label" step',
   });
 }

@@ -2,15 +2,15 @@ import { MiB, roundDown, roundUp, toBytes } from "../core/sizes.ts";
 import { type Extent, extentFor, type Position, type Table } from "./table.ts";
 
 /** A place on a disk as a recipe writes it: MiB, "4GiB", "50%", "-4GiB" from the end, or for an end "+4GiB" from the start. */
-export type Place = number | string;
+export type RecipePosition = number | string;
 
 /** Whether it says where it is without the disk. */
-export function isAbsolute(place: Place): boolean {
+export function isAbsolute(place: RecipePosition): boolean {
   return typeof place === "number" ? place >= 0 : !/^[+-]|%$/.test(place);
 }
 
 /** What depends on the disk's size comes to whole MiB. */
-function bytesAt(table: Table, place: Place): number {
+function bytesAt(table: Table, place: RecipePosition): number {
   if (isAbsolute(place)) {
     return toBytes(place);
   }
@@ -20,7 +20,7 @@ function bytesAt(table: Table, place: Place): number {
   return roundDown(String(place).startsWith("-") ? diskBytes - amount : amount, MiB);
 }
 
-export function endAt(table: Table, place: Place, start: number): Position {
+export function endAt(table: Table, place: RecipePosition, start: number): Position {
   if (place === -1) {
     return "end";
   }
@@ -29,10 +29,10 @@ export function endAt(table: Table, place: Place, start: number): Position {
   return !isAbsolute(place) && bytes > table.usable.end && bytes - table.usable.end <= MiB ? "end" : bytes;
 }
 
-export function startAt(table: Table, place: Place): number {
+export function startAt(table: Table, place: RecipePosition): number {
   return place === "0%" ? MiB : bytesAt(table, place);
 }
 
-export function extentAt(table: Table, start: Place, end: Place): Extent {
+export function extentAt(table: Table, start: RecipePosition, end: RecipePosition): Extent {
   return extentFor(table, startAt(table, start), endAt(table, end, startAt(table, start)));
 }

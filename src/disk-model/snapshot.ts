@@ -1,6 +1,6 @@
 import { countOf, freeRuns, totalExtents } from "./extents.ts";
 import type { Layout } from "./layout.ts";
-import { type Block, type Disk, downFrom, innermost, isDisk, type VolumeGroup } from "./model.ts";
+import { type Block, blockAndParents, type Disk, innermost, isDisk, type VolumeGroup } from "./model.ts";
 
 // A layout as plain data, as `plan --json` prints it. Sizes and positions are bytes.
 
@@ -101,7 +101,7 @@ export function snapshot(
     .filter(({ isGone }) => !isGone)
     .map((array) => ({ ...view(array), level: array.level, devices: array.members.map(({ id }) => id) }));
   const isOnSurveyedDisk = ({ members }: VolumeGroup): boolean =>
-    members.some(({ block }) => downFrom(block).some(isDisk));
+    members.some(({ block }) => blockAndParents(block).some(isDisk));
   return {
     disks: layout.disks.map(diskView),
     ...(arrays.length > 0 && { arrays }),

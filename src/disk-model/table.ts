@@ -1,6 +1,6 @@
 import { InstallerError } from "../core/errors.ts";
 import { formatMiB, MiB, roundDown, roundUp } from "../core/sizes.ts";
-import { Missing } from "./missing.ts";
+import { NotFoundError } from "./missing.ts";
 
 /** A range of bytes on a disk; `end` is the first byte after it. */
 export interface Extent {
@@ -36,7 +36,7 @@ export function entryOf<Entry extends TableEntry>(partitions: readonly Entry[], 
     return entry;
   }
   const numbers = partitions.map((partition) => partition.number).join(", ");
-  throw new Missing("recipe", `there is no partition ${number}; the disk has ${numbers || "none"}`);
+  throw new NotFoundError("recipe", `there is no partition ${number}; the disk has ${numbers || "none"}`);
 }
 
 export function usableRange(type: Table["type"], bytes: number, sectorSize: number): Extent {

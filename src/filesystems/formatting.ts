@@ -2,7 +2,7 @@ import { InstallerError } from "../core/errors.ts";
 import type { BlockDevice } from "../system/block/device.ts";
 import { wipeSignatures } from "../system/block/signature.ts";
 import type { Host } from "../system/exec/host.ts";
-import { LONG } from "../system/exec/run.ts";
+import { LONG_TIMEOUT } from "../system/exec/run.ts";
 import { mountsOf } from "../system/mount/mounts.ts";
 import { FAT32_LEAST_SECTORS, type Filesystem, fitFilesystem, relabelProblem } from "./registry.ts";
 
@@ -59,7 +59,7 @@ export async function makeFilesystem(
     args.push("-s", fitted === "fat16" && sectors > 60_000 ? "2" : "1");
   }
   await wipeSignatures(host, device.path);
-  await host.run([...maker.command, ...args, device.path], { seconds: LONG });
+  await host.run([...maker.command, ...args, device.path], { seconds: LONG_TIMEOUT });
 }
 
 export async function relabel(host: Host, device: BlockDevice, type: string, label: string): Promise<void> {

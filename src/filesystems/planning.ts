@@ -2,7 +2,7 @@ import { InstallerError } from "../core/errors.ts";
 import type { Secret } from "../core/secret.ts";
 import { formatBytes, KiB, MiB } from "../core/sizes.ts";
 import type { Layout } from "../disk-model/layout.ts";
-import { Missing } from "../disk-model/missing.ts";
+import { NotFoundError } from "../disk-model/missing.ts";
 import { type Block, innermost, isLogicalVolume, LUKS, UNREAD } from "../disk-model/model.ts";
 import { type Filesystem, relabelProblem, typeOf } from "./registry.ts";
 
@@ -81,7 +81,7 @@ export function relabelBlock(block: Block, label: string): string {
     });
   }
   if (!inner.content) {
-    throw new Missing("recipe", `${block.id} has no filesystem to label`);
+    throw new NotFoundError("recipe", `${block.id} has no filesystem to label`);
   }
   const problem = inner.content.type !== UNREAD && relabelProblem(inner.content.type, label);
   if (problem) {

@@ -2,8 +2,8 @@ import { InstallerError } from "../core/errors.ts";
 import { formatBytes, KiB, MiB } from "../core/sizes.ts";
 import { readRaw } from "../system/block/raw.ts";
 import type { Host } from "../system/exec/host.ts";
-import { LONG } from "../system/exec/run.ts";
-import { mountAside } from "../system/mount/temporary-mounts.ts";
+import { LONG_TIMEOUT } from "../system/exec/run.ts";
+import { mountTemporarily } from "../system/mount/temporary-mounts.ts";
 
 /** How one kind of filesystem changes its size, while it is not mounted. */
 export interface Resizer {
@@ -39,13 +39,16 @@ const ext: Resizer = {
     if (needsRecovery || superblock.readUInt16LE(0x3a) !== 1) {
       throw unfit("it is dirty, as it was not unmounted cleanly", `${SHUT_DOWN}, or run e2fsck`);
     }
-    const { status } = await host.run(["e2fsck", "-f", "-n", device], { accept: "all", seconds: LONG });
+    const { status } = await host.run(["e2fsck", "-f", "-n", device], {
+      accept: "all",
+      seconds: LONG_TIMEOUT,
+    });
     if (status !== 0) {
       throw unfit("it has errors", "run e2fsck -f on it");
     }
   },
   async least(host, device) {
-    const { stdout } = await host.run(["resize2fs", "-P", "-f", device], { seconds: LONG });
+    const { stdout } = await host.run(["resize2fs", "-P", "-f", device], { seconds: LONG_TIMEOUT });
     return (
       numberIn(stdout, /minimum size.*: (\d+)/, "resize2fs") *
       KiB *
@@ -54,8 +57,11 @@ const ext: Resizer = {
   },
   async resize(host, device, bytes) {
     // resize2fs wants a check since the last mount.
-    await host.run(["e2fsck", "-f", "-p", device], { accept: [1], seconds: LONG });
-    await host.run(["resize2fs", device, `${Math.floor(bytes / KiB)}K`], { seconds: LONG, outlivesUs: true });
+    await host.run(["e2fsck", "-f", "-p", device], { accept: [1], seconds: LONG_TIMEOUT });
+    await host.run(["resize2fs", device, `${Math.floor(bytes / KiB)}K`], {
+      seconds: LONG_TIMEOUT,
+      outlivesUs: true,
+    });
   },
 };
 
@@ -75,8 +81,8 @@ const btrfs: Resizer = {
     }
   },
   least: (host, device) =>
-    host.borrowing(async () => {
-      const folder = await mountAside(host, ["-t", "btrfs", "-o", "ro,skip_balance", device]);
+    host.withCleanupScope(async () => {
+      const folder = await mountTemporarily(host, ["-t", "btrfs", "-o", "ro,skip_balance", device]);
       const id = btrfsSuperblock(device).readBigUInt64LE(0xc9);
       const { stdout } = await host.run([
         "btrfs",
@@ -89,11 +95,11 @@ const btrfs: Resizer = {
       return Math.max(SMALLEST_BTRFS, numberIn(stdout, /^(\d+) bytes/, "btrfs"));
     }),
   resize: (host, device, bytes) =>
-    host.borrowing(async () => {
+    host.withCleanupScope(async () => {
       const id = btrfsSuperblock(device).readBigUInt64LE(0xc9);
-      const folder = await mountAside(host, ["-t", "btrfs", device]);
+      const folder = await mountTemporarily(host, ["-t", "btrfs", device]);
       await host.run(["btrfs", "filesystem", "resize", `${id}:${bytes}`, folder], {
-        seconds: LONG,
+        seconds: LONG_TIMEOUT,
         outlivesUs: true,
       });
     }),
@@ -138,15 +144,18 @@ const ntfs: Resizer = {
     if (!isLogClean(await ntfsHead(host, device, ["--inode", "2"]))) {
       throw unfit("it is dirty, as Windows did not shut down in full", hint);
     }
-    const { status, stdout, said } = await host.run(["ntfsresize", "--info", "--no-progress-bar", device], {
-      accept: "all",
-      seconds: LONG,
-    });
+    const { status, stdout, lastOutput } = await host.run(
+      ["ntfsresize", "--info", "--no-progress-bar", device],
+      {
+        accept: "all",
+        seconds: LONG_TIMEOUT,
+      },
+    );
     if (status !== 0 && !/Volume is full/.test(stdout)) {
       throw unfit(
         /scheduled for check/.test(stdout)
           ? "it is dirty, and waits for chkdsk"
-          : `ntfsresize finds fault with it: ${said}`,
+          : `ntfsresize finds fault with it: ${lastOutput}`,
         "run chkdsk /f in Windows, and restart that twice",
       );
     }
@@ -154,7 +163,7 @@ const ntfs: Resizer = {
   async least(host, device) {
     const { stdout } = await host.run(["ntfsresize", "--info", "--no-progress-bar", device], {
       accept: "all",
-      seconds: LONG,
+      seconds: LONG_TIMEOUT,
     });
     return numberIn(
       stdout,
@@ -165,19 +174,19 @@ const ntfs: Resizer = {
     );
   },
   async rehearse(host, device, bytes) {
-    const { status, said } = await host.run(
+    const { status, lastOutput } = await host.run(
       ["ntfsresize", "--no-action", "--no-progress-bar", "--size", String(bytes), device],
-      { accept: "all", seconds: LONG },
+      { accept: "all", seconds: LONG_TIMEOUT },
     );
     if (status !== 0) {
-      throw unfit(`it cannot shrink to ${formatBytes(bytes)}: ${said}`, "leave it more room");
+      throw unfit(`it cannot shrink to ${formatBytes(bytes)}: ${lastOutput}`, "leave it more room");
     }
   },
   async resize(host, device, bytes) {
     // Each resize marks it for chkdsk. The plan has refused a mark that is not ours.
     await host.run(["ntfsresize", "--force", "--no-progress-bar", "--size", String(bytes), device], {
       input: "y\n",
-      seconds: LONG,
+      seconds: LONG_TIMEOUT,
       outlivesUs: true,
     });
   },
@@ -190,15 +199,15 @@ const xfs: Resizer = {
     const onStdout = (line: string): void => {
       isDirty ||= line.includes("<DIRTY>");
     };
-    await host.run(["xfs_logprint", "-t", device], { onStdout, seconds: LONG });
+    await host.run(["xfs_logprint", "-t", device], { onStdout, seconds: LONG_TIMEOUT });
     if (isDirty) {
       throw unfit("it is dirty, as it was not unmounted cleanly", SHUT_DOWN);
     }
   },
   resize: (host, device) =>
-    host.borrowing(async () => {
-      await host.run(["xfs_growfs", "-d", await mountAside(host, ["-t", "xfs", device])], {
-        seconds: LONG,
+    host.withCleanupScope(async () => {
+      await host.run(["xfs_growfs", "-d", await mountTemporarily(host, ["-t", "xfs", device])], {
+        seconds: LONG_TIMEOUT,
         outlivesUs: true,
       });
     }),

@@ -22,7 +22,7 @@ import type { Host } from "../system/exec/host.ts";
 import type { Scratch } from "../system/files/scratch.ts";
 import { type Blob, blobOfBytes, checkedChunks, writeChunks } from "./blobs.ts";
 import { blobPath, digestOf } from "./digest.ts";
-import { contentOf, type Layer } from "./layers.ts";
+import { type Layer, readLayerTar } from "./layers.ts";
 import { MEDIA_TYPES, mediaTypeOf, REF_NAME, type TaggedManifest } from "./manifest.ts";
 import type { ImageReference, LocalReference } from "./reference.ts";
 
@@ -223,7 +223,7 @@ async function savedFiles(
           name,
           layer.digest === layer.diffId
             ? layer
-            : await writeChunks(scratch.newPath(), contentOf(host, decompressor, layer)),
+            : await writeChunks(scratch.newPath(), readLayerTar(host, decompressor, layer)),
         );
       }
     }

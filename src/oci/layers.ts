@@ -47,7 +47,7 @@ export async function* verifiedTar(
 }
 
 /** A layer's tar. Each chunk is good until the next, and the end comes only if all were right. */
-export async function* contentOf(
+export async function* readLayerTar(
   host: Host,
   decompressor: Decompressor,
   layer: Layer,
@@ -98,7 +98,7 @@ export async function readLayers(
   const decompressor = new Decompressor(host);
   let done = 0;
   async function* counted(layer: Layer): AsyncGenerator<Buffer> {
-    for await (const chunk of contentOf(host, decompressor, layer)) {
+    for await (const chunk of readLayerTar(host, decompressor, layer)) {
       done += chunk.length;
       onBytes(done);
       yield chunk;

@@ -3,7 +3,7 @@ import type { Slot } from "../ab/state/state.ts";
 import type { Volume } from "../system/block/volume.ts";
 
 /** A system as the install has it mounted. */
-export interface FreshSystem {
+export interface InstalledSystem {
   /** A first. Only those that are `filled` hold the image. */
   readonly roots: readonly {
     readonly name: Slot;

@@ -8,7 +8,7 @@ import type { Partitioner } from "../system/block/partition-table.ts";
 import type { Host } from "../system/exec/host.ts";
 import type { Target } from "../system/exec/target.ts";
 import type { RootFiles } from "../system/files/root-files.ts";
-import type { FreshSystem } from "./installed-system.ts";
+import type { InstalledSystem } from "./installed-system.ts";
 import type { PostPlanContext, SetupPlanContext } from "./planning.ts";
 
 /** The values that a schema admits, with a `Secret` for each secret. */
@@ -36,7 +36,7 @@ export interface PostContext<Params = JsonObject> extends Context {
   /** The step's root, whether or not it is a chroot step. */
   readonly installed: RootFiles;
   /** All of the new system. */
-  readonly system: FreshSystem;
+  readonly system: InstalledSystem;
   /** The parameters of the earlier steps with the same operation and target. */
   readonly earlier: readonly Params[];
 }

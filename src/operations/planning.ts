@@ -58,6 +58,8 @@ export interface PostPlanContext<Params = JsonObject> extends PlanContext {
   /** The mountpoint that holds a path of the step's target, if that is in the new system. */
   mountHolding(path: string): { readonly target: string; readonly block: Block } | undefined;
   /** Refuses, or only warns if an earlier command may have put it right. */
+  refuseOrWarn(problem: InstallerError): void;
+  /** The released name of `refuseOrWarn`, for plugins. */
   doubt(problem: InstallerError): void;
   /** Checks a file that the step will read on the host. True if it is there now. */
   readsHostFile(path: string): boolean;

@@ -5,7 +5,7 @@ import { Redactor, Secret } from "../core/secret.ts";
 import { withDeadline } from "../core/wait.ts";
 import type { Context, Operation } from "../operations/operation.ts";
 import type { PlanContext } from "../operations/planning.ts";
-import { LONG, QUICK } from "../system/exec/run.ts";
+import { LONG_TIMEOUT, SHORT_TIMEOUT } from "../system/exec/run.ts";
 import { didYouMean } from "./expectation.ts";
 import { checkSchema } from "./values.ts";
 
@@ -80,10 +80,10 @@ export function toOperation(declaration: unknown, origin: string): Operation {
     tools: checked("tools", "a list of names", names),
     targetTools: checked("targetTools", "a list of names", names),
     seconds: checked("seconds", "a positive number", (value) => Number.isFinite(value) && Number(value) > 0),
-    plan: bounded("plan", QUICK, 0),
-    afterUnpack: bounded("afterUnpack", QUICK, GRACE_SECONDS),
-    beforeInitramfs: bounded("beforeInitramfs", QUICK, GRACE_SECONDS),
-    apply: bounded("apply", LONG, GRACE_SECONDS),
+    plan: bounded("plan", SHORT_TIMEOUT, 0),
+    afterUnpack: bounded("afterUnpack", SHORT_TIMEOUT, GRACE_SECONDS),
+    beforeInitramfs: bounded("beforeInitramfs", SHORT_TIMEOUT, GRACE_SECONDS),
+    apply: bounded("apply", LONG_TIMEOUT, GRACE_SECONDS),
   } as unknown as Operation;
 }
 

@@ -28,7 +28,7 @@ export async function openSource(
 ): Promise<ImageSource> {
   const { method, source, plainHttp, verify, delta: path } = withSettings(installation, settings);
   const options = { ...settings, plainHttp };
-  const checks = verify && new (await import("./verification.ts")).Provenance(host, verify, options);
+  const checks = verify && new (await import("./verification.ts")).SourceVerifier(host, verify, options);
   if (path !== undefined) {
     const { openDeltaSource } = await import("./oci/delta-source.ts");
     return openDeltaSource(

@@ -49,13 +49,13 @@ export interface SystemFiles {
 }
 
 /** In bytes: what is certainly needed, and what probably is. */
-export interface Demand {
+export interface SpaceNeeded {
   least: number;
   likely: number;
 }
 
 export interface Measurement {
-  readonly byMountpoint: ReadonlyMap<string, Demand>;
+  readonly byMountpoint: ReadonlyMap<string, SpaceNeeded>;
   /** Certainly needed in all, wherever it goes. */
   readonly least: number;
 }

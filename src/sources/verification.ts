@@ -16,7 +16,7 @@ import type { ImageSource } from "./source.ts";
 type Wanted = NonNullable<Installation["verify"]>;
 
 /** Holds each kind of source to `installation.verify`. */
-export class Provenance {
+export class SourceVerifier {
   readonly #host: Host;
   readonly #wanted: Wanted;
   readonly #options: SourceOptions;

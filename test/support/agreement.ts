@@ -4,7 +4,7 @@ import { expect } from "vitest";
 import { Layout } from "../../src/disk-model/layout.ts";
 import { locate } from "../../src/disk-model/locator.ts";
 import { snapshot } from "../../src/disk-model/snapshot.ts";
-import { Verdict } from "../../src/engine/plan/problems.ts";
+import { PlanProblems } from "../../src/engine/plan/problems.ts";
 import { planSetup } from "../../src/engine/plan/setup.ts";
 import { validateRecipe } from "../../src/recipe/validate.ts";
 import { on } from "./fixtures.ts";
@@ -143,7 +143,7 @@ async function simulate({ path, bytes, sectorSize }, sequence) {
     isTarget: true,
   };
   layout.disks.push(disk);
-  const verdict = new Verdict(layout);
+  const verdict = new PlanProblems(layout);
   const block = (reference) => locate(layout, reference, { disk, number: Number(reference.slice(3)) });
   try {
     const { setup } = validateRecipe(Buffer.from(JSON.stringify(recipeOf(path, sequence))), "recipe");
@@ -154,7 +154,7 @@ async function simulate({ path, bytes, sectorSize }, sequence) {
     }
     return { problem: error.message };
   }
-  return { problem: verdict.problems[0]?.message, layout: snapshot(layout) };
+  return { problem: verdict.errors[0]?.message, layout: snapshot(layout) };
 }
 
 /** What a person would type for a step. */

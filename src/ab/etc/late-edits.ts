@@ -3,9 +3,9 @@ import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, removeTree, syncFilesystem } from "../../system/files/trees.ts";
 import { mountHolding } from "../../system/mount/mounts.ts";
-import { bindFor, mountFor, overlayOf } from "../../system/mount/temporary-mounts.ts";
+import { bindScoped, mountScoped, overlayArguments } from "../../system/mount/temporary-mounts.ts";
 import { PRISTINE_ETC, pendingEtc, upperEtc } from "../state/paths.ts";
-import { WORK } from "../system/system.ts";
+import { WORK_FOLDER } from "../system/system.ts";
 import { rootLineIn, setRootLine } from "./fstab.ts";
 import { mergeEtc } from "./merge.ts";
 import { type Alignment, changeOwners, planAlignment, recordIds } from "./owners.ts";
@@ -24,8 +24,8 @@ export async function snapshotEtc(
   await removeTree(host, folder);
   mkdirSync(folder, { recursive: true });
   chmodSync(folder, 0o700);
-  await host.borrowing(async () =>
-    copyTree(host, await bindFor(host, system.locate("/etc"), `${WORK}/etc`), `${folder}/snapshot`),
+  await host.withCleanupScope(async () =>
+    copyTree(host, await bindScoped(host, system.locate("/etc"), `${WORK_FOLDER}/etc`), `${folder}/snapshot`),
   );
   await copyTree(host, root.locate("/etc"), `${folder}/lower`);
   new RootFiles(folder).write("/from", labels.present);
@@ -33,18 +33,18 @@ export async function snapshotEtc(
 }
 
 /** Merges those changes into the present /etc, if that is still to do. */
-export async function carryLateEdits(host: Host, system: RootFiles, label: string): Promise<void> {
+export async function mergeLateEdits(host: Host, system: RootFiles, label: string): Promise<void> {
   if (!system.exists(pendingEtc(label))) {
     return;
   }
   const folder = system.locate(pendingEtc(label));
   const from = system.read(`${pendingEtc(label)}/from`);
   if (from !== undefined && system.exists(upperEtc(from))) {
-    await host.borrowing(async () => {
-      const local = await mountFor(
+    await host.withCleanupScope(async () => {
+      const local = await mountScoped(
         host,
-        overlayOf([system.locate(upperEtc(from)), `${folder}/lower`]),
-        `${WORK}/etc`,
+        overlayArguments([system.locate(upperEtc(from)), `${folder}/lower`]),
+        `${WORK_FOLDER}/etc`,
       );
       const target = system.locate("/etc");
       const alignment = planAlignment(system, local, target, `${folder}/snapshot`);
@@ -70,7 +70,7 @@ export async function carryLateEdits(host: Host, system: RootFiles, label: strin
 
 /** An account that was added meanwhile took a number that the new image also uses. */
 async function realign(host: Host, system: RootFiles, alignment: Alignment): Promise<void> {
-  const root = new RootFiles(await bindFor(host, system.root, `${WORK}/realigned`));
+  const root = new RootFiles(await bindScoped(host, system.root, `${WORK_FOLDER}/realigned`));
   if (mountHolding(root.root)?.readOnly) {
     host.cleanup.defer("make the root read-only again", async () => {
       await host.run(["mount", "-o", "remount,ro", root.root], { accept: "all" });

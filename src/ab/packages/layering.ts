@@ -6,7 +6,7 @@ import { Chroot } from "../../system/exec/chroot.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, entryExists, removeTree } from "../../system/files/trees.ts";
-import { mountFor } from "../../system/mount/temporary-mounts.ts";
+import { mountScoped } from "../../system/mount/temporary-mounts.ts";
 import { mergeEtc } from "../etc/merge.ts";
 import type { Config } from "../state/config.ts";
 import { ADMIN_CONFIG } from "../state/paths.ts";
@@ -39,7 +39,7 @@ export function checkLayering(config: Config, { add, remove }: PackageLists): vo
 /** Runs the configured commands in the future root. What they change in /etc counts as the image's. */
 export function layerPackages(host: Host, layering: Layering, changes: PackageLists): Promise<void> {
   const { root, config } = layering;
-  return host.borrowing(async () => {
+  return host.withCleanupScope(async () => {
     await lendLocalSettings(host, layering);
     await lendRepositories(host, layering);
     if (!entryExists(root.locateEntry(NO_DAEMONS))) {
@@ -157,7 +157,7 @@ async function lendRepositories(host: Host, { root, system }: Layering): Promise
   );
   for (const path of paths) {
     if (system.list(path).length > 0 && root.list(path).length === 0) {
-      await mountFor(host, ["-o", "bind,ro", system.locate(path)], root.locate(path));
+      await mountScoped(host, ["-o", "bind,ro", system.locate(path)], root.locate(path));
     }
   }
 }

@@ -2,7 +2,7 @@ import { chmodSync, lstatSync, readdirSync, renameSync } from "node:fs";
 import { ignoring } from "../../core/errors.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
-import { copyTree, entryExists, placeTree, removeTree } from "../../system/files/trees.ts";
+import { copyTree, copyTreeAtomically, entryExists, removeTree } from "../../system/files/trees.ts";
 import { DPKG, PRISTINE_ETC, STATE } from "../state/paths.ts";
 
 // What a read-only root with a shared /var needs in its tree. A `root` here has nothing mounted on its /var.
@@ -73,7 +73,7 @@ export async function seedVar(
     }
     if (!entryExists(shared + path)) {
       if (!previous || !entryExists(previous.locateEntry(`/var${path}`))) {
-        await placeTree(host, own + path, shared + path);
+        await copyTreeAtomically(host, own + path, shared + path);
       }
     } else if (isFolder(own + path) && isFolder(shared + path)) {
       for (const name of readdirSync(own + path)) {

@@ -40,7 +40,7 @@ export function selfCopyBytes(): number {
 }
 
 /** Puts this program and its Node on a root that lacks it. `abroot` is ours either way, since ABRoot knows no trials. */
-export async function provideInstaller(host: Host, root: Target): Promise<void> {
+export async function ensureInstaller(host: Host, root: Target): Promise<void> {
   const { files } = root;
   if (files.hasCommand("installer") && !files.exists(MARK)) {
     if (files.exists("/usr/bin/installer")) {
@@ -68,10 +68,10 @@ export async function provideInstaller(host: Host, root: Target): Promise<void> 
     return;
   }
   await addLibraries(host, files);
-  const { status, said } = await start();
+  const { status, lastOutput } = await start();
   if (status !== 0) {
     host.warn(
-      `the copy of the installer does not start on the new system, which can then be upgraded only with --disk: ${said}`,
+      `the copy of the installer does not start on the new system, which can then be upgraded only with --disk: ${lastOutput}`,
     );
   }
 }

@@ -7,7 +7,7 @@ import { objectIn } from "../../core/json.ts";
 import { isUrl, shownSource } from "../../net/options.ts";
 import { parseReference } from "../../oci/reference.ts";
 import { ImageStorage } from "../../oci/storage.ts";
-import type { FreshSystem } from "../../operations/installed-system.ts";
+import type { InstalledSystem } from "../../operations/installed-system.ts";
 import { STORAGE as INSTALL_STORAGE } from "../../sources/oci/staging.ts";
 import { readSignature } from "../../system/block/signature.ts";
 import { thinPoolUnder } from "../../system/block/thin-pool.ts";
@@ -17,14 +17,14 @@ import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, removeTree } from "../../system/files/trees.ts";
 import { RUN_FOLDER } from "../../system/host/lock.ts";
-import { bindFor, overlayOf } from "../../system/mount/temporary-mounts.ts";
+import { bindScoped, overlayArguments } from "../../system/mount/temporary-mounts.ts";
 import { fileArtifact } from "../../trust/artifact.ts";
 import { rootLineFor, setRootLine } from "../etc/fstab.ts";
 import { mergeEtc } from "../etc/merge.ts";
 import { recordIds } from "../etc/owners.ts";
 import { writeBootFiles } from "../root/init-script.ts";
 import { seedVar, shapeRoot } from "../root/layout.ts";
-import { provideInstaller } from "../root/self-copy.ts";
+import { ensureInstaller } from "../root/self-copy.ts";
 import { amendConfig, type Config, readConfig, type VerifyPolicy } from "../state/config.ts";
 import { splitKargs } from "../state/kargs.ts";
 import {
@@ -54,7 +54,7 @@ const APT = {
 };
 
 /** Turns a fresh install into an A/B system. Each root's /etc is left as an overlay, for the steps that follow. */
-export async function setUpAb(host: Host, system: FreshSystem, choices: SetupChoices): Promise<void> {
+export async function setUpAb(host: Host, system: InstalledSystem, choices: SetupChoices): Promise<void> {
   const [a, b] = system.roots;
   const [varVolume, boot] = ["/var", "/boot"].map(
     (path) => system.shared.find(({ target }) => target === path)?.volume,
@@ -95,8 +95,8 @@ export async function setUpAb(host: Host, system: FreshSystem, choices: SetupCho
   const filled = system.roots.filter((root) => root.filled);
   for (const { name: slot, path, volume } of filled) {
     const { label } = volumes[slot];
-    await host.borrowing(async () => {
-      const root = new RootFiles(await bindFor(host, path, `${RUN_FOLDER}/root`));
+    await host.withCleanupScope(async () => {
+      const root = new RootFiles(await bindScoped(host, path, `${RUN_FOLDER}/root`));
       await shapeRoot(
         host,
         root,
@@ -119,7 +119,7 @@ export async function setUpAb(host: Host, system: FreshSystem, choices: SetupCho
     });
     await mountEtc(host, files, new RootFiles(path), label, installedEtc);
     setRootLine(new RootFiles(path), rootLineFor(volume, new RootFiles(path)));
-    await inChroot(host, path, (root) => provideInstaller(host, root));
+    await inChroot(host, path, (root) => ensureInstaller(host, root));
     await installKernel(host, files, bootFiles, {
       label,
       root: volume,
@@ -162,7 +162,7 @@ async function adoptStorage(host: Host, files: RootFiles): Promise<void> {
 async function describeImage(
   host: Host,
   files: RootFiles,
-  { installation: { method, source } }: FreshSystem,
+  { installation: { method, source } }: InstalledSystem,
   { image }: SetupChoices,
 ): Promise<Omit<RootRecord, "isProven" | "isOurs">> {
   const isFile = method !== "oci" && !isUrl(source) && existsSync(source);
@@ -186,7 +186,7 @@ async function describeImage(
 function writeConfig(
   host: Host,
   files: RootFiles,
-  system: FreshSystem,
+  system: InstalledSystem,
   volumes: BootState["volumes"],
   choices: SetupChoices,
 ): void {
@@ -261,6 +261,6 @@ async function mountEtc(
     await removeTree(host, folder);
   }
   const target = root.locate("/etc");
-  await host.run(["mount", ...overlayOf([upper, target], work), target]);
+  await host.run(["mount", ...overlayArguments([upper, target], work), target]);
   await mergeEtc(host, { base: root.locate(PRISTINE_ETC), local: installed, target });
 }

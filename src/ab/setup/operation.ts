@@ -2,7 +2,7 @@ import { InstallerError, messageOf } from "../../core/errors.ts";
 import {
   allUnder,
   type Block,
-  downFrom,
+  blockAndParents,
   innermost,
   isLogicalVolume,
   isRaidArray,
@@ -70,7 +70,7 @@ export const abSetup = definePostOperation({
     checkSteps(context);
     checkLayout(context.mounts);
     if (context.image && !context.image.list("/boot").some((name) => /^vmlinu[xz]-/.test(name))) {
-      context.doubt(new InstallerError("content", "the image has no kernel in /boot"));
+      context.refuseOrWarn(new InstallerError("content", "the image has no kernel in /boot"));
     }
   },
   async afterUnpack(_, { host, system }) {
@@ -131,7 +131,7 @@ function checkLayout(mounts: PostPlanContext["mounts"]): void {
     throw refusal(`${inRoot.target} cannot be a mountpoint of an A/B system`);
   }
   if (
-    downFrom(boot).some((block) => isLogicalVolume(block) || isRaidArray(block)) ||
+    blockAndParents(boot).some((block) => isLogicalVolume(block) || isRaidArray(block)) ||
     !WRITABLE_BY_GRUB.includes(boot.content?.type ?? "")
   ) {
     throw refusal(`GRUB cannot note a boot attempt on ${boot.id}, so /boot must be a plain ext4 partition`);

@@ -1,15 +1,22 @@
 import { InstallerError } from "../../core/errors.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
-import { mountFor } from "../../system/mount/temporary-mounts.ts";
+import { mountScoped } from "../../system/mount/temporary-mounts.ts";
 import type { BootState, VolumeName } from "../state/state.ts";
-import { futureOf, labelOf, type Parts, recordOfAbroot, type System, WORK } from "./system.ts";
+import {
+  type AbSystem,
+  futureSlotOf,
+  labelOf,
+  type MountedVolumes,
+  recordOfAbroot,
+  WORK_FOLDER,
+} from "./system.ts";
 
 /** The state as it can be written. ABRoot's own menu says neither the volumes' UUIDs nor what the other root holds. */
 export async function completeState(
   host: Host,
-  system: System,
-  { volumes, init, var: shared }: Parts,
+  system: AbSystem,
+  { volumes, init, var: shared }: MountedVolumes,
 ): Promise<BootState> {
   const { state, present } = system;
   if (state.volumes.boot.uuid) {
@@ -26,15 +33,18 @@ export async function completeState(
     ...name,
     uuid: (await volumes.find(name)).uuid,
   });
-  const other = futureOf(system);
+  const other = futureSlotOf(system);
   const readOther = async (): Promise<BootState["roots"]> => {
     const { device } = await volumes.find(state.volumes[other]);
     const record = recordOfAbroot(
-      new RootFiles(await mountFor(host, ["-o", "ro", device.path], `${WORK}/other`)),
+      new RootFiles(await mountScoped(host, ["-o", "ro", device.path], `${WORK_FOLDER}/other`)),
     );
     return record.digest ? { [other]: record } : {};
   };
-  const roots = { ...state.roots, ...(hasMenu(labelOf(system, other)) && (await host.borrowing(readOther))) };
+  const roots = {
+    ...state.roots,
+    ...(hasMenu(labelOf(system, other)) && (await host.withCleanupScope(readOther))),
+  };
   return {
     ...state,
     default: roots[state.default] ? state.default : present,

@@ -12,12 +12,12 @@ import { Partitioner } from "../../system/block/partition-table.ts";
 import { openVolume, type Volume } from "../../system/block/volume.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
-import { bindFor, mountFor, overlayOf } from "../../system/mount/temporary-mounts.ts";
+import { bindScoped, mountScoped, overlayArguments } from "../../system/mount/temporary-mounts.ts";
 import { readConfig } from "../state/config.ts";
 import { DPKG, upperEtc, workEtc } from "../state/paths.ts";
 import type { BootState } from "../state/state.ts";
-import { type Parts, readState, type System, stateOfAbroot, WORK } from "./system.ts";
-import { type Found, Volumes } from "./volumes.ts";
+import { type AbSystem, type MountedVolumes, readState, stateOfAbroot, WORK_FOLDER } from "./system.ts";
+import { type FoundVolume, Volumes } from "./volumes.ts";
 
 const PASSPHRASE = "DISK_PASSPHRASE";
 const MAY_HOLD_A_MENU = /^(ext[234]|vfat|xfs)$/;
@@ -27,43 +27,43 @@ export async function openOffline(
   host: Host,
   path: string,
   { writes, wasKilled }: { writes: boolean; wasKilled: boolean },
-): Promise<System> {
+): Promise<AbSystem> {
   const volumes = await Volumes.on(host, [await openDisk(host, path, wasKilled)]);
   const mount = async (
-    { device }: Pick<Found, "device">,
+    { device }: Pick<FoundVolume, "device">,
     folder: string,
     isWritten = writes,
   ): Promise<RootFiles> =>
-    new RootFiles(await mountFor(host, ["-o", isWritten ? "rw" : "ro", device.path], folder));
+    new RootFiles(await mountScoped(host, ["-o", isWritten ? "rw" : "ro", device.path], folder));
   const bootVolume = await findBoot(host, volumes, path);
-  const boot = await mount(bootVolume, `${WORK}/boot`);
+  const boot = await mount(bootVolume, `${WORK_FOLDER}/boot`);
   const read = readState(boot, () => undefined);
   const present = typeof read === "string" ? read : read.state.default;
   const root = await mount(
     await volumes.find(typeof read === "string" ? { label: `vos-${read}` } : read.state.volumes[present]),
-    `${WORK}/present`,
+    `${WORK_FOLDER}/present`,
   );
   const stateIn = (files: RootFiles): BootState =>
     typeof read === "string" ? stateOfAbroot(readConfig(files), root, read, read) : read.state;
 
-  const files = new RootFiles(await bindFor(host, root.root, `${WORK}/system`));
+  const files = new RootFiles(await bindScoped(host, root.root, `${WORK_FOLDER}/system`));
   const varVolume = await openVar(host, volumes, stateIn(root), root);
   await mount(varVolume, files.locate("/var"));
   const { label } = stateIn(root).volumes[present];
   const layers = [files.locate(upperEtc(label)), root.locate("/etc")];
   if (writes || files.exists(upperEtc(label))) {
-    await mountFor(
+    await mountScoped(
       host,
-      overlayOf(layers, writes ? files.locate(workEtc(label)) : undefined),
+      overlayArguments(layers, writes ? files.locate(workEtc(label)) : undefined),
       files.locate("/etc"),
     );
   }
   const state = stateIn(files);
 
-  const parts = async (): Promise<Parts> => {
+  const parts = async (): Promise<MountedVolumes> => {
     const { init, boot: bootName } = state.volumes;
     const initFiles =
-      init.label === bootName.label ? boot : await mount(await volumes.find(init), `${WORK}/init`);
+      init.label === bootName.label ? boot : await mount(await volumes.find(init), `${WORK_FOLDER}/init`);
     return { root, boot, init: initFiles, var: varVolume, volumes };
   };
   const isUnsettled = typeof read !== "string" && read.isUnsettled;
@@ -119,7 +119,7 @@ async function checkImageFile(host: Host, path: string, wasKilled: boolean): Pro
   }
 }
 
-async function findBoot(host: Host, volumes: Volumes, path: string): Promise<Found> {
+async function findBoot(host: Host, volumes: Volumes, path: string): Promise<FoundVolume> {
   const usual = volumes.labelled("vos-boot");
   if (usual) {
     return usual;
@@ -131,8 +131,10 @@ async function findBoot(host: Host, volumes: Volumes, path: string): Promise<Fou
     // Even a read-only mount replays the journal, and this may be another system's.
     const options = /^ext[34]$|^xfs$/.test(candidate.type) ? "ro,norecovery" : "ro";
     const look = async (): Promise<boolean> =>
-      isAbMenu(new RootFiles(await mountFor(host, ["-o", options, candidate.device.path], `${WORK}/boot`)));
-    if (await host.borrowing(look).catch(() => host.signal.throwIfAborted())) {
+      isAbMenu(
+        new RootFiles(await mountScoped(host, ["-o", options, candidate.device.path], `${WORK_FOLDER}/boot`)),
+      );
+    if (await host.withCleanupScope(look).catch(() => host.signal.throwIfAborted())) {
       return candidate;
     }
   }

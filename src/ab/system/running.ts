@@ -7,12 +7,12 @@ import { openVolume } from "../../system/block/volume.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { deviceOf, mountHolding } from "../../system/mount/mounts.ts";
-import { bindFor, mountAside, mountFor } from "../../system/mount/temporary-mounts.ts";
+import { bindScoped, mountScoped, mountTemporarily } from "../../system/mount/temporary-mounts.ts";
 import { readConfig } from "../state/config.ts";
 import { BOOTED } from "../state/markers.ts";
 import { ABIMAGE } from "../state/paths.ts";
 import type { BootState, Slot } from "../state/state.ts";
-import { type Parts, readState, type System, stateOfAbroot, WORK } from "./system.ts";
+import { type AbSystem, type MountedVolumes, readState, stateOfAbroot, WORK_FOLDER } from "./system.ts";
 import { disksUnder, Volumes } from "./volumes.ts";
 
 function deviceAt(path: string): BlockDevice | undefined {
@@ -33,7 +33,7 @@ export function checkRunningIsAb(): void {
 }
 
 /** The system that we run on. To look at it takes neither root nor the lock. */
-export async function openRunning(host: Host): Promise<System> {
+export async function openRunning(host: Host): Promise<AbSystem> {
   checkRunningIsAb();
   const files = new RootFiles("/");
 
@@ -60,7 +60,7 @@ export async function openRunning(host: Host): Promise<System> {
   };
   const mountBoot = async (): Promise<RootFiles> => {
     const { device } = await (await scan()).find({ label: readConfig(files).partLabelBoot });
-    return new RootFiles(await mountAside(host, [device.path]));
+    return new RootFiles(await mountTemporarily(host, [device.path]));
   };
   const mounted = new RootFiles("/boot");
   const boot =
@@ -78,7 +78,7 @@ export async function openRunning(host: Host): Promise<System> {
       ? read
       : { state: stateOfAbroot(readConfig(files), files, present, read ?? present), isUnsettled: false };
 
-  const parts = async (): Promise<Parts> => {
+  const parts = async (): Promise<MountedVolumes> => {
     const varDevice = mountHolding("/var")?.target === "/var" ? deviceAt("/var") : undefined;
     if (!varDevice || !boot) {
       throw notAb("nothing is mounted on its /var");
@@ -87,9 +87,11 @@ export async function openRunning(host: Host): Promise<System> {
     const { init, boot: bootName } = state.volumes;
     const initDevice = init.label === bootName.label ? undefined : (await (await scan()).find(init)).device;
     return {
-      root: new RootFiles(await bindFor(host, "/", `${WORK}/present`)),
+      root: new RootFiles(await bindScoped(host, "/", `${WORK_FOLDER}/present`)),
       boot,
-      init: initDevice ? new RootFiles(await mountFor(host, [initDevice.path], `${WORK}/init`)) : boot,
+      init: initDevice
+        ? new RootFiles(await mountScoped(host, [initDevice.path], `${WORK_FOLDER}/init`))
+        : boot,
       var: await openVolume(host, container ?? varDevice),
       volumes: await scan(),
     };

@@ -7,11 +7,11 @@ import { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { lockMachine, type MachineLock } from "../../system/host/lock.ts";
 import { mountsWithin, unmountAll } from "../../system/mount/mounts.ts";
-import { carryLateEdits } from "../etc/late-edits.ts";
+import { mergeLateEdits } from "../etc/late-edits.ts";
 import { BOOTED, holdOperationLock } from "../state/markers.ts";
 import { openOffline } from "./offline.ts";
 import { checkRunningIsAb, openRunning } from "./running.ts";
-import { type System, WORK } from "./system.ts";
+import { type AbSystem, WORK_FOLDER } from "./system.ts";
 
 export interface SessionOptions {
   /** A disk or an image file with a system that is not running. */
@@ -23,7 +23,7 @@ export interface SessionOptions {
 
 export interface Session {
   readonly host: Host;
-  readonly system: System;
+  readonly system: AbSystem;
   readonly network: SourceSettings;
   readonly meter: ProgressMeter;
   /** Ends the run as a cancellation does. */
@@ -74,7 +74,7 @@ export async function withSystem<T>(
     const system =
       disk === undefined ? await openRunning(host) : await openOffline(host, disk, { writes, wasKilled });
     if (writes) {
-      await carryLateEdits(host, system.files, system.state.volumes[system.present].label);
+      await mergeLateEdits(host, system.files, system.state.volumes[system.present].label);
     }
     return action({
       host,
@@ -110,9 +110,9 @@ export async function settleRunningEtc({
   const host = new Host(listener, signal);
   const lock = await lockMachine(host);
   await host
-    .borrowing(async () => {
+    .withCleanupScope(async () => {
       await takeWorkFolder(host);
-      await carryLateEdits(host, files, label);
+      await mergeLateEdits(host, files, label);
     })
     .finally(lock.unlock);
 }
@@ -130,13 +130,13 @@ async function release(host: Host, lock: MachineLock | undefined): Promise<Probl
 
 /** Clears away what a killed run left, and says whether there was one. */
 async function takeWorkFolder(host: Host): Promise<boolean> {
-  const wasThere = existsSync(WORK);
+  const wasThere = existsSync(WORK_FOLDER);
   const clear = async (): Promise<void> => {
-    await unmountAll(host, () => mountsWithin(WORK));
-    rmSync(WORK, { recursive: true, force: true });
+    await unmountAll(host, () => mountsWithin(WORK_FOLDER));
+    rmSync(WORK_FOLDER, { recursive: true, force: true });
   };
   await clear();
-  mkdirSync(WORK, { mode: 0o700 });
-  host.cleanup.defer(`clear ${WORK}`, clear);
+  mkdirSync(WORK_FOLDER, { mode: 0o700 });
+  host.cleanup.defer(`clear ${WORK_FOLDER}`, clear);
   return wasThere;
 }

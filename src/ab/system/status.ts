@@ -3,7 +3,7 @@ import { gpu } from "systeminformation/linux/gpu";
 import { MiB } from "../../core/sizes.ts";
 import { hasAgreed, pendingChanges, readApplied, readLists } from "../packages/lists.ts";
 import { type AbImage, type BootState, readAbImage } from "../state/state.ts";
-import { futureOf, kargsOf, labelOf, type System } from "./system.ts";
+import { type AbSystem, futureSlotOf, kargsOf, labelOf } from "./system.ts";
 
 /** ABRoot's `status --json`, in its order. */
 export interface AbrootStatus {
@@ -33,7 +33,7 @@ export interface BootStatus {
   readonly roots: Readonly<Record<string, AbImage | null>>;
 }
 
-export async function abrootStatus(system: System): Promise<AbrootStatus> {
+export async function abrootStatus(system: AbSystem): Promise<AbrootStatus> {
   const { files, config, present } = system;
   const lists = readLists(files);
   const { add, remove } = pendingChanges(readApplied(files), lists);
@@ -42,7 +42,7 @@ export async function abrootStatus(system: System): Promise<AbrootStatus> {
     .filter(Boolean);
   return {
     present: labelOf(system, present),
-    future: labelOf(system, futureOf(system)),
+    future: labelOf(system, futureSlotOf(system)),
     cpu: cpus()[0]?.model.trim() ?? "",
     gpu: cards.length > 0 ? cards : null,
     memory: `${Math.round(totalmem() / MiB)} MB`,
@@ -56,7 +56,7 @@ export async function abrootStatus(system: System): Promise<AbrootStatus> {
   };
 }
 
-export function bootStatus(system: System): BootStatus {
+export function bootStatus(system: AbSystem): BootStatus {
   const { default: slot, trial, fallback, rejected, roots } = system.state;
   const imageOf = (root: AbImage | undefined): AbImage | null =>
     root ? { digest: root.digest, timestamp: root.timestamp, image: root.image } : null;

@@ -18,10 +18,10 @@ import {
 import type { Volumes } from "./volumes.ts";
 
 /** Where a run mounts things. Whatever is there when it takes the lock is left from one that was killed. */
-export const WORK = `${RUN_FOLDER}/ab`;
+export const WORK_FOLDER = `${RUN_FOLDER}/ab`;
 
 /** An A/B system, running or not. */
-export interface System {
+export interface AbSystem {
   readonly isRunning: boolean;
   /** As its programs see it: the present root, with /var and the /etc overlay. */
   readonly files: RootFiles;
@@ -37,10 +37,10 @@ export interface System {
   /** The boot volume, unless the caller may not mount it. */
   readonly boot?: RootFiles;
   /** Finds and mounts the rest, which needs the lock. */
-  parts(): Promise<Parts>;
+  parts(): Promise<MountedVolumes>;
 }
 
-export interface Parts {
+export interface MountedVolumes {
   /** The present root with nothing mounted in it. */
   readonly root: RootFiles;
   readonly boot: RootFiles;
@@ -49,12 +49,12 @@ export interface Parts {
   readonly volumes: Volumes;
 }
 
-export function labelOf({ state }: Pick<System, "state">, slot: Slot): string {
+export function labelOf({ state }: Pick<AbSystem, "state">, slot: Slot): string {
   return state.volumes[slot].label;
 }
 
 /** As in `root B (vos-b)`. */
-export function rootName(system: Pick<System, "state">, slot: Slot): string {
+export function rootName(system: Pick<AbSystem, "state">, slot: Slot): string {
   return `root ${slot.toUpperCase()} (${labelOf(system, slot)})`;
 }
 
@@ -102,12 +102,12 @@ export function readState(
   return { state, isUnsettled: state !== stored };
 }
 
-export function futureOf({ present }: System): Slot {
+export function futureSlotOf({ present }: AbSystem): Slot {
   return otherSlot(present);
 }
 
 /** Those of the next boot, while a change waits for it. */
-export function kargsOf({ state, present, files }: System): string {
+export function kargsOf({ state, present, files }: AbSystem): string {
   return (
     (state.default !== present && state.trial ? state.roots[state.default]?.kargs : undefined) ??
     readKargs(files)

@@ -6,7 +6,7 @@ import { readSignature, type Signature } from "../../system/block/signature.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { VolumeName } from "../state/state.ts";
 
-export interface Found extends Signature {
+export interface FoundVolume extends Signature {
   readonly device: BlockDevice;
 }
 
@@ -17,17 +17,17 @@ export function disksUnder(device: BlockDevice): BlockDevice[] {
 
 /** The filesystems on one system's disks. Another install may have the same labels, so no other disk is searched. */
 export class Volumes {
-  readonly all: readonly Found[];
+  readonly all: readonly FoundVolume[];
   readonly #host: Host;
 
-  private constructor(host: Host, all: readonly Found[]) {
+  private constructor(host: Host, all: readonly FoundVolume[]) {
     this.#host = host;
     this.all = all;
   }
 
   /** Activates the logical volumes on those disks, for the run. */
   static async on(host: Host, disks: readonly BlockDevice[]): Promise<Volumes> {
-    const found = new Map<string, Found | undefined>();
+    const found = new Map<string, FoundVolume | undefined>();
     const isOnDisks = (device: BlockDevice): boolean =>
       disksUnder(device).some(({ name }) => disks.some((disk) => disk.name === name));
     const probe = async (devices: readonly BlockDevice[]): Promise<void> => {
@@ -65,7 +65,7 @@ export class Volumes {
     );
   }
 
-  labelled(label: string): Found | undefined {
+  labelled(label: string): FoundVolume | undefined {
     const [first, second] = this.all.filter((volume) => volume.label === label);
     if (first && second) {
       throw new InstallerError(
@@ -77,7 +77,7 @@ export class Volumes {
   }
 
   /** By UUID, else by label, else by UUID on another disk. */
-  async find({ label, uuid }: VolumeName): Promise<Found> {
+  async find({ label, uuid }: VolumeName): Promise<FoundVolume> {
     const here = this.all.find((volume) => uuid && volume.uuid === uuid) ?? this.labelled(label);
     if (here) {
       return here;

@@ -12,7 +12,7 @@ import { Chroot } from "../../system/exec/chroot.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, emptyFilesystem, removeTree } from "../../system/files/trees.ts";
-import { mountFor, overlayOf } from "../../system/mount/temporary-mounts.ts";
+import { mountScoped, overlayArguments } from "../../system/mount/temporary-mounts.ts";
 import { mountpointsIn, rootLineFor, setRootLine } from "../etc/fstab.ts";
 import { snapshotEtc } from "../etc/late-edits.ts";
 import { mergeEtc } from "../etc/merge.ts";
@@ -21,11 +21,11 @@ import { layerPackages } from "../packages/layering.ts";
 import type { PackageLists } from "../packages/lists.ts";
 import { writeBootFiles } from "../root/init-script.ts";
 import { recordPristineEtc, seedVar, shapeRoot } from "../root/layout.ts";
-import { provideInstaller } from "../root/self-copy.ts";
+import { ensureInstaller } from "../root/self-copy.ts";
 import { readConfig } from "../state/config.ts";
 import { PRISTINE_ETC, pendingEtc, upperEtc, workEtc } from "../state/paths.ts";
 import type { Session } from "../system/session.ts";
-import { futureOf, labelOf, type Parts, type System } from "../system/system.ts";
+import { type AbSystem, futureSlotOf, labelOf, type MountedVolumes } from "../system/system.ts";
 import { presentPayload } from "../upgrade/payload.ts";
 
 /** The root that is not in use, and each stage of building a system in it. No menu offers it meanwhile. */
@@ -35,18 +35,18 @@ export class FutureRoot {
   readonly label: string;
   readonly #session: Session;
   readonly #host: Host;
-  readonly #system: System;
-  readonly #parts: Parts;
+  readonly #system: AbSystem;
+  readonly #parts: MountedVolumes;
   #etc = { base: "", local: "" };
 
-  constructor(session: Session, parts: Parts, files: RootFiles, volume: Volume) {
+  constructor(session: Session, parts: MountedVolumes, files: RootFiles, volume: Volume) {
     this.#session = session;
     this.#host = session.host;
     this.#system = session.system;
     this.#parts = parts;
     this.files = files;
     this.volume = volume;
-    this.label = labelOf(session.system, futureOf(session.system));
+    this.label = labelOf(session.system, futureSlotOf(session.system));
   }
 
   /** Also takes the picture of the present /etc that all later stages work from. */
@@ -106,9 +106,9 @@ export class FutureRoot {
     }
     await shapeRoot(host, root, mountpointsIn(system));
     await recordPristineEtc(host, root);
-    await mountFor(
+    await mountScoped(
       host,
-      overlayOf([system.locate(upperEtc(this.label)), target], system.locate(workEtc(this.label))),
+      overlayArguments([system.locate(upperEtc(this.label)), target], system.locate(workEtc(this.label))),
       target,
     );
     const conflicts = await mergeEtc(host, { ...this.#etc, target });
@@ -122,10 +122,10 @@ export class FutureRoot {
     const { updateInitramfsCmd, updateGrubCmd, healthTimeout } = readConfig(root);
     writeBootFiles(root, { label: this.label, var: this.#parts.var, bootUuid: uuids.boot, healthTimeout });
     loadDeviceMapperEarly(root, [this.volume, this.#parts.var]);
-    const template = await host.borrowing(async () => {
+    const template = await host.withCleanupScope(async () => {
       const chroot = new Chroot(host, root.root, {});
       host.cleanup.defer("leave the chroot", () => chroot.leave());
-      await provideInstaller(host, chroot);
+      await ensureInstaller(host, chroot);
       await updateInitramfs(chroot, updateInitramfsCmd);
       return menuTemplate(chroot, updateGrubCmd);
     });

@@ -5,7 +5,7 @@ import { otherSlot, type Slot, withDefault } from "../state/state.ts";
 import { completeState } from "../system/abroot-state.ts";
 import type { Session } from "../system/session.ts";
 import { rootName } from "../system/system.ts";
-import { newTrial } from "./transaction.ts";
+import { newTrialId } from "./transaction.ts";
 
 /** Makes the root that is not the default the default, and gives it. */
 export async function rollBack({ host, system }: Session): Promise<Slot> {
@@ -18,7 +18,7 @@ export async function rollBack({ host, system }: Session): Promise<Slot> {
   }
   const isBooted = system.isRunning && slot === system.present;
   const roots = { ...state.roots, [slot]: { ...root, isProven: root.isProven || isBooted } };
-  const trial = root.isProven || isBooted || !root.isOurs ? undefined : newTrial();
+  const trial = root.isProven || isBooted || !root.isOurs ? undefined : newTrialId();
   // Going forward again says nothing against the older image.
   const goesBack = !(Date.parse(root.timestamp) > Date.parse(state.roots[state.default]?.timestamp ?? ""));
   await writeMenu(host, parts.boot, withDefault({ ...state, roots }, slot, trial, goesBack));
@@ -30,7 +30,7 @@ export async function rollBack({ host, system }: Session): Promise<Slot> {
 }
 
 /** Writes the outcome of the last boot into the menu, so that its titles are true again. */
-export async function settle({ host, system }: Session): Promise<void> {
+export async function recordBootOutcome({ host, system }: Session): Promise<void> {
   if (!system.isUnsettled || !system.boot) {
     return;
   }

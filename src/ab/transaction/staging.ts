@@ -2,15 +2,15 @@ import { chmodSync, mkdirSync } from "node:fs";
 import { MiB } from "../../core/sizes.ts";
 import { freeBytesInPool, thinPoolUnder } from "../../system/block/thin-pool.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { LONG } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT } from "../../system/exec/run.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, entryExists, removeTree, trimFilesystem } from "../../system/files/trees.ts";
-import { bindFor, mountFor } from "../../system/mount/temporary-mounts.ts";
+import { bindScoped, mountScoped } from "../../system/mount/temporary-mounts.ts";
 import { layerPackages } from "../packages/layering.ts";
 import type { PackageLists } from "../packages/lists.ts";
 import { PRISTINE_ETC, STAGING } from "../state/paths.ts";
 import type { Session } from "../system/session.ts";
-import { type Parts, WORK } from "../system/system.ts";
+import { type MountedVolumes, WORK_FOLDER } from "../system/system.ts";
 import type { Payload } from "../upgrade/payload.ts";
 import { freeBytes } from "./space.ts";
 
@@ -20,7 +20,11 @@ import { freeBytes } from "./space.ts";
 /** For the packages, whose size is not known beforehand. */
 const PACKAGE_MARGIN = 512 * MiB;
 
-export async function canStage({ host, system }: Session, parts: Parts, payload: Payload): Promise<boolean> {
+export async function canStage(
+  { host, system }: Session,
+  parts: MountedVolumes,
+  payload: Payload,
+): Promise<boolean> {
   // Without it, the future root is needed to find what is local in /etc.
   if (!parts.root.exists(PRISTINE_ETC)) {
     return false;
@@ -36,7 +40,7 @@ export async function canStage({ host, system }: Session, parts: Parts, payload:
 /** Unpacks the image into /var and layers the packages there. Gives what the result takes of a root. */
 export async function stage(
   { host, system, meter }: Session,
-  parts: Parts,
+  parts: MountedVolumes,
   payload: Payload,
   changes: PackageLists,
 ): Promise<number> {
@@ -46,19 +50,21 @@ export async function stage(
   mkdirSync(folder, { mode: 0o700 });
   mkdirSync(`${folder}/root`);
   chmodSync(`${folder}/root`, 0o755);
-  await host.borrowing(async () => {
+  await host.withCleanupScope(async () => {
     // /var may be mounted so that nothing in it runs.
     const root = new RootFiles(
-      await mountFor(host, ["-o", "bind,exec,dev,suid", `${folder}/root`], `${WORK}/staging`),
+      await mountScoped(host, ["-o", "bind,exec,dev,suid", `${folder}/root`], `${WORK_FOLDER}/staging`),
     );
     const etc = {
       base: parts.root.locate(PRISTINE_ETC),
-      local: await bindFor(host, files.locate("/etc"), `${WORK}/etc`),
+      local: await bindScoped(host, files.locate("/etc"), `${WORK_FOLDER}/etc`),
     };
     await payload.write(root, meter.advance);
     await layerPackages(host, { root, system: files, config, etc }, changes);
   });
-  const { stdout } = await host.run(["du", "--summarize", "--block-size=1", folder], { seconds: LONG });
+  const { stdout } = await host.run(["du", "--summarize", "--block-size=1", folder], {
+    seconds: LONG_TIMEOUT,
+  });
   return Number.parseInt(stdout, 10);
 }
 

@@ -8,10 +8,10 @@ import { runStep } from "../../engine/steps.ts";
 import type { ImageDocuments } from "../../oci/image.ts";
 import { openVolume } from "../../system/block/volume.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
-import { bytesIn, flushForGrub, syncFilesystem } from "../../system/files/trees.ts";
-import { holdOffSleep } from "../../system/host/sleep.ts";
+import { bytesIn, flushJournal, syncFilesystem } from "../../system/files/trees.ts";
+import { inhibitSleep } from "../../system/host/sleep.ts";
 import { mountsOf } from "../../system/mount/mounts.ts";
-import { mountFor } from "../../system/mount/temporary-mounts.ts";
+import { mountScoped } from "../../system/mount/temporary-mounts.ts";
 import { checkLayering } from "../packages/layering.ts";
 import {
   listsInForce,
@@ -29,7 +29,7 @@ import { IMAGE_CONFIG } from "../state/paths.ts";
 import { type BootState, type RootRecord, withDefault, writeAbImage } from "../state/state.ts";
 import { completeState } from "../system/abroot-state.ts";
 import type { Session } from "../system/session.ts";
-import { futureOf, labelOf, type Parts, rootName, WORK } from "../system/system.ts";
+import { futureSlotOf, labelOf, type MountedVolumes, rootName, WORK_FOLDER } from "../system/system.ts";
 import { type Payload, presentPayload, storageOf, storedImages } from "../upgrade/payload.ts";
 import { FutureRoot } from "./future-root.ts";
 import {
@@ -100,12 +100,12 @@ function checkNotStopped(): void {
 }
 
 /** Builds the future root, and makes it the default for one trial boot. */
-export async function transact(session: Session, change: Change): Promise<Outcome> {
+export async function runTransaction(session: Session, change: Change): Promise<Outcome> {
   const { host, system } = session;
   checkMayChange(session);
   const parts = await system.parts();
   const state = await completeState(host, system, parts);
-  const { device } = await parts.volumes.find(state.volumes[futureOf(system)]);
+  const { device } = await parts.volumes.find(state.volumes[futureSlotOf(system)]);
   const [inUse] = mountsOf(device);
   if (inUse) {
     throw new InstallerError(
@@ -115,7 +115,7 @@ export async function transact(session: Session, change: Change): Promise<Outcom
     );
   }
   const files = new RootFiles(
-    await mountFor(host, ["-o", change.dryRun ? "ro" : "rw", device.path], `${WORK}/future`),
+    await mountScoped(host, ["-o", change.dryRun ? "ro" : "rw", device.path], `${WORK_FOLDER}/future`),
   );
   const future = new FutureRoot(session, parts, files, await openVolume(host, device));
   return new Transaction(session, parts, state, future, change).run();
@@ -123,7 +123,7 @@ export async function transact(session: Session, change: Change): Promise<Outcom
 
 class Transaction {
   readonly #session: Session;
-  readonly #parts: Parts;
+  readonly #parts: MountedVolumes;
   readonly #future: FutureRoot;
   readonly #change: Change;
   readonly #payload: Payload;
@@ -132,7 +132,7 @@ class Transaction {
   #state: BootState;
   #record: RootRecord;
 
-  constructor(session: Session, parts: Parts, state: BootState, future: FutureRoot, change: Change) {
+  constructor(session: Session, parts: MountedVolumes, state: BootState, future: FutureRoot, change: Change) {
     const { files, config } = session.system;
     this.#session = session;
     this.#parts = parts;
@@ -161,10 +161,10 @@ class Transaction {
 
   async run(): Promise<Outcome> {
     const { host, system, meter } = this.#session;
-    const root = rootName(system, futureOf(system));
+    const root = rootName(system, futureSlotOf(system));
     checkLayering(system.config, this.#layering);
     const { roots } = this.#state;
-    if (!roots[system.present]?.isProven && roots[futureOf(system)]?.isProven) {
+    if (!roots[system.present]?.isProven && roots[futureSlotOf(system)]?.isProven) {
       host.warn(`${root} is the only one that is known to boot, and this replaces it`);
     }
     if (!this.#change.dryRun) {
@@ -178,7 +178,7 @@ class Transaction {
       }
       return { root, record: this.#record, downloadBytes: this.#payload.missingBytes };
     }
-    const allowSleep = holdOffSleep(host);
+    const allowSleep = inhibitSleep(host);
     if (allowSleep) {
       host.cleanup.defer("allow sleep again", allowSleep);
     }
@@ -316,16 +316,16 @@ class Transaction {
 
   async #switch(): Promise<void> {
     const { host, system } = this.#session;
-    const slot = futureOf(system);
+    const slot = futureSlotOf(system);
     await this.#future.share();
     for (const folder of [this.#future.files.root, system.files.locate("/var")]) {
       await syncFilesystem(host, folder);
     }
     if (this.#parts.init !== this.#parts.boot) {
-      await flushForGrub(host, this.#parts.init.root);
+      await flushJournal(host, this.#parts.init.root);
     }
     const offered = { ...this.#state, roots: { ...this.#state.roots, [slot]: this.#record } };
-    const state = withDefault(offered, slot, newTrial(), false);
+    const state = withDefault(offered, slot, newTrialId(), false);
     await writeMenu(host, this.#parts.boot, state);
     // From here on it has happened, whatever else does.
     try {
@@ -380,7 +380,7 @@ class Transaction {
     const needs = imageBytes + 3 * this.#kernelBytes() + (this.#payload.layered ? 0 : selfCopyBytes());
     return roomForRoot(
       host,
-      rootName(system, futureOf(system)),
+      rootName(system, futureSlotOf(system)),
       this.#future.files,
       this.#future.volume.device,
       needs,
@@ -388,6 +388,6 @@ class Transaction {
   }
 }
 
-export function newTrial(): string {
+export function newTrialId(): string {
   return randomBytes(6).toString("hex");
 }

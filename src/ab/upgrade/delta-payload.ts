@@ -3,16 +3,16 @@ import { locateError } from "../../core/errors.ts";
 import type { Baseline } from "../../delta/model.ts";
 import { chooseImage, openDelta } from "../../delta/open.ts";
 import { checkPlatform } from "../../oci/image.ts";
-import { Provenance } from "../../sources/verification.ts";
+import { SourceVerifier } from "../../sources/verification.ts";
 import { Scratch } from "../../system/files/scratch.ts";
 import { followedImage } from "../state/config.ts";
 import type { Session } from "../system/session.ts";
-import type { System } from "../system/system.ts";
+import type { AbSystem } from "../system/system.ts";
 import { layeredPayload, type Payload, storageOf, storedImages } from "./payload.ts";
-import { policyOf, type Wanted } from "./update.ts";
+import { policyOf, type UpgradeRequest } from "./update.ts";
 
 /** All that the system keeps, of both roots. */
-function baselineOf(system: System): Baseline {
+function baselineOf(system: AbSystem): Baseline {
   const images = [...storedImages(system).values()];
   const storage = storageOf(system);
   const layers = images.flatMap((image) =>
@@ -27,7 +27,7 @@ function baselineOf(system: System): Baseline {
 }
 
 /** The image that a delta makes of the stored ones, held to the system's policy without any network. */
-export async function deltaPayload(session: Session, path: string, wanted: Wanted): Promise<Payload> {
+export async function deltaPayload(session: Session, path: string, wanted: UpgradeRequest): Promise<Payload> {
   const { host, system, network } = session;
   const at = (error: unknown): Promise<never> => Promise.reject(locateError(path, error));
   const baseline = baselineOf(system);
@@ -35,7 +35,7 @@ export async function deltaPayload(session: Session, path: string, wanted: Wante
   const image = chooseImage(delta, undefined, baseline);
   const verify = policyOf(session, wanted);
   if (verify) {
-    await new Provenance(host, verify, network).checkDelta(path, delta, image).catch(at);
+    await new SourceVerifier(host, verify, network).checkDelta(path, delta, image).catch(at);
   }
   checkPlatform(image);
   const storage = storageOf(system);
@@ -47,7 +47,7 @@ export async function deltaPayload(session: Session, path: string, wanted: Wante
     image,
     followedImage(system.config) ?? resolve(path),
     (missing, onProgress) =>
-      host.borrowing(async () => {
+      host.withCleanupScope(async () => {
         const scratch = new Scratch(host, storage.partialFolder());
         for (const layer of await delta
           .rebuild(image, missing, { baseline: baselineOf(system), scratch, onProgress })

@@ -1,6 +1,6 @@
 import { rmSync } from "node:fs";
 import { resolve } from "node:path";
-import { USUAL_RATIO } from "../../archive/compression.ts";
+import { TYPICAL_COMPRESSION_RATIO } from "../../archive/compression.ts";
 import { kernelVersion } from "../../bootloaders/grub/root-entry.ts";
 import { asInstallerError, InstallerError } from "../../core/errors.ts";
 import { NETWORK_DEFAULTS } from "../../net/options.ts";
@@ -18,7 +18,7 @@ import type { PackageLists } from "../packages/lists.ts";
 import { readApplied } from "../packages/lists.ts";
 import { DPKG, PRISTINE_ETC, STORAGE } from "../state/paths.ts";
 import type { Session } from "../system/session.ts";
-import type { Parts, System } from "../system/system.ts";
+import type { AbSystem, MountedVolumes } from "../system/system.ts";
 import { usedBytes } from "../transaction/space.ts";
 
 type OnProgress = Destination["onProgress"];
@@ -44,12 +44,15 @@ export interface Payload {
   write(root: RootFiles, onProgress: OnProgress): Promise<void>;
 }
 
-export function storageOf({ files }: System): ImageStorage {
+export function storageOf({ files }: AbSystem): ImageStorage {
   return new ImageStorage(files.locate(STORAGE));
 }
 
 /** The images of the roots that are whole, by the roots' labels. */
-export function storedImages(system: System, { roots, volumes } = system.state): Map<string, ImageDocuments> {
+export function storedImages(
+  system: AbSystem,
+  { roots, volumes } = system.state,
+): Map<string, ImageDocuments> {
   return new Map(
     (["a", "b"] as const).flatMap((slot) => {
       const image = storageOf(system).find(roots[slot]?.digest ?? "");
@@ -96,7 +99,8 @@ export function layeredPayload(
     documents,
     missingBytes: missing().reduce((sum, index) => sum + (blobs[index]?.size ?? 0), 0),
     likelyBytes: blobs.reduce(
-      (sum, { digest, size }, index) => sum + size * (digest === diffIds[index] ? 1 : USUAL_RATIO),
+      (sum, { digest, size }, index) =>
+        sum + size * (digest === diffIds[index] ? 1 : TYPICAL_COMPRESSION_RATIO),
       0,
     ),
     async prepare(onProgress) {
@@ -159,7 +163,7 @@ export async function squashfsPayload(
 }
 
 /** The present root's image again, without the network. */
-export function presentPayload(session: Session, parts: Parts): Payload {
+export function presentPayload(session: Session, parts: MountedVolumes): Payload {
   const { system } = session;
   const { digest = "", image = "" } = system.state.roots[system.present] ?? {};
   const documents = storageOf(system).find(digest);
@@ -188,7 +192,7 @@ const PACKAGE_STATE = [
 /** A copy of the present root, where its image is not stored, as after an install from a squashfs. */
 function copiedPayload(
   { host, system }: Session,
-  { root: present, init }: Parts,
+  { root: present, init }: MountedVolumes,
   names: Pick<Payload, "digest" | "image">,
 ): Payload {
   const bytes = usedBytes(present.root);

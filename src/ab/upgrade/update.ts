@@ -9,7 +9,7 @@ import {
   withoutLogin,
 } from "../../oci/reference.ts";
 import type { Installation } from "../../recipe/recipe.ts";
-import { Provenance } from "../../sources/verification.ts";
+import { SourceVerifier } from "../../sources/verification.ts";
 import { type Config, followedImage } from "../state/config.ts";
 import { ADMIN_CONFIG } from "../state/paths.ts";
 import type { Session } from "../system/session.ts";
@@ -18,7 +18,7 @@ import { downloadedPayload, type Payload, squashfsPayload } from "./payload.ts";
 
 // Finding the image to move to, and judging whether it is an update.
 
-export interface Wanted {
+export interface UpgradeRequest {
   /** By default the image that the system follows. */
   readonly source?: string;
   readonly plainHttp?: boolean;
@@ -29,7 +29,7 @@ export interface Wanted {
 /** The system's policy, with its files as this machine sees them. */
 export function policyOf(
   { system: { config, files }, network }: Session,
-  { signature, bundle }: Wanted,
+  { signature, bundle }: UpgradeRequest,
 ): Installation["verify"] {
   if (!config.verify) {
     if (signature || bundle) {
@@ -48,7 +48,7 @@ export function policyOf(
 }
 
 /** Reads an image's manifest, and holds it to the system's policy. No layer is fetched yet. */
-export async function resolveImage(session: Session, wanted: Wanted): Promise<Payload> {
+export async function resolveImage(session: Session, wanted: UpgradeRequest): Promise<Payload> {
   const { host, system, network } = session;
   const source = wanted.source ?? followedImage(system.config);
   if (!source) {
@@ -67,7 +67,7 @@ export async function resolveImage(session: Session, wanted: Wanted): Promise<Pa
     }
     const image = await readImage(await openStore(host, parseReference(source), options));
     if (verify) {
-      await new Provenance(host, verify, options).checkImage(image);
+      await new SourceVerifier(host, verify, options).checkImage(image);
     }
     checkPlatform(image);
     return downloadedPayload(session, image, source.replace(/^docker:\/\//, ""));
@@ -77,7 +77,7 @@ export async function resolveImage(session: Session, wanted: Wanted): Promise<Pa
 }
 
 /** Why an image is not to be installed, if so. One that `isNamed` may be older, or have failed before. */
-export function reasonToStay(
+export function reasonToSkip(
   { system: { state, present } }: Session,
   { digest, documents }: Payload,
   isNamed: boolean,

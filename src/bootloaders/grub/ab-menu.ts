@@ -6,7 +6,7 @@ import { isObject, objectIn } from "../../core/json.ts";
 import { checkVersion } from "../../core/version.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
-import { flushForGrub } from "../../system/files/trees.ts";
+import { flushJournal } from "../../system/files/trees.ts";
 
 // Paths here are inside the boot volume.
 
@@ -65,10 +65,10 @@ export async function writeMenu(host: Host, boot: RootFiles, state: BootState): 
   boot.write(`${MENU}.new`, menuText(state), 0o644);
   // With a second name the old menu's blocks stay, so GRUB finds a whole menu however little of the rename it sees.
   ignoring(["ENOENT", "EPERM"], () => linkSync(boot.locate(MENU), boot.locate(`${MENU}.previous`)));
-  await flushForGrub(host, boot.root);
+  await flushJournal(host, boot.root);
   host.signal.throwIfAborted();
   renameSync(boot.locate(`${MENU}.new`), boot.locate(MENU));
-  await host.uninterrupted(() => flushForGrub(host, boot.root));
+  await host.uninterrupted(() => flushJournal(host, boot.root));
 }
 
 function menuText(state: BootState): string {

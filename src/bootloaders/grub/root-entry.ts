@@ -5,7 +5,7 @@ import { InstallerError } from "../../core/errors.ts";
 import { logicalVolumeOf } from "../../system/block/lvm.ts";
 import type { Volume } from "../../system/block/volume.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { LONG } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT } from "../../system/exec/run.ts";
 import type { Target } from "../../system/exec/target.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { removeTree } from "../../system/files/trees.ts";
@@ -58,7 +58,10 @@ export async function menuTemplate(root: Target, command: string): Promise<strin
   }
   const output = "/boot/grub/abroot.cfg";
   files.makeDirectory("/boot/grub");
-  await root.run(["sh", "-c", command.replaceAll("%s", output)], { name: "updateGrubCmd", seconds: LONG });
+  await root.run(["sh", "-c", command.replaceAll("%s", output)], {
+    name: "updateGrubCmd",
+    seconds: LONG_TIMEOUT,
+  });
   const text = files.read(output);
   return text?.includes(MARKER) ? text : undefined;
 }

@@ -59,7 +59,7 @@ export async function verifyCommand(
   const options = { ...settings, plainHttp: args["plain-http"] };
   const policy = await loadPolicy({ key, identity, issuer, trustedRoot: settings.trustedRoot }, signal);
   const result = await host
-    .borrowing(async () => {
+    .withCleanupScope(async () => {
       const given = named ? await readSignature(host, named, options) : undefined;
       if (!isFile && !hex && (HAS_PREFIX.test(subject) || IMAGE.test(subject))) {
         return verifyStored(host, subject, policy, given, options);

@@ -8,7 +8,7 @@ import { blobPath } from "../../oci/digest.ts";
 import { archiveOf } from "../../oci/export.ts";
 import { readLayers } from "../../oci/layers.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { LONG } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT } from "../../system/exec/run.ts";
 import type { Scratch } from "../../system/files/scratch.ts";
 import { fileArtifact } from "../../trust/artifact.ts";
 import { SIDECAR } from "../archive.ts";
@@ -112,7 +112,7 @@ export class DiffahCreation implements Creation {
           "--force",
           "--quiet",
         ];
-        await this.#host.run(patch, { env: ZSTD_ENV, seconds: LONG });
+        await this.#host.run(patch, { env: ZSTD_ENV, seconds: LONG_TIMEOUT });
         if (statSync(path).size < best.stored.size) {
           best = { size, mediaType, from: source.digest, stored: await blobAt(path, this.#host.signal) };
         } else {

@@ -99,7 +99,7 @@ export async function readDiffah(host: Host, archive: Archive): Promise<Delta> {
     scratchBytes: ({ manifest }, indexes) =>
       Math.max(0, ...indexes.map((index) => manifest.layers[index]?.size ?? 0)),
     check: (image, baseline, onProgress) =>
-      host.borrowing(async () => {
+      host.withCleanupScope(async () => {
         const scratch = new Scratch(host);
         const layers = image.manifest.layers.filter(({ digest }) => blobs.has(digest));
         decoder.checkBaseline(image, image.manifest.layers, baseline);

@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
 import { createReadStream, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { availableParallelism } from "node:os";
-import { USUAL_RATIO } from "../../archive/compression.ts";
+import { TYPICAL_COMPRESSION_RATIO } from "../../archive/compression.ts";
 import { MiB } from "../../core/sizes.ts";
 import { allSettledOrThrow } from "../../core/wait.ts";
 import { type Blob, blobOfBytes } from "../../oci/blobs.ts";
@@ -9,7 +9,7 @@ import { blobPath, digestOf } from "../../oci/digest.ts";
 import { archiveOf } from "../../oci/export.ts";
 import { type Layer, layersOf } from "../../oci/layers.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { LONG } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT } from "../../system/exec/run.ts";
 import { type Range, type Scratch, Spool } from "../../system/files/scratch.ts";
 import { encodeCarried } from "../carried.ts";
 import type { Creation } from "../creation.ts";
@@ -79,7 +79,7 @@ export class NativeCreation implements Creation {
     let done = 0;
     for (const layer of layers) {
       await this.#inventory.add(layer, (bytes) =>
-        onProgress(done + Math.min(layer.size, Math.round(bytes / USUAL_RATIO)), total),
+        onProgress(done + Math.min(layer.size, Math.round(bytes / TYPICAL_COMPRESSION_RATIO)), total),
       );
       done += layer.size;
     }
@@ -225,7 +225,7 @@ export class NativeCreation implements Creation {
       const tuning = [`-${at}`, "--single-thread", "--no-check", ...reach];
       await this.#host.run(["zstd", "--quiet", "--force", ...tuning, input, "-o", output], {
         env: ZSTD_ENV,
-        seconds: LONG,
+        seconds: LONG_TIMEOUT,
       });
       return readFileSync(output);
     };

@@ -62,7 +62,7 @@ export class Rebuilding {
   async run(indexes: readonly number[], scratch: Scratch, onProgress: OnProgress): Promise<HeldLayer[]> {
     const jobs = await this.#jobs(indexes);
     const made = new Map<string, HeldLayer>();
-    await this.#host.borrowing(async () => {
+    await this.#host.withCleanupScope(async () => {
       const spool = new Spool(this.#host, scratch);
       this.#host.cleanup.defer("remove the baseline's pieces", () => rmSync(spool.path));
       const places = new Map<string, Range>();

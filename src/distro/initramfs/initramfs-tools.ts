@@ -1,8 +1,8 @@
 import { logicalVolumeOf } from "../../system/block/lvm.ts";
 import type { Volume } from "../../system/block/volume.ts";
-import { LONG } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT } from "../../system/exec/run.ts";
 import type { Target } from "../../system/exec/target.ts";
-import { nameOf } from "../../system/exec/tools.ts";
+import { installedNameOf } from "../../system/exec/tools.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 
 const INITRAMFS_TOOLS = "/usr/share/initramfs-tools";
@@ -30,12 +30,12 @@ export function kernelVersions(names: readonly string[]): string[] {
 /** With whichever tool the system has: for the kernel of this version, or for all in its /boot. */
 export async function createInitramfs(root: Target, version?: string): Promise<void> {
   for (const command of commandsFor(root.files, version)) {
-    await root.run(command, { seconds: LONG });
+    await root.run(command, { seconds: LONG_TIMEOUT });
   }
 }
 
 function commandsFor(files: RootFiles, version: string | undefined): string[][] {
-  const tool = nameOf("update-initramfs", (name) => files.hasCommand(name));
+  const tool = installedNameOf("update-initramfs", (name) => files.hasCommand(name));
   if (tool === "mkinitcpio") {
     return [[tool, "--allpresets"]];
   }

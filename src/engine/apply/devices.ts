@@ -4,11 +4,11 @@ import { InstallerError, locateError } from "../../core/errors.ts";
 import { toBytes } from "../../core/sizes.ts";
 import { diskVariable, parseDiskReference, type Recipe } from "../../recipe/recipe.ts";
 import { BlockDevice } from "../../system/block/device.ts";
-import { attachImage, provideImage } from "../../system/block/loop.ts";
+import { attachImage, ensureImageFile } from "../../system/block/loop.ts";
 import { Lvm, logicalVolumeOf, volumeOfPath } from "../../system/block/lvm.ts";
 import { Partitioner } from "../../system/block/partition-table.ts";
 import { clearNote, type RunNote, writeNote } from "../../system/block/run-note.ts";
-import { refreshUdev, settle } from "../../system/block/udev.ts";
+import { refreshUdev, settleUdev } from "../../system/block/udev.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
 
@@ -33,7 +33,7 @@ export class Devices {
     for (const [name, { image, size = 0, path = "", where }] of recipe.disks) {
       try {
         if (image !== undefined) {
-          provideImage(resolve(image), toBytes(size));
+          ensureImageFile(resolve(image), toBytes(size));
         }
         devices.#named.set(
           name,
@@ -72,7 +72,7 @@ export class Devices {
   async note(disk: string, note: RunNote): Promise<void> {
     writeNote((await this.find(disk)).path, note);
     // udev reads the table again whenever a disk has been open for writing.
-    await settle(this.host);
+    await settleUdev(this.host);
   }
 
   /** Clears the marks, an earlier run's too, from the recipe's disks and from all that `used` stands on. */
@@ -87,7 +87,7 @@ export class Devices {
       await new Partitioner(this.host, disk).markFinished();
       clearNote(disk.path);
     }
-    await settle(this.host);
+    await settleUdev(this.host);
   }
 
   async find(reference: string): Promise<BlockDevice> {
@@ -97,7 +97,7 @@ export class Devices {
       return named.number === undefined ? disk : new Partitioner(this.host, disk).device(named.number);
     }
     if (!BlockDevice.find(reference)) {
-      await settle(this.host);
+      await settleUdev(this.host);
     }
     const volume = volumeOfPath(reference);
     const device =

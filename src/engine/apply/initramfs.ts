@@ -8,7 +8,7 @@ import type { Target } from "../../system/exec/target.ts";
 import { runStep } from "../steps.ts";
 import type { MountedRoot, MountedSystem } from "./mounting.ts";
 import type { Targets } from "./targets.ts";
-import { canDoWithoutRootB } from "./unpacking.ts";
+import { isRootBOptional } from "./unpacking.ts";
 
 /** Makes an initramfs for each /boot there is: one if it is shared, else one in each root. */
 export async function makeInitramfs(
@@ -34,7 +34,7 @@ export async function makeInitramfs(
       );
     } catch (error) {
       // Hooks that were written for Albius have never had to run twice.
-      if (name === "a" || !canDoWithoutRootB(recipe) || host.signal.aborted) {
+      if (name === "a" || !isRootBOptional(recipe) || host.signal.aborted) {
         throw error;
       }
       host.warn(`root B may not boot: ${asInstallerError(error).message}`);

@@ -13,8 +13,8 @@ import type { BlockDevice } from "../../system/block/device.ts";
 import { Partitioner } from "../../system/block/partition-table.ts";
 import { Host } from "../../system/exec/host.ts";
 import { lockMachine, type MachineLock } from "../../system/host/lock.ts";
-import { holdOffSleep } from "../../system/host/sleep.ts";
-import { releaseStaleAsides } from "../../system/mount/temporary-mounts.ts";
+import { inhibitSleep } from "../../system/host/sleep.ts";
+import { unmountStaleTemporaryMounts } from "../../system/mount/temporary-mounts.ts";
 import { makePlan, type PlanOptions } from "../plan/plan.ts";
 import { ProgressMeter } from "../progress.ts";
 import { runPhase, runStep } from "../steps.ts";
@@ -83,7 +83,7 @@ class Install {
   async apply(options: PlanOptions): Promise<void> {
     const host = this.#host;
     const recipe = this.#recipe;
-    await releaseStaleAsides(host);
+    await unmountStaleTemporaryMounts(host);
     const plan = await makePlan(host, recipe, options);
     for (const warning of plan.warnings) {
       host.warn(warning);
@@ -92,7 +92,7 @@ class Install {
     host.signal.throwIfAborted();
 
     this.#meter.begin(scheduleOf(recipe, plan), plan.asksPassphrase);
-    this.#allowSleep = holdOffSleep(host);
+    this.#allowSleep = inhibitSleep(host);
     // Making or growing an image file is a change already.
     this.disksTouched = [...recipe.disks.values()].some(({ image }) => image !== undefined);
     const devices = await Devices.open(host, { ...recipe, disks: plan.disks }, plan.marksUnfinished);

@@ -7,9 +7,9 @@ import type { Mountpoint, RootName } from "../../recipe/recipe.ts";
 import { stopSwapFilesWithin } from "../../system/block/swap.ts";
 import { openVolume, type Volume } from "../../system/block/volume.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { LONG } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT } from "../../system/exec/run.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
-import { endStragglers } from "../../system/host/processes.ts";
+import { killProcessesInRoot } from "../../system/host/processes.ts";
 import { deviceOf, mountsWithin, unmountAll } from "../../system/mount/mounts.ts";
 import type { Devices } from "./devices.ts";
 import { provideSubvolume, replaceBySnapshot } from "./subvolumes.ts";
@@ -119,7 +119,7 @@ export async function syncSystem(host: Host): Promise<void> {
   const filesystems = new Map(visible.toReversed().map((mount) => [mount.majorMinor, mount]));
   await allSettledOrThrow(
     [...filesystems.values()].map(({ target, source }) =>
-      host.run(["sync", "--file-system", target], { name: `writing to ${source}`, seconds: LONG }),
+      host.run(["sync", "--file-system", target], { name: `writing to ${source}`, seconds: LONG_TIMEOUT }),
     ),
   );
 }
@@ -140,7 +140,7 @@ export async function whileWritingBack(host: Host, action: () => Promise<void>):
 export async function unmountSystem(host: Host): Promise<void> {
   const folders = Object.values(ROOT_PATHS);
   for (const folder of folders) {
-    await endStragglers(ignoring(["ENOENT"], () => realpathSync(folder)) ?? folder);
+    await killProcessesInRoot(ignoring(["ENOENT"], () => realpathSync(folder)) ?? folder);
     await stopSwapFilesWithin(host, folder);
   }
   await unmountAll(host, () => folders.flatMap(mountsWithin));

@@ -4,14 +4,14 @@ import { InstallerError } from "../../core/errors.ts";
 import type { Volume } from "../../system/block/volume.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
-import { mountAside } from "../../system/mount/temporary-mounts.ts";
+import { mountTemporarily } from "../../system/mount/temporary-mounts.ts";
 
 /** Every subvolume's top folder has this number. */
 const TOP_INODE = 256;
 
 function atTop<T>(host: Host, { device }: Volume, action: (top: RootFiles) => Promise<T>): Promise<T> {
-  return host.borrowing(async () =>
-    action(new RootFiles(await mountAside(host, ["-t", "btrfs", "-o", "subvolid=5", device.path]))),
+  return host.withCleanupScope(async () =>
+    action(new RootFiles(await mountTemporarily(host, ["-t", "btrfs", "-o", "subvolid=5", device.path]))),
   );
 }
 

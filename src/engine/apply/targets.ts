@@ -1,4 +1,4 @@
-import type { FreshSystem } from "../../operations/installed-system.ts";
+import type { InstalledSystem } from "../../operations/installed-system.ts";
 import type { PostContext } from "../../operations/operation.ts";
 import type { PostStep, RootName } from "../../recipe/recipe.ts";
 import { Chroot } from "../../system/exec/chroot.ts";
@@ -9,11 +9,11 @@ import type { Devices } from "./devices.ts";
 /** Hands steps the root or the host to act on. Only the root in use has the host's folders bound into it. */
 export class Targets {
   readonly #devices: Devices;
-  readonly #system: FreshSystem;
+  readonly #system: InstalledSystem;
   readonly #host: Target;
   readonly #chroots = new Map<RootName, Chroot>();
 
-  constructor(devices: Devices, system: FreshSystem) {
+  constructor(devices: Devices, system: InstalledSystem) {
     this.#system = system;
     const env = devices.environment();
     const shared = system.shared.map(({ target }) => ({

@@ -6,7 +6,7 @@ import type { Recipe } from "../../recipe/recipe.ts";
 import type { Destination, ImageSource, SecondRoot } from "../../sources/source.ts";
 import { freeBytesInPool, thinPoolUnder } from "../../system/block/thin-pool.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { LONG } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT } from "../../system/exec/run.ts";
 import { mountsWithin } from "../../system/mount/mounts.ts";
 import { runStep } from "../steps.ts";
 import {
@@ -21,7 +21,7 @@ import {
 const POOL_SHARE = 0.9;
 
 /** Whether the recipe says nothing of root B but where it is, as Albius's recipes do. */
-export function canDoWithoutRootB({ installation, postInstallation }: Recipe): boolean {
+export function isRootBOptional({ installation, postInstallation }: Recipe): boolean {
   return installation?.roots === undefined && postInstallation.every(({ root }) => root === "a");
 }
 
@@ -56,7 +56,7 @@ export async function fillRoots(
     return {
       root: root.path,
       budget: await budgetOf(host, a, root),
-      abandon: canDoWithoutRootB(recipe) ? abandon : undefined,
+      abandon: isRootBOptional(recipe) ? abandon : undefined,
     };
   };
   const destination = { root: a.path, mountpoints, onProgress };
@@ -92,6 +92,6 @@ async function removeAllBut(host: Host, root: string, kept: ReadonlySet<string>)
     }
   }
   // A thin pool gets its blocks back only once the deletions are on disk and trimmed.
-  await host.run(["sync", "--file-system", root], { seconds: LONG });
-  await host.run(["fstrim", root], { accept: "all", seconds: LONG });
+  await host.run(["sync", "--file-system", root], { seconds: LONG_TIMEOUT });
+  await host.run(["fstrim", root], { accept: "all", seconds: LONG_TIMEOUT });
 }

@@ -7,7 +7,7 @@ import { type Hardware, listDisks } from "../../system/block/hardware.ts";
 import { devicesUnder, systemMountOn } from "../../system/block/holders.ts";
 import { isSwapping } from "../../system/block/swap.ts";
 import { useOf } from "../probe/device-use.ts";
-import type { Verdict } from "./problems.ts";
+import type { PlanProblems } from "./problems.ts";
 
 type Match = NonNullable<Disk["match"]>;
 type Candidate = { device: BlockDevice; hardware: Hardware };
@@ -18,7 +18,7 @@ const SIZE_TOLERANCE = 0.01;
 /** The recipe's disks, with a `path` for each `match`. They choose in order, each among those that are left. */
 export async function matchDisks(
   { disks, devices, setup, installation }: Recipe,
-  verdict: Verdict,
+  problems: PlanProblems,
 ): Promise<Recipe["disks"]> {
   if (![...disks.values()].some(({ match }) => match)) {
     return disks;
@@ -52,7 +52,7 @@ export async function matchDisks(
       continue;
     }
     resolved.delete(name);
-    await verdict.change(where, () => {
+    await problems.change(where, () => {
       const { device } = choose(
         match,
         usable.filter((candidate) => !taken.has(candidate.device.name)),

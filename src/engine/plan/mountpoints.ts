@@ -1,7 +1,7 @@
 import { statSync } from "node:fs";
 import { InstallerError } from "../../core/errors.ts";
 import type { Layout } from "../../disk-model/layout.ts";
-import { Missing } from "../../disk-model/missing.ts";
+import { NotFoundError } from "../../disk-model/missing.ts";
 import {
   type Block,
   innermost,
@@ -14,12 +14,12 @@ import {
 import { misvaluedOption, unknownOption } from "../../filesystems/mount-options.ts";
 import type { Mountpoint } from "../../recipe/recipe.ts";
 import type { SystemFiles } from "../../sources/source.ts";
-import { checkCanAsk } from "../../system/block/luks.ts";
+import { checkCanPrompt } from "../../system/block/luks.ts";
 import { deviceOf, mountsWithin } from "../../system/mount/mounts.ts";
 import { ROOT_PATHS } from "../apply/mounting.ts";
-import type { Survey } from "../probe/disks.ts";
+import type { DiskProbe } from "../probe/disks.ts";
 import { checkWritable } from "../probe/permissions.ts";
-import type { Verdict } from "./problems.ts";
+import type { PlanProblems } from "./problems.ts";
 import type { Resolver } from "./setup.ts";
 
 export interface PlannedMount {
@@ -36,14 +36,14 @@ const NO_PERMISSIONS = ["vfat", "exfat"];
 export async function planMountpoints(
   mountpoints: readonly Mountpoint[],
   resolver: Resolver,
-  verdict: Verdict,
+  problems: PlanProblems,
 ): Promise<PlannedMount[]> {
   const mounts: PlannedMount[] = [];
   const [, rootB] = mountpoints.filter(({ target }) => target === "/");
   for (const mountpoint of mountpoints) {
     const { target, where } = mountpoint;
     const subvolume = mountpoint.subvolume?.replace(/^\//, "");
-    await verdict.check(where, () => {
+    await problems.check(where, () => {
       const block = resolver.block(mountpoint.partition);
       const twin = mounts.find(
         (other) =>
@@ -54,7 +54,7 @@ export async function planMountpoints(
         throw new InstallerError("recipe", `${block.id} is already mounted on ${twin.target}`);
       }
       mounts.push({ target, isRootB: mountpoint === rootB, block, subvolume, where });
-      checkMountable(block, mountpoint, verdict);
+      checkMountable(block, mountpoint, problems);
     });
   }
   return mounts;
@@ -63,24 +63,24 @@ export async function planMountpoints(
 function checkMountable(
   block: Block,
   { target, password, options, subvolume, where }: Mountpoint,
-  verdict: Verdict,
+  problems: PlanProblems,
 ): void {
   if (block.guard?.forbidsMounting && !block.isNew) {
     throw new InstallerError("machine", `${block.id} ${block.guard.reason}`);
   }
   if (isLogicalVolume(block)) {
-    verdict.features.add(block.pool ? "dm-thin-pool" : "device-mapper");
-    verdict.tools.add("lvm");
+    problems.features.add(block.pool ? "dm-thin-pool" : "device-mapper");
+    problems.tools.add("lvm");
   }
   if (subvolume) {
-    verdict.tools.add("btrfs");
+    problems.tools.add("btrfs");
   }
   const inner = innermost(block);
   if (!inner) {
-    verdict.features.add("dm-crypt");
-    verdict.tools.add("cryptsetup");
+    problems.features.add("dm-crypt");
+    problems.tools.add("cryptsetup");
     if (!password) {
-      checkCanAsk(block.id);
+      checkCanPrompt(block.id);
     }
     return;
   }
@@ -91,7 +91,7 @@ function checkMountable(
   }
   const type = inner.content?.type;
   if (target === "/" && inner.content && !inner.content.isNew) {
-    verdict.warn(
+    problems.warn(
       where,
       `${block.id} is not formatted first, so the image's files replace any that it has by the same name`,
     );
@@ -100,7 +100,9 @@ function checkMountable(
     return;
   }
   if (type === undefined) {
-    throw new Missing("recipe", `${block.id} will have no filesystem`, { hint: "format it in a setup step" });
+    throw new NotFoundError("recipe", `${block.id} will have no filesystem`, {
+      hint: "format it in a setup step",
+    });
   }
   if (NO_FILESYSTEM.test(type) || type === LUKS) {
     const hint =
@@ -111,7 +113,7 @@ function checkMountable(
           : undefined;
     throw new InstallerError("recipe", `${block.id} will hold ${type}, which cannot be mounted`, { hint });
   }
-  verdict.features.add(`filesystem:${type}`);
+  problems.features.add(`filesystem:${type}`);
   if (subvolume && type !== "btrfs") {
     throw new InstallerError("recipe", `${block.id} will hold ${type}, which has no subvolumes`);
   }
@@ -126,7 +128,7 @@ function checkMountable(
     throw new InstallerError("recipe", `the mount option ${misvalued} has no such value`);
   }
   if (unknown) {
-    verdict.warn(where, `${type} may have no mount option ${unknown.name}`);
+    problems.warn(where, `${type} may have no mount option ${unknown.name}`);
   }
   if (target === "/" && NO_PERMISSIONS.includes(type)) {
     throw new InstallerError(
@@ -147,16 +149,20 @@ function checkMountable(
     );
   }
   if (isPartition(block) && block.role !== "esp") {
-    verdict.warn(where, `${block.id} lacks the esp flag, so some firmware will not start from it`);
+    problems.warn(where, `${block.id} lacks the esp flag, so some firmware will not start from it`);
   }
 }
 
 /** A system that resumes does not know that its filesystems were written to meanwhile. */
-export function warnOfSleeper(layout: Layout, mounts: readonly PlannedMount[], verdict: Verdict): void {
+export function warnIfHibernated(
+  layout: Layout,
+  mounts: readonly PlannedMount[],
+  problems: PlanProblems,
+): void {
   const sleeper = layout.blocks.find(({ content }) => content?.type === "swsuspend");
   const kept = mounts.find(({ block }) => !innermost(block)?.content?.isNew);
   if (sleeper && kept) {
-    verdict.warn(
+    problems.warn(
       kept.where,
       `a system is hibernated on ${sleeper.id}, and would damage ${kept.block.id} if it resumed with that mounted`,
     );
@@ -164,7 +170,7 @@ export function warnOfSleeper(layout: Layout, mounts: readonly PlannedMount[], v
 }
 
 /** What an earlier run left on /mnt/a is released, if it is on the recipe's own devices. Anything else is not ours. */
-export function checkMountFolders(survey: Survey): void {
+export function checkMountFolders(probe: DiskProbe): void {
   for (const folder of Object.values(ROOT_PATHS)) {
     if (!statSync(folder, { throwIfNoEntry: false })?.isDirectory()) {
       checkWritable(`${folder}/.`);
@@ -173,7 +179,7 @@ export function checkMountFolders(survey: Survey): void {
   const mounts = Object.values(ROOT_PATHS).flatMap(mountsWithin);
   for (const mount of mounts.filter(({ parentId }) => !mounts.some(({ id }) => id === parentId))) {
     const device = deviceOf(mount);
-    if (device && (survey.blockOf(device) ?? survey.blockOf(device.disk))) {
+    if (device && (probe.blockOf(device) ?? probe.blockOf(device.disk))) {
       continue;
     }
     throw new InstallerError("machine", `${mount.target} is in use: ${mount.source} is mounted there`, {
@@ -186,12 +192,12 @@ export function checkMountFolders(survey: Survey): void {
 export function checkAgainstImage(
   mounts: readonly PlannedMount[],
   image: SystemFiles | undefined,
-  verdict: Verdict,
+  problems: PlanProblems,
 ): void {
   for (const { target, where } of mounts) {
     const obstacle = image?.nonFolderOn(target);
     if (obstacle) {
-      verdict.refuse(
+      problems.refuse(
         where,
         new InstallerError(
           "recipe",

@@ -4,8 +4,8 @@ import { InstallerError, ignoring, type Problem } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
 import type { Secret } from "../../core/secret.ts";
 import type { Layout, Loss } from "../../disk-model/layout.ts";
-import { attempt } from "../../disk-model/missing.ts";
-import { type Block, downFrom, innermost, isDisk } from "../../disk-model/model.ts";
+import { unlessNotFound } from "../../disk-model/missing.ts";
+import { type Block, blockAndParents, innermost, isDisk } from "../../disk-model/model.ts";
 import { type Snapshot, snapshot } from "../../disk-model/snapshot.ts";
 import { shownSource } from "../../net/options.ts";
 import type { Installation, Recipe, SetupStep } from "../../recipe/recipe.ts";
@@ -15,17 +15,17 @@ import type { RunNote } from "../../system/block/run-note.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
 import { ROOT_PATHS } from "../apply/mounting.ts";
-import { Survey } from "../probe/disks.ts";
-import { surveyLvm } from "../probe/lvm.ts";
+import { DiskProbe } from "../probe/disks.ts";
+import { probeLvm } from "../probe/lvm.ts";
 import { matchDisks } from "./disk-matching.ts";
-import { checkAgainstImage, checkMountFolders, planMountpoints, warnOfSleeper } from "./mountpoints.ts";
+import { checkAgainstImage, checkMountFolders, planMountpoints, warnIfHibernated } from "./mountpoints.ts";
 import { planPostInstallation } from "./post-installation.ts";
-import { Verdict } from "./problems.ts";
+import { PlanProblems } from "./problems.ts";
 import { References } from "./references.ts";
 import { checkRequirements } from "./requirements.ts";
 import { loadSecrets, tryPassphrases } from "./secrets.ts";
 import { planSetup } from "./setup.ts";
-import { planRoom } from "./space.ts";
+import { planSpace } from "./space.ts";
 
 export interface Plan {
   /** The recipe may be carried out only if there are none. */
@@ -60,52 +60,52 @@ export async function makePlan(
   given: Recipe,
   { openFiles = [], network = {} }: PlanOptions,
 ): Promise<Plan> {
-  const survey = new Survey(host);
-  const { layout } = survey;
-  const verdict = new Verdict(layout, host.signal);
-  const references = new References(survey);
-  const recipe = { ...given, disks: await matchDisks(given, verdict) };
+  const probe = new DiskProbe(host);
+  const { layout } = probe;
+  const problems = new PlanProblems(layout, host.signal);
+  const references = new References(probe);
+  const recipe = { ...given, disks: await matchDisks(given, problems) };
   const { installation } = recipe;
 
-  await loadSecrets(host, recipe, verdict);
-  await host.borrowing(() => surveyMachine(recipe, survey, references, verdict));
+  await loadSecrets(host, recipe, problems);
+  await host.withCleanupScope(() => surveyMachine(recipe, probe, references, problems));
   const before = snapshot(layout);
   const hasMarks = [...layout.blocks, ...layout.groups].some(
     (part) => "isUnfinished" in part && part.isUnfinished,
   );
-  const hasNotes = [...survey.notes.values()].some((note) => typeof note === "object");
-  const { setup, notes } = await planSetup(recipe.setup, survey, references, verdict);
-  const mounts = await planMountpoints(recipe.mountpoints, references, verdict);
-  warnOfSleeper(layout, mounts, verdict);
+  const hasNotes = [...probe.notes.values()].some((note) => typeof note === "object");
+  const { setup, notes } = await planSetup(recipe.setup, probe, references, problems);
+  const mounts = await planMountpoints(recipe.mountpoints, references, problems);
+  warnIfHibernated(layout, mounts, problems);
 
-  const checkSurvives = (path: string): void => checkPathSurvives(path, recipe, survey);
+  const checkSurvives = (path: string): void => checkPathSurvives(path, recipe, probe);
   for (const { image, where } of recipe.disks.values()) {
     const folder = image === undefined ? undefined : dirname(resolve(image));
     if (folder) {
-      await verdict.check(where, () => checkSurvives(folder));
+      await problems.check(where, () => checkSurvives(folder));
     }
   }
   for (const path of openFiles) {
-    await verdict.check("this run's own output", () => checkSurvives(path));
+    await problems.check("this run's own output", () => checkSurvives(path));
   }
   const { source, fillsRootB = false } = installation
     ? await planSystem(
         installation,
-        { recipe, mounts, resolver: references, verdict, checkSurvives, inspect: survey.inspect },
-        survey,
+        { recipe, mounts, resolver: references, problems, checkSurvives, inspect: probe.inspect },
+        probe,
         network,
       )
     : {};
-  await checkRequirements(host, verdict);
-  await tryPassphrases(host, recipe, mounts, verdict);
+  await checkRequirements(host, problems);
+  await tryPassphrases(host, recipe, mounts, problems);
 
   const targets = new Map<Block, string>();
   for (const { block, target, isRootB } of mounts) {
     targets.set(block, [targets.get(block), isRootB ? "/ (B)" : target].filter(Boolean).join(", "));
   }
   return {
-    problems: verdict.problems,
-    warnings: verdict.warnings,
+    problems: problems.errors,
+    warnings: problems.warnings,
     before,
     after: snapshot(layout, targets),
     losses: layout.losses,
@@ -125,27 +125,27 @@ export async function makePlan(
 async function planSystem(
   installation: Installation,
   known: Omit<Parameters<typeof planPostInstallation>[0], "image">,
-  survey: Survey,
+  probe: DiskProbe,
   network: SourceSettings,
 ): Promise<{ source?: ImageSource; fillsRootB?: boolean }> {
-  const { recipe, mounts, verdict, checkSurvives } = known;
+  const { recipe, mounts, problems, checkSurvives } = known;
   const where = `${installation.where}: ${shownSource(installation.source)}`;
-  const source = await verdict.check(where, () => openSource(survey.host, installation, network));
-  await verdict.check(installation.where, () => source?.paths.forEach(checkSurvives));
-  checkAgainstImage(mounts, source?.files, verdict);
+  const source = await problems.check(where, () => openSource(probe.host, installation, network));
+  await problems.check(installation.where, () => source?.paths.forEach(checkSurvives));
+  checkAgainstImage(mounts, source?.files, problems);
   const fillsRootB =
     source && mounts.length === recipe.mountpoints.length
-      ? await verdict.check(where, () => planRoom(recipe, source, mounts, verdict))
+      ? await problems.check(where, () => planSpace(recipe, source, mounts, problems))
       : false;
   await planPostInstallation({ ...known, image: source?.files });
-  await verdict.check("mounting", () => checkMountFolders(survey));
+  await problems.check("mounting", () => checkMountFolders(probe));
   for (const tool of ["mount", "umount", "chroot", "sync", ...(source?.tools ?? [])]) {
-    verdict.tools.add(tool);
+    problems.tools.add(tool);
   }
   return { source, fillsRootB };
 }
 
-function checkPathSurvives(path: string, { installation }: Recipe, survey: Survey): void {
+function checkPathSurvives(path: string, { installation }: Recipe, probe: DiskProbe): void {
   const hider = Object.values(ROOT_PATHS).find(
     (root) =>
       installation && isWithin(ignoring(["ENOENT", "ENOTDIR"], () => realpathSync(path)) ?? path, root),
@@ -155,7 +155,7 @@ function checkPathSurvives(path: string, { installation }: Recipe, survey: Surve
       hint: "move it elsewhere first",
     });
   }
-  const erased = survey.blocksUnder(path).find((block) => block.isNew || block.isGone);
+  const erased = probe.blocksUnder(path).find((block) => block.isNew || block.isGone);
   if (erased) {
     throw new InstallerError("machine", `${path} is on ${erased.id}, which the setup steps overwrite`, {
       hint: "copy it elsewhere first",
@@ -166,25 +166,27 @@ function checkPathSurvives(path: string, { installation }: Recipe, survey: Surve
 /** Whether the recipe adds to a table or a group that it does not first erase. */
 function buildsOnOld({ disks, groups }: Layout): boolean {
   const grown = groups.filter(({ isNew, volumes }) => isNew || volumes.some((volume) => volume.isNew));
-  const homes = grown.flatMap(({ members }) => members.map(({ block }) => downFrom(block).find(isDisk)));
+  const homes = grown.flatMap(({ members }) =>
+    members.map(({ block }) => blockAndParents(block).find(isDisk)),
+  );
   return [...homes, ...disks.filter(({ isTarget }) => isTarget)].some((disk) => !disk?.table?.isNew);
 }
 
 async function surveyMachine(
   recipe: Recipe,
-  survey: Survey,
+  probe: DiskProbe,
   references: References,
-  verdict: Verdict,
+  problems: PlanProblems,
 ): Promise<void> {
   for (const tool of ["blkid", "sfdisk", "partx"]) {
-    verdict.tools.add(tool);
+    problems.tools.add(tool);
   }
   for (const [name, disk] of recipe.disks) {
     if (disk.image !== undefined) {
-      verdict.tools.add("losetup");
-      verdict.features.add("loop");
+      problems.tools.add("losetup");
+      problems.features.add("loop");
     }
-    await verdict.change(disk.where, () => references.addDisk(name, disk));
+    await problems.change(disk.where, () => references.addDisk(name, disk));
   }
   const seen = new Set<string>();
   for (const { disk, where } of recipe.setup) {
@@ -192,7 +194,7 @@ async function surveyMachine(
       continue;
     }
     seen.add(disk);
-    await verdict.change(where, () => references.addTarget(disk));
+    await problems.change(where, () => references.addTarget(disk));
   }
   for (const { operation, params } of recipe.setup) {
     if (operation.name === "raid-create") {
@@ -200,18 +202,18 @@ async function surveyMachine(
     }
   }
   for (const reference of recipe.devices.filter((text) => !seen.has(text))) {
-    await verdict.change(reference, () => references.add(reference));
+    await problems.change(reference, () => references.add(reference));
   }
 
   const locked = new Set(recipe.setup.filter(({ operation }) => operation.name === "luks-open"));
   const unlock = async (): Promise<void> => {
     for (const step of locked) {
-      const block = attempt(() => references.block(String(step.params.device)));
+      const block = unlessNotFound(() => references.block(String(step.params.device)));
       if (!block) {
         continue;
       }
       locked.delete(step);
-      await verdict.change(step.where, () => survey.unlock(block, step.params.password as Secret));
+      await problems.change(step.where, () => probe.unlock(block, step.params.password as Secret));
     }
   };
   await unlock();
@@ -219,16 +221,16 @@ async function surveyMachine(
   const words = new Set(
     lvmSteps.flatMap(({ params }) => Object.values(params).map((value) => String(value).split("/")[0])),
   );
-  if (hasTool("lvm") && (lvmSteps.length > 0 || references.groups.size > 0 || survey.found.physicalVolume)) {
-    await verdict.change("reading LVM", () =>
-      surveyLvm(survey, (group) => words.has(group) || references.groups.has(group)),
+  if (hasTool("lvm") && (lvmSteps.length > 0 || references.groups.size > 0 || probe.found.physicalVolume)) {
+    await problems.change("reading LVM", () =>
+      probeLvm(probe, (group) => words.has(group) || references.groups.has(group)),
     );
     await unlock();
   }
-  if (survey.found.mapping) {
-    verdict.tools.add("dmsetup");
+  if (probe.found.mapping) {
+    problems.tools.add("dmsetup");
   }
-  if (survey.found.array) {
-    verdict.tools.add("mdadm");
+  if (probe.found.array) {
+    problems.tools.add("mdadm");
   }
 }

@@ -2,21 +2,21 @@ import { accessSync, constants, statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { InstallerError, reasonOf } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
-import { Missing } from "../../disk-model/missing.ts";
+import { NotFoundError } from "../../disk-model/missing.ts";
 import { allUnder, innermost, isLogicalVolume, isRaidArray, LUKS } from "../../disk-model/model.ts";
 import type { OtherStep, PostPlanContext } from "../../operations/planning.ts";
 import type { PostStep, Recipe } from "../../recipe/recipe.ts";
 import { mountpointOf, type SystemFiles } from "../../sources/source.ts";
 import { BlockDevice } from "../../system/block/device.ts";
-import { opensLuks } from "../../system/block/luks.ts";
-import { nameOf, packageOf } from "../../system/exec/tools.ts";
+import { testPassphrase } from "../../system/block/luks.ts";
+import { installedNameOf, packageOf } from "../../system/exec/tools.ts";
 import { entryExists } from "../../system/files/trees.ts";
 import { hasKernel } from "../apply/initramfs.ts";
 import { ROOT_PATHS } from "../apply/mounting.ts";
-import type { Survey } from "../probe/disks.ts";
+import type { DiskProbe } from "../probe/disks.ts";
 import { checkWritable } from "../probe/permissions.ts";
 import type { PlannedMount } from "./mountpoints.ts";
-import type { Verdict } from "./problems.ts";
+import type { PlanProblems } from "./problems.ts";
 import type { Resolver } from "./setup.ts";
 
 export interface PostPlanInput {
@@ -24,24 +24,24 @@ export interface PostPlanInput {
   readonly image: SystemFiles | undefined;
   readonly mounts: readonly PlannedMount[];
   readonly resolver: Resolver;
-  readonly verdict: Verdict;
+  readonly problems: PlanProblems;
   /** Throws if the setup steps destroy a file of the host. */
   checkSurvives(path: string): void;
-  readonly inspect: Survey["inspect"];
+  readonly inspect: DiskProbe["inspect"];
 }
 
 /** Checks the initramfs phase and the post-installation steps. */
 export async function planPostInstallation(input: PostPlanInput): Promise<void> {
-  const { recipe, image, mounts, verdict } = input;
+  const { recipe, image, mounts, problems } = input;
   const { initramfsPre = [], initramfsPost = [], where = "" } = recipe.installation ?? {};
   // A root that is not formatted may hold more than the image does.
   const isRootKept = mounts.some(({ target, block }) => target === "/" && !innermost(block)?.content?.isNew);
   const doubtFor =
-    (at: string, excuse: string | undefined): PostPlanContext["doubt"] =>
+    (at: string, excuse: string | undefined): PostPlanContext["refuseOrWarn"] =>
     (problem) =>
       excuse
-        ? verdict.warn(at, `${problem.message}; the step fails unless ${excuse}`)
-        : verdict.refuse(at, problem);
+        ? problems.warn(at, `${problem.message}; the step fails unless ${excuse}`)
+        : problems.refuse(at, problem);
   const kept = isRootKept ? "the root, which is not formatted, has it" : undefined;
   const byCommand = "an earlier command sees to it";
 
@@ -62,9 +62,9 @@ export async function planPostInstallation(input: PostPlanInput): Promise<void> 
       recipe.postInstallation.some(({ operation }) => operation.runsAnything);
     for (const problem of obstaclesToBooting(image, mounts)) {
       if (mayInstall || isRootKept) {
-        verdict.warn(where, problem.message);
+        problems.warn(where, problem.message);
       } else {
-        verdict.refuse(where, problem);
+        problems.refuse(where, problem);
       }
     }
   }
@@ -72,26 +72,26 @@ export async function planPostInstallation(input: PostPlanInput): Promise<void> 
   let commandsRan = initramfsPre.length + initramfsPost.length > 0;
   for (const [index, step] of recipe.postInstallation.entries()) {
     const { operation, params, chroot } = step;
-    const doubt = doubtFor(step.where, commandsRan ? byCommand : chroot ? kept : undefined);
+    const refuseOrWarn = doubtFor(step.where, commandsRan ? byCommand : chroot ? kept : undefined);
     const doubtOnHost = doubtFor(step.where, commandsRan ? byCommand : undefined);
     const tools = operation.targetTools?.(params) ?? [];
     for (const tool of [...(operation.tools?.(params) ?? []), ...(chroot ? [] : tools)]) {
-      verdict.tools.add(tool);
+      problems.tools.add(tool);
     }
     if (chroot) {
-      checkCommands(image, tools, doubt);
+      checkCommands(image, tools, refuseOrWarn);
     } else if (operation.changes) {
-      verdict.warn(step.where, `${operation.changes} on this machine, because "chroot" is not true`);
+      problems.warn(step.where, `${operation.changes} on this machine, because "chroot" is not true`);
     }
-    await verdict.check(step.where, async () => {
+    await problems.check(step.where, async () => {
       try {
         await operation.plan?.(
           params,
-          contextFor(input, step, recipe.postInstallation.slice(0, index), doubt, doubtOnHost),
+          contextFor(input, step, recipe.postInstallation.slice(0, index), refuseOrWarn, doubtOnHost),
         );
       } catch (error) {
         // A command may make a device, but hardly a partition or a volume.
-        if (!(error instanceof Missing && error.category === "machine" && commandsRan)) {
+        if (!(error instanceof NotFoundError && error.category === "machine" && commandsRan)) {
           throw error;
         }
         doubtOnHost(error);
@@ -125,13 +125,13 @@ function obstaclesToBooting(image: SystemFiles, mounts: readonly PlannedMount[])
 function checkCommands(
   image: SystemFiles | undefined,
   tools: readonly string[],
-  doubt: PostPlanContext["doubt"],
+  refuseOrWarn: PostPlanContext["refuseOrWarn"],
 ): void {
   for (const tool of tools.filter(
-    (name) => image?.hasCommand(nameOf(name, (other) => image.hasCommand(other))) === false,
+    (name) => image?.hasCommand(installedNameOf(name, (other) => image.hasCommand(other))) === false,
   )) {
     const name = packageOf(tool);
-    doubt(
+    refuseOrWarn(
       new InstallerError("content", `the image has no ${tool}`, {
         hint: name && `add the package ${name} to it`,
       }),
@@ -140,17 +140,17 @@ function checkCommands(
 }
 
 function contextFor(
-  { recipe, image, mounts, resolver, verdict, checkSurvives, inspect }: PostPlanInput,
+  { recipe, image, mounts, resolver, problems, checkSurvives, inspect }: PostPlanInput,
   step: PostStep,
   before: readonly PostStep[],
-  doubt: PostPlanContext["doubt"],
-  doubtOnHost: PostPlanContext["doubt"],
+  refuseOrWarn: PostPlanContext["refuseOrWarn"],
+  doubtOnHost: PostPlanContext["refuseOrWarn"],
 ): PostPlanContext {
   const described = ({ operation, params }: PostStep): OtherStep => ({ name: operation.name, params });
   const sameRoot = (other: PostStep): boolean =>
     other.chroot === step.chroot && (other.root === step.root || [other.root, step.root].includes("both"));
   return {
-    ...verdict.contextFor(step.where, (reference) => resolver.block(reference)),
+    ...problems.contextFor(step.where, (reference) => resolver.block(reference)),
     chroot: step.chroot,
     system: step.chroot ? image : undefined,
     image,
@@ -161,7 +161,8 @@ function contextFor(
     earlier: before
       .filter((other) => other.operation === step.operation && sameRoot(other))
       .map(({ params }) => params),
-    doubt,
+    refuseOrWarn,
+    doubt: refuseOrWarn,
     inspect,
     mountHolding(path) {
       const absolute = step.chroot ? resolve("/", path) : resolve(path);
@@ -197,7 +198,7 @@ function contextFor(
         return content.password.isLoaded ? content.password.reveal() === password.reveal() : undefined;
       }
       return inspect(block, ["cryptsetup"], (host, device) =>
-        opensLuks(host, BlockDevice.at(device), password),
+        testPassphrase(host, BlockDevice.at(device), password),
       );
     },
     readsHostFile(path) {

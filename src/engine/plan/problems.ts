@@ -1,12 +1,12 @@
 import { locateError, type Problem } from "../../core/errors.ts";
 import type { Layout } from "../../disk-model/layout.ts";
-import { Missing } from "../../disk-model/missing.ts";
+import { NotFoundError } from "../../disk-model/missing.ts";
 import type { Block } from "../../disk-model/model.ts";
 import type { Feature, PlanContext } from "../../operations/planning.ts";
 
 /** All that planning finds: problems, warnings, and what the steps need of the machine. */
-export class Verdict {
-  readonly problems: Problem[] = [];
+export class PlanProblems {
+  readonly errors: Problem[] = [];
   readonly warnings: string[] = [];
   readonly tools = new Set<string>();
   readonly features = new Set<Feature>();
@@ -20,7 +20,7 @@ export class Verdict {
   }
 
   refuse(where: string, error: unknown): void {
-    this.problems.push(...locateError(where, error).problems);
+    this.errors.push(...locateError(where, error).problems);
   }
 
   warn(where: string, message: string): void {
@@ -33,7 +33,7 @@ export class Verdict {
       return await action();
     } catch (error) {
       this.#signal.throwIfAborted();
-      if (!(error instanceof Missing && this.#hasGaps)) {
+      if (!(error instanceof NotFoundError && this.#hasGaps)) {
         this.refuse(where, error);
       }
       return undefined;

@@ -1,32 +1,32 @@
 import { InstallerError } from "../../core/errors.ts";
 import { toBytes } from "../../core/sizes.ts";
 import { type Locator, locate } from "../../disk-model/locator.ts";
-import { Missing } from "../../disk-model/missing.ts";
+import { NotFoundError } from "../../disk-model/missing.ts";
 import { type Block, type Disk, isDisk } from "../../disk-model/model.ts";
 import { type Disk as NamedDisk, parseDiskReference } from "../../recipe/recipe.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { logicalVolumeOf, volumeOfPath } from "../../system/block/lvm.ts";
 import { decodeUdevName, udevRuns } from "../../system/block/udev.ts";
-import type { Survey } from "../probe/disks.ts";
+import type { DiskProbe } from "../probe/disks.ts";
 
 /** Ties the names in a recipe to the model, surveying each disk that one of them is on. */
 export class References {
-  readonly #survey: Survey;
+  readonly #probe: DiskProbe;
   readonly #named = new Map<string, Disk>();
   /** Functions, since what is on a logical volume is known only once LVM has been read. */
   readonly #locators = new Map<string, () => Locator | undefined>();
   /** The volume groups that the names lead into. */
   readonly groups = new Set<string>();
 
-  constructor(survey: Survey) {
-    this.#survey = survey;
+  constructor(probe: DiskProbe) {
+    this.#probe = probe;
   }
 
   async addDisk(name: string, { image, size = 0, path = "" }: NamedDisk): Promise<void> {
     const disk =
       image === undefined
-        ? await this.#survey.disk(wholeDisk(path))
-        : await this.#survey.image(`@${name}`, image, toBytes(size));
+        ? await this.#probe.disk(wholeDisk(path))
+        : await this.#probe.image(`@${name}`, image, toBytes(size));
     this.#named.set(name, disk);
   }
 
@@ -38,7 +38,7 @@ export class References {
   /** A step's `disk`. */
   async addTarget(reference: string): Promise<void> {
     const name = parseDiskReference(reference)?.name;
-    const disk = name === undefined ? await this.#survey.disk(wholeDisk(reference)) : this.#named.get(name);
+    const disk = name === undefined ? await this.#probe.disk(wholeDisk(reference)) : this.#named.get(name);
     if (!disk) {
       return;
     }
@@ -68,15 +68,15 @@ export class References {
   block(reference: string): Block {
     const named = parseDiskReference(reference);
     if (!named) {
-      return locate(this.#survey.layout, reference, this.#locators.get(reference)?.());
+      return locate(this.#probe.layout, reference, this.#locators.get(reference)?.());
     }
     const disk = this.#named.get(named.name);
     if (!disk) {
-      throw new Missing("machine", `there is no disk ${reference}`);
+      throw new NotFoundError("machine", `there is no disk ${reference}`);
     }
     return named.number === undefined
       ? disk
-      : locate(this.#survey.layout, reference, { disk, number: named.number });
+      : locate(this.#probe.layout, reference, { disk, number: named.number });
   }
 
   disk(reference: string): Disk {
@@ -84,7 +84,7 @@ export class References {
     if (isDisk(block)) {
       return block;
     }
-    throw new Missing("recipe", `${reference} is not a disk`);
+    throw new NotFoundError("recipe", `${reference} is not a disk`);
   }
 
   async #surveyBelow(device: BlockDevice): Promise<void> {
@@ -92,17 +92,17 @@ export class References {
     const volume = logicalVolumeOf(device);
     if (volume) {
       this.groups.add(volume.group);
-    } else if (uuid.startsWith("CRYPT-") && !this.#survey.blockOf(device)) {
+    } else if (uuid.startsWith("CRYPT-") && !this.#probe.blockOf(device)) {
       for (const member of device.members) {
         await this.#surveyBelow(member);
       }
     } else {
-      await this.#survey.disk(device.disk);
+      await this.#probe.disk(device.disk);
     }
   }
 
   #existing(reference: string, device: BlockDevice): Locator | undefined {
-    const block = this.#survey.blockOf(device);
+    const block = this.#probe.blockOf(device);
     if (block && reference.startsWith("/dev/disk/by-uuid/")) {
       return { block, untilErased: true };
     }
@@ -110,7 +110,7 @@ export class References {
     if (volume) {
       return { volume: `${volume.group}/${volume.name}` };
     }
-    const disk = this.#survey.blockOf(device.disk);
+    const disk = this.#probe.blockOf(device.disk);
     const number = device.partitionNumber;
     if (disk && isDisk(disk) && number !== undefined) {
       return { disk, number };
@@ -143,7 +143,7 @@ export class References {
     if (!disk || !willExist || disk.partitionNumber !== undefined) {
       return undefined;
     }
-    return { disk: await this.#survey.disk(disk), number: Number(number) };
+    return { disk: await this.#probe.disk(disk), number: Number(number) };
   }
 }
 

@@ -2,17 +2,17 @@ import { InstallerError } from "../../core/errors.ts";
 import { innermost } from "../../disk-model/model.ts";
 import type { Recipe } from "../../recipe/recipe.ts";
 import { BlockDevice } from "../../system/block/device.ts";
-import { opensLuks } from "../../system/block/luks.ts";
+import { testPassphrase } from "../../system/block/luks.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
 import type { PlannedMount } from "./mountpoints.ts";
-import type { Verdict } from "./problems.ts";
+import type { PlanProblems } from "./problems.ts";
 
 /** Loads every secret, so that none is missed halfway, and from here on keeps them out of all output. */
-export async function loadSecrets(host: Host, recipe: Recipe, verdict: Verdict): Promise<void> {
+export async function loadSecrets(host: Host, recipe: Recipe, problems: PlanProblems): Promise<void> {
   const loaded = [];
   for (const { secret, where } of recipe.secrets) {
-    if ((await verdict.check(where, () => secret.load(host.signal))) !== undefined) {
+    if ((await problems.check(where, () => secret.load(host.signal))) !== undefined) {
       loaded.push(secret);
     }
   }
@@ -23,7 +23,7 @@ export async function loadSecrets(host: Host, recipe: Recipe, verdict: Verdict):
   for (const { operation, params, where } of [...recipe.setup, ...recipe.postInstallation]) {
     for (const { parameter, message, warning } of operation.check?.(params) ?? []) {
       if (!warning) {
-        verdict.refuse(`${where}, parameter ${parameter}`, new InstallerError("recipe", message));
+        problems.refuse(`${where}, parameter ${parameter}`, new InstallerError("recipe", message));
       }
     }
   }
@@ -34,14 +34,14 @@ export async function tryPassphrases(
   host: Host,
   recipe: Recipe,
   mounts: readonly PlannedMount[],
-  verdict: Verdict,
+  problems: PlanProblems,
 ): Promise<void> {
-  for (const { block, where } of verdict.problems.length === 0 && hasTool("cryptsetup") ? mounts : []) {
+  for (const { block, where } of problems.errors.length === 0 && hasTool("cryptsetup") ? mounts : []) {
     const password = recipe.mountpoints.find((mountpoint) => mountpoint.where === where)?.password;
     const device = BlockDevice.find(block.id);
-    if (!password || !device || innermost(block) || (await opensLuks(host, device, password))) {
+    if (!password || !device || innermost(block) || (await testPassphrase(host, device, password))) {
       continue;
     }
-    verdict.refuse(where, new InstallerError("recipe", `the passphrase does not open ${block.id}`));
+    problems.refuse(where, new InstallerError("recipe", `the passphrase does not open ${block.id}`));
   }
 }

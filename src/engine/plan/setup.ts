@@ -1,11 +1,11 @@
-import { attempt } from "../../disk-model/missing.ts";
+import { unlessNotFound } from "../../disk-model/missing.ts";
 import type { Block, Disk } from "../../disk-model/model.ts";
 import type { SetupStep } from "../../recipe/recipe.ts";
 import type { RunNote } from "../../system/block/run-note.ts";
-import type { Survey } from "../probe/disks.ts";
+import type { DiskProbe } from "../probe/disks.ts";
 import { removalOfRemains } from "../recovery/leftovers.ts";
 import { Rerun } from "../recovery/rerun.ts";
-import type { Verdict } from "./problems.ts";
+import type { PlanProblems } from "./problems.ts";
 
 export interface Resolver {
   block(reference: string): Block;
@@ -15,22 +15,22 @@ export interface Resolver {
 /** Simulates the setup steps on the layout, and gives those that are to be run, and the notes to write first. */
 export async function planSetup(
   recipeSteps: readonly SetupStep[],
-  { layout, notes, inspect }: Pick<Survey, "layout" | "notes" | "inspect">,
+  { layout, notes, inspect }: Pick<DiskProbe, "layout" | "notes" | "inspect">,
   resolver: Resolver,
-  verdict: Verdict,
+  problems: PlanProblems,
 ): Promise<{ setup: SetupStep[]; notes: Map<string, RunNote> }> {
   const diskOf = ({ disk }: SetupStep): Disk | undefined =>
-    disk === undefined ? undefined : attempt(() => resolver.disk(disk));
+    disk === undefined ? undefined : unlessNotFound(() => resolver.disk(disk));
   const rerun = new Rerun(recipeSteps, notes, diskOf);
   const done = rerun.logicalRemovalsDone;
   for (const { where } of done) {
-    verdict.warn(where, "is skipped, since an unfinished run removed that partition");
+    problems.warn(where, "is skipped, since an unfinished run removed that partition");
   }
   const removals = removalOfRemains(recipeSteps, layout, rerun, diskOf, (reference) =>
-    attempt(() => resolver.block(reference)),
+    unlessNotFound(() => resolver.block(reference)),
   );
   for (const { where } of removals) {
-    verdict.warnings.push(where);
+    problems.warnings.push(where);
   }
   const steps = [...removals, ...recipeSteps.filter((step) => !done.includes(step))];
   const others = steps.map((step) => ({
@@ -42,19 +42,19 @@ export async function planSetup(
   for (const [index, step] of steps.entries()) {
     const { operation, params, where, disk = "" } = step;
     let skipped = false;
-    await verdict.change(where, () =>
+    await problems.change(where, () =>
       operation.plan(params, {
-        ...verdict.contextFor(where, (reference) => resolver.block(reference)),
+        ...problems.contextFor(where, (reference) => resolver.block(reference)),
         disk: () => resolver.disk(disk),
         inspect,
         get later() {
           return others.slice(index + 1);
         },
         isRerun: rerun.wasBegun() || removals.length > 0,
-        isAbsent: (find) => attempt(find) === undefined,
+        isAbsent: (find) => unlessNotFound(find) === undefined,
         skip(reason) {
           skipped = true;
-          verdict.warn(where, `is skipped, since ${reason}`);
+          problems.warn(where, `is skipped, since ${reason}`);
         },
       }),
     );
@@ -63,9 +63,9 @@ export async function planSetup(
     }
     toRun.push(step);
     for (const tool of operation.tools?.(params) ?? []) {
-      verdict.tools.add(tool);
+      problems.tools.add(tool);
     }
   }
-  rerun.checkLogicalRemovals(verdict);
+  rerun.checkLogicalRemovals(problems);
   return { setup: toRun, notes: rerun.notes };
 }

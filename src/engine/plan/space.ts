@@ -1,16 +1,16 @@
 import { InstallerError } from "../../core/errors.ts";
 import { formatBytes } from "../../core/sizes.ts";
-import { type Block, downFrom, innermost, isLogicalVolume } from "../../disk-model/model.ts";
+import { type Block, blockAndParents, innermost, isLogicalVolume } from "../../disk-model/model.ts";
 import type { Recipe } from "../../recipe/recipe.ts";
-import type { Demand, ImageSource, Measurement } from "../../sources/source.ts";
-import { canDoWithoutRootB } from "../apply/unpacking.ts";
+import type { ImageSource, Measurement, SpaceNeeded } from "../../sources/source.ts";
+import { isRootBOptional } from "../apply/unpacking.ts";
 import type { PlannedMount } from "./mountpoints.ts";
-import type { Verdict } from "./problems.ts";
+import type { PlanProblems } from "./problems.ts";
 
 /** What a filesystem's own records leave of a device, about. */
 const USABLE = 0.92;
 
-interface Shortage extends Demand {
+interface Shortage extends SpaceNeeded {
   readonly what: string;
   readonly where: string;
   readonly bytes: number;
@@ -19,11 +19,11 @@ interface Shortage extends Demand {
 }
 
 /** Checks that the image fits: refuses where it certainly does not, and warns where it may not. False if root B stays empty. */
-export async function planRoom(
+export async function planSpace(
   recipe: Recipe,
   source: ImageSource,
   all: readonly PlannedMount[],
-  verdict: Verdict,
+  problems: PlanProblems,
 ): Promise<boolean> {
   const withoutB = all.filter(({ isRootB }) => !isRootB);
   const fillsB = recipe.installation?.roots !== "a" && withoutB.length < all.length;
@@ -39,11 +39,11 @@ export async function planRoom(
 
   const isCertain = ({ least, bytes }: Shortage): boolean => least > bytes;
   const [forBoth, forA] = [shortages(measurement, wanted), shortages(measurement, withoutB)];
-  const isOptional = canDoWithoutRootB(recipe);
+  const isOptional = isRootBOptional(recipe);
   const noRoomForB = isOptional && !forA.some(isCertain) ? forBoth.find(isCertain) : undefined;
   if (noRoomForB) {
     const { what, bytes, least, where } = noRoomForB;
-    verdict.warn(
+    problems.warn(
       where,
       `the image does not fit twice, so root B stays empty: ${what} has ${formatBytes(bytes)}, and would need ${formatBytes(least)}`,
     );
@@ -53,7 +53,7 @@ export async function planRoom(
     const { what, where, bytes, least, likely, used } = shortage;
     const has = `${what} has ${formatBytes(bytes)}${used ? `, of which ${formatBytes(used)} are in use` : ""}`;
     if (isCertain(shortage)) {
-      verdict.refuse(
+      problems.refuse(
         where,
         new InstallerError(
           "machine",
@@ -61,7 +61,7 @@ export async function planRoom(
         ),
       );
     } else {
-      verdict.warn(
+      problems.warn(
         where,
         `the image may not fit: ${has}, and the estimate is ${formatBytes(likely / USABLE)}`,
       );
@@ -71,7 +71,8 @@ export async function planRoom(
 }
 
 function shortages({ byMountpoint, least }: Measurement, mounts: readonly PlannedMount[]): Shortage[] {
-  const demandOf = ({ target }: PlannedMount): Demand => byMountpoint.get(target) ?? { least: 0, likely: 0 };
+  const demandOf = ({ target }: PlannedMount): SpaceNeeded =>
+    byMountpoint.get(target) ?? { least: 0, likely: 0 };
   const sizeOf = ({ block }: PlannedMount): number => innermost(block)?.content?.bytes ?? block.bytes;
   const sum = (part: readonly PlannedMount[], amount: (mount: PlannedMount) => number): number =>
     part.reduce((total, mount) => total + amount(mount), 0);
@@ -133,5 +134,5 @@ function shortages({ byMountpoint, least }: Measurement, mounts: readonly Planne
 }
 
 function poolUnder(block: Block): Block | undefined {
-  return downFrom(block).find(isLogicalVolume)?.pool;
+  return blockAndParents(block).find(isLogicalVolume)?.pool;
 }

@@ -5,7 +5,7 @@ import type { Block } from "../../disk-model/model.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { systemMountOn } from "../../system/block/holders.ts";
 import { isSwapping } from "../../system/block/swap.ts";
-import { findUser } from "../../system/host/processes.ts";
+import { findProcessUsing } from "../../system/host/processes.ts";
 import { type Mount, mountsOf } from "../../system/mount/mounts.ts";
 import { ROOT_PATHS } from "../apply/mounting.ts";
 
@@ -25,7 +25,7 @@ export function useOf(device: BlockDevice): Pick<Block, "guard" | "mounted"> {
 
 function whyBusy(device: BlockDevice, mounts: readonly Mount[]): string | undefined {
   const folders = mounts.map(({ target }) => target);
-  const user = findUser(folders);
+  const user = findProcessUsing(folders);
   if (user) {
     return `is busy: ${user.name} (process ${user.pid}) uses ${user.folder}`;
   }

@@ -18,13 +18,13 @@ import type { Extent } from "../../disk-model/table.ts";
 import { contentSize } from "../../filesystems/content-size.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { devicesUnder } from "../../system/block/holders.ts";
-import { attachImage, attachPart, findLoop } from "../../system/block/loop.ts";
+import { attachImage, attachRange, findLoop } from "../../system/block/loop.ts";
 import { findUnlocked, openLuks } from "../../system/block/luks.ts";
 import { splitMappingName } from "../../system/block/lvm.ts";
 import { Partitioner, readTable } from "../../system/block/partition-table.ts";
 import { type RunNote, readNote } from "../../system/block/run-note.ts";
 import { readSignature } from "../../system/block/signature.ts";
-import { settle } from "../../system/block/udev.ts";
+import { settleUdev } from "../../system/block/udev.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
 import { useOf } from "./device-use.ts";
@@ -32,7 +32,7 @@ import { hasFeature } from "./features.ts";
 import { checkWritable, isPermitted } from "./permissions.ts";
 
 /** Reads disks into the model. It opens nothing for writing, and reads no disk that it is not asked about. */
-export class Survey {
+export class DiskProbe {
   readonly host: Host;
   readonly layout = new Layout(isTakenInDev);
   /** By the kernel's name. */
@@ -53,7 +53,7 @@ export class Survey {
 
   /** The surveyed blocks that a file on this machine depends on. */
   blocksUnder(path: string): Block[] {
-    const image = this.#images.get(identityOf(path));
+    const image = this.#images.get(fileIdentity(path));
     return [...(image ? [image] : []), ...devicesUnder(path).flatMap((device) => this.blockOf(device) ?? [])];
   }
 
@@ -85,7 +85,7 @@ export class Survey {
     }
     checkWritable(file);
     const loop = stats && (await findLoop(this.host, file));
-    const twin = this.#images.get(identityOf(file)) ?? (loop && this.blockOf(loop));
+    const twin = this.#images.get(fileIdentity(file)) ?? (loop && this.blockOf(loop));
     if (twin) {
       throw new InstallerError("recipe", `${path} is the same disk as ${twin.id}`);
     }
@@ -100,7 +100,7 @@ export class Survey {
       image: path,
       isTarget: false,
     };
-    this.#images.set(identityOf(file), disk);
+    this.#images.set(fileIdentity(file), disk);
     if (stats?.size) {
       await this.#read(disk, loop?.path ?? file, loop);
     } else {
@@ -119,7 +119,7 @@ export class Survey {
     if (!tools.every(hasTool)) {
       return undefined;
     }
-    return this.host.borrowing(async () => action(this.host, (await this.#deviceFor(block)).path));
+    return this.host.withCleanupScope(async () => action(this.host, (await this.#deviceFor(block)).path));
   };
 
   /** Opens a kept LUKS volume read-only, so that what it holds can be planned with. */
@@ -139,7 +139,7 @@ export class Survey {
     }
     const device = await this.#deviceFor(block);
     await openLuks(this.host, device, content.uuid, password, { readOnly: true });
-    await settle(this.host);
+    await settleUdev(this.host);
     await this.#adoptInside(block, device);
   }
 
@@ -155,7 +155,7 @@ export class Survey {
     }
     const disk = isPartition(block) ? block.disk : block;
     const path = isDisk(disk) && !BlockDevice.find(disk.id) ? resolve(disk.image ?? "") : disk.id;
-    return attachPart(this.host, path, isPartition(block) ? block : { start: 0, end: block.bytes });
+    return attachRange(this.host, path, isPartition(block) ? block : { start: 0, end: block.bytes });
   }
 
   /** Reads what an active device holds into `block`, and follows an open LUKS volume. */
@@ -260,7 +260,7 @@ export function needsRoot(what: string): InstallerError {
 }
 
 /** The same for every name of one file. */
-function identityOf(path: string): string {
+function fileIdentity(path: string): string {
   const stats = ignoring(["ENOENT", "ENOTDIR", "EACCES"], () => statSync(path));
   return stats ? `${stats.dev}:${stats.ino}` : resolve(path);
 }

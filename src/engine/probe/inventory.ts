@@ -8,8 +8,8 @@ import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
 import { mountsOf } from "../../system/mount/mounts.ts";
 import { useOf } from "./device-use.ts";
-import { Survey } from "./disks.ts";
-import { surveyLvm } from "./lvm.ts";
+import { DiskProbe } from "./disks.ts";
+import { probeLvm } from "./lvm.ts";
 
 export interface Use {
   /** With `system` or `busy` a recipe that overwrites the device is refused; the others it releases. */
@@ -31,18 +31,18 @@ export function takeInventory(
   host: Host,
   only?: string,
 ): Promise<{ disks: DiskInfo[]; volumeGroups: readonly GroupView[] }> {
-  return host.borrowing(async () => {
-    const survey = new Survey(host);
+  return host.withCleanupScope(async () => {
+    const probe = new DiskProbe(host);
     const found = await listDisks(only === undefined ? undefined : BlockDevice.at(only).disk);
     const errors = new Map<BlockDevice, string>();
     for (const { device } of found) {
-      await survey.disk(device).catch((error: unknown) => errors.set(device, messageOf(error)));
+      await probe.disk(device).catch((error: unknown) => errors.set(device, messageOf(error)));
       host.signal.throwIfAborted();
     }
-    if (survey.found.physicalVolume && hasTool("lvm")) {
-      await surveyLvm(survey, () => false).catch((error: unknown) => host.warn(messageOf(error)));
+    if (probe.found.physicalVolume && hasTool("lvm")) {
+      await probeLvm(probe, () => false).catch((error: unknown) => host.warn(messageOf(error)));
     }
-    const { disks, volumeGroups } = snapshot(survey.layout, new Map(), true);
+    const { disks, volumeGroups } = snapshot(probe.layout, new Map(), true);
     return {
       disks: found.map(({ device, hardware }) => {
         const { path, bytes, sectorSize } = device;

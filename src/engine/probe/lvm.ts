@@ -1,14 +1,14 @@
 import {
   type Block,
+  type ExtentRange,
   type LogicalVolume,
   type PhysicalVolume,
-  type Run,
   UNREAD,
   type VolumeGroup,
 } from "../../disk-model/model.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { lvmReport, UNFINISHED_TAG } from "../../system/block/lvm.ts";
-import { needsRoot, type Survey } from "./disks.ts";
+import { type DiskProbe, needsRoot } from "./disks.ts";
 
 const PV_FIELDS = [
   ...["pv_uuid", "pv_name", "pv_size", "pe_start", "pv_pe_count"],
@@ -34,11 +34,11 @@ const isUnfinished = (tags: string): boolean => tags.split(",").includes(UNFINIS
  * Reads every volume group on the machine into the model, since a new one may not share a name with
  * any. Only in the groups that matter are the volumes themselves read.
  */
-export async function surveyLvm(survey: Survey, isNamed: (group: string) => boolean): Promise<void> {
+export async function probeLvm(probe: DiskProbe, isNamed: (group: string) => boolean): Promise<void> {
   if (process.geteuid?.() !== 0) {
     throw needsRoot("LVM's volume groups");
   }
-  const { host, layout } = survey;
+  const { host, layout } = probe;
   // Without --readonly, a report may repair metadata.
   const [pvRows, runRows, lvRows] = await Promise.all([
     lvmReport(host, "pvs", PV_FIELDS, "--readonly"),
@@ -68,7 +68,7 @@ export async function surveyLvm(survey: Survey, isNamed: (group: string) => bool
     const devices = pvRows
       .filter(({ vg_uuid }) => vg_uuid === uuid)
       .flatMap(({ pv_name }) => BlockDevice.find(pv_name) ?? []);
-    const matters = isNamed(group.name) || devices.some((device) => survey.blockOf(device));
+    const matters = isNamed(group.name) || devices.some((device) => probe.blockOf(device));
     const rows = lvRows.filter(({ vg_uuid, lv_name }) => vg_uuid === uuid && lv_name === bare(lv_name));
     for (const row of rows) {
       const volume = toVolume(group, row, devices[0]?.sectorSize ?? 512);
@@ -76,7 +76,7 @@ export async function surveyLvm(survey: Survey, isNamed: (group: string) => bool
       if (volume.type.endsWith("-pool")) {
         volume.content = undefined;
       } else if (device) {
-        await survey.adopt(Object.assign(volume, { content: undefined }), device);
+        await probe.adopt(Object.assign(volume, { content: undefined }), device);
       }
       group.volumes.push(volume);
     }
@@ -86,7 +86,7 @@ export async function surveyLvm(survey: Survey, isNamed: (group: string) => bool
   }
 
   const physicalVolumes = new Map(
-    pvRows.map((row) => [row.pv_uuid, toPhysicalVolume(survey, row, groups.get(row.vg_uuid))]),
+    pvRows.map((row) => [row.pv_uuid, toPhysicalVolume(probe, row, groups.get(row.vg_uuid))]),
   );
   for (const row of runRows) {
     const group = groups.get(row.vg_uuid);
@@ -94,7 +94,7 @@ export async function surveyLvm(survey: Survey, isNamed: (group: string) => bool
     if (!group || !on || row.lv_name === "") {
       continue;
     }
-    const run: Run = { on, start: Number(row.pvseg_start), count: Number(row.pvseg_size) };
+    const run: ExtentRange = { on, start: Number(row.pvseg_start), count: Number(row.pvseg_size) };
     const parentOf = (name: string): string =>
       bare(
         lvRows.find((other) => other.vg_uuid === row.vg_uuid && bare(other.lv_name) === name)?.lv_parent ??
@@ -130,7 +130,7 @@ function toVolume(
 }
 
 function toPhysicalVolume(
-  survey: Survey,
+  probe: DiskProbe,
   row: Record<(typeof PV_FIELDS)[number], string>,
   group: VolumeGroup | undefined,
 ): PhysicalVolume {
@@ -141,7 +141,7 @@ function toPhysicalVolume(
     sectorSize: device?.sectorSize ?? 512,
     above: [],
   };
-  const block = (device && survey.blockOf(device)) ?? elsewhere;
+  const block = (device && probe.blockOf(device)) ?? elsewhere;
   const dataStart = Number(row.pe_start);
   // In a group, LVM reports only the extents, unless there are none.
   const extents = group ? Number(row.pv_pe_count) * group.extentBytes : 0;

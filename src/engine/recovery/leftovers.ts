@@ -1,13 +1,13 @@
 import type { Layout } from "../../disk-model/layout.ts";
 import {
   type Block,
+  blockAndParents,
   type Disk,
-  downFrom,
   isDisk,
   type Partition,
   type VolumeGroup,
 } from "../../disk-model/model.ts";
-import { endAt, extentAt, type Place } from "../../disk-model/positions.ts";
+import { endAt, extentAt, type RecipePosition } from "../../disk-model/positions.ts";
 import { isLogical, movedEnd } from "../../disk-model/table.ts";
 import { lvremove } from "../../operations/setup/logical-volumes.ts";
 import { rm } from "../../operations/setup/partitions.ts";
@@ -30,7 +30,7 @@ export function removalOfRemains(
   // A "label" step clears a disk of everything anyway.
   const erased = steps.filter(({ operation }) => operation.name === "label").map(diskOf);
   const survives = (block: Block): boolean =>
-    !downFrom(block).some((lower) => isDisk(lower) && erased.includes(lower));
+    !blockAndParents(block).some((lower) => isDisk(lower) && erased.includes(lower));
   const given = steps
     .filter(({ operation }) => ["pvcreate", "vgcreate", "vgextend"].includes(operation.name))
     .flatMap(({ params }) =>
@@ -114,7 +114,7 @@ function unfinishedPartition(
   if (!table) {
     return undefined;
   }
-  const wanted = extentAt(table, params.start as Place, params.end as Place);
+  const wanted = extentAt(table, params.start as RecipePosition, params.end as RecipePosition);
   return table.partitions.find((partition) => {
     const { number, start, end, name } = partition;
     const laterValues = (operation: string, key: string): unknown[] =>
@@ -122,7 +122,7 @@ function unfinishedPartition(
         .filter((step) => step.operation.name === operation && Number(step.params.number) === number)
         .map((step) => step.params[key]);
     const ends = laterValues("resizepart", "end").map((value) =>
-      movedEnd(table, endAt(table, value as Place, start)),
+      movedEnd(table, endAt(table, value as RecipePosition, start)),
     );
     const isMarked =
       table.type === "gpt"

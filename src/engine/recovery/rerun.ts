@@ -3,8 +3,8 @@ import { InstallerError } from "../../core/errors.ts";
 import type { Disk } from "../../disk-model/model.ts";
 import { isLogical } from "../../disk-model/table.ts";
 import type { SetupStep } from "../../recipe/recipe.ts";
-import { NOTE_PLACE, type RunNote } from "../../system/block/run-note.ts";
-import type { Verdict } from "../plan/problems.ts";
+import { NOTE_EXTENT, type RunNote } from "../../system/block/run-note.ts";
+import type { PlanProblems } from "../plan/problems.ts";
 
 const REMOVALS = ["rm", "lvremove", "vgremove", "pvremove"];
 
@@ -65,17 +65,17 @@ export class Rerun {
   }
 
   /** Says where the removal of a logical partition could take the wrong one, now or in a second run. */
-  checkLogicalRemovals(verdict: Verdict): void {
+  checkLogicalRemovals(problems: PlanProblems): void {
     const { notes } = this;
     for (const { step, disk } of this.#logicalRemovals) {
       if (this.#shifted.has(disk)) {
         const message = `an unfinished run of other steps removed a logical partition of ${disk.id}, so this number may now mean the next one`;
-        verdict.refuse(
+        problems.refuse(
           step.where,
           new InstallerError("machine", message, { hint: "see installer disks, and leave this step out" }),
         );
       } else if (!notes.has(disk.id)) {
-        verdict.warn(
+        problems.warn(
           step.where,
           `${disk.id} has no room for a note of this run, so a second run would remove the next logical partition`,
         );
@@ -101,7 +101,7 @@ function hasRoomForNote({ table, content }: Disk): boolean {
   }
   return (
     !table ||
-    (table.usable.end > NOTE_PLACE.end && table.partitions.every(({ start }) => start >= NOTE_PLACE.end))
+    (table.usable.end > NOTE_EXTENT.end && table.partitions.every(({ start }) => start >= NOTE_EXTENT.end))
   );
 }
 

@@ -1,6 +1,6 @@
 import { statSync } from "node:fs";
 import { InstallerError } from "../../core/errors.ts";
-import { LONG } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT } from "../../system/exec/run.ts";
 import type { Target } from "../../system/exec/target.ts";
 import { definePostOperation } from "../operation.ts";
 import { secret } from "../parameters.ts";
@@ -43,14 +43,15 @@ export const adduser = definePostOperation({
   },
   changes: "adds a user",
   targetTools: ({ password }) => ["useradd", ...(password && !password.knownToBeEmpty ? ["chpasswd"] : [])],
-  async plan({ name, groups, uid, gid }, { system, earlier, doubt }) {
+  async plan({ name, groups, uid, gid }, { system, earlier, refuseOrWarn }) {
     const [users, known] = [
       records(await system?.read("/etc/passwd")),
       records(await system?.read("/etc/group")),
     ];
     const hasGroup = (group: string): boolean =>
       known.some(([other]) => other === group) || earlier.some((step) => step.name === group);
-    const fail = (message: string): void => doubt(new InstallerError("recipe", `the system ${message}`));
+    const fail = (message: string): void =>
+      refuseOrWarn(new InstallerError("recipe", `the system ${message}`));
     if (users.some(([other]) => other === name) || earlier.some((step) => step.name === name)) {
       fail(`already has a user ${name}`);
     } else if (hasGroup(name) && !known.some(([, , other]) => other === String(gid))) {
@@ -128,7 +129,7 @@ async function handOverHome(target: Target, name: string): Promise<void> {
   const top = stats.uid === 0 ? home : `${home}/.`;
   const chown = (from: string, to: string): Promise<unknown> =>
     target.run(["chown", "--recursive", "--no-dereference", `--from=${from}`, to, top], {
-      seconds: LONG,
+      seconds: LONG_TIMEOUT,
     });
   if (stats.uid === 0) {
     await chown("0", `${uid}:${gid}`);

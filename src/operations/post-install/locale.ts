@@ -1,6 +1,6 @@
 import { asInstallerError, InstallerError } from "../../core/errors.ts";
 import { nearest } from "../../core/suggest.ts";
-import { LONG } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT } from "../../system/exec/run.ts";
 import type { Target } from "../../system/exec/target.ts";
 import { definePostOperation } from "../operation.ts";
 import { conventionsOf } from "./conventions.ts";
@@ -39,13 +39,13 @@ export const locale = definePostOperation({
   changes: "sets the locale",
 
   seconds: () => 2,
-  async plan({ code }, { system, doubt }) {
+  async plan({ code }, { system, refuseOrWarn }) {
     if (
       system &&
       !system.hasCommand("locale-gen") &&
       (system.has("/etc/debian_version") || !system.hasCommand("locale"))
     ) {
-      return doubt(
+      return refuseOrWarn(
         new InstallerError("content", "the image has no locale-gen", {
           hint: "add the package locales to it",
         }),
@@ -57,7 +57,7 @@ export const locale = definePostOperation({
         supportedEntry(supported, code);
       }
     } catch (error) {
-      doubt(asInstallerError(error));
+      refuseOrWarn(asInstallerError(error));
     }
   },
   async apply({ code }, { target }) {
@@ -107,7 +107,7 @@ async function generate(target: Target, code: string): Promise<void> {
     }
     return index === -1 ? [...lines, entry] : lines.with(index, entry);
   });
-  await target.run(["locale-gen"], { seconds: LONG });
+  await target.run(["locale-gen"], { seconds: LONG_TIMEOUT });
 }
 
 /** Where locales come ready-made. */
@@ -123,6 +123,6 @@ async function provide(target: Target, code: string): Promise<void> {
     });
   }
   await target.run(["localedef", `--inputfile=${name}${modifier}`, `--charmap=${charset}`, code], {
-    seconds: LONG,
+    seconds: LONG_TIMEOUT,
   });
 }

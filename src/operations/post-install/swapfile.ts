@@ -4,7 +4,7 @@ import { formatBytes, MiB, roundDown, toBytes } from "../../core/sizes.ts";
 import { innermost, UNREAD } from "../../disk-model/model.ts";
 import { swapFileLine } from "../../filesystems/fstab.ts";
 import { readSignature } from "../../system/block/signature.ts";
-import { LONG } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT } from "../../system/exec/run.ts";
 import { mountHolding } from "../../system/mount/mounts.ts";
 import { definePostOperation } from "../operation.ts";
 import { size } from "../parameters.ts";
@@ -69,7 +69,9 @@ export const swapfile = definePostOperation({
     if (mountHolding(file)?.type === "btrfs") {
       await host.run(["chattr", "+C", file]);
     }
-    await host.run(["fallocate", `--length=${roundDown(toBytes(wanted), MiB)}`, file], { seconds: LONG });
+    await host.run(["fallocate", `--length=${roundDown(toBytes(wanted), MiB)}`, file], {
+      seconds: LONG_TIMEOUT,
+    });
     await host.run(["mkswap", file]);
     installed.editLines("/etc/fstab", (lines) => [
       ...lines.filter((line) => line !== swapFileLine(path)),

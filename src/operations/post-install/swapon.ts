@@ -25,7 +25,7 @@ export const swapon = definePostOperation({
     context.needs("swap");
     if (!/^(@|\/dev\/)/.test(device)) {
       if (context.system?.has(device) === false) {
-        context.doubt(new InstallerError("recipe", `the system has no swap file ${device}`));
+        context.refuseOrWarn(new InstallerError("recipe", `the system has no swap file ${device}`));
       }
       return;
     }
@@ -44,7 +44,7 @@ export const swapon = definePostOperation({
     ) {
       throw problem;
     }
-    context.doubt(problem);
+    context.refuseOrWarn(problem);
   },
   async apply(params, { host, installed, target, device }) {
     const record = (file: string, line: string): void =>

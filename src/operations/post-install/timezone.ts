@@ -21,10 +21,10 @@ export const timezone = definePostOperation({
     additionalProperties: false,
   },
   changes: "sets the time zone",
-  plan({ zone }, { system, doubt }) {
+  plan({ zone }, { system, refuseOrWarn }) {
     const file = `${ZONES}/${zone}`;
     if (system?.has(ZONES) && (!system.has(file) || system.list(file).length > 0)) {
-      doubt(unknownZone(zone));
+      refuseOrWarn(unknownZone(zone));
     }
   },
   apply({ zone }, { host, target: { files } }) {

@@ -1,5 +1,5 @@
 import { toBytes } from "../../core/sizes.ts";
-import { wholeGroup } from "../../disk-model/groups.ts";
+import { undamagedGroup } from "../../disk-model/groups.ts";
 import type { LogicalVolume } from "../../disk-model/model.ts";
 import {
   convertToPool,
@@ -74,7 +74,7 @@ export const lvcreate = defineSetupOperation({
       context.warn(`the room that a ${type} volume takes is not checked`);
     }
     const amount = String(size).includes("%") ? String(size) : toBytes(size);
-    createVolume(context.layout, wholeGroup(context.layout, vg), name, type, amount);
+    createVolume(context.layout, undamagedGroup(context.layout, vg), name, type, amount);
   },
   async apply({ name, vg, type, size }, { lvm }) {
     const amount = String(size).includes("%") ? `--extents=${size}` : `--size=${lvmSize(toBytes(size))}`;
@@ -210,6 +210,6 @@ export const lvcreateThin = defineSetupOperation({
 
 function changeable({ layout }: PlanContext, path: string): LogicalVolume {
   const found = layout.volume(path);
-  wholeGroup(layout, found.group.name);
+  undamagedGroup(layout, found.group.name);
   return found;
 }

@@ -1,9 +1,9 @@
 import { InstallerError } from "../../core/errors.ts";
-import { wholeGroup } from "../../disk-model/groups.ts";
+import { undamagedGroup } from "../../disk-model/groups.ts";
 import { LUKS, UNREAD } from "../../disk-model/model.ts";
 import { findUnlocked, openLuks } from "../../system/block/luks.ts";
 import { readSignature } from "../../system/block/signature.ts";
-import { settle } from "../../system/block/udev.ts";
+import { settleUdev } from "../../system/block/udev.ts";
 import { defineSetupOperation } from "../operation.ts";
 import { device, lvmName, secret } from "../parameters.ts";
 
@@ -46,7 +46,7 @@ export const luksOpen = defineSetupOperation({
     if (!findUnlocked(outer)) {
       await openLuks(host, outer, signature.uuid, params.password);
     }
-    await settle(host);
+    await settleUdev(host);
   },
 });
 
@@ -63,7 +63,7 @@ export const vgactivate = defineSetupOperation({
   },
   tools: () => ["lvm"],
   plan({ name }, { layout, needs }) {
-    wholeGroup(layout, name);
+    undamagedGroup(layout, name);
     needs("device-mapper");
   },
   async apply({ name }, { lvm }) {

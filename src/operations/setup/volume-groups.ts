@@ -1,4 +1,10 @@
-import { addMembers, createGroup, removeMembers, renameGroup, wholeGroup } from "../../disk-model/groups.ts";
+import {
+  addMembers,
+  createGroup,
+  removeMembers,
+  renameGroup,
+  undamagedGroup,
+} from "../../disk-model/groups.ts";
 import { forLvm } from "../../disk-model/model.ts";
 import { releaseDevice } from "../../system/block/holders.ts";
 import { lvmReport } from "../../system/block/lvm.ts";
@@ -63,7 +69,7 @@ export const vgrename = defineSetupOperation({
     if (isDone) {
       return skip(`there is no ${params.old}, and ${params.new} exists`);
     }
-    renameGroup(layout, wholeGroup(layout, params.old), params.new);
+    renameGroup(layout, undamagedGroup(layout, params.old), params.new);
   },
   async apply(params, { lvm }) {
     lvm.watch(params.new);
@@ -96,7 +102,7 @@ export const vgreduce = defineSetupOperation({
   parameters: groupAndDevices,
   tools: () => ["lvm"],
   plan({ name, devices }, { layout, block, skip }) {
-    const [group, blocks] = [wholeGroup(layout, name), devices.map(block).map(forLvm)];
+    const [group, blocks] = [undamagedGroup(layout, name), devices.map(block).map(forLvm)];
     if (blocks.every(({ isNew, physicalVolume }) => !isNew && physicalVolume && !physicalVolume.group)) {
       return skip("these devices are in no group already");
     }

@@ -1,6 +1,6 @@
 import { renameSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { USUAL_RATIO } from "../../archive/compression.ts";
+import { TYPICAL_COMPRESSION_RATIO } from "../../archive/compression.ts";
 import { locateError } from "../../core/errors.ts";
 import { allLayers, baselineOf, type Delta, type DeltaImage } from "../../delta/model.ts";
 import { chooseImage, openDelta } from "../../delta/open.ts";
@@ -46,7 +46,7 @@ export async function openDeltaSource(
     host.cleanup.defer("remove the rebuilt layers", () =>
       rmSync(storage.folder, { recursive: true, force: true }),
     );
-    await host.borrowing(async () => {
+    await host.withCleanupScope(async () => {
       const scratch = new Scratch(host, storage.folder);
       const rebuilt = await delta.rebuild(image, allLayers(image), { baseline, scratch, onProgress });
       for (const layer of rebuilt) {
@@ -59,7 +59,7 @@ export async function openDeltaSource(
 
   const unpack = async (destination: Destination): Promise<void> => {
     const held = storage.layersOf(image).filter((layer) => layer !== undefined);
-    const tarBytes = layers.reduce((sum, { size }) => sum + size * USUAL_RATIO, 0);
+    const tarBytes = layers.reduce((sum, { size }) => sum + size * TYPICAL_COMPRESSION_RATIO, 0);
     const [first = "", second] = await unpackLayers(host, held, Math.round(tarBytes), destination);
     const [a, b] = [new RootFiles(first), second === undefined ? undefined : new RootFiles(second)];
     a.makeDirectory("/var");

@@ -1,4 +1,4 @@
-import { USUAL_RATIO } from "../../archive/compression.ts";
+import { TYPICAL_COMPRESSION_RATIO } from "../../archive/compression.ts";
 import { NETWORK_DEFAULTS, type SourceOptions } from "../../net/options.ts";
 import { checkLayersPresent, checkPlatform, type OciImage, readImage } from "../../oci/image.ts";
 import { openStore } from "../../oci/open-store.ts";
@@ -48,7 +48,7 @@ export function measureImage(
   const stored = sum(new Map(manifest.layers.map(({ digest, size }) => [digest, size])).values());
   const unpacked = sum(
     manifest.layers.map(
-      ({ digest, size }, index) => size * (digest === config.diffIds[index] ? 1 : USUAL_RATIO),
+      ({ digest, size }, index) => size * (digest === config.diffIds[index] ? 1 : TYPICAL_COMPRESSION_RATIO),
     ),
   );
   const byMountpoint = new Map([["/", { least: 0, likely: unpacked }]]);

@@ -4,7 +4,7 @@ import { InstallerError, ignoring } from "../../core/errors.ts";
 import { isBelow, isWithin } from "../../core/paths.ts";
 import { allSettledOrThrow } from "../../core/wait.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { LONG, ToolError } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT, ToolError } from "../../system/exec/run.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { isOutOfSpace } from "../../system/files/write-errors.ts";
 import { mountHolding } from "../../system/mount/mounts.ts";
@@ -83,9 +83,9 @@ export class Extraction {
         ...(plain ? ["-no-xattrs"] : []),
         ...["-dest", root, ...this.#selection(path, nested)],
       ],
-      { accept: "all", seconds: LONG, onWritten: this.#onWritten },
+      { accept: "all", seconds: LONG_TIMEOUT, onWritten: this.#onWritten },
     );
-    const { status, said, mentions } = result;
+    const { status, lastOutput, mentions } = result;
     if (status === 0) {
       return;
     }
@@ -95,16 +95,16 @@ export class Extraction {
       isOutOfSpace(cause) ||
       mentions(/Input\/output error|Read-only file system|Is a directory|File exists/)
     ) {
-      throw new InstallerError("step", `cannot write to ${where}: ${said}`, {
+      throw new InstallerError("step", `cannot write to ${where}: ${lastOutput}`, {
         cause,
         hint: isOutOfSpace(cause) ? `make ${mount?.source} larger` : undefined,
       });
     }
     if (status === NOT_ALL_METADATA_SET && mentions(/not supported|not permitted/)) {
-      this.#host.warn(`${where} cannot hold all links, owners or attributes of the image: ${said}`);
+      this.#host.warn(`${where} cannot hold all links, owners or attributes of the image: ${lastOutput}`);
       return;
     }
-    throw corrupt(said);
+    throw corrupt(lastOutput);
   }
 
   /** The file, and the arguments that pick `path` without the mountpoints below it. */

@@ -3,13 +3,13 @@ import { InstallerError } from "../../core/errors.ts";
 import { isWithin, resolveScoped } from "../../core/paths.ts";
 import { MiB } from "../../core/sizes.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { type Demand, footprint, mountpointOf, type SystemFiles } from "../source.ts";
+import { footprint, mountpointOf, type SpaceNeeded, type SystemFiles } from "../source.ts";
 
 const LINE = /^(.)\S+ \S+ +(\d+|\d+, *\d+) \S+ \S+ \.(\/.*)$/s;
 const LARGEST_READ = 4 * MiB;
 
-export function corrupt(said: string): InstallerError {
-  return new InstallerError("content", `unsquashfs cannot read it: ${said}`);
+export function corrupt(lastOutput: string): InstallerError {
+  return new InstallerError("content", `unsquashfs cannot read it: ${lastOutput}`);
 }
 
 /** The names in a squashfs. Reading them also proves its tables whole. */
@@ -39,12 +39,12 @@ export class Listing implements SystemFiles {
         listing.#entries.set(rest.slice(0, -` -> ${target}`.length), target);
       }
     };
-    const { status, said } = await host.run(["unsquashfs", "-llnumeric", "-dest", ".", file], {
+    const { status, lastOutput } = await host.run(["unsquashfs", "-llnumeric", "-dest", ".", file], {
       accept: "all",
       onStdout,
     });
     if (status !== 0) {
-      throw corrupt(said);
+      throw corrupt(lastOutput);
     }
     return listing;
   }
@@ -87,7 +87,7 @@ export class Listing implements SystemFiles {
   }
 
   /** Upper bounds, since a listing shows neither holes nor hard links. */
-  footprints(mountpoints: readonly string[]): Map<string, Demand> {
+  footprints(mountpoints: readonly string[]): Map<string, SpaceNeeded> {
     const demands = new Map(["/", ...mountpoints].map((target) => [target, { least: 0, likely: 0 }]));
     for (const [path, size] of this.#entries) {
       const demand = demands.get(mountpointOf(path, mountpoints));
@@ -145,9 +145,9 @@ export class Listing implements SystemFiles {
       accept: "all",
     });
     cat.stdin.end();
-    const [chunks, { status, said }] = await Promise.all([cat.stdout.toArray(), cat.result]);
+    const [chunks, { status, lastOutput }] = await Promise.all([cat.stdout.toArray(), cat.result]);
     if (status !== 0) {
-      throw corrupt(said);
+      throw corrupt(lastOutput);
     }
     return Buffer.concat(chunks);
   }

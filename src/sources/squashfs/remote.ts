@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { closeSync, openSync, statfsSync, unlinkSync } from "node:fs";
 import { join } from "node:path";
-import { USUAL_RATIO } from "../../archive/compression.ts";
+import { TYPICAL_COMPRESSION_RATIO } from "../../archive/compression.ts";
 import { InstallerError } from "../../core/errors.ts";
 import { MiB } from "../../core/sizes.ts";
 import { HttpClient, type Reply } from "../../net/http.ts";
@@ -50,10 +50,10 @@ export async function openRemoteSquashfs(
   return {
     tools: ["unsquashfs"],
     paths: [],
-    unpackedBytes: dataBytes * USUAL_RATIO,
+    unpackedBytes: dataBytes * TYPICAL_COMPRESSION_RATIO,
     // The file itself lies beside what comes out of it.
     measure: async () => ({
-      byMountpoint: new Map([["/", { least: 0, likely: dataBytes * USUAL_RATIO }]]),
+      byMountpoint: new Map([["/", { least: 0, likely: dataBytes * TYPICAL_COMPRESSION_RATIO }]]),
       least: size + dataBytes,
     }),
     download: {
@@ -121,7 +121,7 @@ function roomiestFolder({ root, mountpoints }: Pick<Destination, "root" | "mount
     const { bavail, bsize } = statfsSync(folder);
     return mountAbove(folder)?.type === "vfat"
       ? 0
-      : (bavail * bsize) / (folder === root ? 1 + USUAL_RATIO : 1);
+      : (bavail * bsize) / (folder === root ? 1 + TYPICAL_COMPRESSION_RATIO : 1);
   };
   return mountpoints
     .map((path) => root + path)

@@ -5,7 +5,7 @@ import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
 import { checkArchitecture, elfArchitecture } from "../../system/host/architecture.ts";
 import { mountsWithin, unmountAll } from "../../system/mount/mounts.ts";
-import { type Demand, footprint, type ImageSource, mountpointOf } from "../source.ts";
+import { footprint, type ImageSource, mountpointOf, type SpaceNeeded } from "../source.ts";
 import { Extraction } from "./extraction.ts";
 import { Listing } from "./listing.ts";
 import { checkSuperblock } from "./superblock.ts";
@@ -39,8 +39,8 @@ function measureMounted(
   file: string,
   listing: Listing,
   mountpoints: readonly string[],
-): Promise<Map<string, Demand> | undefined> {
-  return host.borrowing(async () => {
+): Promise<Map<string, SpaceNeeded> | undefined> {
+  return host.withCleanupScope(async () => {
     const folder = mkdtempSync(join(tmpdir(), "installer-"));
     host.cleanup.defer(`unmount ${file}`, async () => {
       await unmountAll(host, () => mountsWithin(folder));

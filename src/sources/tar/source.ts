@@ -9,7 +9,7 @@ import { readRaw } from "../../system/block/raw.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
 import { checkArchitecture, elfArchitecture } from "../../system/host/architecture.ts";
-import { type Demand, footprint, type ImageSource, mountpointOf, type SystemFiles } from "../source.ts";
+import { footprint, type ImageSource, mountpointOf, type SpaceNeeded, type SystemFiles } from "../source.ts";
 import { ImageContents } from "../tree/contents.ts";
 import { Roots } from "../tree/roots.ts";
 import { TreeWriter } from "../tree/tree-writer.ts";
@@ -83,11 +83,11 @@ export async function openTarball(host: Host, source: string): Promise<ImageSour
     files,
     unpackedBytes: tarBytes,
     async measure(mountpoints) {
-      const byMountpoint = new Map<string, Demand>(
+      const byMountpoint = new Map<string, SpaceNeeded>(
         ["/", ...mountpoints].map((target) => [target, { least: 0, likely: 0 }]),
       );
       for (const [path, bytes] of new Map(sizes)) {
-        const demand = byMountpoint.get(mountpointOf(path, mountpoints)) as Demand;
+        const demand = byMountpoint.get(mountpointOf(path, mountpoints)) as SpaceNeeded;
         demand.least += bytes;
         demand.likely += footprint(bytes);
       }
@@ -132,9 +132,9 @@ async function withTar(
       onBytes(done);
       yield chunk;
     }
-    const { status = 0, said } = (await pipe?.result) ?? {};
+    const { status = 0, lastOutput } = (await pipe?.result) ?? {};
     if (status !== 0) {
-      throw new InstallerError("content", `it cannot be decompressed: ${said}`);
+      throw new InstallerError("content", `it cannot be decompressed: ${lastOutput}`);
     }
   }
   const input = chunks();

@@ -77,8 +77,8 @@ async function extract(host: Host, roots: Roots, root: string, entries: readonly
   if (fed.status === "rejected") {
     throw fed.reason;
   }
-  if (ran.value.said !== "") {
-    host.warn(`some extended attributes could not be set in ${root}: ${ran.value.said}`);
+  if (ran.value.lastOutput !== "") {
+    host.warn(`some extended attributes could not be set in ${root}: ${ran.value.lastOutput}`);
   }
 }
 

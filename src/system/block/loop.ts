@@ -11,7 +11,7 @@ import { releaseDevice } from "./holders.ts";
 const DETACH_SECONDS = 30;
 
 /** Makes a sparse image file, or grows a smaller one. An existing file is never cut. */
-export function provideImage(path: string, bytes: number): void {
+export function ensureImageFile(path: string, bytes: number): void {
   const existed = existsSync(path);
   try {
     mkdirSync(dirname(path), { recursive: true });
@@ -85,7 +85,7 @@ export async function attachImage(
 }
 
 /** A read-only device for a part of a file or a disk, until the run ends. */
-export async function attachPart(host: Host, path: string, { start, end }: Extent): Promise<BlockDevice> {
+export async function attachRange(host: Host, path: string, { start, end }: Extent): Promise<BlockDevice> {
   const attach = [
     "losetup",
     "--find",

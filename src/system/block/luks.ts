@@ -4,7 +4,7 @@ import type { Secret } from "../../core/secret.ts";
 import type { Host } from "../exec/host.ts";
 import { BlockDevice } from "./device.ts";
 import { releaseDevice } from "./holders.ts";
-import { settle } from "./udev.ts";
+import { settleUdev } from "./udev.ts";
 
 const WRONG_PASSPHRASE = 2;
 
@@ -46,14 +46,14 @@ export async function openLuks(
   const name = mappingName(uuid);
   const path = `/dev/mapper/${name}`;
   if (!password) {
-    checkCanAsk(device.path);
+    checkCanPrompt(device.path);
   }
   if (BlockDevice.find(path)) {
     throw new InstallerError("machine", `another device with the UUID of ${device.path} is open as ${path}`);
   }
   host.cleanup.defer(`close ${path}`, async () => {
     // udev activates the logical volumes that it finds inside.
-    await settle(host);
+    await settleUdev(host);
     const inner = BlockDevice.find(path);
     if (inner?.holders.length) {
       await releaseDevice(host, inner);
@@ -77,13 +77,13 @@ export async function openLuks(
 }
 
 /** Tries a passphrase without opening anything. */
-export async function opensLuks(host: Host, device: BlockDevice, password: Secret): Promise<boolean> {
+export async function testPassphrase(host: Host, device: BlockDevice, password: Secret): Promise<boolean> {
   const test = ["cryptsetup", "open", "--test-passphrase", "--key-file=-", device.path];
   return (await host.run(test, { input: password.reveal(), accept: [WRONG_PASSPHRASE] })).status === 0;
 }
 
 /** For an encrypted device that the recipe gives no passphrase for. */
-export function checkCanAsk(device: string): void {
+export function checkCanPrompt(device: string): void {
   if (process.stdin.isTTY) {
     return;
   }

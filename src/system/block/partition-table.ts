@@ -6,7 +6,7 @@ import { ToolError } from "../exec/run.ts";
 import { findTool } from "../exec/tools.ts";
 import { BlockDevice } from "./device.ts";
 import { readRaw, writeRaw } from "./raw.ts";
-import { isUdevStuck, settle } from "./udev.ts";
+import { isUdevStuck, settleUdev } from "./udev.ts";
 
 interface SfdiskDump {
   partitiontable: {
@@ -186,7 +186,7 @@ export class Partitioner {
       return;
     }
     await this.#host.run(["partx", "--add", this.disk.path], { accept: "all" });
-    await settle(this.#host);
+    await settleUdev(this.#host);
   }
 
   async #nodeOf({ number, start, end }: TableEntry): Promise<BlockDevice> {
@@ -226,20 +226,20 @@ export class Partitioner {
     if (args[0] !== "mklabel") {
       this.#keepSignature();
     }
-    await settle(this.#host);
+    await settleUdev(this.#host);
     // Debian's parted runs `udevadm settle` itself, and would wait minutes for a stuck udev if it found that.
     const env = isUdevStuck(this.#host) ? { PATH: "/nonexistent" } : {};
     await this.#host.run([findTool("parted") ?? "parted", "--script", "--fix", this.disk.path, ...args], {
       name: "parted",
       env,
     });
-    await settle(this.#host);
+    await settleUdev(this.#host);
   }
 
   async #sfdisk(args: string[], input?: string): Promise<void> {
     await this.#host.run(["sfdisk", "--quiet", "--no-reread", "--no-tell-kernel", "--wipe=never", ...args], {
       input,
     });
-    await settle(this.#host);
+    await settleUdev(this.#host);
   }
 }

@@ -5,7 +5,7 @@ import type { Host } from "../exec/host.ts";
 import { BlockDevice } from "./device.ts";
 import { releaseDevice } from "./holders.ts";
 import { wipeSignatures } from "./signature.ts";
-import { settle } from "./udev.ts";
+import { settleUdev } from "./udev.ts";
 
 export const isArray = (device: BlockDevice): boolean => device.attribute("md/array_state") !== undefined;
 
@@ -20,13 +20,13 @@ export async function createRaid(
   const path = `/dev/md/${name}`;
   for (const member of members) {
     // udev may have started an old array that the new partitions uncovered.
-    await settle(host);
+    await settleUdev(host);
     await releaseDevice(host, member);
     await wipeSignatures(host, member.path);
   }
-  await settle(host);
+  await settleUdev(host);
   host.cleanup.defer(`stop ${path}`, async () => {
-    await settle(host);
+    await settleUdev(host);
     for (const member of members.filter(({ holders }) => holders.some(isArray))) {
       await releaseDevice(host, member);
     }
@@ -53,7 +53,7 @@ export async function createRaid(
     ],
     { outlivesUs: true },
   );
-  await settle(host);
+  await settleUdev(host);
   const array = BlockDevice.at(path);
   await releaseDevice(host, array);
   await wipeSignatures(host, array.path);

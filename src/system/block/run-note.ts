@@ -14,13 +14,13 @@ export interface RunNote {
 }
 
 /** The end of the gap before the first partition; boot loaders fill that gap from its start. */
-export const NOTE_PLACE: Extent = { start: MiB - 512, end: MiB };
-const SIZE = NOTE_PLACE.end - NOTE_PLACE.start;
+export const NOTE_EXTENT: Extent = { start: MiB - 512, end: MiB };
+const SIZE = NOTE_EXTENT.end - NOTE_EXTENT.start;
 const FORM = /^installer-unfinished 1 ([0-9a-f]{64}) (\d+)\n\0*$/;
 
 /** The note, `blank` if there is room for one, or undefined if the place holds something else. */
 export function readNote(disk: string): RunNote | "blank" | undefined {
-  const bytes = readRaw(disk, NOTE_PLACE.start, SIZE);
+  const bytes = readRaw(disk, NOTE_EXTENT.start, SIZE);
   const [, digest, logicals] = FORM.exec(bytes.toString("latin1")) ?? [];
   if (digest) {
     return { digest, logicals: Number(logicals) };
@@ -39,5 +39,5 @@ export function clearNote(disk: string): void {
 }
 
 function overwrite(disk: string, text: string): void {
-  writeRaw(disk, NOTE_PLACE.start, Buffer.from(text.padEnd(SIZE, "\0")));
+  writeRaw(disk, NOTE_EXTENT.start, Buffer.from(text.padEnd(SIZE, "\0")));
 }

@@ -19,7 +19,7 @@ export function isUdevStuck(host: Host): boolean {
 }
 
 /** Waits for udev to finish with the devices that changed. What we need of it is checked where it is used. */
-export async function settle(host: Host): Promise<void> {
+export async function settleUdev(host: Host): Promise<void> {
   if (!udevRuns() || gaveUpOnUdev.has(host)) {
     return;
   }
@@ -41,7 +41,7 @@ export async function refreshUdev(host: Host, devices: readonly BlockDevice[]): 
   }
   const folders = devices.map(({ name }) => `/sys/class/block/${name}`);
   await host.run(["udevadm", "trigger", "--action=change", ...folders], { accept: "all" });
-  await settle(host);
+  await settleUdev(host);
 }
 
 /**

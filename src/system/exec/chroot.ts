@@ -2,7 +2,7 @@ import { existsSync, realpathSync } from "node:fs";
 import { resolve } from "node:path";
 import { InstallerError } from "../../core/errors.ts";
 import { RootFiles } from "../files/root-files.ts";
-import { endStragglers } from "../host/processes.ts";
+import { killProcessesInRoot } from "../host/processes.ts";
 import { bind, listMounts, type Mount, mountsWithin, unmountAll } from "../mount/mounts.ts";
 import type { Host } from "./host.ts";
 import { lendResolver } from "./resolv-conf.ts";
@@ -66,7 +66,7 @@ export class Chroot implements Target {
         (mount) => this.#kernelMounts.has(keyOf(mount)) || this.#sharedMounts.has(keyOf(mount)),
       );
     if (lent().length > 0) {
-      await endStragglers(this.files.root);
+      await killProcessesInRoot(this.files.root);
       await unmountAll(this.#host, lent);
     }
     this.#kernelMounts.clear();

@@ -4,7 +4,7 @@ import { throwIfAny } from "../../core/errors.ts";
 import type { Listener } from "../../core/events.ts";
 import { Redactor, type Secret } from "../../core/secret.ts";
 import { runAtTerminal, startProcess } from "./process.ts";
-import { LONG, type Pipe, QUICK, type RunOptions, type RunResult, ToolError } from "./run.ts";
+import { LONG_TIMEOUT, type Pipe, type RunOptions, type RunResult, SHORT_TIMEOUT, ToolError } from "./run.ts";
 import { searchPath } from "./tools.ts";
 
 const LINES_IN_ERROR = 6;
@@ -73,10 +73,10 @@ export class Host {
 
   /** Starts a filter, whose stdin and stdout are the caller's to use. */
   pipe(argv: readonly string[], options: RunOptions = {}): Pipe {
-    return this.#start(argv, { seconds: LONG, ...options }, true);
+    return this.#start(argv, { seconds: LONG_TIMEOUT, ...options }, true);
   }
 
-  runAtTerminal(argv: readonly string[], seconds = QUICK): Promise<number> {
+  runAtTerminal(argv: readonly string[], seconds = SHORT_TIMEOUT): Promise<number> {
     return runAtTerminal(argv, { env: this.#env, seconds, signal: this.signal });
   }
 
@@ -91,7 +91,7 @@ export class Host {
   }
 
   /** Runs an action, and then releases what it took, but nothing from before it. */
-  async borrowing<T>(action: () => Promise<T>): Promise<T> {
+  async withCleanupScope<T>(action: () => Promise<T>): Promise<T> {
     const { depth } = this.cleanup;
     const [outcome] = await Promise.allSettled([action()]);
     const problems = await this.uninterrupted(() => this.cleanup.unwind(depth));
@@ -100,6 +100,11 @@ export class Host {
     }
     throwIfAny(problems);
     return outcome.value;
+  }
+
+  /** The released name of `withCleanupScope`, for plugins. */
+  borrowing<T>(action: () => Promise<T>): Promise<T> {
+    return this.withCleanupScope(action);
   }
 
   #start(argv: readonly string[], options: RunOptions, rawStdout: boolean): Pipe {
@@ -117,7 +122,7 @@ export class Host {
         ...(!options.outlivesUs && this.#marker),
         ...options.env,
       },
-      seconds: options.seconds ?? QUICK,
+      seconds: options.seconds ?? SHORT_TIMEOUT,
       signal: this.signal,
       fd3: options.fd3,
       stdin: options.stdin,
@@ -139,9 +144,11 @@ export class Host {
     });
     const result = child.exited.then((status): RunResult => {
       const lines = last.stderr.length > 0 ? last.stderr : last.stdout;
-      const said = lines.map((line) => this.mask(line).trim().slice(0, LINE_LENGTH_IN_ERROR)).join(" | ");
+      const lastOutput = lines
+        .map((line) => this.mask(line).trim().slice(0, LINE_LENGTH_IN_ERROR))
+        .join(" | ");
       const mentions = (pattern: RegExp): boolean => lines.some((line) => pattern.test(line));
-      const outcome = { status, stdout: stdout.join("\n"), said, mentions };
+      const outcome = { status, stdout: stdout.join("\n"), lastOutput, said: lastOutput, mentions };
       if (status === 0 || options.accept === "all" || options.accept?.includes(status)) {
         return outcome;
       }

@@ -4,8 +4,8 @@ import { InstallerError } from "../../core/errors.ts";
 // What goes into and comes out of running a tool. Apart from Host, so that validation need not load the runner.
 
 /** Deadlines in seconds: for a tool that only touches metadata, and for work that grows with the data. */
-export const QUICK = 10 * 60;
-export const LONG = 12 * 60 * 60;
+export const SHORT_TIMEOUT = 10 * 60;
+export const LONG_TIMEOUT = 12 * 60 * 60;
 
 export interface RunOptions {
   /** Written to stdin, which is how secrets travel. */
@@ -34,6 +34,8 @@ export interface RunResult {
   readonly status: number;
   readonly stdout: string;
   /** The last lines that it printed, on one line, without secrets. */
+  readonly lastOutput: string;
+  /** The released name of `lastOutput`, for plugins. */
   readonly said: string;
   /** Tests those lines as they were printed. */
   mentions(pattern: RegExp): boolean;
@@ -50,7 +52,10 @@ export class ToolError extends InstallerError {
   readonly result: RunResult;
 
   constructor(name: string, result: RunResult) {
-    super("step", `${name} failed with status ${result.status}${result.said && `: ${result.said}`}`);
+    super(
+      "step",
+      `${name} failed with status ${result.status}${result.lastOutput && `: ${result.lastOutput}`}`,
+    );
     this.result = result;
   }
 }

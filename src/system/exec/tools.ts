@@ -81,6 +81,6 @@ const STAND_INS: Readonly<Record<string, readonly string[]>> = {
 };
 
 /** The name under which a system has a tool; Debian's if it has none. */
-export function nameOf(tool: string, has: (name: string) => boolean): string {
+export function installedNameOf(tool: string, has: (name: string) => boolean): string {
   return [tool, ...(Object.hasOwn(STAND_INS, tool) ? (STAND_INS[tool] ?? []) : [])].find(has) ?? tool;
 }

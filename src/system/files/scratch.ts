@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { InstallerError, reasonOf } from "../../core/errors.ts";
 import type { Host } from "../exec/host.ts";
 
-/** A private folder for large files, until the run or the `borrowing` around it ends. */
+/** A private folder for large files, until the run or the `withCleanupScope` around it ends. */
 export class Scratch {
   readonly folder: string;
   #count = 0;

@@ -4,7 +4,7 @@ import { InstallerError, ignoring } from "../../core/errors.ts";
 import { isBelow } from "../../core/paths.ts";
 
 import type { Host } from "../exec/host.ts";
-import { LONG } from "../exec/run.ts";
+import { LONG_TIMEOUT } from "../exec/run.ts";
 import { mountsWithin } from "../mount/mounts.ts";
 
 // Whole trees, through the tools that keep every attribute.
@@ -19,13 +19,13 @@ export async function copyTree(host: Host, from: string, to: string): Promise<vo
   await host.run(
     ["cp", "--archive", "--remove-destination", "--one-file-system", "--no-target-directory", "--", from, to],
     {
-      seconds: LONG,
+      seconds: LONG_TIMEOUT,
     },
   );
 }
 
 /** The copy appears whole, where nothing is yet. */
-export async function placeTree(host: Host, from: string, to: string): Promise<void> {
+export async function copyTreeAtomically(host: Host, from: string, to: string): Promise<void> {
   const partial = `${to}.installer-partial`;
   await removeTree(host, partial);
   await copyTree(host, from, partial);
@@ -41,7 +41,7 @@ export async function removeTree(host: Host, path: string): Promise<void> {
   if (mount) {
     throw new InstallerError("machine", `${mount.target} is still mounted`);
   }
-  await host.run(["rm", "-rf", "--one-file-system", "--", path], { seconds: LONG });
+  await host.run(["rm", "-rf", "--one-file-system", "--", path], { seconds: LONG_TIMEOUT });
 }
 
 /** Empties the filesystem that is mounted on `folder`. */
@@ -52,7 +52,7 @@ export async function emptyFilesystem(host: Host, folder: string): Promise<void>
   }
   await host.run(
     ["find", folder, "-xdev", "-mindepth", "1", "!", "-path", `${folder}/lost+found`, "-delete"],
-    { seconds: LONG },
+    { seconds: LONG_TIMEOUT },
   );
   await trimFilesystem(host, folder);
 }
@@ -60,15 +60,18 @@ export async function emptyFilesystem(host: Host, folder: string): Promise<void>
 /** Gives what was deleted back to a thin pool or an image file. */
 export async function trimFilesystem(host: Host, folder: string): Promise<void> {
   await syncFilesystem(host, folder);
-  await host.run(["fstrim", folder], { accept: "all", seconds: LONG });
+  await host.run(["fstrim", folder], { accept: "all", seconds: LONG_TIMEOUT });
 }
 
 export async function syncFilesystem(host: Host, folder: string): Promise<void> {
-  await host.run(["sync", "--file-system", folder], { name: `writing ${folder} to disk`, seconds: LONG });
+  await host.run(["sync", "--file-system", folder], {
+    name: `writing ${folder} to disk`,
+    seconds: LONG_TIMEOUT,
+  });
 }
 
 /** Also empties the journal, which GRUB does not read. Only freezing does that. */
-export async function flushForGrub(host: Host, folder: string): Promise<void> {
+export async function flushJournal(host: Host, folder: string): Promise<void> {
   await syncFilesystem(host, folder);
   // In one process that outlives us, so that no kill leaves the filesystem frozen.
   const freezeAndThaw = ["sh", "-c", 'fsfreeze --freeze "$1"; fsfreeze --unfreeze "$1"', "sh", folder];

@@ -20,7 +20,7 @@ export async function addFirmwareEntry(
   if (!hasTool("efibootmgr")) {
     return "efibootmgr is not installed";
   }
-  const { status, said, stdout } = await host.run(
+  const { status, lastOutput, stdout } = await host.run(
     [
       ...[
         "efibootmgr",
@@ -34,7 +34,7 @@ export async function addFirmwareEntry(
     { accept: "all" },
   );
   if (status !== 0) {
-    return said;
+    return lastOutput;
   }
 
   // Firmware has little room, and a second install on the same ESP would otherwise leave a twin.

@@ -37,7 +37,7 @@ async function endAll(matches: (pid: number) => boolean): Promise<void> {
 }
 
 /** Ends the daemons that chroot steps left running in a root; they would keep it busy. */
-export function endStragglers(root: string): Promise<void> {
+export function killProcessesInRoot(root: string): Promise<void> {
   return endAll((pid) => isWithin(link(`/proc/${pid}/root`), root) && sharesOurMounts(pid));
 }
 
@@ -47,7 +47,7 @@ export function endMarked(variable: string): Promise<void> {
 }
 
 /** A process that keeps one of these folders from being unmounted. */
-export function findUser(
+export function findProcessUsing(
   folders: readonly string[],
 ): { name: string; pid: number; folder: string } | undefined {
   for (const pid of folders.length > 0 ? processIds().filter(sharesOurMounts) : []) {

@@ -3,7 +3,7 @@ import type { Host } from "../exec/host.ts";
 import { hasTool } from "../exec/tools.ts";
 
 /** Keeps an idle live system awake where logind is there to ask, until the function that it gives is called. */
-export function holdOffSleep(host: Host): (() => Promise<void>) | undefined {
+export function inhibitSleep(host: Host): (() => Promise<void>) | undefined {
   if (!existsSync("/run/systemd/system") || !hasTool("systemd-inhibit")) {
     return undefined;
   }

@@ -4,7 +4,7 @@ import { isWithin } from "../../core/paths.ts";
 import { waitUntil } from "../../core/wait.ts";
 import { BlockDevice } from "../block/device.ts";
 import type { Host } from "../exec/host.ts";
-import { LONG } from "../exec/run.ts";
+import { LONG_TIMEOUT } from "../exec/run.ts";
 
 export interface Mount {
   readonly id: number;
@@ -93,8 +93,8 @@ export async function unmountAll(host: Host, select: () => Mount[]): Promise<voi
       }
       const targets = [...new Set(before.map(({ target }) => target))];
       complaint = (
-        await host.run(["umount", "--no-canonicalize", ...targets], { accept: "all", seconds: LONG })
-      ).said;
+        await host.run(["umount", "--no-canonicalize", ...targets], { accept: "all", seconds: LONG_TIMEOUT })
+      ).lastOutput;
       const left = new Set(listMounts().map(({ id }) => id));
       progress = before.some(({ id }) => !left.has(id));
     }

@@ -2,13 +2,13 @@ import { existsSync, mkdirSync, mkdtempSync, readdirSync, rmdirSync } from "node
 import { join } from "node:path";
 import { ignoring } from "../../core/errors.ts";
 import type { Host } from "../exec/host.ts";
-import { LONG } from "../exec/run.ts";
+import { LONG_TIMEOUT } from "../exec/run.ts";
 import { mountsWithin, unmountAll } from "./mounts.ts";
 
-// Mounts that last until the run, or the `borrowing` around them, ends.
+// Mounts that last until the run, or the `withCleanupScope` around them, ends.
 
 /** `what` is mount's arguments before the folder, which is made and removed if it is missing. */
-export async function mountFor(host: Host, what: readonly string[], folder: string): Promise<string> {
+export async function mountScoped(host: Host, what: readonly string[], folder: string): Promise<string> {
   const isNew = mkdirSync(folder, { recursive: true }) !== undefined;
   const before = new Set(mountsWithin(folder).map(({ id }) => id));
   host.cleanup.defer(`unmount ${folder}`, async () => {
@@ -17,17 +17,20 @@ export async function mountFor(host: Host, what: readonly string[], folder: stri
       ignoring(["ENOENT", "ENOTEMPTY", "EBUSY"], () => rmdirSync(folder));
     }
   });
-  await host.run(["mount", "--make-private", ...what, folder], { name: `mounting ${folder}`, seconds: LONG });
+  await host.run(["mount", "--make-private", ...what, folder], {
+    name: `mounting ${folder}`,
+    seconds: LONG_TIMEOUT,
+  });
   return folder;
 }
 
 /** Shows one filesystem without what is mounted inside it. */
-export function bindFor(host: Host, source: string, folder: string): Promise<string> {
-  return mountFor(host, ["--bind", source], folder);
+export function bindScoped(host: Host, source: string, folder: string): Promise<string> {
+  return mountScoped(host, ["--bind", source], folder);
 }
 
 /** mount's arguments for an overlay of `layers`, topmost first. With a `work` folder the first takes the writes. */
-export function overlayOf(layers: readonly string[], work?: string): string[] {
+export function overlayArguments(layers: readonly string[], work?: string): string[] {
   const [upper = "", ...lower] = layers;
   if (work) {
     for (const folder of [upper, work]) {
@@ -45,15 +48,15 @@ export function overlayOf(layers: readonly string[], work?: string): string[] {
 const ASIDE = "/run/installer/aside";
 
 /** On a folder of its own, for a short job. */
-export function mountAside(host: Host, what: readonly string[]): Promise<string> {
+export function mountTemporarily(host: Host, what: readonly string[]): Promise<string> {
   mkdirSync(ASIDE, { recursive: true });
   const folder = mkdtempSync(join(ASIDE, `${process.pid}-`));
   host.cleanup.defer(`remove ${folder}`, () => rmdirSync(folder));
-  return mountFor(host, what, folder);
+  return mountScoped(host, what, folder);
 }
 
 /** Unmounts what a run that was killed had mounted aside. */
-export async function releaseStaleAsides(host: Host): Promise<void> {
+export async function unmountStaleTemporaryMounts(host: Host): Promise<void> {
   for (const name of ignoring(["ENOENT"], () => readdirSync(ASIDE)) ?? []) {
     if (existsSync(`/proc/${Number.parseInt(name, 10)}`)) {
       continue;

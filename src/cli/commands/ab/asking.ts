@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { createInterface } from "node:readline/promises";
 import { InstallerError } from "../../../core/errors.ts";
 import { Host } from "../../../system/exec/host.ts";
-import { LONG } from "../../../system/exec/run.ts";
+import { LONG_TIMEOUT } from "../../../system/exec/run.ts";
 import { hasTool } from "../../../system/exec/tools.ts";
 import type { Invocation } from "../../command.ts";
 
@@ -40,7 +40,7 @@ export async function editText(name: string, text: string, { output, signal }: I
     // The variable is a command, which may have arguments.
     const status = await new Host(output.listener, signal).runAtTerminal(
       ["sh", "-c", `${editor} "$1"`, "sh", file],
-      LONG,
+      LONG_TIMEOUT,
     );
     if (status !== 0) {
       throw new InstallerError("step", `${editor} failed with status ${status}, so nothing was changed`);

@@ -3,12 +3,12 @@ import { readConfig } from "../../../ab/state/config.ts";
 import { INIT } from "../../../ab/state/paths.ts";
 import { checkRunningIsAb } from "../../../ab/system/running.ts";
 import { checkIsRoot, settleRunningEtc } from "../../../ab/system/session.ts";
-import { settle } from "../../../ab/transaction/rollback.ts";
+import { recordBootOutcome } from "../../../ab/transaction/rollback.ts";
 import { InstallerError } from "../../../core/errors.ts";
 import { LUKS } from "../../../disk-model/model.ts";
 import { readSignature } from "../../../system/block/signature.ts";
 import { Host } from "../../../system/exec/host.ts";
-import { LONG } from "../../../system/exec/run.ts";
+import { LONG_TIMEOUT } from "../../../system/exec/run.ts";
 import { RootFiles } from "../../../system/files/root-files.ts";
 import type { UNLOCK_OPTIONS } from "../../catalogue-ab.ts";
 import type { Arguments, Invocation } from "../../command.ts";
@@ -25,7 +25,7 @@ export async function settleCommand(
     return settleRunningEtc({ listener: output.listener, signal });
   }
   await onSystem(args, invocation, "write", async (session) =>
-    args["etc-only"] ? undefined : settle(session),
+    args["etc-only"] ? undefined : recordBootOutcome(session),
   );
 }
 
@@ -74,5 +74,5 @@ function runInit(args: readonly string[], { output, signal }: Invocation): Promi
   if (!existsSync(INIT)) {
     throw new InstallerError("machine", `this root has no ${INIT}`, { hint: "an upgrade adds it" });
   }
-  return new Host(output.listener, signal).runAtTerminal([INIT, ...args], LONG);
+  return new Host(output.listener, signal).runAtTerminal([INIT, ...args], LONG_TIMEOUT);
 }

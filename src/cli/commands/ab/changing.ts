@@ -1,7 +1,7 @@
 import { appendFileSync, rmSync } from "node:fs";
 import { type Session, withSystem } from "../../../ab/system/session.ts";
-import { settle } from "../../../ab/transaction/rollback.ts";
-import { type Change, transact } from "../../../ab/transaction/transaction.ts";
+import { recordBootOutcome } from "../../../ab/transaction/rollback.ts";
+import { type Change, runTransaction } from "../../../ab/transaction/transaction.ts";
 import { messageOf } from "../../../core/errors.ts";
 import { formatBytes } from "../../../core/sizes.ts";
 import type { RootFiles } from "../../../system/files/root-files.ts";
@@ -35,7 +35,7 @@ export async function changeSystem(
   const carryOut = async (session: Session, change: Change): Promise<string> => {
     const log = dryRun ? undefined : openLog(session.system.files);
     session.listen((event) => log?.(plainLine(event)?.text));
-    const { root, record, downloadBytes } = await transact(session, { ...change, dryRun }).catch(
+    const { root, record, downloadBytes } = await runTransaction(session, { ...change, dryRun }).catch(
       (error: unknown) => {
         log?.(`failed: ${messageOf(error)}`);
         throw error;
@@ -53,7 +53,7 @@ export async function changeSystem(
       dryRun ? "rehearse" : "write",
       async (session) => {
         if (!dryRun) {
-          await settle(session);
+          await recordBootOutcome(session);
         }
         return decide(session, (change) => carryOut(session, change));
       },

@@ -13,7 +13,7 @@ import {
 } from "../../../ab/packages/lists.ts";
 import { ADMIN_CONFIG } from "../../../ab/state/paths.ts";
 import type { Session } from "../../../ab/system/session.ts";
-import type { System } from "../../../ab/system/system.ts";
+import type { AbSystem } from "../../../ab/system/system.ts";
 import { InstallerError } from "../../../core/errors.ts";
 import { DPKG_STATUS, isInstalled, parseDpkgStatus } from "../../../distro/packages/dpkg/status.ts";
 import type { PKG_OPTIONS } from "../../catalogue-ab.ts";
@@ -23,7 +23,7 @@ import { changeSystem, onSystem } from "./changing.ts";
 
 type Args = Arguments<typeof PKG_OPTIONS>;
 
-const pendingOn = ({ files }: System): PackageLists => pendingChanges(readApplied(files), readLists(files));
+const pendingOn = ({ files }: AbSystem): PackageLists => pendingChanges(readApplied(files), readLists(files));
 const signed = ({ add, remove }: PackageLists): string[] => [
   ...add.map((name) => `+${name}`),
   ...remove.map((name) => `-${name}`),

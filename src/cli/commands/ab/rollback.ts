@@ -1,6 +1,6 @@
 import { hasMarker } from "../../../ab/state/markers.ts";
 import { rootName } from "../../../ab/system/system.ts";
-import { rollBack, settle } from "../../../ab/transaction/rollback.ts";
+import { recordBootOutcome, rollBack } from "../../../ab/transaction/rollback.ts";
 import { InstallerError } from "../../../core/errors.ts";
 import type { Invocation } from "../../command.ts";
 import { onSystem } from "./changing.ts";
@@ -24,7 +24,7 @@ export async function rollbackCommand(
       output.answerNo();
       return `The default is ${rootName(system, state.default)}.`;
     }
-    await settle(session);
+    await recordBootOutcome(session);
     // ABRoot's rollback only ever confirms the root that was picked in the menu.
     if (program === "abroot" && isWaiting) {
       throw new InstallerError("machine", "a change is waiting for the next boot", {

@@ -3,7 +3,7 @@ import { checkRunningIsAb } from "../../../ab/system/running.ts";
 import { checkIsRoot, type Session } from "../../../ab/system/session.ts";
 import { overlayDiff, reportUpdate, type UpdateReport } from "../../../ab/upgrade/check.ts";
 import type { Payload } from "../../../ab/upgrade/payload.ts";
-import { reasonToStay, resolveImage, type Wanted } from "../../../ab/upgrade/update.ts";
+import { reasonToSkip, resolveImage, type UpgradeRequest } from "../../../ab/upgrade/update.ts";
 import { InstallerError } from "../../../core/errors.ts";
 import type { PackageDiff } from "../../../differ/diff.ts";
 import type { UPGRADE_OPTIONS } from "../../catalogue-ab.ts";
@@ -13,7 +13,7 @@ import { changeSystem, onSystem } from "./changing.ts";
 
 type Args = Arguments<typeof UPGRADE_OPTIONS>;
 
-const wantedBy = ({ from, signature, bundle, "plain-http": plainHttp }: Args): Wanted => ({
+const wantedBy = ({ from, signature, bundle, "plain-http": plainHttp }: Args): UpgradeRequest => ({
   source: from,
   signature,
   bundle,
@@ -50,7 +50,7 @@ export async function upgradeCommand(args: Args, invocation: Invocation): Promis
   }
   await changeSystem(args, invocation, async (session, transact) => {
     const payload = await resolve(session, args);
-    const reason = args.force ? undefined : reasonToStay(session, payload, isNamed(args));
+    const reason = args.force ? undefined : reasonToSkip(session, payload, isNamed(args));
     if (!reason) {
       return transact({ payload });
     }
@@ -71,7 +71,7 @@ async function check(args: Args, invocation: Invocation): Promise<void> {
     "read",
     async (session): Promise<[UpdateReport, string]> => {
       const payload = await resolve(session, args);
-      const reason = reasonToStay(session, payload, isNamed(args));
+      const reason = reasonToSkip(session, payload, isNamed(args));
       return [
         await reportUpdate(session, reason ? undefined : payload),
         reason ?? `There is an update: ${payload.image} (${payload.digest})`,

@@ -60,7 +60,7 @@ async function rebuildInto(
     return result;
   }
   const reference = referenceOf(out);
-  return host.borrowing(async () => {
+  return host.withCleanupScope(async () => {
     const beside = new Scratch(host, folderFor(reference) ?? args.workdir);
     const scratch = args.workdir ? new Scratch(host, args.workdir) : beside;
     const rebuilt = await imageWith(

@@ -20,7 +20,7 @@ export async function inspectCommand(
 ): Promise<void> {
   const { output, signal } = invocation;
   const host = new Host(output.listener, signal);
-  const [report, { version, platform }] = await host.borrowing(async () => {
+  const [report, { version, platform }] = await host.withCleanupScope(async () => {
     const delta = await openVerified(host, file, args, invocation);
     return [reportOn(file, delta), delta.facts] as const;
   });

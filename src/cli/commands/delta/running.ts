@@ -67,6 +67,6 @@ export function withDeltaRun<T>(
       }
       meter.finish();
     };
-    return host.borrowing(() => action({ host, options, open, runStages }));
+    return host.withCleanupScope(() => action({ host, options, open, runStages }));
   });
 }

@@ -20,7 +20,7 @@ export async function diffCommand(
   }
   const host = new Host(output.listener, signal);
   const read = (source: string): Promise<Release> =>
-    host.borrowing(() =>
+    host.withCleanupScope(() =>
       readRelease(
         host,
         source,

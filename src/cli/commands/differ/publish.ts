@@ -35,7 +35,7 @@ export async function publishCommand(
   const password = await passwordFrom("admin_password", user, false, signal);
   const host = new Host(output.listener, signal);
   const options = { ...settings, plainHttp };
-  const line = await host.borrowing(async () => {
+  const line = await host.withCleanupScope(async () => {
     const client = new DifferClient(host, server, options, { user, password });
     const { packages, digest: digestOf } = await readRelease(
       host,

@@ -1,8 +1,8 @@
 import { lstatSync } from "node:fs";
 import { basename, dirname } from "node:path";
 import { InstallerError } from "../../../core/errors.ts";
-import { LONG } from "../../../system/exec/run.ts";
-import { nameOf } from "../../../system/exec/tools.ts";
+import { LONG_TIMEOUT } from "../../../system/exec/run.ts";
+import { installedNameOf } from "../../../system/exec/tools.ts";
 import { definePostOperation } from "../../operation.ts";
 import { path } from "../../parameters.ts";
 import { assign, quote } from "../assignments.ts";
@@ -87,13 +87,13 @@ export const grubRemoveScript = definePostOperation({
     additionalProperties: false,
   },
   changes: `deletes from ${SCRIPTS}`,
-  plan({ names }, { system, before, doubt }) {
+  plan({ names }, { system, before, refuseOrWarn }) {
     const added = before.flatMap(({ name, params }) =>
       name === "grub-add-script" ? (params.scripts as string[]) : [],
     );
     for (const name of names.filter((other) => !added.some((script) => basename(script) === other))) {
       if (system?.has(`${SCRIPTS}/${name}`) === false) {
-        doubt(new InstallerError("recipe", `${SCRIPTS} has no ${name}`));
+        refuseOrWarn(new InstallerError("recipe", `${SCRIPTS} has no ${name}`));
       }
     }
   },
@@ -124,8 +124,11 @@ export const grubMkconfig = definePostOperation({
   seconds: () => 2,
   async apply({ output }, { target }) {
     target.files.makeDirectory(dirname(target.absolute(output)));
-    await target.run([nameOf("grub-mkconfig", (name) => target.files.hasCommand(name)), "-o", output], {
-      seconds: LONG,
-    });
+    await target.run(
+      [installedNameOf("grub-mkconfig", (name) => target.files.hasCommand(name)), "-o", output],
+      {
+        seconds: LONG_TIMEOUT,
+      },
+    );
   },
 });

@@ -3,7 +3,7 @@ import { InstallerError } from "../../../core/errors.ts";
 import {
   allUnder,
   type Block,
-  downFrom,
+  blockAndParents,
   innermost,
   isDisk,
   isLogicalVolume,
@@ -35,7 +35,7 @@ export async function planGrubInstall(
   if (context.system?.has("/usr/lib/grub") && !context.system.has(`/usr/lib/grub/${platform}`)) {
     const name =
       params.target === "efi" ? `grub-efi-${process.arch === "x64" ? "amd64" : "arm64"}-bin` : "grub-pc-bin";
-    context.doubt(
+    context.refuseOrWarn(
       new InstallerError("recipe", `the system has no GRUB for ${platform}`, {
         hint: `add the package ${name} to it`,
       }),
@@ -90,7 +90,7 @@ function planEfi(
   }
   // A /boot/efi that is not FAT has been reported with its mountpoint.
   if (mounted && !isFat(mounted.block) && mounted.target !== "/boot/efi") {
-    context.doubt(
+    context.refuseOrWarn(
       new InstallerError("recipe", `no FAT filesystem is mounted on ${bootDirectory}/efi`, {
         hint: "add the ESP to the mountpoints",
       }),
@@ -105,7 +105,7 @@ function planEfi(
   if (array && isRaidArray(array) && array.level !== 1) {
     throw new InstallerError("recipe", `firmware cannot read the ESP ${array.id}, which is no mirror`);
   }
-  const home = downFrom(named ?? mounted?.block ?? disk).at(-1);
+  const home = blockAndParents(named ?? mounted?.block ?? disk).at(-1);
   if (removable || (home && isDisk(home) && home.image !== undefined)) {
     return;
   }

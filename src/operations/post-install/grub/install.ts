@@ -1,6 +1,6 @@
 import { completeEfiInstall, efiArchitecture, removeMisledLoader } from "../../../bootloaders/grub/efi.ts";
-import { LONG } from "../../../system/exec/run.ts";
-import { nameOf } from "../../../system/exec/tools.ts";
+import { LONG_TIMEOUT } from "../../../system/exec/run.ts";
+import { installedNameOf } from "../../../system/exec/tools.ts";
 import { definePostOperation } from "../../operation.ts";
 import { DEVICE, device, path } from "../../parameters.ts";
 import { planGrubInstall } from "./install-plan.ts";
@@ -62,7 +62,7 @@ export const grubInstall = definePostOperation({
   async apply(params, context) {
     const { bootDirectory, entryName, removable, loaderName = entryName } = params;
     const efi = params.target === "efi";
-    const tool = nameOf("grub-install", (name) => context.target.files.hasCommand(name));
+    const tool = installedNameOf("grub-install", (name) => context.target.files.hasCommand(name));
     const command = [
       ...[tool, `--boot-directory=${bootDirectory}`, `--target=${efi ? efiArchitecture().grub : "i386-pc"}`],
       ...(efi ? ["--no-nvram"] : []),
@@ -72,7 +72,7 @@ export const grubInstall = definePostOperation({
       ...(efi && removable ? ["--removable"] : []),
       (await context.device(params.disk)).path,
     ];
-    await context.target.run(command, { seconds: LONG });
+    await context.target.run(command, { seconds: LONG_TIMEOUT });
     if (!efi || removable) {
       return;
     }
@@ -84,7 +84,7 @@ export const grubInstall = definePostOperation({
     };
     const rival = removeMisledLoader(context.target.files, install);
     if (rival) {
-      await context.target.run([...command, "--no-uefi-secure-boot"], { seconds: LONG });
+      await context.target.run([...command, "--no-uefi-secure-boot"], { seconds: LONG_TIMEOUT });
       context.host.warn(
         `the signed GRUB would start the system in ${rival}, so this one got an unsigned GRUB, which needs Secure Boot off`,
       );

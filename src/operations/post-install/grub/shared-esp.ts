@@ -1,7 +1,7 @@
 import { InstallerError } from "../../../core/errors.ts";
 import { type Block, innermost } from "../../../disk-model/model.ts";
 import { RootFiles } from "../../../system/files/root-files.ts";
-import { mountAside } from "../../../system/mount/temporary-mounts.ts";
+import { mountTemporarily } from "../../../system/mount/temporary-mounts.ts";
 import type { PostPlanContext } from "../../planning.ts";
 
 /** Refuses to replace the loader of a system that outlives the recipe, and warns of any other in `folder`. */
@@ -48,7 +48,7 @@ async function menuIn(
   }
   try {
     return await context.inspect(esp, ["mount"], async (host, device) =>
-      read(await mountAside(host, ["-t", "vfat", "-o", "ro", device])),
+      read(await mountTemporarily(host, ["-t", "vfat", "-o", "ro", device])),
     );
   } catch {
     context.signal.throwIfAborted();
