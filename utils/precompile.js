@@ -11,7 +11,7 @@ const COMPILER = "src/recipe/compiler.ts";
 async function loadDeclarations() {
   const contents = `
     export { AJV_OPTIONS } from "./${COMPILER}";
-    export { BUILT_IN } from "./src/operations/registry.ts";
+    export { builtInRegistry } from "./src/library/operations.ts";
     export { disk } from "./src/operations/parameters.ts";
     export { recipeSchema } from "./src/recipe/schema.ts";
     export { settingsSchema } from "./src/cli/settings.ts";
@@ -36,8 +36,14 @@ function leavesOf(schema) {
 }
 
 async function precompiledModule() {
-  const { AJV_OPTIONS, BUILT_IN, disk, recipeSchema, settingsSchema, rulesOf } = await loadDeclarations();
-  const schemas = [disk, recipeSchema, settingsSchema, ...BUILT_IN.map(({ parameters }) => parameters)];
+  const { AJV_OPTIONS, builtInRegistry, disk, recipeSchema, settingsSchema, rulesOf } =
+    await loadDeclarations();
+  const schemas = [
+    disk,
+    recipeSchema,
+    settingsSchema,
+    ...builtInRegistry().all.map(({ parameters }) => parameters),
+  ];
   const keys = [...new Set(schemas.flatMap(leavesOf).map(rulesOf))];
   const ajv = new Ajv({ ...AJV_OPTIONS, code: { source: true, esm: true } });
   for (const [index, key] of keys.entries()) {

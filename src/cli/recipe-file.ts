@@ -1,3 +1,4 @@
+import { builtInRegistry } from "../library/operations.ts";
 import type { Recipe } from "../recipe/recipe.ts";
 import { validateRecipe } from "../recipe/validate.ts";
 import type { Invocation } from "./command.ts";
@@ -9,7 +10,9 @@ export async function loadRecipe(
   { output, settings: { plugin = [] }, signal }: Invocation,
 ): Promise<Recipe> {
   const registry =
-    plugin.length > 0 ? await (await import("../recipe/plugins.ts")).loadPlugins(plugin, signal) : undefined;
+    plugin.length > 0
+      ? await (await import("../recipe/plugins.ts")).loadPlugins(builtInRegistry(), plugin, signal)
+      : undefined;
   const recipe = validateRecipe(await readDocument(path, "the recipe", signal), displayName(path), registry);
   for (const message of recipe.warnings) {
     output.listener({ type: "warning", message });

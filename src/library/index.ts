@@ -7,10 +7,10 @@ import { dryRun } from "../engine/plan/dry-run.ts";
 import { type PlanReport, reportOf } from "../engine/plan/report.ts";
 import type { NetworkOptions } from "../net/options.ts";
 import type { Operation } from "../operations/operation.ts";
-import { Registry } from "../operations/registry.ts";
 import { addOperations } from "../recipe/plugins.ts";
 import type { Recipe as Validated } from "../recipe/recipe.ts";
 import { validateRecipe } from "../recipe/validate.ts";
+import { builtInRegistry } from "./operations.ts";
 
 export { type Category, InstallerError, InstallFailure, type Problem } from "../core/errors.ts";
 export type { InstallEvent } from "../core/events.ts";
@@ -76,7 +76,7 @@ export async function install(recipe: Recipe, options: InstallOptions = {}): Pro
 }
 
 function read(recipe: Recipe, { name = "recipe", operations = [] }: ValidateOptions): Validated {
-  const registry = new Registry();
+  const registry = builtInRegistry();
   addOperations(registry, operations, '"operations"');
   const bytes =
     recipe instanceof Uint8Array

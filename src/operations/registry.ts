@@ -1,4 +1,3 @@
-import { abSetup } from "../ab/setup/operation.ts";
 import { InstallerError } from "../core/errors.ts";
 import type { Operation, PostOperation, SetupOperation } from "./operation.ts";
 import { adduser } from "./post-install/adduser.ts";
@@ -29,15 +28,18 @@ import { raidCreate } from "./setup/raid.ts";
 import { resizepart } from "./setup/resizepart.ts";
 import { vgcreate, vgextend, vgreduce, vgremove, vgrename } from "./setup/volume-groups.ts";
 
-export const BUILT_IN: readonly Operation[] = [
+const OPERATIONS: readonly Operation[] = [
   ...[label, mkpart, rm, resizepart, namepart, setlabel, setflag, format, luksFormat],
   ...[pvcreate, pvresize, pvremove, vgcreate, vgrename, vgextend, vgreduce, vgremove],
   ...[lvcreate, lvrename, lvremove, makeThinPool, lvcreateThin, lvmFormat, lvmLuksFormat],
   ...[luksOpen, vgactivate, raidCreate],
   ...[adduser, timezone, shell, pkgremove, hostname, locale, swapon, keyboard],
   ...[grubInstall, grubDefaultConfig, grubAddScript, grubRemoveScript, grubMkconfig],
-  ...[abSetup, swapfile, luksKeyfile, luksRecoveryKey],
+  ...[swapfile, luksKeyfile, luksRecoveryKey],
 ];
+
+/** What messages call the source of an operation that no plugin declared. */
+export const BUILT_IN_ORIGIN = "the installer itself";
 
 /** The operations that recipes may use, by phase and name. */
 export class Registry {
@@ -47,9 +49,13 @@ export class Registry {
   readonly #origins = new Map<string, string>();
 
   constructor() {
-    for (const operation of BUILT_IN) {
-      this.add(operation, "the installer itself");
+    for (const operation of OPERATIONS) {
+      this.add(operation, BUILT_IN_ORIGIN);
     }
+  }
+
+  get all(): Operation[] {
+    return [...this.setup.values(), ...this.postInstallation.values()];
   }
 
   add(operation: Operation, origin: string): void {

@@ -5,7 +5,7 @@ import { InstallerError, messageOf, reasonOf } from "../core/errors.ts";
 import { isObject } from "../core/json.ts";
 import { withDeadline } from "../core/wait.ts";
 import { definePostOperation, defineSetupOperation } from "../operations/operation.ts";
-import { Registry } from "../operations/registry.ts";
+import type { Registry } from "../operations/registry.ts";
 import { toOperation } from "./declaration.ts";
 
 /** What a plugin that exports a function is called with, so that it need not find our package. */
@@ -14,9 +14,12 @@ export type PluginApi = typeof PLUGIN_API;
 
 const LOAD_SECONDS = 30;
 
-/** The built-in operations, and those of the plugins in these files. */
-export async function loadPlugins(files: readonly string[], signal: AbortSignal): Promise<Registry> {
-  const registry = new Registry();
+/** Adds the operations of the plugins in these files to `registry`. */
+export async function loadPlugins(
+  registry: Registry,
+  files: readonly string[],
+  signal: AbortSignal,
+): Promise<Registry> {
   for (const file of new Set(files.map((name) => resolve(name)))) {
     const origin = `the plugin ${file}`;
     try {

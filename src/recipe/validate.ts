@@ -1,6 +1,6 @@
 import { posix } from "node:path";
 import type { ObjectSchema } from "../core/schema.ts";
-import { Registry } from "../operations/registry.ts";
+import type { Registry } from "../operations/registry.ts";
 import {
   checkDiskReferences,
   checkDisks,
@@ -17,7 +17,7 @@ import { diskSchema, installationSchema, mountpointSchema, recipeSchema } from "
 import { type Placed, readPostStep, readSetupStep } from "./steps.ts";
 
 /** Reads a recipe, and throws all that is wrong with it at once. It looks at nothing but the bytes. */
-export function validateRecipe(bytes: Uint8Array, name: string, registry = new Registry()): Recipe {
+export function validateRecipe(bytes: Uint8Array, name: string, registry: Registry): Recipe {
   const document = new Document(bytes, name);
   const findings = new Findings(document);
   const reader = new Reader(findings);

@@ -6,9 +6,9 @@ import { locate } from "../../src/disk-model/locator.ts";
 import { snapshot } from "../../src/disk-model/snapshot.ts";
 import { PlanProblems } from "../../src/engine/plan/problems.ts";
 import { planSetup } from "../../src/engine/plan/setup.ts";
-import { validateRecipe } from "../../src/recipe/validate.ts";
 import { on } from "./fixtures.ts";
 import { partition } from "./machine.ts";
+import { validateRecipe } from "./recipes.ts";
 
 const MiB = 2 ** 20;
 /** Where we refuse on purpose what the tools would do. */

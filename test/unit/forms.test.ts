@@ -3,9 +3,9 @@ import { join } from "node:path";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { InstallerError } from "../../src/core/errors.ts";
-import { validateRecipe } from "../../src/recipe/validate.ts";
 import { installer } from "../support/cli.ts";
 import { PROJECT } from "../support/machine.ts";
+import { validateRecipe } from "../support/recipes.ts";
 
 const clean = readFileSync(join(PROJECT, "recipes/thin-encrypted-uefi.json"), "utf8").replace("Owner", "Zoë");
 const read = (bytes) => validateRecipe(Buffer.from(bytes), "r");

@@ -6,13 +6,13 @@ import { Ajv } from "ajv";
 import { describe, expect, test } from "vitest";
 import { eventSchema } from "../../src/cli/display/event-schema.ts";
 import { manualPage } from "../../src/cli/help/manual.ts";
-import { Registry } from "../../src/operations/registry.ts";
+import { builtInRegistry } from "../../src/library/operations.ts";
 import { publishedSchemas } from "../../src/recipe/published-schema.ts";
 import { referenceText } from "../../src/recipe/reference-text.ts";
 import { PROJECT } from "../support/machine.ts";
 
 const MARKER = "<!-- The rest is made from the declarations by `npm run generate`. -->";
-const registry = new Registry();
+const registry = builtInRegistry();
 const schemas = { ...publishedSchemas(registry), "event.schema.json": eventSchema };
 
 test("there are Albius's 24 setup and 13 post-installation operations, and ours", () => {

@@ -8,8 +8,8 @@ import { PlanProblems } from "../../src/engine/plan/problems.ts";
 import { planSetup } from "../../src/engine/plan/setup.ts";
 import { formatRecipe } from "../../src/recipe/format.ts";
 import { recipeFromPreset } from "../../src/recipe/presets.ts";
-import { validateRecipe } from "../../src/recipe/validate.ts";
 import { folderWith, installer } from "../support/cli.ts";
+import { validateRecipe } from "../support/recipes.ts";
 
 const GiB = 2 ** 30;
 const usual = [

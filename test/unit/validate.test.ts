@@ -1,6 +1,6 @@
 import { inspect } from "node:util";
 import { describe, expect, test } from "vitest";
-import { validateRecipe } from "../../src/recipe/validate.ts";
+import { validateRecipe } from "../support/recipes.ts";
 
 const read = (recipe) =>
   validateRecipe(Buffer.from(typeof recipe === "string" ? recipe : JSON.stringify(recipe)), "r");

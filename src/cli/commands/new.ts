@@ -3,6 +3,7 @@ import { resolve } from "node:path";
 import { asInstallerError, InstallerError, ignoring } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
 import { MiB, SIZE_WITH_UNIT, toBytes } from "../../core/sizes.ts";
+import { builtInRegistry } from "../../library/operations.ts";
 import { isSquashfsSource } from "../../oci/reference.ts";
 import { formatRecipe } from "../../recipe/format.ts";
 import { type Choices, checkPreset, PASSPHRASE, PASSWORD, recipeFromPreset } from "../../recipe/presets.ts";
@@ -35,7 +36,7 @@ export function newCommand(args: Arguments<typeof NEW_OPTIONS>, output: Output):
   });
   const text = `${formatRecipe(recipe)}\n`;
   try {
-    validateRecipe(Buffer.from(text), "the recipe");
+    validateRecipe(Buffer.from(text), "the recipe", builtInRegistry());
   } catch (error) {
     const { message, hint } = asInstallerError(error);
     throw new InstallerError("usage", message.replace(/^the recipe:\d+: /, ""), { hint });
