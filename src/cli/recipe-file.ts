@@ -9,10 +9,11 @@ export async function loadRecipe(
   path: string,
   { output, settings: { plugin = [] }, signal }: Invocation,
 ): Promise<Recipe> {
-  const registry =
-    plugin.length > 0
-      ? await (await import("../recipe/plugins.ts")).loadPlugins(builtInRegistry(), plugin, signal)
-      : undefined;
+  const registry = builtInRegistry();
+  if (plugin.length > 0) {
+    const { loadPlugins } = await import("../recipe/plugins.ts");
+    await loadPlugins(registry, plugin, signal);
+  }
   const recipe = validateRecipe(await readDocument(path, "the recipe", signal), displayName(path), registry);
   for (const message of recipe.warnings) {
     output.listener({ type: "warning", message });

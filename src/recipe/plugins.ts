@@ -19,7 +19,7 @@ export async function loadPlugins(
   registry: Registry,
   files: readonly string[],
   signal: AbortSignal,
-): Promise<Registry> {
+): Promise<void> {
   for (const file of new Set(files.map((name) => resolve(name)))) {
     const origin = `the plugin ${file}`;
     try {
@@ -42,7 +42,6 @@ export async function loadPlugins(
     }
     addOperations(registry, declarations, origin);
   }
-  return registry;
 }
 
 export function addOperations(registry: Registry, declarations: readonly unknown[], origin: string): void {
