@@ -42,7 +42,7 @@ for program in albius abroot; do
 done
 for program in installer albius abroot; do ln -s ../dist/installer.js "$lib/names/$program"; done
 
-cp -r "$PROJECT"/{schemas,recipes,examples,utils/ansible} "$tree/share/installer/"
+cp -r "$PROJECT"/{schemas,recipes,docs/examples,utils/ansible} "$tree/share/installer/"
 cp -r "$PROJECT"/{README.md,RECIPE.md,docs} "$doc/"
 cat "$licence" "$PROJECT/dist/LICENSES.txt" | gzip -9n >"$doc/third-party-licenses.gz"
 gzip -9n <"$doc/docs/installer.1" >"$tree/share/man/man1/installer.1.gz"

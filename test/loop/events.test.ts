@@ -118,7 +118,7 @@ describe.runIf(canRun("loop"))("behind a front end", () => {
   });
 
   test("examples/front-end.mjs draws its bar to the end, and is what the manual shows", async () => {
-    const example = `PATH=$PWD/bin:$PATH node ${quote(PROJECT)}/examples/front-end.mjs recipe.json`;
+    const example = `PATH=$PWD/bin:$PATH node ${quote(PROJECT)}/docs/examples/front-end.mjs recipe.json`;
     await machine.sh("cat > recipe.json", JSON.stringify(recipe()));
     expect(await machine.sh(example)).toMatch(/\[#+-+\] +\d+% Unpacking.*\[#{25}\] 100% .*\nInstalled\.$/s);
     await machine.sh("cat > recipe.json", "{}");
@@ -127,7 +127,7 @@ describe.runIf(canRun("loop"))("behind a front end", () => {
       stdout: expect.stringMatching(/Failed: .*\nNo disk was changed/),
     });
     expect(await machine.sh(`cat ${quote(PROJECT)}/docs/front-end.md`)).toContain(
-      await machine.sh(`cat ${quote(PROJECT)}/examples/front-end.mjs`),
+      await machine.sh(`cat ${quote(PROJECT)}/docs/examples/front-end.mjs`),
     );
   });
 

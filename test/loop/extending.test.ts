@@ -15,7 +15,7 @@ const KEY = "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIOMqqnkVzrm0SdG6UOoqKLsabgH5C9o
 
 describe.runIf(canRun("loop"))("extending", () => {
   const machine = useLocalMachine();
-  const flags = `--plugin ${quote(PROJECT)}/examples/ssh-keys.mjs`;
+  const flags = `--plugin ${quote(PROJECT)}/docs/examples/ssh-keys.mjs`;
   const recipe = (...steps) => recipeFor([["/"]], squashfs(), steps);
   const expectNoImage = () => machine.sh("test ! -e disk.img");
 

@@ -24,6 +24,11 @@ describe.runIf(canRun("loop") && hasNpm)("outside the checkout", () => {
     expect(await inspect(machine, { a: 1 }, "cat a/etc/hostname")).toBe("packaged");
   }
 
+  async function expectExamplesIn(folder) {
+    await machine.sh(`diff --recursive ${quote(PROJECT)}/docs/examples ${folder}/examples`);
+    await machine.sh(`ls ${folder}/examples/{front-end,ssh-keys}.mjs`);
+  }
+
   beforeAll(async () => {
     await makeTinyRoot(machine);
     await machine.sh(
@@ -45,6 +50,8 @@ describe.runIf(canRun("loop") && hasNpm)("outside the checkout", () => {
       ${npm} install ../installer-*.tgz
       mkdir node_modules/@types; ln -s ${quote(PROJECT)}/node_modules/@types/node node_modules/@types/`);
     await expectInstalls("prefix/bin/albius");
+    await expectExamplesIn("prefix/lib/node_modules/installer");
+    await machine.sh("test ! -e packed/examples");
 
     const program = (use) => `
       import { definePostOperation, validate } from "installer";
@@ -66,6 +73,7 @@ describe.runIf(canRun("loop") && hasNpm)("outside the checkout", () => {
       (cd source; git init -q; git add -A; git -c user.name=test -c user.email=test@localhost commit -qm all)
       ${npm} install --global --prefix cloned "git+file://$PWD/source"`);
     await expectInstalls("cloned/bin/installer");
+    await expectExamplesIn("cloned/lib/node_modules/installer");
   });
 
   test("the .deb and the tarball install a system from a Debian that has no Node", async () => {
@@ -83,6 +91,8 @@ describe.runIf(canRun("loop") && hasNpm)("outside the checkout", () => {
     await expectInstalls(inDebian("unpacked/bin/installer"));
     await machine.sh(inDebian("dpkg --install built/*.deb"));
     await expectInstalls(inDebian("albius"));
+    await expectExamplesIn("unpacked/share/installer");
+    await expectExamplesIn("clean/upper/usr/share/installer");
     expect(await machine.sh("dpkg-deb --field built/*.deb Depends")).toMatch(
       /parted.*lvm2.*cryptsetup-bin.*squashfs-tools/s,
     );

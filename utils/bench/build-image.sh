@@ -5,7 +5,7 @@
 #   root.squashfs    the same system
 set -euo pipefail
 # shellcheck source=utils/common.sh
-source "$(dirname "$0")/../utils/common.sh"
+source "$(dirname "$0")/../common.sh"
 require_root
 
 packages=(

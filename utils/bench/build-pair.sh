@@ -1,12 +1,12 @@
 #!/bin/bash
 # Builds the two images of a delta case, and prints their folder: an OCI layout with the tags old and new.
-#   bench/build-pair.sh packages|kernel|recut     cached until this script or the system in $BENCH_IMAGE changes
-#   bench/build-pair.sh large FOLDER              too large to keep
+#   utils/bench/build-pair.sh packages|kernel|recut     cached until this script or the system in $BENCH_IMAGE changes
+#   utils/bench/build-pair.sh large FOLDER              too large to keep
 set -euo pipefail
 shopt -s inherit_errexit
 # shellcheck source=utils/common.sh
-source "$(dirname "$0")/../utils/common.sh"
-self=$PROJECT/bench/build-pair.sh
+source "$(dirname "$0")/../common.sh"
+self=$PROJECT/utils/bench/build-pair.sh
 pair=$1
 out=${2:-$CACHE/bench-$pair-$({ cat "$self"; basename "$BENCH_IMAGE"; } | sha256sum | cut -c1-12)}
 if [[ -d $out ]]; then

@@ -64,7 +64,11 @@ async function checkResult(layout) {
 }
 
 async function run(name, { share, memory }) {
-  const layout = output(join(PROJECT, "bench/build-pair.sh"), name, ...(memory ? [join(work, name)] : []));
+  const layout = output(
+    join(PROJECT, "utils/bench/build-pair.sh"),
+    name,
+    ...(memory ? [join(work, name)] : []),
+  );
   const [old, fresh] = ["old", "new"].map((tag) => `oci:${layout}:${tag}`);
   const held = manifestOf(old).layers.map(({ digest }) => digest);
   const changed = manifestOf(fresh).layers.filter(({ digest }) => !held.includes(digest));

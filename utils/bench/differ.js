@@ -10,7 +10,7 @@ import autocannon from "autocannon";
 import Sqlite from "libsql";
 import { MACHINE, MB, median, verdict } from "./measure.js";
 
-const INSTALLER = join(import.meta.dirname, "../dist/installer.js");
+const INSTALLER = join(import.meta.dirname, "../../dist/installer.js");
 const [FEW, MANY, PACKAGES, CHANGED] = [10, 1000, 2500, 250];
 const [CONNECTIONS, MOST_RATIO, WARM_UP] = [64, 2, 10];
 

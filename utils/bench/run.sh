@@ -1,17 +1,17 @@
 #!/bin/bash
 # Installs what a benchmark needs, and runs it. docs/performance.md has the method.
-#   bench/run.sh [--runs N] [--chart FILE] [CASE]...
-#   bench/run.sh delta [--runs N] [--no-diffah] [CASE]...
-#   bench/run.sh differ [ARGUMENT]...
+#   utils/bench/run.sh [--runs N] [--chart FILE] [CASE]...
+#   utils/bench/run.sh delta [--runs N] [--no-diffah] [CASE]...
+#   utils/bench/run.sh differ [ARGUMENT]...
 set -euo pipefail
 # shellcheck source=utils/common.sh
-source "$(dirname "$0")/../utils/common.sh"
+source "$(dirname "$0")/../common.sh"
 name=main
 if [[ ${1-} == delta || ${1-} == differ ]]; then
   name=$1
   shift
 fi
-script=$PROJECT/bench/$name.js
+script=$PROJECT/utils/bench/$name.js
 if [[ $name == differ ]]; then
   build_project
   exec node "$script" "$@"
@@ -20,7 +20,7 @@ fi
 require_root
 install_packages "${INSTALLER_PACKAGES[@]}" mmdebstrap docker-registry skopeo podman rsync curl pigz openssl
 build_project
-BENCH_IMAGE=$("$PROJECT/bench/build-image.sh")
+BENCH_IMAGE=$("$PROJECT/utils/bench/build-image.sh")
 export BENCH_IMAGE
 # With a /mnt and a lock of its own, and no mount that outlives it.
 # shellcheck disable=SC2016

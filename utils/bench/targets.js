@@ -4,7 +4,7 @@ import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { measure, sh } from "./measure.js";
 
-export const PROJECT = join(import.meta.dirname, "..");
+export const PROJECT = join(import.meta.dirname, "../..");
 export const INSTALLER = [process.execPath, join(PROJECT, "dist/installer.js")];
 
 /** A scratch folder and two loop devices, until this process ends. */
