@@ -134,5 +134,5 @@ describeLongBoot(
       await expectInstalled("/dev/mapper/test-var");
     });
   },
-  corpus !== undefined,
+  Boolean(corpus),
 );

@@ -44,6 +44,9 @@ describe("the published schema, as an editor uses it", () => {
     join(PROJECT, "recipes"),
     ...(corpus ? [join(corpus, "albius"), join(corpus, "front-end")] : []),
   ];
+  if (!corpus) {
+    test.skip("agrees with validate on the corpus's recipes");
+  }
 
   test.for(
     folders.flatMap((folder) =>
