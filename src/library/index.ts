@@ -15,7 +15,9 @@ import { builtInRegistry } from "./operations.ts";
 export { type Category, InstallerError, InstallFailure, type Problem } from "../core/errors.ts";
 export type { InstallEvent } from "../core/events.ts";
 export type { PlanReport } from "../engine/plan/report.ts";
+export type { Effects, Leftover } from "../operations/effects.ts";
 export { definePostOperation, defineSetupOperation, type Operation } from "../operations/operation.ts";
+export { builtInSetupOperation } from "../operations/registry.ts";
 export type { PluginApi } from "../recipe/plugins.ts";
 
 /** A recipe's text, its bytes, or the parsed object. */

@@ -8,6 +8,8 @@ import type { Partitioner } from "../system/block/partition-table.ts";
 import type { Host } from "../system/exec/host.ts";
 import type { Target } from "../system/exec/target.ts";
 import type { RootFiles } from "../system/files/root-files.ts";
+import type { Effects, Leftover } from "./effects.ts";
+import { NO_EFFECTS } from "./effects.ts";
 import type { InstalledSystem } from "./installed-system.ts";
 import type { PostPlanContext, SetupPlanContext } from "./planning.ts";
 
@@ -70,6 +72,13 @@ interface Declaration<S, Params> {
 interface SetupDeclaration<S, Params> extends Declaration<S, Params> {
   /** LVM steps name their devices in their parameters. */
   readonly ignoresDisk?: true;
+  /** What the step makes, removes, renames and consumes. A step that declares none is not recovered after an interruption. */
+  effects?(params: Params): Partial<Effects>;
+  /**
+   * Whether an interrupted run of this step left `found`, which is then removed before the step runs again.
+   * Without this, `found` counts if it is what `effects` says that the step makes.
+   */
+  isLeftover?(params: Params, found: Leftover): boolean;
   /** Does to the model what `apply` does to the machine, and throws what would go wrong. */
   plan(params: Params, context: SetupPlanContext): Promise<void> | void;
   apply(params: Params, context: SetupContext): Promise<void>;
@@ -82,7 +91,11 @@ interface PostDeclaration<S, Params> extends Declaration<S, Params> {
   readonly runsAnything?: true;
   /** What it changes on the host when it is no chroot step. Without this, it changes nothing there for good. */
   readonly changes?: string;
-  /** Throws, or doubts, what would go wrong. */
+  /** The step installs a bootloader. */
+  readonly installsBootloader?: true;
+  /** The file to which the step writes a boot menu. */
+  writesBootMenu?(params: Params): string;
+  /** Throws what would go wrong, or passes it to `refuseOrWarn`. */
   plan?(params: Params, context: PostPlanContext<Params>): Promise<void> | void;
   /** Sees the roots as the image made them, before fstab is written. */
   afterUnpack?(params: Params, context: Pick<PostContext, "host" | "system">): Promise<void> | void;
@@ -96,6 +109,10 @@ export type PostOperation = PostDeclaration<ObjectSchema, JsonObject> & {
   readonly phase: "postInstallation";
 };
 export type Operation = SetupOperation | PostOperation;
+
+export function effectsOf(operation: SetupOperation, params: JsonObject): Effects {
+  return { ...NO_EFFECTS, ...operation.effects?.(params) };
+}
 
 // The casts forget the parameter types; the validator restores the guarantee, from the same schema.
 

@@ -5,6 +5,8 @@ import type { Layout } from "../disk-model/layout.ts";
 import type { Block, Disk } from "../disk-model/model.ts";
 import type { SystemFiles } from "../sources/source.ts";
 import type { Host } from "../system/exec/host.ts";
+import type { Effects, Made } from "./effects.ts";
+import { ofKind } from "./effects.ts";
 
 // What an operation's `plan` is given. Nothing here changes the machine.
 
@@ -19,15 +21,27 @@ export interface PlanContext {
   warn(message: string): void;
 }
 
-export interface OtherStep {
+/** Another step of the recipe. Ask what it declares rather than its `name`, so that a plugin's step counts too. */
+interface OtherStep {
   readonly name: string;
   readonly params: JsonObject;
+}
+
+export interface OtherSetupStep extends OtherStep {
   readonly disk?: Disk;
+  readonly effects: Effects;
+}
+
+export interface OtherPostStep extends OtherStep {
+  readonly runsAnything: boolean;
+  readonly installsBootloader: boolean;
+  /** The file to which it writes a boot menu. */
+  readonly bootMenu?: string;
 }
 
 export interface SetupPlanContext extends PlanContext {
   disk(): Disk;
-  readonly later: readonly OtherStep[];
+  readonly later: readonly OtherSetupStep[];
   /** Lends `action` a kept block as a device, which it must only read. Without one of the `tools`, it is not called. */
   inspect<T>(
     block: Block,
@@ -51,8 +65,8 @@ export interface PostPlanContext<Params = JsonObject> extends PlanContext {
   readonly image?: SystemFiles;
   readonly root: "a" | "b" | "both";
   readonly mounts: readonly { readonly target: string; readonly block: Block; readonly subvolume?: string }[];
-  readonly before: readonly OtherStep[];
-  readonly later: readonly OtherStep[];
+  readonly before: readonly OtherPostStep[];
+  readonly later: readonly OtherPostStep[];
   /** The parameters of the earlier steps with the same operation, in the same root. */
   readonly earlier: readonly Params[];
   /** The mountpoint that holds a path of the step's target, if that is in the new system. */
@@ -79,3 +93,11 @@ export type Feature =
   | "swap"
   | "parted 3.6"
   | `filesystem:${string}`;
+
+/** Everything of one kind that these steps make. */
+export function madeBy<Kind extends Made["kind"]>(
+  steps: readonly OtherSetupStep[],
+  kind: Kind,
+): (Made & { kind: Kind })[] {
+  return steps.flatMap(({ effects }) => ofKind(effects.makes, kind));
+}

@@ -78,3 +78,11 @@ export class Registry {
     }
   }
 }
+
+export function builtInSetupOperation(name: string): SetupOperation {
+  const operation = new Registry().setup.get(name);
+  if (!operation) {
+    throw new InstallerError("recipe", `there is no built-in setup operation ${JSON.stringify(name)}`);
+  }
+  return operation;
+}

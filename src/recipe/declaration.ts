@@ -6,6 +6,7 @@ import { withDeadline } from "../core/wait.ts";
 import type { Context, Operation } from "../operations/operation.ts";
 import type { PlanContext } from "../operations/planning.ts";
 import { LONG_TIMEOUT, SHORT_TIMEOUT } from "../system/exec/run.ts";
+import { isEffects } from "./declared-effects.ts";
 import { didYouMean } from "./expectation.ts";
 import { checkSchema } from "./values.ts";
 
@@ -26,12 +27,14 @@ const COMMON = {
 } as const;
 
 const MEMBERS: Readonly<Record<Operation["phase"], Readonly<Record<string, string>>>> = {
-  setup: { ...COMMON, ignoresDisk: "boolean" },
+  setup: { ...COMMON, ignoresDisk: "boolean", effects: "function", isLeftover: "function" },
   postInstallation: {
     ...COMMON,
     targetTools: "function",
     runsAnything: "boolean",
     changes: "string",
+    installsBootloader: "boolean",
+    writesBootMenu: "function",
     afterUnpack: "function",
     beforeInitramfs: "function",
   },
@@ -49,19 +52,21 @@ export function toOperation(declaration: unknown, origin: string): Operation {
   }
 
   const own = declaration as Record<string, ((params: JsonObject, context?: unknown) => unknown) | undefined>;
-  const checked = (member: string, expected: string, fits: (value: unknown) => boolean) =>
+  /** Wraps a member that returns a value: `fallback` stands in for none, and one that does not fit is an error. */
+  const checked = (member: string, expected: string, fits: (value: unknown) => boolean, fallback?: unknown) =>
     own[member] &&
-    ((params: JsonObject): unknown => {
+    ((params: JsonObject, argument?: unknown): unknown => {
       try {
-        const value = own[member]?.(params);
+        const value = own[member]?.(params, argument);
         if (value === undefined || fits(value)) {
-          return value ?? (member === "seconds" ? undefined : []);
+          return value ?? fallback;
         }
         throw new Error(`it did not give ${expected}`);
       } catch (error) {
         throw new InstallerError("recipe", `${where}: "${member}" failed: ${masked(error, params).message}`);
       }
     });
+  /** Wraps a member that does work, so that it ends at its deadline or soon after a cancellation. */
   const bounded = (member: string, seconds: number, grace: number) =>
     own[member] &&
     ((params: JsonObject, context: Context | PlanContext): Promise<unknown> => {
@@ -76,10 +81,13 @@ export function toOperation(declaration: unknown, origin: string): Operation {
   const names = listOf((item) => typeof item === "string");
   return {
     ...own,
-    check: checked("check", "a list of { parameter, message }", listOf(isFinding)),
-    tools: checked("tools", "a list of names", names),
-    targetTools: checked("targetTools", "a list of names", names),
+    check: checked("check", "a list of { parameter, message }", listOf(isFinding), []),
+    tools: checked("tools", "a list of names", names, []),
+    targetTools: checked("targetTools", "a list of names", names, []),
     seconds: checked("seconds", "a positive number", (value) => Number.isFinite(value) && Number(value) > 0),
+    effects: checked("effects", "effects in the form that docs/extending.md lists", isEffects),
+    isLeftover: checked("isLeftover", "true or false", (value) => typeof value === "boolean", false),
+    writesBootMenu: checked("writesBootMenu", "a path", (value) => typeof value === "string"),
     plan: bounded("plan", SHORT_TIMEOUT, 0),
     afterUnpack: bounded("afterUnpack", SHORT_TIMEOUT, GRACE_SECONDS),
     beforeInitramfs: bounded("beforeInitramfs", SHORT_TIMEOUT, GRACE_SECONDS),

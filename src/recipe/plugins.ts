@@ -6,11 +6,24 @@ import { isObject } from "../core/json.ts";
 import { withDeadline } from "../core/wait.ts";
 import { definePostOperation, defineSetupOperation } from "../operations/operation.ts";
 import type { Registry } from "../operations/registry.ts";
+import { builtInSetupOperation } from "../operations/registry.ts";
 import { toOperation } from "./declaration.ts";
 
 /** What a plugin that exports a function is called with, so that it need not find our package. */
-export const PLUGIN_API = { defineSetupOperation, definePostOperation, InstallerError } as const;
-export type PluginApi = typeof PLUGIN_API;
+export interface PluginApi {
+  readonly defineSetupOperation: typeof defineSetupOperation;
+  readonly definePostOperation: typeof definePostOperation;
+  readonly InstallerError: typeof InstallerError;
+  /** A setup operation of the installer's own, for a plugin that builds on its `effects`, `plan` and `apply`. */
+  readonly builtInSetupOperation: typeof builtInSetupOperation;
+}
+
+const PLUGIN_API: PluginApi = {
+  defineSetupOperation,
+  definePostOperation,
+  InstallerError,
+  builtInSetupOperation,
+};
 
 const LOAD_SECONDS = 30;
 

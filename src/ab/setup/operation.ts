@@ -90,19 +90,15 @@ function checkSteps({ before, later, root, warn }: PostPlanContext<unknown>): vo
   if (root !== "a") {
     throw new InstallerError("recipe", 'it acts on both roots by itself, so leave "root" out');
   }
-  if (before.some(({ name }) => name === "ab-setup")) {
+  if (before.some(({ name }) => name === abSetup.name)) {
     throw new InstallerError("recipe", "a recipe may have only one such step");
   }
-  if (
-    later.some(
-      ({ name, params }) => name === "grub-mkconfig" && String(params.output).endsWith("/grub/grub.cfg"),
-    )
-  ) {
+  if (later.some(({ bootMenu }) => bootMenu?.endsWith("/grub/grub.cfg"))) {
     throw new InstallerError("recipe", "a later grub-mkconfig step would replace its boot menu", {
       hint: "leave that step out",
     });
   }
-  if (![...before, ...later].some(({ name }) => name === "grub-install")) {
+  if (![...before, ...later].some((step) => step.installsBootloader)) {
     warn("no step installs GRUB");
   }
 }

@@ -2,9 +2,7 @@ import { realpathSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { InstallerError, ignoring, type Problem } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
-import type { Secret } from "../../core/secret.ts";
 import type { Layout, Loss } from "../../disk-model/layout.ts";
-import { unlessNotFound } from "../../disk-model/missing.ts";
 import { type Block, blockAndParents, innermost, isDisk } from "../../disk-model/model.ts";
 import { type Snapshot, snapshot } from "../../disk-model/snapshot.ts";
 import { shownSource } from "../../net/options.ts";
@@ -13,13 +11,12 @@ import { openSource, type SourceSettings } from "../../sources/open.ts";
 import type { ImageSource } from "../../sources/source.ts";
 import type { RunNote } from "../../system/block/run-note.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { hasTool } from "../../system/exec/tools.ts";
 import { ROOT_PATHS } from "../apply/mounting.ts";
 import { DiskProbe } from "../probe/disks.ts";
-import { probeLvm } from "../probe/lvm.ts";
 import { matchDisks } from "./disk-matching.ts";
 import { checkAgainstImage, checkMountFolders, planMountpoints, warnIfHibernated } from "./mountpoints.ts";
 import { planPostInstallation } from "./post-installation.ts";
+import { probeMachine } from "./probing.ts";
 import { PlanProblems } from "./problems.ts";
 import { References } from "./references.ts";
 import { checkRequirements } from "./requirements.ts";
@@ -68,7 +65,7 @@ export async function makePlan(
   const { installation } = recipe;
 
   await loadSecrets(host, recipe, problems);
-  await host.withCleanupScope(() => surveyMachine(recipe, probe, references, problems));
+  await host.withCleanupScope(() => probeMachine(recipe, probe, references, problems));
   const before = snapshot(layout);
   const hasMarks = [...layout.blocks, ...layout.groups].some(
     (part) => "isUnfinished" in part && part.isUnfinished,
@@ -170,67 +167,4 @@ function buildsOnOld({ disks, groups }: Layout): boolean {
     members.map(({ block }) => blockAndParents(block).find(isDisk)),
   );
   return [...homes, ...disks.filter(({ isTarget }) => isTarget)].some((disk) => !disk?.table?.isNew);
-}
-
-async function surveyMachine(
-  recipe: Recipe,
-  probe: DiskProbe,
-  references: References,
-  problems: PlanProblems,
-): Promise<void> {
-  for (const tool of ["blkid", "sfdisk", "partx"]) {
-    problems.tools.add(tool);
-  }
-  for (const [name, disk] of recipe.disks) {
-    if (disk.image !== undefined) {
-      problems.tools.add("losetup");
-      problems.features.add("loop");
-    }
-    await problems.change(disk.where, () => references.addDisk(name, disk));
-  }
-  const seen = new Set<string>();
-  for (const { disk, where } of recipe.setup) {
-    if (disk === undefined || seen.has(disk)) {
-      continue;
-    }
-    seen.add(disk);
-    await problems.change(where, () => references.addTarget(disk));
-  }
-  for (const { operation, params } of recipe.setup) {
-    if (operation.name === "raid-create") {
-      references.addArray(String(params.name));
-    }
-  }
-  for (const reference of recipe.devices.filter((text) => !seen.has(text))) {
-    await problems.change(reference, () => references.add(reference));
-  }
-
-  const locked = new Set(recipe.setup.filter(({ operation }) => operation.name === "luks-open"));
-  const unlock = async (): Promise<void> => {
-    for (const step of locked) {
-      const block = unlessNotFound(() => references.block(String(step.params.device)));
-      if (!block) {
-        continue;
-      }
-      locked.delete(step);
-      await problems.change(step.where, () => probe.unlock(block, step.params.password as Secret));
-    }
-  };
-  await unlock();
-  const lvmSteps = recipe.setup.filter(({ operation, params }) => operation.tools?.(params).includes("lvm"));
-  const words = new Set(
-    lvmSteps.flatMap(({ params }) => Object.values(params).map((value) => String(value).split("/")[0])),
-  );
-  if (hasTool("lvm") && (lvmSteps.length > 0 || references.groups.size > 0 || probe.found.physicalVolume)) {
-    await problems.change("reading LVM", () =>
-      probeLvm(probe, (group) => words.has(group) || references.groups.has(group)),
-    );
-    await unlock();
-  }
-  if (probe.found.mapping) {
-    problems.tools.add("dmsetup");
-  }
-  if (probe.found.array) {
-    problems.tools.add("mdadm");
-  }
 }

@@ -4,7 +4,7 @@ import { InstallerError, reasonOf } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
 import { NotFoundError } from "../../disk-model/missing.ts";
 import { allUnder, innermost, isLogicalVolume, isRaidArray, LUKS } from "../../disk-model/model.ts";
-import type { OtherStep, PostPlanContext } from "../../operations/planning.ts";
+import type { OtherPostStep, PostPlanContext } from "../../operations/planning.ts";
 import type { PostStep, Recipe } from "../../recipe/recipe.ts";
 import { mountpointOf, type SystemFiles } from "../../sources/source.ts";
 import { BlockDevice } from "../../system/block/device.ts";
@@ -146,7 +146,13 @@ function contextFor(
   refuseOrWarn: PostPlanContext["refuseOrWarn"],
   doubtOnHost: PostPlanContext["refuseOrWarn"],
 ): PostPlanContext {
-  const described = ({ operation, params }: PostStep): OtherStep => ({ name: operation.name, params });
+  const described = ({ operation, params }: PostStep): OtherPostStep => ({
+    name: operation.name,
+    params,
+    runsAnything: operation.runsAnything ?? false,
+    installsBootloader: operation.installsBootloader ?? false,
+    bootMenu: operation.writesBootMenu?.(params),
+  });
   const sameRoot = (other: PostStep): boolean =>
     other.chroot === step.chroot && (other.root === step.root || [other.root, step.root].includes("both"));
   return {

@@ -1,10 +1,12 @@
 import { unlessNotFound } from "../../disk-model/missing.ts";
 import type { Block, Disk } from "../../disk-model/model.ts";
+import { effectsOf } from "../../operations/operation.ts";
 import type { SetupStep } from "../../recipe/recipe.ts";
 import type { RunNote } from "../../system/block/run-note.ts";
 import type { DiskProbe } from "../probe/disks.ts";
-import { removalOfRemains } from "../recovery/leftovers.ts";
+import { leftoverRemovals } from "../recovery/leftovers.ts";
 import { Rerun } from "../recovery/rerun.ts";
+import type { ResolvedStep } from "../recovery/resolved-step.ts";
 import type { PlanProblems } from "./problems.ts";
 
 export interface Resolver {
@@ -19,25 +21,33 @@ export async function planSetup(
   resolver: Resolver,
   problems: PlanProblems,
 ): Promise<{ setup: SetupStep[]; notes: Map<string, RunNote> }> {
-  const diskOf = ({ disk }: SetupStep): Disk | undefined =>
-    disk === undefined ? undefined : unlessNotFound(() => resolver.disk(disk));
-  const rerun = new Rerun(recipeSteps, notes, diskOf);
+  const resolve = (step: SetupStep): ResolvedStep => {
+    const { operation, params, disk } = step;
+    return {
+      step,
+      effects: effectsOf(operation, params),
+      disk: disk === undefined ? undefined : unlessNotFound(() => resolver.disk(disk)),
+    };
+  };
+  const resolved = recipeSteps.map(resolve);
+  const rerun = new Rerun(resolved, notes);
   const done = rerun.logicalRemovalsDone;
   for (const { where } of done) {
     problems.warn(where, "is skipped, since an unfinished run removed that partition");
   }
-  const removals = removalOfRemains(recipeSteps, layout, rerun, diskOf, (reference) =>
-    unlessNotFound(() => resolver.block(reference)),
-  );
+  const removals = leftoverRemovals({
+    steps: resolved,
+    layout,
+    rerun,
+    findBlock: (reference) => unlessNotFound(() => resolver.block(reference)),
+  });
   for (const { where } of removals) {
     problems.warnings.push(where);
   }
   const steps = [...removals, ...recipeSteps.filter((step) => !done.includes(step))];
-  const others = steps.map((step) => ({
-    name: step.operation.name,
-    params: step.params,
-    disk: diskOf(step),
-  }));
+  const others = steps
+    .map(resolve)
+    .map(({ step, effects, disk }) => ({ name: step.operation.name, params: step.params, effects, disk }));
   const toRun: SetupStep[] = [];
   for (const [index, step] of steps.entries()) {
     const { operation, params, where, disk = "" } = step;

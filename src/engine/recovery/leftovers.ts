@@ -1,3 +1,7 @@
+// Finds what an interrupted run of a recipe left on the disks, so that the next run can remove it and start again.
+// Something counts only if it carries the unfinished mark (on msdos, its disk's note stands in for that) and a step
+// of this recipe recognises it as its own work. Anything else is somebody's data.
+
 import type { Layout } from "../../disk-model/layout.ts";
 import {
   type Block,
@@ -7,128 +11,112 @@ import {
   type Partition,
   type VolumeGroup,
 } from "../../disk-model/model.ts";
-import { endAt, extentAt, type RecipePosition } from "../../disk-model/positions.ts";
-import { isLogical, movedEnd } from "../../disk-model/table.ts";
-import { lvremove } from "../../operations/setup/logical-volumes.ts";
-import { rm } from "../../operations/setup/partitions.ts";
-import { vgremove } from "../../operations/setup/volume-groups.ts";
+import { isLogical } from "../../disk-model/table.ts";
+import type { Leftover } from "../../operations/effects.ts";
+import { removalOf } from "../../operations/setup/removal.ts";
 import type { SetupStep } from "../../recipe/recipe.ts";
-import { UNFINISHED_NAME } from "../../system/block/partition-table.ts";
+import { isMadeBy } from "./recognition.ts";
 import type { Rerun } from "./rerun.ts";
+import { isErasedBy, type ResolvedStep } from "./resolved-step.ts";
 
-/**
- * Steps that remove what an unfinished install made. A thing counts only if it, or on msdos its disk, carries the
- * mark, and is just what this recipe makes of it at some step; anything else is somebody's data.
- */
-export function removalOfRemains(
-  steps: readonly SetupStep[],
-  layout: Layout,
-  rerun: Rerun,
-  diskOf: (step: SetupStep) => Disk | undefined,
-  blockOf: (reference: string) => Block | undefined,
-): SetupStep[] {
-  // A "label" step clears a disk of everything anyway.
-  const erased = steps.filter(({ operation }) => operation.name === "label").map(diskOf);
-  const survives = (block: Block): boolean =>
-    !blockAndParents(block).some((lower) => isDisk(lower) && erased.includes(lower));
-  const given = steps
-    .filter(({ operation }) => ["pvcreate", "vgcreate", "vgextend"].includes(operation.name))
-    .flatMap(({ params }) =>
-      [params.device ?? params.devices ?? []].flat().map((reference) => blockOf(String(reference))),
-    );
-  const isOurs = ({ isUnfinished, members }: VolumeGroup): boolean =>
-    isUnfinished === true && members.every(({ block }) => given.includes(block) && survives(block));
-  const groups: SetupStep[] = [];
-  const volumes: SetupStep[] = [];
-  const partitions: SetupStep[] = [];
-  for (const [index, step] of steps.entries()) {
-    const { operation, params, disk } = step;
-    const later = steps.slice(index + 1);
-    const removing = (what: string): string =>
-      `${step.where}: removing ${what}, which an unfinished run made`;
-    const groupNames = namesOf(operation.name === "vgcreate" ? params.name : params.vg, "vgrename", later);
-    const group = layout.groups.find(({ name }) => groupNames.includes(name));
-    if (operation.name === "vgcreate" && group && isOurs(group)) {
-      groups.push({
-        operation: vgremove,
-        params: { name: group.name },
-        where: removing(`the volume group ${group.name}`),
-      });
-    }
-    const volumeNames = namesOf(params.name, "lvrename", later);
-    const volume = group?.volumes.find(
-      ({ name, isUnfinished }) => isUnfinished && volumeNames.includes(name),
-    );
-    if (
-      operation.name.startsWith("lvcreate") &&
-      volume &&
-      !group?.isUnfinished &&
-      group?.members.every(({ block }) => survives(block))
-    ) {
-      // In reverse, so that thin volumes go before their pool.
-      volumes.unshift({
-        operation: lvremove,
-        params: { volume: `${group.name}/${volume.name}` },
-        where: removing(volume.id),
-      });
-    }
-    const home = operation.name === "mkpart" ? diskOf(step) : undefined;
-    const partition =
-      home &&
-      unfinishedPartition(
-        step,
-        later.filter((other) => diskOf(other) === home),
-        home,
-        rerun,
-      );
-    if (partition && survives(partition)) {
-      partitions.push({
-        operation: rm,
-        params: { number: partition.number },
-        disk,
-        where: removing(partition.id),
-      });
-    }
-  }
-  return [...groups, ...volumes, ...partitions];
+export interface RecoveryInput {
+  readonly steps: readonly ResolvedStep[];
+  readonly layout: Layout;
+  readonly rerun: Rerun;
+  /** The block that a recipe's text stands for, if it exists. */
+  findBlock(reference: string): Block | undefined;
 }
 
-/** A name, and those that later steps give it. */
-function namesOf(name: unknown, rename: string, later: readonly SetupStep[]): unknown[] {
-  const names = [name];
-  for (const { operation, params } of later) {
-    if (operation.name === rename && names.includes(params.old)) {
-      names.push(params.new);
-    }
-  }
-  return names;
+/** Something that carries the mark, and is a leftover if a step recognises it. */
+interface Candidate {
+  readonly leftover: Leftover;
+  /** What messages call it. */
+  readonly shownAs: string;
+  /** Of a partition. Only the steps on that disk are asked about it. */
+  readonly disk?: Disk;
 }
 
-function unfinishedPartition(
-  { params }: SetupStep,
-  later: readonly SetupStep[],
-  disk: Disk,
-  rerun: Rerun,
-): Partition | undefined {
-  const { table } = disk;
-  if (!table) {
-    return undefined;
+/** The steps that remove the leftovers, to be run before the recipe's own. */
+export function leftoverRemovals(input: RecoveryInput): SetupStep[] {
+  const { steps } = input;
+  return [
+    ...removalsAmong(markedGroups(input), steps),
+    // In reverse, so that thin volumes go before their pool.
+    ...removalsAmong(markedVolumes(input), steps).toReversed(),
+    ...removalsAmong(markedPartitions(input), steps),
+  ];
+}
+
+/** Removes each candidate that a step recognises, in the order of the steps. */
+function removalsAmong(candidates: readonly Candidate[], steps: readonly ResolvedStep[]): SetupStep[] {
+  const removals: SetupStep[] = [];
+  const unclaimed = new Set(candidates);
+  for (const [index, resolved] of steps.entries()) {
+    const { operation, params, disk, where } = resolved.step;
+    for (const candidate of unclaimed) {
+      if (candidate.disk && candidate.disk !== resolved.disk) {
+        continue;
+      }
+      const isRecognised = operation.isLeftover
+        ? operation.isLeftover(params, candidate.leftover)
+        : isMadeBy(candidate.leftover, resolved, steps.slice(index + 1));
+      if (isRecognised) {
+        unclaimed.delete(candidate);
+        removals.push({
+          ...removalOf(candidate.leftover),
+          disk: candidate.disk && disk,
+          where: `${where}: removing ${candidate.shownAs}, which an unfinished run made`,
+        });
+      }
+    }
   }
-  const wanted = extentAt(table, params.start as RecipePosition, params.end as RecipePosition);
-  return table.partitions.find((partition) => {
-    const { number, start, end, name } = partition;
-    const laterValues = (operation: string, key: string): unknown[] =>
-      later
-        .filter((step) => step.operation.name === operation && Number(step.params.number) === number)
-        .map((step) => step.params[key]);
-    const ends = laterValues("resizepart", "end").map((value) =>
-      movedEnd(table, endAt(table, value as RecipePosition, start)),
-    );
-    const isMarked =
-      table.type === "gpt"
-        ? partition.isUnfinished &&
-          [params.name, UNFINISHED_NAME, ...laterValues("namepart", "name")].includes(name)
-        : rerun.wasBegun(disk) && !partition.extended && !isLogical(table, partition);
-    return isMarked && start === wanted.start && [wanted.end, ...ends].includes(end);
-  });
+  return removals;
+}
+
+/** A group counts only if the recipe hands all of its devices to LVM, since removing it frees them all. */
+function markedGroups({ steps, layout, findBlock }: RecoveryInput): Candidate[] {
+  const consumed = steps.flatMap(({ effects }) => effects.consumes).map(({ device }) => findBlock(device));
+  return layout.groups
+    .filter((group) => group.isUnfinished && outlastsNewTables(group, steps))
+    .filter(({ members }) => members.every(({ block }) => consumed.includes(block)))
+    .map(({ name }) => ({ leftover: { kind: "volume-group", name }, shownAs: `the volume group ${name}` }));
+}
+
+/** Only those in older groups: an unfinished group takes its volumes along. */
+function markedVolumes({ steps, layout }: RecoveryInput): Candidate[] {
+  return layout.groups
+    .filter((group) => !group.isUnfinished && outlastsNewTables(group, steps))
+    .flatMap(({ volumes }) => volumes)
+    .filter((volume) => volume.isUnfinished)
+    .map(({ group, name, id }) => ({
+      leftover: { kind: "logical-volume", group: group.name, name },
+      shownAs: id,
+    }));
+}
+
+function markedPartitions({ steps, layout, rerun }: RecoveryInput): Candidate[] {
+  return layout.disks
+    .filter((disk) => !isErasedBy(steps, disk))
+    .flatMap(({ table }) => table?.partitions ?? [])
+    .filter((partition) => isMarked(partition, rerun))
+    .map(({ number, name, start, end, id, disk }) => ({
+      leftover: { kind: "partition", number, name, start, end },
+      shownAs: id,
+      disk,
+    }));
+}
+
+/** An msdos entry has no room for a mark. Recipes make only primary partitions there. */
+function isMarked(partition: Partition, rerun: Rerun): boolean {
+  const { disk } = partition;
+  if (disk.table?.type !== "msdos") {
+    return partition.isUnfinished === true;
+  }
+  return rerun.wasBegun(disk) && !partition.extended && !isLogical(disk.table, partition);
+}
+
+/** A new partition table clears its disk of everything, so nothing on that disk needs a step of its own. */
+function outlastsNewTables({ members }: VolumeGroup, steps: readonly ResolvedStep[]): boolean {
+  const disks = members.flatMap(({ block }) => blockAndParents(block).filter(isDisk));
+  return !disks.some((disk) => isErasedBy(steps, disk));
 }

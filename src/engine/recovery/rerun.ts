@@ -2,41 +2,38 @@ import { createHash } from "node:crypto";
 import { InstallerError } from "../../core/errors.ts";
 import type { Disk } from "../../disk-model/model.ts";
 import { isLogical } from "../../disk-model/table.ts";
+import { ofKind } from "../../operations/effects.ts";
 import type { SetupStep } from "../../recipe/recipe.ts";
 import { NOTE_EXTENT, type RunNote } from "../../system/block/run-note.ts";
 import type { PlanProblems } from "../plan/problems.ts";
+import type { ResolvedStep } from "./resolved-step.ts";
+import { isErasedBy } from "./resolved-step.ts";
 
-const REMOVALS = ["rm", "lvremove", "vgremove", "pvremove"];
+interface LogicalRemoval {
+  readonly step: SetupStep;
+  readonly disk: Disk;
+}
 
 /** Reads from the disks' notes whether these steps were begun before, and says what to note this time. */
 export class Rerun {
-  readonly #steps: readonly SetupStep[];
+  readonly #steps: readonly ResolvedStep[];
   readonly #notes = new Map<Disk, RunNote>();
   readonly #begun = new Set<Disk>();
   /** Disks on which an unfinished run of other steps removed a logical partition. */
   readonly #shifted = new Set<Disk>();
-  readonly #logicalRemovals: { step: SetupStep; disk: Disk }[];
+  readonly #logicalRemovals: LogicalRemoval[];
 
   /** Takes the layout as it is before the first step. */
-  constructor(
-    steps: readonly SetupStep[],
-    found: ReadonlyMap<Disk, RunNote | "blank" | undefined>,
-    diskOf: (step: SetupStep) => Disk | undefined,
-  ) {
+  constructor(steps: readonly ResolvedStep[], found: ReadonlyMap<Disk, RunNote | "blank" | undefined>) {
     this.#steps = steps;
-    this.#logicalRemovals = steps.flatMap((step) => {
-      const disk = step.operation.name === "rm" ? diskOf(step) : undefined;
-      return disk?.table && isLogical(disk.table, { number: Number(step.params.number) })
-        ? [{ step, disk }]
-        : [];
-    });
+    this.#logicalRemovals = steps.flatMap(logicalRemovalsIn);
     // Secrets turn into a placeholder, and disks may have other names after a restart.
-    const text = JSON.stringify(steps.map(({ operation, params }) => [operation.name, params]));
+    const text = JSON.stringify(steps.map(({ step }) => [step.operation.name, step.params]));
     for (const [disk, note] of found) {
       if (!note || !disk.isTarget || !hasRoomForNote(disk)) {
         continue;
       }
-      const isErased = steps.some((step) => step.operation.name === "label" && diskOf(step) === disk);
+      const isErased = isErasedBy(steps, disk);
       const digest = createHash("sha256")
         .update(`${isErased ? "" : disk.table?.id}\n${text}`)
         .digest("hex");
@@ -85,7 +82,7 @@ export class Rerun {
 
   /** The notes to write, by disk. Takes the layout as it is after the last step. */
   get notes(): Map<string, RunNote> {
-    const removes = this.#steps.some(({ operation }) => REMOVALS.includes(operation.name));
+    const removes = this.#steps.some(({ effects }) => effects.removes.length > 0);
     const addsUnmarked = ({ table }: Disk): boolean =>
       table?.type === "msdos" && !table.isNew && table.partitions.some(({ isNew }) => isNew);
     const needed = [...this.#notes].filter(
@@ -107,4 +104,15 @@ function hasRoomForNote({ table, content }: Disk): boolean {
 
 function countLogicals({ table }: Disk): number {
   return table?.partitions.filter((entry) => isLogical(table, entry)).length ?? 0;
+}
+
+/** One entry for each logical partition that the step removes. */
+function logicalRemovalsIn({ step, effects, disk }: ResolvedStep): LogicalRemoval[] {
+  const table = disk?.table;
+  if (!disk || !table) {
+    return [];
+  }
+  return ofKind(effects.removes, "partition")
+    .filter((partition) => isLogical(table, partition))
+    .map(() => ({ step, disk }));
 }

@@ -39,9 +39,10 @@ export const swapon = definePostOperation({
       hint: "format it as linux-swap",
     });
     // Nearly every recipe has shell steps, so only one that speaks of swap makes this doubtful.
-    if (
-      !context.before.some(({ name, params }) => name === "shell" && /swap/i.test(String(params.commands)))
-    ) {
+    const mayMakeSwap = context.before.some(
+      (step) => step.runsAnything && /swap/i.test(Object.values(step.params).join()),
+    );
+    if (!mayMakeSwap) {
       throw problem;
     }
     context.refuseOrWarn(problem);

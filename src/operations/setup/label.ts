@@ -22,6 +22,7 @@ export const label = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["parted", "sfdisk", "partx", "wipefs"],
+  effects: () => ({ makes: [{ kind: "partition-table" }] }),
   plan({ type }, context) {
     createTable(context.layout, context.disk(), type === "gpt" ? "gpt" : "msdos");
   },

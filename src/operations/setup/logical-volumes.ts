@@ -13,6 +13,7 @@ import { lvmSize } from "../../system/block/lvm.ts";
 import { defineSetupOperation } from "../operation.ts";
 import { lvmName, size, volume } from "../parameters.ts";
 import type { PlanContext } from "../planning.ts";
+import { madeBy } from "../planning.ts";
 
 const name = { ...lvmName, description: "The new volume's name." } as const;
 const vg = { ...lvmName, description: "The volume group." } as const;
@@ -65,6 +66,7 @@ export const lvcreate = defineSetupOperation({
     return [{ parameter: "size", message, warning: true }];
   },
   tools: () => ["lvm"],
+  effects: ({ vg, name }) => ({ makes: [{ kind: "logical-volume", group: vg, name }] }),
   plan({ name, vg, type, size }, context) {
     context.needs(type === "thin-pool" ? "dm-thin-pool" : "device-mapper");
     if (type === "thin-pool") {
@@ -98,6 +100,9 @@ export const lvrename = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["lvm"],
+  effects: (params) => ({
+    renames: [{ kind: "logical-volume", group: params.vg, name: params.old, to: params.new }],
+  }),
   plan(params, context) {
     const { volumes } = context.layout.group(params.vg);
     const isDone =
@@ -120,9 +125,13 @@ export const lvremove = defineSetupOperation({
   ignoresDisk: true,
   parameters: { type: "object", properties: { volume }, required: ["volume"], additionalProperties: false },
   tools: () => ["lvm"],
+  effects: ({ volume }) => {
+    const [group = "", name = ""] = volume.split("/");
+    return { removes: [{ kind: "logical-volume", group, name }] };
+  },
   plan({ volume }, context) {
-    const isRemade = context.later.some(
-      ({ name, params }) => name.startsWith("lvcreate") && `${params.vg}/${params.name}` === volume,
+    const isRemade = madeBy(context.later, "logical-volume").some(
+      ({ group, name }) => `${group}/${name}` === volume,
     );
     if ((isRemade || context.isRerun) && context.isAbsent(() => context.layout.volume(volume))) {
       return context.skip(`the volume ${volume} is gone already`);
@@ -191,6 +200,7 @@ export const lvcreateThin = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["lvm", "thin_check"],
+  effects: ({ vg, name }) => ({ makes: [{ kind: "logical-volume", group: vg, name }] }),
   plan({ name, vg, size, pool }, context) {
     context.needs("dm-thin-pool");
     createThinVolume(changeable(context, `${vg}/${pool}`), name, toBytes(size));

@@ -84,6 +84,7 @@ export const mkpart = defineSetupOperation({
     return ["parted", "sfdisk", "partx", "wipefs", ...(contents ? toolsForContents(contents) : [])];
   },
   seconds: (params) => 0.15 + secondsForContents(contentsOf(params) ?? {}),
+  effects: ({ name, start, end }) => ({ makes: [{ kind: "partition", name, start, end }] }),
   plan(params, context) {
     const table = tableOf(context.disk());
     const from = startAt(table, params.start);

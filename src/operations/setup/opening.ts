@@ -26,6 +26,7 @@ export const luksOpen = defineSetupOperation({
   },
   tools: () => ["cryptsetup"],
   seconds: () => 3,
+  effects: ({ device, password }) => ({ unlocks: [{ device, password }] }),
   plan(params, { block, needs, warn }) {
     const { id, content } = block(params.device);
     needs("dm-crypt");

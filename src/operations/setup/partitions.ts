@@ -3,6 +3,7 @@ import { affectedByRemoval, entryOf } from "../../disk-model/table.ts";
 import { releaseDevice } from "../../system/block/holders.ts";
 import { defineSetupOperation } from "../operation.ts";
 import { partitionNumber, text } from "../parameters.ts";
+import { madeBy } from "../planning.ts";
 
 export const partitionName = {
   ...text,
@@ -20,11 +21,13 @@ export const rm = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["parted", "sfdisk"],
+  effects: ({ number }) => ({ removes: [{ kind: "partition", number }] }),
   plan({ number }, context) {
     const disk = context.disk();
-    const isRemade = context.later.some(
-      (step) => ["mkpart", "resizepart"].includes(step.name) && step.disk === disk,
-    );
+    const laterOnDisk = context.later.filter((step) => step.disk === disk);
+    const isRemade =
+      madeBy(laterOnDisk, "partition").length > 0 ||
+      laterOnDisk.some(({ effects }) => effects.resizes.length > 0);
     if (
       (context.isRerun || (isRemade && disk.table?.type === "gpt")) &&
       !disk.table?.isNew &&
@@ -60,6 +63,7 @@ export const namepart = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["sfdisk"],
+  effects: ({ number, name }) => ({ renames: [{ kind: "partition", number, to: name }] }),
   plan: ({ number, name }, context) => namePartition(context.disk(), number, name),
   async apply({ number, name }, context) {
     const partitioner = await context.partitioner();

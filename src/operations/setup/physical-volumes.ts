@@ -10,6 +10,7 @@ import type { Host } from "../../system/exec/host.ts";
 import { ToolError } from "../../system/exec/run.ts";
 import { type Context, defineSetupOperation } from "../operation.ts";
 import { device, size } from "../parameters.ts";
+import { madeBy } from "../planning.ts";
 
 const oneDevice = {
   type: "object",
@@ -30,13 +31,13 @@ export const pvcreate = defineSetupOperation({
   ignoresDisk: true,
   parameters: oneDevice,
   tools: () => ["lvm", "wipefs"],
+  effects: ({ device }) => ({ makes: [{ kind: "physical-volume", device }], consumes: [{ device }] }),
   plan({ device }, { layout, block, later, skip }) {
     const group = forLvm(block(device)).physicalVolume?.group;
-    const joins = later.some(
-      ({ name, params }) =>
-        name === "vgextend" && params.name === group?.name && (params.devices as string[]).includes(device),
-    );
-    if (joins && !forLvm(block(device)).isNew) {
+    const consumed = later.flatMap(({ effects }) => effects.consumes);
+    const isAddedToItsGroup =
+      group && consumed.some((other) => other.device === device && other.joins === group.name);
+    if (isAddedToItsGroup && !forLvm(block(device)).isNew) {
       return skip(`${device} is in ${group?.name} already`);
     }
     layout.made.push(createPhysicalVolume(layout, forLvm(block(device))));
@@ -86,10 +87,9 @@ export const pvremove = defineSetupOperation({
   ignoresDisk: true,
   parameters: oneDevice,
   tools: () => ["lvm"],
+  effects: ({ device }) => ({ removes: [{ kind: "physical-volume", device }] }),
   plan({ device }, context) {
-    const isRemade = context.later.some(
-      ({ name, params }) => name === "pvcreate" && params.device === device,
-    );
+    const isRemade = madeBy(context.later, "physical-volume").some((made) => made.device === device);
     if (
       (isRemade || context.isRerun) &&
       context.isAbsent(() => forLvm(context.block(device)).physicalVolume)

@@ -52,6 +52,10 @@ export const raidCreate = defineSetupOperation({
   check: (params) => checkContents(contentsOf(params)) as Finding<typeof params>[],
   tools: (params) => ["mdadm", ...toolsForContents(contentsOf(params))],
   seconds: (params) => 1 + secondsForContents(params),
+  effects: ({ name, devices }) => ({
+    makes: [{ kind: "array", name }],
+    consumes: devices.map((device) => ({ device })),
+  }),
   plan(params, context) {
     const { layout } = context;
     const old = BlockDevice.find(`/dev/md/${params.name}`);

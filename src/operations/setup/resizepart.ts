@@ -36,6 +36,7 @@ export const resizepart = defineSetupOperation({
   },
   tools: () => ["sfdisk", "partx"],
   seconds: () => 5,
+  effects: ({ number, end }) => ({ resizes: [{ number, end }] }),
   async plan(params, context) {
     const table = tableOf(context.disk());
     const partition = entryOf(table.partitions, params.number);

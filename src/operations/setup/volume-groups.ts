@@ -10,6 +10,7 @@ import { releaseDevice } from "../../system/block/holders.ts";
 import { lvmReport } from "../../system/block/lvm.ts";
 import { type Context, defineSetupOperation } from "../operation.ts";
 import { device, lvmName } from "../parameters.ts";
+import { madeBy } from "../planning.ts";
 import { lvmDevice, prepareForLvm } from "./physical-volumes.ts";
 
 const name = { ...lvmName, description: "The volume group." } as const;
@@ -42,6 +43,10 @@ export const vgcreate = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["lvm"],
+  effects: ({ name, devices = [] }) => ({
+    makes: [{ kind: "volume-group", name }],
+    consumes: devices.map((device) => ({ device })),
+  }),
   plan: ({ name, devices = [] }, { layout, block }) =>
     createGroup(layout, name, devices.map(block).map(forLvm)),
   async apply({ name, devices = [] }, context) {
@@ -62,6 +67,7 @@ export const vgrename = defineSetupOperation({
     additionalProperties: false,
   },
   tools: () => ["lvm"],
+  effects: (params) => ({ renames: [{ kind: "volume-group", name: params.old, to: params.new }] }),
   plan(params, { layout, isAbsent, skip }) {
     const isDone =
       isAbsent(() => layout.group(params.old)) &&
@@ -83,6 +89,7 @@ export const vgextend = defineSetupOperation({
   ignoresDisk: true,
   parameters: groupAndDevices,
   tools: () => ["lvm"],
+  effects: ({ name, devices }) => ({ consumes: devices.map((device) => ({ device, joins: name })) }),
   plan({ name, devices }, { layout, block, skip }) {
     const [group, blocks] = [layout.group(name), devices.map(block).map(forLvm)];
     if (blocks.every(({ isNew, physicalVolume }) => !isNew && physicalVolume?.group === group)) {
@@ -119,8 +126,9 @@ export const vgremove = defineSetupOperation({
   ignoresDisk: true,
   parameters: { type: "object", properties: { name }, required: ["name"], additionalProperties: false },
   tools: () => ["lvm"],
+  effects: ({ name }) => ({ removes: [{ kind: "volume-group", name }] }),
   plan({ name }, context) {
-    const isRemade = context.later.some((step) => step.name === "vgcreate" && step.params.name === name);
+    const isRemade = madeBy(context.later, "volume-group").some((group) => group.name === name);
     if ((isRemade || context.isRerun) && context.isAbsent(() => context.layout.group(name))) {
       return context.skip(`the volume group ${name} is gone already`);
     }

@@ -89,7 +89,7 @@ export const grubRemoveScript = definePostOperation({
   changes: `deletes from ${SCRIPTS}`,
   plan({ names }, { system, before, refuseOrWarn }) {
     const added = before.flatMap(({ name, params }) =>
-      name === "grub-add-script" ? (params.scripts as string[]) : [],
+      name === grubAddScript.name ? (params.scripts as string[]) : [],
     );
     for (const name of names.filter((other) => !added.some((script) => basename(script) === other))) {
       if (system?.has(`${SCRIPTS}/${name}`) === false) {
@@ -120,6 +120,7 @@ export const grubMkconfig = definePostOperation({
     additionalProperties: false,
   },
   changes: "writes a GRUB menu",
+  writesBootMenu: ({ output }) => output,
   targetTools: () => ["grub-mkconfig"],
   seconds: () => 2,
   async apply({ output }, { target }) {

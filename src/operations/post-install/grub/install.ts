@@ -56,6 +56,7 @@ export const grubInstall = definePostOperation({
     return [{ parameter: "entryName", message: "a firmware entry needs a name" }];
   },
   changes: "runs its grub-install",
+  installsBootloader: true,
   targetTools: () => ["grub-install"],
   seconds: () => 1,
   plan: planGrubInstall,
