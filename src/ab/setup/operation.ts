@@ -9,6 +9,7 @@ import {
   LUKS,
   UNREAD,
 } from "../../disk-model/model.ts";
+import { hasKernel } from "../../distro/kernels.ts";
 import { parseReference } from "../../oci/reference.ts";
 import { definePostOperation, type Finding } from "../../operations/operation.ts";
 import { text } from "../../operations/parameters.ts";
@@ -69,7 +70,7 @@ export const abSetup = definePostOperation({
     context.needs("filesystem:overlay");
     checkSteps(context);
     checkLayout(context.mounts);
-    if (context.image && !context.image.list("/boot").some((name) => /^vmlinu[xz]-/.test(name))) {
+    if (context.image && !hasKernel(context.image)) {
       context.refuseOrWarn(new InstallerError("content", "the image has no kernel in /boot"));
     }
   },

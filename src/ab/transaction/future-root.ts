@@ -6,7 +6,7 @@ import {
   kernelVersion,
   menuTemplate,
 } from "../../bootloaders/grub/root-entry.ts";
-import { createInitramfs, loadDeviceMapperEarly } from "../../distro/initramfs/initramfs-tools.ts";
+import { addInitramfsScripts, createInitramfs } from "../../distro/initramfs/registry.ts";
 import type { Volume } from "../../system/block/volume.ts";
 import { Chroot } from "../../system/exec/chroot.ts";
 import type { Host } from "../../system/exec/host.ts";
@@ -121,7 +121,7 @@ export class FutureRoot {
     const [host, root] = [this.#host, this.files];
     const { updateInitramfsCmd, updateGrubCmd, healthTimeout } = readConfig(root);
     writeBootFiles(root, { label: this.label, var: this.#parts.var, bootUuid: uuids.boot, healthTimeout });
-    loadDeviceMapperEarly(root, [this.volume, this.#parts.var]);
+    addInitramfsScripts(root, { root: this.volume, others: [this.#parts.var] });
     const template = await host.withCleanupScope(async () => {
       const chroot = new Chroot(host, root.root, {});
       host.cleanup.defer("leave the chroot", () => chroot.leave());

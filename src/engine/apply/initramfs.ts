@@ -1,6 +1,7 @@
 import { asInstallerError } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
-import { createInitramfs } from "../../distro/initramfs/initramfs-tools.ts";
+import { createInitramfs } from "../../distro/initramfs/registry.ts";
+import { hasKernel } from "../../distro/kernels.ts";
 import type { Installation, Recipe } from "../../recipe/recipe.ts";
 import { luksUuidsUnder } from "../../system/block/luks.ts";
 import type { Host } from "../../system/exec/host.ts";
@@ -54,10 +55,6 @@ async function update(host: Host, root: Target, installation: Installation | und
   for (const command of installation?.initramfsPost ?? []) {
     await root.shell(command);
   }
-}
-
-export function hasKernel(files: { list(directory: string): string[] }): boolean {
-  return files.list("/boot").some((name) => /^vmlinu[xz]-/.test(name));
 }
 
 export function sharesBoot(mountpoints: readonly { target: string }[]): boolean {

@@ -1,8 +1,9 @@
 import type { Phase, ScheduledStep } from "../../core/events.ts";
 import { MiB } from "../../core/sizes.ts";
+import { hasKernel } from "../../distro/kernels.ts";
 import type { Recipe, Step } from "../../recipe/recipe.ts";
 import type { Plan } from "../plan/plan.ts";
-import { hasKernel, sharesBoot } from "./initramfs.ts";
+import { sharesBoot } from "./initramfs.ts";
 
 const USUAL_SECONDS = 0.15;
 const INITRAMFS_SECONDS = 12;

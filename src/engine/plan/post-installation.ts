@@ -4,6 +4,8 @@ import { InstallerError, reasonOf } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
 import { NotFoundError } from "../../disk-model/missing.ts";
 import { allUnder, innermost, isLogicalVolume, isRaidArray, LUKS } from "../../disk-model/model.ts";
+import { generatorOf } from "../../distro/initramfs/registry.ts";
+import { hasKernel } from "../../distro/kernels.ts";
 import type { OtherPostStep, PostPlanContext } from "../../operations/planning.ts";
 import type { PostStep, Recipe } from "../../recipe/recipe.ts";
 import { mountpointOf, type SystemFiles } from "../../sources/source.ts";
@@ -11,7 +13,6 @@ import { BlockDevice } from "../../system/block/device.ts";
 import { testPassphrase } from "../../system/block/luks.ts";
 import { installedNameOf, packageOf } from "../../system/exec/tools.ts";
 import { entryExists } from "../../system/files/trees.ts";
-import { hasKernel } from "../apply/initramfs.ts";
 import { ROOT_PATHS } from "../apply/mounting.ts";
 import type { DiskProbe } from "../probe/disks.ts";
 import { checkWritable } from "../probe/permissions.ts";
@@ -52,7 +53,7 @@ export async function planPostInstallation(input: PostPlanInput): Promise<void> 
     checkCommands(
       image,
       [
-        "update-initramfs",
+        generatorOf(image).command,
         ...(mounts.some(({ block }) => allUnder(block).some(isRaidArray)) ? ["mdadm"] : []),
       ],
       doubtFor(where, initramfsPre.length > 0 ? byCommand : kept),
@@ -104,9 +105,7 @@ export async function planPostInstallation(input: PostPlanInput): Promise<void> 
 /** What the image's initramfs would lack to reach the root. */
 function obstaclesToBooting(image: SystemFiles, mounts: readonly PlannedMount[]): InstallerError[] {
   const under = mounts.filter(({ target }) => target === "/").flatMap(({ block }) => allUnder(block));
-  const opens = image.hasCommand("update-initramfs")
-    ? image.has("/usr/share/initramfs-tools/hooks/cryptroot")
-    : image.hasCommand("cryptsetup") || image.hasCommand("systemd-cryptsetup");
+  const opens = generatorOf(image).canUnlockRoot(image);
   const lacking = [
     under.some(isLogicalVolume) && !image.hasCommand("lvm") && ["on LVM", "lvm2"],
     under.some(({ content }) => content?.type === LUKS) &&

@@ -1,7 +1,10 @@
+import { GENERATORS } from "../../distro/initramfs/registry.ts";
 import { definePostOperation } from "../operation.ts";
 import { command } from "../parameters.ts";
 
-const SLOW = /\b(update-initramfs|dracut|mkinitcpio|apt|apt-get|dnf|flatpak)\b/;
+/** The programs that are known to take long. */
+const SLOW_PROGRAMS = [...GENERATORS.map(({ command }) => command), "apt", "apt-get", "dnf", "flatpak"];
+const SLOW = new RegExp(`\\b(${SLOW_PROGRAMS.join("|")})\\b`);
 
 export const shell = definePostOperation({
   name: "shell",

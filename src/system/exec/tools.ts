@@ -77,7 +77,6 @@ export function hasTool(tool: string): boolean {
 const STAND_INS: Readonly<Record<string, readonly string[]>> = {
   "grub-install": ["grub2-install"],
   "grub-mkconfig": ["grub2-mkconfig"],
-  "update-initramfs": ["dracut", "mkinitcpio"],
 };
 
 /** The name under which a system has a tool; Debian's if it has none. */

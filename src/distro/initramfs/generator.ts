@@ -1,0 +1,34 @@
+import type { Volume } from "../../system/block/volume.ts";
+import type { Host } from "../../system/exec/host.ts";
+import type { RootFiles } from "../../system/files/root-files.ts";
+
+/** What the checks before the first write can ask of an image. */
+export interface ImageFiles {
+  has(path: string): boolean;
+  hasCommand(name: string): boolean;
+}
+
+/** The volumes that a system must find when it boots. */
+export interface BootVolumes {
+  readonly root: Volume;
+  readonly others: readonly Volume[];
+}
+
+/** A distribution's tool for making the initramfs. */
+export interface InitramfsGenerator {
+  /** The program by which a system is known to have it. */
+  readonly command: string;
+  /** Whether an initramfs made in this image can unlock an encrypted root. */
+  canUnlockRoot(image: ImageFiles): boolean;
+  /** Writes the settings that name this machine's volumes. They go into /etc, so an upgrade carries them over. */
+  writeSettings?(host: Host, root: RootFiles, volumes: BootVolumes): Promise<void>;
+  /** Adds the scripts that these volumes need. They lie outside /etc, so each new root needs them again. */
+  addScripts?(root: RootFiles, volumes: BootVolumes): void;
+  /** The commands that make the initramfs of this kernel version, or of every kernel in /boot. */
+  commandsFor(root: RootFiles, version: string | undefined): string[][];
+}
+
+/** For a generator that takes whichever unlocking tool the system has. */
+export function hasCryptsetup(image: ImageFiles): boolean {
+  return image.hasCommand("cryptsetup") || image.hasCommand("systemd-cryptsetup");
+}
