@@ -3,6 +3,7 @@
 
 PROJECT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 CACHE=${INSTALLER_DEV_CACHE:-/var/cache/installer-dev}
+APT_LOCK_SECONDS=${INSTALLER_APT_LOCK_SECONDS:-600}
 
 # What the installer itself calls.
 INSTALLER_PACKAGES=(
@@ -27,6 +28,26 @@ require_root() { ((EUID == 0)) || die "run this with sudo"; }
 # shellcheck source=/dev/null
 os_release() { (source /etc/os-release && echo "${!1}"); }
 
+# Runs apt-get with all output on stderr, and tries again while another process holds one of its locks.
+# DPkg::Lock::Timeout would wait only for dpkg's two locks, not for those of the lists and the archives.
+apt_get() {
+  local deadline=$((SECONDS + APT_LOCK_SECONDS)) errors status lock awaited=
+  while true; do
+    status=0
+    { errors=$(LC_ALL=C apt-get "$@" 2>&1 >&3) || status=$?; } 3>&2
+    if ((status == 0)) || ! lock=$(grep -m1 '^E: Could not get lock ' <<<"$errors"); then
+      [[ -z $errors ]] || printf '%s\n' "$errors" >&2
+      return "$status"
+    fi
+
+    lock=${lock#E: Could not get lock }
+    ((SECONDS < deadline)) || die "gave up after $APT_LOCK_SECONDS s of waiting for $lock"
+    [[ $lock == "$awaited" ]] || say "Waiting for $lock"
+    awaited=$lock
+    sleep 1
+  done
+}
+
 # Installs those of the named Debian packages that are missing, and says which.
 install_packages() {
   local package missing=()
@@ -37,7 +58,7 @@ install_packages() {
   ((${#missing[@]})) || return 0
   say "Installing Debian packages: ${missing[*]}"
   update_package_lists
-  DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}" >&2
+  DEBIAN_FRONTEND=noninteractive apt_get install -qq -y --no-install-recommends "${missing[@]}"
   # Debian starts a registry that listens on every address; the tests start their own, on loopback.
   if [[ " ${missing[*]} " == *" docker-registry "* && -d /run/systemd/system ]]; then
     systemctl disable --now docker-registry >&2
@@ -45,7 +66,7 @@ install_packages() {
 }
 
 # A third-party repository that is down must not stop us; a missing Debian list fails later, by name.
-update_package_lists() { apt-get update -qq >&2 || say "Some package lists could not be updated"; }
+update_package_lists() { apt_get update -qq || say "Some package lists could not be updated"; }
 
 # Runs as the checkout's owner, so that sudo leaves no root-owned files in it.
 as_owner() {
