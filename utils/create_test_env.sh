@@ -7,10 +7,11 @@ source "$(dirname "$0")/common.sh"
 require_root
 
 (($#)) || set -- unit loop
-install_packages podman runc mmdebstrap squashfs-tools
+install_packages podman runc mmdebstrap squashfs-tools git
 build_project
 "$PROJECT/utils/build-debian.sh" >/dev/null
 "$PROJECT/utils/fetch-cosign.sh" >/dev/null
+"$PROJECT/utils/build-releases.sh" >/dev/null
 
 # No systemd is assumed, and the default limits are more than some machines allow.
 podman=(podman --runtime runc --cgroup-manager cgroupfs --events-backend none)

@@ -32,6 +32,7 @@ if [[ ${layers[*]} != unit ]]; then
   "$PROJECT/utils/fetch-cosign.sh" >/dev/null
 fi
 if $build; then build_project; fi
+if [[ ${layers[*]} == *loop* ]]; then "$PROJECT/utils/build-releases.sh" >/dev/null; fi
 if $setup_only; then exit 0; fi
 
 cd "$PROJECT"
