@@ -13,43 +13,55 @@ import type { Host } from "../system/exec/host.ts";
 import { hasTool } from "../system/exec/tools.ts";
 import { RUN_FOLDER } from "../system/host/lock.ts";
 import type { Compression } from "./compression.ts";
-import { type Job, type Report, type RingMemory, SLOT_BYTES, SLOTS, slotOf } from "./ring.ts";
+import { type RingJob, type RingMemory, type RingReport, SLOT_BYTES, SLOT_COUNT, slotAt } from "./ring.ts";
 
-export interface Layer {
+export interface CompressedStream {
   readonly compression: Compression | undefined;
   readonly size: number;
   readonly input: AsyncIterable<Buffer>;
-  /** The same bytes as an open file, if they are all there. A tool then reads them without our help. */
+  /** The same bytes as an open file, if they are all there. zstd or igzip then reads the file directly. */
   readonly fd?: number;
-  /** The hash to make of what comes out. */
+  /** The hash algorithm for the decompressed data. */
   readonly algorithm: string;
 }
 
-/** Below this, starting a program takes longer than zlib does. */
-const SMALL = MiB;
+interface Ring {
+  readonly worker: Worker;
+  readonly memory: RingMemory;
+  /** The read end of the pipe that the tool writes to. */
+  readonly pipeFd: number;
+}
+
+/** Below this size, starting igzip takes longer than inflating with zlib. */
+const MIN_IGZIP_BYTES = MiB;
 
 /**
- * Decompresses one layer after another, away from the main thread, which is busy writing files. A tool's
- * output goes through a second thread into a ring: read by the main one, the tool would wait for each file,
- * and collecting the buffers would take more time than inflating them.
+ * Decompresses one stream after another, away from the main thread, which is busy writing files.
+ *
+ * A worker thread moves the output of zstd or igzip into a ring buffer. If the main thread read the pipe
+ * itself, the tool would stall while each file is written, and garbage collection of the buffers would take
+ * longer than inflating them.
  */
 export class Decompressor {
   readonly #host: Host;
-  #ring: { worker: Worker; memory: RingMemory; pipe: number } | undefined;
+  #ring: Ring | undefined;
 
   constructor(host: Host) {
     this.#host = host;
   }
 
-  /** Each chunk is good only until the next is asked for. At the end, `onHash` gets the hex of them all. */
-  run(layer: Layer, onHash: (hex: string) => void): AsyncGenerator<Buffer> {
-    const { compression, size, input, algorithm } = layer;
+  /**
+   * Yields the decompressed data. A chunk is valid only until the next one is asked for. At the end, `onHash`
+   * receives the hash of all the data, in hex.
+   */
+  run(stream: CompressedStream, onHash: (hex: string) => void): AsyncGenerator<Buffer> {
+    const { compression, size, input, algorithm } = stream;
     if (compression === "zstd") {
-      return this.#throughTool(["zstd", "--decompress", "--stdout", "--quiet", "--long=31"], layer, onHash);
+      return this.#throughTool(["zstd", "--decompress", "--stdout", "--quiet", "--long=31"], stream, onHash);
     }
     // igzip inflates about twice as fast as zlib.
-    if (compression === "gzip" && size >= SMALL && hasTool("igzip")) {
-      return this.#throughTool(["igzip", "--decompress", "--stdout"], layer, onHash);
+    if (compression === "gzip" && size >= MIN_IGZIP_BYTES && hasTool("igzip")) {
+      return this.#throughTool(["igzip", "--decompress", "--stdout"], stream, onHash);
     }
     return hashing(compression ? throughZlib(input) : input, algorithm, onHash);
   }
@@ -58,91 +70,94 @@ export class Decompressor {
     if (!this.#ring) {
       return;
     }
-    closeSync(this.#ring.pipe);
+    closeSync(this.#ring.pipeFd);
     await this.#ring.worker.terminate();
   }
 
   async *#throughTool(
     argv: readonly string[],
-    { input, fd, algorithm }: Layer,
+    { input, fd, algorithm }: CompressedStream,
     onHash: (hex: string) => void,
   ): AsyncGenerator<Buffer> {
     this.#ring ??= await this.#makeRing();
-    const { worker, memory, pipe } = this.#ring;
-    const stdout = openSync(`/proc/self/fd/${pipe}`, "w");
-    const tool = closing(stdout, () => this.#host.pipe(argv, { accept: "all", stdin: fd, stdout }));
-    const ended = Promise.allSettled([tool.result]);
-    // The tool's status says why it stopped reading; the caller knows why the input failed.
+    const { worker, memory, pipeFd } = this.#ring;
+
+    // Each tool gets its own write end, so that the worker sees the end of the pipe when the tool exits.
+    const stdout = openSync(`/proc/self/fd/${pipeFd}`, "w");
+    const tool = closeAfter(stdout, () => this.#host.pipe(argv, { accept: "all", stdin: fd, stdout }));
+    const toolEnded = Promise.allSettled([tool.result]);
     if (fd === undefined) {
+      // Errors are reported elsewhere: the tool's by its exit status, and the input's by the caller.
       pipeline(input, tool.stdin).catch(() => {});
     }
-    const reports = on(worker, "message") as AsyncIterableIterator<[Report]>;
-    let index = 0;
-    let hex: string | undefined;
-    const next = async (): Promise<Buffer | undefined> => {
-      Atomics.store(memory.freed, 0, index);
-      Atomics.notify(memory.freed, 0);
-      // Messages that are waiting would otherwise keep the downloads and the tool's input from their turn.
+
+    const reports = on(worker, "message") as AsyncIterableIterator<[RingReport]>;
+    let slotsRead = 0;
+    let hashHex: string | undefined;
+    /** Frees the slots read so far and returns the next. At the end it sets `hashHex` instead. */
+    const nextChunk = async (): Promise<Buffer | undefined> => {
+      Atomics.store(memory.freedSlots, 0, slotsRead);
+      Atomics.notify(memory.freedSlots, 0);
+      // Let the event loop run, or queued reports would starve the downloads and the tool's input.
       await nextTurn();
-      const { value: [report] = [{ hex: "" }] } = await reports.next();
+      const message = await reports.next();
+      const report: RingReport = message.done ? { hex: "" } : message.value[0];
       if (typeof report === "number") {
-        return slotOf(memory, index++).subarray(0, report);
+        return slotAt(memory, slotsRead++).subarray(0, report);
       }
-      hex = report.hex;
+      hashHex = report.hex;
       return undefined;
     };
-    Atomics.store(memory.freed, 0, 0);
-    worker.postMessage({ fd: pipe, algorithm } satisfies Job);
+
+    Atomics.store(memory.freedSlots, 0, 0);
+    worker.postMessage({ fd: pipeFd, algorithm } satisfies RingJob);
     try {
-      for (let chunk = await next(); chunk; chunk = await next()) {
+      for (let chunk = await nextChunk(); chunk; chunk = await nextChunk()) {
         yield chunk;
       }
       const { status, lastOutput } = await tool.result;
       if (status !== 0) {
         throw undecodable(lastOutput);
       }
-      onHash(hex ?? "");
+      onHash(hashHex ?? "");
     } finally {
       tool.stop();
-      // The thread is free again only at the end of the pipe.
-      while (hex === undefined) {
-        await next();
+      // The worker can take another job only after it has drained the pipe.
+      while (hashHex === undefined) {
+        await nextChunk();
       }
       await reports.return?.();
-      await ended;
+      await toolEnded;
     }
   }
 
-  /** Node's own pipes do not block, and it can make no other kind. */
-  async #makeRing(): Promise<{ worker: Worker; memory: RingMemory; pipe: number }> {
-    const folder = mkdtempSync(
-      join(existsSync(RUN_FOLDER) && process.geteuid?.() === 0 ? RUN_FOLDER : tmpdir(), "pipe-"),
-    );
+  /** The worker needs a blocking pipe. Node makes only non-blocking ones, so this uses a FIFO. */
+  async #makeRing(): Promise<Ring> {
+    const canUseRunFolder = existsSync(RUN_FOLDER) && process.geteuid?.() === 0;
+    const folder = mkdtempSync(join(canUseRunFolder ? RUN_FOLDER : tmpdir(), "pipe-"));
     try {
       const path = join(folder, "pipe");
       await this.#host.run(["mkfifo", path]);
-      // With a writer there for the moment, opening it to read does not wait.
-      const pipe = closing(openSync(path, "r+"), () => openSync(path, "r"));
+      // Opening a FIFO to read blocks until it has a writer, so hold it open read-write meanwhile.
+      const pipeFd = closeAfter(openSync(path, "r+"), () => openSync(path, "r"));
       const memory = {
-        slots: new SharedArrayBuffer(SLOTS * SLOT_BYTES),
-        freed: new Int32Array(new SharedArrayBuffer(4)),
+        slots: new SharedArrayBuffer(SLOT_COUNT * SLOT_BYTES),
+        freedSlots: new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT)),
       };
-      return {
-        worker: new Worker(new URL("./ring-worker.js", import.meta.url), {
-          workerData: memory,
-          execArgv: [],
-          resourceLimits: { maxYoungGenerationSizeMb: 1 },
-        }),
-        memory,
-        pipe,
-      };
+      const worker = new Worker(new URL("./ring-worker.js", import.meta.url), {
+        workerData: memory,
+        execArgv: [],
+        resourceLimits: { maxYoungGenerationSizeMb: 1 },
+      });
+      return { worker, memory, pipeFd };
     } finally {
       rmSync(folder, { recursive: true });
     }
   }
 }
 
-function closing<T>(fd: number, action: () => T): T {
+/** Runs `action`, and then closes `fd`. */
+function closeAfter<T>(fd: number, action: () => T): T {
   try {
     return action();
   } finally {
@@ -165,7 +180,7 @@ async function* hashing(
 
 async function* throughZlib(input: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
   const gunzip = createGunzip({ chunkSize: MiB });
-  // A failure of the input destroys the stream, and so surfaces below.
+  // A failure of the input destroys `gunzip`, and so is thrown by the read below.
   pipeline(input, gunzip).catch(() => {});
   try {
     yield* gunzip;

@@ -10,7 +10,16 @@ export function blobPath(digest: string): string {
   return `blobs/${digest.replace(":", "/")}`;
 }
 
-/** Checks bytes against their digest, and their size where it is known, as they pass. */
+/** Returns a digest without its "sha256:" or "sha512:". */
+export function digestHex(digest: string): string {
+  return digest.slice(digest.indexOf(":") + 1);
+}
+
+export function digestAlgorithm(digest: string): string {
+  return digest.split(":")[0] ?? "";
+}
+
+/** Checks a stream of bytes against its digest, and against its size if that is known. */
 export class DigestCheck {
   readonly #expected: { digest: string; size?: number };
   readonly #hash: Hash;
@@ -18,7 +27,7 @@ export class DigestCheck {
 
   constructor(expected: { digest: string; size?: number }) {
     this.#expected = expected;
-    this.#hash = createHash(expected.digest.split(":")[0] ?? "");
+    this.#hash = createHash(digestAlgorithm(expected.digest));
   }
 
   update(bytes: Uint8Array): this {
@@ -36,7 +45,7 @@ export class DigestCheck {
     if (this.#size !== size) {
       throw sizeMismatch(digest, size, this.#size);
     }
-    checkDigest(what, digest, `${digest.split(":")[0]}:${this.#hash.digest("hex")}`);
+    checkDigest(what, digest, `${digestAlgorithm(digest)}:${this.#hash.digest("hex")}`);
   }
 }
 

@@ -1,18 +1,21 @@
+// Reads layers as tar streams: decompresses them, and checks each against its diff ID, the digest of its
+// uncompressed tar.
+
 import { closeSync, openSync } from "node:fs";
-import { compressionOf } from "../archive/compression.ts";
-import { Decompressor } from "../archive/decompressor.ts";
+import { compressionOf, MAGIC_BYTES } from "../archive/compression.ts";
+import { type CompressedStream, Decompressor } from "../archive/decompressor.ts";
 import { StreamSource } from "../archive/tar/byte-source.ts";
 import { locateError } from "../core/errors.ts";
 import type { Host } from "../system/exec/host.ts";
-import { checkDigest } from "./digest.ts";
+import { checkDigest, digestAlgorithm } from "./digest.ts";
 import type { OciImage } from "./image.ts";
 
-/** A layer in any compression. Only its content is checked, which the image's config binds. */
+/** A layer in any compression. Only its uncompressed content is checked, against the image's config. */
 export interface Layer {
   readonly diffId: string;
   readonly size: number;
   read(): AsyncIterable<Buffer>;
-  /** Where it is a file of its own. */
+  /** The layer's path, if it is a file of its own. */
   readonly path?: string;
 }
 
@@ -31,10 +34,10 @@ export function layersOf({ store, manifest, config }: OciImage): Layer[] {
 export async function* verifiedTar(
   host: Host,
   decompressor: Decompressor,
-  compressed: Omit<Parameters<Decompressor["run"]>[0], "algorithm">,
+  compressed: Omit<CompressedStream, "algorithm">,
   diffId: string,
 ): AsyncGenerator<Buffer> {
-  const [algorithm = ""] = diffId.split(":");
+  const algorithm = digestAlgorithm(diffId);
   let actualDigest = "";
   const onHash = (hex: string): void => {
     actualDigest = `${algorithm}:${hex}`;
@@ -46,7 +49,23 @@ export async function* verifiedTar(
   checkDigest("its uncompressed content", diffId, actualDigest);
 }
 
-/** A layer's tar. Each chunk is good until the next, and the end comes only if all were right. */
+/** Reads until there are enough bytes to detect the compression, or the stream ends. */
+async function readHead(chunks: AsyncIterator<Buffer>): Promise<Buffer> {
+  let head = Buffer.alloc(0);
+  while (head.length < MAGIC_BYTES) {
+    const next = await chunks.next();
+    if (next.done) {
+      break;
+    }
+    head = Buffer.concat([head, next.value]);
+  }
+  return head;
+}
+
+/**
+ * Detects a layer's compression and yields its tar, and throws by the end if that does not match the diff ID.
+ * A chunk is valid only until the next one is asked for.
+ */
 export async function* readLayerTar(
   host: Host,
   decompressor: Decompressor,
@@ -57,14 +76,7 @@ export async function* readLayerTar(
   let inputFailure: unknown;
 
   try {
-    let head = Buffer.alloc(0);
-    while (head.length < 4) {
-      const next = await chunks.next();
-      if (next.done) {
-        break;
-      }
-      head = Buffer.concat([head, next.value]);
-    }
+    const head = await readHead(chunks);
     async function* input(): AsyncGenerator<Buffer> {
       yield head;
       try {
@@ -78,7 +90,7 @@ export async function* readLayerTar(
     const compressed = { compression: compressionOf(head), size: layer.size, input: input(), fd };
     yield* verifiedTar(host, decompressor, compressed, layer.diffId);
   } catch (error) {
-    // A tool sees only that its input ended early.
+    // If the input failed, that is the cause: an external decompressor sees only that its input ended early.
     throw inputFailure ?? error;
   } finally {
     if (fd !== undefined) {
@@ -88,22 +100,26 @@ export async function* readLayerTar(
   }
 }
 
-/** Hands each layer's tar to `use`, in order, and reads on to its end. */
+/**
+ * Passes each layer's tar to `use`, in order, and then reads the rest of it so that its digest is checked.
+ * `onBytes` receives the running total of uncompressed bytes.
+ */
 export async function readLayers(
   host: Host,
   layers: readonly Layer[],
   use: (source: StreamSource, index: number) => Promise<void>,
-  onBytes: (done: number) => void = () => {},
+  onBytes: (tarBytes: number) => void = () => {},
 ): Promise<void> {
   const decompressor = new Decompressor(host);
-  let done = 0;
+  let tarBytes = 0;
   async function* counted(layer: Layer): AsyncGenerator<Buffer> {
     for await (const chunk of readLayerTar(host, decompressor, layer)) {
-      done += chunk.length;
-      onBytes(done);
+      tarBytes += chunk.length;
+      onBytes(tarBytes);
       yield chunk;
     }
   }
+
   try {
     for (const [index, layer] of layers.entries()) {
       const chunks = counted(layer);

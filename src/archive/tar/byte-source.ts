@@ -1,8 +1,10 @@
+// What the tar reader reads from: a stream of chunks, or a file in which it can seek.
+
 import type { FileHandle } from "node:fs/promises";
 
 export interface ByteSource {
   readonly position: number;
-  /** Exactly `length` bytes, or fewer at the end. */
+  /** Returns exactly `length` bytes, or fewer at the end of the data. */
   read(length: number): Promise<Buffer>;
   skip(length: number): Promise<void>;
 }
@@ -12,14 +14,18 @@ const EMPTY: Buffer = Buffer.alloc(0);
 export class StreamSource implements ByteSource {
   position = 0;
   readonly #chunks: AsyncIterator<Buffer>;
+  /** The unread rest of the current chunk. */
   #chunk = EMPTY;
 
   constructor(chunks: AsyncIterable<Buffer>) {
     this.#chunks = chunks[Symbol.asyncIterator]();
   }
 
-  /** As many bytes as are at hand, up to `most`, without copying, and good until the next call. None at the end. */
-  async some(most: number): Promise<Buffer> {
+  /**
+   * Returns up to `maxBytes` from the current chunk, without copying; an empty buffer means the end of the
+   * stream. The bytes are valid only until the next call.
+   */
+  async some(maxBytes: number): Promise<Buffer> {
     while (this.#chunk.length === 0) {
       const next = await this.#chunks.next();
       if (next.done) {
@@ -27,13 +33,13 @@ export class StreamSource implements ByteSource {
       }
       this.#chunk = next.value;
     }
-    const bytes = this.#chunk.subarray(0, Math.min(most, this.#chunk.length));
+    const bytes = this.#chunk.subarray(0, Math.min(maxBytes, this.#chunk.length));
     this.#chunk = this.#chunk.subarray(bytes.length);
     this.position += bytes.length;
     return bytes;
   }
 
-  /** A copy, since a chunk may be filled again. */
+  /** Returns a copy, since the stream may reuse the memory of its chunks. */
   async read(length: number): Promise<Buffer> {
     const bytes = Buffer.allocUnsafe(length);
     for (let filled = 0; filled < length; ) {

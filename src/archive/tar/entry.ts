@@ -1,6 +1,6 @@
 export type EntryType = "file" | "directory" | "symlink" | "hardlink" | "character" | "block" | "fifo";
 
-/** A run of stored bytes, and where in the file it belongs. What lies between runs is a hole. */
+/** A run of stored bytes, and where in the file it belongs. In a sparse file, the gaps between runs are holes. */
 export interface Segment {
   readonly offset: number;
   readonly length: number;
@@ -16,6 +16,7 @@ export interface TarEntry {
   readonly gid: number;
   /** In seconds, maybe fractional. */
   readonly mtime: number;
+  /** The length of the file, holes included. */
   readonly size: number;
   readonly segments: readonly Segment[];
   readonly major: number;
@@ -23,6 +24,7 @@ export interface TarEntry {
   readonly xattrs?: ReadonlyMap<string, string>;
 }
 
+/** Headers are one block long, and data is padded to whole blocks. */
 export const BLOCK = 512;
 
 export const TYPE_FLAGS: Readonly<Record<EntryType, string>> = {
@@ -35,17 +37,24 @@ export const TYPE_FLAGS: Readonly<Record<EntryType, string>> = {
   fifo: "6",
 };
 
+/** Starts the key of a pax record that holds an extended attribute. */
 export const XATTR_PREFIX = "SCHILY.xattr.";
+
+/** How much data the archive holds for these segments. */
+export function storedBytes(segments: readonly Segment[]): number {
+  return segments.reduce((sum, { length }) => sum + length, 0);
+}
 
 export function paddingAfter(bytes: number): number {
   return (BLOCK - (bytes % BLOCK)) % BLOCK;
 }
 
+/** Converts text to the form of an entry's names: one character for each byte of its UTF-8. */
 export function toByteString(text: string): string {
   return Buffer.from(text).toString("latin1");
 }
 
-/** A byte string as people should see it. */
+/** Formats a byte string for a message: shortened, decoded as UTF-8 and quoted. */
 export function showName(name: string): string {
   return JSON.stringify(Buffer.from(name.slice(0, 300), "latin1").toString());
 }
