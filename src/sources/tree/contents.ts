@@ -1,57 +1,60 @@
 import { posix } from "node:path";
 import type { StreamSource } from "../../archive/tar/byte-source.ts";
-import { showName, type TarEntry } from "../../archive/tar/entry.ts";
+import { showName, storedBytes, type TarEntry } from "../../archive/tar/entry.ts";
 import { readExactly } from "../../archive/tar/fields.ts";
 import { readTar } from "../../archive/tar/reader.ts";
 import { InstallerError } from "../../core/errors.ts";
-import { resolveScoped } from "../../core/paths.ts";
 import { formatBytes, MiB } from "../../core/sizes.ts";
 import { type Layer, readLayers } from "../../oci/layers.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { footprint } from "../source.ts";
+import { findNode, resolveSymlinks } from "./model.ts";
 import { OPAQUE, WHITEOUT, type Whiteouts } from "./tree-writer.ts";
 
 interface Node {
+  /** The last layer that wrote this node or one below it. */
   layer: number;
+  /** About how much of a filesystem the node takes, without its children. */
   readonly bytes: number;
   readonly children?: Map<string, Node>;
   readonly symlink?: string;
   readonly content?: Buffer;
-  /** Of a hard link: the path that its file came under. */
+  /** For a hard link: the path of the entry that holds its data. */
   readonly origin?: string;
 }
 
-const LARGEST_KEPT = 256 * MiB;
+const MAX_KEPT_BYTES = 256 * MiB;
 
 /** The tree that an image's layers make, in memory: its names and sizes, and the content of a few files. */
 export class ImageContents {
-  /** The most that the tree takes of a filesystem after any layer. */
+  /** The most disk space that the tree takes after any one layer. */
   peakBytes = 0;
+  /** The total size of the layers without compression. Only `scan` sets it. */
   tarBytes = 0;
   readonly #root: Node = { layer: 0, bytes: 0, children: new Map() };
-  readonly #keeps: (path: string) => boolean;
+  readonly #keepsContent: (path: string) => boolean;
   readonly #hasWhiteouts: boolean;
   #layer = 0;
 
-  constructor(keeps: (path: string) => boolean, whiteouts: Whiteouts = "whiteouts") {
+  constructor(keepsContent: (path: string) => boolean, whiteouts: Whiteouts = "whiteouts") {
     this.#hasWhiteouts = whiteouts === "whiteouts";
-    this.#keeps = keeps;
+    this.#keepsContent = keepsContent;
   }
 
-  /** Reads and checks every layer. `keeps` picks, by path, the files that `read` can give. */
+  /** Reads and checks every layer. `keepsContent` picks, by path, the files that `read` can return. */
   static async scan(
     host: Host,
     layers: readonly Layer[],
-    keeps: (path: string) => boolean = () => false,
+    keepsContent: (path: string) => boolean = () => false,
     onEntry?: (path: string, entry: TarEntry) => void,
   ): Promise<ImageContents> {
-    const contents = new ImageContents(keeps);
+    const contents = new ImageContents(keepsContent);
     await readLayers(
       host,
       layers,
       (source) => contents.apply(source, onEntry),
-      (done) => {
-        contents.tarBytes = done;
+      (tarBytes) => {
+        contents.tarBytes = tarBytes;
       },
     );
     return contents;
@@ -65,7 +68,7 @@ export class ImageContents {
     return this.#find(this.#resolve(path))?.content;
   }
 
-  /** What `keeps` must pick for `read` to give this file, after symlinks and hard links. */
+  /** Follows symlinks and hard links to the path that `keepsContent` must pick for this file to be readable. */
   originOf(path: string): string {
     const real = this.#resolve(path);
     return this.#find(real)?.origin ?? real;
@@ -75,6 +78,7 @@ export class ImageContents {
     return this.#find(this.#resolve(path)) !== undefined;
   }
 
+  /** Whether `path` is a file or a symlink. No symlink is followed. */
   isNonFolder(path: string): boolean {
     const node = this.#find(path);
     return node !== undefined && !node.children;
@@ -84,31 +88,36 @@ export class ImageContents {
     return this.#resolve(path);
   }
 
+  /** Adds the tar archive of the next layer to the tree. */
   async apply(source: StreamSource, onEntry?: (path: string, entry: TarEntry) => void): Promise<void> {
     this.#layer++;
     for await (const entry of readTar(source)) {
-      const path = this.#realPath(entry.path);
+      const path = this.#resolveParents(entry.path);
       onEntry?.(path, entry);
-      const [folder, name] = [posix.dirname(path), posix.basename(path)];
+      const folder = posix.dirname(path);
+      const name = posix.basename(path);
+      if (name === "") {
+        continue;
+      }
       if (this.#hasWhiteouts && name.startsWith(WHITEOUT)) {
-        const children = this.#find(folder)?.children ?? new Map();
-        this.#hideLower(children, name === OPAQUE ? [...children.keys()] : [name.slice(WHITEOUT.length)]);
-      } else if (name !== "") {
-        const children = this.#makeParents(folder);
-        const old = children.get(name);
-        if (entry.type === "directory" && old?.children) {
-          old.layer = this.#layer;
-        } else {
-          children.set(name, await this.#nodeOf(path, entry, source));
-        }
+        this.#applyWhiteout(folder, name);
+        continue;
+      }
+
+      const siblings = this.#makeParents(folder);
+      const existing = siblings.get(name);
+      if (entry.type === "directory" && existing?.children) {
+        existing.layer = this.#layer;
+      } else {
+        siblings.set(name, await this.#readNode(path, entry, source));
       }
     }
-    this.peakBytes = Math.max(this.peakBytes, bytesOf(this.#root));
+    this.peakBytes = Math.max(this.peakBytes, totalBytes(this.#root));
   }
 
-  async #nodeOf(path: string, entry: TarEntry, source: StreamSource): Promise<Node> {
+  async #readNode(path: string, entry: TarEntry, source: StreamSource): Promise<Node> {
     const layer = this.#layer;
-    const stored = entry.segments.reduce((sum, { length }) => sum + length, 0);
+    const stored = storedBytes(entry.segments);
     const bytes = footprint(stored);
     if (entry.type === "directory") {
       return { layer, bytes, children: new Map() };
@@ -117,19 +126,22 @@ export class ImageContents {
       return { layer, bytes, symlink: entry.linkTarget };
     }
     if (entry.type === "hardlink") {
-      const target = this.#realPath(entry.linkTarget);
+      const target = this.#resolveParents(entry.linkTarget);
       const { symlink, content, origin = target } = this.#find(target) ?? {};
       return { layer, bytes: 0, symlink, content, origin };
     }
-    if (entry.type !== "file" || stored !== entry.size || !this.#keeps(path)) {
+
+    const isSparse = stored !== entry.size;
+    if (entry.type !== "file" || isSparse || !this.#keepsContent(path)) {
       return { layer, bytes };
     }
-    if (stored > LARGEST_KEPT) {
-      throw new InstallerError("content", `${showName(path)} is larger than ${formatBytes(LARGEST_KEPT)}`);
+    if (stored > MAX_KEPT_BYTES) {
+      throw new InstallerError("content", `${showName(path)} is larger than ${formatBytes(MAX_KEPT_BYTES)}`);
     }
     return { layer, bytes, content: await readExactly(source, stored) };
   }
 
+  /** Creates `folder` and its parents where they are missing, and returns its children. */
   #makeParents(folder: string): Map<string, Node> {
     let children = this.#root.children;
     for (const name of folder.split("/").filter(Boolean)) {
@@ -144,6 +156,14 @@ export class ImageContents {
     return children;
   }
 
+  #applyWhiteout(folder: string, marker: string): void {
+    const children = this.#find(folder)?.children;
+    if (children) {
+      this.#hideLower(children, marker === OPAQUE ? [...children.keys()] : [marker.slice(WHITEOUT.length)]);
+    }
+  }
+
+  /** Removes what lower layers put at or below these names, and keeps what the current layer wrote. */
   #hideLower(children: Map<string, Node>, names: readonly string[]): void {
     for (const name of names) {
       const node = children.get(name);
@@ -155,38 +175,25 @@ export class ImageContents {
     }
   }
 
-  /** With the links in its folder followed, but not one at its end. */
-  #realPath(entryPath: string): string {
+  /** Follows the symlinks in an entry's directory, but not one in its last component. */
+  #resolveParents(entryPath: string): string {
     const path = posix.resolve("/", entryPath);
     return posix.join(this.#resolve(posix.dirname(path)), posix.basename(path));
   }
 
   #resolve(path: string): string {
-    if (this.#find(path)?.children) {
-      return path;
-    }
-    const resolved = resolveScoped(path, (link) => this.#find(link)?.symlink);
-    if (resolved === undefined) {
-      throw new InstallerError("content", `${showName(path)} is a symlink loop`);
-    }
-    return resolved;
+    return resolveSymlinks(this.#root, path);
   }
 
   #find(path: string): Node | undefined {
-    let node: Node | undefined = this.#root;
-    for (const name of path.split("/")) {
-      if (name !== "") {
-        node = node?.children?.get(name);
-      }
-    }
-    return node;
+    return findNode(this.#root, path);
   }
 }
 
-function bytesOf(node: Node | undefined): number {
-  let bytes = node?.bytes ?? 0;
-  for (const child of node?.children?.values() ?? []) {
-    bytes += bytesOf(child);
+function totalBytes(node: Node): number {
+  let bytes = node.bytes;
+  for (const child of node.children?.values() ?? []) {
+    bytes += totalBytes(child);
   }
   return bytes;
 }

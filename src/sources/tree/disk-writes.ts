@@ -1,3 +1,6 @@
+// The system calls behind each kind of tar entry. They are synchronous, since a trip through the thread pool
+// costs more than most of them do. None follows a symlink at the end of its path.
+
 import {
   chmodSync,
   constants,
@@ -22,22 +25,22 @@ import type { TarEntry } from "../../archive/tar/entry.ts";
 import { codeOf, InstallerError, ignoring } from "../../core/errors.ts";
 import type { Location } from "./roots.ts";
 
-// The system calls behind each kind of entry. They are synchronous, since a trip through the thread
-// pool costs more than most of them do. None follows a symlink at the end of its path.
-
 type Metadata = Pick<TarEntry, "uid" | "gid" | "mode" | "mtime">;
 
-/** FAT has no owners or modes, and says EPERM. */
+/** FAT has no owners, modes or symlinks, and refuses them with EPERM. */
 const UNSUPPORTED = ["EPERM"];
 
-/** Nudged, because Node cuts to the microsecond; as text if negative, which it would read as "now". */
+/**
+ * Converts a time for Node's utimes calls. Node truncates to microseconds, so half of one is added against
+ * rounding errors. It takes a negative number to mean "now", so a negative time is passed as text.
+ */
 function timestamp(seconds: number): number | string {
-  const nudged = Number.isInteger(seconds) ? seconds : seconds + 5e-7;
-  return nudged < 0 ? String(nudged) : nudged;
+  const adjusted = Number.isInteger(seconds) ? seconds : seconds + 5e-7;
+  return adjusted < 0 ? String(adjusted) : adjusted;
 }
 
-/** Creates something, in place of whatever the filesystem held there before the install. */
-function replacing<T>(location: Location, create: () => T): T {
+/** Runs `create`. If `location` is taken by something from before the install, removes that and tries again. */
+function createReplacing<T>(location: Location, create: () => T): T {
   try {
     return create();
   } catch (error) {
@@ -56,9 +59,13 @@ function replacing<T>(location: Location, create: () => T): T {
   return create();
 }
 
-/** With its permissions at once where that gives nobody the right to write, which spares most files a chmod. */
+/**
+ * Creates a file and returns its descriptor. A file of root's gets its permissions at once, less any that
+ * let others write, which spares most files a chmod. Any other stays private until `finishFile`.
+ */
 export function createFile(location: Location, { uid, gid, mode }: Metadata): number {
-  return replacing(location, () => openSync(location, "wx", uid === 0 && gid === 0 ? mode & 0o755 : 0o600));
+  const initialMode = uid === 0 && gid === 0 ? mode & 0o755 : 0o600;
+  return createReplacing(location, () => openSync(location, "wx", initialMode));
 }
 
 export function writeAt(fd: number, bytes: Buffer, position: number): void {
@@ -67,15 +74,16 @@ export function writeAt(fd: number, bytes: Buffer, position: number): void {
   }
 }
 
+/** Sets the owner, mode and time of a file whose data is written. */
 export function finishFile(fd: number, { uid, gid, mode, mtime }: Metadata): void {
-  // Looking is far cheaper than changing, which starts a transaction.
-  const now = fstatSync(fd);
+  // Compare first: a stat is far cheaper than a change, which starts a filesystem transaction.
+  const current = fstatSync(fd);
   ignoring(UNSUPPORTED, () => {
     // The owner first, since changing it clears the setuid bit.
-    if (now.uid !== uid || now.gid !== gid) {
+    if (current.uid !== uid || current.gid !== gid) {
       fchownSync(fd, uid, gid);
     }
-    if ((now.mode & 0o7777) !== mode) {
+    if ((current.mode & 0o7777) !== mode) {
       fchmodSync(fd, mode);
     }
   });
@@ -83,21 +91,25 @@ export function finishFile(fd: number, { uid, gid, mode, mtime }: Metadata): voi
 }
 
 export function createDirectory(location: Location): void {
-  const create = (): void => void mkdirSync(location, 0o755);
-  const made = ignoring(["EEXIST"], () => create() ?? true);
+  const create = (): boolean => {
+    mkdirSync(location, 0o755);
+    return true;
+  };
+  const made = ignoring(["EEXIST"], create);
   if (!made && !lstatSync(location).isDirectory()) {
-    replacing(location, create);
+    createReplacing(location, create);
   }
 }
 
-/** For anything but a symlink. */
+/** Not for a symlink, which chmod would follow. */
 export function setOwnerAndMode(location: Location, { uid, gid, mode }: Metadata): void {
   ignoring(UNSUPPORTED, () => {
-    const now = lstatSync(location);
-    if (now.uid !== uid || now.gid !== gid) {
+    const current = lstatSync(location);
+    if (current.uid !== uid || current.gid !== gid) {
       lchownSync(location, uid, gid);
     }
-    if ((now.mode & 0o7777) !== mode || !now.isDirectory()) {
+    // Changing the owner may have cleared a file's setuid bit since the stat.
+    if ((current.mode & 0o7777) !== mode || !current.isDirectory()) {
       chmodSync(location, mode);
     }
   });
@@ -107,10 +119,10 @@ export function setTime(location: Location, mtime: number): void {
   lutimesSync(location, timestamp(mtime), timestamp(mtime));
 }
 
-/** False where the filesystem has no symlinks. */
+/** Returns false if the filesystem has no symlinks. */
 export function createSymlink(location: Location, target: Buffer, { uid, gid, mtime }: Metadata): boolean {
   const made = ignoring(UNSUPPORTED, () => {
-    replacing(location, () => symlinkSync(target, location));
+    createReplacing(location, () => symlinkSync(target, location));
     return true;
   });
   if (!made) {
@@ -121,23 +133,24 @@ export function createSymlink(location: Location, target: Buffer, { uid, gid, mt
   return true;
 }
 
-/** A copy where a link cannot be: across filesystems, on FAT, or past the most links of an inode. */
+/** Makes a copy where a link is impossible: across filesystems, on FAT, or past an inode's limit of links. */
 export function createHardLink(location: Location, original: Location): void {
   try {
-    replacing(location, () => linkSync(original, location));
+    createReplacing(location, () => linkSync(original, location));
     return;
   } catch (error) {
     if (!["EXDEV", "EPERM", "EMLINK"].includes(codeOf(error) ?? "")) {
       throw error;
     }
   }
+
   const stats = lstatSync(original);
   const metadata = { uid: stats.uid, gid: stats.gid, mode: stats.mode & 0o7777, mtime: stats.mtimeMs / 1000 };
   if (stats.isSymbolicLink()) {
     createSymlink(location, readlinkSync(original, "buffer"), metadata);
     return;
   }
-  replacing(location, () => copyFileSync(original, location, constants.COPYFILE_EXCL));
+  createReplacing(location, () => copyFileSync(original, location, constants.COPYFILE_EXCL));
   setOwnerAndMode(location, metadata);
   setTime(location, metadata.mtime);
 }
@@ -146,7 +159,7 @@ export function removeFile(location: Location): void {
   ignoring(["ENOENT"], () => unlinkSync(location));
 }
 
-/** False for a mountpoint, or a directory with data that is not the image's. */
+/** Returns false for a mountpoint, or for a directory that still holds data from outside the image. */
 export function removeDirectory(location: Location): boolean {
   const removed = ignoring(["ENOTEMPTY", "EBUSY"], () => {
     rmdirSync(location);

@@ -2,15 +2,15 @@ import { showName, type TarEntry } from "../../archive/tar/entry.ts";
 import { InstallerError } from "../../core/errors.ts";
 import { resolveScoped } from "../../core/paths.ts";
 
-/** Something that the image has written. */
+/** A file, directory or symlink that the image has written. */
 export interface TreeNode {
-  /** The last layer that wrote it or something below it. A whiteout hides only what lower layers wrote. */
+  /** The last layer that wrote this node or one below it. A whiteout hides only what lower layers wrote. */
   layer: number;
   readonly children?: Map<string, TreeNode>;
   readonly symlink?: string;
-  /** A directory's, which is set at the end. */
+  /** A directory's time. It is set after the last layer, since writing into a directory changes it. */
   mtime?: number;
-  /** Kept where tar has more to do at the end: attributes, a device node. */
+  /** Kept if GNU tar must write the entry after the last layer: it has attributes, or is a device or FIFO. */
   entry?: TarEntry;
 }
 
@@ -22,37 +22,51 @@ export function isDirectory(node: TreeNode | undefined): node is DirectoryNode {
   return node?.children !== undefined;
 }
 
+interface PathNode<Node> {
+  readonly children?: Map<string, Node>;
+  readonly symlink?: string;
+}
+
+/** Returns the node at `path`, without following any symlink. */
+export function findNode<Node extends PathNode<Node>>(root: Node, path: string): Node | undefined {
+  let node: Node | undefined = root;
+  for (const name of path.split("/")) {
+    if (name !== "") {
+      node = node?.children?.get(name);
+    }
+  }
+  return node;
+}
+
+/** Follows the symlinks in `path`, which cannot lead out of `root`. */
+export function resolveSymlinks<Node extends PathNode<Node>>(root: Node, path: string): string {
+  if (findNode(root, path)?.children) {
+    return path;
+  }
+  const resolved = resolveScoped(path, (link) => findNode(root, link)?.symlink);
+  if (resolved === undefined) {
+    throw new InstallerError("content", `${showName(path)} is a symlink loop`);
+  }
+  return resolved;
+}
+
 /**
- * The tree so far. Paths are resolved here and never on the disk, so neither the image's symlinks
- * nor those on a filesystem that was kept can lead a write elsewhere; and whiteouts delete only
- * what is here, so kept data stays.
+ * The tree that has been written so far, in memory. Paths are resolved in this model and never on the disk,
+ * so neither the image's symlinks nor those on a filesystem that was kept can redirect a write. Whiteouts
+ * delete only what is in the model, so kept data stays.
  */
 export class TreeModel {
   readonly root: DirectoryNode = { layer: 0, children: new Map() };
 
-  /** The node at a path that holds no symlink. */
   find(path: string): TreeNode | undefined {
-    let node: TreeNode | undefined = this.root;
-    for (const name of path.split("/")) {
-      if (name !== "") {
-        node = node?.children?.get(name);
-      }
-    }
-    return node;
+    return findNode<TreeNode>(this.root, path);
   }
 
   resolve(path: string): string {
-    if (isDirectory(this.find(path))) {
-      return path;
-    }
-    const resolved = resolveScoped(path, (link) => this.find(link)?.symlink);
-    if (resolved === undefined) {
-      throw new InstallerError("content", `${showName(path)} is a symlink loop`);
-    }
-    return resolved;
+    return resolveSymlinks<TreeNode>(this.root, path);
   }
 
-  /** Every node, children before their directory. */
+  /** Yields every node with its path, children before their directory. */
   *walk(node: TreeNode = this.root, path = ""): Generator<[string, TreeNode]> {
     for (const [name, child] of node.children ?? []) {
       yield* this.walk(child, `${path}/${name}`);

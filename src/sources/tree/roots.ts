@@ -3,16 +3,21 @@ import { isBelow } from "../../core/paths.ts";
 import { isOutOfSpace, writeFailure } from "../../system/files/write-errors.ts";
 import type { Destination, SecondRoot } from "../source.ts";
 
+/** A path on this machine. It is a Buffer if it is not ASCII, since a name need not be valid UTF-8. */
 export type Location = string | Buffer;
 
-/** The places that each path of an image is written to. Paths are byte strings that hold no symlink. */
+/**
+ * The one or two root filesystems that an image is written to. An optional second root is abandoned when it
+ * fills up. Paths inside the image are byte strings that hold no symlink.
+ */
 export class Roots {
   readonly first: string;
   readonly #mountpoints: readonly string[];
   readonly #beforeAbandoning: () => Promise<void>;
   #second: SecondRoot | undefined;
-  #dropped: SecondRoot | undefined;
-  #used = 0;
+  /** The second root, from when it is abandoned until it is emptied. */
+  #abandoned: SecondRoot | undefined;
+  #secondRootBytes = 0;
 
   constructor({ root, mountpoints, secondRoot }: Destination, beforeAbandoning: () => Promise<void>) {
     this.#beforeAbandoning = beforeAbandoning;
@@ -25,52 +30,52 @@ export class Roots {
     return this.#second?.root;
   }
 
-  /** Whether the second root was given up, and still has to be emptied with `settle`. */
+  /** Whether the second root was abandoned, and has yet to be emptied. */
   get unsettled(): boolean {
-    return this.#dropped !== undefined;
+    return this.#abandoned !== undefined;
   }
 
+  /** Empties the second root if it was abandoned. This is a step of its own because writes are synchronous. */
   async settle(): Promise<void> {
-    const dropped = this.#dropped;
-    this.#dropped = undefined;
-    if (!dropped) {
+    const abandoned = this.#abandoned;
+    this.#abandoned = undefined;
+    if (!abandoned) {
       return;
     }
     await this.#beforeAbandoning();
-    await dropped.abandon?.();
+    await abandoned.abandon?.();
   }
 
+  /** Whether `path` is below a mountpoint, on a filesystem that both roots use. */
   isShared(path: string): boolean {
     return this.#mountpoints.some((mountpoint) => isBelow(path, mountpoint));
   }
 
-  /** Where `root` has a path: in the first root, if it is shared. */
+  /** Returns where `path` of `root` is on this machine. A shared path is always under the first root. */
   locate(path: string, root: string = this.first): Location {
     const base = root === this.first || this.isShared(path) ? this.first : root;
-    return /[\x80-\xff]/.test(path)
-      ? Buffer.concat([Buffer.from(base), Buffer.from(path, "latin1")])
-      : base + path;
+    const isAscii = !/[\x80-\xff]/.test(path);
+    return isAscii ? base + path : Buffer.concat([Buffer.from(base), Buffer.from(path, "latin1")]);
   }
 
-  /** Does the same in each root that holds `path`. */
+  /** Runs `action` for `path` in each root, or only once if the path is shared. */
   each(path: string, action: (location: Location, root: string) => void): void {
-    for (const root of this.#second && !this.isShared(path)
-      ? [this.first, this.#second.root]
-      : [this.first]) {
+    const roots = this.#second && !this.isShared(path) ? [this.first, this.#second.root] : [this.first];
+    for (const root of roots) {
       const location = this.locate(path, root);
       try {
         action(location, root);
       } catch (error) {
-        if (!this.forgive(root, error)) {
+        if (!this.abandonIfFull(root, error)) {
           throw writeFailure(location.toString(), error);
         }
       }
     }
   }
 
-  /** Gives up the second root, if the error is that it is full and the install can do without it. */
-  forgive(root: string, error: unknown): boolean {
-    return root === this.#second?.root && isOutOfSpace(error) && this.#drop();
+  /** Abandons `root` if it is an optional second root and `error` says that it is full. Returns whether it did. */
+  abandonIfFull(root: string, error: unknown): boolean {
+    return root === this.#second?.root && isOutOfSpace(error) && this.#abandonSecond();
   }
 
   /** Counts bytes that are about to be written at `path` against the second root's budget. */
@@ -78,17 +83,18 @@ export class Roots {
     if (!this.#second || this.isShared(path)) {
       return;
     }
-    this.#used += bytes;
-    if (this.#used > this.#second.budget) {
-      this.#drop();
+    this.#secondRootBytes += bytes;
+    if (this.#secondRootBytes > this.#second.budget) {
+      this.#abandonSecond();
     }
   }
 
-  #drop(): boolean {
+  /** Stops writing to the second root. Returns false if the install cannot do without it. */
+  #abandonSecond(): boolean {
     if (!this.#second?.abandon) {
       return false;
     }
-    this.#dropped = this.#second;
+    this.#abandoned = this.#second;
     this.#second = undefined;
     return true;
   }

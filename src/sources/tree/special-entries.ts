@@ -1,3 +1,6 @@
+// Node can neither make device nodes and FIFOs nor set extended attributes, so GNU tar writes the few entries
+// that need them.
+
 import { createReadStream, lstatSync, openSync } from "node:fs";
 import { pipeline } from "node:stream/promises";
 import { paddingAfter, type TarEntry } from "../../archive/tar/entry.ts";
@@ -7,14 +10,13 @@ import { ToolError } from "../../system/exec/run.ts";
 import type { TreeModel } from "./model.ts";
 import type { Roots } from "./roots.ts";
 
-/** Node can neither make device nodes and FIFOs nor set extended attributes, so GNU tar does. */
 export function needsTar({ type, xattrs }: TarEntry): boolean {
   return xattrs !== undefined || type === "character" || type === "block" || type === "fifo";
 }
 
 /**
- * Has tar write these few entries again, over what stands in for them. That comes after the last
- * layer, and for directories after their children, so no file inherits a default ACL.
+ * Has tar write the special entries again, over their placeholders. This runs after the last layer, and
+ * writes directories after their children, so that no file inherits a default ACL.
  */
 export async function writeSpecialEntries(host: Host, roots: Roots, model: TreeModel): Promise<void> {
   const entries: TarEntry[] = [];
@@ -24,19 +26,16 @@ export async function writeSpecialEntries(host: Host, roots: Roots, model: TreeM
     }
   }
   await extract(host, roots, roots.first, entries);
+
   const { second } = roots;
   if (!second) {
     return;
   }
+  const unshared = entries.filter(({ path }) => !roots.isShared(path));
   try {
-    await extract(
-      host,
-      roots,
-      second,
-      entries.filter(({ path }) => !roots.isShared(path)),
-    );
+    await extract(host, roots, second, unshared);
   } catch (error) {
-    if (!roots.forgive(second, error)) {
+    if (!roots.abandonIfFull(second, error)) {
       throw error;
     }
   }
@@ -46,70 +45,77 @@ async function extract(host: Host, roots: Roots, root: string, entries: readonly
   if (entries.length === 0) {
     return;
   }
-  const tar = host.pipe(
-    [
-      ...[
-        "tar",
-        "--extract",
-        "--file=-",
-        `--directory=${root}`,
-        "--same-owner",
-        "--numeric-owner",
-        "--same-permissions",
-      ],
-      ...["--xattrs", "--xattrs-include=*", "--warning=no-timestamp"],
-      // Or else it may exit at the end marker, before its input is drained.
-      "--ignore-zeros",
-    ],
-    { env: { TAR_OPTIONS: undefined }, accept: "all" },
-  );
+  const argv = [
+    "tar",
+    "--extract",
+    "--file=-",
+    `--directory=${root}`,
+    "--same-owner",
+    "--numeric-owner",
+    "--same-permissions",
+    "--xattrs",
+    "--xattrs-include=*",
+    "--warning=no-timestamp",
+    // Without this, tar may exit at the end marker, before its input is drained.
+    "--ignore-zeros",
+  ];
+  const tar = host.pipe(argv, { env: { TAR_OPTIONS: undefined }, accept: "all" });
   tar.stdout.resume();
-  const [fed, ran] = await Promise.allSettled([
-    pipeline(archive(roots, root, entries), tar.stdin),
+  const [input, exit] = await Promise.allSettled([
+    pipeline(encodeArchive(roots, root, entries), tar.stdin),
     tar.result,
   ]);
-  if (ran.status === "rejected") {
-    throw ran.reason;
+
+  // A failure of tar also breaks its input, so tar's own error comes first.
+  if (exit.status === "rejected") {
+    throw exit.reason;
   }
-  if (ran.value.status !== 0) {
-    throw new ToolError("tar", ran.value);
+  if (exit.value.status !== 0) {
+    throw new ToolError("tar", exit.value);
   }
-  if (fed.status === "rejected") {
-    throw fed.reason;
+  if (input.status === "rejected") {
+    throw input.reason;
   }
-  if (ran.value.lastOutput !== "") {
-    host.warn(`some extended attributes could not be set in ${root}: ${ran.value.lastOutput}`);
+  if (exit.value.lastOutput !== "") {
+    host.warn(`some extended attributes could not be set in ${root}: ${exit.value.lastOutput}`);
   }
 }
 
-async function* archive(roots: Roots, root: string, entries: readonly TarEntry[]): AsyncGenerator<Buffer> {
-  // All are looked at before tar replaces any, since it frees inode numbers for reuse.
-  const inodes = entries.map(({ path }) =>
+/** Yields a tar archive of the entries, with the content of each file read from its placeholder. */
+async function* encodeArchive(
+  roots: Roots,
+  root: string,
+  entries: readonly TarEntry[],
+): AsyncGenerator<Buffer> {
+  // Hard links are found by inode number. Stat every placeholder before tar replaces any, since that frees
+  // inode numbers for reuse.
+  const placeholders = entries.map(({ path }) =>
     lstatSync(roots.locate(path, root), { bigint: true, throwIfNoEntry: false }),
   );
-  const firstNames = new Map<string, string>();
+
+  const firstPathByInode = new Map<string, string>();
   for (const [index, entry] of entries.entries()) {
-    const stats = inodes[index];
+    const stats = placeholders[index];
     if (!stats) {
       continue;
     }
     const path = `.${entry.path}`;
     const inode = `${stats.dev}:${stats.ino}`;
-    const firstName = firstNames.get(inode);
-    firstNames.set(inode, firstName ?? path);
-    if (firstName) {
+    const firstPath = firstPathByInode.get(inode);
+    firstPathByInode.set(inode, firstPath ?? path);
+    if (firstPath) {
       yield encodeHeaders({
         ...entry,
         path,
         type: "hardlink",
-        linkTarget: firstName,
+        linkTarget: firstPath,
         size: 0,
         xattrs: undefined,
       });
     } else if (entry.size === 0) {
       yield encodeHeaders({ ...entry, path });
     } else {
-      // Opened before tar hears of it and unlinks it.
+      // Open the placeholder before sending the header, at which tar unlinks it.
       const content = createReadStream("", { fd: openSync(roots.locate(entry.path, root), "r") });
       try {
         yield encodeHeaders({ ...entry, path });

@@ -1,7 +1,7 @@
 import { closeSync, ftruncateSync } from "node:fs";
 import { posix } from "node:path";
 import type { StreamSource } from "../../archive/tar/byte-source.ts";
-import { showName, type TarEntry } from "../../archive/tar/entry.ts";
+import { showName, storedBytes, type TarEntry } from "../../archive/tar/entry.ts";
 import { truncated } from "../../archive/tar/fields.ts";
 import { readTar } from "../../archive/tar/reader.ts";
 import { InstallerError } from "../../core/errors.ts";
@@ -12,12 +12,14 @@ import { type DirectoryNode, isDirectory, TreeModel, type TreeNode } from "./mod
 import type { Roots } from "./roots.ts";
 import { needsTar, writeSpecialEntries } from "./special-entries.ts";
 
-/** One that needs no tidying but at its ends, as nearly all do. */
+/** Matches a path that is normalised but for a leading "./" or "/" and a trailing "/", as nearly all are. */
 const PLAIN_PATH = /^(?:\.?\/)?((?:[^./][^/]*\/)*[^./][^/]*)\/?$/;
+/** In an OCI layer, an entry named with this prefix deletes the rest of its name from the lower layers. */
 export const WHITEOUT = ".wh.";
+/** An entry with this name deletes all that the lower layers put in its directory. */
 export const OPAQUE = ".wh..wh..opq";
 
-/** Outside an OCI layer, such a name is a file like any other. */
+/** Whether an archive has whiteouts. Outside an OCI layer, a name with their prefix is an ordinary file. */
 export type Whiteouts = "whiteouts" | "no whiteouts";
 
 /** Applies an image's layers in order, straight onto the roots. */
@@ -27,7 +29,7 @@ export class TreeWriter {
   readonly #hasWhiteouts: boolean;
   readonly #model = new TreeModel();
   #layer = 0;
-  /** Stands for every plain file of this layer, since an image may have millions. */
+  /** All plain files of a layer share this one node, since an image may have millions of them. */
   #plainFile: TreeNode = { layer: 0 };
 
   constructor(host: Host, roots: Roots, whiteouts: Whiteouts = "whiteouts") {
@@ -37,15 +39,16 @@ export class TreeWriter {
   }
 
   async applyLayer(source: StreamSource): Promise<void> {
-    this.#plainFile = { layer: ++this.#layer };
+    this.#layer++;
+    this.#plainFile = { layer: this.#layer };
     for await (const entry of readTar(source)) {
-      const { folder, name } = this.#split(entry.path);
+      const { folder, name } = this.#splitPath(entry.path);
       if (name === "") {
-        this.#adoptDirectory("/", this.#model.root, entry);
+        this.#setDirectoryMetadata("/", this.#model.root, entry);
       } else if (this.#hasWhiteouts && name.startsWith(WHITEOUT)) {
-        this.#whiteOut(folder, name);
+        this.#applyWhiteout(folder, name);
       } else {
-        await this.#add(folder, name, entry, source);
+        await this.#addEntry(folder, name, entry, source);
       }
       if (this.#roots.unsettled) {
         await this.#roots.settle();
@@ -53,7 +56,7 @@ export class TreeWriter {
     }
   }
 
-  /** Writes what had to wait for the last layer. */
+  /** Writes what had to wait for the last layer: the special entries, and the directories' times. */
   async finish(): Promise<void> {
     await writeSpecialEntries(this.#host, this.#roots, this.#model);
     for (const [path, { mtime }] of this.#model.walk()) {
@@ -64,49 +67,57 @@ export class TreeWriter {
     await this.#roots.settle();
   }
 
-  /** An entry's name, and the real path of the directory that it is in. `..` cannot climb out of the root. */
-  #split(entryPath: string): { folder: string; name: string } {
-    const path = PLAIN_PATH.exec(entryPath)?.[1]?.replace(/^/, "/") ?? posix.resolve("/", entryPath);
+  /** Returns an entry's name and the real path of its directory. `..` cannot climb out of the root. */
+  #splitPath(entryPath: string): { folder: string; name: string } {
+    const plainPath = PLAIN_PATH.exec(entryPath)?.[1];
+    const path = plainPath === undefined ? posix.resolve("/", entryPath) : `/${plainPath}`;
     const slash = path.lastIndexOf("/");
     return { folder: this.#model.resolve(path.slice(0, slash) || "/"), name: path.slice(slash + 1) };
   }
 
-  async #add(folder: string, name: string, entry: TarEntry, source: StreamSource): Promise<void> {
+  async #addEntry(folder: string, name: string, entry: TarEntry, source: StreamSource): Promise<void> {
     const parent = this.#makeParents(folder);
     const path = folder === "/" ? `/${name}` : `${folder}/${name}`;
-    const old = parent.children.get(name);
-    if (entry.type === "directory" && isDirectory(old)) {
-      return this.#adoptDirectory(path, old, entry);
+
+    const existing = parent.children.get(name);
+    if (entry.type === "directory" && isDirectory(existing)) {
+      return this.#setDirectoryMetadata(path, existing, entry);
     }
-    if (old) {
-      if (entry.type === "hardlink" && this.#linkedPath(entry) === path) {
+    if (existing) {
+      const linksToItself = entry.type === "hardlink" && this.#linkedPath(entry) === path;
+      if (linksToItself) {
         return;
       }
-      this.#remove(path, old);
+      this.#remove(path, existing);
       parent.children.delete(name);
     }
-    this.#roots.charge(path, footprint(entry.segments.reduce((sum, { length }) => sum + length, 0)));
-    if (entry.type === "directory") {
-      return this.#adoptDirectory(path, this.#makeDirectory(parent, name, path), entry);
-    }
-    if (entry.type === "hardlink") {
-      parent.children.set(name, this.#writeHardLink(path, entry));
-    } else {
-      // A device node is an empty file for now, so that hard links and whiteouts find it.
-      if (entry.type === "symlink") {
+
+    this.#roots.charge(path, footprint(storedBytes(entry.segments)));
+    switch (entry.type) {
+      case "directory":
+        this.#setDirectoryMetadata(path, this.#makeDirectory(parent, name, path), entry);
+        break;
+      case "hardlink":
+        parent.children.set(name, this.#writeHardLink(path, entry));
+        break;
+      case "symlink":
         this.#writeSymlink(path, entry);
-      } else {
+        parent.children.set(unsliced(name), this.#leafNode(entry));
+        break;
+      default:
+        // A device node or FIFO is an empty file for now, so that hard links and whiteouts find it.
         await this.#writeFile(path, entry, source);
-      }
-      const symlink = entry.type === "symlink" ? entry.linkTarget : undefined;
-      const special = needsTar(entry) ? entry : undefined;
-      parent.children.set(
-        detached(name),
-        symlink || special ? { layer: this.#layer, symlink, entry: special } : this.#plainFile,
-      );
+        parent.children.set(unsliced(name), this.#leafNode(entry));
     }
   }
 
+  #leafNode(entry: TarEntry): TreeNode {
+    const symlink = entry.type === "symlink" ? entry.linkTarget : undefined;
+    const special = needsTar(entry) ? entry : undefined;
+    return symlink || special ? { layer: this.#layer, symlink, entry: special } : this.#plainFile;
+  }
+
+  /** Creates `folder` and its parents where they are missing, and marks them as written by this layer. */
   #makeParents(folder: string): DirectoryNode {
     let directory = this.#model.root;
     let path = "";
@@ -128,11 +139,11 @@ export class TreeWriter {
   #makeDirectory(parent: DirectoryNode, name: string, path: string): DirectoryNode {
     this.#roots.each(path, disk.createDirectory);
     const node = { layer: this.#layer, children: new Map() };
-    parent.children.set(detached(name), node);
+    parent.children.set(unsliced(name), node);
     return node;
   }
 
-  #adoptDirectory(path: string, node: DirectoryNode, entry: TarEntry): void {
+  #setDirectoryMetadata(path: string, node: DirectoryNode, entry: TarEntry): void {
     if (entry.type !== "directory") {
       throw new InstallerError("content", "the root is not a directory");
     }
@@ -143,11 +154,12 @@ export class TreeWriter {
   }
 
   async #writeFile(path: string, entry: TarEntry, source: StreamSource): Promise<void> {
-    const files = new Map<string, number>();
-    const inEach = (action: (fd: number) => void): void =>
-      this.#roots.each(path, (_, root) => action(files.get(root) ?? -1));
+    const fdByRoot = new Map<string, number>();
+    const inEachRoot = (action: (fd: number) => void): void =>
+      this.#roots.each(path, (_, root) => action(fdByRoot.get(root) ?? -1));
     try {
-      this.#roots.each(path, (location, root) => files.set(root, disk.createFile(location, entry)));
+      this.#roots.each(path, (location, root) => fdByRoot.set(root, disk.createFile(location, entry)));
+
       let position = 0;
       for (const { offset, length } of entry.segments) {
         for (position = offset; position < offset + length; ) {
@@ -155,18 +167,20 @@ export class TreeWriter {
           if (bytes.length === 0) {
             throw truncated();
           }
-          inEach((fd) => disk.writeAt(fd, bytes, position));
+          inEachRoot((fd) => disk.writeAt(fd, bytes, position));
           position += bytes.length;
         }
       }
-      inEach((fd) => {
+
+      inEachRoot((fd) => {
+        // A sparse file may end in a hole.
         if (position < entry.size) {
           ftruncateSync(fd, entry.size);
         }
         disk.finishFile(fd, entry);
       });
     } finally {
-      for (const fd of files.values()) {
+      for (const fd of fdByRoot.values()) {
         closeSync(fd);
       }
     }
@@ -177,15 +191,14 @@ export class TreeWriter {
       throw new InstallerError("content", `the symlink ${showName(path)} has no target`);
     }
     this.#roots.each(path, (location) => {
-      if (disk.createSymlink(location, Buffer.from(entry.linkTarget, "latin1"), entry)) {
-        return;
+      if (!disk.createSymlink(location, Buffer.from(entry.linkTarget, "latin1"), entry)) {
+        this.#host.warn(`${location} is left out, because its filesystem has no symlinks`);
       }
-      this.#host.warn(`${location} is left out, because its filesystem has no symlinks`);
     });
   }
 
   #linkedPath({ linkTarget }: TarEntry): string {
-    const { folder, name } = this.#split(linkTarget);
+    const { folder, name } = this.#splitPath(linkTarget);
     return posix.join(folder, name);
   }
 
@@ -204,7 +217,7 @@ export class TreeWriter {
     return { ...original, layer: this.#layer };
   }
 
-  #whiteOut(folder: string, marker: string): void {
+  #applyWhiteout(folder: string, marker: string): void {
     const directory = this.#model.find(folder);
     if (!isDirectory(directory)) {
       return;
@@ -215,6 +228,7 @@ export class TreeWriter {
     }
   }
 
+  /** Removes what lower layers put at or below `path`, and keeps what the current layer wrote. */
   #hideLower(parent: DirectoryNode, name: string, path: string): void {
     const node = parent.children.get(name);
     if (node && node.layer < this.#layer) {
@@ -234,7 +248,10 @@ export class TreeWriter {
   }
 }
 
-/** A copy. V8 would keep the whole path that a name was cut from. */
-function detached(name: string): string {
-  return name.length < 13 ? name : Buffer.from(name, "latin1").toString("latin1");
+/** V8 copies a substring that is shorter than this. A longer one points into the string it was cut from. */
+const MIN_SLICED_LENGTH = 13;
+
+/** Copies a name, so that keeping it does not keep the whole path that it was cut from in memory. */
+function unsliced(name: string): string {
+  return name.length < MIN_SLICED_LENGTH ? name : Buffer.from(name, "latin1").toString("latin1");
 }
