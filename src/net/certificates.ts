@@ -1,3 +1,5 @@
+// TLS for HTTPS requests: which certificates to trust and to present, and whether a server speaks TLS at all.
+
 import { once } from "node:events";
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { homedir } from "node:os";
@@ -8,32 +10,20 @@ import { bareHost } from "./options.ts";
 
 const SYSTEM_BUNDLES = ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt"];
 
-/** Whom to trust for a server, and the certificate to show it. Node alone would ignore the system's store. */
+/** The CAs to trust for a server, and the client certificate for it. Node alone ignores the system's CAs. */
 export function secureContextFor({ host }: URL, caFile: string | undefined): SecureContext {
-  const { SSL_CERT_FILE, NODE_EXTRA_CA_CERTS } = process.env;
-  const own = [join(homedir(), ".config/containers"), "/etc/containers", "/etc/docker"]
-    .map((base) => join(base, "certs.d", host))
-    .flatMap((folder) =>
-      (ignoring(["ENOENT", "ENOTDIR", "EACCES"], () => readdirSync(folder)) ?? []).map((name) =>
-        join(folder, name),
-      ),
-    );
-  const present = (paths: (string | undefined)[]): string[] =>
-    paths.filter((path) => path !== undefined && existsSync(path)) as string[];
-  const [bundle] = present([SSL_CERT_FILE, ...SYSTEM_BUNDLES]);
-  const files = new Set([
-    ...present([bundle, NODE_EXTRA_CA_CERTS]),
-    ...own.filter((path) => path.endsWith(".crt")),
-  ]);
-  const given = caFile === undefined ? [] : [read(caFile)];
-  if (given.some((text) => !text.includes("-----BEGIN CERTIFICATE-----"))) {
-    throw new InstallerError("content", `${caFile} holds no certificate in PEM`);
-  }
-  const client = own.find((path) => path.endsWith(".cert"));
-  const ca = [...(bundle ? [] : rootCertificates), ...[...files].map(read), ...given];
-  const identity = client && { cert: read(client), key: read(client.replace(/cert$/, "key")) };
+  const hostFiles = certsDirectoryFiles(host);
+  const extraCas = caFile === undefined ? [] : [readCaFile(caFile)];
+  const ca = [...usualCas(hostFiles), ...extraCas];
+
+  const clientCertFile = hostFiles.find((path) => path.endsWith(".cert"));
+  const clientIdentity = clientCertFile && {
+    cert: readText(clientCertFile),
+    key: readText(clientCertFile.replace(/cert$/, "key")),
+  };
+
   try {
-    return createSecureContext({ ca, ...identity });
+    return createSecureContext({ ca, ...clientIdentity });
   } catch (cause) {
     throw new InstallerError("content", `the certificates for ${host} cannot be used: ${reasonOf(cause)}`, {
       cause,
@@ -41,7 +31,35 @@ export function secureContextFor({ host }: URL, caFile: string | undefined): Sec
   }
 }
 
-function read(path: string): string {
+/** The files for `host` in podman's and Docker's certs.d: CAs in *.crt, a client's pair in *.cert and *.key. */
+function certsDirectoryFiles(host: string): string[] {
+  return [join(homedir(), ".config/containers"), "/etc/containers", "/etc/docker"].flatMap((base) => {
+    const folder = join(base, "certs.d", host);
+    const names = ignoring(["ENOENT", "ENOTDIR", "EACCES"], () => readdirSync(folder)) ?? [];
+    return names.map((name) => join(folder, name));
+  });
+}
+
+/** The system's CAs (or Node's, if the system has none), NODE_EXTRA_CA_CERTS, and the CAs among `hostFiles`. */
+function usualCas(hostFiles: readonly string[]): string[] {
+  const { SSL_CERT_FILE, NODE_EXTRA_CA_CERTS } = process.env;
+  const exists = (path: string | undefined): path is string => path !== undefined && existsSync(path);
+  const systemBundle = [SSL_CERT_FILE, ...SYSTEM_BUNDLES].find(exists);
+  const bundles = [systemBundle, NODE_EXTRA_CA_CERTS].filter(exists);
+  const files = new Set([...bundles, ...hostFiles.filter((path) => path.endsWith(".crt"))]);
+  const fromFiles = [...files].map(readText);
+  return systemBundle ? fromFiles : [...rootCertificates, ...fromFiles];
+}
+
+function readCaFile(path: string): string {
+  const text = readText(path);
+  if (!text.includes("-----BEGIN CERTIFICATE-----")) {
+    throw new InstallerError("content", `${path} holds no certificate in PEM`);
+  }
+  return text;
+}
+
+function readText(path: string): string {
   try {
     return readFileSync(path, "utf8");
   } catch (cause) {
@@ -49,25 +67,24 @@ function read(path: string): string {
   }
 }
 
-/** Whether a server answers a TLS greeting with something else, or hangs up. Nothing but the greeting is sent. */
-export async function lacksTls(url: URL, seconds: number, signal: AbortSignal): Promise<boolean> {
+/** Whether a server answers a TLS handshake with something else, or hangs up. No request is sent. */
+export async function lacksTls(url: URL, timeoutSeconds: number, signal: AbortSignal): Promise<boolean> {
   const socket = connect({
     host: bareHost(url),
     port: Number(url.port || 443),
     ca: [],
     rejectUnauthorized: false,
   });
-  socket.setTimeout(seconds * 1000, () => socket.destroy(new Error("no answer")));
+  socket.setTimeout(timeoutSeconds * 1000, () => socket.destroy(new Error("no answer")));
   try {
     await once(socket, "secureConnect", { signal });
     return false;
   } catch (error) {
     const code = codeOf(error) ?? "";
-    // Without a port, the plain one is another.
-    return (
-      /^(ERR_SSL_(WRONG_VERSION|PACKET_LENGTH)|ECONNRESET)/.test(code) ||
-      (!url.port && code === "ECONNREFUSED")
-    );
+    const isNotTls = /^(ERR_SSL_(WRONG_VERSION|PACKET_LENGTH)|ECONNRESET)/.test(code);
+    // With no port in the URL, only 443 was refused, and plain HTTP may still be served on 80.
+    const isDefaultPortClosed = !url.port && code === "ECONNREFUSED";
+    return isNotTls || isDefaultPortClosed;
   } finally {
     socket.destroy();
   }

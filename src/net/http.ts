@@ -14,7 +14,7 @@ export interface Reply {
   readonly url: URL;
   readonly status: number;
   header(name: string): string | undefined;
-  /** Read it or `discard` it. */
+  /** The caller must read the body or call `discard`, to free the connection. */
   readonly body: AsyncIterable<Buffer>;
   discard(): void;
 }
@@ -22,30 +22,32 @@ export interface Reply {
 export interface Query {
   readonly method?: "GET" | "HEAD" | "POST" | "PUT";
   readonly headers?: Readonly<Record<string, string | undefined>>;
-  /** A function gives it anew for each try. */
+  /** A stream is given as a function, so that each attempt gets a fresh one. */
   readonly body?: string | Buffer | (() => Readable);
-  /** Sent to the first URL's origin alone. */
+  /** The Authorization header. It is dropped on a redirect to another origin. */
   readonly authorization?: string;
   readonly signal?: AbortSignal;
 }
 
 const MAX_REDIRECTS = 10;
 const MAX_CONNECTIONS = 16;
-const REDIRECTS = [301, 302, 303, 307, 308];
+const REDIRECT_STATUSES = [301, 302, 303, 307, 308];
 /** A server that has never answered is more likely misnamed than busy. */
-const RETRIES_AT_FIRST = 2;
+const RETRIES_BEFORE_FIRST_REPLY = 2;
 
+/** An HTTP client that handles proxies, certificates and redirects, and logs each request. */
 export class HttpClient {
-  readonly timeout: number;
+  /** How long a server may stay silent. */
+  readonly timeoutSeconds: number;
   readonly #host: Host;
   readonly #options: SourceOptions;
   readonly #agents = new Map<string, Dispatcher>();
-  #hasHeard = false;
+  #hasHadReply = false;
 
   constructor(host: Host, options: SourceOptions) {
     this.#host = host;
     this.#options = options;
-    this.timeout = options.timeout ?? NETWORK_DEFAULTS.timeout;
+    this.timeoutSeconds = options.timeout ?? NETWORK_DEFAULTS.timeout;
     host.cleanup.defer("close the network connections", async () => {
       for (const agent of this.#agents.values()) {
         await agent.destroy();
@@ -53,25 +55,29 @@ export class HttpClient {
     });
   }
 
-  /** For one transfer. */
+  /** Returns a new retry counter, for one transfer. */
   retries(): Retries {
-    const most = this.#options.retries ?? NETWORK_DEFAULTS.retries;
-    return new Retries(this.#host, () => (this.#hasHeard ? most : Math.min(most, RETRIES_AT_FIRST)));
+    const limit = this.#options.retries ?? NETWORK_DEFAULTS.retries;
+    const currentLimit = (): number =>
+      this.#hasHadReply ? limit : Math.min(limit, RETRIES_BEFORE_FIRST_REPLY);
+    return new Retries(this.#host, currentLimit);
   }
 
-  /** One try. Only GET follows redirects: signed storage URLs are good for nothing else, and a form holds a secret. */
-  async fetch(first: URL, query: Query): Promise<Reply> {
-    let url = first;
-    for (let hops = 0; hops <= MAX_REDIRECTS; hops++) {
-      const reply = await this.#send(
-        url,
-        url.origin === first.origin ? query : { ...query, authorization: undefined },
-      );
+  /**
+   * Makes one attempt at a request. Only GET follows redirects: a signed storage URL is valid for no other
+   * method, and a posted form holds a secret.
+   */
+  async fetch(firstUrl: URL, query: Query): Promise<Reply> {
+    const followsRedirects = (query.method ?? "GET") === "GET";
+    let url = firstUrl;
+    for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
+      const isSameOrigin = url.origin === firstUrl.origin;
+      const reply = await this.#send(url, isSameOrigin ? query : { ...query, authorization: undefined });
       const location = reply.header("location");
       if (TRANSIENT_STATUSES.includes(reply.status)) {
         throw await this.refusal(reply);
       }
-      if ((query.method ?? "GET") !== "GET" || !REDIRECTS.includes(reply.status) || !location) {
+      if (!followsRedirects || !REDIRECT_STATUSES.includes(reply.status) || !location) {
         return reply;
       }
       reply.discard();
@@ -80,20 +86,18 @@ export class HttpClient {
       }
       url = new URL(location, url);
     }
-    throw new InstallerError("registry", `${first.host} redirects more than ${MAX_REDIRECTS} times`);
+    throw new InstallerError("registry", `${firstUrl.host} redirects more than ${MAX_REDIRECTS} times`);
   }
 
-  /** The error for a reply that was not wanted, with the reason in its body if that has the distribution spec's form. */
+  /** Logs the body of a reply with an unexpected status, and returns the error to throw for it. */
   async refusal({ url, status, body, header }: Reply, hint?: string): Promise<InstallerError> {
-    const text = this.#host.mask((await collectDocument(body, "the answer").catch(() => "")).toString());
+    const content = await collectDocument(body, "the answer").catch(() => "");
+    const text = this.#host.mask(content.toString());
     if (text.trim() !== "") {
       this.#host.emit({ type: "output", from: "tool", line: text.trim().slice(0, 2000) });
     }
-    const { errors } = objectIn(text);
-    const [first]: unknown[] = Array.isArray(errors) ? errors : [];
-    const reason =
-      isObject(first) && typeof first.message === "string" ? `: ${first.message.slice(0, 200)}` : "";
-    const message = `${url.host} answered ${status}${reason}`;
+
+    const message = `${url.host} answered ${status}${reasonSuffix(text)}`;
     if (!TRANSIENT_STATUSES.includes(status)) {
       return new InstallerError("registry", message, { hint });
     }
@@ -106,27 +110,24 @@ export class HttpClient {
     url: URL,
     { method = "GET", headers, body, authorization, signal = this.#host.signal }: Query,
   ): Promise<Reply> {
-    if (
-      url.protocol !== "https:" &&
-      !(url.protocol === "http:" && (this.#options.plainHttp || isLoopback(url)))
-    ) {
+    const allowsHttp = this.#options.plainHttp || isLoopback(url);
+    const isAllowed = url.protocol === "https:" || (url.protocol === "http:" && allowsHttp);
+    if (!isAllowed) {
       throw new InstallerError(
         "registry",
         `the server points to ${url.protocol}//${url.host}, which is not HTTPS`,
       );
     }
-    // Without the query, which in a storage URL is a credential.
+
+    // The log omits the query string, which in a signed storage URL is a credential.
     this.#host.emit({
       type: "command",
       argv: [method, url.origin + url.pathname, ...(headers?.range ? [headers.range] : [])],
     });
+
     const proxy = proxyFor(url);
     const explain = (error: unknown): unknown =>
-      signal.aborted
-        ? signal.reason
-        : error instanceof InstallerError
-          ? error
-          : networkFailure(url, proxy, this.timeout, error);
+      signal.aborted ? signal.reason : networkFailure(url, proxy, this.timeoutSeconds, error);
     const response = await request(url, {
       method,
       headers: { "user-agent": "installer", "accept-encoding": "identity", ...headers, authorization },
@@ -134,7 +135,8 @@ export class HttpClient {
       dispatcher: this.#agentFor(url, proxy),
       signal,
     }).catch((error: unknown) => Promise.reject(explain(error)));
-    this.#hasHeard = true;
+    this.#hasHadReply = true;
+
     async function* chunks(): AsyncGenerator<Buffer> {
       try {
         yield* response.body;
@@ -147,34 +149,42 @@ export class HttpClient {
       status: response.statusCode,
       header: (name) => [response.headers[name] ?? []].flat().join(", ") || undefined,
       body: chunks(),
-      // A short body is read to its end, which keeps the connection.
+      // `dump` reads a short body to its end, so that the connection can be reused.
       discard: () => void response.body.dump().catch(() => {}),
     };
   }
 
-  /** One for each server, since each may have its own CA and its own route. */
+  /** Each server gets an agent of its own, since it may have its own CA and its own proxy. */
   #agentFor(url: URL, proxy: URL | undefined): Dispatcher {
     const known = this.#agents.get(url.origin);
     if (known) {
       return known;
     }
-    const timeout = this.timeout * 1000;
-    const tlsFor = (server: URL): object => ({
-      timeout,
+
+    const timeoutMs = this.timeoutSeconds * 1000;
+    const connectOptions = (server: URL): object => ({
+      timeout: timeoutMs,
       ...(server.protocol === "https:" && { secureContext: secureContextFor(server, this.#options.caFile) }),
     });
-    const common = { connections: MAX_CONNECTIONS, headersTimeout: timeout, bodyTimeout: timeout };
+    const common = { connections: MAX_CONNECTIONS, headersTimeout: timeoutMs, bodyTimeout: timeoutMs };
     const agent = proxy
       ? new ProxyAgent({
           ...common,
           uri: proxy.href,
           proxyTunnel: false,
-          requestTls: tlsFor(url),
-          proxyTls: tlsFor(proxy),
-          clientFactory: (origin, options) => new Pool(origin, { ...options, headersTimeout: timeout }),
+          requestTls: connectOptions(url),
+          proxyTls: connectOptions(proxy),
+          clientFactory: (origin, options) => new Pool(origin, { ...options, headersTimeout: timeoutMs }),
         })
-      : new Agent({ ...common, connect: tlsFor(url) });
+      : new Agent({ ...common, connect: connectOptions(url) });
     this.#agents.set(url.origin, agent);
     return agent;
   }
+}
+
+/** Returns ": " and the first error's message if `body` has the OCI distribution spec's form, or else "". */
+function reasonSuffix(body: string): string {
+  const { errors } = objectIn(body);
+  const first: unknown = Array.isArray(errors) ? errors[0] : undefined;
+  return isObject(first) && typeof first.message === "string" ? `: ${first.message.slice(0, 200)}` : "";
 }

@@ -1,3 +1,5 @@
+// Network options and checks of URLs. They are apart from the HTTP client, which is loaded only when needed.
+
 export interface NetworkOptions {
   /** How many seconds a server may stay silent. A slow download that keeps moving has no deadline. */
   readonly timeout?: number;
@@ -21,7 +23,7 @@ export function isLoopback({ hostname }: URL): boolean {
   return /^(localhost|127(\.\d+){3}|\[::1\])$/.test(hostname);
 }
 
-/** Without the brackets of an IPv6 address. */
+/** Returns a URL's host name, without the brackets of an IPv6 address. */
 export function bareHost({ hostname }: URL): string {
   return hostname.replace(/^\[|\]$/g, "");
 }
@@ -30,12 +32,12 @@ export function isUrl(source: string): boolean {
   return /^https?:\/\//i.test(source);
 }
 
-/** A source for messages. The query of a URL may be a credential. */
+/** Formats a source for a message. A URL loses its query string, which may be a credential. */
 export function shownSource(source: string): string {
   return isUrl(source) ? source.replace(/[?#].*/s, "") : source;
 }
 
-/** What speaks against fetching a URL, in words that do not quote it. */
+/** Returns why a URL must not be fetched, if there is a reason. The message never quotes the URL. */
 export function urlFault(
   text: string,
   plainHttp: boolean | undefined,

@@ -1,22 +1,32 @@
+// Resumes a broken download with HTTP range requests.
+
 import { InstallerError } from "../core/errors.ts";
 import { Transient } from "./failures.ts";
 import type { Reply } from "./http.ts";
 import type { Retries } from "./retries.ts";
 
-/** The first byte of a reply's body, and the size of the whole, where it says that. */
+const PARTIAL_CONTENT = 206;
+const RANGE_NOT_SATISFIABLE = 416;
+
+/**
+ * Returns the offset at which a reply's body starts, and the size of the whole file if the reply states it.
+ * `start` is infinite if Content-Range is malformed.
+ */
 export function rangeOf(reply: Reply): { start: number; total?: number } {
-  const number = (text: string | undefined): number | undefined =>
+  const toNumber = (text: string | undefined): number | undefined =>
     text === undefined ? undefined : Number(text);
-  if (reply.status !== 206) {
-    return { start: 0, total: number(/^\d+$/.exec(reply.header("content-length") ?? "")?.[0]) };
+  if (reply.status !== PARTIAL_CONTENT) {
+    const length = /^\d+$/.exec(reply.header("content-length") ?? "")?.[0];
+    return { start: 0, total: toNumber(length) };
   }
   const [, start, total] = /^bytes (\d+)-\d+\/(?:(\d+)|\*)$/i.exec(reply.header("content-range") ?? "") ?? [];
-  return { start: number(start) ?? Number.POSITIVE_INFINITY, total: number(total) };
+  return { start: toNumber(start) ?? Number.POSITIVE_INFINITY, total: toNumber(total) };
 }
 
 /**
- * Each of `size` bytes once, however often the connection breaks. `get` gives a 200, 206 or 416 reply, or
- * throws. From a server that ignores the range, what we have already is read again and dropped.
+ * Yields each byte of a file of `size` bytes once, however often the connection breaks. `get` must return a
+ * 200, 206 or 416 reply, or throw. If the server ignores the range, the bytes already yielded are read again
+ * and dropped.
  */
 export async function* resumable(
   size: number,
@@ -24,44 +34,53 @@ export async function* resumable(
   signal: AbortSignal,
   get: (range: string | undefined) => Promise<Reply>,
 ): AsyncGenerator<Buffer> {
-  let have = 0;
-  let asksForRange = true;
+  let received = 0;
+  let usesRanges = true;
   for (;;) {
     try {
-      const reply = await get(have > 0 && asksForRange ? `bytes=${have}-` : undefined);
-      const { start, total = size } =
-        reply.status === 416 ? { start: Number.POSITIVE_INFINITY } : rangeOf(reply);
-      if (total !== size || start > have) {
+      const reply = await get(received > 0 && usesRanges ? `bytes=${received}-` : undefined);
+      let position = checkedStart(reply, size);
+      if (position > received) {
         reply.discard();
-        if (total !== size) {
-          throw new InstallerError(
-            "content",
-            `${reply.url.host} has ${total} bytes of it, where ${size} were expected`,
-          );
-        }
-        asksForRange = false;
+        usesRanges = false;
         throw new Transient("registry", `${reply.url.host} did not send the part that was asked for`);
       }
-      let position = start;
+
       for await (const chunk of reply.body) {
-        const fresh = position >= have ? chunk : chunk.subarray(have - position);
+        const unseen = position >= received ? chunk : chunk.subarray(received - position);
         position += chunk.length;
-        if (fresh.length === 0) {
-          continue;
+        if (unseen.length > 0) {
+          received = position;
+          retries.reset();
+          yield unseen;
         }
-        have = position;
-        retries.reset();
-        yield fresh;
       }
-      if (have >= size) {
+      if (received >= size) {
         return;
       }
-      throw new Transient("network", `${reply.url.host} stopped after ${have} of ${size} bytes`);
+      throw new Transient("network", `${reply.url.host} stopped after ${received} of ${size} bytes`);
     } catch (error) {
-      if (have >= size && size > 0 && error instanceof Transient) {
+      const brokeAfterLastByte = size > 0 && received >= size && error instanceof Transient;
+      if (brokeAfterLastByte) {
         return;
       }
-      await retries.after(error, signal);
+      await retries.waitOrThrow(error, signal);
     }
   }
+}
+
+/** Returns where a reply's body starts, or infinity if it has no usable part. Throws if the file's size is wrong. */
+function checkedStart(reply: Reply, size: number): number {
+  if (reply.status === RANGE_NOT_SATISFIABLE) {
+    return Number.POSITIVE_INFINITY;
+  }
+  const { start, total = size } = rangeOf(reply);
+  if (total !== size) {
+    reply.discard();
+    throw new InstallerError(
+      "content",
+      `${reply.url.host} has ${total} bytes of it, where ${size} were expected`,
+    );
+  }
+  return start;
 }

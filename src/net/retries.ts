@@ -3,54 +3,60 @@ import { InstallerError } from "../core/errors.ts";
 import type { Host } from "../system/exec/host.ts";
 import { Transient } from "./failures.ts";
 
-const FIRST_PAUSE = 0.25;
-const LONGEST_PAUSE = 30;
-const LONGEST_RETRY_AFTER = 600;
+const FIRST_PAUSE_SECONDS = 0.25;
+const MAX_PAUSE_SECONDS = 30;
+const MAX_RETRY_AFTER_SECONDS = 600;
 
-/** Counts the failures in a row of one transfer, and waits between them. */
+/** Counts one transfer's consecutive failures, and waits between attempts with exponential backoff. */
 export class Retries {
   readonly #host: Host;
-  readonly #most: () => number;
+  /** A function, because the limit rises once the server has answered. */
+  readonly #maxRetries: () => number;
   #failures = 0;
 
-  constructor(host: Host, most: () => number) {
+  constructor(host: Host, maxRetries: () => number) {
     this.#host = host;
-    this.#most = most;
+    this.#maxRetries = maxRetries;
   }
 
-  /** The transfer got further, so earlier failures no longer count. */
+  /** Call this when the transfer makes progress, so that earlier failures no longer count. */
   reset(): void {
     this.#failures = 0;
   }
 
-  /** Resolves when it is time for the next try, or throws. */
-  async after(error: unknown, signal: AbortSignal): Promise<void> {
+  /** Waits until the next attempt is due. Throws if `error` is permanent or the retries are used up. */
+  async waitOrThrow(error: unknown, signal: AbortSignal): Promise<void> {
     signal.throwIfAborted();
     if (!(error instanceof Transient)) {
       throw error;
     }
+
     const { category, message, hint, waitSeconds = 0 } = error;
     const giveUp = (why: string): InstallerError =>
       new InstallerError(category, `${message}${why}`, { hint, cause: error });
-    if (waitSeconds > LONGEST_RETRY_AFTER) {
+    if (waitSeconds > MAX_RETRY_AFTER_SECONDS) {
       throw giveUp(`; it asks to wait ${Math.ceil(waitSeconds / 60)} minutes`);
     }
-    if (this.#failures >= this.#most()) {
+    if (this.#failures >= this.#maxRetries()) {
       throw giveUp(this.#failures > 0 ? `; tried ${this.#failures + 1} times` : "");
     }
-    // Unevenly, so that machines that failed together do not come back together.
-    const backoff = Math.min(LONGEST_PAUSE, FIRST_PAUSE * 2 ** this.#failures++) * (1 + Math.random() / 4);
-    const seconds = Math.max(waitSeconds, backoff);
+
+    const backoffSeconds = Math.min(MAX_PAUSE_SECONDS, FIRST_PAUSE_SECONDS * 2 ** this.#failures);
+    this.#failures++;
+    // Jitter keeps machines that failed together from all retrying together.
+    const jitter = 1 + Math.random() / 4;
+    const seconds = Math.max(waitSeconds, backoffSeconds * jitter);
     this.#host.notice(`${message}; trying again in ${seconds.toFixed(1)} s`);
     await sleep(seconds * 1000, undefined, { signal }).catch(() => signal.throwIfAborted());
   }
 
+  /** Repeats `action` until it succeeds, fails permanently or uses up the retries. */
   async run<T>(signal: AbortSignal, action: () => Promise<T>): Promise<T> {
     for (;;) {
       try {
         return await action();
       } catch (error) {
-        await this.after(error, signal);
+        await this.waitOrThrow(error, signal);
       }
     }
   }
