@@ -10,12 +10,12 @@ import { hasTool } from "../system/exec/tools.ts";
 import { writeFailure } from "../system/files/write-errors.ts";
 import { DigestCheck, digestOf } from "./digest.ts";
 
-/** Bytes with a digest, which whoever copies them checks. */
+/** Bytes with a digest. `read` does not check them; whoever copies a blob reads it through `checkedChunks`. */
 export interface Blob {
   readonly digest: string;
   readonly size: number;
   read(): AsyncIterable<Buffer>;
-  /** Set where this run made and hashed the file, which may then be moved or linked as it is. */
+  /** The blob's file, if this run wrote and hashed it. It can then be moved or linked without a check. */
   readonly madeAt?: string;
 }
 
@@ -23,18 +23,18 @@ export function blobOfBytes(bytes: Buffer): Blob {
   return { digest: digestOf(bytes), size: bytes.length, read: () => Readable.from([bytes]) };
 }
 
-/** Ends without an error only if the bytes are right. */
-export async function* checkedChunks(blob: Blob, signal: AbortSignal): AsyncGenerator<Buffer> {
+/** Yields a blob's bytes, and throws by the end if their size or digest is wrong. `what` names it in the error. */
+export async function* checkedChunks(blob: Blob, signal: AbortSignal, what?: string): AsyncGenerator<Buffer> {
   const check = new DigestCheck(blob);
   for await (const chunk of blob.read()) {
     signal.throwIfAborted();
     check.update(chunk);
     yield chunk;
   }
-  check.finish();
+  check.finish(what);
 }
 
-/** Writes a new file. A chunk may be reused once the next is asked for. */
+/** Writes a new file, and returns it as a blob. */
 export async function writeChunks(
   path: string,
   chunks: AsyncIterable<Buffer> | Iterable<Buffer>,
@@ -45,6 +45,7 @@ export async function writeChunks(
     for await (const chunk of chunks) {
       hash.update(chunk);
       size += chunk.length;
+      // The decompressor refills its shared memory as soon as the next chunk is asked for.
       yield chunk.buffer instanceof SharedArrayBuffer ? Buffer.from(chunk) : chunk;
     }
   }
@@ -59,20 +60,24 @@ export async function writeChunks(
   };
 }
 
-/** Quick rather than small, since the layer has already crossed the slow link. */
+/** Writes a new gzip file. It favours speed over size, since the layer has already crossed the slow network. */
 export async function writeGzipped(host: Host, path: string, chunks: AsyncIterable<Buffer>): Promise<Blob> {
-  const tool = hasTool("igzip") ? host.pipe(["igzip", "-1", "--no-name", "--stdout"]) : undefined;
+  const igzip = hasTool("igzip") ? host.pipe(["igzip", "-1", "--no-name", "--stdout"]) : undefined;
   const zlib = createGzip({ level: 1, chunkSize: MiB });
-  const written = writeChunks(path, tool?.stdout ?? zlib);
-  written.catch(() => (tool ? tool.stop() : zlib.destroy()));
-  const [fed, ...rest] = await Promise.allSettled([
-    pipeline(chunks, tool?.stdin ?? zlib),
+  const written = writeChunks(path, igzip?.stdout ?? zlib);
+  written.catch(() => (igzip ? igzip.stop() : zlib.destroy()));
+  const [input, output, exit] = await Promise.allSettled([
+    pipeline(chunks, igzip?.stdin ?? zlib),
     written,
-    tool?.result,
+    igzip?.result,
   ]);
-  // A full disk breaks the pipe, so that counts last.
-  const isCause = fed.status === "rejected" && fed.reason instanceof InstallerError;
-  for (const outcome of isCause ? [fed] : [...rest, fed]) {
+
+  // An InstallerError from the input is the root cause. Any other error there may be only the broken pipe
+  // that a full disk causes, so it comes last.
+  if (input.status === "rejected" && input.reason instanceof InstallerError) {
+    throw input.reason;
+  }
+  for (const outcome of [output, exit, input]) {
     if (outcome.status === "rejected") {
       throw outcome.reason;
     }

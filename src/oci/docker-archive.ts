@@ -1,3 +1,5 @@
+// Reads the archives that `docker save` writes.
+
 import { createHash } from "node:crypto";
 import { compressionOf } from "../archive/compression.ts";
 import { collectDocument, malformed } from "../core/documents.ts";
@@ -7,6 +9,7 @@ import type { FileSet } from "./file-sets.ts";
 import { type ImageStore, notOneImage } from "./image.ts";
 import { type Descriptor, MEDIA_TYPES, parseConfig, parseJson } from "./manifest.ts";
 
+/** An entry of the archive's manifest.json. `config` and `layers` are names of files in the archive. */
 interface SavedImage {
   readonly config: string;
   readonly layers: readonly string[];
@@ -14,8 +17,8 @@ interface SavedImage {
 }
 
 /**
- * `docker save` keeps no manifest, so one is made. It is byte for byte the one that skopeo and
- * podman make, which calls every layer gzip, so that all agree on the image's digest.
+ * The archive holds no registry manifest, so one is built here. It matches skopeo's and podman's byte for
+ * byte, even in labelling every layer as gzip, so that all three agree on the image's digest.
  */
 export async function dockerArchiveStore(files: FileSet, tag: string | undefined): Promise<ImageStore> {
   const saved = await chooseImage(files, tag);
@@ -25,9 +28,9 @@ export async function dockerArchiveStore(files: FileSet, tag: string | undefined
     throw malformed("manifest.json", "its layers are not those of the config");
   }
 
-  const names = new Map<string, string>();
+  const fileNames = new Map<string, string>();
   const describe = async (mediaType: string, name: string, digest: string): Promise<Descriptor> => {
-    names.set(digest, name);
+    fileNames.set(digest, name);
     return { mediaType, size: await files.size(name), digest };
   };
   const config = await describe(
@@ -41,45 +44,47 @@ export async function dockerArchiveStore(files: FileSet, tag: string | undefined
     layers.push(await describe("application/vnd.docker.image.rootfs.diff.tar.gzip", name, digest));
   }
   const manifest = { schemaVersion: 2, mediaType: MEDIA_TYPES.dockerManifest, config, layers };
-  const blob = ({ digest }: Descriptor): AsyncIterable<Buffer> => files.read(names.get(digest) ?? digest);
+
+  const fileOf = ({ digest }: Descriptor): string => fileNames.get(digest) ?? digest;
+  const blob = (descriptor: Descriptor): AsyncIterable<Buffer> => files.read(fileOf(descriptor));
   return {
     top: async () => Buffer.from(JSON.stringify(manifest)),
     manifest: blob,
     blob,
-    blobSize: ({ digest }) => files.size(names.get(digest) ?? digest),
+    blobSize: (descriptor) => files.size(fileOf(descriptor)),
   };
 }
 
 async function chooseImage(files: FileSet, tag: string | undefined): Promise<SavedImage> {
-  const list = parseJson(
-    await collectDocument(files.read("manifest.json"), "manifest.json"),
-    "manifest.json",
-  );
+  const bytes = await collectDocument(files.read("manifest.json"), "manifest.json");
+  const list = parseJson(bytes, "manifest.json");
   if (!Array.isArray(list)) {
     throw malformed("manifest.json", "it is not a list");
   }
-  const isTexts = (value: unknown): value is string[] =>
-    Array.isArray(value) && value.every((item) => typeof item === "string");
-  const images = list.map((item: unknown): SavedImage => {
-    if (!isObject(item) || typeof item.Config !== "string" || !isTexts(item.Layers)) {
-      throw malformed("manifest.json", "an image has no Config or no Layers");
-    }
-    return { config: item.Config, layers: item.Layers, tags: isTexts(item.RepoTags) ? item.RepoTags : [] };
-  });
-  const named = images.filter(
-    ({ tags }) => tag === undefined || tags.some((name) => `/${name}`.endsWith(`/${tag}`)),
-  );
-  if (named[0] && named.length === 1) {
-    return named[0];
+  const images = list.map(toSavedImage);
+
+  // "debian:12" also matches "docker.io/library/debian:12".
+  const matchesTag = (name: string): boolean => `/${name}`.endsWith(`/${tag}`);
+  const matches = images.filter(({ tags }) => tag === undefined || tags.some(matchesTag));
+  if (matches[0] && matches.length === 1) {
+    return matches[0];
   }
-  throw notOneImage(
-    tag,
-    named.length,
-    images.flatMap(({ tags }) => tags),
-  );
+  const allTags = images.flatMap(({ tags }) => tags);
+  throw notOneImage(tag, matches.length, allTags);
 }
 
-/** A plain layer's digest is in the config; a compressed one has to be read for it. */
+function toSavedImage(item: unknown): SavedImage {
+  if (!isObject(item) || typeof item.Config !== "string" || !isStringList(item.Layers)) {
+    throw malformed("manifest.json", "an image has no Config or no Layers");
+  }
+  return { config: item.Config, layers: item.Layers, tags: isStringList(item.RepoTags) ? item.RepoTags : [] };
+}
+
+function isStringList(value: unknown): value is string[] {
+  return Array.isArray(value) && value.every((item) => typeof item === "string");
+}
+
+/** Hashes a compressed layer. Returns undefined for an uncompressed one, whose digest is in the config. */
 async function digestIfCompressed(files: FileSet, name: string): Promise<string | undefined> {
   const hash = createHash("sha256");
   let compressed = false;

@@ -5,25 +5,27 @@ import { Writable } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { MiB } from "../core/sizes.ts";
 import { writeFailure } from "../system/files/write-errors.ts";
-import { DigestCheck } from "./digest.ts";
-import type { ImageStore } from "./image.ts";
+import { checkedChunks } from "./blobs.ts";
+import { blobIn, type ImageStore } from "./image.ts";
 import type { Descriptor } from "./manifest.ts";
 
-/** How much may wait for a slow disk before the network has to. */
-const BACKLOG = 2 * MiB;
+/** How much data may queue for a slow disk before the download is paused. */
+const MAX_QUEUED_BYTES = 2 * MiB;
 
 /**
- * A blob on its way into the file where the installed system keeps it. Unpacking follows that file,
- * so neither side waits for the other and memory stays flat.
+ * Downloads a blob into a file, which readers can follow while it grows. The download thus never waits for
+ * unpacking, unpacking need not wait for the whole blob, and memory use stays flat.
  */
 export class Download {
   readonly #descriptor: Descriptor;
   readonly #path: string;
   readonly #changes = new EventEmitter();
-  #written = 0;
-  #used = 0;
-  #lent: number | undefined;
-  #outcome: { error?: unknown } | undefined;
+  #writtenBytes = 0;
+  #readBytes = 0;
+  /** The open file that an external decompressor may be reading. */
+  #sharedFd: number | undefined;
+  #state: "running" | "verified" | "failed" = "running";
+  #error: unknown;
 
   constructor(descriptor: Descriptor, path: string) {
     this.#descriptor = descriptor;
@@ -35,76 +37,80 @@ export class Download {
   }
 
   get fetchedBytes(): number {
-    return this.#written;
+    return this.#writtenBytes;
   }
 
-  /** How far the blob has been followed. */
+  /** How much of the blob its readers have consumed. */
   get usedBytes(): number {
-    // A tool that reads our descriptor moves its position.
-    const position =
-      this.#lent === undefined
-        ? undefined
-        : /^pos:\s*(\d+)/.exec(readFileSync(`/proc/self/fdinfo/${this.#lent}`, "utf8"))?.[1];
-    return Math.max(this.#used, Number(position ?? 0));
+    if (this.#sharedFd === undefined) {
+      return this.#readBytes;
+    }
+    // A child process that inherited the descriptor shares its file offset, which the kernel shows here.
+    const fdInfo = readFileSync(`/proc/self/fdinfo/${this.#sharedFd}`, "utf8");
+    const offset = Number(/^pos:\s*(\d+)/.exec(fdInfo)?.[1] ?? 0);
+    return Math.max(this.#readBytes, offset);
   }
 
-  /** Whether those who follow it are waiting for more. */
+  /** Whether a reader is waiting for more data. */
   get isAwaited(): boolean {
-    return !this.#outcome && this.#changes.listenerCount("change") > 0;
+    return this.#state === "running" && this.#changes.listenerCount("change") > 0;
   }
 
-  /** False after a failure, which reaches those who follow the blob. */
+  /** Downloads the blob. On failure it returns false, and the error is thrown to the readers instead. */
   async run(store: ImageStore, signal: AbortSignal): Promise<boolean> {
     try {
       await this.#copy(store, signal);
-      this.#outcome = {};
+      this.#state = "verified";
     } catch (error) {
-      this.#outcome = { error };
+      this.#state = "failed";
+      this.#error = error;
     }
     this.#changes.emit("change");
-    return !("error" in this.#outcome);
+    return this.#state === "verified";
   }
 
-  /** Resolves once the whole blob has passed its digest. */
+  /** Resolves once the whole blob has passed its digest check. */
   async verified(): Promise<void> {
-    await this.#reach(Number.POSITIVE_INFINITY);
+    await this.#waitForBytes(Number.POSITIVE_INFINITY);
   }
 
-  /** Runs `action` with the blob as an open file, or with nothing while it is not whole and right. */
+  /** Runs `action` with the blob as an open file, or with undefined if it is not yet complete and verified. */
   async lend(action: (fd: number | undefined) => Promise<void>): Promise<void> {
-    this.#lent = this.#outcome && !("error" in this.#outcome) ? openSync(this.#path, "r") : undefined;
+    this.#sharedFd = this.#state === "verified" ? openSync(this.#path, "r") : undefined;
     try {
-      await action(this.#lent);
-      this.#used = this.size;
+      await action(this.#sharedFd);
+      this.#readBytes = this.size;
     } finally {
-      if (this.#lent !== undefined) {
-        closeSync(this.#lent);
+      if (this.#sharedFd !== undefined) {
+        closeSync(this.#sharedFd);
       }
-      this.#lent = undefined;
+      this.#sharedFd = undefined;
     }
   }
 
+  /** Returns the first `length` bytes, once they have arrived. */
   async head(length: number): Promise<Buffer> {
-    await this.#reach(length);
+    await this.#waitForBytes(length);
     for await (const chunk of this.follow()) {
       return chunk.subarray(0, length);
     }
     return Buffer.alloc(0);
   }
 
-  /** The blob's bytes as they arrive. It ends without an error only if the blob is right. */
+  /** Yields the blob's bytes as they arrive, and throws by the end if the download or its check fails. */
   async *follow(): AsyncGenerator<Buffer> {
-    await this.#reach(1);
+    await this.#waitForBytes(1);
     const file = await open(this.#path);
     try {
-      for (let position = 0; await this.#reach(position + 1); ) {
-        const buffer = Buffer.allocUnsafe(Math.min(MiB, this.#written - position));
+      let position = 0;
+      while (await this.#waitForBytes(position + 1)) {
+        const buffer = Buffer.allocUnsafe(Math.min(MiB, this.#writtenBytes - position));
         const { bytesRead } = await file.read(buffer, 0, buffer.length, position);
         if (bytesRead === 0) {
           throw new Error(`${this.#path} shrank while it was read`);
         }
         position += bytesRead;
-        this.#used = Math.max(this.#used, position);
+        this.#readBytes = Math.max(this.#readBytes, position);
         yield buffer.subarray(0, bytesRead);
       }
     } finally {
@@ -112,53 +118,44 @@ export class Download {
     }
   }
 
-  /** Waits for this many bytes. False if the blob is whole and shorter. */
-  async #reach(bytes: number): Promise<boolean> {
-    while (this.#written < bytes && !this.#outcome) {
+  /** Waits until the file has this many bytes. Returns false if the blob is complete and shorter. */
+  async #waitForBytes(bytes: number): Promise<boolean> {
+    while (this.#writtenBytes < bytes && this.#state === "running") {
       await once(this.#changes, "change");
     }
-    if (this.#outcome && "error" in this.#outcome) {
-      throw this.#outcome.error;
+    if (this.#state === "failed") {
+      throw this.#error;
     }
-    return this.#written >= bytes;
+    return this.#writtenBytes >= bytes;
   }
 
   async #copy(store: ImageStore, signal: AbortSignal): Promise<void> {
     signal.throwIfAborted();
-    const check = new DigestCheck(this.#descriptor);
-    const failed = (error: unknown): Promise<never> => Promise.reject(writeFailure(this.#path, error));
-    const file = await open(this.#path, "wx", 0o644).catch(failed);
-    // In the thread pool, and as much at a time as came during the last write.
+    const throwWriteFailure = (error: unknown): Promise<never> =>
+      Promise.reject(writeFailure(this.#path, error));
+    const file = await open(this.#path, "wx", 0o644).catch(throwWriteFailure);
+    // Each write runs in the thread pool, and takes all the chunks that arrived during the previous one.
     const sink = new Writable({
-      highWaterMark: BACKLOG,
+      highWaterMark: MAX_QUEUED_BYTES,
       writev: (items, done) => {
-        this.#append(
-          file,
-          items.map(({ chunk }) => chunk),
-        )
-          .catch(failed)
+        const chunks = items.map(({ chunk }) => chunk);
+        this.#append(file, chunks)
+          .catch(throwWriteFailure)
           .then(() => done(), done);
       },
     });
-    const checked = async function* (chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
-      for await (const chunk of chunks) {
-        signal.throwIfAborted();
-        check.update(chunk);
-        yield chunk;
-      }
-    };
-    await pipeline(checked(store.blob(this.#descriptor, signal)), sink).finally(() => file.close());
-    check.finish();
+    const blob = blobIn(store, this.#descriptor, signal);
+    await pipeline(checkedChunks(blob, signal), sink).finally(() => file.close());
   }
 
   async #append(file: FileHandle, chunks: Buffer[]): Promise<void> {
     const length = chunks.reduce((sum, chunk) => sum + chunk.length, 0);
     const { bytesWritten } = await file.writev(chunks);
-    // A full disk shows only at the next write.
+    // A disk that fills up causes a short write. Only writing the rest raises ENOSPC.
     if (bytesWritten < length) {
       await file.appendFile(Buffer.concat(chunks).subarray(bytesWritten));
     }
-    this.#written += length;
+    this.#writtenBytes += length;
     this.#changes.emit("change");
   }
 }

@@ -1,3 +1,5 @@
+// Writes an image to a registry, or to any of the local forms: oci:, oci-archive:, dir: and docker-archive:.
+
 import {
   existsSync,
   linkSync,
@@ -21,20 +23,28 @@ import type { SourceOptions } from "../net/options.ts";
 import type { Host } from "../system/exec/host.ts";
 import type { Scratch } from "../system/files/scratch.ts";
 import { type Blob, blobOfBytes, checkedChunks, writeChunks } from "./blobs.ts";
-import { blobPath, digestOf } from "./digest.ts";
+import { blobPath, digestHex, digestOf } from "./digest.ts";
 import { type Layer, readLayerTar } from "./layers.ts";
 import { MEDIA_TYPES, mediaTypeOf, REF_NAME, type TaggedManifest } from "./manifest.ts";
-import type { ImageReference, LocalReference } from "./reference.ts";
+import type { ImageReference, LocalReference, RegistryReference } from "./reference.ts";
 
 export interface ImageToWrite {
   readonly manifest: Buffer;
   readonly config: Buffer;
   readonly layers: readonly (Blob & Layer)[];
-  /** Indexes above the manifest and its signatures, for the forms that can hold them. */
+  /** The image's signatures, and the indexes above its manifest. Only a registry or a layout can hold them. */
   readonly extras: { readonly manifests: readonly TaggedManifest[]; readonly blobs: readonly Blob[] };
 }
 
-/** The folder in which a scratch folder lets the result appear by a rename. */
+/** The file that marks a folder as an image. The other local forms are single files. */
+const MARKER_FILES: Partial<Record<LocalReference["kind"], string>> = {
+  oci: "oci-layout",
+  dir: "manifest.json",
+};
+/** The names that an image of the form dir: consists of. */
+const DIR_FORM_FILE = /^(version|manifest\.json|signature-\d+|[0-9a-f]{64,}(\.manifest\.json)?)$/;
+
+/** Returns where to make the scratch folder, so that the result can be renamed from there into place. */
 export function folderFor(reference: ImageReference): string | undefined {
   if (reference.kind === "registry") {
     return undefined;
@@ -44,19 +54,22 @@ export function folderFor(reference: ImageReference): string | undefined {
     : dirname(resolve(reference.path));
 }
 
+/** The entries of a layout's index.json. They are not parsed, so that they can be written back unchanged. */
 function layoutEntries(folder: string): unknown[] {
-  const { manifests } = objectIn(
-    ignoring(["ENOENT"], () => readFileSync(join(folder, "index.json"), "utf8")) ?? "",
-  );
+  const index = ignoring(["ENOENT"], () => readFileSync(join(folder, "index.json"), "utf8"));
+  const { manifests } = objectIn(index ?? "");
   return Array.isArray(manifests) ? manifests : [];
 }
 
-const tagOf = (entry: unknown): unknown => {
+function tagOf(entry: unknown): unknown {
   const annotations = memberAt(entry, "annotations");
   return isObject(annotations) ? annotations[REF_NAME] : undefined;
-};
+}
 
-/** Before long work. Even with `force`, a folder is written to only if it holds an image of that form. */
+/**
+ * Throws if an image may not be written to `reference`; call it before any long work. `force` allows replacing
+ * an image, but never a folder that holds anything else.
+ */
 export function checkDestination(reference: ImageReference, force: boolean): void {
   if (reference.kind === "registry") {
     if (reference.digest) {
@@ -64,33 +77,51 @@ export function checkDestination(reference: ImageReference, force: boolean): voi
     }
     return;
   }
+
   const { kind, path, tag } = reference;
-  const stats = statSync(path, { throwIfNoEntry: false });
-  const marker = { oci: "oci-layout", dir: "manifest.json" }[kind as string];
-  if (!stats || (marker && stats.isDirectory() && readdirSync(path).length === 0)) {
-    return;
-  }
-  const isOfKind = marker ? stats.isDirectory() && existsSync(join(path, marker)) : stats.isFile();
-  const isOnlyImage =
-    kind !== "dir" ||
-    !isOfKind ||
-    readdirSync(path).every((name) =>
-      /^(version|manifest\.json|signature-\d+|[0-9a-f]{64,}(\.manifest\.json)?)$/.test(name),
-    );
-  if (!isOfKind || !isOnlyImage) {
+  const found = inspectDestination(reference);
+  if (found === "other") {
     throw new InstallerError("usage", `${path} holds something else than an image of the form ${kind}:`);
   }
-  if (force || (kind === "oci" && !layoutEntries(path).some((entry) => tagOf(entry) === tag))) {
+  if (found === "nothing" || force) {
     return;
   }
-  throw new InstallerError(
-    "usage",
-    `${path} ${kind === "oci" ? `has an image ${tag ? `tagged ${tag}` : "without a tag"} already` : "exists"}`,
-    { hint: "--force replaces it" },
-  );
+
+  const hint = "--force replaces it";
+  if (kind !== "oci") {
+    throw new InstallerError("usage", `${path} exists`, { hint });
+  }
+  // A layout holds several images, so only one with the same tag is in the way.
+  if (layoutEntries(path).some((entry) => tagOf(entry) === tag)) {
+    const which = tag ? `tagged ${tag}` : "without a tag";
+    throw new InstallerError("usage", `${path} has an image ${which} already`, { hint });
+  }
 }
 
-/** The image appears whole or not at all. `scratch` is in the `folderFor` the reference. */
+/** Any regular file counts as an archive, and an empty folder as nothing. */
+function inspectDestination({ kind, path }: LocalReference): "nothing" | "image" | "other" {
+  const stats = statSync(path, { throwIfNoEntry: false });
+  if (!stats) {
+    return "nothing";
+  }
+  const marker = MARKER_FILES[kind];
+  if (!marker) {
+    return stats.isFile() ? "image" : "other";
+  }
+  if (!stats.isDirectory()) {
+    return "other";
+  }
+
+  const names = readdirSync(path);
+  if (names.length === 0) {
+    return "nothing";
+  }
+  // A dir: folder is replaced whole, so any other file in it would be lost.
+  const wouldLoseFiles = kind === "dir" && !names.every((name) => DIR_FORM_FILE.test(name));
+  return existsSync(join(path, marker)) && !wouldLoseFiles ? "image" : "other";
+}
+
+/** Writes an image so that it appears whole or not at all. `scratch` must be on the destination's filesystem. */
 export async function writeImage(
   host: Host,
   reference: ImageReference,
@@ -98,86 +129,133 @@ export async function writeImage(
   scratch: Scratch,
   options: SourceOptions,
 ): Promise<void> {
-  const blobs = [
-    ...new Map([blobOfBytes(image.config), ...image.layers].map((blob) => [blob.digest, blob])).values(),
-  ];
-  const manifests = [{ bytes: image.manifest, tag: reference.tag }, ...image.extras.manifests];
   if (reference.kind === "registry") {
-    const { RegistryStore } = await import("./registry/store.ts");
-    const registry = new RegistryStore(host, reference, options);
-    return registry.push(
-      [...blobs, ...image.extras.blobs],
-      [
-        { bytes: image.manifest },
-        ...image.extras.manifests,
-        { bytes: image.manifest, tag: reference.tag ?? "latest" },
-      ],
-    );
+    return pushImage(host, reference, image, options);
   }
-  const listed = manifests
-    .filter(({ tag }, index) => index === 0 || tag)
-    .map(({ bytes, tag }) => ({
-      mediaType: mediaTypeOf(bytes),
-      digest: digestOf(bytes),
-      size: bytes.length,
-      ...(tag && { annotations: { [REF_NAME]: tag } }),
-    }));
-  const inLayout = new Map(
-    [...blobs, ...image.extras.blobs, ...manifests.map(({ bytes }) => blobOfBytes(bytes))].map((blob) => [
-      blobPath(blob.digest),
-      blob,
-    ]),
-  );
-  inLayout.set("oci-layout", jsonBlob({ imageLayoutVersion: "1.0.0" }));
-  const indexWith = (others: unknown[]): object => ({
-    schemaVersion: 2,
-    mediaType: MEDIA_TYPES.index,
-    manifests: [...others, ...listed],
-  });
+
   const staged = scratch.newPath();
-  if (reference.kind === "oci") {
-    await writeFolder(host, staged, inLayout);
-    const others = layoutEntries(reference.path).filter(
-      (entry) => !manifests.some(({ tag }, index) => (index === 0 || tag) && tag === tagOf(entry)),
-    );
-    return mergeLayout(staged, reference.path, [...inLayout.keys()], JSON.stringify(indexWith(others)));
-  }
-  if (reference.kind === "dir") {
-    const files = new Map(blobs.map((blob) => [blob.digest.replace(/.*:/, ""), blob]));
-    files
-      .set("manifest.json", blobOfBytes(image.manifest))
-      .set("version", blobOfBytes(Buffer.from("Directory Transport Version: 1.1\n")));
-    await writeFolder(host, staged, files);
-    if (lstatSync(reference.path, { throwIfNoEntry: false })) {
-      renameSync(reference.path, scratch.newPath());
+  switch (reference.kind) {
+    case "oci":
+      return addToLayout(host, reference, image, staged);
+    case "dir":
+      await writeFolder(host, staged, dirFormFiles(image));
+      // A rename cannot replace a folder that has files, so the old one moves out of the way first.
+      if (lstatSync(reference.path, { throwIfNoEntry: false })) {
+        renameSync(reference.path, scratch.newPath());
+      }
+      break;
+    case "oci-archive": {
+      const files = layoutFiles(image);
+      files.set("index.json", jsonBlob(layoutIndex(indexedManifests(image, reference.tag), [])));
+      await writeChunks(staged, archiveOf(files, host.signal));
+      break;
     }
-  } else {
-    const files =
-      reference.kind === "oci-archive"
-        ? inLayout.set("index.json", jsonBlob(indexWith([])))
-        : await savedFiles(host, reference, image, scratch);
-    await writeChunks(staged, archiveOf(files, host.signal));
+    case "docker-archive": {
+      const files = await dockerArchiveFiles(host, reference, image, scratch);
+      await writeChunks(staged, archiveOf(files, host.signal));
+      break;
+    }
   }
   await host.run(["sync", "--file-system", staged]);
   renameSync(staged, reference.path);
 }
 
-const jsonBlob = (value: unknown): Blob => blobOfBytes(Buffer.from(JSON.stringify(value)));
+async function pushImage(
+  host: Host,
+  reference: RegistryReference,
+  image: ImageToWrite,
+  options: SourceOptions,
+): Promise<void> {
+  const { RegistryStore } = await import("./registry/store.ts");
+  const registry = new RegistryStore(host, reference, options);
+  // The manifest goes first by digest, for the extras to refer to. Its tag comes last, when all else is there.
+  const manifests = [
+    { bytes: image.manifest },
+    ...image.extras.manifests,
+    { bytes: image.manifest, tag: reference.tag ?? "latest" },
+  ];
+  await registry.push([...configAndLayers(image), ...image.extras.blobs], manifests);
+}
+
+/** Each blob is listed once, though an image may use it for several layers. */
+function configAndLayers({ config, layers }: ImageToWrite): Blob[] {
+  const blobs = [blobOfBytes(config), ...layers];
+  return [...new Map(blobs.map((blob) => [blob.digest, blob])).values()];
+}
+
+function jsonBlob(value: unknown): Blob {
+  return blobOfBytes(Buffer.from(JSON.stringify(value)));
+}
+
+function dirFormFiles(image: ImageToWrite): Map<string, Blob> {
+  const files = new Map(configAndLayers(image).map((blob) => [digestHex(blob.digest), blob]));
+  files.set("manifest.json", blobOfBytes(image.manifest));
+  files.set("version", blobOfBytes(Buffer.from("Directory Transport Version: 1.1\n")));
+  return files;
+}
+
+/** The files of an OCI layout, all but index.json. */
+function layoutFiles(image: ImageToWrite): Map<string, Blob> {
+  const manifests = [image.manifest, ...image.extras.manifests.map(({ bytes }) => bytes)];
+  const blobs = [...configAndLayers(image), ...image.extras.blobs, ...manifests.map(blobOfBytes)];
+  const files = new Map(blobs.map((blob) => [blobPath(blob.digest), blob]));
+  files.set("oci-layout", jsonBlob({ imageLayoutVersion: "1.0.0" }));
+  return files;
+}
+
+/** The manifests that index.json lists: the image's own, with or without a tag, and the extras that have one. */
+function indexedManifests(image: ImageToWrite, tag: string | undefined): TaggedManifest[] {
+  return [{ bytes: image.manifest, tag }, ...image.extras.manifests.filter((extra) => extra.tag)];
+}
+
+function layoutIndex(added: readonly TaggedManifest[], keptEntries: readonly unknown[]): object {
+  const addedEntries = added.map(({ bytes, tag }) => ({
+    mediaType: mediaTypeOf(bytes),
+    digest: digestOf(bytes),
+    size: bytes.length,
+    ...(tag && { annotations: { [REF_NAME]: tag } }),
+  }));
+  return { schemaVersion: 2, mediaType: MEDIA_TYPES.index, manifests: [...keptEntries, ...addedEntries] };
+}
+
+/** Adds an image to a layout, which need not exist yet. Entries with the same tags are replaced. */
+async function addToLayout(
+  host: Host,
+  { path, tag }: LocalReference,
+  image: ImageToWrite,
+  staged: string,
+): Promise<void> {
+  const files = layoutFiles(image);
+  await writeFolder(host, staged, files);
+
+  const added = indexedManifests(image, tag);
+  const keptEntries = layoutEntries(path).filter(
+    (entry) => !added.some((manifest) => manifest.tag === tagOf(entry)),
+  );
+  mergeLayout(staged, path, [...files.keys()], JSON.stringify(layoutIndex(added, keptEntries)));
+}
 
 async function writeFolder(host: Host, folder: string, files: ReadonlyMap<string, Blob>): Promise<void> {
   for (const [name, blob] of files) {
     const path = join(folder, name);
-    const { madeAt } = blob;
     mkdirSync(dirname(path), { recursive: true });
-    // FAT, as on a stick for a machine without a network, has no links.
-    if (madeAt && ignoring(["EPERM", "EXDEV"], () => linkSync(madeAt, path) ?? true)) {
-      continue;
+    const isLinked = blob.madeAt && tryHardLink(blob.madeAt, path);
+    if (!isLinked) {
+      await writeChunks(path, checkedChunks(blob, host.signal));
     }
-    await writeChunks(path, checkedChunks(blob, host.signal));
   }
 }
 
-/** Blobs that no index names yet do no harm, so the index comes last. */
+/** Returns false across filesystems, and on FAT, as on a USB stick for a machine without a network. */
+function tryHardLink(original: string, path: string): boolean {
+  const linked = ignoring(["EPERM", "EXDEV"], () => {
+    linkSync(original, path);
+    return true;
+  });
+  return linked ?? false;
+}
+
+/** Moves staged files into a layout. The index comes last, since blobs that it does not name yet do no harm. */
 function mergeLayout(staged: string, folder: string, names: readonly string[], index: string): void {
   if (!existsSync(folder)) {
     writeFileSync(join(staged, "index.json"), index);
@@ -192,6 +270,7 @@ function mergeLayout(staged: string, folder: string, names: readonly string[], i
   writeAtomically(join(folder, "index.json"), index);
 }
 
+/** Yields a tar archive of the files, checking each one's digest. `end` returns the bytes that close it. */
 export async function* archiveOf(
   files: Iterable<readonly [string, Blob]>,
   signal: AbortSignal,
@@ -205,40 +284,43 @@ export async function* archiveOf(
   yield end();
 }
 
-/** As `docker save` writes them: without compression, and without the manifest. */
-async function savedFiles(
+/** The files that `docker save` would write: the config, uncompressed layers, and its own manifest.json. */
+async function dockerArchiveFiles(
   host: Host,
   { tag }: LocalReference,
   { config, layers }: ImageToWrite,
   scratch: Scratch,
 ): Promise<Map<string, Blob>> {
-  const nameOf = (digest: string, suffix: string): string => `${digest.replace(/.*:/, "")}.${suffix}`;
-  const files = new Map([[nameOf(digestOf(config), "json"), blobOfBytes(config)]]);
+  const configName = `${digestHex(digestOf(config))}.json`;
+  const layerName = ({ diffId }: Layer): string => `${digestHex(diffId)}.tar`;
+  const files = new Map([[configName, blobOfBytes(config)]]);
+
   const decompressor = new Decompressor(host);
   try {
     for (const layer of layers) {
-      const name = nameOf(layer.diffId, "tar");
-      if (!files.has(name)) {
-        files.set(
-          name,
-          layer.digest === layer.diffId
-            ? layer
-            : await writeChunks(scratch.newPath(), readLayerTar(host, decompressor, layer)),
-        );
+      if (files.has(layerName(layer))) {
+        continue;
       }
+      const isCompressed = layer.digest !== layer.diffId;
+      const tar = isCompressed
+        ? await writeChunks(scratch.newPath(), readLayerTar(host, decompressor, layer))
+        : layer;
+      files.set(layerName(layer), tar);
     }
   } finally {
     await decompressor.close();
   }
-  const RepoTags = tag ? [/:[^/]+$/.test(tag) ? tag : `${tag}:latest`] : [];
-  return files.set(
-    "manifest.json",
-    jsonBlob([
-      {
-        Config: nameOf(digestOf(config), "json"),
-        RepoTags,
-        Layers: layers.map(({ diffId }) => nameOf(diffId, "tar")),
-      },
-    ]),
-  );
+
+  const entry = {
+    Config: configName,
+    RepoTags: tag ? [withDefaultTag(tag)] : [],
+    Layers: layers.map(layerName),
+  };
+  files.set("manifest.json", jsonBlob([entry]));
+  return files;
+}
+
+/** In a Docker archive, the reference's tag is a whole name:tag, whose second part may be left out. */
+function withDefaultTag(name: string): string {
+  return /:[^/]+$/.test(name) ? name : `${name}:latest`;
 }

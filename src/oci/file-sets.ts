@@ -3,7 +3,7 @@ import { open, stat } from "node:fs/promises";
 import { join, posix } from "node:path";
 import { compressionOf } from "../archive/compression.ts";
 import { FileSource } from "../archive/tar/byte-source.ts";
-import { toByteString } from "../archive/tar/entry.ts";
+import { type TarEntry, toByteString } from "../archive/tar/entry.ts";
 import { readTar } from "../archive/tar/reader.ts";
 import { InstallerError, unreadable } from "../core/errors.ts";
 import { resolveScoped } from "../core/paths.ts";
@@ -28,7 +28,7 @@ async function* readRange(path: string, start: number, length: number): AsyncGen
   }
 }
 
-/** Anything but a regular file might never end. */
+/** Refuses anything but a regular file, since reading a device or a FIFO might never end. */
 async function sizeOfFile(path: string): Promise<number> {
   const stats = await stat(path).catch((error: unknown) => Promise.reject(unreadable(path, error)));
   if (!stats.isFile()) {
@@ -47,11 +47,12 @@ export function folderFiles(folder: string): FileSet {
   };
 }
 
-/** Members are read where they lie, so the archive is never copied. */
+/** Members are read in place, so the archive is never extracted or copied. */
 export async function archiveFiles(path: string): Promise<FileSet> {
   const members = await indexArchive(path);
   const find = (name: string): Member => {
-    const member = members.get(resolveScoped(toByteString(name), (link) => members.get(link)?.link) ?? "");
+    const realName = resolveScoped(toByteString(name), (step) => members.get(step)?.linkTarget);
+    const member = members.get(realName ?? "");
     if (!member) {
       throw new InstallerError("content", `the archive has no ${JSON.stringify(name)}`);
     }
@@ -67,32 +68,42 @@ export async function archiveFiles(path: string): Promise<FileSet> {
 }
 
 interface Member {
+  /** The offset of the member's data in the archive. */
   readonly start: number;
   readonly size: number;
-  readonly link?: string;
+  readonly linkTarget?: string;
 }
 
 async function indexArchive(path: string): Promise<Map<string, Member>> {
-  const bytes = await sizeOfFile(path);
+  const archiveBytes = await sizeOfFile(path);
   const file = await open(path).catch((error: unknown) => Promise.reject(unreadable(path, error)));
   try {
-    const compression = compressionOf(await new FileSource(file, bytes).read(8));
+    const compression = compressionOf(await new FileSource(file, archiveBytes).read(8));
     if (compression) {
       throw new InstallerError("content", `the archive is compressed with ${compression}`, {
         hint: `decompress it first: ${compression} -d`,
       });
     }
-    const source = new FileSource(file, bytes);
+
+    const source = new FileSource(file, archiveBytes);
     const members = new Map<string, Member>();
-    for await (const { path: name, type, size, linkTarget } of readTar(source)) {
+    for await (const entry of readTar(source)) {
       if (members.size === MAX_MEMBERS) {
         throw new InstallerError("content", `the archive has more than ${MAX_MEMBERS} files`);
       }
-      const link = type === "symlink" ? linkTarget : type === "hardlink" ? `/${linkTarget}` : undefined;
-      members.set(posix.resolve("/", name), { start: source.position, size, link });
+      const member = { start: source.position, size: entry.size, linkTarget: asSymlinkTarget(entry) };
+      members.set(posix.resolve("/", entry.path), member);
     }
     return members;
   } finally {
     await file.close();
   }
+}
+
+/** A hard link names its target from the archive's root, so it resolves like an absolute symlink. */
+function asSymlinkTarget({ type, linkTarget }: TarEntry): string | undefined {
+  if (type === "hardlink") {
+    return `/${linkTarget}`;
+  }
+  return type === "symlink" ? linkTarget : undefined;
 }

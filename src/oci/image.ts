@@ -1,8 +1,11 @@
+// Reads an image from a store: picks this platform's manifest, and checks each document against its digest.
+
 import { collectDocument, malformed } from "../core/documents.ts";
 import { InstallerError } from "../core/errors.ts";
 import { objectIn } from "../core/json.ts";
 import { allSettledOrThrow } from "../core/wait.ts";
 import { checkArchitecture, HOST_ARCHITECTURE } from "../system/host/architecture.ts";
+import { type Blob, checkedChunks } from "./blobs.ts";
 import { DigestCheck, digestOf, sizeMismatch } from "./digest.ts";
 import {
   type Config,
@@ -13,13 +16,13 @@ import {
   parseManifest,
 } from "./manifest.ts";
 
-/** Where an image is read from: a registry, a folder or an archive. Nothing that it gives is trusted. */
+/** Where an image is read from: a registry, a folder or an archive. Callers verify all that it returns. */
 export interface ImageStore {
   /** The manifest or index that the reference names. */
   top(): Promise<Buffer>;
   manifest(descriptor: Descriptor): AsyncIterable<Buffer>;
   blob(descriptor: Descriptor, signal?: AbortSignal): AsyncIterable<Buffer>;
-  /** Throws if the blob is missing; undefined where its size cannot be learnt cheaply. */
+  /** Throws if the blob is missing. Returns undefined if its size cannot be learnt cheaply. */
   blobSize(descriptor: Descriptor): Promise<number | undefined>;
   /** The manifests that may hold signatures of the one with this digest. */
   attachments?(digest: string): AsyncIterable<Buffer>;
@@ -31,7 +34,7 @@ export interface OciImage {
   readonly digest: string;
   readonly manifest: Manifest;
   readonly manifestBytes: Buffer;
-  /** From the one that the reference names, through any indexes, to that. */
+  /** The chain from the document that the reference names, through any indexes, to this image's manifest. */
   readonly manifests: readonly Buffer[];
   readonly config: Config;
   readonly configBytes: Buffer;
@@ -42,7 +45,10 @@ export type ImageDocuments = Omit<OciImage, "store" | "manifests">;
 
 const MAX_INDEX_DEPTH = 8;
 
-/** The manifest that the reference names, and from an index the way to this platform's. */
+/**
+ * Returns the chain from the document that the reference names to this platform's manifest. If `platform` is
+ * optional and an index lacks the platform, the chain ends at that index.
+ */
 export async function readManifests(
   store: ImageStore,
   platform: "required" | "optional",
@@ -72,6 +78,7 @@ export async function readImage(store: ImageStore, architecture?: string): Promi
   const manifests = await readManifests(store, "required", architecture);
   const manifestBytes = manifests.at(-1) as Buffer;
   const manifest = parseManifest(manifestBytes) as Manifest;
+
   const configBytes = await readVerified(store.blob(manifest.config), manifest.config, "the config");
   const config = parseConfig(configBytes);
   if (config.diffIds.length !== manifest.layers.length) {
@@ -98,20 +105,23 @@ export async function checkLayersPresent({ store, manifest }: OciImage): Promise
 /** Reads every layer, and checks its digest. */
 export async function checkBlobs({ store, manifest }: OciImage, signal: AbortSignal): Promise<void> {
   for (const layer of manifest.layers) {
-    const check = new DigestCheck(layer);
-    for await (const chunk of store.blob(layer, signal)) {
-      signal.throwIfAborted();
-      check.update(chunk);
+    for await (const _chunk of checkedChunks(blobIn(store, layer, signal), signal, "a layer")) {
+      // Reading to the end is the check.
     }
-    check.finish("a layer");
   }
 }
 
-/** The tag at which cosign keeps what belongs to a manifest. */
+/** Returns the blob of `store` that `descriptor` names. Nothing is read yet. */
+export function blobIn(store: ImageStore, descriptor: Descriptor, signal: AbortSignal): Blob {
+  return { digest: descriptor.digest, size: descriptor.size, read: () => store.blob(descriptor, signal) };
+}
+
+/** The tag that lists the referrers of a manifest. cosign adds a suffix, such as `.sig`, for its own tags. */
 export function attachmentTag(digest: string): string {
   return digest.replace(":", "-");
 }
 
+/** Reads a small document into memory, and checks its digest. */
 export async function readVerified(
   chunks: AsyncIterable<Buffer>,
   expected: { digest: string; size?: number },
@@ -123,12 +133,12 @@ export async function readVerified(
 }
 
 function choosePlatform({ manifests }: Index, architecture: string): Descriptor | undefined {
-  const ours = manifests.filter(
+  const matching = manifests.filter(
     ({ platform }) => platform?.os === "linux" && platform.architecture === architecture,
   );
-  // The variant that every processor of this architecture runs.
-  const baseline = ours.find(({ platform }) => [undefined, "v1", "v8"].includes(platform?.variant));
-  return baseline ?? ours[0] ?? manifests.find(({ platform }) => platform === undefined);
+  // Prefer the variant that every processor of the architecture runs: amd64's v1, or arm64's v8.
+  const baseline = matching.find(({ platform }) => [undefined, "v1", "v8"].includes(platform?.variant));
+  return baseline ?? matching[0] ?? manifests.find(({ platform }) => platform === undefined);
 }
 
 function noPlatform({ manifests }: Index, architecture: string): InstallerError {
@@ -141,15 +151,16 @@ function noPlatform({ manifests }: Index, architecture: string): InstallerError 
   );
 }
 
-/** For a layout or an archive in which `tag` picked `count` images. */
+/** The error for a layout or an archive in which `tag` matches `count` images instead of one. */
 export function notOneImage(
   tag: string | undefined,
   count: number,
   tags: readonly unknown[],
 ): InstallerError {
   const known = tags.filter((name) => typeof name === "string").slice(0, 20);
-  const problem = `it has ${count === 0 ? "no image" : `${count} images`}${tag === undefined ? "" : ` tagged "${tag}"`}`;
-  return new InstallerError("content", problem, {
+  const images = count === 0 ? "no image" : `${count} images`;
+  const tagged = tag === undefined ? "" : ` tagged "${tag}"`;
+  return new InstallerError("content", `it has ${images}${tagged}`, {
     hint: known.length > 0 ? `add one of its tags after a colon: ${known.join(", ")}` : undefined,
   });
 }

@@ -1,3 +1,5 @@
+// Parses an image's JSON documents: indexes, manifests and configs, in OCI's and Docker's forms.
+
 import { malformed } from "../core/documents.ts";
 import { isObject, type JsonObject, objectIn } from "../core/json.ts";
 import { DIGEST } from "./reference.ts";
@@ -9,6 +11,7 @@ export const MEDIA_TYPES = {
   dockerManifest: "application/vnd.docker.distribution.manifest.v2+json",
 } as const;
 
+/** The annotation that holds an image's tag in an OCI layout's index.json. */
 export const REF_NAME = "org.opencontainers.image.ref.name";
 
 export const MAX_LAYERS = 1000;
@@ -63,6 +66,7 @@ export function parseManifest(bytes: Buffer, what = "the manifest"): Index | Man
   if (json.schemaVersion === 1) {
     throw malformed(what, "it is in Docker's retired schema 1");
   }
+
   const descriptor = (value: unknown): Descriptor => toDescriptor(value, what);
   if ("manifests" in json) {
     const manifests = json.manifests ?? [];
@@ -71,6 +75,7 @@ export function parseManifest(bytes: Buffer, what = "the manifest"): Index | Man
     }
     return { manifests: manifests.map(descriptor) };
   }
+
   if (!Array.isArray(json.layers) || json.layers.length === 0) {
     throw malformed(what, "it lists no layers");
   }
@@ -78,11 +83,11 @@ export function parseManifest(bytes: Buffer, what = "the manifest"): Index | Man
     throw malformed(what, `it has more than ${MAX_LAYERS} layers`);
   }
   const layers = json.layers.map(descriptor);
-  const foreign = layers.find(({ mediaType }) => !LAYER_TYPE.test(mediaType));
-  if (foreign) {
+  const unsupported = layers.find(({ mediaType }) => !LAYER_TYPE.test(mediaType));
+  if (unsupported) {
     throw malformed(
       what,
-      `a layer is not a tar archive, but ${JSON.stringify(foreign.mediaType.slice(0, 200))}`,
+      `a layer is not a tar archive, but ${JSON.stringify(unsupported.mediaType.slice(0, 200))}`,
     );
   }
   const mediaType = json.mediaType === MEDIA_TYPES.dockerManifest ? json.mediaType : MEDIA_TYPES.manifest;
@@ -125,22 +130,29 @@ function toPlatform(value: unknown): Platform | undefined {
   if (!isObject(value)) {
     return undefined;
   }
-  const text = (field: unknown): string | undefined =>
-    (typeof field === "string" && field.slice(0, 50)) || undefined;
-  return { os: text(value.os), architecture: text(value.architecture), variant: text(value.variant) };
+  return {
+    os: shortText(value.os),
+    architecture: shortText(value.architecture),
+    variant: shortText(value.variant),
+  };
+}
+
+/** Returns a non-empty string, cut to a length that a message can quote. */
+function shortText(value: unknown): string | undefined {
+  return typeof value === "string" && value !== "" ? value.slice(0, 50) : undefined;
 }
 
 export interface TaggedManifest {
   readonly bytes: Buffer;
-  /** Without one, it is reached through another manifest. */
+  /** A manifest without a tag is reached by its digest, from another manifest. */
   readonly tag?: string;
 }
 
 export function mediaTypeOf(manifest: Buffer): string {
   const json = objectIn(manifest.toString());
-  return typeof json.mediaType === "string"
-    ? json.mediaType
-    : "manifests" in json
-      ? MEDIA_TYPES.index
-      : MEDIA_TYPES.manifest;
+  if (typeof json.mediaType === "string") {
+    return json.mediaType;
+  }
+  // OCI's documents may leave the field out.
+  return "manifests" in json ? MEDIA_TYPES.index : MEDIA_TYPES.manifest;
 }

@@ -12,7 +12,7 @@ export async function openStore(
   if (reference.kind !== "registry") {
     return openLocalStore(reference);
   }
-  // The HTTP client is most of the program's size.
+  // Loaded only when needed, since the HTTP client is most of the program's size.
   const { RegistryStore } = await import("./registry/store.ts");
   return new RegistryStore(host, reference, options);
 }

@@ -30,11 +30,19 @@ import {
 } from "./manifest.ts";
 import { DIGEST } from "./reference.ts";
 
-const METER_MS = 110;
+const PROGRESS_INTERVAL_MS = 110;
+const PRUNED_FOLDERS = ["blobs/sha256", "blobs/sha512", "layers/sha256", "layers/sha512", "partial"];
+
+interface FetchOptions {
+  /** How many blobs to download at a time. */
+  readonly parallel: number;
+  readonly signal: AbortSignal;
+  onProgress(bytes: number, totalBytes: number): void;
+}
 
 /**
- * The OCI layout in which a system keeps the images of its roots. Beside `blobs`, `layers` holds by
- * diff ID those layers that are here in another compression than their manifest names.
+ * The OCI layout in which an installed system keeps the images of its roots. It has one addition: a layer that
+ * is stored in another compression than its manifest names is kept in `layers/`, under its diff ID.
  */
 export class ImageStorage {
   readonly folder: string;
@@ -43,25 +51,31 @@ export class ImageStorage {
     this.folder = folder;
   }
 
-  /** Undefined unless its manifest and config are here and whole. */
+  /** Returns the image with this digest, if its manifest and its config are stored and intact. */
   find(digest: string): ImageDocuments | undefined {
-    const manifestBytes = this.#document(digest);
-    const manifest = manifestBytes && (parseManifest(manifestBytes) as Manifest);
-    const configBytes = manifest && this.#document(manifest.config.digest);
-    return manifestBytes && manifest && configBytes
-      ? { digest, manifest, manifestBytes, config: parseConfig(configBytes), configBytes }
-      : undefined;
+    const manifestBytes = this.#readDocument(digest);
+    if (!manifestBytes) {
+      return undefined;
+    }
+    const manifest = parseManifest(manifestBytes) as Manifest;
+    const configBytes = this.#readDocument(manifest.config.digest);
+    if (!configBytes) {
+      return undefined;
+    }
+    return { digest, manifest, manifestBytes, config: parseConfig(configBytes), configBytes };
   }
 
-  /** Each layer of an image, where it is here: as its own blob, or in any form that one of the `others` has. */
+  /**
+   * Returns each layer of `image`, or undefined for one that is not stored. A blob of one of the `others` serves
+   * too, if it has the same diff ID.
+   */
   layersOf(image: ImageDocuments, others: readonly ImageDocuments[] = []): (Layer | undefined)[] {
     return image.config.diffIds.map((diffId) => {
       const blobs = [image, ...others].flatMap(({ manifest, config }) =>
         manifest.layers.filter((_, index) => config.diffIds[index] === diffId),
       );
-      const path = [...blobs.map(({ digest }) => this.#blob(digest)), this.layerPath(diffId)].find((file) =>
-        existsSync(file),
-      );
+      const candidates = [...blobs.map(({ digest }) => this.#blobPath(digest)), this.layerPath(diffId)];
+      const path = candidates.find((candidate) => existsSync(candidate));
       if (path === undefined) {
         return undefined;
       }
@@ -74,21 +88,22 @@ export class ImageStorage {
     });
   }
 
-  /** The files of those layers that do not have their content. */
+  /** Reads the layers, and returns the paths of those whose content does not match their diff ID. */
   async damagedAmong(host: Host, layers: readonly (Layer | undefined)[]): Promise<string[]> {
+    const layersByPath = new Map(layers.map((layer) => [layer?.path, layer]));
     const damaged: string[] = [];
-    for (const layer of new Map(layers.map((one) => [one?.path, one])).values()) {
+    for (const layer of layersByPath.values()) {
       if (!layer?.path) {
         continue;
       }
-      const [outcome] = await Promise.allSettled([readLayers(host, [layer], async () => {})]);
-      if (outcome.status === "fulfilled") {
-        continue;
+      try {
+        await readLayers(host, [layer], async () => {});
+      } catch (error) {
+        if (asInstallerError(error).category !== "content") {
+          throw error;
+        }
+        damaged.push(layer.path);
       }
-      if (asInstallerError(outcome.reason).category !== "content") {
-        throw outcome.reason;
-      }
-      damaged.push(layer.path);
     }
     return damaged;
   }
@@ -97,17 +112,17 @@ export class ImageStorage {
     return join(this.folder, "layers", diffId.replace(":", "/"));
   }
 
-  /** For files on their way in. Pruning empties it. */
+  /** Creates and returns the folder for files that are still being written. `keepOnly` empties it. */
   partialFolder(): string {
     const folder = join(this.folder, "partial");
     mkdirSync(folder, { recursive: true });
     return folder;
   }
 
-  /** Keeps a layer of an image: as a blob if it is the manifest's own, else by its diff ID. */
+  /** Stores a layer of an image: as a blob if the manifest lists its digest, and otherwise under its diff ID. */
   async take({ manifest }: ImageDocuments, layer: Blob & Layer, signal: AbortSignal): Promise<void> {
     const path = manifest.layers.some(({ digest }) => digest === layer.digest)
-      ? this.#blob(layer.digest)
+      ? this.#blobPath(layer.digest)
       : this.layerPath(layer.diffId);
     if (existsSync(path)) {
       return;
@@ -116,23 +131,21 @@ export class ImageStorage {
     if (!layer.madeAt) {
       await writeChunks(partial, checkedChunks(layer, signal));
     }
-    place(partial, path);
+    moveIntoPlace(partial, path);
   }
 
+  /** Returns a free path for an incoming blob, after removing what an interrupted run left there. */
   #partialPath(digest: string): string {
     const path = join(this.partialFolder(), digest.replace(":", "-"));
     rmSync(path, { force: true });
     return path;
   }
 
+  /** Downloads and verifies blobs. The first failure stops the other downloads. */
   async fetch(
     { store }: OciImage,
     blobs: readonly Descriptor[],
-    {
-      parallel,
-      signal,
-      onProgress,
-    }: { parallel: number; signal: AbortSignal; onProgress(bytes: number, total: number): void },
+    { parallel, signal, onProgress }: FetchOptions,
   ): Promise<void> {
     const jobs = blobs.map((blob) => {
       const partial = this.#partialPath(blob.digest);
@@ -140,44 +153,77 @@ export class ImageStorage {
     });
     const sum = (member: "size" | "fetchedBytes"): number =>
       jobs.reduce((total, { download }) => total + download[member], 0);
-    const meter = setInterval(() => onProgress(sum("fetchedBytes"), sum("size")), METER_MS);
+    const progressTimer = setInterval(
+      () => onProgress(sum("fetchedBytes"), sum("size")),
+      PROGRESS_INTERVAL_MS,
+    );
+
+    // The workers share one iterator, so each job goes to one of them.
     const queue = jobs.values();
     const failed = new AbortController();
-    const fetcher = async (): Promise<void> => {
+    const worker = async (): Promise<void> => {
       for (const { blob, partial, download } of queue) {
         await download.run(store, AbortSignal.any([signal, failed.signal]));
         await download.verified().catch((error: unknown) => failed.abort(error));
         failed.signal.throwIfAborted();
-        place(partial, this.#blob(blob.digest));
+        moveIntoPlace(partial, this.#blobPath(blob.digest));
       }
     };
-    await allSettledOrThrow(Array.from({ length: parallel }, fetcher)).finally(() => clearInterval(meter));
+    await allSettledOrThrow(Array.from({ length: parallel }, worker)).finally(() =>
+      clearInterval(progressTimer),
+    );
   }
 
-  /** Makes an image one of those here, with a name of its own for each layer that it shares with `others`. */
+  /**
+   * Stores an image's manifest and config. A layer that is stored only as a blob of one of the `others` is
+   * hard-linked under its diff ID, so that it outlives that image.
+   */
   add(image: ImageDocuments, others: readonly ImageDocuments[]): void {
-    const own = this.layersOf(image);
+    const ownLayers = this.layersOf(image);
     for (const [index, layer] of this.layersOf(image, others).entries()) {
-      if (!layer?.path || own[index] || existsSync(this.layerPath(layer.diffId))) {
+      if (!layer?.path || ownLayers[index]) {
         continue;
       }
-      mkdirSync(dirname(this.layerPath(layer.diffId)), { recursive: true });
-      linkSync(layer.path, this.layerPath(layer.diffId));
+      const link = this.layerPath(layer.diffId);
+      if (!existsSync(link)) {
+        mkdirSync(dirname(link), { recursive: true });
+        linkSync(layer.path, link);
+      }
     }
+
     for (const bytes of [image.configBytes, image.manifestBytes]) {
-      mkdirSync(dirname(this.#blob(digestOf(bytes))), { recursive: true });
-      writeAtomically(this.#blob(digestOf(bytes)), bytes);
+      const path = this.#blobPath(digestOf(bytes));
+      mkdirSync(dirname(path), { recursive: true });
+      writeAtomically(path, bytes);
     }
   }
 
-  /** Removes all that neither these images nor the `coming` one need, and lists the former in the index under their names. */
-  keepOnly(images: ReadonlyMap<string, ImageDocuments>, coming?: ImageDocuments): void {
-    const needed = new Set(
-      [...images.values(), ...(coming ? [coming] : [])].flatMap((image) => [
-        ...[image.manifestBytes, image.configBytes].map((bytes) => this.#blob(digestOf(bytes))),
-        ...this.layersOf(image).map((layer) => layer?.path),
-      ]),
+  /** Lists `images` in index.json under their names, and removes every file that neither they nor `incoming` need. */
+  keepOnly(images: ReadonlyMap<string, ImageDocuments>, incoming?: ImageDocuments): void {
+    const kept = incoming ? [...images.values(), incoming] : [...images.values()];
+    const needed = new Set(kept.flatMap((image) => this.#filesOf(image)));
+    this.#writeIndex(images);
+
+    for (const folder of PRUNED_FOLDERS) {
+      const names = ignoring(["ENOENT"], () => readdirSync(join(this.folder, folder))) ?? [];
+      for (const name of names) {
+        const path = join(this.folder, folder, name);
+        if (!needed.has(path)) {
+          rmSync(path, { recursive: true });
+        }
+      }
+    }
+  }
+
+  #filesOf(image: ImageDocuments): string[] {
+    const documents = [image.manifestBytes, image.configBytes].map((bytes) =>
+      this.#blobPath(digestOf(bytes)),
     );
+    const layers = this.layersOf(image).flatMap((layer) => layer?.path ?? []);
+    return [...documents, ...layers];
+  }
+
+  #writeIndex(images: ReadonlyMap<string, ImageDocuments>): void {
     const manifests = [...images].map(([name, { manifest, digest, manifestBytes }]) => ({
       mediaType: manifest.mediaType,
       digest,
@@ -190,29 +236,23 @@ export class ImageStorage {
       join(this.folder, "index.json"),
       JSON.stringify({ schemaVersion: 2, mediaType: MEDIA_TYPES.index, manifests }),
     );
-    for (const folder of ["blobs/sha256", "blobs/sha512", "layers/sha256", "layers/sha512", "partial"]) {
-      for (const name of ignoring(["ENOENT"], () => readdirSync(join(this.folder, folder))) ?? []) {
-        const path = join(this.folder, folder, name);
-        if (!needed.has(path)) {
-          rmSync(path, { recursive: true });
-        }
-      }
-    }
   }
 
-  #blob(digest: string): string {
+  #blobPath(digest: string): string {
     return join(this.folder, blobPath(digest));
   }
 
-  #document(digest: string): Buffer | undefined {
-    const bytes = DIGEST.test(digest)
-      ? ignoring(["ENOENT", "EACCES"], () => readFileSync(this.#blob(digest)))
-      : undefined;
+  /** Returns undefined if the blob is missing, unreadable or damaged. */
+  #readDocument(digest: string): Buffer | undefined {
+    if (!DIGEST.test(digest)) {
+      return undefined;
+    }
+    const bytes = ignoring(["ENOENT", "EACCES"], () => readFileSync(this.#blobPath(digest)));
     return bytes && digestOf(bytes) === digest ? bytes : undefined;
   }
 }
 
-function place(from: string, to: string): void {
+function moveIntoPlace(from: string, to: string): void {
   mkdirSync(dirname(to), { recursive: true });
   renameSync(from, to);
 }

@@ -6,9 +6,9 @@ import type { Host } from "../../system/exec/host.ts";
 import type { RegistryReference } from "../reference.ts";
 import { findLogin, type Login } from "./credentials.ts";
 
-/** Answers a registry's challenges, Basic and Bearer. */
+/** Answers a registry's WWW-Authenticate challenges, Basic and Bearer. */
 export class Authorizer {
-  /** For the next request. */
+  /** The Authorization header for the next request. */
   header: string | undefined;
   readonly #host: Host;
   readonly #http: HttpClient;
@@ -24,9 +24,12 @@ export class Authorizer {
     this.#authfile = authfile;
   }
 
-  /** After a 401 for a request with the header `refused`. Requests that fail together share one renewal. */
-  async renew(challenge: string, refused: string | undefined): Promise<void> {
-    if (this.header !== refused) {
+  /**
+   * Renews `header` after a request with `refusedHeader` got a 401, unless it has been renewed since. Requests
+   * that fail together share one renewal.
+   */
+  async renew(challenge: string, refusedHeader: string | undefined): Promise<void> {
+    if (this.header !== refusedHeader) {
       return;
     }
     this.#renewal ??= this.#answer(challenge).finally(() => {
@@ -35,49 +38,52 @@ export class Authorizer {
     await this.#renewal;
   }
 
-  /** What to do about a 401 or a 403. */
+  /** Returns advice for the user after a 401 or a 403. */
   async hint(): Promise<string> {
     const login = await this.#login;
     return login
-      ? `check the image's name, and the login in ${login.origin}`
+      ? `check the image's name, and the login in ${login.file}`
       : `check the image's name; if it is private, run podman login ${this.#reference.registry} as root, or give --authfile`;
   }
 
   async #answer(challenge: string): Promise<void> {
     this.#login ??= findLogin(this.#host, this.#reference, this.#authfile);
     const login = await this.#login;
-    const encoded = login?.user
+    const basicCredentials = login?.user
       ? Buffer.from(`${login.user}:${login.password}`).toString("base64")
       : undefined;
-    // A server may quote what it was sent.
-    for (const secret of [encoded, login?.password, login?.identityToken]) {
+    // Mask the secrets in all output, since a server may quote what it was sent.
+    for (const secret of [basicCredentials, login?.password, login?.identityToken]) {
       if (secret) {
         this.#host.concealText(secret);
       }
     }
-    const basic = encoded && `Basic ${encoded}`;
-    const [, bearer] = /(?:^|,)\s*Bearer\s+(.*)/is.exec(challenge) ?? [];
-    if (bearer !== undefined) {
-      this.header = `Bearer ${await this.#token(bearer, basic, login?.identityToken)}`;
+
+    const basicHeader = basicCredentials && `Basic ${basicCredentials}`;
+    const bearerParameters = /(?:^|,)\s*Bearer\s+(.*)/is.exec(challenge)?.[1];
+    if (bearerParameters !== undefined) {
+      const token = await this.#fetchToken(
+        parseParameters(bearerParameters),
+        basicHeader,
+        login?.identityToken,
+      );
+      this.header = `Bearer ${token}`;
     } else if (/(^|,)\s*Basic\b/i.test(challenge)) {
-      this.header = basic;
+      this.header = basicHeader;
     }
   }
 
-  async #token(
-    challenge: string,
+  /** Asks the challenge's token server: by an OAuth POST if there is a refresh token, and otherwise by GET. */
+  async #fetchToken(
+    challenge: ReadonlyMap<string, string>,
     authorization: string | undefined,
     refreshToken: string | undefined,
   ): Promise<string> {
-    const fields = [...challenge.matchAll(/(\w+)\s*=\s*(?:"((?:[^"\\]|\\.)*)"|([^,\s]*))/g)];
-    const field = (name: string): string | undefined => {
-      const [, , quoted, bare] = fields.find(([, key]) => key?.toLowerCase() === name) ?? [];
-      return quoted?.replace(/\\(.)/g, "$1") ?? bare;
-    };
-    const realm = field("realm") ?? "";
+    const realm = challenge.get("realm") ?? "";
     if (!URL.canParse(realm)) {
       throw new InstallerError("registry", "the registry wants a token, but names no place to get one");
     }
+
     const url = new URL(realm);
     const form = refreshToken
       ? new URLSearchParams({
@@ -86,18 +92,19 @@ export class Authorizer {
           client_id: "installer",
         })
       : url.searchParams;
-    const service = field("service");
+    const service = challenge.get("service");
     if (service) {
       form.set("service", service);
     }
-    form.set("scope", field("scope") ?? `repository:${this.#reference.repository}:pull`);
+    form.set("scope", challenge.get("scope") ?? `repository:${this.#reference.repository}:pull`);
     const query: Query = refreshToken
       ? {
           method: "POST",
           body: form.toString(),
-          headers: { "content-type": "application/x-www-form-urlencoded" },
+          headers: { "content-type": "application/x-www-form-urlbasicCredentials" },
         }
       : { authorization };
+
     const reply = await this.#http.fetch(url, query);
     if (reply.status !== 200) {
       throw await this.#http.refusal(reply, await this.hint());
@@ -110,4 +117,17 @@ export class Authorizer {
     this.#host.concealText(token);
     return token;
   }
+}
+
+/** Parses a challenge's `name="value"` and `name=value` pairs. Names are lower-cased, and the first of a name wins. */
+function parseParameters(text: string): Map<string, string> {
+  const parameters = new Map<string, string>();
+  for (const [, name = "", quoted, bare = ""] of text.matchAll(
+    /(\w+)\s*=\s*(?:"((?:[^"\\]|\\.)*)"|([^,\s]*))/g,
+  )) {
+    if (!parameters.has(name.toLowerCase())) {
+      parameters.set(name.toLowerCase(), quoted?.replace(/\\(.)/g, "$1") ?? bare);
+    }
+  }
+  return parameters;
 }

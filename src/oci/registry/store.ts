@@ -21,9 +21,18 @@ import { Authorizer } from "./authorizer.ts";
 
 const MAX_WARNINGS = 10;
 const MAX_REFERRERS = 200;
-/** The spec says 404; older registries answer otherwise. */
-const NO_SUCH_API = [400, 404, 405, 406];
+/** Tokens expire, so any request may get a 401. So may its repeat, if that took another request's old token. */
+const MAX_RENEWALS = 2;
+/** How a registry says that it has no referrers API. The spec says 404; older registries answer otherwise. */
+const NO_REFERRERS_API = [400, 404, 405, 406];
 const ACCEPT = Object.values(MEDIA_TYPES).join(", ");
+
+/** A manifest or an index, as a registry sent it. */
+interface RegistryDocument {
+  readonly bytes: Buffer;
+  /** The URL of the next page, if the list is paginated. */
+  readonly nextPage?: string;
+}
 
 /** One repository of a registry that follows the OCI distribution spec. */
 export class RegistryStore implements ImageStore {
@@ -46,138 +55,173 @@ export class RegistryStore implements ImageStore {
   async top(): Promise<Buffer> {
     await this.#chooseProtocol();
     const { digest, tag = "latest" } = this.#reference;
-    return this.#manifest(digest ?? tag);
+    return this.#fetchManifest(digest ?? tag);
   }
 
-  /** Uploads the blobs that the repository lacks, and then the manifests in order. Until a tag is set, nothing shows. */
+  /**
+   * Uploads the blobs that the repository lacks, and then the manifests in order. The image is not visible
+   * until a manifest with a tag is uploaded.
+   */
   async push(blobs: readonly Blob[], manifests: readonly TaggedManifest[]): Promise<void> {
-    const { signal } = this.#host;
     await this.#chooseProtocol();
     for (const blob of blobs) {
-      await this.#http.retries().run(signal, () => this.#upload(blob));
+      await this.#withRetries(() => this.#upload(blob));
     }
     for (const { bytes, tag = digestOf(bytes) } of manifests) {
       const query = { method: "PUT", headers: { "content-type": mediaTypeOf(bytes) }, body: bytes } as const;
-      (
-        await this.#http.retries().run(signal, () => this.#get(`manifests/${tag}`, query, [200, 201]))
-      ).discard();
+      const reply = await this.#withRetries(() =>
+        this.#requestExpecting(`manifests/${tag}`, query, [200, 201]),
+      );
+      reply.discard();
     }
   }
 
   async #upload(blob: Blob): Promise<void> {
-    const present = await this.#ask(`blobs/${blob.digest}`, { method: "HEAD" });
-    present.discard();
-    if (present.status === 200) {
+    const existing = await this.#request(`blobs/${blob.digest}`, { method: "HEAD" });
+    existing.discard();
+    if (existing.status === 200) {
       return;
     }
-    const begun = await this.#get("blobs/uploads/", { method: "POST" }, [202]);
-    begun.discard();
-    const location = begun.header("location") ?? "";
-    if (!location || !URL.canParse(location, begun.url.href)) {
-      throw new InstallerError("registry", `${begun.url.host} names no place to upload to`);
+
+    const session = await this.#requestExpecting("blobs/uploads/", { method: "POST" }, [202]);
+    session.discard();
+    const location = session.header("location") ?? "";
+    if (!location || !URL.canParse(location, session.url.href)) {
+      throw new InstallerError("registry", `${session.url.host} names no place to upload to`);
     }
-    const url = new URL(location, begun.url);
+
+    const url = new URL(location, session.url);
     url.search += `${url.search ? "&" : ""}digest=${blob.digest}`;
     const headers = { "content-type": "application/octet-stream", "content-length": String(blob.size) };
     const body = (): Readable => Readable.from(checkedChunks(blob, this.#host.signal), { objectMode: false });
-    (await this.#get(url.href, { method: "PUT", headers, body }, [201])).discard();
+    const uploaded = await this.#requestExpecting(url.href, { method: "PUT", headers, body }, [201]);
+    uploaded.discard();
   }
 
+  /** Falls back to HTTP for a registry on loopback that has no TLS, since no network is crossed to reach it. */
   async #chooseProtocol(): Promise<void> {
     const base = this.#base;
-    // A registry on this machine may well have no TLS, and there is no network to protect it from.
     if (
       base.protocol === "https:" &&
       isLoopback(base) &&
-      (await lacksTls(base, this.#http.timeout, this.#host.signal))
+      (await lacksTls(base, this.#http.timeoutSeconds, this.#host.signal))
     ) {
       base.protocol = "http:";
     }
   }
 
   async *manifest({ digest }: Descriptor): AsyncGenerator<Buffer> {
-    yield await this.#manifest(digest);
+    yield await this.#fetchManifest(digest);
   }
 
   blob({ digest, size }: Descriptor, signal = this.#host.signal): AsyncIterable<Buffer> {
     return resumable(size, this.#http.retries(), signal, (range) =>
-      this.#get(`blobs/${digest}`, { headers: { range }, signal }, range ? [200, 206, 416] : [200]),
+      this.#requestExpecting(
+        `blobs/${digest}`,
+        { headers: { range }, signal },
+        range ? [200, 206, 416] : [200],
+      ),
     );
   }
 
   async blobSize({ digest }: Descriptor): Promise<number | undefined> {
-    const reply = await this.#http
-      .retries()
-      .run(this.#host.signal, () => this.#ask(`blobs/${digest}`, { method: "HEAD" }));
+    const reply = await this.#withRetries(() => this.#request(`blobs/${digest}`, { method: "HEAD" }));
     reply.discard();
     if (reply.status === 404) {
       throw new InstallerError("content", `the registry lacks the layer ${digest}`);
     }
-    return (reply.status === 200 && Number(reply.header("content-length"))) || undefined;
+    if (reply.status !== 200) {
+      return undefined;
+    }
+    return Number(reply.header("content-length")) || undefined;
   }
 
-  /** cosign's `.sig` tag, and then the referrers: from that API, or where there is none from the tag that stands in for it. */
+  /**
+   * Yields the manifest at cosign's `.sig` tag, and then the referrers. They are listed by the referrers API or,
+   * in a registry without it, at the fallback tag.
+   */
   async *attachments(digest: string): AsyncGenerator<Buffer> {
-    const tagged = await this.#document(`manifests/${attachmentTag(digest)}.sig`, [404]);
-    if (tagged) {
-      yield tagged.bytes;
+    const signatures = await this.#fetchDocument(`manifests/${attachmentTag(digest)}.sig`, [404]);
+    if (signatures) {
+      yield signatures.bytes;
     }
+
     let page =
-      (await this.#document(`referrers/${digest}`, NO_SUCH_API)) ??
-      (await this.#document(`manifests/${attachmentTag(digest)}`, [404]));
-    for (let budget = MAX_REFERRERS; page && budget > 0; budget--) {
+      (await this.#fetchDocument(`referrers/${digest}`, NO_REFERRERS_API)) ??
+      (await this.#fetchDocument(`manifests/${attachmentTag(digest)}`, [404]));
+    // Pages count against the limit too, so that an endless list of empty ones ends.
+    for (let remaining = MAX_REFERRERS; page && remaining > 0; remaining--) {
       const index = parseManifest(page.bytes, "the list of referrers");
-      // Registries get artifactType wrong, so each one is opened.
-      for (const referrer of "manifests" in index ? index.manifests.slice(0, budget) : []) {
-        const found = await this.#document(`manifests/${referrer.digest}`, [404]);
+      const referrers = "manifests" in index ? index.manifests.slice(0, remaining) : [];
+      // Registries get artifactType wrong, so every referrer is fetched.
+      for (const referrer of referrers) {
+        const found = await this.#fetchDocument(`manifests/${referrer.digest}`, [404]);
         if (found) {
           yield found.bytes;
         }
-        budget--;
+        remaining--;
       }
-      page = page.next ? await this.#document(page.next, []) : undefined;
+      page = page.nextPage ? await this.#fetchDocument(page.nextPage, []) : undefined;
     }
   }
 
-  async #manifest(name: string): Promise<Buffer> {
-    return (await this.#document(`manifests/${name}`, []))?.bytes as Buffer;
+  async #fetchManifest(tagOrDigest: string): Promise<Buffer> {
+    // With no status that means "absent", a missing manifest throws.
+    const document = (await this.#fetchDocument(`manifests/${tagOrDigest}`, [])) as RegistryDocument;
+    return document.bytes;
   }
 
-  /** A manifest or an index, with the address of its next page. Undefined for one of the `absent` statuses. */
-  #document(path: string, absent: readonly number[]): Promise<{ bytes: Buffer; next?: string } | undefined> {
-    const name = /^manifests\/(.*)/.exec(path)?.[1];
-    return this.#http.retries().run(this.#host.signal, async () => {
-      const reply = await this.#get(path, { headers: { accept: ACCEPT } }, [200, ...absent]);
+  /** Returns undefined if the registry answers with one of `absentStatuses`. */
+  #fetchDocument(path: string, absentStatuses: readonly number[]): Promise<RegistryDocument | undefined> {
+    return this.#withRetries(async () => {
+      const reply = await this.#requestExpecting(path, { headers: { accept: ACCEPT } }, [
+        200,
+        ...absentStatuses,
+      ]);
       if (reply.status !== 200) {
-        return void reply.discard();
+        reply.discard();
+        return undefined;
       }
       const bytes = await collectDocument(reply.body, "the manifest");
-      // For a tag, the registry's word is all that there is to check against. A schema 1 manifest has its own rule.
-      const claimed = /\.v1\+prettyjws/.test(reply.header("content-type") ?? "")
-        ? undefined
-        : reply.header("docker-content-digest");
-      const digest = [name, name && claimed].find((text) => DIGEST.test(text ?? ""));
+      const digest = expectedDigest(path, reply);
       if (digest) {
         new DigestCheck({ digest }).update(bytes).finish("the manifest");
       }
-      const [, link = ""] = /<([^>]+)>\s*;\s*rel="?next/.exec(reply.header("link") ?? "") ?? [];
-      const next = link && URL.canParse(link, reply.url.href) ? new URL(link, reply.url) : undefined;
-      // The login goes with every request, so the next page must be this registry's.
-      return { bytes, next: next?.origin === this.#base.origin ? next.href : undefined };
+      return { bytes, nextPage: this.#nextPage(reply) };
     });
   }
 
-  async #get(path: string, query: Query, wanted: readonly number[]): Promise<Reply> {
-    const reply = await this.#ask(path, query);
-    if (wanted.includes(reply.status)) {
-      return reply;
+  /** Reads the Link header. A page on another server is ignored, since requests carry this registry's login. */
+  #nextPage(reply: Reply): string | undefined {
+    const link = /<([^>]+)>\s*;\s*rel="?next/.exec(reply.header("link") ?? "")?.[1];
+    if (!link || !URL.canParse(link, reply.url.href)) {
+      return undefined;
     }
-    const hint = [401, 403].includes(reply.status) ? await this.#authorizer.hint() : undefined;
-    throw await this.#http.refusal(reply, reply.status === 404 ? "check the image's name and tag" : hint);
+    const url = new URL(link, reply.url);
+    return url.origin === this.#base.origin ? url.href : undefined;
   }
 
-  /** As the distribution spec asks: those with the code 299, each once. */
-  #passOnWarnings({ url, header }: Reply): void {
+  #withRetries<T>(action: () => Promise<T>): Promise<T> {
+    return this.#http.retries().run(this.#host.signal, action);
+  }
+
+  async #requestExpecting(path: string, query: Query, statuses: readonly number[]): Promise<Reply> {
+    const reply = await this.#request(path, query);
+    if (statuses.includes(reply.status)) {
+      return reply;
+    }
+    throw await this.#http.refusal(reply, await this.#hintFor(reply.status));
+  }
+
+  async #hintFor(status: number): Promise<string | undefined> {
+    if (status === 401 || status === 403) {
+      return this.#authorizer.hint();
+    }
+    return status === 404 ? "check the image's name and tag" : undefined;
+  }
+
+  /** Shows each Warning header with the code 299 once, as the distribution spec asks. */
+  #reportWarnings({ url, header }: Reply): void {
     for (const [, text = ""] of header("warning")?.matchAll(/299 - "((?:[^"\\]|\\.)*)"/g) ?? []) {
       if (this.#warnings.size < MAX_WARNINGS && !this.#warnings.has(text)) {
         this.#host.warn(`${url.host} says: ${this.#host.mask(text)}`);
@@ -186,17 +230,19 @@ export class RegistryStore implements ImageStore {
     }
   }
 
-  /** Any request may be challenged, since tokens expire; so may the one after, if another's old token was used. */
-  async #ask(path: string, query: Query): Promise<Reply> {
+  /** Sends a request. If the registry answers 401, renews the authorization and sends the request again. */
+  async #request(path: string, query: Query): Promise<Reply> {
     const url = new URL(path, this.#base);
     for (let renewals = 0; ; renewals++) {
       // An upload may go to another host, which gets no login.
       const authorization = url.origin === this.#base.origin ? this.#authorizer.header : undefined;
       const reply = await this.#http.fetch(url, { ...query, authorization });
-      this.#passOnWarnings(reply);
-      if (reply.status !== 401 || reply.url.origin !== this.#base.origin || renewals === 2) {
+      this.#reportWarnings(reply);
+      const isChallenge = reply.status === 401 && reply.url.origin === this.#base.origin;
+      if (!isChallenge || renewals === MAX_RENEWALS) {
         return reply;
       }
+
       await this.#authorizer
         .renew(reply.header("www-authenticate") ?? "", authorization)
         .catch((error: unknown) => {
@@ -209,4 +255,20 @@ export class RegistryStore implements ImageStore {
       reply.discard();
     }
   }
+}
+
+/** Returns the digest that the manifest fetched from `path` must have, if one is known. */
+function expectedDigest(path: string, reply: Reply): string | undefined {
+  const tagOrDigest = /^manifests\/(.*)/.exec(path)?.[1];
+  if (!tagOrDigest) {
+    return undefined;
+  }
+  if (DIGEST.test(tagOrDigest)) {
+    return tagOrDigest;
+  }
+  // A tag can be checked only against the digest that the registry claims. That of a signed schema 1 manifest
+  // is not the hash of its bytes.
+  const isSchema1 = /\.v1\+prettyjws/.test(reply.header("content-type") ?? "");
+  const claimed = reply.header("docker-content-digest") ?? "";
+  return !isSchema1 && DIGEST.test(claimed) ? claimed : undefined;
 }
