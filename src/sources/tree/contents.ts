@@ -84,10 +84,6 @@ export class ImageContents {
     return node !== undefined && !node.children;
   }
 
-  realPathOf(path: string): string {
-    return this.#resolve(path);
-  }
-
   /** Adds the tar archive of the next layer to the tree. */
   async apply(source: StreamSource, onEntry?: (path: string, entry: TarEntry) => void): Promise<void> {
     this.#layer++;
