@@ -13,27 +13,32 @@ import {
 import { dirname, join } from "node:path";
 import { codeOf, ignoring } from "./errors.ts";
 
-/** Replaces `path` in one step. An existing file keeps its owner and, unless `mode` is given, its mode. To `create` fails on one with EEXIST. */
+const PERMISSION_BITS = 0o7777;
+
+/**
+ * Writes `path` so that no reader sees it half written. An existing file keeps its owner and, unless
+ * `mode` is given, its mode. With `how` set to "create", an existing file is an EEXIST error.
+ */
 export function writeAtomically(
   path: string,
   content: string | Uint8Array,
   mode?: number,
   how: "replace" | "create" = "replace",
 ): void {
-  const before = statSync(path, { throwIfNoEntry: false });
+  const existing = statSync(path, { throwIfNoEntry: false });
   const temporary = join(dirname(path), `.installer-${randomBytes(6).toString("hex")}`);
   const fd = openSync(temporary, "wx", 0o600);
   try {
     writeFileSync(fd, content);
     // FAT has neither owners nor modes.
     ignoring(["EPERM"], () => {
-      if (before) {
-        fchownSync(fd, before.uid, before.gid);
+      if (existing) {
+        fchownSync(fd, existing.uid, existing.gid);
       }
-      fchmodSync(fd, mode ?? (before ? before.mode & 0o7777 : 0o644));
+      fchmodSync(fd, mode ?? (existing ? existing.mode & PERMISSION_BITS : 0o644));
     });
     if (how === "create") {
-      linkNew(temporary, path);
+      publishExclusively(temporary, path);
     } else {
       renameSync(temporary, path);
     }
@@ -43,14 +48,15 @@ export function writeAtomically(
   }
 }
 
-function linkNew(temporary: string, path: string): void {
+/** Makes `temporary` appear as `path`. Unlike a rename, a hard link fails if `path` exists. */
+function publishExclusively(temporary: string, path: string): void {
   try {
     linkSync(temporary, path);
   } catch (error) {
     if (codeOf(error) !== "EPERM") {
       throw error;
     }
-    // FAT has no hard links, so there the name is claimed first.
+    // FAT has no hard links: claim the name with an empty file, then rename over it.
     closeSync(openSync(path, "wx"));
     renameSync(temporary, path);
   }

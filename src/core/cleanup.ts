@@ -1,15 +1,15 @@
 import { locateError, type Problem } from "./errors.ts";
 
-/** What must be undone, released last in, first out. */
+/** The actions that release what a run holds, such as mounts and open volumes. They run last in, first out. */
 export class CleanupStack {
   readonly #entries: { what: string; release: () => Promise<void> | void }[] = [];
 
-  /** `what` completes "could not …". */
+  /** Registers `release`. If it fails, the message is "could not " followed by `what`. */
   defer(what: string, release: () => Promise<void> | void): void {
     this.#entries.push({ what, release });
   }
 
-  /** Leaves everything as it is. */
+  /** Drops all actions without running them. */
   abandon(): void {
     this.#entries.length = 0;
   }
@@ -18,7 +18,7 @@ export class CleanupStack {
     return this.#entries.length;
   }
 
-  /** Releases everything above `depth`, going on past failures, and gives the failures. */
+  /** Runs the actions above `depth`, continuing after a failure, and returns the failures. */
   async unwind(depth = 0): Promise<Problem[]> {
     const problems: Problem[] = [];
     for (const entry of this.#entries.splice(depth).reverse()) {

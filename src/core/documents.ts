@@ -3,13 +3,14 @@
 import { InstallerError } from "./errors.ts";
 import { formatBytes, MiB } from "./sizes.ts";
 
-/** For a manifest, an index or a config. The distribution spec asks registries to take 4 MiB. */
+/** The size limit in bytes. The OCI distribution spec asks registries to accept manifests of 4 MiB. */
 export const MAX_DOCUMENT = 16 * MiB;
 
 export function malformed(what: string, why: string): InstallerError {
   return new InstallerError("content", `${what} is not valid: ${why}`);
 }
 
+/** Reads a stream into one buffer, and refuses one over the size limit. `what` names it in the error. */
 export async function collectDocument(chunks: AsyncIterable<Buffer>, what: string): Promise<Buffer> {
   const parts: Buffer[] = [];
   let size = 0;

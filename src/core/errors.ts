@@ -1,3 +1,4 @@
+/** The kinds of failure that a caller can tell apart. The command line maps them to exit codes. */
 export const CATEGORIES = [
   "step",
   "usage",
@@ -13,7 +14,7 @@ export type Category = (typeof CATEGORIES)[number];
 export interface Problem {
   readonly category: Category;
   readonly message: string;
-  /** The next action, where there is one. */
+  /** What the user can do about the problem. */
   readonly hint?: string;
 }
 
@@ -33,7 +34,7 @@ export class InstallerError extends Error implements Problem {
   }
 }
 
-/** Several problems that were found together. The first one gives the category. */
+/** Several problems that were found together. The first one supplies the category, message and hint. */
 export class ProblemList extends InstallerError {
   readonly #problems: readonly Problem[];
 
@@ -47,10 +48,10 @@ export class ProblemList extends InstallerError {
   }
 }
 
-/** The end of an install that got as far as planning. */
+/** The failure of an install that got at least as far as planning. */
 export class InstallFailure extends ProblemList {
   readonly disksTouched: boolean;
-  /** Only the release failed. */
+  /** The system is fully installed, and only the clean-up (unmounting, closing volumes) failed. */
   readonly isComplete: boolean;
 
   constructor(
@@ -79,7 +80,7 @@ export function codeOf(error: unknown): string | undefined {
   return error instanceof Error && "code" in error && typeof error.code === "string" ? error.code : undefined;
 }
 
-/** Why a system call failed, without the code and path that Node wraps around the reason. */
+/** The reason alone from a message of Node's such as "ENOENT: no such file or directory, open 'x'". */
 export function reasonOf(error: unknown): string {
   return /^E[A-Z0-9]+: ([^,]+),/.exec(messageOf(error))?.[1] ?? messageOf(error);
 }
@@ -88,22 +89,21 @@ export function asInstallerError(error: unknown): InstallerError {
   if (error instanceof InstallerError) {
     return error;
   }
-  // A plugin may have its own copy of the class.
+  // A plugin may have its own copy of the class, which `instanceof` does not recognise.
   const { name, category, hint }: Partial<InstallerError> = error instanceof Error ? error : {};
-  const isOurs = name === "InstallerError" && category !== undefined && CATEGORIES.includes(category);
-  return new InstallerError(isOurs ? category : "step", messageOf(error), {
-    cause: error,
-    hint: isOurs ? hint : undefined,
-  });
+  if (name === "InstallerError" && category !== undefined && CATEGORIES.includes(category)) {
+    return new InstallerError(category, messageOf(error), { cause: error, hint });
+  }
+  return new InstallerError("step", messageOf(error), { cause: error });
 }
 
-/** The same error, saying where it happened. */
+/** Returns `error` with `where` put before its message. The category and hint are kept. */
 export function locateError(where: string, error: unknown): InstallerError {
   const { category, message, hint } = asInstallerError(error);
   return new InstallerError(category, `${where}: ${message}`, { hint, cause: error });
 }
 
-/** Runs `action`, and gives undefined where it fails with one of the errno `codes`. */
+/** Runs `action`, and returns undefined if it fails with one of the errno `codes`. */
 export function ignoring<T>(codes: readonly string[], action: () => T): T | undefined {
   try {
     return action();
@@ -115,6 +115,7 @@ export function ignoring<T>(codes: readonly string[], action: () => T): T | unde
   }
 }
 
+/** The error for a file that could not be read. An `InstallerError` is passed on unchanged. */
 export function unreadable(path: string, cause: unknown): InstallerError {
   if (cause instanceof InstallerError) {
     return cause;

@@ -1,3 +1,5 @@
+// What a run reports while it works: steps, progress, warnings and the output of commands.
+
 export const PHASES = [
   "setup",
   "mount",
@@ -20,17 +22,17 @@ export interface StepInfo {
 }
 
 export interface Progress {
-  /** Of the whole run. It never falls, and is 100 only after success. */
+  /** How much of the whole run is done. The value never falls, and is 100 only after success. */
   readonly percent: number;
   readonly secondsLeft: number;
-  /** While the image is unpacked: how much of it is done, of how much, and how fast. */
+  /** These three are set only while the image is being unpacked. */
   readonly bytes?: number;
   readonly totalBytes?: number;
   readonly bytesPerSecond?: number;
 }
 
 export type RunEvent =
-  /** The plan is accepted. With `asks`, a step will talk to the person at the terminal. */
+  /** The plan is accepted. `asks` is true if a step will prompt at the terminal. */
   | { type: "planned"; steps: readonly StepInfo[]; asks: boolean }
   | { type: "step-start"; step: StepInfo }
   | { type: "step-end"; step: StepInfo; ok: boolean; seconds: number }
@@ -43,7 +45,7 @@ export type RunEvent =
 
 export type Listener = (event: RunEvent) => void;
 
-/** The events that other programs get. */
+/** The public events: the subset that library callers and readers of the JSON output receive. */
 export type InstallEvent =
   | ({ type: "step-start"; title: string } & StepInfo)
   | ({ type: "step-end"; title: string; ok: boolean; seconds: number } & StepInfo)
@@ -63,7 +65,7 @@ export function toInstallEvent(event: RunEvent): InstallEvent | undefined {
   return { type: event.type, ...step, ok: event.ok, seconds: Number(event.seconds.toFixed(3)) };
 }
 
-/** Albius's `Setup [i/n]: operation` among them. */
+/** A step's title. Phases with several steps use Albius's format, `Setup [i/n]: operation`. */
 export function titleOf({ phase, name, index, count }: StepInfo): string {
   const isCounted = phase === "setup" || phase === "initramfs" || phase === "post-installation";
   return isCounted ? `${capitalised(phase)} [${index}/${count}]: ${name}` : capitalised(name);
@@ -74,6 +76,6 @@ export function capitalised(text: string): string {
 }
 
 export interface ScheduledStep extends StepInfo {
-  /** What it takes on a modest machine. Only the proportions matter. */
+  /** The step's estimated duration on a modest machine. Only the proportions between steps matter. */
   readonly seconds: number;
 }

@@ -4,7 +4,7 @@ export function isObject(value: unknown): value is JsonObject {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 
-/** The object in a text from elsewhere, or an empty one. */
+/** Parses untrusted JSON. Returns an empty object if the text is invalid or is not an object. */
 export function objectIn(text: string): JsonObject {
   try {
     const value: unknown = JSON.parse(text);
@@ -14,12 +14,14 @@ export function objectIn(text: string): JsonObject {
   }
 }
 
-/** What a path such as `items.0.name` leads to, if anything. */
+/** The value at a dotted path such as `items.0.name`, or undefined if there is none. */
 export function memberAt(value: unknown, path: string): unknown {
-  return path
-    .split(".")
-    .reduce(
-      (holder, key) => (typeof holder === "object" && holder ? Reflect.get(holder, key) : undefined),
-      value,
-    );
+  let current = value;
+  for (const key of path.split(".")) {
+    if (typeof current !== "object" || current === null) {
+      return undefined;
+    }
+    current = Reflect.get(current, key);
+  }
+  return current;
 }

@@ -7,13 +7,13 @@ export function isBelow(path: string, directory: string): boolean {
   return directory === "/" ? path !== "/" : path.startsWith(`${directory}/`);
 }
 
-/** As in the kernel. */
+/** The kernel's limit on the symlinks followed in one path. */
 const MAX_SYMLINKS = 40;
 
 /**
  * Resolves `path` as a process confined to a root would: an absolute link starts again at the root,
- * and `..` stops there. `readLink` gives the target of a path that is a symlink. Parts that do not
- * exist are kept. Undefined for a symlink loop.
+ * and `..` stops there. `readLink` returns a symlink's target, and undefined for any other path.
+ * Components that do not exist are kept. Returns undefined for a symlink loop.
  */
 export function resolveScoped(
   path: string,
@@ -21,7 +21,7 @@ export function resolveScoped(
 ): string | undefined {
   const remaining = path.split("/").reverse();
   let resolved = "";
-  let links = 0;
+  let linksFollowed = 0;
   for (let part = remaining.pop(); part !== undefined; part = remaining.pop()) {
     if (part === "" || part === ".") {
       continue;
@@ -30,12 +30,14 @@ export function resolveScoped(
       resolved = resolved.slice(0, Math.max(resolved.lastIndexOf("/"), 0));
       continue;
     }
+
     const target = readLink(`${resolved}/${part}`);
     if (target === undefined) {
       resolved += `/${part}`;
       continue;
     }
-    if (++links > MAX_SYMLINKS) {
+
+    if (++linksFollowed > MAX_SYMLINKS) {
       return undefined;
     }
     if (target.startsWith("/")) {

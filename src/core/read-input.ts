@@ -2,7 +2,10 @@ import { constants, createReadStream, openSync, statSync } from "node:fs";
 import { Socket } from "node:net";
 import { addAbortSignal, type Readable } from "node:stream";
 
-/** A file that may be a pipe. A blocking read of one could be neither cancelled nor left behind at exit. */
+/**
+ * Opens a file that may be a pipe. A pipe is read without blocking, because a blocked read cannot be
+ * cancelled and keeps the process from exiting.
+ */
 export function openInput(path: string): Readable {
   if (!statSync(path).isFIFO()) {
     return createReadStream(path);
@@ -11,14 +14,15 @@ export function openInput(path: string): Readable {
   return new Socket({ fd, readable: true, writable: false });
 }
 
-/** Stops soon after `most` bytes, since the input may have no end. */
-export async function readUpTo(input: Readable, most: number, signal?: AbortSignal): Promise<Buffer> {
+/** Reads an input that may be endless. A result longer than `maxBytes` means that reading stopped early. */
+export async function readUpTo(input: Readable, maxBytes: number, signal?: AbortSignal): Promise<Buffer> {
+  const stream: AsyncIterable<Buffer> = signal ? addAbortSignal(signal, input) : input;
   const chunks: Buffer[] = [];
   let size = 0;
-  for await (const chunk of (signal ? addAbortSignal(signal, input) : input) as AsyncIterable<Buffer>) {
+  for await (const chunk of stream) {
     chunks.push(chunk);
     size += chunk.length;
-    if (size > most) {
+    if (size > maxBytes) {
       break;
     }
   }

@@ -4,7 +4,7 @@ import { openInput, readUpTo } from "./read-input.ts";
 export type SecretSource = string | { readonly env: string } | { readonly file: string };
 
 const MASK = "[secret]";
-const LONGEST = 4096;
+const MAX_FILE_BYTES = 4096;
 
 /** A password. It lives in private fields, so printing or serialising the object shows nothing. */
 export class Secret {
@@ -18,7 +18,7 @@ export class Secret {
     }
   }
 
-  /** The environment variable that holds it, which child processes must not inherit. */
+  /** The environment variable that holds the secret. Child processes must not inherit it. */
   get variable(): string | undefined {
     return typeof this.#source === "object" && "env" in this.#source ? this.#source.env : undefined;
   }
@@ -32,9 +32,9 @@ export class Secret {
     return this.#value !== undefined;
   }
 
-  /** Reads it from its file or variable. Planning does that first. */
+  /** Reads the secret from its file or variable, once. Planning loads every secret before any step runs. */
   async load(signal: AbortSignal): Promise<string> {
-    this.#value ??= await load(this.#source, signal);
+    this.#value ??= await readSecret(this.#source, signal);
     return this.reveal();
   }
 
@@ -57,7 +57,7 @@ export class Secret {
   }
 }
 
-async function load(source: SecretSource, signal: AbortSignal): Promise<string> {
+async function readSecret(source: SecretSource, signal: AbortSignal): Promise<string> {
   if (typeof source === "string") {
     return source;
   }
@@ -70,12 +70,13 @@ async function load(source: SecretSource, signal: AbortSignal): Promise<string> 
       hint: `sudo drops variables unless told: sudo --preserve-env=${source.env}`,
     });
   }
+
   try {
-    const bytes = await readUpTo(openInput(source.file), LONGEST, signal);
-    if (bytes.length > LONGEST) {
-      throw new Error(`it is longer than ${LONGEST} bytes`);
+    const bytes = await readUpTo(openInput(source.file), MAX_FILE_BYTES, signal);
+    if (bytes.length > MAX_FILE_BYTES) {
+      throw new Error(`it is longer than ${MAX_FILE_BYTES} bytes`);
     }
-    // The line ending that editors and `echo` add can never be typed at a prompt.
+    // Drop the line ending that editors and `echo` add: nobody could type it at a passphrase prompt.
     return new TextDecoder("utf-8", { fatal: true }).decode(bytes).replace(/\r?\n$/, "");
   } catch (cause) {
     throw new InstallerError("content", `cannot read the secret in ${source.file}: ${reasonOf(cause)}`, {
@@ -92,7 +93,7 @@ export class Redactor {
     if (value === "" || this.#values.includes(value)) {
       return;
     }
-    // Longest first, so that a secret inside another leaves no rest of it.
+    // Longest first: masking a secret that is part of a longer one would leave the rest of that visible.
     this.#values = [...this.#values, value].sort((a, b) => b.length - a.length);
   }
 

@@ -23,10 +23,12 @@ const UNITS: Readonly<Record<string, number>> = {
 /** A number with a unit, as the source of a regular expression without anchors. */
 export const SIZE_WITH_UNIT = `([0-9]{1,15}(?:\\.[0-9]+)?) ?(${Object.keys(UNITS).join("|")})`;
 
-/** Bytes in a size from a recipe, where a bare number is MiB. */
+/** Converts a size from a recipe to bytes. A bare number is MiB. */
 export function toBytes(size: number | string): number {
-  const [, amount = size, unit = "MiB"] = new RegExp(`^${SIZE_WITH_UNIT}$`).exec(String(size)) ?? [];
-  const bytes = Math.round(Number(amount) * (UNITS[unit] ?? Number.NaN));
+  const match = new RegExp(`^${SIZE_WITH_UNIT}$`).exec(String(size));
+  const amount = Number(match?.[1] ?? size);
+  const unit = match?.[2] ?? "MiB";
+  const bytes = Math.round(amount * (UNITS[unit] ?? Number.NaN));
   if (!Number.isFinite(bytes)) {
     throw new RangeError(`not a size: ${size}`);
   }
@@ -42,7 +44,7 @@ export function formatBytes(bytes: number): string {
   return `${bytes} B`;
 }
 
-/** Exact enough to compare with the numbers in a recipe. */
+/** Always in MiB and with two decimals at most, so that a reader can compare it with a recipe's numbers. */
 export function formatMiB(bytes: number): string {
   return `${Number((bytes / MiB).toFixed(2))} MiB`;
 }

@@ -1,14 +1,18 @@
+// Helpers for the wording of messages: "did you mean" suggestions, and lists of words.
+
 import { distance } from "fastest-levenshtein";
 
 /** The known name that `word` is most likely a misspelling of. */
 export function nearest(word: string, known: Iterable<string>): string | undefined {
   const wanted = word.toLowerCase().slice(0, 100);
   let best: string | undefined;
-  let least = Math.max(2, wanted.length / 2) + 1;
+  // Starts at the limit: a name that differs in much more than half of the letters is no misspelling.
+  let fewestEdits = Math.max(2, wanted.length / 2) + 1;
   for (const name of known) {
     const edits = distance(wanted, name.toLowerCase());
-    if (edits < least) {
-      [best, least] = [name, edits];
+    if (edits < fewestEdits) {
+      best = name;
+      fewestEdits = edits;
     }
   }
   return best;

@@ -1,6 +1,6 @@
 import { type Category, InstallerError } from "./errors.ts";
 
-/** Text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. Nothing else is guessed. */
+/** Decodes a file in UTF-8 or UTF-16, with or without a byte-order mark. Any other encoding is refused. */
 export function decodeText(bytes: Uint8Array, name: string, category: Category): string {
   const encoding = detectEncoding(bytes);
   const hint = "save it as UTF-8";
@@ -10,6 +10,7 @@ export function decodeText(bytes: Uint8Array, name: string, category: Category):
   try {
     return new TextDecoder(encoding, { fatal: true }).decode(bytes);
   } catch {
+    // A lenient decoder puts U+FFFD in place of invalid bytes, which shows the line that they are on.
     const lossy = new TextDecoder(encoding).decode(bytes);
     const line = lossy.slice(0, lossy.indexOf("\ufffd")).split(/\r\n?|\n/).length;
     throw new InstallerError(
@@ -20,13 +21,15 @@ export function decodeText(bytes: Uint8Array, name: string, category: Category):
   }
 }
 
+/** Goes by the byte-order mark or, without one, by the zero bytes that pad a first character in ASCII. */
 function detectEncoding([first, second, third, fourth]: Uint8Array): string {
-  const littleEndian = (first === 0xff && second === 0xfe) || (first !== 0 && second === 0);
-  if ((first === 0 && second === 0) || (littleEndian && third === 0 && fourth === 0)) {
+  const isLittleEndian = (first === 0xff && second === 0xfe) || (first !== 0 && second === 0);
+  if (isLittleEndian) {
+    return third === 0 && fourth === 0 ? "utf-32" : "utf-16le";
+  }
+  if (first === 0 && second === 0) {
     return "utf-32";
   }
-  if (littleEndian) {
-    return "utf-16le";
-  }
-  return (first === 0xfe && second === 0xff) || first === 0 ? "utf-16be" : "utf-8";
+  const isBigEndian = (first === 0xfe && second === 0xff) || first === 0;
+  return isBigEndian ? "utf-16be" : "utf-8";
 }

@@ -1,15 +1,14 @@
 import { InstallerError } from "./errors.ts";
 
-/** Refuses a stored format that a later release wrote. */
+/** Refuses stored data whose format version is not the `known` one, such as data from a later release. */
 export function checkVersion(what: string, found: unknown, known: number): void {
   if (found === known) {
     return;
   }
+  const isNewer = typeof found === "number" && found > known;
   throw new InstallerError(
     "content",
     `${what} has the version ${JSON.stringify(found)}, and this release knows only ${known}`,
-    {
-      hint: typeof found === "number" && found > known ? "use a later release of the installer" : undefined,
-    },
+    { hint: isNewer ? "use a later release of the installer" : undefined },
   );
 }
