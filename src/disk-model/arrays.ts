@@ -1,11 +1,11 @@
-import { InstallerError } from "../core/errors.ts";
+// Simulates `mdadm --create` on the model.
+
 import { formatBytes, MiB, roundDown } from "../core/sizes.ts";
+import { checkDistinct, recipeError } from "./checks.ts";
 import type { Layout } from "./layout.ts";
 import { type Block, blockAndParents, isDisk, RAID_MEMBER, type RaidArray } from "./model.ts";
 
-// What mdadm --create does to the model.
-
-/** We set it, since mdadm's own choice depends on its version. */
+/** Where data starts on each member. It is passed to mdadm, whose default depends on its version. */
 export const DATA_OFFSET = 16 * MiB;
 
 export function createArray(
@@ -15,31 +15,16 @@ export function createArray(
   blocks: readonly Block[],
 ): RaidArray {
   const id = `/dev/md/${name}`;
-  const refusal = (message: string): InstallerError => new InstallerError("recipe", message);
   if (layout.arrays.some((array) => array.id === id && !array.isGone)) {
-    throw refusal(`an earlier step made ${id}`);
+    throw recipeError(`an earlier step made ${id}`);
   }
-  const twice = blocks.find((block, index) => blocks.indexOf(block) !== index);
-  if (twice) {
-    throw refusal(`${twice.id} is named twice`);
+  checkDistinct(blocks);
+  const busy = blocks.find(isInUse);
+  if (busy) {
+    throw recipeError(`${busy.id} has partitions, or belongs to a volume group or another array`);
   }
-  const taken = blocks.find(
-    (block) =>
-      (isDisk(block) && block.table) ||
-      block.physicalVolume?.group ||
-      (block.content?.isNew && block.content.type === RAID_MEMBER),
-  );
-  if (taken) {
-    throw refusal(`${taken.id} has partitions, or belongs to a volume group or another array`);
-  }
-  const sizes = blocks.map(({ bytes }) => roundDown(bytes - DATA_OFFSET, MiB));
-  const least = Math.min(...sizes);
-  if (least < MiB) {
-    throw refusal(`each device of an array needs more than ${formatBytes(DATA_OFFSET + MiB)}`);
-  }
-  const bytes = { 0: sizes.reduce((sum, size) => sum + size), 1: least, 10: (least * blocks.length) / 2 }[
-    level
-  ];
+
+  const bytes = arrayBytes(level, blocks);
   const sectorSize = Math.max(...blocks.map((block) => block.sectorSize));
   const array: RaidArray = {
     id,
@@ -60,6 +45,31 @@ export function createArray(
   return array;
 }
 
+function isInUse(block: Block): boolean {
+  const hasTable = isDisk(block) && block.table !== undefined;
+  const isInGroup = block.physicalVolume?.group !== undefined;
+  const isInNewArray = block.content?.isNew === true && block.content.type === RAID_MEMBER;
+  return hasTable || isInGroup || isInNewArray;
+}
+
+function arrayBytes(level: RaidArray["level"], members: readonly Block[]): number {
+  const sizes = members.map(({ bytes }) => roundDown(bytes - DATA_OFFSET, MiB));
+  const smallest = Math.min(...sizes);
+  if (smallest < MiB) {
+    throw recipeError(`each device of an array needs more than ${formatBytes(DATA_OFFSET + MiB)}`);
+  }
+  switch (level) {
+    case 0:
+      return sizes.reduce((sum, size) => sum + size);
+    case 1:
+      return smallest;
+    case 10:
+      return (smallest * members.length) / 2;
+  }
+}
+
+/** Whether two members of the array lie on the same disk. */
 export function sharesADisk({ members }: RaidArray): boolean {
-  return new Set(members.map((block) => blockAndParents(block).at(-1))).size < members.length;
+  const disks = new Set(members.map((block) => blockAndParents(block).at(-1)));
+  return disks.size < members.length;
 }

@@ -1,9 +1,9 @@
+// How LVM counts and allocates extents. A "run" is a range of consecutive extents on one physical volume.
+
 import { InstallerError } from "../core/errors.ts";
 import { formatMiB } from "../core/sizes.ts";
 import type { Layout } from "./layout.ts";
 import type { ExtentRange, PhysicalVolume, VolumeGroup } from "./model.ts";
-
-// How LVM counts and hands out extents.
 
 export function extentsOn({ bytes, dataStart }: PhysicalVolume, extentBytes: number): number {
   return Math.max(0, Math.floor((bytes - dataStart) / extentBytes));
@@ -15,7 +15,7 @@ export function usedBytes(volume: PhysicalVolume): number {
   return extentBytes ? volume.dataStart + extentsOn(volume, extentBytes) * extentBytes : volume.bytes;
 }
 
-export function countOf(runs: readonly ExtentRange[]): number {
+export function countExtents(runs: readonly ExtentRange[]): number {
   return runs.reduce((sum, { count }) => sum + count, 0);
 }
 
@@ -23,67 +23,102 @@ export function totalExtents(group: VolumeGroup): number {
   return group.members.reduce((sum, member) => sum + extentsOn(member, group.extentBytes), 0);
 }
 
+/** The allocated runs on one physical volume, in the order of their position. */
 export function runsInUse(group: VolumeGroup, member: PhysicalVolume): ExtentRange[] {
   const runs = [...group.spare, ...group.volumes.flatMap((volume) => volume.runs)];
   return runs.filter(({ on }) => on === member).sort((a, b) => a.start - b.start);
 }
 
 export function freeRuns(group: VolumeGroup): ExtentRange[] {
-  return group.members.flatMap((on) => {
-    const free: ExtentRange[] = [];
-    let reached = 0;
-    for (const { start, count } of [
-      ...runsInUse(group, on),
-      { start: extentsOn(on, group.extentBytes), count: 0 },
-    ]) {
-      if (start > reached) {
-        free.push({ on, start: reached, count: start - reached });
-      }
-      reached = start + count;
+  return group.members.flatMap((member) => freeRunsOn(group, member));
+}
+
+function freeRunsOn(group: VolumeGroup, member: PhysicalVolume): ExtentRange[] {
+  // An empty run at the end makes the space after the last allocation a gap like the others.
+  const endMarker = { start: extentsOn(member, group.extentBytes), count: 0 };
+  const gaps: ExtentRange[] = [];
+  let position = 0;
+  for (const { start, count } of [...runsInUse(group, member), endMarker]) {
+    if (start > position) {
+      gaps.push({ on: member, start: position, count: start - position });
     }
-    return free;
-  });
+    position = start + count;
+  }
+  return gaps;
 }
 
 /**
- * Takes free extents as LVM's normal policy does: from the first physical volume whose largest free run
- * holds all that is left, else from the largest run of all. A volume that grows gets the extents right
- * after its `last` run, where enough of them are free.
+ * Chooses `count` free extents as LVM's "normal" allocation policy does. `lastRun` is the last run of a
+ * volume that grows. If the group is too small, a fault names `what`, and fewer extents are returned.
  */
 export function allocate(
   layout: Layout,
   group: VolumeGroup,
   count: number,
   what: string,
-  last?: ExtentRange,
+  lastRun?: ExtentRange,
 ): ExtentRange[] {
   const free = freeRuns(group).sort((a, b) => b.count - a.count);
-  const lacking = count - countOf(free);
-  if (lacking > 0 && !group.isInexact) {
-    const amount = (extents: number): string => `${extents} (${formatMiB(extents * group.extentBytes)})`;
-    layout.faults.push(
-      new InstallerError(
-        "machine",
-        `the volume group ${group.name} is too small: in extents, ${what} needs ${amount(count)}, ${amount(count - lacking)} are free, and ${amount(lacking)} are missing`,
-        { hint: "enlarge its partition, or make a volume smaller" },
-      ),
-    );
+  const freeCount = countExtents(free);
+  if (count > freeCount && !group.isInexact) {
+    layout.faults.push(groupTooSmall(group, what, count, freeCount));
     group.isInexact = true;
   }
-  const adjacent = free.filter(
-    (run) => run.on === last?.on && run.start === last.start + last.count && run.count >= count,
-  );
-  const nearby = free.filter((run) => run.on === last?.on);
-  const runs: ExtentRange[] = [];
-  const unused = new Set([...adjacent, ...nearby, ...free]);
-  for (let left = count; left > 0 && unused.size > 0; left = count - countOf(runs)) {
-    const [first] = unused;
-    const whole = group.members.flatMap(
-      (member) => free.find((run) => unused.has(run) && run.on === member && run.count >= left) ?? [],
-    );
-    const run = (first?.on === last?.on ? first : (whole[0] ?? first)) as ExtentRange;
-    unused.delete(run);
-    runs.push({ ...run, count: Math.min(left, run.count) });
+
+  const preferred = runsToGrowInto(free, count, lastRun);
+  const allocated: ExtentRange[] = [];
+  const used = new Set<ExtentRange>();
+  let needed = count;
+  while (needed > 0) {
+    const unused = free.filter((run) => !used.has(run));
+    const run = preferred.find((run) => !used.has(run)) ?? chooseRun(group, unused, needed);
+    if (!run) {
+      break;
+    }
+    const taken = Math.min(needed, run.count);
+    allocated.push({ ...run, count: taken });
+    used.add(run);
+    needed -= taken;
   }
-  return runs;
+  return allocated;
+}
+
+/**
+ * A volume that grows stays on its physical volume if it can: in the run right after `lastRun` if that
+ * holds all `count` extents, and otherwise in the largest runs there. `free` is sorted largest first.
+ */
+function runsToGrowInto(free: readonly ExtentRange[], count: number, lastRun?: ExtentRange): ExtentRange[] {
+  if (!lastRun) {
+    return [];
+  }
+  const onSameVolume = free.filter((run) => run.on === lastRun.on);
+  const adjacent = onSameVolume.find((run) => run.start === lastRun.start + lastRun.count);
+  return adjacent && adjacent.count >= count ? [adjacent] : onSameVolume;
+}
+
+/**
+ * The largest run of the first physical volume where one run holds all `needed` extents, or else the
+ * largest run of all. `free` is sorted largest first.
+ */
+function chooseRun(
+  group: VolumeGroup,
+  free: readonly ExtentRange[],
+  needed: number,
+): ExtentRange | undefined {
+  for (const member of group.members) {
+    const largest = free.find((run) => run.on === member);
+    if (largest && largest.count >= needed) {
+      return largest;
+    }
+  }
+  return free[0];
+}
+
+function groupTooSmall(group: VolumeGroup, what: string, needed: number, free: number): InstallerError {
+  const amount = (extents: number): string => `${extents} (${formatMiB(extents * group.extentBytes)})`;
+  return new InstallerError(
+    "machine",
+    `the volume group ${group.name} is too small: in extents, ${what} needs ${amount(needed)}, ${amount(free)} are free, and ${amount(needed - free)} are missing`,
+    { hint: "enlarge its partition, or make a volume smaller" },
+  );
 }

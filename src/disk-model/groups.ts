@@ -1,21 +1,18 @@
+// Simulates LVM's commands for physical volumes and volume groups on the model, with LVM's default settings.
+
 import { InstallerError } from "../core/errors.ts";
 import { formatMiB, KiB, MiB, roundDown, roundUp } from "../core/sizes.ts";
+import { checkDistinct, recipeError } from "./checks.ts";
 import { runsInUse } from "./extents.ts";
 import { devicesOf, type Layout } from "./layout.ts";
 import { NotFoundError } from "./missing.ts";
 import { type Block, isDisk, PHYSICAL_VOLUME, type PhysicalVolume, type VolumeGroup } from "./model.ts";
 
-// What LVM's commands for physical volumes and groups do to the model, with its default settings.
-
 const DATA_START = MiB;
 const EXTENT_BYTES = 4 * MiB;
-const SMALLEST_PV = 2 * MiB;
+const MIN_PV_BYTES = 2 * MiB;
 
-function refusal(message: string, hint?: string): InstallerError {
-  return new InstallerError("recipe", message, { hint });
-}
-
-/** A group that LVM will change, which one with a missing device is not. */
+/** Finds a group that a step is about to change. LVM refuses to change one that lacks a physical volume. */
 export function undamagedGroup(layout: Layout, name: string): VolumeGroup {
   const group = layout.group(name);
   if (!group.isDamaged) {
@@ -33,7 +30,7 @@ function physicalVolumeOn(block: Block): PhysicalVolume {
   throw new NotFoundError("recipe", `${block.id} is not a physical volume`);
 }
 
-function refuseMember({ id, physicalVolume }: Block): void {
+function checkNotInGroup({ id, physicalVolume }: Block): void {
   const group = physicalVolume?.group;
   if (!group) {
     return;
@@ -41,75 +38,82 @@ function refuseMember({ id, physicalVolume }: Block): void {
   throw new InstallerError(
     group.isNew ? "recipe" : "machine",
     `${id} belongs to the volume group ${group.name}`,
-    {
-      hint: 'take it out first, with "vgreduce" or "vgremove"',
-    },
+    { hint: 'take it out first, with "vgreduce" or "vgremove"' },
   );
 }
 
 export function createPhysicalVolume(layout: Layout, block: Block): PhysicalVolume {
-  refuseMember(block);
-  if (isDisk(block) && (block.table?.type === "gpt" || block.table?.partitions.length)) {
-    throw refusal(
+  checkNotInGroup(block);
+  // LVM accepts a disk with an empty msdos table, but none with a gpt table.
+  const table = isDisk(block) ? block.table : undefined;
+  if (table && (table.type === "gpt" || table.partitions.length > 0)) {
+    throw recipeError(
       `${block.id} has a partition table, so LVM does not take it whole`,
       "name one of its partitions",
     );
   }
-  if (block.bytes < SMALLEST_PV) {
-    throw refusal(
-      `${block.id} has ${formatMiB(block.bytes)}, and a physical volume needs ${formatMiB(SMALLEST_PV)}`,
+  if (block.bytes < MIN_PV_BYTES) {
+    throw recipeError(
+      `${block.id} has ${formatMiB(block.bytes)}, and a physical volume needs ${formatMiB(MIN_PV_BYTES)}`,
     );
   }
+
   layout.erase(block);
   block.content = { type: PHYSICAL_VOLUME, isNew: true };
   block.physicalVolume = { block, bytes: block.bytes, dataStart: DATA_START };
   return block.physicalVolume;
 }
 
-export function resizePhysicalVolume(layout: Layout, block: Block, wanted: number | undefined): void {
+/** Without `wantedBytes`, the physical volume fills its device. */
+export function resizePhysicalVolume(layout: Layout, block: Block, wantedBytes: number | undefined): void {
   const volume = physicalVolumeOn(block);
-  const bytes = wanted === undefined ? block.bytes : roundUp(wanted, KiB);
+  const bytes = wantedBytes === undefined ? block.bytes : roundUp(wantedBytes, KiB);
   if (bytes > block.bytes) {
-    throw refusal(`${formatMiB(bytes)} is more than the ${formatMiB(block.bytes)} of ${block.id}`);
+    throw recipeError(`${formatMiB(bytes)} is more than the ${formatMiB(block.bytes)} of ${block.id}`);
   }
-  if (bytes < SMALLEST_PV) {
-    throw refusal(`a physical volume needs ${formatMiB(SMALLEST_PV)}`);
+  if (bytes < MIN_PV_BYTES) {
+    throw recipeError(`a physical volume needs ${formatMiB(MIN_PV_BYTES)}`);
   }
-  const group = volume.group && undamagedGroup(layout, volume.group.name);
-  if (group) {
-    const last = runsInUse(group, volume).at(-1);
-    const needed = volume.dataStart + (last ? last.start + last.count : 1) * group.extentBytes;
-    if (bytes < needed) {
-      throw refusal(
-        `${block.id} cannot shrink below ${formatMiB(needed)}, which its ${last ? "volumes reach" : "first extent needs"}`,
-      );
-    }
+  if (volume.group) {
+    checkExtentsFit(undamagedGroup(layout, volume.group.name), volume, bytes);
   }
   volume.bytes = roundDown(bytes, 512);
 }
 
+/** A member of a group must keep its allocated extents, and at least one extent. */
+function checkExtentsFit(group: VolumeGroup, volume: PhysicalVolume, bytes: number): void {
+  const lastRun = runsInUse(group, volume).at(-1);
+  const neededExtents = lastRun ? lastRun.start + lastRun.count : 1;
+  const neededBytes = volume.dataStart + neededExtents * group.extentBytes;
+  if (bytes < neededBytes) {
+    const reason = lastRun ? "volumes reach" : "first extent needs";
+    throw recipeError(
+      `${volume.block.id} cannot shrink below ${formatMiB(neededBytes)}, which its ${reason}`,
+    );
+  }
+}
+
 export function removePhysicalVolume(layout: Layout, block: Block): void {
-  physicalVolumeOn(block);
-  refuseMember(block);
+  physicalVolumeOn(block); // Throws if the block is not one.
+  checkNotInGroup(block);
   layout.erase(block);
 }
 
 function checkGroupName(layout: Layout, name: string): void {
-  const twin = layout.groups.find((group) => group.name === name);
-  if (twin) {
+  const existing = layout.groups.find((group) => group.name === name);
+  if (existing) {
     throw new InstallerError(
-      twin.isNew ? "recipe" : "machine",
-      `there is already a volume group ${name}, on ${devicesOf(twin)}`,
-      {
-        hint: twin.isNew ? undefined : "choose another name, or detach that disk",
-      },
+      existing.isNew ? "recipe" : "machine",
+      `there is already a volume group ${name}, on ${devicesOf(existing)}`,
+      { hint: existing.isNew ? undefined : "choose another name, or detach that disk" },
     );
   }
   if (name === "." || name === ".." || layout.isTakenInDev(name)) {
-    throw refusal(`a volume group cannot be called ${name}, since /dev/${name} exists`);
+    throw recipeError(`a volume group cannot be called ${name}, since /dev/${name} exists`);
   }
 }
 
+/** With no `blocks`, the group takes the physical volumes that earlier steps created and left unused. */
 export function createGroup(layout: Layout, name: string, blocks: readonly Block[]): void {
   checkGroupName(layout, name);
   const unused = layout.made
@@ -121,6 +125,7 @@ export function createGroup(layout: Layout, name: string, blocks: readonly Block
       "no devices are given, and no earlier step made a physical volume that is free",
     );
   }
+
   const group: VolumeGroup = {
     name,
     extentBytes: EXTENT_BYTES,
@@ -134,19 +139,10 @@ export function createGroup(layout: Layout, name: string, blocks: readonly Block
 }
 
 export function addMembers(layout: Layout, group: VolumeGroup, blocks: readonly Block[]): void {
-  const twice = blocks.find((block, index) => blocks.indexOf(block) !== index);
-  if (twice) {
-    throw refusal(`${twice.id} is named twice`);
-  }
-  const all = [...group.members.map(({ block }) => block), ...blocks];
-  const odd = all.find(({ sectorSize }) => sectorSize !== all[0]?.sectorSize);
-  if (odd) {
-    throw new InstallerError(
-      "machine",
-      `${odd.id} and ${all[0]?.id} have different sector sizes, which LVM does not mix`,
-    );
-  }
-  blocks.forEach(refuseMember);
+  checkDistinct(blocks);
+  checkSameSectorSize([...group.members.map(({ block }) => block), ...blocks]);
+  blocks.forEach(checkNotInGroup);
+
   const volumes = blocks.map((block) => block.physicalVolume ?? createPhysicalVolume(layout, block));
   for (const volume of volumes) {
     volume.group = group;
@@ -154,19 +150,31 @@ export function addMembers(layout: Layout, group: VolumeGroup, blocks: readonly 
   group.members.push(...volumes);
 }
 
+function checkSameSectorSize(blocks: readonly Block[]): void {
+  const [first] = blocks;
+  const different = blocks.find(({ sectorSize }) => sectorSize !== first?.sectorSize);
+  if (different) {
+    throw new InstallerError(
+      "machine",
+      `${different.id} and ${first?.id} have different sector sizes, which LVM does not mix`,
+    );
+  }
+}
+
 export function removeMembers(group: VolumeGroup, blocks: readonly Block[]): void {
   const leaving = [...new Set(blocks)].map(physicalVolumeOn);
   for (const volume of leaving) {
     if (volume.group !== group) {
-      throw refusal(`${volume.block.id} is not in the volume group ${group.name}`);
+      throw recipeError(`${volume.block.id} is not in the volume group ${group.name}`);
     }
     if (runsInUse(group, volume).length > 0 && !group.isInexact) {
-      throw refusal(`${volume.block.id} still holds logical volumes`);
+      throw recipeError(`${volume.block.id} still holds logical volumes`);
     }
   }
   if (leaving.length === group.members.length) {
-    throw refusal(`the volume group ${group.name} would have no device left`, 'use "vgremove"');
+    throw recipeError(`the volume group ${group.name} would have no device left`, 'use "vgremove"');
   }
+
   for (const volume of leaving) {
     volume.group = undefined;
   }

@@ -6,11 +6,11 @@ import {
   blockAndParents,
   type Content,
   type Disk,
-  innermost,
   isDisk,
   isLogicalVolume,
   isPartition,
   type LogicalVolume,
+  LUKS,
   PHYSICAL_VOLUME,
   type PhysicalVolume,
   type RaidArray,
@@ -25,9 +25,9 @@ export interface Loss {
 }
 
 /**
- * The disks and volumes of a machine, for simulating a recipe on. A change that cannot be made is
- * thrown; one that is wrong but can be imagined goes to `faults` and is made, so that the steps after
- * it can still be judged.
+ * The disks and volumes of a machine, on which a recipe is simulated. An impossible change throws. A
+ * change that is wrong but can still be modelled is recorded in `faults` and applied, so that the steps
+ * after it can be checked too.
  */
 export class Layout {
   readonly disks: Disk[] = [];
@@ -44,31 +44,30 @@ export class Layout {
     this.isTakenInDev = isTakenInDev;
   }
 
-  /** Every partition, volume and disk, and what stands on them. */
+  /** Every disk, partition and logical volume, and the LUKS volumes and arrays built on them. */
   get blocks(): Block[] {
     const withAbove = (block: Block): Block[] => [block, ...block.above.flatMap(withAbove)];
     const onDisks = this.disks.flatMap((disk) => [disk, ...(disk.table?.partitions ?? [])]);
-    return [...new Set([...onDisks, ...this.groups.flatMap(({ volumes }) => volumes)].flatMap(withAbove))];
+    const volumes = this.groups.flatMap((group) => group.volumes);
+    return [...new Set([...onDisks, ...volumes].flatMap(withAbove))];
   }
 
   group(name: string): VolumeGroup {
-    const [group, twin] = this.groups.filter((other) => other.name === name);
-    if (group && twin) {
+    const [group, duplicate] = this.groups.filter((other) => other.name === name);
+    if (group && duplicate) {
       throw new InstallerError(
         "machine",
-        `two volume groups are called ${name}: on ${devicesOf(group)} and on ${devicesOf(twin)}`,
-        {
-          hint: "rename one by its UUID with vgrename, or detach its disk",
-        },
+        `two volume groups are called ${name}: on ${devicesOf(group)} and on ${devicesOf(duplicate)}`,
+        { hint: "rename one by its UUID with vgrename, or detach its disk" },
       );
     }
     if (group) {
       return group;
     }
-    throw missing(`there is no volume group ${name}`, name, this.groups);
+    throw notFound(`there is no volume group ${name}`, name, this.groups);
   }
 
-  /** By `group/volume`. */
+  /** Finds a logical volume by its path, `group/volume`. */
   volume(path: string): LogicalVolume {
     const [groupName = "", name = ""] = path.split("/");
     const { volumes } = this.group(groupName);
@@ -76,10 +75,10 @@ export class Layout {
     if (volume) {
       return volume;
     }
-    throw missing(`the volume group ${groupName} has no volume ${name}`, name, volumes);
+    throw notFound(`the volume group ${groupName} has no volume ${name}`, name, volumes);
   }
 
-  /** Takes away all that a block holds, from the top down, noting what is lost. */
+  /** Erases a block's content, removes the devices built on it, and records what is lost in `losses`. */
   erase(block: Block): void {
     const faultsBefore = this.faults.length;
     if (isDisk(block)) {
@@ -88,24 +87,18 @@ export class Layout {
       }
       block.table = undefined;
     }
-    const inner = innermost(block);
-    const isEmptyShell = block.content?.type === PHYSICAL_VOLUME && block.physicalVolume !== undefined;
-    const isUnknownData = !block.content && !block.isNew && !isDisk(block) && !holdsOthers(block);
-    if (
-      !isEmptyShell &&
-      !block.content?.isNew &&
-      (block.content || isUnknownData) &&
-      !(inner && inner !== block)
-    ) {
+
+    if (holdsExistingData(block)) {
       this.losses.push({ device: block.id, bytes: block.bytes, content: block.content });
     }
     for (const upper of block.above) {
       this.remove(upper);
     }
     if (block.physicalVolume?.group) {
-      this.#tearOut(block.physicalVolume, block.physicalVolume.group);
+      this.#destroyMember(block.physicalVolume, block.physicalVolume.group);
     }
-    // What is above says it more exactly, where it can.
+
+    // A fault from a device above this one is more precise, so the block's own guard is only the fallback.
     if (block.guard && this.faults.length === faultsBefore) {
       this.faults.push(new InstallerError("machine", `${block.id} ${block.guard.reason}`));
     }
@@ -118,7 +111,7 @@ export class Layout {
     });
   }
 
-  /** Erases a block that then no longer exists. */
+  /** Erases a block and marks it as gone. Removing a thin pool removes its thin volumes. */
   remove(block: Block): void {
     if (block.isGone) {
       return;
@@ -145,12 +138,19 @@ export class Layout {
     this.groups = this.groups.filter((other) => other !== group);
   }
 
-  /** Reports a group that a change to `block` would damage on a disk that the recipe has no business with. */
+  /**
+   * Call before destroying `block`, a member of `group`. Records a fault if the group existed before the
+   * recipe and also lies on another disk, which the recipe does not partition.
+   */
   guardNeighbours(group: VolumeGroup, block: Block): void {
-    const home = blockAndParents(block).at(-1);
+    if (group.isNew) {
+      return;
+    }
+    const ownDisk = blockAndParents(block).at(-1);
     const foreign = group.members.find((member) => {
       const disk = blockAndParents(member.block).at(-1);
-      return !group.isNew && disk !== home && !(disk && isDisk(disk) && disk.isTarget);
+      const isTarget = disk !== undefined && isDisk(disk) && disk.isTarget;
+      return disk !== ownDisk && !isTarget;
     });
     if (!foreign) {
       return;
@@ -164,7 +164,8 @@ export class Layout {
     );
   }
 
-  #tearOut(member: PhysicalVolume, group: VolumeGroup): void {
+  /** A physical volume is overwritten: its group is damaged, and loses the volumes with extents there. */
+  #destroyMember(member: PhysicalVolume, group: VolumeGroup): void {
     this.guardNeighbours(group, member.block);
     for (const volume of group.volumes.filter(({ runs }) => runs.some(({ on }) => on === member))) {
       this.remove(volume);
@@ -177,18 +178,31 @@ export class Layout {
   }
 }
 
+/** The group's physical volumes, as a list for a message. */
 export function devicesOf({ members }: VolumeGroup): string {
   return members.map(({ block }) => block.id).join(", ");
 }
 
-function holdsOthers(block: Block): boolean {
+/** Whether erasing the block loses data from before the recipe, apart from that of the devices on it. */
+function holdsExistingData(block: Block): boolean {
+  const { content } = block;
+  if (!content) {
+    // A device without a known signature may still hold someone's data.
+    return !block.isNew && !isDisk(block) && !isContainer(block);
+  }
+  // For these two, the loss is recorded for the logical volumes or the decrypted volume instead.
+  const isPhysicalVolume = content.type === PHYSICAL_VOLUME && block.physicalVolume !== undefined;
+  const isOpenLuks = content.type === LUKS && block.above.length > 0;
+  return !content.isNew && !isPhysicalVolume && !isOpenLuks;
+}
+
+/** An extended partition or a thin pool, which holds only other devices. */
+function isContainer(block: Block): boolean {
   return isPartition(block) ? block.extended : isLogicalVolume(block) && block.type === "thin-pool";
 }
 
-function missing(message: string, name: string, known: readonly { name: string }[]): NotFoundError {
-  const close = nearest(
-    name,
-    known.map((other) => other.name),
-  );
-  return new NotFoundError("recipe", message, { hint: close && `did you mean "${close}"?` });
+function notFound(message: string, name: string, known: readonly { name: string }[]): NotFoundError {
+  const knownNames = known.map((other) => other.name);
+  const suggestion = nearest(name, knownNames);
+  return new NotFoundError("recipe", message, { hint: suggestion && `did you mean "${suggestion}"?` });
 }

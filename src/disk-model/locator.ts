@@ -1,17 +1,19 @@
+// Resolves a device name from a recipe against the layout as it is at one step of the simulation.
+
 import { InstallerError } from "../core/errors.ts";
 import type { Layout } from "./layout.ts";
 import { NotFoundError } from "./missing.ts";
 import { type Block, type Disk, isPartition } from "./model.ts";
 import { partitionOf } from "./partitioning.ts";
 
-/** What a device's name in a recipe stands for, in a way that still holds as the layout changes. */
+/** How to find the device that a name refers to. A locator stays valid while steps change the layout. */
 export type Locator =
   | { readonly disk: Disk; readonly number: number }
   | { readonly volume: string }
   | { readonly array: true }
   | { readonly partitionName: string }
   | { readonly label: string }
-  /** With `untilErased`, the name goes when the content does, as a link by UUID. */
+  /** With `untilErased`, the name stops resolving once the content is erased, as a /dev/disk/by-uuid link does. */
   | { readonly block: Block; readonly untilErased?: true };
 
 export function locate(layout: Layout, reference: string, locator: Locator | undefined): Block {
@@ -27,30 +29,38 @@ export function locate(layout: Layout, reference: string, locator: Locator | und
     return layout.volume(locator.volume);
   }
   if ("array" in locator) {
-    const array = layout.arrays.find(({ id, isGone }) => id === reference && !isGone);
-    if (array) {
-      return array;
-    }
-    throw new NotFoundError("recipe", `${reference} does not exist at this point`);
+    return findArray(layout, reference);
   }
   if ("block" in locator) {
-    if (!locator.block.isGone && !(locator.untilErased && locator.block.isNew)) {
-      return locator.block;
+    const { block, untilErased } = locator;
+    if (block.isGone || (untilErased && block.isNew)) {
+      throw new NotFoundError("recipe", `${reference} no longer exists at this point`);
     }
-    throw new NotFoundError("recipe", `${reference} no longer exists at this point`);
+    return block;
   }
-  const [found, twin] = layout.blocks.filter((block) =>
-    "label" in locator
-      ? block.content?.label === locator.label
-      : isPartition(block) && block.name === locator.partitionName,
-  );
-  if (found && twin) {
-    throw new InstallerError("recipe", `${reference} could be ${found.id} or ${twin.id}`, {
+  if ("label" in locator) {
+    return findUnique(layout, reference, (block) => block.content?.label === locator.label);
+  }
+  return findUnique(layout, reference, (block) => isPartition(block) && block.name === locator.partitionName);
+}
+
+function findArray(layout: Layout, path: string): Block {
+  const array = layout.arrays.find(({ id, isGone }) => id === path && !isGone);
+  if (!array) {
+    throw new NotFoundError("recipe", `${path} does not exist at this point`);
+  }
+  return array;
+}
+
+function findUnique(layout: Layout, reference: string, matches: (block: Block) => boolean): Block {
+  const [first, second] = layout.blocks.filter(matches);
+  if (!first) {
+    throw new NotFoundError("recipe", `nothing on the recipe's disks will be ${reference}`);
+  }
+  if (second) {
+    throw new InstallerError("recipe", `${reference} could be ${first.id} or ${second.id}`, {
       hint: "name the device itself",
     });
   }
-  if (found) {
-    return found;
-  }
-  throw new NotFoundError("recipe", `nothing on the recipe's disks will be ${reference}`);
+  return first;
 }

@@ -1,9 +1,9 @@
 import { InstallerError } from "../core/errors.ts";
 
-/** Something that a step names is not there. After a step that failed, this may be only an echo. */
+/** Something that a step names does not exist. This may be a mere consequence of an earlier step's failure. */
 export class NotFoundError extends InstallerError {}
 
-/** What `find` gives, or undefined if that is missing. */
+/** Returns the result of `find`, or undefined if it throws a `NotFoundError`. */
 export function unlessNotFound<T>(find: () => T): T | undefined {
   try {
     return find();

@@ -1,21 +1,24 @@
+// The types of the disk model, and queries on how devices are stacked. A device is "above" the one that
+// it is built on: an open LUKS volume is above its partition.
+
 import type { Secret } from "../core/secret.ts";
 import type { Extent, TableEntry } from "./table.ts";
 
-/** What a block device holds. `type` is blkid's word for it. */
+/** What a block device holds, such as a filesystem. `type` is the TYPE that blkid reports. */
 export interface Content {
   readonly type: string;
   label?: string;
   readonly uuid?: string;
   readonly version?: string;
-  /** How far it reaches from the start of the device, where that is stated. */
+  /** How far the content extends from the start of the device, if its metadata says so. */
   readonly bytes?: number;
-  /** What its files take, where that is stated. */
+  /** The space that its files take, if its metadata says so. */
   readonly usedBytes?: number;
-  /** Of a LUKS volume that the recipe makes. */
+  /** The passphrase of a LUKS volume that the recipe creates. */
   readonly password?: Secret;
-  /** Made by the recipe, so nobody's data. */
+  /** Created by the recipe, so erasing it loses no data. */
   readonly isNew?: true;
-  /** An earlier step changes its size, so the disk no longer shows it as it will be. */
+  /** An earlier step resizes the content, so what the disk says about its size is out of date. */
   readonly isResized?: true;
 }
 
@@ -25,23 +28,26 @@ export const PHYSICAL_VOLUME = "LVM2_member";
 /** The content of an inactive volume, which cannot be read without changing the machine. */
 export const UNREAD = "unread";
 
-/** Anything that can hold content. */
+/** A block device: a disk, partition, logical volume, array or open LUKS volume. */
 export interface Block {
-  /** What plans and messages call it. */
+  /** The device's name in plans and messages. */
   id: string;
   bytes: number;
   readonly sectorSize: number;
   content?: Content;
   /** Present exactly while `content` is a physical volume that LVM knows. */
   physicalVolume?: PhysicalVolume;
-  /** What stands on it apart from LVM: its open LUKS view, or an array. */
+  /** The devices built on this one, apart from logical volumes: its open LUKS volume, or an array. */
   above: Block[];
+  /** The device that an open LUKS volume or an array is built on. */
   below?: Block;
-  /** Why it must not be overwritten, in words that follow its name. */
+  /** Set if the device must not be overwritten. In a message, `reason` follows the device's name. */
   guard?: { readonly reason: string; readonly forbidsMounting: boolean };
-  /** Where this machine has it mounted now. */
+  /** Where this machine has the device mounted now. */
   mounted?: { readonly target: string; readonly readOnly: boolean };
+  /** The recipe has created or erased the device. */
   isNew?: true;
+  /** The recipe has removed the device. */
   isGone?: true;
 }
 
@@ -49,9 +55,9 @@ export interface Partition extends Block, TableEntry {
   readonly disk: Disk;
   end: number;
   name: string;
-  /** The flag that its type stands for, where planning cares: `esp` or `bios_grub`. */
+  /** The parted flag for its partition type. Planning tracks only `esp` and `bios_grub`. */
   role?: string;
-  /** Made by an install that never ended. */
+  /** Created by an install that did not finish. */
   readonly isUnfinished?: boolean;
 }
 
@@ -61,6 +67,7 @@ export interface PartitionTable {
   readonly id?: string;
   readonly sectorSize: number;
   readonly usable: Extent;
+  /** How many partitions the table can hold; for msdos, how many primary ones. */
   readonly slots: number;
   partitions: Partition[];
   readonly isNew?: true;
@@ -70,13 +77,13 @@ export interface Disk extends Block {
   table?: PartitionTable;
   /** What comes before a partition's number in its name. */
   readonly partitionPrefix: string;
-  /** The image file that it is, or stands for. */
+  /** The image file, if the disk is one or is a loop device for one. */
   readonly image?: string;
   /** Whether a step of the recipe has it as its `disk`. */
   isTarget: boolean;
 }
 
-/** One that the recipe makes. Its `below` is its first member. */
+/** An array that the recipe creates. Its `below` is its first member. */
 export interface RaidArray extends Block {
   readonly level: 0 | 1 | 10;
   readonly members: readonly Block[];
@@ -84,13 +91,14 @@ export interface RaidArray extends Block {
 
 export interface PhysicalVolume {
   readonly block: Block;
-  /** From the start of the device, so with the metadata. */
+  /** Counted from the start of the device, so including LVM's metadata. */
   bytes: number;
+  /** The byte offset of the first extent. */
   readonly dataStart: number;
   group?: VolumeGroup;
 }
 
-/** A run of extents on a physical volume. */
+/** A run of consecutive extents on a physical volume. `start` and `count` are in extents. */
 export interface ExtentRange {
   readonly on: PhysicalVolume;
   readonly start: number;
@@ -101,6 +109,7 @@ export interface LogicalVolume extends Block {
   name: string;
   readonly group: VolumeGroup;
   type: string;
+  /** The extents allocated to the volume. */
   runs: ExtentRange[];
   /** A thin volume's pool. */
   pool?: LogicalVolume;
@@ -114,9 +123,9 @@ export interface VolumeGroup {
   volumes: LogicalVolume[];
   /** LVM's spare metadata volume, as large as the largest of any thin pool. */
   spare: ExtentRange[];
-  /** It has lost a physical volume. */
+  /** The group has lost a physical volume. */
   isDamaged?: boolean;
-  /** Its free extents are not known exactly, so nothing is refused for lack of them. */
+  /** The group's free extents are not known exactly, so no step is refused for lack of space. */
   isInexact?: true;
   readonly isNew?: true;
   readonly isUnfinished?: boolean;
@@ -134,44 +143,51 @@ export function isLogicalVolume(block: Block): block is LogicalVolume {
   return "group" in block;
 }
 
-/** The block and what it stands on, downwards. A logical volume is the last, since it may span disks. */
-export function blockAndParents(block: Block): Block[] {
-  const next = isPartition(block) ? block.disk : block.below;
-  return [block, ...(next ? blockAndParents(next) : [])];
-}
-
-/** Where the filesystem is: inside, if the block is LUKS. Undefined while that is locked. */
-export function innermost(block: Block): Block | undefined {
-  return block.content?.type === LUKS ? block.above[0] : block;
-}
-
 export function isRaidArray(block: Block): block is RaidArray {
   return "level" in block;
 }
 
-/** The block and all that it may stand on, through volume groups and arrays too. */
+function parentOf(block: Block): Block | undefined {
+  return isPartition(block) ? block.disk : block.below;
+}
+
+/** The block, its parent, and so on down to the disk. The chain ends at a logical volume, which may span disks. */
+export function blockAndParents(block: Block): Block[] {
+  const parent = parentOf(block);
+  return parent ? [block, ...blockAndParents(parent)] : [block];
+}
+
+/** The device that holds the filesystem: the block itself or, for LUKS, its open volume. Undefined if locked. */
+export function innermost(block: Block): Block | undefined {
+  return block.content?.type === LUKS ? block.above[0] : block;
+}
+
+/** The block and every device under it, through logical volumes and all members of arrays too. */
 export function allUnder(block: Block): Block[] {
   return [block, ...directlyUnder(block).flatMap(allUnder)];
 }
 
-/** Whether every way down from it leads through LUKS. */
+/** Whether every path from the block down to a disk passes through LUKS. */
 export function isEncrypted(block: Block): boolean {
   const lower = directlyUnder(block);
   return block.content?.type === LUKS || (lower.length > 0 && lower.every(isEncrypted));
 }
 
 function directlyUnder(block: Block): Block[] {
-  const lower = isLogicalVolume(block)
-    ? block.pool
-      ? [block.pool]
-      : block.runs.map(({ on }) => on.block)
-    : isRaidArray(block)
-      ? block.members
-      : blockAndParents(block).slice(1, 2);
-  return [...new Set(lower)];
+  if (isLogicalVolume(block)) {
+    return block.pool ? [block.pool] : [...new Set(block.runs.map((run) => run.on.block))];
+  }
+  if (isRaidArray(block)) {
+    return [...new Set(block.members)];
+  }
+  const parent = parentOf(block);
+  return parent ? [parent] : [];
 }
 
-/** What LVM means by a device: the inside of an open LUKS volume, unless that holds a filesystem. */
+/**
+ * The device that an LVM step acts on when it names `block`. For an open LUKS device this is the
+ * decrypted volume, provided that it is empty or a physical volume.
+ */
 export function forLvm(block: Block): Block {
   const inner = innermost(block);
   return inner && (!inner.content || inner.content.type === PHYSICAL_VOLUME) ? inner : block;

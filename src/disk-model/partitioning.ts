@@ -1,3 +1,5 @@
+// Simulates parted's commands on the model.
+
 import { asInstallerError, InstallerError } from "../core/errors.ts";
 import { formatMiB } from "../core/sizes.ts";
 import { usedBytes } from "./extents.ts";
@@ -14,9 +16,7 @@ import {
   usableRange,
 } from "./table.ts";
 
-// What parted's commands do to the model.
-
-const FLAGS_OF_BOTH = [
+const COMMON_FLAGS = [
   "bls_boot",
   "boot",
   "diag",
@@ -30,9 +30,10 @@ const FLAGS_OF_BOTH = [
   "swap",
 ] as const;
 
+/** The flags that parted accepts for each type of table. */
 export const FLAGS = {
   gpt: [
-    ...FLAGS_OF_BOTH,
+    ...COMMON_FLAGS,
     "atvrecv",
     "bios_grub",
     "chromeos_kernel",
@@ -42,10 +43,10 @@ export const FLAGS = {
     "msftdata",
     "no_automount",
   ],
-  msdos: [...FLAGS_OF_BOTH, "lba", "palo"],
+  msdos: [...COMMON_FLAGS, "lba", "palo"],
 } as const;
 
-/** These are bits of their own; every other flag is a partition type, and replaces the last. */
+/** These flags are independent bits. Every other flag sets the partition type, and so replaces the previous one. */
 const ATTRIBUTE_FLAGS = ["hidden", "legacy_boot", "no_automount", "lba"];
 
 export function tableOf(disk: Disk): PartitionTable {
@@ -57,7 +58,7 @@ export function tableOf(disk: Disk): PartitionTable {
   });
 }
 
-/** A partition that can hold content. */
+/** Finds a partition that can hold content, so not an extended one. */
 export function partitionOf(disk: Disk, number: number): Partition {
   const partition = entryOf(tableOf(disk).partitions, number);
   if (partition.extended) {
@@ -69,13 +70,13 @@ export function partitionOf(disk: Disk, number: number): Partition {
 export function createTable(layout: Layout, disk: Disk, type: PartitionTable["type"]): void {
   for (const block of [disk, ...(disk.table?.partitions ?? [])]) {
     const group = block.physicalVolume?.group;
-    if (!group) {
-      continue;
+    if (group) {
+      layout.guardNeighbours(group, block);
+      layout.removeGroup(group);
     }
-    layout.guardNeighbours(group, block);
-    layout.removeGroup(group);
   }
   layout.erase(disk);
+
   const { sectorSize, bytes } = disk;
   const usable = usableRange(type, bytes, sectorSize);
   if (usable.end <= usable.start) {
@@ -92,28 +93,18 @@ export function addPartition(
   end: Position,
 ): Partition {
   const table = tableOf(disk);
-  let number = 1;
-  while (table.partitions.some((other) => other.number === number)) {
-    number++;
-  }
-  if (number > table.slots) {
-    throw new InstallerError(
-      "recipe",
-      `the ${table.type} table of ${disk.id} is full, with ${table.slots} partitions`,
-      {
-        hint: table.type === "msdos" ? "a gpt table holds 128" : undefined,
-      },
-    );
-  }
+  const number = firstFreeNumber(disk, table);
   const extent = extentFor(table, start, end);
   try {
     checkPlacement(table, extent, table.partitions);
   } catch (error) {
+    // A misplaced partition is added all the same, so that later steps can be checked. An empty one is not.
     if (extent.end <= extent.start) {
       throw error;
     }
     layout.faults.push(asInstallerError(error));
   }
+
   const partition: Partition = {
     ...extent,
     id: `${disk.partitionPrefix}${number}`,
@@ -130,16 +121,34 @@ export function addPartition(
   return partition;
 }
 
-/** Gives how many logical partitions get a new number. */
+function firstFreeNumber(disk: Disk, table: PartitionTable): number {
+  let number = 1;
+  while (table.partitions.some((other) => other.number === number)) {
+    number++;
+  }
+  if (number > table.slots) {
+    throw new InstallerError(
+      "recipe",
+      `the ${table.type} table of ${disk.id} is full, with ${table.slots} partitions`,
+      { hint: table.type === "msdos" ? "a gpt table holds 128" : undefined },
+    );
+  }
+  return number;
+}
+
+/** Returns how many logical partitions are renumbered. */
 export function removePartition(layout: Layout, disk: Disk, number: number): number {
   const table = tableOf(disk);
   const partition = entryOf(table.partitions, number);
-  const [, ...later] = affectedByRemoval<Partition>(table, partition);
-  const [removed, renumbered] = partition.extended ? [[partition, ...later], []] : [[partition], later];
+  const affected = affectedByRemoval<Partition>(table, partition);
+  const removed = partition.extended ? affected : [partition];
+  const renumbered = affected.filter((entry) => !removed.includes(entry));
+
   for (const entry of removed) {
     layout.remove(entry);
   }
   table.partitions = table.partitions.filter((other) => !removed.includes(other));
+
   for (const entry of renumbered) {
     if (entry.guard) {
       layout.faults.push(
@@ -155,22 +164,30 @@ export function resizePartition(layout: Layout, disk: Disk, number: number, end:
   const table = tableOf(disk);
   const partition = entryOf(table.partitions, number);
   const extent = moveEnd(table, partition, end);
-  const { content, physicalVolume } = partition;
-  const reach =
-    partition.start +
-    (content ? (physicalVolume ? usedBytes(physicalVolume) : (content.bytes ?? partition.bytes)) : 0);
-  if (extent.end < Math.min(reach, partition.end)) {
+  const { content } = partition;
+  const contentEnd = partition.start + contentBytes(partition);
+  if (extent.end < Math.min(contentEnd, partition.end)) {
     throw new InstallerError(
       "recipe",
-      `an end at ${formatMiB(extent.end)} would cut into the ${content?.type} on ${partition.id}, which reaches ${formatMiB(reach)}`,
+      `an end at ${formatMiB(extent.end)} would cut into the ${content?.type} on ${partition.id}, which reaches ${formatMiB(contentEnd)}`,
       { hint: 'shrink what it holds first; if the data may go, use "rm" and "mkpart"' },
     );
   }
-  if (extent.end < partition.end && !content && !partition.isNew && !partition.extended) {
+
+  const mayHoldUnknownData = !content && !partition.isNew && !partition.extended;
+  if (extent.end < partition.end && mayHoldUnknownData) {
     layout.losses.push({ device: `the end of ${partition.id}`, bytes: partition.end - extent.end });
   }
   partition.end = extent.end;
   partition.bytes = extent.end - extent.start;
+}
+
+/** How much of a partition its content takes. Content of unknown size is assumed to fill it. */
+function contentBytes({ content, physicalVolume, bytes }: Partition): number {
+  if (!content) {
+    return 0;
+  }
+  return physicalVolume ? usedBytes(physicalVolume) : (content.bytes ?? bytes);
 }
 
 export function namePartition(disk: Disk, number: number, name: string): void {
@@ -191,6 +208,8 @@ export function setFlag(disk: Disk, number: number, flag: string, on: boolean): 
       hint: `they have ${flags.toSorted().join(", ")}`,
     });
   }
+
+  // "boot" is the active bit in an msdos table, and another name for "esp" in a gpt table.
   if (ATTRIBUTE_FLAGS.includes(flag) || (flag === "boot" && table.type === "msdos")) {
     return;
   }

@@ -1,14 +1,14 @@
-import { countOf, freeRuns, totalExtents } from "./extents.ts";
+// A layout as plain data, as `plan --json` prints it. Sizes and positions are bytes.
+
+import { countExtents, freeRuns, totalExtents } from "./extents.ts";
 import type { Layout } from "./layout.ts";
 import { type Block, blockAndParents, type Disk, innermost, isDisk, type VolumeGroup } from "./model.ts";
-
-// A layout as plain data, as `plan --json` prints it. Sizes and positions are bytes.
 
 export interface ContentView {
   readonly type: string;
   readonly label?: string;
   readonly uuid?: string;
-  /** What its files take, as of its last unmount. */
+  /** The space that the filesystem's files take, as of its last unmount. */
   readonly used?: number;
   readonly volumeGroup?: string;
   /** What an open LUKS volume holds. */
@@ -19,7 +19,7 @@ export interface BlockView {
   readonly device: string;
   readonly size: number;
   readonly content?: ContentView;
-  /** Where the new system has it; a second root is `/ (B)`. */
+  /** Where the new system mounts the device. The second root of an A/B system is `/ (B)`. */
   readonly mountpoint?: string;
 }
 
@@ -43,7 +43,7 @@ export interface GroupView {
   readonly size: number;
   readonly free: number;
   readonly devices: readonly string[];
-  /** It lacks a physical volume, so LVM will not use it. */
+  /** The group lacks a physical volume, so LVM will not use it. */
   readonly damaged?: true;
   readonly volumes: readonly (BlockView & {
     readonly name: string;
@@ -55,11 +55,11 @@ export interface GroupView {
 export interface Snapshot {
   readonly disks: readonly DiskView[];
   readonly volumeGroups: readonly GroupView[];
-  /** Those that the recipe makes, if any. */
+  /** The arrays that the recipe creates. Absent if there are none. */
   readonly arrays?: readonly (BlockView & { readonly level: number; readonly devices: readonly string[] })[];
 }
 
-/** With `detailed`, contents also have what a plan can neither foretell nor keep the same between two runs. */
+/** `detailed` adds UUIDs and used space, which a plan cannot predict and which differ between runs. */
 export function snapshot(
   layout: Layout,
   mountpoints: ReadonlyMap<Block, string> = new Map(),
@@ -90,22 +90,23 @@ export function snapshot(
   const groupView = (group: VolumeGroup): GroupView => ({
     name: group.name,
     size: totalExtents(group) * group.extentBytes,
-    free: countOf(freeRuns(group)) * group.extentBytes,
+    free: countExtents(freeRuns(group)) * group.extentBytes,
     damaged: group.isDamaged || undefined,
     devices: group.members.map(({ block }) => block.id).sort(),
     volumes: group.volumes
       .map((volume) => ({ ...view(volume), name: volume.name, type: volume.type, pool: volume.pool?.name }))
       .sort(byName),
   });
+
   const arrays = layout.arrays
     .filter(({ isGone }) => !isGone)
     .map((array) => ({ ...view(array), level: array.level, devices: array.members.map(({ id }) => id) }));
-  const isOnSurveyedDisk = ({ members }: VolumeGroup): boolean =>
+  const isOnProbedDisk = ({ members }: VolumeGroup): boolean =>
     members.some(({ block }) => blockAndParents(block).some(isDisk));
   return {
     disks: layout.disks.map(diskView),
     ...(arrays.length > 0 && { arrays }),
-    volumeGroups: layout.groups.filter(isOnSurveyedDisk).map(groupView).sort(byName),
+    volumeGroups: layout.groups.filter(isOnProbedDisk).map(groupView).sort(byName),
   };
 }
 

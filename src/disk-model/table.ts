@@ -1,3 +1,6 @@
+// The geometry of a partition table: where partitions may lie, and how parted rounds their ends.
+// Both the simulation and the code that changes real disks use it.
+
 import { InstallerError } from "../core/errors.ts";
 import { formatMiB, MiB, roundDown, roundUp } from "../core/sizes.ts";
 import { NotFoundError } from "./missing.ts";
@@ -27,8 +30,9 @@ export interface Table {
 export type Position = number | "end";
 
 const FIRST_LOGICAL = 5;
-const GPT_ENTRY_BYTES = 128 * 128;
-const MSDOS_MOST_SECTORS = 2 ** 32 - 1;
+/** 128 entries of 128 bytes each. */
+const GPT_ENTRY_ARRAY_BYTES = 128 * 128;
+const MSDOS_MAX_SECTORS = 2 ** 32 - 1;
 
 export function entryOf<Entry extends TableEntry>(partitions: readonly Entry[], number: number): Entry {
   const entry = partitions.find((partition) => partition.number === number);
@@ -44,7 +48,8 @@ export function usableRange(type: Table["type"], bytes: number, sectorSize: numb
   if (type === "msdos") {
     return { start: sectorSize, end };
   }
-  return { start: 2 * sectorSize + GPT_ENTRY_BYTES, end: end - sectorSize - GPT_ENTRY_BYTES };
+  // The protective MBR, the header and the entries come first. A backup of the last two ends the disk.
+  return { start: 2 * sectorSize + GPT_ENTRY_ARRAY_BYTES, end: end - sectorSize - GPT_ENTRY_ARRAY_BYTES };
 }
 
 export function isLogical(table: Table, { number }: Pick<TableEntry, "number">): boolean {
@@ -54,19 +59,21 @@ export function isLogical(table: Table, { number }: Pick<TableEntry, "number">):
 /** Where a new partition lies. */
 export function extentFor(table: Table, start: number, end: Position): Extent {
   const extent = { start: roundUp(start, table.sectorSize), end: endOf(table, end) };
-  // Where it cannot have whole MiB at both ends, parted goes to the last sector.
-  const isOdd = extent.start % MiB !== 0 || extent.end <= extent.start;
-  return end === "end" && isOdd ? { ...extent, end: table.usable.end } : extent;
+  // If parted cannot align both ends to a MiB, it takes "the end of the disk" to be the last usable sector.
+  const cannotAlign = extent.start % MiB !== 0 || extent.end <= extent.start;
+  return end === "end" && cannotAlign ? { ...extent, end: table.usable.end } : extent;
 }
 
-/** Where a partition lies once its end is moved. */
+/** Where a partition lies once its end is moved. Throws if it would not fit there. */
 export function moveEnd(table: Table, entry: TableEntry, end: Position): Extent {
   const extent = { start: entry.start, end: movedEnd(table, end) };
 
+  // Logical partitions lie inside the extended one, so they are compared only with each other.
   const peers = table.partitions.filter(
     (other) => other !== entry && isLogical(table, other) === isLogical(table, entry),
   );
   checkPlacement(table, extent, peers);
+
   const container = table.partitions.find(({ extended }) => extended);
   if (isLogical(table, entry) && container && extent.end > container.end) {
     throw new InstallerError(
@@ -74,19 +81,20 @@ export function moveEnd(table: Table, entry: TableEntry, end: Position): Extent 
       `the extended partition that holds it ends at ${formatMiB(container.end)}`,
     );
   }
-  const cut =
+
+  const cutOff =
     entry.extended && table.partitions.find((other) => isLogical(table, other) && other.end > extent.end);
-  if (cut) {
+  if (cutOff) {
     throw new InstallerError(
       "recipe",
-      `it holds partition ${cut.number}, which ends at ${formatMiB(cut.end)}`,
+      `it holds partition ${cutOff.number}, which ends at ${formatMiB(cutOff.end)}`,
     );
   }
   return extent;
 }
 
 export function movedEnd(table: Table, end: Position): number {
-  // Here parted goes to the very last sector.
+  // When parted resizes to the end of the disk, it does not round down to a MiB.
   return end === "end" ? table.usable.end : endOf(table, end);
 }
 
@@ -95,22 +103,25 @@ function endOf(table: Table, end: Position): number {
   return end === "end" ? roundDown(table.usable.end, MiB) : roundDown(end, table.sectorSize);
 }
 
+/** Throws unless `extent` lies in the usable space, the table can describe it, and it overlaps no `others`. */
 export function checkPlacement(
   { usable, type, sectorSize }: Table,
   extent: Extent,
   others: readonly TableEntry[],
 ): void {
   const range = ({ start, end }: Extent): string => `${formatMiB(start)} to ${formatMiB(end)}`;
-  // Counted back from the end, a position can lie before the disk.
+  const isEmpty = extent.end <= extent.start;
+  // A position that is counted back from the end of the disk can be negative.
   const isOutside = extent.end > usable.end || Math.min(extent.start, extent.end) < 0;
-  if (isOutside || (extent.end <= extent.start && extent.start >= roundDown(usable.end, MiB))) {
+  const startsAtDiskEnd = extent.start >= roundDown(usable.end, MiB);
+  if (isOutside || (isEmpty && startsAtDiskEnd)) {
     throw new InstallerError(
       "machine",
       `the disk is too small for a partition from ${range(extent)}: its usable space ends at ${formatMiB(usable.end)}`,
       { hint: "an end of -1 takes all that is left" },
     );
   }
-  if (extent.end <= extent.start) {
+  if (isEmpty) {
     throw new InstallerError("recipe", `a partition from ${range(extent)} would be empty`);
   }
   if (extent.start < usable.start) {
@@ -118,14 +129,15 @@ export function checkPlacement(
       hint: "start at 1",
     });
   }
-  if (
-    type === "msdos" &&
-    Math.max(extent.start, extent.end - extent.start) > MSDOS_MOST_SECTORS * sectorSize
-  ) {
+
+  // An msdos entry stores the start and the length as 32-bit numbers of sectors.
+  const largestField = Math.max(extent.start, extent.end - extent.start);
+  if (type === "msdos" && largestField > MSDOS_MAX_SECTORS * sectorSize) {
     throw new InstallerError("recipe", `an msdos table cannot describe a partition from ${range(extent)}`, {
       hint: "use gpt",
     });
   }
+
   const other = others.find(({ start, end }) => start < extent.end && extent.start < end);
   if (other) {
     throw new InstallerError(
@@ -135,7 +147,10 @@ export function checkPlacement(
   }
 }
 
-/** A partition, and the logical ones that go with it or, being a chain, get new numbers. */
+/**
+ * Returns `entry`, followed by the logical partitions that its removal affects. Removing the extended
+ * partition removes them all. Removing a logical one renumbers those after it, since they form a chain.
+ */
 export function affectedByRemoval<Entry extends TableEntry>(
   table: Table & { partitions: readonly Entry[] },
   entry: Entry,
