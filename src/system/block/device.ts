@@ -2,7 +2,10 @@ import { readdirSync, readFileSync, realpathSync, statSync } from "node:fs";
 import { basename, dirname } from "node:path";
 import { InstallerError, ignoring } from "../../core/errors.ts";
 
-/** A block device as the kernel lists it. Devices are told apart by number, never by a part of a name. */
+/** sysfs and device-mapper count in sectors of this size, whatever the device's own sector size. */
+export const KERNEL_SECTOR_BYTES = 512;
+
+/** A block device as sysfs lists it. A path is resolved by its device number, never by parsing its name. */
 export class BlockDevice {
   /** The kernel's name, such as `sda1` or `dm-0`. */
   readonly name: string;
@@ -19,11 +22,13 @@ export class BlockDevice {
     if (!stats?.isBlockDevice()) {
       return undefined;
     }
+    // In a dev_t, the 12 bits of the major number sit between the low 8 and the high 12 bits of the minor.
     const major = (stats.rdev >> 8n) & 0xfffn;
     const minor = (stats.rdev & 0xffn) | ((stats.rdev >> 12n) & 0xfff00n);
     return BlockDevice.withNumber(`${major}:${minor}`);
   }
 
+  /** Like `find`, but throws if the path is not a block device. */
   static at(path: string): BlockDevice {
     const device = BlockDevice.find(path);
     if (device) {
@@ -43,16 +48,16 @@ export class BlockDevice {
 
   get path(): string {
     const mapping = this.attribute("dm/name");
+    // sysfs writes a slash in a device's name as "!", as in cciss!c0d0.
     return mapping ? `/dev/mapper/${mapping}` : `/dev/${this.name.replaceAll("!", "/")}`;
   }
 
   get bytes(): number {
-    // sysfs counts in 512 bytes whatever the sector size.
-    return Number(this.attribute("size") ?? 0) * 512;
+    return Number(this.attribute("size") ?? 0) * KERNEL_SECTOR_BYTES;
   }
 
   get startByte(): number {
-    return Number(this.attribute("start") ?? 0) * 512;
+    return Number(this.attribute("start") ?? 0) * KERNEL_SECTOR_BYTES;
   }
 
   get sectorSize(): number {
@@ -64,7 +69,7 @@ export class BlockDevice {
     return number === undefined ? undefined : Number(number);
   }
 
-  /** The disk that a partition is on; any other device is its own. */
+  /** The disk that a partition is on. For any other device, the device itself. */
   get disk(): BlockDevice {
     if (this.partitionNumber === undefined) {
       return this;
@@ -92,17 +97,19 @@ export class BlockDevice {
     return this.#list("slaves");
   }
 
-  /** This device and all that stands on it, from the top down. */
+  /** Everything that is built on this device, topmost first, and last the device itself. */
   get stack(): BlockDevice[] {
-    const all = [...[...this.partitions, ...this.holders].flatMap((child) => child.stack), this];
+    const children = [...this.partitions, ...this.holders];
+    const all = [...children.flatMap((child) => child.stack), this];
     return all.filter((device, index) => all.findIndex(({ name }) => name === device.name) === index);
   }
 
-  /** This device and all that it stands on, downwards. */
+  /** This device, then its `members`, theirs, and so on. A partition's disk is not included. */
   get foundation(): BlockDevice[] {
     return [this, ...this.members.flatMap((member) => member.foundation)];
   }
 
+  /** Reads a file in the device's sysfs folder, such as `dm/uuid`. */
   attribute(name: string): string | undefined {
     return ignoring(["ENOENT", "ENOTDIR", "ENODEV"], () =>
       readFileSync(`${this.#folder}/${name}`, "utf8"),

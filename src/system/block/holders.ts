@@ -1,14 +1,17 @@
+// Finds what is using a block device (mounts, swap, mappings and arrays), and releases it.
+
 import { existsSync, rmdirSync, rmSync } from "node:fs";
 import { InstallerError, ignoring } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
 import { waitUntil } from "../../core/wait.ts";
 import type { Host } from "../exec/host.ts";
-import { deviceOf, listMounts, mountHolding, mountsOf, unmountAll } from "../mount/mounts.ts";
+import { deviceOf, listMounts, type Mount, mountHolding, mountsOf, unmountAll } from "../mount/mounts.ts";
 import { BlockDevice } from "./device.ts";
 import { logicalVolumeOf, splitMappingName } from "./lvm.ts";
 import { isSwapping, listSwaps, stopSwap } from "./swap.ts";
 
 const MAX_LOOP_DEPTH = 4;
+const STOP_ARRAY_SECONDS = 5;
 const SYSTEM_MOUNTS = ["/", "/usr", "/var", "/etc", "/home", "/boot", "/boot/efi", "/efi", "/sysroot"];
 const LIVE_MEDIA = [
   "/run/live",
@@ -19,14 +22,16 @@ const LIVE_MEDIA = [
   "/cdrom",
 ];
 
-/** Where the running system has this device, or anything on it, mounted as a part of itself. */
+/** The mount point, such as `/` or a live medium's, for which the running system needs this device. */
 export function systemMountOn(device: BlockDevice): string | undefined {
   const names = device.stack.map(({ name }) => name);
-  return listMounts()
-    .filter(
-      ({ target }) => SYSTEM_MOUNTS.includes(target) || LIVE_MEDIA.some((folder) => isWithin(target, folder)),
-    )
-    .find((mount) => withBackingDevices(deviceOf(mount)).some(({ name }) => names.includes(name)))?.target;
+  const needsDevice = (mount: Mount): boolean =>
+    withBackingDevices(deviceOf(mount)).some(({ name }) => names.includes(name));
+  return listMounts().filter(isSystemMount).find(needsDevice)?.target;
+}
+
+function isSystemMount({ target }: Mount): boolean {
+  return SYSTEM_MOUNTS.includes(target) || LIVE_MEDIA.some((folder) => isWithin(target, folder));
 }
 
 /** The devices that a file needs: the one that it is on, and so on through loop devices. */
@@ -35,12 +40,18 @@ export function devicesUnder(path: string): BlockDevice[] {
   return withBackingDevices(BlockDevice.find(path) ?? (mount && deviceOf(mount)));
 }
 
+/** The device and, if it is on a loop device, the devices that hold the backing file. */
 function withBackingDevices(device: BlockDevice | undefined, depth = 0): BlockDevice[] {
-  const file = device?.disk.attribute("loop/backing_file");
-  // After a switch of root, the path of a backing file may lead back to its own loop device.
-  const mount =
-    file && depth < MAX_LOOP_DEPTH && ignoring(["ENOENT", "ENOTDIR", "EACCES"], () => mountHolding(file));
-  return device ? [device, ...(mount ? withBackingDevices(deviceOf(mount), depth + 1) : [])] : [];
+  if (!device) {
+    return [];
+  }
+  const backingFile = device.disk.attribute("loop/backing_file");
+  // The depth is limited because, after a switch of root, a backing file's path may lead to its own loop device.
+  if (!backingFile || depth >= MAX_LOOP_DEPTH) {
+    return [device];
+  }
+  const mount = ignoring(["ENOENT", "ENOTDIR", "EACCES"], () => mountHolding(backingFile));
+  return mount ? [device, ...withBackingDevices(deviceOf(mount), depth + 1)] : [device];
 }
 
 /** Frees a disk, partition or volume from the top down: swap, mounts, then mappings and arrays. */
@@ -49,19 +60,26 @@ export async function releaseDevice(host: Host, device: BlockDevice): Promise<vo
   if (systemMount) {
     throw new InstallerError("machine", `${device.path} holds ${systemMount} of the running system`);
   }
+
   const stack = device.stack;
-  for (const path of listSwaps().filter((swap) => !BlockDevice.find(swap))) {
-    const mount = mountHolding(path);
-    if (mount && stack.some(({ name }) => name === deviceOf(mount)?.name)) {
-      await stopSwap(host, path);
-    }
-  }
-  for (const layer of stack.filter(({ path }) => isSwapping(path))) {
-    await stopSwap(host, layer.path);
-  }
+  await stopSwapOn(host, stack);
   await unmountAll(host, () => stack.flatMap(mountsOf));
   for (const layer of stack.filter(({ name }) => name !== device.name)) {
     await removeLayer(host, layer);
+  }
+}
+
+/** Stops swapping to files on these devices, and then to the devices themselves. */
+async function stopSwapOn(host: Host, devices: readonly BlockDevice[]): Promise<void> {
+  const swapFiles = listSwaps().filter((swap) => !BlockDevice.find(swap));
+  for (const file of swapFiles) {
+    const mount = mountHolding(file);
+    if (mount && devices.some(({ name }) => name === deviceOf(mount)?.name)) {
+      await stopSwap(host, file);
+    }
+  }
+  for (const device of devices.filter(({ path }) => isSwapping(path))) {
+    await stopSwap(host, device.path);
   }
 }
 
@@ -84,16 +102,19 @@ function removeVolumeLink(mapping: string): void {
   if (!group || !volume) {
     return;
   }
+  // existsSync follows the link, so only a dangling one is removed.
   if (!existsSync(`/dev/${group}/${volume}`)) {
     rmSync(`/dev/${group}/${volume}`, { force: true });
   }
   ignoring(["ENOENT", "ENOTEMPTY"], () => rmdirSync(`/dev/${group}`));
 }
 
-/** udev has it open for a moment after each change. */
+/** Retries, because udev keeps an array open for a moment after each change. */
 async function stopArray(host: Host, { path }: BlockDevice): Promise<void> {
   const stop = ["mdadm", "--stop", path];
-  if (!(await waitUntil(5, async () => (await host.run(stop, { accept: "all" })).status === 0))) {
+  const tryToStop = async (): Promise<boolean> => (await host.run(stop, { accept: "all" })).status === 0;
+  if (!(await waitUntil(STOP_ARRAY_SECONDS, tryToStop))) {
+    // This last attempt throws with mdadm's message.
     await host.run(stop);
   }
 }

@@ -5,12 +5,13 @@ import { formatBytes } from "../../core/sizes.ts";
 import { waitUntil } from "../../core/wait.ts";
 import type { Extent } from "../../disk-model/table.ts";
 import type { Host } from "../exec/host.ts";
+import type { RunResult } from "../exec/run.ts";
 import { BlockDevice } from "./device.ts";
 import { releaseDevice } from "./holders.ts";
 
 const DETACH_SECONDS = 30;
 
-/** Makes a sparse image file, or grows a smaller one. An existing file is never cut. */
+/** Makes a sparse image file, or grows a smaller one. An existing file is never shrunk. */
 export function ensureImageFile(path: string, bytes: number): void {
   const existed = existsSync(path);
   try {
@@ -30,7 +31,7 @@ export function ensureImageFile(path: string, bytes: number): void {
   }
 }
 
-/** The loop device that shows a whole image file, if it is attached. */
+/** The loop device that is attached to the whole of an image file, if there is one. */
 export async function findLoop(host: Host, image: string): Promise<BlockDevice | undefined> {
   const { stdout } = await host.run([
     "losetup",
@@ -46,45 +47,61 @@ export async function findLoop(host: Host, image: string): Promise<BlockDevice |
     .find((loop) => loop?.attribute("loop/offset") === "0" && loop.attribute("loop/sizelimit") === "0");
 }
 
-/** Attaches an image file for this run. A loop device that already shows it is used, and left. */
+/** Attaches an image file until the run ends. If it has a loop device already, that is used and stays attached. */
 export async function attachImage(
   host: Host,
   image: string,
   { readOnly = false } = {},
 ): Promise<BlockDevice> {
-  const attached = await findLoop(host, image);
-  if (attached && readOnly) {
-    return attached;
+  const existing = await findLoop(host, image);
+  if (existing) {
+    return readOnly ? existing : reuseLoop(host, existing.path);
   }
+
   const attach = ["losetup", "--find", "--show", "--partscan", ...(readOnly ? ["--read-only"] : []), image];
-  // Not cancelled halfway, or the device would stay attached with nobody knowing its name.
-  const path = attached?.path ?? (await host.uninterrupted(() => host.run(attach))).stdout;
+  const { stdout: path } = await runUninterrupted(host, attach);
   const loop = BlockDevice.at(path);
   const fd = openSync(path, "r");
   const backingFile = loop.attribute("loop/backing_file");
   host.cleanup.defer(`detach ${path}`, async () => {
     try {
       // udev may have activated volumes that it found in the file.
-      if (!attached) {
-        await releaseDevice(host, loop);
-      }
+      await releaseDevice(host, loop);
     } finally {
       closeSync(fd);
     }
-    if (attached) {
-      return;
+    const isDetached = (): boolean => loop.attribute("loop/backing_file") !== backingFile;
+    if (!(await waitUntil(DETACH_SECONDS, isDetached))) {
+      throw new InstallerError("step", "something still has it open; it will go when that ends");
     }
-    if (await waitUntil(DETACH_SECONDS, () => loop.attribute("loop/backing_file") !== backingFile)) {
-      return;
-    }
-    throw new InstallerError("step", "something still has it open; it will go when that ends");
   });
-  // Detaching a device that is open only marks it to go with its last user, which holds even if we are killed.
-  await host.uninterrupted(() => host.run(["losetup", attached ? "--set-capacity" : "--detach", path]));
+  await detachOnLastClose(host, path);
   return loop;
 }
 
-/** A read-only device for a part of a file or a disk, until the run ends. */
+/** Keeps someone else's loop device open during the run, and updates its size, since the file may have grown. */
+async function reuseLoop(host: Host, path: string): Promise<BlockDevice> {
+  const loop = BlockDevice.at(path);
+  const fd = openSync(path, "r");
+  host.cleanup.defer(`detach ${path}`, () => closeSync(fd));
+  await runUninterrupted(host, ["losetup", "--set-capacity", path]);
+  return loop;
+}
+
+/**
+ * Call with the device open. The kernel then only marks it to be detached when its last user closes it,
+ * which happens even if the installer is killed.
+ */
+async function detachOnLastClose(host: Host, path: string): Promise<void> {
+  await runUninterrupted(host, ["losetup", "--detach", path]);
+}
+
+/** A losetup that is cancelled halfway could leave a device attached whose name nobody knows. */
+function runUninterrupted(host: Host, argv: readonly string[]): Promise<RunResult> {
+  return host.uninterrupted(() => host.run(argv));
+}
+
+/** Attaches a read-only loop device to a part of a file or a disk, until the run ends. */
 export async function attachRange(host: Host, path: string, { start, end }: Extent): Promise<BlockDevice> {
   const attach = [
     "losetup",
@@ -95,9 +112,10 @@ export async function attachRange(host: Host, path: string, { start, end }: Exte
     `--sizelimit=${end - start}`,
     path,
   ];
-  const loop = BlockDevice.at((await host.uninterrupted(() => host.run(attach))).stdout);
+  const { stdout: loopPath } = await runUninterrupted(host, attach);
+  const loop = BlockDevice.at(loopPath);
   const fd = openSync(loop.path, "r");
   host.cleanup.defer(`detach ${loop.path}`, () => closeSync(fd));
-  await host.uninterrupted(() => host.run(["losetup", "--detach", loop.path]));
+  await detachOnLastClose(host, loop.path);
   return loop;
 }

@@ -4,7 +4,7 @@ import { BlockDevice } from "./device.ts";
 
 type Report = "pvs" | "vgs" | "lvs";
 
-/** On a group or a volume until its install has ended well, so that the next run knows it for remains. */
+/** A new group or volume has this tag until its install succeeds, so that a later run recognises a leftover. */
 export const UNFINISHED_TAG = "installer-unfinished";
 
 /** The group and the volume in a device-mapper name such as `my--vg-root`. */
@@ -21,16 +21,17 @@ export function logicalVolumeOf(device: BlockDevice): { group: string; name: str
   return { group, name };
 }
 
+/** Runs pvs, vgs or lvs, and returns its rows. Sizes are in bytes. */
 export async function lvmReport<Field extends string>(
   host: Host,
   command: Report,
   fields: readonly Field[],
   ...args: string[]
 ): Promise<Record<Field, string>[]> {
-  const { stdout } = await host.run([
-    ...["lvm", command, "--reportformat=json", "--units=b", "--nosuffix", `--options=${fields.join(",")}`],
-    ...args,
-  ]);
+  const format = ["--reportformat=json", "--units=b", "--nosuffix", `--options=${fields.join(",")}`];
+  const { stdout } = await host.run(["lvm", command, ...format, ...args]);
+
+  // The output has the form {"report": [{"lv": [row, ...]}]}, with "pv" or "vg" for the other commands.
   const parsed: unknown = JSON.parse(stdout);
   const sections: unknown[] = isObject(parsed) && Array.isArray(parsed.report) ? parsed.report : [];
   return sections
@@ -38,13 +39,13 @@ export async function lvmReport<Field extends string>(
     .flatMap((section) => Object.values(section).flat() as Record<Field, string>[]);
 }
 
-/** LVM for one run. What becomes active in the groups that it works on is deactivated at the end. */
+/** Runs LVM's commands for one run. Volumes that become active in the watched groups are deactivated at the end. */
 export class Lvm {
   readonly #host: Host;
-  readonly #groups = new Set<string>();
+  readonly #watchedGroups = new Set<string>();
   /** The PVs that this run made, by path. */
   readonly created = new Set<string>();
-  /** The options for a command that makes a group or a volume. */
+  /** Options for vgcreate and lvcreate: they add `UNFINISHED_TAG`, if this run uses it. */
   readonly tagging: readonly string[];
 
   constructor(host: Host, marksUnfinished: boolean) {
@@ -52,17 +53,18 @@ export class Lvm {
     this.tagging = marksUnfinished ? [`--addtag=${UNFINISHED_TAG}`] : [];
   }
 
-  /** Clears the tags in the groups that this run worked on, and in `others`. */
-  async markFinished(others: readonly string[]): Promise<void> {
-    const ours = [...new Set([...this.#groups, ...others])].map((name) => `vg_name="${name}"`).join("||");
-    if (ours === "") {
+  /** Removes `UNFINISHED_TAG` in the groups that this run worked on, and in `otherGroups`. */
+  async markFinished(otherGroups: readonly string[]): Promise<void> {
+    const groups = [...new Set([...this.#watchedGroups, ...otherGroups])];
+    const inGroups = groups.map((name) => `vg_name="${name}"`).join("||");
+    if (groups.length === 0) {
       return;
     }
     for (const kind of ["lv", "vg"]) {
       await this.run(
         `${kind}change`,
         `--deltag=${UNFINISHED_TAG}`,
-        `--select=${kind}_tags={${UNFINISHED_TAG}}&&(${ours})`,
+        `--select=${kind}_tags={${UNFINISHED_TAG}}&&(${inGroups})`,
       );
     }
   }
@@ -75,13 +77,13 @@ export class Lvm {
     });
   }
 
-  /** Call before a command that may activate volumes in `group`. */
+  /** Call before a command that may activate volumes in `group`, so that the clean-up deactivates them. */
   watch(group: string): void {
-    if (this.#groups.size === 0) {
+    if (this.#watchedGroups.size === 0) {
       const activeBefore = activeVolumeIds();
       this.#host.cleanup.defer("deactivate the logical volumes", () => this.#deactivate(activeBefore));
     }
-    this.#groups.add(group);
+    this.#watchedGroups.add(group);
   }
 
   /** The device of `group/volume`, activated if need be. */
@@ -90,7 +92,8 @@ export class Lvm {
     if (active) {
       return active;
     }
-    this.watch(volume.split("/")[0] ?? "");
+    const [group = ""] = volume.split("/");
+    this.watch(group);
     await this.run("lvchange", "--activate=y", "--ignoreactivationskip", volume);
     return BlockDevice.at(`/dev/${volume}`);
   }
@@ -104,26 +107,25 @@ export class Lvm {
   async #deactivate(activeBefore: ReadonlySet<string>): Promise<void> {
     const active = activeVolumeIds();
     const volumes = await lvmReport(this.#host, "lvs", ["vg_name", "lv_name", "lv_uuid", "pool_lv"]);
-    const ours = volumes.filter(({ vg_name, lv_uuid }) => {
+    const activated = volumes.filter(({ vg_name, lv_uuid }) => {
       const id = lv_uuid.replaceAll("-", "");
-      return this.#groups.has(vg_name) && active.has(id) && !activeBefore.has(id);
+      return this.#watchedGroups.has(vg_name) && active.has(id) && !activeBefore.has(id);
     });
-    // Thin volumes go before their pool.
-    ours.sort((a, b) => b.pool_lv.length - a.pool_lv.length);
-    if (ours.length === 0) {
+    if (activated.length === 0) {
       return;
     }
-    await this.run(
-      "lvchange",
-      "--activate=n",
-      ...ours.map(({ vg_name, lv_name }) => `${vg_name}/${lv_name}`),
-    );
+
+    // Thin volumes must be deactivated before their pool. They are the ones whose pool_lv is not empty.
+    activated.sort((a, b) => b.pool_lv.length - a.pool_lv.length);
+    const paths = activated.map(({ vg_name, lv_name }) => `${vg_name}/${lv_name}`);
+    await this.run("lvchange", "--activate=n", ...paths);
   }
 }
 
-/** The UUIDs of the active LVs, without hyphens. They outlast renames. */
+/** The UUIDs of the active LVs, without hyphens. Unlike names, they stay the same after a rename. */
 function activeVolumeIds(): Set<string> {
   const mappings = BlockDevice.all().map((device) => device.attribute("dm/uuid") ?? "");
+  // A volume's device-mapper UUID is "LVM-", its group's UUID, and then its own.
   return new Set(mappings.flatMap((uuid) => /^LVM-.{32}(.{32})/.exec(uuid)?.[1] ?? []));
 }
 
@@ -132,9 +134,13 @@ export function lvmSize(bytes: number): string {
   return `${Math.ceil(bytes / 1024)}k`;
 }
 
-/** `group/volume`, if a path has the form of a logical volume's. */
+/** Returns `group/volume` for a path of the form /dev/group/volume or /dev/mapper/group-volume. */
 export function volumeOfPath(path: string): string | undefined {
-  const [, folder = "", name = ""] = /^\/dev\/([\w+.][\w+.-]*)\/([\w+.][\w+.-]*)$/.exec(path) ?? [];
+  const [, folder, name] = /^\/dev\/([\w+.][\w+.-]*)\/([\w+.][\w+.-]*)$/.exec(path) ?? [];
+  // /dev/md/NAME is an array.
+  if (!folder || !name || folder === "md") {
+    return undefined;
+  }
   const parts = folder === "mapper" ? splitMappingName(name) : [folder, name];
-  return parts.length === 2 && !parts.includes("") && folder !== "md" ? parts.join("/") : undefined;
+  return parts.length === 2 ? parts.join("/") : undefined;
 }

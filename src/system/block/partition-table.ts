@@ -16,14 +16,30 @@ interface SfdiskDump {
     firstlba?: number;
     lastlba?: number;
     "table-length"?: string;
-    partitions?: { node: string; start: number; size: number; type: string; name?: string; attrs?: string }[];
+    partitions?: SfdiskPartition[];
   };
 }
 
+/** `start` and `size` are in sectors. */
+interface SfdiskPartition {
+  node: string;
+  start: number;
+  size: number;
+  type: string;
+  name?: string;
+  attrs?: string;
+}
+
+/** How long a partition's device node may take to appear. */
 const NODE_SECONDS = 30;
-/** The x86 instruction `int 18h`. */
+/** The x86 instruction `int 18h`, which has the BIOS try the next boot device. */
 const BOOT_FROM_NEXT_DISK = Buffer.from([0xcd, 0x18]);
+const MBR_BYTES = 512;
+/** Where an MBR has the type byte of each of its four entries. */
+const MBR_TYPE_OFFSETS = [450, 466, 482, 498];
+const GPT_PROTECTIVE_TYPE = 0xee;
 const EXTENDED_TYPES = ["5", "f", "85"];
+/** parted's flags for the partition types that planning tracks, by GPT GUID or msdos type. */
 const ROLES: Readonly<Record<string, string>> = {
   "C12A7328-F81F-11D2-BA4B-00A0C93EC93B": "esp",
   ef: "esp",
@@ -31,21 +47,25 @@ const ROLES: Readonly<Record<string, string>> = {
 };
 
 /**
- * A partition is born with this name, and then has this attribute bit until its install has ended
- * well. That tells the next run which partitions are only the remains of this one.
+ * A GPT partition is created with this name, and then has `UNFINISHED_BIT` set until its install
+ * succeeds. By either mark, a later run recognises the leftovers of an interrupted one.
  */
 export const UNFINISHED_NAME = "installer-unfinished";
 /** Of the bits that GPT leaves to each partition type, one that neither Windows, systemd nor ChromeOS uses. */
 const UNFINISHED_BIT = "58";
 
+interface StoredPartition extends TableEntry {
+  role?: string;
+  /** GPT attributes, as sfdisk names or numbers them. */
+  attributes: string[];
+  isUnfinished: boolean;
+}
+
+/** A partition table as it was read from a disk. */
 export interface StoredTable extends Table {
   readonly id?: string;
   readonly slots: number;
-  readonly partitions: readonly (TableEntry & {
-    role?: string;
-    attributes: string[];
-    isUnfinished: boolean;
-  })[];
+  readonly partitions: readonly StoredPartition[];
 }
 
 /** Reads with sfdisk: parted opens a disk for writing even to print, which makes udev probe it again. */
@@ -60,6 +80,7 @@ export async function readTable(
     }
     throw new ToolError("sfdisk", result);
   }
+
   // Remarks about a damaged table may come before the JSON.
   const { partitiontable: dump } = JSON.parse(result.stdout.slice(result.stdout.indexOf("{"))) as SfdiskDump;
   if (dump.label !== "gpt" && dump.label !== "dos") {
@@ -72,21 +93,28 @@ export async function readTable(
     id: dump.id,
     sectorSize,
     slots: type === "gpt" ? Number(dump["table-length"] ?? 128) : 4,
-    // The end is not the table's own: the tools move the backup table to the end of a disk that has grown.
+    // The stored last LBA is ignored: the tools move the backup table to the end of a disk that has grown.
     usable: { start: (dump.firstlba ?? 1) * sectorSize, end: usableRange(type, disk.bytes, sectorSize).end },
-    partitions: (dump.partitions ?? []).map((entry) => {
-      const attributes = entry.attrs?.replace("GUID:", "").split(/[ ,]/) ?? [];
-      return {
-        number: Number(/\d+$/.exec(entry.node)?.[0]),
-        start: entry.start * sectorSize,
-        end: (entry.start + entry.size) * sectorSize,
-        name: entry.name ?? "",
-        extended: type === "msdos" && EXTENDED_TYPES.includes(entry.type),
-        role: ROLES[entry.type],
-        attributes,
-        isUnfinished: entry.name === UNFINISHED_NAME || attributes.includes(UNFINISHED_BIT),
-      };
-    }),
+    partitions: (dump.partitions ?? []).map((entry) => parsePartition(entry, type, sectorSize)),
+  };
+}
+
+function parsePartition(
+  entry: SfdiskPartition,
+  tableType: Table["type"],
+  sectorSize: number,
+): StoredPartition {
+  // sfdisk prints attributes as in "LegacyBIOSBootable GUID:58,60".
+  const attributes = entry.attrs?.replace("GUID:", "").split(/[ ,]/) ?? [];
+  return {
+    number: Number(/\d+$/.exec(entry.node)?.[0]),
+    start: entry.start * sectorSize,
+    end: (entry.start + entry.size) * sectorSize,
+    name: entry.name ?? "",
+    extended: tableType === "msdos" && EXTENDED_TYPES.includes(entry.type),
+    role: ROLES[entry.type],
+    attributes,
+    isUnfinished: entry.name === UNFINISHED_NAME || attributes.includes(UNFINISHED_BIT),
   };
 }
 
@@ -114,17 +142,19 @@ export class Partitioner {
     await this.#parted("mklabel", type);
   }
 
-  /** Adds a partition and gives its number. `typeHint` is a filesystem, from which parted picks the partition type. */
+  /** Adds a partition and returns its number. `typeHint` is a filesystem, from which parted picks the partition type. */
   async add(table: Table, extent: Extent, typeHint?: string): Promise<number> {
     const sectors = [`${extent.start / table.sectorSize}s`, `${extent.end / table.sectorSize - 1}s`];
-    // The real name comes later, since parted would split it at spaces and quotes.
+    // The real name is set later with sfdisk, since parted would split it at spaces and quotes.
     const nameOrKind = table.type === "gpt" ? UNFINISHED_NAME : "primary";
     await this.#parted("--align=none", "mkpart", nameOrKind, ...(typeHint ? [typeHint] : []), ...sectors);
-    const made = (await this.table()).partitions.find(({ start }) => start === extent.start);
-    if (made?.end !== extent.end) {
+
+    const { partitions } = await this.table();
+    const created = partitions.find(({ start }) => start === extent.start);
+    if (created?.end !== extent.end) {
       throw new InstallerError("step", "parted did not put the partition where it was told");
     }
-    return made.number;
+    return created.number;
   }
 
   async remove(number: number): Promise<void> {
@@ -144,7 +174,8 @@ export class Partitioner {
   }
 
   async markFinished(): Promise<void> {
-    for (const { number, attributes } of (await readTable(this.#host, this.disk))?.partitions ?? []) {
+    const table = await readTable(this.#host, this.disk);
+    for (const { number, attributes } of table?.partitions ?? []) {
       const others = attributes.filter((bit) => bit !== UNFINISHED_BIT);
       if (others.length < attributes.length) {
         await this.#setAttributes(number, others);
@@ -156,18 +187,18 @@ export class Partitioner {
     await this.#sfdisk(["--part-attrs", this.disk.path, String(number), attributes.join(",")]);
   }
 
-  /** Through sfdisk, because parted shrinks nothing without asking. */
+  /** Uses sfdisk, because parted asks for confirmation before it shrinks a partition. */
   async resize(table: Table, number: number, extent: Extent): Promise<void> {
-    await this.#sfdisk(
-      ["--partno", String(number), this.disk.path],
-      `,${(extent.end - extent.start) / table.sectorSize}\n`,
-    );
+    const sectors = (extent.end - extent.start) / table.sectorSize;
+    // sfdisk reads "start,size", and keeps the start if that is empty.
+    await this.#sfdisk(["--partno", String(number), this.disk.path], `,${sectors}\n`);
+
     const entry = entryOf((await this.table()).partitions, number);
     if (entry.end !== extent.end) {
       throw new InstallerError("step", "sfdisk did not move the end where it was told");
     }
     if (!entry.extended) {
-      await this.#nodeOf(entry);
+      await this.#waitForNode(entry);
     }
   }
 
@@ -176,7 +207,7 @@ export class Partitioner {
     if (entry.extended) {
       throw new InstallerError("recipe", `partition ${number} is an extended one, and holds only partitions`);
     }
-    return this.#nodeOf(entry);
+    return this.#waitForNode(entry);
   }
 
   /** Tells the kernel of the partitions that it lacks; some kernels read no partition tables. */
@@ -189,7 +220,8 @@ export class Partitioner {
     await settleUdev(this.#host);
   }
 
-  async #nodeOf({ number, start, end }: TableEntry): Promise<BlockDevice> {
+  /** Waits until the kernel has the partition at the entry's position and size, and its device node exists. */
+  async #waitForNode({ number, start, end }: TableEntry): Promise<BlockDevice> {
     const find = (): BlockDevice | undefined => {
       const partition = this.disk.partition(number);
       const matches = partition?.startByte === start && partition.bytes === end - start;
@@ -207,27 +239,29 @@ export class Partitioner {
     throw new InstallerError(
       "timeout",
       `partition ${number} of ${this.disk.path} did not appear within ${NODE_SECONDS} s`,
-      {
-        hint: "in a container, pass the host's devices with -v /dev:/dev",
-      },
+      { hint: "in a container, pass the host's devices with -v /dev:/dev" },
     );
   }
 
-  /** parted gives an msdos table without boot code a new signature, which changes every PARTUUID on it. */
-  #keepSignature(): void {
-    const mbr = readRaw(this.disk.path, 0, 512);
-    const isGpt = [0, 1, 2, 3].some((slot) => mbr[450 + 16 * slot] === 0xee);
-    if (mbr[0] === 0 && !isGpt) {
+  /**
+   * parted gives an msdos table without boot code a new disk signature, which changes every PARTUUID on
+   * it. Two bytes of boot code prevent that.
+   */
+  #keepDiskSignature(): void {
+    const mbr = readRaw(this.disk.path, 0, MBR_BYTES);
+    const hasBootCode = mbr[0] !== 0;
+    const isGpt = MBR_TYPE_OFFSETS.some((offset) => mbr[offset] === GPT_PROTECTIVE_TYPE);
+    if (!hasBootCode && !isGpt) {
       writeRaw(this.disk.path, 0, BOOT_FROM_NEXT_DISK);
     }
   }
 
   async #parted(...args: string[]): Promise<void> {
     if (args[0] !== "mklabel") {
-      this.#keepSignature();
+      this.#keepDiskSignature();
     }
     await settleUdev(this.#host);
-    // Debian's parted runs `udevadm settle` itself, and would wait minutes for a stuck udev if it found that.
+    // Debian's parted runs `udevadm settle` itself, which waits minutes for a stuck udev. So hide udevadm.
     const env = isUdevStuck(this.#host) ? { PATH: "/nonexistent" } : {};
     await this.#host.run([findTool("parted") ?? "parted", "--script", "--fix", this.disk.path, ...args], {
       name: "parted",

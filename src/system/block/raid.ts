@@ -9,13 +9,16 @@ import { settleUdev } from "./udev.ts";
 
 export const isArray = (device: BlockDevice): boolean => device.attribute("md/array_state") !== undefined;
 
-/** Makes /dev/md/NAME, which runs until the install ends. With `isAtEnd`, each member begins like the array, as firmware needs. */
+/**
+ * Creates /dev/md/NAME, and stops it when the run ends. With `metadataAtEnd`, each member of a mirror
+ * starts with the array's data, so firmware can read it as a plain partition.
+ */
 export async function createRaid(
   host: Host,
   name: string,
   level: number,
   members: readonly BlockDevice[],
-  isAtEnd: boolean,
+  metadataAtEnd: boolean,
 ): Promise<BlockDevice> {
   const path = `/dev/md/${name}`;
   for (const member of members) {
@@ -25,6 +28,7 @@ export async function createRaid(
     await wipeSignatures(host, member.path);
   }
   await settleUdev(host);
+
   host.cleanup.defer(`stop ${path}`, async () => {
     await settleUdev(host);
     for (const member of members.filter(({ holders }) => holders.some(isArray))) {
@@ -34,39 +38,39 @@ export async function createRaid(
       rmSync(path, { force: true });
     }
   });
-  await host.run(
-    [
-      ...[
-        "mdadm",
-        "--create",
-        path,
-        "--run",
-        `--name=${name}`,
-        "--homehost=any",
-        `--level=${level}`,
-        `--raid-devices=${members.length}`,
-      ],
-      ...(isAtEnd ? ["--metadata=1.0"] : ["--metadata=1.2", `--data-offset=${DATA_OFFSET / KiB}K`]),
-      // No block is read before it is written to all copies, so the mirror is whole at once.
-      ...(level === 0 ? [] : ["--assume-clean"]),
-      ...members.map((member) => member.path),
-    ],
-    { outlivesUs: true },
-  );
+
+  const create = [
+    "mdadm",
+    "--create",
+    path,
+    "--run",
+    `--name=${name}`,
+    "--homehost=any",
+    `--level=${level}`,
+    `--raid-devices=${members.length}`,
+    ...(metadataAtEnd ? ["--metadata=1.0"] : ["--metadata=1.2", `--data-offset=${DATA_OFFSET / KiB}K`]),
+    // The initial sync is not needed: no block is read before it has been written to all copies.
+    ...(level === 0 ? [] : ["--assume-clean"]),
+    ...members.map((member) => member.path),
+  ];
+  await host.run(create, { outlivesUs: true });
   await settleUdev(host);
+
+  // The new array may show the content of an old one on the same devices, which udev may have activated.
   const array = BlockDevice.at(path);
   await releaseDevice(host, array);
   await wipeSignatures(host, array.path);
   return array;
 }
 
+/** Returns an array's UUID, and its line for mdadm.conf. */
 export async function describeArray(host: Host, array: BlockDevice): Promise<{ uuid: string; line: string }> {
   const { stdout } = await host.run(["mdadm", "--detail", "--export", array.path]);
   const field = (key: string): string | undefined =>
     new RegExp(`^MD_${key}=([\\w.:-]+)$`, "m").exec(stdout)?.[1];
-  const [uuid = "", name = field("NAME")?.replace(/.*:/, "")] = [field("UUID"), field("DEVNAME")];
-  return {
-    uuid,
-    line: `ARRAY ${name ? `/dev/md/${name}` : array.path} metadata=${field("METADATA")} UUID=${uuid}`,
-  };
+  const uuid = field("UUID") ?? "";
+  // MD_NAME may start with "homehost:".
+  const name = field("DEVNAME") ?? field("NAME")?.replace(/.*:/, "");
+  const path = name ? `/dev/md/${name}` : array.path;
+  return { uuid, line: `ARRAY ${path} metadata=${field("METADATA")} UUID=${uuid}` };
 }

@@ -1,6 +1,6 @@
 import { closeSync, fsyncSync, openSync, readSync, writeSync } from "node:fs";
 
-/** Bytes of a device or a file. Those past its end are zero. */
+/** Reads bytes of a device or a file. Those past its end are returned as zeros. */
 export function readRaw(path: string, offset: number, length: number): Buffer {
   const bytes = Buffer.alloc(length);
   const fd = openSync(path, "r");
@@ -12,7 +12,7 @@ export function readRaw(path: string, offset: number, length: number): Buffer {
   return bytes;
 }
 
-/** Overwrites bytes of a device, and waits until they are on it. */
+/** Overwrites bytes of a device, and syncs them. */
 export function writeRaw(path: string, offset: number, bytes: Buffer): void {
   const fd = openSync(path, "r+");
   try {

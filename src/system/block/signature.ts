@@ -2,7 +2,7 @@ import type { Extent } from "../../disk-model/table.ts";
 import type { Host } from "../exec/host.ts";
 import { decodeUdevName } from "./udev.ts";
 
-/** What a device holds, in blkid's words: `ext4`, `vfat`, `swap`, `crypto_LUKS`, `LVM2_member`. */
+/** What blkid finds on a device. `type` is, for example, `ext4`, `swap`, `crypto_LUKS` or `LVM2_member`. */
 export interface Signature {
   readonly type: string;
   readonly uuid?: string;
@@ -10,6 +10,7 @@ export interface Signature {
   readonly version?: string;
 }
 
+/** blkid's exit statuses for no signature, and for several. */
 const NOTHING_FOUND = 2;
 const AMBIVALENT = 8;
 

@@ -1,7 +1,7 @@
 import type { Host } from "../exec/host.ts";
-import type { BlockDevice } from "./device.ts";
+import { type BlockDevice, KERNEL_SECTOR_BYTES } from "./device.ts";
 
-/** The thin pool that a device stands on, at any depth. */
+/** The thin pool that a device is built on, at any depth. */
 export function thinPoolUnder(device: BlockDevice): BlockDevice | undefined {
   if (device.attribute("dm/uuid")?.endsWith("-tpool")) {
     return device;
@@ -11,12 +11,14 @@ export function thinPoolUnder(device: BlockDevice): BlockDevice | undefined {
 
 export async function freeBytesInPool(host: Host, pool: BlockDevice): Promise<number> {
   const { stdout } = await host.run(["dmsetup", "status", pool.path]);
+  // After "thin-pool" come the transaction ID, used/total metadata blocks and used/total data blocks.
   const [, used = 0, total = 1] = / thin-pool \d+ \d+\/\d+ (\d+)\/(\d+)/.exec(stdout) ?? [];
   return pool.bytes * (1 - Number(used) / Number(total));
 }
 
-/** What a thin volume has taken of its pool. */
+/** How much of its pool a thin volume uses. */
 export async function mappedBytes(host: Host, volume: BlockDevice): Promise<number> {
   const { stdout } = await host.run(["dmsetup", "status", volume.path]);
-  return Number(/ thin (\d+) /.exec(stdout)?.[1] ?? 0) * 512;
+  const mappedSectors = Number(/ thin (\d+) /.exec(stdout)?.[1] ?? 0);
+  return mappedSectors * KERNEL_SECTOR_BYTES;
 }

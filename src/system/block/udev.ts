@@ -1,3 +1,5 @@
+// Waits for udev where it runs, and stands in for it where it is missing or stuck, as in a container.
+
 import { existsSync, mkdirSync, readdirSync, rmdirSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { ignoring } from "../../core/errors.ts";
 import type { Host } from "../exec/host.ts";
@@ -6,6 +8,7 @@ import { BlockDevice } from "./device.ts";
 
 const SETTLE_SECONDS = 30;
 const BY_UUID = "/dev/disk/by-uuid";
+/** Has an empty file for each link that the installer made, so that the next run can clean up after a kill. */
 const LINK_RECORDS = "/run/installer/links";
 
 const gaveUpOnUdev = new WeakSet<Host>();
@@ -18,19 +21,21 @@ export function isUdevStuck(host: Host): boolean {
   return gaveUpOnUdev.has(host);
 }
 
-/** Waits for udev to finish with the devices that changed. What we need of it is checked where it is used. */
+/** Waits for udev to process the devices that changed. A failure is no error: callers check for what they need. */
 export async function settleUdev(host: Host): Promise<void> {
   if (!udevRuns() || gaveUpOnUdev.has(host)) {
     return;
   }
   const started = performance.now();
   const { status } = await host.run(["udevadm", "settle", `--timeout=${SETTLE_SECONDS}`], { accept: "all" });
-  if (status === 0 || performance.now() - started < SETTLE_SECONDS * 1000) {
+  const timedOut = status !== 0 && performance.now() - started >= SETTLE_SECONDS * 1000;
+  if (!timedOut) {
     return;
   }
+
   host.warn(`udev has not caught up in ${SETTLE_SECONDS} s, so the install goes on without it`);
   gaveUpOnUdev.add(host);
-  // LVM and cryptsetup would wait for it for ever; with this they make their own device nodes.
+  // LVM and cryptsetup would wait for udev for ever. With this variable they make their own device nodes.
   host.setVariable("DM_DISABLE_UDEV", "1");
 }
 
@@ -45,8 +50,8 @@ export async function refreshUdev(host: Host, devices: readonly BlockDevice[]): 
 }
 
 /**
- * Makes, for this run, the link that udev would have made. Without it grub-mkconfig names the root
- * by a device path that means nothing on the installed system.
+ * Makes the /dev/disk/by-uuid link for this run, if udev has not. Without the link, grub-mkconfig names
+ * the root by a device path that means nothing on the installed system.
  */
 export function ensureUuidLink(host: Host, uuid: string, device: string): void {
   const link = `${BY_UUID}/${uuid}`;
@@ -61,15 +66,18 @@ export function ensureUuidLink(host: Host, uuid: string, device: string): void {
   symlinkSync(device, link);
 }
 
-/** Removes the links that this run made, or one that was killed. Call with the machine's lock held. */
+/** Removes the links made by this run, or by a run that was killed. Call with the machine's lock held. */
 export function removeUuidLinks(): void {
   const uuids = ignoring(["ENOENT"], () => readdirSync(LINK_RECORDS)) ?? [];
+  if (uuids.length === 0) {
+    return;
+  }
   for (const uuid of uuids) {
     for (const folder of [BY_UUID, LINK_RECORDS]) {
       rmSync(`${folder}/${uuid}`, { force: true });
     }
   }
-  for (const folder of uuids.length > 0 ? [BY_UUID, "/dev/disk"] : []) {
+  for (const folder of [BY_UUID, "/dev/disk"]) {
     ignoring(["ENOTEMPTY", "ENOENT"], () => rmdirSync(folder));
   }
 }

@@ -9,30 +9,34 @@ import { ensureUuidLink } from "./udev.ts";
 
 /** A filesystem or swap area that is ready for use. */
 export interface Volume {
-  /** Where it is: the decrypted view, if it is inside LUKS. */
+  /** The device that holds the filesystem. Inside LUKS, this is the decrypted device. */
   readonly device: BlockDevice;
   readonly type: string;
   readonly uuid: string;
   readonly luksUuid?: string;
-  /** From its mountpoint. */
+  /** The mount options from the recipe's mountpoint. */
   readonly options?: string;
   readonly subvolume?: string;
 }
 
-export async function openVolume(host: Host, outer: BlockDevice, password?: Secret): Promise<Volume> {
-  const identify = async (device: BlockDevice): Promise<Volume> => {
-    const signature = await readSignature(host, device.path);
-    if (!signature?.uuid) {
-      const found = signature ? `holds ${signature.type} without a UUID` : "has no filesystem";
-      throw new InstallerError("recipe", `${device.path} ${found}`, { hint: "format it in a setup step" });
-    }
-    ensureUuidLink(host, signature.uuid, device.path);
-    return { device, type: signature.type, uuid: signature.uuid };
-  };
-  const volume = await identify(outer);
-  if (volume.type !== LUKS) {
-    return volume;
+/** Identifies the filesystem on a device. A LUKS device is opened first, unless it is open already. */
+export async function openVolume(host: Host, device: BlockDevice, password?: Secret): Promise<Volume> {
+  const outer = await identify(host, device);
+  if (outer.type !== LUKS) {
+    return outer;
   }
-  const inner = findUnlocked(outer) ?? (await openLuks(host, outer, volume.uuid, password));
-  return { ...(await identify(inner)), luksUuid: volume.uuid };
+  const decrypted = findUnlocked(device) ?? (await openLuks(host, device, outer.uuid, password));
+  const inner = await identify(host, decrypted);
+  return { ...inner, luksUuid: outer.uuid };
+}
+
+/** Reads the device's signature, and makes sure that it has a link by UUID. */
+async function identify(host: Host, device: BlockDevice): Promise<Volume> {
+  const signature = await readSignature(host, device.path);
+  if (!signature?.uuid) {
+    const found = signature ? `holds ${signature.type} without a UUID` : "has no filesystem";
+    throw new InstallerError("recipe", `${device.path} ${found}`, { hint: "format it in a setup step" });
+  }
+  ensureUuidLink(host, signature.uuid, device.path);
+  return { device, type: signature.type, uuid: signature.uuid };
 }

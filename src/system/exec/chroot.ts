@@ -5,27 +5,30 @@ import { RootFiles } from "../files/root-files.ts";
 import { killProcessesInRoot } from "../host/processes.ts";
 import { bind, listMounts, type Mount, mountsWithin, unmountAll } from "../mount/mounts.ts";
 import type { Host } from "./host.ts";
-import { lendResolver } from "./resolv-conf.ts";
+import { useHostResolvConf } from "./resolv-conf.ts";
 import type { RunOptions, RunResult } from "./run.ts";
 import { shellCall, type Target } from "./target.ts";
 import { packageOf, SYSTEM_PATH } from "./tools.ts";
 
 const KERNEL_FOLDERS = ["/dev", "/dev/pts", "/proc", "/sys"];
-/** Of the host's /run, the chroot sees only what disk tools need, and not the sockets of its services. */
-const LENT_FROM_RUN = ["/run/udev", "/run/lvm", "/run/lock/lvm", "/run/cryptsetup"];
+/** The chroot gets an empty /run with only what disk tools need, so it cannot reach the host's services. */
+const FOLDERS_FROM_RUN = ["/run/udev", "/run/lvm", "/run/lock/lvm", "/run/cryptsetup"];
 
-/** One plain command on files needs no name servers, and may be about to copy or unmount /etc. */
+/**
+ * A single command that only handles files. It runs without the host's resolv.conf, because it needs no
+ * name servers and may be about to copy or unmount /etc.
+ */
 const FILE_COMMAND = /^\s*(u?mount|mv|cp|ln|rm|mkdir|chown|chmod) [^;&|`$:\n]*$/;
 
-/** A folder of another root to show at the same place in this one. */
+/** A folder of another root that is bind-mounted at the same path in the chroot. */
 export interface SharedFolder {
   readonly from: RootFiles;
   readonly path: string;
 }
 
 /**
- * A root to run commands in. It shares our mount namespace, because recipes expect what one step
- * mounts to be there for the next. The host's /dev, /proc and /sys are bound from the first command
+ * A root to run commands in. It shares the installer's mount namespace, because recipes expect what one
+ * step mounts to be there for the next. The host's /dev, /proc and /sys are bound from the first command
  * until `leave`.
  */
 export class Chroot implements Target {
@@ -47,27 +50,27 @@ export class Chroot implements Target {
     return resolve("/", path);
   }
 
-  /** Makes the root whole: call before using `files`. */
+  /** Mounts the shared folders. Call before using `files`. */
   async enter(): Promise<void> {
     if (this.#sharedMounts.size > 0 || this.#shared.length === 0) {
       return;
     }
-    await this.#recording(this.#sharedMounts, async () => {
+    await this.#recordMounts(this.#sharedMounts, async () => {
       for (const { from, path } of this.#shared) {
         await bind(this.#host, from.locate(path), this.files.makeDirectory(path));
       }
     });
   }
 
-  /** Takes back all that was lent. What steps mounted elsewhere in the root stays. */
+  /** Unmounts the kernel's folders and the shared ones. What steps mounted elsewhere in the root stays. */
   async leave(): Promise<void> {
-    const lent = (): Mount[] =>
+    const ownMounts = (): Mount[] =>
       listMounts().filter(
-        (mount) => this.#kernelMounts.has(keyOf(mount)) || this.#sharedMounts.has(keyOf(mount)),
+        (mount) => this.#kernelMounts.has(mountKey(mount)) || this.#sharedMounts.has(mountKey(mount)),
       );
-    if (lent().length > 0) {
+    if (ownMounts().length > 0) {
       await killProcessesInRoot(this.files.root);
-      await unmountAll(this.#host, lent);
+      await unmountAll(this.#host, ownMounts);
     }
     this.#kernelMounts.clear();
     this.#sharedMounts.clear();
@@ -75,9 +78,9 @@ export class Chroot implements Target {
 
   async run([tool = "", ...args]: readonly string[], options: RunOptions = {}): Promise<RunResult> {
     if (!this.files.hasCommand(tool)) {
-      const name = packageOf(tool);
+      const packageName = packageOf(tool);
       throw new InstallerError("step", `the image has no ${tool}`, {
-        hint: name && `add the package ${name} to it`,
+        hint: packageName && `add the package ${packageName} to it`,
       });
     }
     await this.#bindKernelFolders();
@@ -90,11 +93,13 @@ export class Chroot implements Target {
 
   async shell(command: string, args: readonly string[] = []): Promise<void> {
     await this.#bindKernelFolders();
-    const restoreResolver = FILE_COMMAND.test(command) ? undefined : lendResolver(this.files);
+    const restoreResolvConf = FILE_COMMAND.test(command) ? undefined : useHostResolvConf(this.files);
     try {
-      await this.run(...shellCall(this.#host, command, args, this.#env));
+      const { argv, options } = shellCall(this.#host, command, args, this.#env);
+      await this.run(argv, options);
     } finally {
-      if (restoreResolver?.() === false) {
+      const isRestored = restoreResolvConf?.() ?? true;
+      if (!isRestored) {
         this.#host.warn("the step left /etc read-only, so /etc/resolv.conf is still this machine's");
       }
     }
@@ -104,34 +109,29 @@ export class Chroot implements Target {
     if (this.#kernelMounts.size > 0) {
       return;
     }
-    const lend = async (folders: readonly string[]): Promise<void> => {
-      for (const folder of folders.filter((path) => existsSync(path))) {
-        await bind(this.#host, folder, this.files.makeDirectory(folder));
-      }
-    };
-    await this.#recording(this.#kernelMounts, async () => {
-      await lend([...KERNEL_FOLDERS, "/sys/firmware/efi/efivars"]);
-      await this.#host.run([
-        "mount",
-        "-t",
-        "tmpfs",
-        "-o",
-        "mode=755",
-        "tmpfs",
-        this.files.makeDirectory("/run"),
-      ]);
+    await this.#recordMounts(this.#kernelMounts, async () => {
+      await this.#bindFromHost([...KERNEL_FOLDERS, "/sys/firmware/efi/efivars"]);
+      const runFolder = this.files.makeDirectory("/run");
+      await this.#host.run(["mount", "-t", "tmpfs", "-o", "mode=755", "tmpfs", runFolder]);
       this.files.makeDirectory("/run/lock");
-      await lend(LENT_FROM_RUN);
+      await this.#bindFromHost(FOLDERS_FROM_RUN);
     });
   }
 
-  /** Notes the mounts that `action` makes, also where it fails halfway. */
-  async #recording(keys: Set<string>, action: () => Promise<void>): Promise<void> {
-    const before = new Set(mountsWithin(this.files.root).map(keyOf));
+  /** Skips the folders that the host does not have. */
+  async #bindFromHost(folders: readonly string[]): Promise<void> {
+    for (const folder of folders.filter((path) => existsSync(path))) {
+      await bind(this.#host, folder, this.files.makeDirectory(folder));
+    }
+  }
+
+  /** Adds the mounts that `action` makes to `keys`, even if it fails halfway. */
+  async #recordMounts(keys: Set<string>, action: () => Promise<void>): Promise<void> {
+    const before = new Set(mountsWithin(this.files.root).map(mountKey));
     try {
       await action();
     } finally {
-      for (const key of mountsWithin(this.files.root).map(keyOf)) {
+      for (const key of mountsWithin(this.files.root).map(mountKey)) {
         if (!before.has(key)) {
           keys.add(key);
         }
@@ -140,7 +140,7 @@ export class Chroot implements Target {
   }
 }
 
-/** The kernel reuses the ID of a mount that a step took away. */
-function keyOf({ id, target }: Mount): string {
+/** The ID alone does not identify a mount: the kernel reuses it once a step has unmounted the original. */
+function mountKey({ id, target }: Mount): string {
   return `${id} ${target}`;
 }

@@ -3,32 +3,31 @@ import { CleanupStack } from "../../core/cleanup.ts";
 import { throwIfAny } from "../../core/errors.ts";
 import type { Listener } from "../../core/events.ts";
 import { Redactor, type Secret } from "../../core/secret.ts";
+import { OutputTail } from "./output-tail.ts";
 import { runAtTerminal, startProcess } from "./process.ts";
 import { LONG_TIMEOUT, type Pipe, type RunOptions, type RunResult, SHORT_TIMEOUT, ToolError } from "./run.ts";
 import { searchPath } from "./tools.ts";
 
-const LINES_IN_ERROR = 6;
-const LINE_LENGTH_IN_ERROR = 400;
-
-/** The machine that we run on, for the length of one run: its processes, and what we hold of it. */
+/** The machine during one run. It starts the run's processes, reports its events and holds its cleanup stack. */
 export class Host {
   readonly cleanup = new CleanupStack();
   readonly emit: Listener;
-  readonly #cancel: AbortSignal;
+  readonly #cancelSignal: AbortSignal;
   readonly #redactor = new Redactor();
   readonly #env: NodeJS.ProcessEnv = { ...process.env, PATH: searchPath(), LVM_SUPPRESS_FD_WARNINGS: "1" };
-  #shields = 0;
-  #marker: NodeJS.ProcessEnv = {};
+  /** How many calls of `uninterrupted` are in progress. */
+  #uninterruptedDepth = 0;
+  #childMarker: NodeJS.ProcessEnv = {};
 
   constructor(listener: Listener, signal: AbortSignal = new AbortController().signal) {
     this.emit = listener;
-    this.#cancel = signal;
+    this.#cancelSignal = signal;
     setMaxListeners(100, signal);
   }
 
-  /** Aborted when the run is cancelled. */
+  /** Aborted when the run is cancelled. Inside `uninterrupted`, this is a signal that never aborts. */
   get signal(): AbortSignal {
-    return this.#shields > 0 ? new AbortController().signal : this.#cancel;
+    return this.#uninterruptedDepth > 0 ? new AbortController().signal : this.#cancelSignal;
   }
 
   warn(message: string): void {
@@ -56,41 +55,43 @@ export class Host {
     this.#env[name] = value;
   }
 
-  /** Gives later child processes a variable by which they, and theirs, can be found. */
+  /** Sets a variable by which later child processes and their descendants can be found in /proc. */
   markChildren(name: string, value: string): void {
-    this.#marker = { [name]: value };
+    this.#childMarker = { [name]: value };
   }
 
+  /** Replaces the concealed secrets in `text`. */
   mask(text: string): string {
     return this.#redactor.mask(text);
   }
 
+  /** Runs a program to its end. Rejects with a `ToolError` if its exit status is not accepted. */
   run(argv: readonly string[], options: RunOptions = {}): Promise<RunResult> {
-    const { stdin, result } = this.#start(argv, options, false);
+    const { stdin, result } = this.#start(argv, options, { rawStdout: false });
     stdin.end(options.input);
     return result;
   }
 
-  /** Starts a filter, whose stdin and stdout are the caller's to use. */
+  /** Starts a program whose stdin the caller writes, and whose stdout the caller reads. */
   pipe(argv: readonly string[], options: RunOptions = {}): Pipe {
-    return this.#start(argv, { seconds: LONG_TIMEOUT, ...options }, true);
+    return this.#start(argv, { seconds: LONG_TIMEOUT, ...options }, { rawStdout: true });
   }
 
   runAtTerminal(argv: readonly string[], seconds = SHORT_TIMEOUT): Promise<number> {
     return runAtTerminal(argv, { env: this.#env, seconds, signal: this.signal });
   }
 
-  /** Runs an action that a cancellation must not cut short, such as releasing. */
+  /** Runs an action that a cancellation must not cut short, such as clean-up. */
   async uninterrupted<T>(action: () => Promise<T>): Promise<T> {
-    this.#shields++;
+    this.#uninterruptedDepth++;
     try {
       return await action();
     } finally {
-      this.#shields--;
+      this.#uninterruptedDepth--;
     }
   }
 
-  /** Runs an action, and then releases what it took, but nothing from before it. */
+  /** Runs an action, and then the clean-up that the action registered. Earlier clean-up stays pending. */
   async withCleanupScope<T>(action: () => Promise<T>): Promise<T> {
     const { depth } = this.cleanup;
     const [outcome] = await Promise.allSettled([action()]);
@@ -102,26 +103,31 @@ export class Host {
     return outcome.value;
   }
 
-  /** The released name of `withCleanupScope`, for plugins. */
+  /** An alias of `withCleanupScope`, which existing plugins use. */
   borrowing<T>(action: () => Promise<T>): Promise<T> {
     return this.withCleanupScope(action);
   }
 
-  #start(argv: readonly string[], options: RunOptions, rawStdout: boolean): Pipe {
+  #environmentFor({ fromRecipe, outlivesUs, env }: RunOptions): NodeJS.ProcessEnv {
+    return {
+      ...this.#env,
+      // Tools must print English, which the installer parses, and accept labels in UTF-8.
+      ...(!fromRecipe && { LC_ALL: "C.UTF-8", LANGUAGE: "" }),
+      ...(!outlivesUs && this.#childMarker),
+      ...env,
+    };
+  }
+
+  #start(argv: readonly string[], options: RunOptions, { rawStdout }: { rawStdout: boolean }): Pipe {
     const name = options.name ?? argv[0] ?? "";
     const from = options.fromRecipe ? "recipe" : "tool";
     const stdout: string[] = [];
-    const last = { stdout: [] as string[], stderr: [] as string[] };
+    const tail = new OutputTail();
+
     this.emit({ type: "command", argv: argv.map((word) => this.mask(word)) });
     const child = startProcess(argv, {
       name,
-      // Tools speak English, so that we can read them, and take labels as UTF-8.
-      env: {
-        ...this.#env,
-        ...(from === "tool" && { LC_ALL: "C.UTF-8", LANGUAGE: "" }),
-        ...(!options.outlivesUs && this.#marker),
-        ...options.env,
-      },
+      env: this.#environmentFor(options),
       seconds: options.seconds ?? SHORT_TIMEOUT,
       signal: this.signal,
       fd3: options.fd3,
@@ -137,16 +143,13 @@ export class Host {
           stdout.push(text);
         }
         this.emit({ type: "output", from, line: this.mask(text) });
-        if (text.trim() !== "" && last[stream].push(text) > LINES_IN_ERROR) {
-          last[stream].shift();
-        }
+        tail.add(text, stream);
       },
     });
+
     const result = child.exited.then((status): RunResult => {
-      const lines = last.stderr.length > 0 ? last.stderr : last.stdout;
-      const lastOutput = lines
-        .map((line) => this.mask(line).trim().slice(0, LINE_LENGTH_IN_ERROR))
-        .join(" | ");
+      const { lines } = tail;
+      const lastOutput = tail.summary((line) => this.mask(line));
       const mentions = (pattern: RegExp): boolean => lines.some((line) => pattern.test(line));
       const outcome = { status, stdout: stdout.join("\n"), lastOutput, said: lastOutput, mentions };
       if (status === 0 || options.accept === "all" || options.accept?.includes(status)) {

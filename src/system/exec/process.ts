@@ -1,3 +1,5 @@
+// The only module that starts child processes. Other code goes through `Host`.
+
 import { readFileSync } from "node:fs";
 import { Socket } from "node:net";
 import { constants } from "node:os";
@@ -9,7 +11,7 @@ import { codeOf, InstallerError, ignoring } from "../../core/errors.ts";
 import { packageOf } from "./tools.ts";
 
 export interface ProcessOptions {
-  /** What messages call it. */
+  /** The program's name in messages. */
   readonly name: string;
   readonly env: NodeJS.ProcessEnv;
   readonly seconds: number;
@@ -20,7 +22,7 @@ export interface ProcessOptions {
   readonly stdout?: number;
   /** The caller reads stdout as data; otherwise it is reported line by line, like stderr. */
   readonly rawStdout?: boolean;
-  readonly onWritten?: (more: number) => void;
+  readonly onWritten?: (newBytes: number) => void;
   readonly onLine: (line: string, stream: "stdout" | "stderr") => void;
 }
 
@@ -32,10 +34,10 @@ export interface RunningProcess {
   stop(): void;
 }
 
-const MAX_LINE = 64 * 1024;
+const MAX_LINE_LENGTH = 64 * 1024;
 const KILL_AFTER_MS = 5000;
 const DRAIN_MS = 500;
-const METER_MS = 110;
+const METER_INTERVAL_MS = 110;
 
 /** Starts a program in a process group of its own, so that stopping it stops its children too. */
 export function startProcess(
@@ -91,20 +93,23 @@ export function startProcess(
 
   const meter = options.onWritten && child.pid ? meterWrites(child.pid, options.onWritten) : undefined;
 
-  const wait = async (): Promise<number> => {
+  const waitForExit = async (): Promise<number> => {
     try {
-      const status = await Promise.race([
-        new Promise<number>((resolve) =>
-          child.once("exit", (code, signal) => resolve(statusOf(code, signal))),
-        ),
-        child.then((result) => {
-          if (child.pid === undefined) {
-            throw startFailure(file, result.cause);
-          }
-          return statusOf(child.exitCode, child.signalCode);
-        }),
-      ]);
+      // execa's promise also waits for the pipes, which a daemon may keep open, so the "exit" event is
+      // watched as well. Only the promise reports a failure to start.
+      const exitEvent = new Promise<number>((resolve) =>
+        child.once("exit", (code, signal) => resolve(statusOf(code, signal))),
+      );
+      const execaResult = child.then((result) => {
+        if (child.pid === undefined) {
+          throw startFailure(file, result.cause);
+        }
+        return statusOf(child.exitCode, child.signalCode);
+      });
+      const status = await Promise.race([exitEvent, execaResult]);
+
       if (killTimer) {
+        // The program was stopped, and its children may have ignored SIGTERM.
         signalGroup("SIGKILL");
       }
       await drain(textStreams.map((name) => child[name]));
@@ -120,20 +125,20 @@ export function startProcess(
       options.signal?.removeEventListener("abort", onAbort);
     }
   };
-  return { stdin: child.stdin, stdout: child.stdout, exited: wait(), stop };
+  return { stdin: child.stdin, stdout: child.stdout, exited: waitForExit(), stop };
 }
 
-function meterWrites(pid: number, onWritten: (more: number) => void): NodeJS.Timeout {
-  let known = 0;
+/** Polls the kernel's count of the bytes that a process has written, and reports each increase. */
+function meterWrites(pid: number, onWritten: (newBytes: number) => void): NodeJS.Timeout {
+  let reported = 0;
   return setInterval(() => {
     const counters = ignoring(["ENOENT", "ESRCH", "EACCES"], () => readFileSync(`/proc/${pid}/io`, "utf8"));
     const written = Number(/^wchar: (\d+)/m.exec(counters ?? "")?.[1] ?? 0);
-    if (written <= known) {
-      return;
+    if (written > reported) {
+      onWritten(written - reported);
+      reported = written;
     }
-    onWritten(written - known);
-    known = written;
-  }, METER_MS);
+  }, METER_INTERVAL_MS);
 }
 
 function statusOf(code: number | null, signal: NodeJS.Signals | null): number {
@@ -146,16 +151,17 @@ function startFailure(file: string, cause: unknown): InstallerError {
       cause,
     });
   }
-  const name = packageOf(file);
+  const packageName = packageOf(file);
   return new InstallerError("machine", `${file} is not installed`, {
-    hint: name && `apt-get install ${name}`,
+    hint: packageName && `apt-get install ${packageName}`,
   });
 }
 
-/** A daemon that the program left behind may hold its pipes for ever, so the wait for their end is short. */
+/** Waits for the rest of a program's output, but only briefly: a daemon that it started may keep the pipes open. */
 async function drain(streams: readonly Readable[]): Promise<void> {
+  const giveUp = new AbortController();
   const timer = setTimeout(() => {
-    // After one more round of polling, in case this thread was busy all the while.
+    // Let the event loop poll once more, in case this thread was too busy to read during the wait.
     setImmediate(() => {
       for (const stream of streams) {
         if (stream instanceof Socket) {
@@ -165,7 +171,6 @@ async function drain(streams: readonly Readable[]): Promise<void> {
       giveUp.abort();
     });
   }, DRAIN_MS);
-  const giveUp = new AbortController();
   await Promise.allSettled(streams.map((stream) => finished(stream, { signal: giveUp.signal })));
   clearTimeout(timer);
 }
@@ -176,7 +181,7 @@ function splitLines(stream: Readable, onLine: (line: string) => void): void {
   stream.on("data", (chunk: Buffer) => {
     const lines = (rest + decoder.write(chunk)).split("\n");
     rest = lines.pop() ?? "";
-    if (rest.length > MAX_LINE) {
+    if (rest.length > MAX_LINE_LENGTH) {
       lines.push(rest);
       rest = "";
     }
@@ -191,7 +196,7 @@ function splitLines(stream: Readable, onLine: (line: string) => void): void {
   });
 }
 
-/** Runs a program that talks to the person at the terminal, and gives its exit status. */
+/** Runs an interactive program on the installer's own terminal, and returns its exit status. */
 export async function runAtTerminal(
   [file = "", ...args]: readonly string[],
   options: Pick<ProcessOptions, "env" | "seconds" | "signal">,

@@ -1,3 +1,5 @@
+// Lets a chroot step resolve names, by giving its root the host's /etc/resolv.conf while the step runs.
+
 import {
   closeSync,
   lstatSync,
@@ -14,49 +16,48 @@ import { isBelow } from "../../core/paths.ts";
 import type { RootFiles } from "../files/root-files.ts";
 
 const RESOLV_CONF = "/etc/resolv.conf";
-const MARK = "# Lent by the installer while a step runs.\n";
+const HEADER = "# Lent by the installer while a step runs.\n";
 
-/**
- * Lends a root the host's name servers, and gives the function that puts the image's own file or
- * link back, or says that it cannot. A copy, not a bind mount, so that a step can still replace the file for good.
- */
-export function lendResolver(files: RootFiles): () => boolean {
-  const hosts = ignoring(["ENOENT", "ELOOP"], () => readFileSync(RESOLV_CONF, "utf8"));
-  if (hosts === undefined || !files.exists("/etc") || files.read(RESOLV_CONF) === hosts) {
-    return () => true;
+/** Puts the image's own file or link back. Returns false if it cannot, because /etc has become read-only. */
+type Restore = () => boolean;
+
+const nothingToRestore: Restore = () => true;
+
+/** Copies the host's file into a root. With a bind mount, a step could not replace the file permanently. */
+export function useHostResolvConf(files: RootFiles): Restore {
+  const hostText = ignoring(["ENOENT", "ELOOP"], () => readFileSync(RESOLV_CONF, "utf8"));
+  if (hostText === undefined || !files.exists("/etc") || files.read(RESOLV_CONF) === hostText) {
+    return nothingToRestore;
   }
-  const lent = MARK + hosts;
+  const text = HEADER + hostText;
 
-  // The usual link into /run needs no change to the image, since the chroot's /run is ours.
-  const linked = files.locate(RESOLV_CONF);
-  if (isBelow(linked, files.locate("/run"))) {
-    mkdirSync(dirname(linked), { recursive: true });
-    writeFileSync(linked, lent, { mode: 0o644 });
-    return () => true;
+  // The usual symlink into /run needs no change to the image, since the chroot's /run is a tmpfs.
+  const linkTarget = files.locate(RESOLV_CONF);
+  if (isBelow(linkTarget, files.locate("/run"))) {
+    mkdirSync(dirname(linkTarget), { recursive: true });
+    writeFileSync(linkTarget, text, { mode: 0o644 });
+    return nothingToRestore;
   }
+  return replaceInEtc(files, text);
+}
 
-  // Through a descriptor, because the step may mount an overlay on /etc.
-  const etc = openSync(files.locate("/etc"), "r");
-  const file = `/proc/self/fd/${etc}/${basename(RESOLV_CONF)}`;
-  const aside = `${file}.installer`;
-  const present = (path: string): boolean => lstatSync(path, { throwIfNoEntry: false }) !== undefined;
-  const swapped = ignoring(["EROFS", "EBUSY"], () => {
-    if (present(file)) {
-      renameSync(file, aside);
+function replaceInEtc(files: RootFiles, text: string): Restore {
+  // A descriptor still leads to this /etc after the step has mounted an overlay on it.
+  const etcFd = openSync(files.locate("/etc"), "r");
+  const file = `/proc/self/fd/${etcFd}/${basename(RESOLV_CONF)}`;
+  const backup = `${file}.installer`;
+  const isReplaced = ignoring(["EROFS", "EBUSY"], () => {
+    if (isPresent(file)) {
+      renameSync(file, backup);
     }
-    writeFileSync(file, lent, { mode: 0o644, flag: "wx" });
+    writeFileSync(file, text, { mode: 0o644, flag: "wx" });
     return true;
   });
+
   return () => {
     try {
-      if (!swapped) {
-        return true;
-      }
-      const untouched = present(file) && lstatSync(file).isFile() && readFileSync(file, "utf8") === lent;
-      if (untouched && present(aside)) {
-        renameSync(aside, file);
-      } else {
-        rmSync(untouched ? file : aside, { force: true });
+      if (isReplaced) {
+        restoreBackup(file, backup, text);
       }
       return true;
     } catch (error) {
@@ -65,7 +66,25 @@ export function lendResolver(files: RootFiles): () => boolean {
       }
       throw error;
     } finally {
-      closeSync(etc);
+      closeSync(etcFd);
     }
   };
+}
+
+/** If the step has changed or removed `file`, that change is kept and the backup is dropped. */
+function restoreBackup(file: string, backup: string, writtenText: string): void {
+  const isUnchanged =
+    isPresent(file) && lstatSync(file).isFile() && readFileSync(file, "utf8") === writtenText;
+  if (!isUnchanged) {
+    rmSync(backup, { force: true });
+  } else if (isPresent(backup)) {
+    renameSync(backup, file);
+  } else {
+    rmSync(file, { force: true });
+  }
+}
+
+/** True for a dangling symlink too. */
+function isPresent(path: string): boolean {
+  return lstatSync(path, { throwIfNoEntry: false }) !== undefined;
 }

@@ -1,43 +1,49 @@
+// The options and results of running a tool. They are kept apart from `Host`, so that validating a recipe
+// does not load the code that starts processes.
+
 import type { Readable, Writable } from "node:stream";
 import { InstallerError } from "../../core/errors.ts";
-
-// What goes into and comes out of running a tool. Apart from Host, so that validation need not load the runner.
 
 /** Deadlines in seconds: for a tool that only touches metadata, and for work that grows with the data. */
 export const SHORT_TIMEOUT = 10 * 60;
 export const LONG_TIMEOUT = 12 * 60 * 60;
 
 export interface RunOptions {
-  /** Written to stdin, which is how secrets travel. */
+  /** Written to stdin. Pass secrets this way, never as arguments. */
   readonly input?: string;
   /** Exit statuses besides 0 that are not failures, or `all`. */
   readonly accept?: readonly number[] | "all";
+  /** The deadline, after which the program is stopped. */
   readonly seconds?: number;
   readonly env?: NodeJS.ProcessEnv;
-  /** What messages call it, where that is not its first word. */
+  /** The program's name in messages. The default is the first word of the command. */
   readonly name?: string;
-  /** The recipe spelt this command out: it keeps the caller's locale, and its output is shown. */
+  /** The command was written in the recipe: it keeps the user's locale, and its output is shown. */
   readonly fromRecipe?: boolean;
+  /** An open file to pass on as descriptor 3. */
   readonly fd3?: number;
-  /** Open files in place of the pipes from and to us. */
+  /** Open files to use in place of the pipes for stdin and stdout. */
   readonly stdin?: number;
   readonly stdout?: number;
-  /** It may leave a helper that must not be ended, or must not be ended halfway itself. */
+  /**
+   * Exempts the program and its children when a run's leftover processes are killed. For a program that
+   * starts a helper which must stay, or that must not be killed halfway.
+   */
   readonly outlivesUs?: boolean;
-  /** Takes stdout line by line, for output too long to keep. */
+  /** Receives stdout line by line, for output that is too long to keep. */
   readonly onStdout?: (line: string) => void;
-  /** Hears now and then how many more bytes it has written, where the kernel counts them. */
-  readonly onWritten?: (more: number) => void;
+  /** Called periodically with the bytes that the program wrote since the last call, if the kernel counts them. */
+  readonly onWritten?: (newBytes: number) => void;
 }
 
 export interface RunResult {
   readonly status: number;
   readonly stdout: string;
-  /** The last lines that it printed, on one line, without secrets. */
+  /** The last lines of stderr, or else of stdout, joined into one line and with secrets masked. */
   readonly lastOutput: string;
-  /** The released name of `lastOutput`, for plugins. */
+  /** An alias of `lastOutput`, which existing plugins use. */
   readonly said: string;
-  /** Tests those lines as they were printed. */
+  /** Whether one of those last lines matches, before masking and shortening. */
   mentions(pattern: RegExp): boolean;
 }
 
@@ -52,10 +58,8 @@ export class ToolError extends InstallerError {
   readonly result: RunResult;
 
   constructor(name: string, result: RunResult) {
-    super(
-      "step",
-      `${name} failed with status ${result.status}${result.lastOutput && `: ${result.lastOutput}`}`,
-    );
+    const details = result.lastOutput ? `: ${result.lastOutput}` : "";
+    super("step", `${name} failed with status ${result.status}${details}`);
     this.result = result;
   }
 }

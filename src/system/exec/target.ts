@@ -6,9 +6,9 @@ import { LONG_TIMEOUT, type RunOptions, type RunResult } from "./run.ts";
 /** The system that a post-installation step acts on: a root, or the host. */
 export interface Target {
   readonly files: RootFiles;
-  /** A path as that system's commands see it: they start in the working directory, or at `/` in a chroot. */
+  /** Resolves a relative path as the target's commands do: from the working directory, or from `/` in a chroot. */
   absolute(path: string): string;
-  /** Runs a tool of that system. */
+  /** Runs one of the target's own programs. */
   run(argv: readonly string[], options?: RunOptions): Promise<RunResult>;
   /** Runs a command from a recipe through `sh -c`; `args` become its "$@". */
   shell(command: string, args?: readonly string[]): Promise<void>;
@@ -16,19 +16,20 @@ export interface Target {
 
 const COMMAND_LENGTH_IN_ERROR = 100;
 
+/** How to run a recipe's shell command. Messages call it by its own text, masked and shortened. */
 export function shellCall(
   host: Host,
   command: string,
   args: readonly string[],
   env: NodeJS.ProcessEnv,
-): [string[], RunOptions] {
+): { argv: string[]; options: RunOptions } {
   const masked = host.mask(command);
   const shown =
     masked.length > COMMAND_LENGTH_IN_ERROR ? `${masked.slice(0, COMMAND_LENGTH_IN_ERROR)}…` : masked;
-  return [
-    ["sh", "-c", "--", command, "sh", ...args],
-    { name: `\`${shown}\``, fromRecipe: true, seconds: LONG_TIMEOUT, env },
-  ];
+  return {
+    argv: ["sh", "-c", "--", command, "sh", ...args],
+    options: { name: `\`${shown}\``, fromRecipe: true, seconds: LONG_TIMEOUT, env },
+  };
 }
 
 export function hostTarget(host: Host, env: NodeJS.ProcessEnv): Target {
@@ -37,7 +38,8 @@ export function hostTarget(host: Host, env: NodeJS.ProcessEnv): Target {
     absolute: (path) => resolve(path),
     run: (argv, options) => host.run(argv, options),
     shell: async (command, args = []) => {
-      await host.run(...shellCall(host, command, args, env));
+      const { argv, options } = shellCall(host, command, args, env);
+      await host.run(argv, options);
     },
   };
 }

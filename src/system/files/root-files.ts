@@ -16,7 +16,7 @@ export class RootFiles {
     this.root = root;
   }
 
-  /** Where `path` is on the host, after following every symlink. */
+  /** Returns the host's path for `path`, after following every symlink. */
   locate(path: string): string {
     const readLink = (link: string): string | undefined =>
       ignoring([...ABSENT, "EINVAL"], () => readlinkSync(join(this.root, link)));
@@ -48,7 +48,7 @@ export class RootFiles {
     return ignoring(ABSENT, () => readFileSync(this.locate(path), "utf8"));
   }
 
-  /** Makes a directory with its parents, and gives its path on the host. */
+  /** Makes a directory with its parents, and returns its path on the host. */
   makeDirectory(path: string): string {
     const located = this.locate(path);
     mkdirSync(located, { recursive: true, mode: 0o755 });
@@ -64,10 +64,13 @@ export class RootFiles {
   /** Rewrites the lines of a text file, which may be missing. Bytes that are not UTF-8 survive. */
   editLines(path: string, edit: (lines: string[]) => string[]): void {
     const bytes = ignoring(ABSENT, () => readFileSync(this.locate(path))) ?? Buffer.alloc(0);
+    // latin1 maps each byte to one character, so unchanged lines are written back exactly. New lines are UTF-8.
     const encoding = isUtf8(bytes) ? "utf8" : "latin1";
     const lines = bytes.length === 0 ? [] : bytes.toString(encoding).replace(/\n$/, "").split("\n");
-    const kept = new Set(lines);
-    const edited = edit(lines).map((line) => Buffer.from(`${line}\n`, kept.has(line) ? encoding : "utf8"));
+    const original = new Set(lines);
+    const edited = edit(lines).map((line) =>
+      Buffer.from(`${line}\n`, original.has(line) ? encoding : "utf8"),
+    );
     this.write(path, Buffer.concat(edited));
   }
 

@@ -1,14 +1,16 @@
+// Temporary storage on disk, for data that is too large to keep in memory.
+
 import { closeSync, mkdtempSync, openSync, readSync, rmSync, writeFileSync, writeSync } from "node:fs";
 import { join } from "node:path";
 import { InstallerError, reasonOf } from "../../core/errors.ts";
 import type { Host } from "../exec/host.ts";
 
-/** A private folder for large files, until the run or the `withCleanupScope` around it ends. */
+/** A private folder for large files. It is removed when the run or the enclosing `withCleanupScope` ends. */
 export class Scratch {
   readonly folder: string;
   #count = 0;
 
-  /** Not /tmp by default, which is often in memory. */
+  /** The default is /var/tmp, because /tmp is often a tmpfs. */
   constructor(host: Host, parent: string = process.env.TMPDIR || "/var/tmp") {
     try {
       this.folder = mkdtempSync(join(parent, ".installer-scratch-"));
@@ -23,15 +25,15 @@ export class Scratch {
   }
 }
 
-/** Bytes of a file. */
+/** A range of bytes in a file. */
 export interface Range {
   readonly start: number;
   readonly size: number;
 }
 
-const COPYING = Buffer.allocUnsafeSlow(2 ** 18);
+const COPY_BUFFER = Buffer.allocUnsafeSlow(2 ** 18);
 
-function writing<T>(path: string, action: () => T): T {
+function reportingWriteErrors<T>(path: string, action: () => T): T {
   try {
     return action();
   } catch (cause) {
@@ -39,7 +41,7 @@ function writing<T>(path: string, action: () => T): T {
   }
 }
 
-/** A scratch file that is added to at its end, and read anywhere. */
+/** An append-only scratch file that can be read at any position. */
 export class Spool {
   readonly path: string;
   size = 0;
@@ -53,7 +55,7 @@ export class Spool {
 
   add(bytes: Uint8Array): Range {
     const start = this.size;
-    writing(this.path, () => {
+    reportingWriteErrors(this.path, () => {
       for (let done = 0; done < bytes.length; ) {
         done += writeSync(this.#fd, bytes, done, bytes.length - done, start + done);
       }
@@ -70,13 +72,13 @@ export class Spool {
 
   /** Writes the ranges to a new file, without holding them in memory. */
   copyTo(path: string, ranges: readonly Range[]): void {
-    const fd = writing(path, () => openSync(path, "wx"));
+    const fd = reportingWriteErrors(path, () => openSync(path, "wx"));
     try {
       for (const { start, size } of ranges) {
-        for (let done = 0; done < size; done += COPYING.length) {
-          const bytes = COPYING.subarray(0, size - done);
+        for (let done = 0; done < size; done += COPY_BUFFER.length) {
+          const bytes = COPY_BUFFER.subarray(0, size - done);
           this.readInto(bytes, 0, { start: start + done, size: bytes.length });
-          writing(path, () => writeFileSync(fd, bytes));
+          reportingWriteErrors(path, () => writeFileSync(fd, bytes));
         }
       }
     } finally {
@@ -84,7 +86,7 @@ export class Spool {
     }
   }
 
-  /** The ranges, one after another. */
+  /** Reads the ranges into one buffer, in the given order. */
   gather(ranges: readonly Range[]): Buffer {
     const bytes = Buffer.allocUnsafe(ranges.reduce((sum, { size }) => sum + size, 0));
     let offset = 0;

@@ -1,30 +1,28 @@
+// Copies, removes and syncs whole directory trees. Copying uses cp, which keeps every attribute of a file.
+
 import { lstatSync, mkdirSync, readdirSync, renameSync } from "node:fs";
 import { dirname } from "node:path";
 import { InstallerError, ignoring } from "../../core/errors.ts";
 import { isBelow } from "../../core/paths.ts";
-
 import type { Host } from "../exec/host.ts";
 import { LONG_TIMEOUT } from "../exec/run.ts";
 import { mountsWithin } from "../mount/mounts.ts";
 
-// Whole trees, through the tools that keep every attribute.
-
+/** True for a dangling symlink too. */
 export function entryExists(path: string): boolean {
   return ignoring(["ENOENT", "ENOTDIR"], () => lstatSync(path)) !== undefined;
 }
 
-/** Copies a file, or what a folder holds, within one filesystem's bounds. It never writes through a link. */
+/** Copies a file or a folder's contents, without crossing mount points. Links at the destination are replaced. */
 export async function copyTree(host: Host, from: string, to: string): Promise<void> {
   mkdirSync(dirname(to), { recursive: true, mode: 0o755 });
   await host.run(
     ["cp", "--archive", "--remove-destination", "--one-file-system", "--no-target-directory", "--", from, to],
-    {
-      seconds: LONG_TIMEOUT,
-    },
+    { seconds: LONG_TIMEOUT },
   );
 }
 
-/** The copy appears whole, where nothing is yet. */
+/** Copies under a temporary name and then renames, so that `to` is never partial. `to` must not exist yet. */
 export async function copyTreeAtomically(host: Host, from: string, to: string): Promise<void> {
   const partial = `${to}.installer-partial`;
   await removeTree(host, partial);
@@ -33,6 +31,7 @@ export async function copyTreeAtomically(host: Host, from: string, to: string): 
   renameSync(partial, to);
 }
 
+/** Refuses a tree that has something mounted in it. */
 export async function removeTree(host: Host, path: string): Promise<void> {
   if (!entryExists(path)) {
     return;
@@ -57,7 +56,7 @@ export async function emptyFilesystem(host: Host, folder: string): Promise<void>
   await trimFilesystem(host, folder);
 }
 
-/** Gives what was deleted back to a thin pool or an image file. */
+/** Discards the filesystem's free blocks, which returns them to a thin pool or a sparse image file. */
 export async function trimFilesystem(host: Host, folder: string): Promise<void> {
   await syncFilesystem(host, folder);
   await host.run(["fstrim", folder], { accept: "all", seconds: LONG_TIMEOUT });
@@ -70,15 +69,15 @@ export async function syncFilesystem(host: Host, folder: string): Promise<void> 
   });
 }
 
-/** Also empties the journal, which GRUB does not read. Only freezing does that. */
+/** Syncs a filesystem and empties its journal, which GRUB does not replay. Only a freeze empties the journal. */
 export async function flushJournal(host: Host, folder: string): Promise<void> {
   await syncFilesystem(host, folder);
-  // In one process that outlives us, so that no kill leaves the filesystem frozen.
+  // One shell does both, and survives the installer, so that a kill cannot leave the filesystem frozen.
   const freezeAndThaw = ["sh", "-c", 'fsfreeze --freeze "$1"; fsfreeze --unfreeze "$1"', "sh", folder];
   await host.uninterrupted(() => host.run(freezeAndThaw, { accept: "all", outlivesUs: true }));
 }
 
-/** About what a small tree takes of its filesystem. */
+/** The total size of the files in a tree, as an estimate of its disk usage. Meant for small trees. */
 export function bytesIn(path: string): number {
   const stats = ignoring(["ENOENT"], () => lstatSync(path));
   if (!stats?.isDirectory()) {

@@ -1,4 +1,4 @@
-// Turns a failed write into an error that names the device, and recognises a full one.
+// Turns a failed write into an error that names the device, and recognises a full filesystem.
 
 import { asInstallerError, codeOf, InstallerError, reasonOf } from "../../core/errors.ts";
 import { ToolError } from "../exec/run.ts";
@@ -11,7 +11,7 @@ export function isOutOfSpace(error: unknown): boolean {
   return codeOf(error) === "ENOSPC" || (error instanceof InstallerError && isOutOfSpace(error.cause));
 }
 
-/** A failed write, with the device that it went to. */
+/** The error for a failed write to `path`. If a system call failed, the message names the device. */
 export function writeFailure(path: string, cause: unknown): InstallerError {
   if (codeOf(cause) === undefined) {
     return asInstallerError(cause);

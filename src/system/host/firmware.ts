@@ -7,7 +7,10 @@ export function bootedWithUefi(): boolean {
   return existsSync("/sys/firmware/efi");
 }
 
-/** Adds a boot entry, first in the order, in place of any with the same name and loader. Gives the reason if it cannot. */
+/**
+ * Adds a UEFI boot entry, first in the boot order, and removes older entries with the same label and
+ * loader. Returns the reason if it cannot add the entry.
+ */
 export async function addFirmwareEntry(
   host: Host,
   esp: BlockDevice,
@@ -20,32 +23,36 @@ export async function addFirmwareEntry(
   if (!hasTool("efibootmgr")) {
     return "efibootmgr is not installed";
   }
-  const { status, lastOutput, stdout } = await host.run(
-    [
-      ...[
-        "efibootmgr",
-        "--create",
-        "--verbose",
-        `--disk=${esp.disk.path}`,
-        `--part=${esp.partitionNumber ?? 1}`,
-      ],
-      ...[`--label=${label}`, `--loader=${loader}`],
-    ],
-    { accept: "all" },
-  );
+
+  const create = [
+    "efibootmgr",
+    "--create",
+    "--verbose",
+    `--disk=${esp.disk.path}`,
+    `--part=${esp.partitionNumber ?? 1}`,
+    `--label=${label}`,
+    `--loader=${loader}`,
+  ];
+  const { status, lastOutput, stdout } = await host.run(create, { accept: "all" });
   if (status !== 0) {
     return lastOutput;
   }
 
-  // Firmware has little room, and a second install on the same ESP would otherwise leave a twin.
-  const entries = [...stdout.matchAll(/^Boot([0-9A-F]{4})\*? +(.*)$/gm)];
-  const newest = /^BootOrder: ([0-9A-F]{4})/m.exec(stdout)?.[1];
-  const description = entries.find(([, number]) => number === newest)?.[2];
-  for (const [, number, other] of entries) {
-    if (number === newest || other !== description) {
-      continue;
-    }
+  // NVRAM is small, and each install on the same ESP would otherwise leave another identical entry.
+  for (const number of duplicatesOfFirstEntry(stdout)) {
     await host.run(["efibootmgr", "--delete-bootnum", `--bootnum=${number}`], { accept: "all" });
   }
   return undefined;
+}
+
+/** From efibootmgr's listing, the numbers of the entries that are identical to the first in the boot order. */
+function duplicatesOfFirstEntry(listing: string): string[] {
+  const entries = [...listing.matchAll(/^Boot([0-9A-F]{4})\*? +(.*)$/gm)].map(
+    ([, number = "", description]) => ({ number, description }),
+  );
+  const firstNumber = /^BootOrder: ([0-9A-F]{4})/m.exec(listing)?.[1];
+  const first = entries.find(({ number }) => number === firstNumber);
+  return entries
+    .filter(({ number, description }) => number !== firstNumber && description === first?.description)
+    .map(({ number }) => number);
 }

@@ -1,30 +1,31 @@
 import { closeSync, fstatSync, mkdirSync, openSync } from "node:fs";
-
 import { InstallerError } from "../../core/errors.ts";
 import { removeUuidLinks } from "../block/udev.ts";
 import type { Host } from "../exec/host.ts";
-import { endMarked } from "./processes.ts";
+import { killProcessesWithVariable } from "./processes.ts";
 
-/** It exists while the lock is held. */
+/** The folder for a run's temporary mounts and files. Taking the lock creates it. */
 export const RUN_FOLDER = "/run/installer";
 const LOCK_FILE = `${RUN_FOLDER}/lock`;
-const HELD = 75;
-const MARK = "INSTALLER_RUN_ID";
+/** The exit status that flock is told to use if another process holds the lock. */
+const ALREADY_LOCKED = 75;
+const MARKER_VARIABLE = "INSTALLER_RUN_ID";
 
 export interface MachineLock {
-  /** Ends what the run's commands left running. */
+  /** Kills the processes that the run's commands left running. */
   endChildren(): Promise<void>;
   unlock(): void;
 }
 
-/** Keeps other runs away from /mnt/a and the disks. The kernel drops the lock when we end, however we do. */
+/** Keeps other runs away from /mnt/a and the disks. The kernel drops the lock when this process ends in any way. */
 export async function lockMachine(host: Host): Promise<MachineLock> {
   mkdirSync(RUN_FOLDER, { recursive: true });
   const fd = openSync(LOCK_FILE, "a", 0o600);
   try {
-    // The lock belongs to the open file, which we share with flock, so it outlives that process.
-    const flock = ["flock", "--nonblock", `--conflict-exit-code=${HELD}`, "3"];
-    if ((await host.run(flock, { fd3: fd, accept: [HELD] })).status === HELD) {
+    // A lock belongs to the open file. flock inherits this one as descriptor 3, so the lock stays after it exits.
+    const flock = ["flock", "--nonblock", `--conflict-exit-code=${ALREADY_LOCKED}`, "3"];
+    const { status } = await host.run(flock, { fd3: fd, accept: [ALREADY_LOCKED] });
+    if (status === ALREADY_LOCKED) {
       throw new InstallerError("machine", "another install or upgrade is running on this machine", {
         hint: "wait for it to end",
       });
@@ -33,11 +34,14 @@ export async function lockMachine(host: Host): Promise<MachineLock> {
     closeSync(fd);
     throw error;
   }
-  // With the lock in hand, whatever carries its mark is left from a run that was killed.
+
+  // Every run marks its children with the identity of the lock file. No other run is active now, so
+  // marked processes and recorded links are leftovers of a run that was killed.
   const { dev, ino } = fstatSync(fd);
-  const endChildren = (): Promise<void> => endMarked(`${MARK}=${dev}:${ino}`);
+  const marker = `${dev}:${ino}`;
+  const endChildren = (): Promise<void> => killProcessesWithVariable(`${MARKER_VARIABLE}=${marker}`);
   await endChildren();
   removeUuidLinks();
-  host.markChildren(MARK, `${dev}:${ino}`);
+  host.markChildren(MARKER_VARIABLE, marker);
   return { endChildren, unlock: () => closeSync(fd) };
 }

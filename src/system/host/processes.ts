@@ -1,15 +1,16 @@
+// Finds and kills other processes on this machine, through /proc.
+
 import { readdirSync, readFileSync, readlinkSync } from "node:fs";
 import { ignoring } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
 import { waitUntil } from "../../core/wait.ts";
 
-// Other processes on this machine, found through /proc.
-
 const GRACE_SECONDS = 3;
-const VANISHED = ["ENOENT", "EACCES", "ESRCH", "EINVAL", "EPERM"];
+/** The process has ended meanwhile, or may not be inspected. */
+const UNREADABLE = ["ENOENT", "EACCES", "ESRCH", "EINVAL", "EPERM"];
 
-const link = (path: string): string => ignoring(VANISHED, () => readlinkSync(path)) ?? "";
-const text = (path: string): string => ignoring(VANISHED, () => readFileSync(path, "latin1")) ?? "";
+const readProcLink = (path: string): string => ignoring(UNREADABLE, () => readlinkSync(path)) ?? "";
+const readProcFile = (path: string): string => ignoring(UNREADABLE, () => readFileSync(path, "latin1")) ?? "";
 
 function processIds(): number[] {
   return readdirSync("/proc")
@@ -18,11 +19,12 @@ function processIds(): number[] {
 }
 
 /** In another mount namespace the same path is another folder. */
-function sharesOurMounts(pid: number): boolean {
-  return link(`/proc/${pid}/ns/mnt`) === link("/proc/self/ns/mnt");
+function sharesMountNamespace(pid: number): boolean {
+  return readProcLink(`/proc/${pid}/ns/mnt`) === readProcLink("/proc/self/ns/mnt");
 }
 
-async function endAll(matches: (pid: number) => boolean): Promise<void> {
+/** Sends SIGTERM, and SIGKILL to the processes that are left after the grace period. */
+async function killMatching(matches: (pid: number) => boolean): Promise<void> {
   const find = (): number[] => processIds().filter((pid) => pid !== process.pid && matches(pid));
   for (const signal of ["SIGTERM", "SIGKILL"]) {
     const pids = find();
@@ -36,26 +38,37 @@ async function endAll(matches: (pid: number) => boolean): Promise<void> {
   }
 }
 
-/** Ends the daemons that chroot steps left running in a root; they would keep it busy. */
+/** Kills the daemons that chroot steps left running in a root, which would keep it from being unmounted. */
 export function killProcessesInRoot(root: string): Promise<void> {
-  return endAll((pid) => isWithin(link(`/proc/${pid}/root`), root) && sharesOurMounts(pid));
+  return killMatching(
+    (pid) => isWithin(readProcLink(`/proc/${pid}/root`), root) && sharesMountNamespace(pid),
+  );
 }
 
-/** Ends the processes whose environment has this `NAME=value`. */
-export function endMarked(variable: string): Promise<void> {
-  return endAll((pid) => text(`/proc/${pid}/environ`).split("\0").includes(variable));
+/** Kills the processes whose environment has this `NAME=value`. */
+export function killProcessesWithVariable(variable: string): Promise<void> {
+  return killMatching((pid) => readProcFile(`/proc/${pid}/environ`).split("\0").includes(variable));
+}
+
+/** A process's working directory, root, executable and open files. */
+function pathsInUse(pid: number): string[] {
+  const descriptors = ignoring(UNREADABLE, () => readdirSync(`/proc/${pid}/fd`)) ?? [];
+  const links = ["cwd", "root", "exe", ...descriptors.map((fd) => `fd/${fd}`)];
+  return links.map((name) => readProcLink(`/proc/${pid}/${name}`));
 }
 
 /** A process that keeps one of these folders from being unmounted. */
 export function findProcessUsing(
   folders: readonly string[],
 ): { name: string; pid: number; folder: string } | undefined {
-  for (const pid of folders.length > 0 ? processIds().filter(sharesOurMounts) : []) {
-    const files = (ignoring(VANISHED, () => readdirSync(`/proc/${pid}/fd`)) ?? []).map((fd) => `fd/${fd}`);
-    const paths = ["cwd", "root", "exe", ...files].map((name) => link(`/proc/${pid}/${name}`));
+  if (folders.length === 0) {
+    return undefined;
+  }
+  for (const pid of processIds().filter(sharesMountNamespace)) {
+    const paths = pathsInUse(pid);
     const folder = folders.find((candidate) => paths.some((path) => isWithin(path, candidate)));
     if (folder) {
-      return { name: text(`/proc/${pid}/comm`).trim(), pid, folder };
+      return { name: readProcFile(`/proc/${pid}/comm`).trim(), pid, folder };
     }
   }
   return undefined;

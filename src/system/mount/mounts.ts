@@ -13,36 +13,38 @@ export interface Mount {
   readonly source: string;
   readonly type: string;
   readonly majorMinor: string;
-  /** The filesystem itself, not just this mount of it. */
+  /** The filesystem itself is read-only, not just this mount of it. */
   readonly readOnly: boolean;
 }
 
 const BUSY_SECONDS = 5;
+/** A line of mountinfo has this many fields before its optional ones, which end with a "-". */
+const FIXED_MOUNTINFO_FIELDS = 6;
 
 /** Undoes the octal escapes of /proc/self/mountinfo, /proc/swaps and fstab. */
 export function unescapeField(field: string): string {
   return field.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(Number.parseInt(octal, 8)));
 }
 
-/** The kernel's mount table. Shell steps mount and unmount things, so we keep no list of our own. */
+/** Reads the kernel's mount table. Nothing is cached, because shell steps mount and unmount things too. */
 export function listMounts(): Mount[] {
-  return readFileSync("/proc/self/mountinfo", "utf8")
-    .trim()
-    .split("\n")
-    .map((line) => {
-      const fields = line.split(" ").map(unescapeField);
-      const [id, parentId, majorMinor = "", , target = ""] = fields;
-      const [type = "", source = "", options = ""] = fields.slice(fields.indexOf("-", 6) + 1);
-      return {
-        id: Number(id),
-        parentId: Number(parentId),
-        target,
-        source,
-        type,
-        majorMinor,
-        readOnly: options.split(",").includes("ro"),
-      };
-    });
+  return readFileSync("/proc/self/mountinfo", "utf8").trim().split("\n").map(parseMountinfoLine);
+}
+
+function parseMountinfoLine(line: string): Mount {
+  const fields = line.split(" ").map(unescapeField);
+  const [id, parentId, majorMinor = "", _root, target = ""] = fields;
+  const separator = fields.indexOf("-", FIXED_MOUNTINFO_FIELDS);
+  const [type = "", source = "", superblockOptions = ""] = fields.slice(separator + 1);
+  return {
+    id: Number(id),
+    parentId: Number(parentId),
+    target,
+    source,
+    type,
+    majorMinor,
+    readOnly: superblockOptions.split(",").includes("ro"),
+  };
 }
 
 export function mountsWithin(directory: string): Mount[] {
@@ -50,19 +52,19 @@ export function mountsWithin(directory: string): Mount[] {
   return listMounts().filter(({ target }) => isWithin(target, real));
 }
 
-/** The mount that holds a path. */
+/** The mount that holds an existing path, after following symlinks. */
 export function mountHolding(path: string): Mount | undefined {
   return mountAbove(realpathSync(path));
 }
 
-/** The same for a path that holds no symlink, and need not exist. */
+/** The mount that holds a path without symlinks. The path need not exist. */
 export function mountAbove(path: string): Mount | undefined {
   const candidates = listMounts().filter(({ target }) => isWithin(path, target));
   return candidates.sort((a, b) => a.target.length - b.target.length).at(-1);
 }
 
 export function deviceOf(mount: Mount): BlockDevice | undefined {
-  // btrfs and FUSE report a number of their own, so the source has to tell.
+  // btrfs and FUSE report an anonymous device number, so for them only the source names the device.
   return (
     BlockDevice.withNumber(mount.majorMinor) ??
     (mount.source.startsWith("/dev/") ? BlockDevice.find(mount.source) : undefined)
@@ -84,30 +86,35 @@ export async function bind(host: Host, source: string, target: string): Promise<
  * so a busy one is tried again after the others.
  */
 export async function unmountAll(host: Host, select: () => Mount[]): Promise<void> {
-  let complaint = "";
-  const unmountWhatWeCan = async (): Promise<boolean> => {
-    for (let progress = true; progress; ) {
-      const before = topmost(select());
-      if (before.length === 0) {
+  let umountOutput = "";
+  // Returns true once nothing is left, and false after a round that unmounted nothing.
+  const unmountUntilStuck = async (): Promise<boolean> => {
+    while (true) {
+      const leaves = leafMounts(select());
+      if (leaves.length === 0) {
         return true;
       }
-      const targets = [...new Set(before.map(({ target }) => target))];
-      complaint = (
-        await host.run(["umount", "--no-canonicalize", ...targets], { accept: "all", seconds: LONG_TIMEOUT })
-      ).lastOutput;
-      const left = new Set(listMounts().map(({ id }) => id));
-      progress = before.some(({ id }) => !left.has(id));
+      const targets = new Set(leaves.map(({ target }) => target));
+      const umount = ["umount", "--no-canonicalize", ...targets];
+      const { lastOutput } = await host.run(umount, { accept: "all", seconds: LONG_TIMEOUT });
+      umountOutput = lastOutput;
+
+      const stillMounted = new Set(listMounts().map(({ id }) => id));
+      if (leaves.every(({ id }) => stillMounted.has(id))) {
+        return false;
+      }
     }
-    return false;
   };
-  if (await waitUntil(BUSY_SECONDS, unmountWhatWeCan)) {
+  if (await waitUntil(BUSY_SECONDS, unmountUntilStuck)) {
     return;
   }
-  throw new InstallerError("machine", complaint, { hint: "fuser -vm PATH lists the processes that use it" });
+  throw new InstallerError("machine", umountOutput, {
+    hint: "fuser -vm PATH lists the processes that use it",
+  });
 }
 
-/** Of these mounts and those on top of them, the ones that carry nothing, newest first. */
-function topmost(mounts: readonly Mount[]): Mount[] {
+/** Among these mounts and their descendants, those with nothing mounted on them, newest first. */
+function leafMounts(mounts: readonly Mount[]): Mount[] {
   const table = listMounts();
   const leaves = (mount: Mount): Mount[] => {
     const children = table.filter(({ id, parentId }) => parentId === mount.id && id !== mount.id);

@@ -1,3 +1,5 @@
+// Mounts that are undone when the run, or the enclosing `withCleanupScope`, ends.
+
 import { existsSync, mkdirSync, mkdtempSync, readdirSync, rmdirSync } from "node:fs";
 import { join } from "node:path";
 import { ignoring } from "../../core/errors.ts";
@@ -5,31 +7,32 @@ import type { Host } from "../exec/host.ts";
 import { LONG_TIMEOUT } from "../exec/run.ts";
 import { mountsWithin, unmountAll } from "./mounts.ts";
 
-// Mounts that last until the run, or the `withCleanupScope` around them, ends.
-
-/** `what` is mount's arguments before the folder, which is made and removed if it is missing. */
-export async function mountScoped(host: Host, what: readonly string[], folder: string): Promise<string> {
+/** Runs `mount ...mountArgs folder`. A missing folder is created, and removed again after the unmount. */
+export async function mountScoped(host: Host, mountArgs: readonly string[], folder: string): Promise<string> {
   const isNew = mkdirSync(folder, { recursive: true }) !== undefined;
   const before = new Set(mountsWithin(folder).map(({ id }) => id));
   host.cleanup.defer(`unmount ${folder}`, async () => {
     await unmountAll(host, () => mountsWithin(folder).filter(({ id }) => !before.has(id)));
     if (isNew) {
-      ignoring(["ENOENT", "ENOTEMPTY", "EBUSY"], () => rmdirSync(folder));
+      removeIfUnused(folder);
     }
   });
-  await host.run(["mount", "--make-private", ...what, folder], {
+  await host.run(["mount", "--make-private", ...mountArgs, folder], {
     name: `mounting ${folder}`,
     seconds: LONG_TIMEOUT,
   });
   return folder;
 }
 
-/** Shows one filesystem without what is mounted inside it. */
+/** A bind mount that is not recursive, so `folder` shows `source` without what is mounted inside it. */
 export function bindScoped(host: Host, source: string, folder: string): Promise<string> {
   return mountScoped(host, ["--bind", source], folder);
 }
 
-/** mount's arguments for an overlay of `layers`, topmost first. With a `work` folder the first takes the writes. */
+/**
+ * mount's arguments for an overlay of `layers`, topmost first. With a `work` folder, the first layer is
+ * the writable upper directory, and both are created. Without one, the overlay is read-only.
+ */
 export function overlayArguments(layers: readonly string[], work?: string): string[] {
   const [upper = "", ...lower] = layers;
   if (work) {
@@ -40,28 +43,37 @@ export function overlayArguments(layers: readonly string[], work?: string): stri
   const folders = work
     ? `lowerdir=${lower.join(":")},upperdir=${upper},workdir=${work}`
     : `ro,lowerdir=${layers.join(":")}`;
-  // Either would tie the upper folder to one lower one, and ours changes with each image.
+  // index and metacopy bind the upper directory to one lower directory, which an upgrade replaces.
   return ["-t", "overlay", "-o", `${folders},index=off,metacopy=off`, "overlay"];
 }
 
-/** Its folders start with the ID of the process that made them, since a plan holds no lock. */
-const ASIDE = "/run/installer/aside";
+/**
+ * The name of each mount point in here starts with the ID of the process that made it. Planning mounts
+ * without taking the machine's lock, so only that ID shows whether a mount is stale.
+ */
+const TEMPORARY_MOUNTS = "/run/installer/aside";
 
-/** On a folder of its own, for a short job. */
-export function mountTemporarily(host: Host, what: readonly string[]): Promise<string> {
-  mkdirSync(ASIDE, { recursive: true });
-  const folder = mkdtempSync(join(ASIDE, `${process.pid}-`));
+/** Mounts on a new temporary folder, and returns that folder. */
+export function mountTemporarily(host: Host, mountArgs: readonly string[]): Promise<string> {
+  mkdirSync(TEMPORARY_MOUNTS, { recursive: true });
+  const folder = mkdtempSync(join(TEMPORARY_MOUNTS, `${process.pid}-`));
   host.cleanup.defer(`remove ${folder}`, () => rmdirSync(folder));
-  return mountScoped(host, what, folder);
+  return mountScoped(host, mountArgs, folder);
 }
 
-/** Unmounts what a run that was killed had mounted aside. */
+/** Removes the temporary mounts of runs that were killed. */
 export async function unmountStaleTemporaryMounts(host: Host): Promise<void> {
-  for (const name of ignoring(["ENOENT"], () => readdirSync(ASIDE)) ?? []) {
-    if (existsSync(`/proc/${Number.parseInt(name, 10)}`)) {
+  for (const name of ignoring(["ENOENT"], () => readdirSync(TEMPORARY_MOUNTS)) ?? []) {
+    const ownerPid = Number.parseInt(name, 10);
+    if (existsSync(`/proc/${ownerPid}`)) {
       continue;
     }
-    await unmountAll(host, () => mountsWithin(join(ASIDE, name)));
-    ignoring(["ENOENT", "ENOTEMPTY", "EBUSY"], () => rmdirSync(join(ASIDE, name)));
+    const folder = join(TEMPORARY_MOUNTS, name);
+    await unmountAll(host, () => mountsWithin(folder));
+    removeIfUnused(folder);
   }
+}
+
+function removeIfUnused(folder: string): void {
+  ignoring(["ENOENT", "ENOTEMPTY", "EBUSY"], () => rmdirSync(folder));
 }
