@@ -1,6 +1,9 @@
 import { locateError, type Problem } from "./errors.ts";
 
-/** The actions that release what a run holds, such as mounts and open volumes. They run last in, first out. */
+/**
+ * The actions that release what a run holds, such as mounts and open volumes. They run last in, first
+ * out.
+ */
 export class CleanupStack {
   readonly #entries: { what: string; release: () => Promise<void> | void }[] = [];
 

@@ -13,7 +13,10 @@ export type Locator =
   | { readonly array: true }
   | { readonly partitionName: string }
   | { readonly label: string }
-  /** With `untilErased`, the name stops resolving once the content is erased, as a /dev/disk/by-uuid link does. */
+  /**
+   * With `untilErased`, the name stops resolving once the content is erased, as a /dev/disk/by-uuid link
+   * does.
+   */
   | { readonly block: Block; readonly untilErased?: true };
 
 export function locate(layout: Layout, reference: string, locator: Locator | undefined): Block {

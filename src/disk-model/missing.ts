@@ -1,6 +1,9 @@
 import { InstallerError } from "../core/errors.ts";
 
-/** Something that a step names does not exist. This may be a mere consequence of an earlier step's failure. */
+/**
+ * Something that a step names does not exist. This may be a mere consequence of an earlier step's
+ * failure.
+ */
 export class NotFoundError extends InstallerError {}
 
 /** Returns the result of `find`, or undefined if it throws a `NotFoundError`. */

@@ -151,13 +151,19 @@ function parentOf(block: Block): Block | undefined {
   return isPartition(block) ? block.disk : block.below;
 }
 
-/** The block, its parent, and so on down to the disk. The chain ends at a logical volume, which may span disks. */
+/**
+ * The block, its parent, and so on down to the disk. The chain ends at a logical volume, which may span
+ * disks.
+ */
 export function blockAndParents(block: Block): Block[] {
   const parent = parentOf(block);
   return parent ? [block, ...blockAndParents(parent)] : [block];
 }
 
-/** The device that holds the filesystem: the block itself or, for LUKS, its open volume. Undefined if locked. */
+/**
+ * The device that holds the filesystem: the block itself or, for LUKS, its open volume. Undefined if
+ * locked.
+ */
 export function innermost(block: Block): Block | undefined {
   return block.content?.type === LUKS ? block.above[0] : block;
 }

@@ -46,7 +46,10 @@ export const FLAGS = {
   msdos: [...COMMON_FLAGS, "lba", "palo"],
 } as const;
 
-/** These flags are independent bits. Every other flag sets the partition type, and so replaces the previous one. */
+/**
+ * These flags are independent bits. Every other flag sets the partition type, and so replaces the
+ * previous one.
+ */
 const ATTRIBUTE_FLAGS = ["hidden", "legacy_boot", "no_automount", "lba"];
 
 export function tableOf(disk: Disk): PartitionTable {

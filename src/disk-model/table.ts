@@ -103,7 +103,10 @@ function endOf(table: Table, end: Position): number {
   return end === "end" ? roundDown(table.usable.end, MiB) : roundDown(end, table.sectorSize);
 }
 
-/** Throws unless `extent` lies in the usable space, the table can describe it, and it overlaps no `others`. */
+/**
+ * Throws unless `extent` lies in the usable space, the table can describe it, and it overlaps no
+ * `others`.
+ */
 export function checkPlacement(
   { usable, type, sectorSize }: Table,
   extent: Extent,

@@ -6,7 +6,10 @@ import { BlockDevice } from "./device.ts";
 export interface Hardware {
   readonly model: string | null;
   readonly serial: string | null;
-  /** As lsblk reports it, such as `sata`, `nvme` or `usb`; otherwise `virtio`, `mmc`, `scsi`, `loop` or `raid`. */
+  /**
+   * As lsblk reports it, such as `sata`, `nvme` or `usb`; otherwise `virtio`, `mmc`, `scsi`, `loop` or
+   * `raid`.
+   */
   readonly transport: string | null;
   readonly removable: boolean;
   readonly rotational: boolean;
@@ -24,7 +27,10 @@ const TRANSPORT_BY_NAME_PREFIX = {
   md: "raid",
 } as const;
 
-/** The whole disks that a system could be installed on. sysfs decides which ones exist; lsblk adds details. */
+/**
+ * The whole disks that a system could be installed on. sysfs decides which ones exist; lsblk adds
+ * details.
+ */
 export async function listDisks(only?: BlockDevice): Promise<{ device: BlockDevice; hardware: Hardware }[]> {
   // systeminformation's diskLayout would run smartctl on every disk, and leave out some that have no model.
   const lsblkRows = await blockDevices();

@@ -46,7 +46,8 @@ function withBackingDevices(device: BlockDevice | undefined, depth = 0): BlockDe
     return [];
   }
   const backingFile = device.disk.attribute("loop/backing_file");
-  // The depth is limited because, after a switch of root, a backing file's path may lead to its own loop device.
+  // The depth is limited because, after a switch of root, a backing file's path may lead to its own loop
+  // device.
   if (!backingFile || depth >= MAX_LOOP_DEPTH) {
     return [device];
   }

@@ -47,7 +47,10 @@ export async function findLoop(host: Host, image: string): Promise<BlockDevice |
     .find((loop) => loop?.attribute("loop/offset") === "0" && loop.attribute("loop/sizelimit") === "0");
 }
 
-/** Attaches an image file until the run ends. If it has a loop device already, that is used and stays attached. */
+/**
+ * Attaches an image file until the run ends. If it has a loop device already, that is used and stays
+ * attached.
+ */
 export async function attachImage(
   host: Host,
   image: string,
@@ -79,7 +82,10 @@ export async function attachImage(
   return loop;
 }
 
-/** Keeps someone else's loop device open during the run, and updates its size, since the file may have grown. */
+/**
+ * Keeps someone else's loop device open during the run, and updates its size, since the file may have
+ * grown.
+ */
 async function reuseLoop(host: Host, path: string): Promise<BlockDevice> {
   const loop = BlockDevice.at(path);
   const fd = openSync(path, "r");

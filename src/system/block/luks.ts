@@ -38,7 +38,10 @@ export async function formatLuks(host: Host, device: BlockDevice, password: Secr
   return uuid;
 }
 
-/** Opens a LUKS device as `luks-<uuid>` until the run ends. Without a password, cryptsetup asks at the terminal. */
+/**
+ * Opens a LUKS device as `luks-<uuid>` until the run ends. Without a password, cryptsetup asks at the
+ * terminal.
+ */
 export async function openLuks(
   host: Host,
   device: BlockDevice,
@@ -82,7 +85,10 @@ async function closeLuks(host: Host, name: string): Promise<void> {
   await host.run(["cryptsetup", "close", name]);
 }
 
-/** Runs cryptsetup with the passphrase on stdin. Returns 0 or `WRONG_PASSPHRASE`; any other failure throws. */
+/**
+ * Runs cryptsetup with the passphrase on stdin. Returns 0 or `WRONG_PASSPHRASE`; any other failure
+ * throws.
+ */
 async function runWithPassphrase(host: Host, argv: readonly string[], password: Secret): Promise<number> {
   const { status } = await host.run(argv, { input: password.reveal(), accept: [WRONG_PASSPHRASE] });
   return status;
@@ -118,7 +124,10 @@ export function luksUuidsUnder({ foundation }: BlockDevice): string[] {
   return [...uuids];
 }
 
-/** Adds a key slot for `keyFile`. Its key must be random, because the slot uses the cheapest key derivation. */
+/**
+ * Adds a key slot for `keyFile`. Its key must be random, because the slot uses the cheapest key
+ * derivation.
+ */
 export async function addLuksKey(
   host: Host,
   device: BlockDevice,

@@ -4,7 +4,10 @@ import { BlockDevice } from "./device.ts";
 
 type Report = "pvs" | "vgs" | "lvs";
 
-/** A new group or volume has this tag until its install succeeds, so that a later run recognises a leftover. */
+/**
+ * A new group or volume has this tag until its install succeeds, so that a later run recognises a
+ * leftover.
+ */
 export const UNFINISHED_TAG = "installer-unfinished";
 
 /** The group and the volume in a device-mapper name such as `my--vg-root`. */
@@ -39,7 +42,10 @@ export async function lvmReport<Field extends string>(
     .flatMap((section) => Object.values(section).flat() as Record<Field, string>[]);
 }
 
-/** Runs LVM's commands for one run. Volumes that become active in the watched groups are deactivated at the end. */
+/**
+ * Runs LVM's commands for one run. Volumes that become active in the watched groups are deactivated at
+ * the end.
+ */
 export class Lvm {
   readonly #host: Host;
   readonly #watchedGroups = new Set<string>();

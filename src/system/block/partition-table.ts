@@ -51,7 +51,10 @@ const ROLES: Readonly<Record<string, string>> = {
  * succeeds. By either mark, a later run recognises the leftovers of an interrupted one.
  */
 export const UNFINISHED_NAME = "installer-unfinished";
-/** Of the bits that GPT leaves to each partition type, one that neither Windows, systemd nor ChromeOS uses. */
+/**
+ * Of the bits that GPT leaves to each partition type, one that neither Windows, systemd nor ChromeOS
+ * uses.
+ */
 const UNFINISHED_BIT = "58";
 
 interface StoredPartition extends TableEntry {
@@ -142,7 +145,10 @@ export class Partitioner {
     await this.#parted("mklabel", type);
   }
 
-  /** Adds a partition and returns its number. `typeHint` is a filesystem, from which parted picks the partition type. */
+  /**
+   * Adds a partition and returns its number. `typeHint` is a filesystem, from which parted picks the
+   * partition type.
+   */
   async add(table: Table, extent: Extent, typeHint?: string): Promise<number> {
     const sectors = [`${extent.start / table.sectorSize}s`, `${extent.end / table.sectorSize - 1}s`];
     // The real name is set later with sfdisk, since parted would split it at spaces and quotes.
@@ -220,7 +226,10 @@ export class Partitioner {
     await settleUdev(this.#host);
   }
 
-  /** Waits until the kernel has the partition at the entry's position and size, and its device node exists. */
+  /**
+   * Waits until the kernel has the partition at the entry's position and size, and its device node
+   * exists.
+   */
   async #waitForNode({ number, start, end }: TableEntry): Promise<BlockDevice> {
     const find = (): BlockDevice | undefined => {
       const partition = this.disk.partition(number);

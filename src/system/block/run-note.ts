@@ -1,5 +1,6 @@
 // A marker that an install keeps in one sector of a disk until it succeeds. It tells the next run of the
-// same recipe what the partition table cannot: that a removal is done, and which msdos partitions are leftovers.
+// same recipe what the partition table cannot: that a removal is done, and which msdos partitions are
+// leftovers.
 
 import { MiB } from "../../core/sizes.ts";
 import type { Extent } from "../../disk-model/table.ts";

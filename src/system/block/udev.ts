@@ -8,7 +8,10 @@ import { BlockDevice } from "./device.ts";
 
 const SETTLE_SECONDS = 30;
 const BY_UUID = "/dev/disk/by-uuid";
-/** Has an empty file for each link that the installer made, so that the next run can clean up after a kill. */
+/**
+ * Has an empty file for each link that the installer made, so that the next run can clean up after a
+ * kill.
+ */
 const LINK_RECORDS = "/run/installer/links";
 
 const gaveUpOnUdev = new WeakSet<Host>();
@@ -21,7 +24,10 @@ export function isUdevStuck(host: Host): boolean {
   return gaveUpOnUdev.has(host);
 }
 
-/** Waits for udev to process the devices that changed. A failure is no error: callers check for what they need. */
+/**
+ * Waits for udev to process the devices that changed. A failure is no error: callers check for what they
+ * need.
+ */
 export async function settleUdev(host: Host): Promise<void> {
   if (!udevRuns() || gaveUpOnUdev.has(host)) {
     return;

@@ -8,7 +8,10 @@ import { runAtTerminal, startProcess } from "./process.ts";
 import { LONG_TIMEOUT, type Pipe, type RunOptions, type RunResult, SHORT_TIMEOUT, ToolError } from "./run.ts";
 import { searchPath } from "./tools.ts";
 
-/** The machine during one run. It starts the run's processes, reports its events and holds its cleanup stack. */
+/**
+ * The machine during one run. It starts the run's processes, reports its events and holds its cleanup
+ * stack.
+ */
 export class Host {
   readonly cleanup = new CleanupStack();
   readonly emit: Listener;

@@ -157,7 +157,10 @@ function startFailure(file: string, cause: unknown): InstallerError {
   });
 }
 
-/** Waits for the rest of a program's output, but only briefly: a daemon that it started may keep the pipes open. */
+/**
+ * Waits for the rest of a program's output, but only briefly: a daemon that it started may keep the pipes
+ * open.
+ */
 async function drain(streams: readonly Readable[]): Promise<void> {
   const giveUp = new AbortController();
   const timer = setTimeout(() => {

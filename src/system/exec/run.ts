@@ -32,7 +32,10 @@ export interface RunOptions {
   readonly outlivesUs?: boolean;
   /** Receives stdout line by line, for output that is too long to keep. */
   readonly onStdout?: (line: string) => void;
-  /** Called periodically with the bytes that the program wrote since the last call, if the kernel counts them. */
+  /**
+   * Called periodically with the bytes that the program wrote since the last call, if the kernel counts
+   * them.
+   */
   readonly onWritten?: (newBytes: number) => void;
 }
 

@@ -6,7 +6,10 @@ import { LONG_TIMEOUT, type RunOptions, type RunResult } from "./run.ts";
 /** The system that a post-installation step acts on: a root, or the host. */
 export interface Target {
   readonly files: RootFiles;
-  /** Resolves a relative path as the target's commands do: from the working directory, or from `/` in a chroot. */
+  /**
+   * Resolves a relative path as the target's commands do: from the working directory, or from `/` in a
+   * chroot.
+   */
   absolute(path: string): string;
   /** Runs one of the target's own programs. */
   run(argv: readonly string[], options?: RunOptions): Promise<RunResult>;

@@ -64,7 +64,8 @@ export class RootFiles {
   /** Rewrites the lines of a text file, which may be missing. Bytes that are not UTF-8 survive. */
   editLines(path: string, edit: (lines: string[]) => string[]): void {
     const bytes = ignoring(ABSENT, () => readFileSync(this.locate(path))) ?? Buffer.alloc(0);
-    // latin1 maps each byte to one character, so unchanged lines are written back exactly. New lines are UTF-8.
+    // latin1 maps each byte to one character, so unchanged lines are written back exactly. New lines are
+    // UTF-8.
     const encoding = isUtf8(bytes) ? "utf8" : "latin1";
     const lines = bytes.length === 0 ? [] : bytes.toString(encoding).replace(/\n$/, "").split("\n");
     const original = new Set(lines);

@@ -13,7 +13,10 @@ export function entryExists(path: string): boolean {
   return ignoring(["ENOENT", "ENOTDIR"], () => lstatSync(path)) !== undefined;
 }
 
-/** Copies a file or a folder's contents, without crossing mount points. Links at the destination are replaced. */
+/**
+ * Copies a file or a folder's contents, without crossing mount points. Links at the destination are
+ * replaced.
+ */
 export async function copyTree(host: Host, from: string, to: string): Promise<void> {
   mkdirSync(dirname(to), { recursive: true, mode: 0o755 });
   await host.run(
@@ -69,7 +72,10 @@ export async function syncFilesystem(host: Host, folder: string): Promise<void> 
   });
 }
 
-/** Syncs a filesystem and empties its journal, which GRUB does not replay. Only a freeze empties the journal. */
+/**
+ * Syncs a filesystem and empties its journal, which GRUB does not replay. Only a freeze empties the
+ * journal.
+ */
 export async function flushJournal(host: Host, folder: string): Promise<void> {
   await syncFilesystem(host, folder);
   // One shell does both, and survives the installer, so that a kill cannot leave the filesystem frozen.

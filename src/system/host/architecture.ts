@@ -9,7 +9,10 @@ const ALSO_RUNS: Readonly<Record<string, string>> = { amd64: "386", arm64: "arm"
 /** This machine's architecture, as OCI names it. */
 export const HOST_ARCHITECTURE = OCI_NAMES[process.arch] ?? process.arch;
 
-/** Refuses an image whose programs chroot steps could run neither natively nor through QEMU and binfmt_misc. */
+/**
+ * Refuses an image whose programs chroot steps could run neither natively nor through QEMU and
+ * binfmt_misc.
+ */
 export function checkArchitecture(architecture: string): void {
   if (architecture === HOST_ARCHITECTURE || architecture === ALSO_RUNS[HOST_ARCHITECTURE]) {
     return;

@@ -45,7 +45,10 @@ export async function addFirmwareEntry(
   return undefined;
 }
 
-/** From efibootmgr's listing, the numbers of the entries that are identical to the first in the boot order. */
+/**
+ * From efibootmgr's listing, the numbers of the entries that are identical to the first in the boot
+ * order.
+ */
 function duplicatesOfFirstEntry(listing: string): string[] {
   const entries = [...listing.matchAll(/^Boot([0-9A-F]{4})\*? +(.*)$/gm)].map(
     ([, number = "", description]) => ({ number, description }),

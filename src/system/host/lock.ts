@@ -17,12 +17,16 @@ export interface MachineLock {
   unlock(): void;
 }
 
-/** Keeps other runs away from /mnt/a and the disks. The kernel drops the lock when this process ends in any way. */
+/**
+ * Keeps other runs away from /mnt/a and the disks. The kernel drops the lock when this process ends in
+ * any way.
+ */
 export async function lockMachine(host: Host): Promise<MachineLock> {
   mkdirSync(RUN_FOLDER, { recursive: true });
   const fd = openSync(LOCK_FILE, "a", 0o600);
   try {
-    // A lock belongs to the open file. flock inherits this one as descriptor 3, so the lock stays after it exits.
+    // A lock belongs to the open file. flock inherits this one as descriptor 3, so the lock stays after
+    // it exits.
     const flock = ["flock", "--nonblock", `--conflict-exit-code=${ALREADY_LOCKED}`, "3"];
     const { status } = await host.run(flock, { fd3: fd, accept: [ALREADY_LOCKED] });
     if (status === ALREADY_LOCKED) {

@@ -2,12 +2,16 @@ import { existsSync } from "node:fs";
 import type { Host } from "../exec/host.ts";
 import { hasTool } from "../exec/tools.ts";
 
-/** Keeps the machine from suspending until the returned function is called. Returns undefined without systemd. */
+/**
+ * Keeps the machine from suspending until the returned function is called. Returns undefined without
+ * systemd.
+ */
 export function inhibitSleep(host: Host): (() => Promise<void>) | undefined {
   if (!existsSync("/run/systemd/system") || !hasTool("systemd-inhibit")) {
     return undefined;
   }
-  // The inhibitor lock lasts while cat runs. cat ends when its stdin closes, so also if the installer is killed.
+  // The inhibitor lock lasts while cat runs. cat ends when its stdin closes, so also if the installer is
+  // killed.
   const inhibitor = host.pipe(
     [
       "systemd-inhibit",
