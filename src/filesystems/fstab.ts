@@ -1,9 +1,10 @@
+// The lines of the new system's /etc/fstab and /etc/crypttab.
+
 import { mappingName } from "../system/block/luks.ts";
 import type { Volume } from "../system/block/volume.ts";
+import { filesystemOfType } from "./registry.ts";
 
-/** The filesystems whose fsck is worth running at boot; the others check themselves, or have no tool. */
-const CHECKED = /^(ext[234]|vfat|reiserfs)$/;
-
+/** fstab separates its fields by white space, so white space and backslashes within one are written in octal. */
 function escapeField(field: string): string {
   return field.replace(
     /[ \t\n\\]/g,
@@ -15,31 +16,24 @@ export function fstabSource({ uuid, luksUuid }: Volume): string {
   return luksUuid ? `/dev/mapper/${mappingName(luksUuid)}` : `UUID=${uuid}`;
 }
 
-/** The recipe's own come after ours, and so win. */
+/** The recipe's options come last, so that they override the filesystem's defaults. */
 export function mountOptions({ type, options, subvolume }: Volume, target: string): string {
-  const ours = usualOptions(type, target);
-  const all = [subvolume && `subvol=${subvolume}`, ours !== "defaults" && ours, options].filter(Boolean);
-  return all.join(",") || ours;
+  const subvolumeOption = subvolume ? `subvol=${subvolume}` : undefined;
+  const defaults = filesystemOfType(type)?.defaultMountOptions?.(target);
+  return [subvolumeOption, defaults, options].filter(Boolean).join(",") || "defaults";
 }
 
-function usualOptions(type: string, target: string): string {
-  if (type === "swap") {
-    return "sw";
+/** The sixth field of fstab: 0 for no check, 1 for the root, and 2 for what is checked after the root. */
+function fsckPass(type: string, target: string): number {
+  if (!filesystemOfType(type)?.needsFsckAtBoot) {
+    return 0;
   }
-  // FAT has no permissions of its own, and a boot partition is for root alone.
-  if (type === "vfat" && ["/boot/efi", "/efi", "/boot"].includes(target)) {
-    return "umask=0077";
-  }
-  if (type.startsWith("ext") && ["/", "/boot"].includes(target)) {
-    return "errors=remount-ro";
-  }
-  return "defaults";
+  return target === "/" ? 1 : 2;
 }
 
 export function fstabLine(volume: Volume, target: string): string {
-  const pass = CHECKED.test(volume.type) ? (target === "/" ? 1 : 2) : 0;
   const fields = [fstabSource(volume), target, volume.type, mountOptions(volume, target)];
-  return `${fields.map(escapeField).join(" ")} 0 ${pass}`;
+  return `${fields.map(escapeField).join(" ")} 0 ${fsckPass(volume.type, target)}`;
 }
 
 export function crypttabLine(luksUuid: string, keyFile = "none"): string {

@@ -1,79 +1,82 @@
+// Formatting and relabelling as the plan sees them: these change the model of the disks, never a device.
+
 import { InstallerError } from "../core/errors.ts";
 import type { Secret } from "../core/secret.ts";
-import { formatBytes, KiB, MiB } from "../core/sizes.ts";
+import { formatBytes, MiB } from "../core/sizes.ts";
 import type { Layout } from "../disk-model/layout.ts";
 import { NotFoundError } from "../disk-model/missing.ts";
 import { type Block, innermost, isLogicalVolume, LUKS, UNREAD } from "../disk-model/model.ts";
-import { type Filesystem, relabelProblem, typeOf } from "./registry.ts";
+import type { MakeableFilesystem } from "./filesystem.ts";
+import { checkRelabel } from "./labels.ts";
 
-const LUKS2_HEADER = 16 * MiB;
+const LUKS2_HEADER_BYTES = 16 * MiB;
+/** The least room that a block without a filesystem must leave for its later use. */
+const MIN_RAW_BYTES = MiB;
 
-/** The least that each mkfs takes, found by bisection with Debian 12's. */
-function smallest(filesystem: Filesystem, sectorSize: number): number {
-  const large = sectorSize > 512;
-  return {
-    btrfs: 109 * MiB,
-    ext2: (large ? 224 : 104) * KiB,
-    ext3: (large ? 224 : 104) * KiB,
-    ext4: (large ? 224 : 104) * KiB,
-    fat16: large ? 64 * MiB : 8208 * KiB,
-    fat32: (large ? 192 : 52) * KiB,
-    "linux-swap": 40 * KiB,
-    ntfs: 1028 * KiB,
-    reiserfs: 32848 * KiB,
-    udf: (large ? 112 : 48) * KiB,
-    xfs: 300 * MiB,
-  }[filesystem];
-}
-
+/** Replaces what a block holds by a filesystem or by nothing, inside LUKS if there is a password. */
 export function formatBlock(
   layout: Layout,
   block: Block,
-  filesystem: Filesystem | "none",
+  filesystem: MakeableFilesystem | undefined,
   label: string | undefined,
   password: Secret | undefined,
 ): void {
   if (isLogicalVolume(block) && block.type.endsWith("-pool")) {
     throw new InstallerError("recipe", `${block.id} is a pool, and holds volumes, not a filesystem`);
   }
+
   layout.erase(block);
-  const encrypted = password !== undefined;
-  let inner = block;
-  if (encrypted) {
-    inner = {
-      id: `${block.id} (decrypted)`,
-      bytes: block.bytes - LUKS2_HEADER,
-      sectorSize: block.sectorSize,
-      above: [],
-      below: block,
-      isNew: true,
-    };
-    block.content = { type: LUKS, version: "2", isNew: true, password };
-    block.above = [inner];
-  }
-  if (filesystem !== "none") {
-    inner.content = { type: typeOf(filesystem), label: label || undefined, bytes: inner.bytes, isNew: true };
+  const inner = password ? encryptBlock(block, password) : block;
+  if (filesystem) {
+    inner.content = { type: filesystem.type, label: label || undefined, bytes: inner.bytes, isNew: true };
   }
 
-  const least =
-    (filesystem === "none" ? MiB : smallest(filesystem, block.sectorSize)) + block.bytes - inner.bytes;
-  const most = filesystem === "fat16" ? 4095 * MiB * (block.sectorSize / 512) : Number.POSITIVE_INFINITY;
-  const limit =
-    block.bytes < least
-      ? `at least ${formatBytes(least)}`
-      : inner.bytes > most && `at most ${formatBytes(most)}`;
-  // A share of a group that was already too small comes to nothing, which is no new fault.
-  if (!limit || (isLogicalVolume(block) && block.bytes === 0)) {
-    return;
+  // A volume gets no bytes when its group is too small, and that fault has been reported already.
+  const isEmptyVolume = isLogicalVolume(block) && block.bytes === 0;
+  const limit = violatedSizeLimit(block, inner, filesystem);
+  if (limit && !isEmptyVolume) {
+    const what = `${filesystem?.name ?? "none"}${password ? " inside LUKS" : ""}`;
+    layout.faults.push(
+      new InstallerError("recipe", `${block.id} has ${formatBytes(block.bytes)}, and ${what} takes ${limit}`),
+    );
   }
-  const what = `${filesystem}${encrypted ? " inside LUKS" : ""}`;
-  layout.faults.push(
-    new InstallerError("recipe", `${block.id} has ${formatBytes(block.bytes)}, and ${what} takes ${limit}`),
-  );
 }
 
-/** Gives the type of the filesystem that gets the label. */
-export function relabelBlock(block: Block, label: string): string {
+/** Makes the block a LUKS2 volume, and returns its decrypted view. */
+function encryptBlock(block: Block, password: Secret): Block {
+  const inner: Block = {
+    id: `${block.id} (decrypted)`,
+    bytes: block.bytes - LUKS2_HEADER_BYTES,
+    sectorSize: block.sectorSize,
+    above: [],
+    below: block,
+    isNew: true,
+  };
+  block.content = { type: LUKS, version: "2", isNew: true, password };
+  block.above = [inner];
+  return inner;
+}
+
+/** Returns "at least …" or "at most …" if the filesystem does not fit. `inner` is `block`, or its decrypted view. */
+function violatedSizeLimit(
+  block: Block,
+  inner: Block,
+  filesystem: MakeableFilesystem | undefined,
+): string | undefined {
+  const headerBytes = block.bytes - inner.bytes;
+  const minBytes = (filesystem?.mkfs.minBytes(block.sectorSize) ?? MIN_RAW_BYTES) + headerBytes;
+  if (block.bytes < minBytes) {
+    return `at least ${formatBytes(minBytes)}`;
+  }
+  const maxBytes = filesystem?.mkfs.maxBytes?.(block.sectorSize);
+  if (maxBytes !== undefined && inner.bytes > maxBytes) {
+    return `at most ${formatBytes(maxBytes)}`;
+  }
+  return undefined;
+}
+
+/** Sets the label of the filesystem in a block. Returns the tool that this takes, if the filesystem is known. */
+export function relabelBlock(block: Block, label: string): string | undefined {
   const inner = innermost(block);
   if (!inner) {
     throw new InstallerError("recipe", `${block.id} is encrypted and not open`, {
@@ -83,15 +86,14 @@ export function relabelBlock(block: Block, label: string): string {
   if (!inner.content) {
     throw new NotFoundError("recipe", `${block.id} has no filesystem to label`);
   }
-  const problem = inner.content.type !== UNREAD && relabelProblem(inner.content.type, label);
-  if (problem) {
-    throw new InstallerError("recipe", `${block.id}: ${problem}`);
-  }
-  if (inner.mounted && ["xfs", "ntfs", "reiserfs", "udf"].includes(inner.content.type)) {
-    throw new InstallerError("machine", `${inner.content.type} cannot be relabelled while it is mounted`, {
+
+  const { type } = inner.content;
+  const labelling = type === UNREAD ? undefined : checkRelabel(block.id, type, label);
+  if (inner.mounted && labelling?.whileMounted === "never") {
+    throw new InstallerError("machine", `${type} cannot be relabelled while it is mounted`, {
       hint: `umount ${inner.mounted.target}`,
     });
   }
   inner.content = { ...inner.content, label: label || undefined };
-  return inner.content.type;
+  return labelling?.tool;
 }

@@ -1,5 +1,5 @@
 import { SIZE_WITH_UNIT } from "../core/sizes.ts";
-import { FILESYSTEMS } from "../filesystems/registry.ts";
+import { FILESYSTEM_NAMES } from "../filesystems/registry.ts";
 
 // Schemas that several operations share. Spread one, and add the parameter's own description.
 
@@ -36,13 +36,13 @@ export const partitionNumber = {
 
 export const filesystem = {
   type: "string",
-  enum: FILESYSTEMS,
+  enum: FILESYSTEM_NAMES,
   description: "The filesystem to make.",
 } as const;
 
 export const filesystemOrNone = {
   type: "string",
-  enum: [...FILESYSTEMS, "none"],
+  enum: [...FILESYSTEM_NAMES, "none"],
   description: "The filesystem to make. `none` leaves it empty, for `pvcreate`.",
 } as const;
 

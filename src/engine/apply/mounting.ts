@@ -12,7 +12,7 @@ import { RootFiles } from "../../system/files/root-files.ts";
 import { killProcessesInRoot } from "../../system/host/processes.ts";
 import { deviceOf, mountsWithin, unmountAll } from "../../system/mount/mounts.ts";
 import type { Devices } from "./devices.ts";
-import { provideSubvolume, replaceBySnapshot } from "./subvolumes.ts";
+import { ensureSubvolume, replaceBySnapshot } from "./subvolumes.ts";
 
 /** Recipes spell these out. */
 export const ROOT_PATHS: Readonly<Record<RootName, string>> = { a: "/mnt/a", b: "/mnt/b" };
@@ -63,7 +63,7 @@ export async function mountSystem(
   for (const { mountpoint, volume } of opened) {
     const { target } = mountpoint;
     await at(mountpoint, async () => {
-      const isEmpty = volume.subvolume !== undefined && (await provideSubvolume(host, volume));
+      const isEmpty = volume.subvolume !== undefined && (await ensureSubvolume(host, volume));
       if (target === "/") {
         const name = roots.length === 0 ? "a" : "b";
         mkdirSync(ROOT_PATHS[name], { recursive: true });

@@ -1,33 +1,41 @@
+// Makes the subvolumes that mountpoints name, and the snapshot that turns root A into root B.
+
 import { lstatSync, readdirSync } from "node:fs";
 import { dirname } from "node:path";
 import { InstallerError } from "../../core/errors.ts";
+import type { Subvolumes } from "../../filesystems/filesystem.ts";
+import { filesystemOfType } from "../../filesystems/registry.ts";
 import type { Volume } from "../../system/block/volume.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { mountTemporarily } from "../../system/mount/temporary-mounts.ts";
 
-/** Every subvolume's top folder has this number. */
-const TOP_INODE = 256;
-
-function atTop<T>(host: Host, { device }: Volume, action: (top: RootFiles) => Promise<T>): Promise<T> {
-  return host.withCleanupScope(async () =>
-    action(new RootFiles(await mountTemporarily(host, ["-t", "btrfs", "-o", "subvolid=5", device.path]))),
-  );
-}
-
-/** Makes a volume's subvolume if it is missing. True if that holds nothing. */
-export function provideSubvolume(host: Host, volume: Volume): Promise<boolean> {
-  const { subvolume = "", type, device } = volume;
-  if (type !== "btrfs") {
+/** Mounts the top level of a volume's filesystem for the length of `action`. */
+function withTopLevel<T>(
+  host: Host,
+  { device, type }: Volume,
+  action: (topLevel: RootFiles, subvolumes: Subvolumes) => Promise<T>,
+): Promise<T> {
+  const subvolumes = filesystemOfType(type)?.subvolumes;
+  if (!subvolumes) {
     throw new InstallerError("recipe", `${device.path} holds ${type}, which has no subvolumes`);
   }
-  return atTop(host, volume, async (top) => {
-    top.makeDirectory(dirname(subvolume));
-    const path = top.locateEntry(subvolume);
+  return host.withCleanupScope(async () => {
+    const folder = await mountTemporarily(host, ["-t", type, "-o", subvolumes.topLevelOption, device.path]);
+    return action(new RootFiles(folder), subvolumes);
+  });
+}
+
+/** Makes a volume's subvolume if it is missing. Returns whether the subvolume is empty. */
+export function ensureSubvolume(host: Host, volume: Volume): Promise<boolean> {
+  const { subvolume = "", device } = volume;
+  return withTopLevel(host, volume, async (topLevel, subvolumes) => {
+    topLevel.makeDirectory(dirname(subvolume));
+    const path = topLevel.locateEntry(subvolume);
     const stats = lstatSync(path, { throwIfNoEntry: false });
     if (!stats) {
-      await host.run(["btrfs", "subvolume", "create", path]);
-    } else if (stats.ino !== TOP_INODE) {
+      await subvolumes.create(host, path);
+    } else if (!subvolumes.isSubvolume(stats)) {
       throw new InstallerError("recipe", `${subvolume} on ${device.path} exists, and is no subvolume`);
     }
     return readdirSync(path).length === 0;
@@ -36,9 +44,9 @@ export function provideSubvolume(host: Host, volume: Volume): Promise<boolean> {
 
 /** Puts a snapshot of `original` in the place of the empty, unmounted `copy`. */
 export function replaceBySnapshot(host: Host, original: Volume, copy: Volume): Promise<void> {
-  return atTop(host, original, async (top) => {
-    const path = top.locateEntry(copy.subvolume ?? "");
-    await host.run(["btrfs", "subvolume", "delete", path]);
-    await host.run(["btrfs", "subvolume", "snapshot", top.locate(original.subvolume ?? "/"), path]);
+  return withTopLevel(host, original, async (topLevel, subvolumes) => {
+    const path = topLevel.locateEntry(copy.subvolume ?? "");
+    await subvolumes.remove(host, path);
+    await subvolumes.snapshot(host, topLevel.locate(original.subvolume ?? "/"), path);
   });
 }

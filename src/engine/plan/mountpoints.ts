@@ -11,7 +11,9 @@ import {
   PHYSICAL_VOLUME,
   UNREAD,
 } from "../../disk-model/model.ts";
-import { misvaluedOption, unknownOption } from "../../filesystems/mount-options.ts";
+import { HIBERNATION_IMAGE } from "../../filesystems/kinds/swap.ts";
+import { optionWithInvalidValue, unknownOption } from "../../filesystems/mount-options.ts";
+import { FILESYSTEMS, filesystemOfType } from "../../filesystems/registry.ts";
 import type { Mountpoint } from "../../recipe/recipe.ts";
 import type { SystemFiles } from "../../sources/source.ts";
 import { checkCanPrompt } from "../../system/block/luks.ts";
@@ -30,8 +32,8 @@ export interface PlannedMount {
   readonly where: string;
 }
 
-const NO_FILESYSTEM = /^(swap|LVM2_member|BitLocker|.*_raid_member|several .*)$/;
-const NO_PERMISSIONS = ["vfat", "exfat"];
+/** blkid's types for content that is no filesystem, and `readSignature`'s for several signatures at once. */
+const NOT_A_FILESYSTEM = /^(BitLocker|.*_raid_member|several .*)$/;
 
 export async function planMountpoints(
   mountpoints: readonly Mountpoint[],
@@ -60,11 +62,9 @@ export async function planMountpoints(
   return mounts;
 }
 
-function checkMountable(
-  block: Block,
-  { target, password, options, subvolume, where }: Mountpoint,
-  problems: PlanProblems,
-): void {
+/** Throws what would keep a block from being mounted, and notes the tools and drivers that mounting it needs. */
+function checkMountable(block: Block, mountpoint: Mountpoint, problems: PlanProblems): void {
+  const { target, password, subvolume, where } = mountpoint;
   if (block.guard?.forbidsMounting && !block.isNew) {
     throw new InstallerError("machine", `${block.id} ${block.guard.reason}`);
   }
@@ -73,10 +73,12 @@ function checkMountable(
     problems.tools.add("lvm");
   }
   if (subvolume) {
-    problems.tools.add("btrfs");
+    requireSubvolumeTools(problems);
   }
+
   const inner = innermost(block);
   if (!inner) {
+    // A locked LUKS volume: what it holds is not known until it is opened for mounting.
     problems.features.add("dm-crypt");
     problems.tools.add("cryptsetup");
     if (!password) {
@@ -84,68 +86,93 @@ function checkMountable(
     }
     return;
   }
+
   if (inner.mounted?.readOnly) {
     throw new InstallerError("machine", `${block.id} is mounted read-only on ${inner.mounted.target}`, {
       hint: `umount ${inner.mounted.target}`,
     });
   }
-  const type = inner.content?.type;
-  if (target === "/" && inner.content && !inner.content.isNew) {
+  if (!inner.content) {
+    throw new NotFoundError("recipe", `${block.id} will have no filesystem`, {
+      hint: "format it in a setup step",
+    });
+  }
+  if (target === "/" && !inner.content.isNew) {
     problems.warn(
       where,
       `${block.id} is not formatted first, so the image's files replace any that it has by the same name`,
     );
   }
-  if (type === UNREAD) {
-    return;
+  if (inner.content.type !== UNREAD) {
+    checkFilesystem(block, inner.content.type, mountpoint, problems);
   }
-  if (type === undefined) {
-    throw new NotFoundError("recipe", `${block.id} will have no filesystem`, {
-      hint: "format it in a setup step",
-    });
+}
+
+/** Asks for the tool of every filesystem with subvolumes, since a locked or inactive volume may hold any of them. */
+function requireSubvolumeTools(problems: PlanProblems): void {
+  for (const { subvolumes } of FILESYSTEMS) {
+    if (subvolumes) {
+      problems.tools.add(subvolumes.tool);
+    }
   }
-  if (NO_FILESYSTEM.test(type) || type === LUKS) {
-    const hint =
-      type === "swap"
-        ? 'use a "swapon" step'
-        : type === PHYSICAL_VOLUME
-          ? "name a logical volume as /dev/GROUP/VOLUME"
-          : undefined;
-    throw new InstallerError("recipe", `${block.id} will hold ${type}, which cannot be mounted`, { hint });
+}
+
+/** Checks that content of this `type` suits the mountpoint. */
+function checkFilesystem(block: Block, type: string, mountpoint: Mountpoint, problems: PlanProblems): void {
+  const { target, options, subvolume, where } = mountpoint;
+  const filesystem = filesystemOfType(type);
+  const unsuitable = (reason: string, hint?: string): InstallerError =>
+    new InstallerError("recipe", `${block.id} will hold ${type}, which ${reason}`, { hint });
+
+  if (filesystem?.isSwap) {
+    throw unsuitable("cannot be mounted", 'use a "swapon" step');
+  }
+  if (type === PHYSICAL_VOLUME) {
+    throw unsuitable("cannot be mounted", "name a logical volume as /dev/GROUP/VOLUME");
+  }
+  if (type === LUKS || NOT_A_FILESYSTEM.test(type)) {
+    throw unsuitable("cannot be mounted");
   }
   problems.features.add(`filesystem:${type}`);
-  if (subvolume && type !== "btrfs") {
-    throw new InstallerError("recipe", `${block.id} will hold ${type}, which has no subvolumes`);
+
+  if (subvolume && !filesystem?.subvolumes) {
+    throw unsuitable("has no subvolumes");
   }
-  const unknown = options === undefined ? undefined : unknownOption(type, options);
+  if (options !== undefined) {
+    checkMountOptions(type, options, where, problems);
+  }
+  if (target === "/" && filesystem?.lacksUnixMetadata) {
+    throw unsuitable("has no owners or links, so it cannot be a root");
+  }
+  if (target === "/boot/efi") {
+    checkEsp(block, where, problems);
+  }
+}
+
+function checkMountOptions(type: string, options: string, where: string, problems: PlanProblems): void {
+  const unknown = unknownOption(type, options);
   if (unknown?.isCertain) {
     throw new InstallerError("recipe", `${type} has no mount option ${unknown.name}`, {
-      hint: unknown.close && `did you mean "${unknown.close}"?`,
+      hint: unknown.suggestion && `did you mean "${unknown.suggestion}"?`,
     });
   }
-  const misvalued = options === undefined ? undefined : misvaluedOption(options);
-  if (misvalued) {
-    throw new InstallerError("recipe", `the mount option ${misvalued} has no such value`);
+  const invalid = optionWithInvalidValue(options);
+  if (invalid) {
+    throw new InstallerError("recipe", `the mount option ${invalid} has no such value`);
   }
   if (unknown) {
     problems.warn(where, `${type} may have no mount option ${unknown.name}`);
   }
-  if (target === "/" && NO_PERMISSIONS.includes(type)) {
+}
+
+function checkEsp(block: Block, where: string, problems: PlanProblems): void {
+  // The block's own content counts, since firmware cannot look inside LUKS.
+  const type = block.content?.type;
+  if (!filesystemOfType(type)?.firmwareCanRead) {
     throw new InstallerError(
       "recipe",
-      `${block.id} will hold ${type}, which has no owners or links, so it cannot be a root`,
-    );
-  }
-  if (target !== "/boot/efi") {
-    return;
-  }
-  if (block.content?.type !== "vfat") {
-    throw new InstallerError(
-      "recipe",
-      `/boot/efi must be FAT for the firmware to read it, and ${block.id} will hold ${block.content?.type}`,
-      {
-        hint: "format it as fat32",
-      },
+      `/boot/efi must be FAT for the firmware to read it, and ${block.id} will hold ${type}`,
+      { hint: "format it as fat32" },
     );
   }
   if (isPartition(block) && block.role !== "esp") {
@@ -159,7 +186,7 @@ export function warnIfHibernated(
   mounts: readonly PlannedMount[],
   problems: PlanProblems,
 ): void {
-  const sleeper = layout.blocks.find(({ content }) => content?.type === "swsuspend");
+  const sleeper = layout.blocks.find(({ content }) => content?.type === HIBERNATION_IMAGE);
   const kept = mounts.find(({ block }) => !innermost(block)?.content?.isNew);
   if (sleeper && kept) {
     problems.warn(

@@ -1,5 +1,4 @@
-import { makerOf } from "../../filesystems/formatting.ts";
-import { FILESYSTEMS } from "../../filesystems/registry.ts";
+import { MAKEABLE_FILESYSTEMS } from "../../filesystems/registry.ts";
 import type { Feature } from "../../operations/planning.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool, packageOf } from "../../system/exec/tools.ts";
@@ -25,11 +24,13 @@ interface Need {
 }
 
 function needs(): Need[] {
-  const filesystems = FILESYSTEMS.map((name): Need => {
-    const type = name.startsWith("fat") ? "vfat" : name;
-    const features: Feature[] = [name === "linux-swap" ? "swap" : `filesystem:${type}`];
-    return { name: `Make and use ${name}`, tools: [makerOf(name)], features };
-  });
+  const filesystems = MAKEABLE_FILESYSTEMS.map(
+    ({ name, type, mkfs, isSwap }): Need => ({
+      name: `Make and use ${name}`,
+      tools: [mkfs.tool],
+      features: [isSwap ? "swap" : `filesystem:${type}`],
+    }),
+  );
   return [
     {
       name: "Partition, mount and chroot",

@@ -1,6 +1,7 @@
 import { existsSync, readFileSync } from "node:fs";
 import { release } from "node:os";
 import { ignoring } from "../../core/errors.ts";
+import { filesystemOfType } from "../../filesystems/registry.ts";
 import type { Feature } from "../../operations/planning.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
@@ -33,7 +34,8 @@ export async function hasFeature(host: Host, feature: Feature): Promise<boolean 
     }
     default: {
       const type = feature.slice("filesystem:".length);
-      const driver = hasTool(`mount.${type}`) && type === "ntfs" ? "fuse" : type;
+      const fuseHelper = filesystemOfType(type)?.fuseHelper;
+      const driver = fuseHelper && hasTool(fuseHelper) ? "fuse" : type;
       return lists("/proc/filesystems", driver) || canLoad(host, `fs-${driver}`);
     }
   }

@@ -3,13 +3,12 @@ import { InstallerError } from "../../core/errors.ts";
 import { formatBytes, MiB, roundDown, toBytes } from "../../core/sizes.ts";
 import { innermost, UNREAD } from "../../disk-model/model.ts";
 import { swapFileLine } from "../../filesystems/fstab.ts";
+import { FILESYSTEMS, filesystemOfType } from "../../filesystems/registry.ts";
 import { readSignature } from "../../system/block/signature.ts";
 import { LONG_TIMEOUT } from "../../system/exec/run.ts";
 import { mountHolding } from "../../system/mount/mounts.ts";
 import { definePostOperation } from "../operation.ts";
 import { size } from "../parameters.ts";
-
-const HOLDS_SWAP = ["ext4", "xfs", "btrfs", UNREAD];
 
 export const swapfile = definePostOperation({
   name: "swapfile",
@@ -42,7 +41,7 @@ export const swapfile = definePostOperation({
     }
     const block = context.mountHolding(params.path)?.block;
     const type = block && innermost(block)?.content?.type;
-    if (block && type && !HOLDS_SWAP.includes(type)) {
+    if (block && type && type !== UNREAD && !filesystemOfType(type)?.swapFiles) {
       throw new InstallerError("recipe", `${block.id} will hold ${type}, which cannot have a swap file`);
     }
     if (block && toBytes(params.size) >= block.bytes) {
@@ -51,23 +50,25 @@ export const swapfile = definePostOperation({
         `${block.id} has ${formatBytes(block.bytes)}, too little for a swap file of ${formatBytes(toBytes(params.size))}`,
       );
     }
-    if (type === "btrfs" || type === UNREAD) {
-      context.needsTool("chattr");
+    // A volume that cannot be read yet may hold any filesystem.
+    const candidates = FILESYSTEMS.filter((filesystem) => type === UNREAD || filesystem.type === type);
+    for (const { swapFiles } of candidates) {
+      if (swapFiles?.prepare) {
+        context.needsTool(swapFiles.prepare[0]);
+      }
     }
   },
   async apply({ path, size: wanted }, { host, installed }) {
     const file = installed.locate(path);
-    if (
-      statSync(file, { throwIfNoEntry: false })?.size &&
-      (await readSignature(host, file))?.type !== "swap"
-    ) {
+    const hasData = Boolean(statSync(file, { throwIfNoEntry: false })?.size);
+    if (hasData && !filesystemOfType((await readSignature(host, file))?.type)?.isSwap) {
       throw new InstallerError("recipe", `${path} exists, and is no swap file`);
     }
     installed.remove(path);
     installed.write(path, "", 0o600);
-    // Only an empty file can be exempted from copy-on-write and compression.
-    if (mountHolding(file)?.type === "btrfs") {
-      await host.run(["chattr", "+C", file]);
+    const prepare = filesystemOfType(mountHolding(file)?.type)?.swapFiles?.prepare;
+    if (prepare) {
+      await host.run([...prepare, file]);
     }
     await host.run(["fallocate", `--length=${roundDown(toBytes(wanted), MiB)}`, file], {
       seconds: LONG_TIMEOUT,

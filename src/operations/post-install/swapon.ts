@@ -3,6 +3,7 @@ import { InstallerError } from "../../core/errors.ts";
 import { isBelow } from "../../core/paths.ts";
 import { innermost, UNREAD } from "../../disk-model/model.ts";
 import { crypttabLine, fstabLine, swapFileLine } from "../../filesystems/fstab.ts";
+import { filesystemOfType } from "../../filesystems/registry.ts";
 import { luksUuidsUnder } from "../../system/block/luks.ts";
 import { startSwap } from "../../system/block/swap.ts";
 import { openVolume } from "../../system/block/volume.ts";
@@ -32,7 +33,7 @@ export const swapon = definePostOperation({
     const block = context.block(device);
     const inner = innermost(block);
     const type = inner?.content?.type;
-    if (!inner || type === "swap" || type === UNREAD) {
+    if (!inner || filesystemOfType(type)?.isSwap || type === UNREAD) {
       return;
     }
     const problem = new InstallerError("recipe", `${block.id} will hold ${type ?? "nothing"}, not swap`, {
@@ -59,7 +60,7 @@ export const swapon = definePostOperation({
       return;
     }
     const volume = await openVolume(host, await device(params.device));
-    if (volume.type !== "swap") {
+    if (!filesystemOfType(volume.type)?.isSwap) {
       throw new InstallerError("recipe", `${params.device} holds ${volume.type}, not swap`);
     }
     await startSwap(host, volume.device.path);

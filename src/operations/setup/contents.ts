@@ -1,14 +1,12 @@
+// The part that all formatting operations share: encrypt a device if asked to, then make a filesystem on it.
+
 import type { Secret } from "../../core/secret.ts";
 import type { Block } from "../../disk-model/model.ts";
-import { makeFilesystem, makerOf } from "../../filesystems/formatting.ts";
+import type { MakeableFilesystem } from "../../filesystems/filesystem.ts";
+import { makeFilesystem } from "../../filesystems/formatting.ts";
+import { labelProblem } from "../../filesystems/labels.ts";
 import { formatBlock } from "../../filesystems/planning.ts";
-import {
-  FAT32_LEAST_SECTORS,
-  type Filesystem,
-  fitFilesystem,
-  labelProblem,
-  typeOf,
-} from "../../filesystems/registry.ts";
+import { filesystemNamed } from "../../filesystems/registry.ts";
 import type { BlockDevice } from "../../system/block/device.ts";
 import { releaseDevice } from "../../system/block/holders.ts";
 import { formatLuks, openLuks } from "../../system/block/luks.ts";
@@ -19,61 +17,70 @@ import type { PlanContext } from "../planning.ts";
 
 /** What a step puts on a partition or a volume: a filesystem, inside LUKS if there is a password. */
 export interface Contents {
-  readonly filesystem: Filesystem | "none";
+  /** The filesystem's name in recipes. There is none if this is "none" or missing. */
+  readonly filesystem?: string;
   readonly label?: string;
   readonly password?: Secret;
 }
 
-export function checkContents<C extends Contents>({ filesystem, label = "", password }: C): Finding<C>[] {
-  const problem = filesystem !== "none" && labelProblem(typeOf(filesystem), label);
-  return [
-    ...(problem ? [{ parameter: "label", message: problem } as const] : []),
-    ...(password?.knownToBeEmpty
-      ? [{ parameter: "password", message: "a LUKS passphrase cannot be empty" } as const]
-      : []),
-  ];
+export function filesystemOf({ filesystem = "none" }: Contents): MakeableFilesystem | undefined {
+  return filesystem === "none" ? undefined : filesystemNamed(filesystem);
 }
 
-export function toolsForContents({ filesystem, password }: Contents): string[] {
-  return [
-    "wipefs",
-    ...(filesystem === "none" ? [] : [makerOf(filesystem)]),
-    ...(password ? ["cryptsetup"] : []),
-  ];
+export function checkContents<Params extends Contents>(contents: Params): Finding<Params>[] {
+  const findings: Finding<Params>[] = [];
+  const filesystem = filesystemOf(contents);
+  const problem = filesystem && labelProblem(filesystem.type, contents.label ?? "");
+  if (problem) {
+    findings.push({ parameter: "label", message: problem });
+  }
+  if (contents.password?.knownToBeEmpty) {
+    findings.push({ parameter: "password", message: "a LUKS passphrase cannot be empty" });
+  }
+  return findings;
 }
 
-export function secondsForContents({ password }: Partial<Contents>): number {
-  // cryptsetup times its key derivation, and then derives the key twice at 2 s each.
+export function toolsForContents(contents: Contents): string[] {
+  const tools = ["wipefs"];
+  const filesystem = filesystemOf(contents);
+  if (filesystem) {
+    tools.push(filesystem.mkfs.tool);
+  }
+  if (contents.password) {
+    tools.push("cryptsetup");
+  }
+  return tools;
+}
+
+export function secondsForContents({ password }: Contents): number {
+  // cryptsetup benchmarks its key derivation, and then derives the key twice at 2 s each.
   return password ? 8 : 0.15;
+}
+
+export function planContents(context: PlanContext, block: Block, contents: Contents): void {
+  if (contents.password) {
+    context.needs("dm-crypt");
+  }
+  const filesystem = filesystemOf(contents);
+  const warning = filesystem?.mkfs.warning?.(block);
+  if (warning) {
+    context.warn(`${block.id} ${warning}`);
+  }
+  formatBlock(context.layout, block, filesystem, contents.label, contents.password);
 }
 
 export async function writeContents(host: Host, device: BlockDevice, contents: Contents): Promise<void> {
   await releaseDevice(host, device);
+
   let inner = device;
   if (contents.password) {
     await wipeSignatures(host, device.path);
     const uuid = await formatLuks(host, device, contents.password);
     inner = await openLuks(host, device, uuid, contents.password);
   }
-  if (contents.filesystem !== "none") {
-    await makeFilesystem(host, inner, contents.filesystem, contents.label);
-  }
-}
 
-export function planContents(
-  context: PlanContext,
-  block: Block,
-  { filesystem, label, password }: Contents,
-): void {
-  if (password) {
-    context.needs("dm-crypt");
+  const filesystem = filesystemOf(contents);
+  if (filesystem) {
+    await makeFilesystem(host, inner, filesystem, contents.label);
   }
-  if (filesystem === "fat32" && block.bytes < FAT32_LEAST_SECTORS * block.sectorSize) {
-    const outcome =
-      fitFilesystem(filesystem, block.bytes, block.sectorSize) === "fat16"
-        ? "so it gets FAT16"
-        : "which firmware may not read; use fat16";
-    context.warn(`${block.id} is too small for a proper FAT32, ${outcome}`);
-  }
-  formatBlock(context.layout, block, filesystem, label, password);
 }

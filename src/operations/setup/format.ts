@@ -1,5 +1,5 @@
 import { partitionOf } from "../../disk-model/partitioning.ts";
-import { relabel, relabellerOf } from "../../filesystems/formatting.ts";
+import { relabel } from "../../filesystems/labels.ts";
 import { relabelBlock } from "../../filesystems/planning.ts";
 import { findUnlocked } from "../../system/block/luks.ts";
 import { readSignature } from "../../system/block/signature.ts";
@@ -105,7 +105,7 @@ export const setlabel = defineSetupOperation({
   },
   tools: () => ["sfdisk"],
   plan({ number, label }, context) {
-    const tool = relabellerOf(relabelBlock(partitionOf(context.disk(), number), label));
+    const tool = relabelBlock(partitionOf(context.disk(), number), label);
     if (tool) {
       context.needsTool(tool);
     }

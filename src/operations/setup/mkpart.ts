@@ -2,7 +2,7 @@ import type { Secret } from "../../core/secret.ts";
 import { toBytes } from "../../core/sizes.ts";
 import { addPartition, tableOf } from "../../disk-model/partitioning.ts";
 import { endAt, extentAt, isAbsolute, startAt } from "../../disk-model/positions.ts";
-import { FILESYSTEMS, labelFromName } from "../../filesystems/registry.ts";
+import { FILESYSTEM_NAMES } from "../../filesystems/registry.ts";
 import { releaseDevice } from "../../system/block/holders.ts";
 import { wipeSignatures } from "../../system/block/signature.ts";
 import { defineSetupOperation, type Finding } from "../operation.ts";
@@ -10,6 +10,7 @@ import { end, secret, start } from "../parameters.ts";
 import {
   type Contents,
   checkContents,
+  filesystemOf,
   planContents,
   secondsForContents,
   toolsForContents,
@@ -17,7 +18,7 @@ import {
 } from "./contents.ts";
 import { partitionName } from "./partitions.ts";
 
-const ENCRYPTED = "luks-";
+const LUKS_PREFIX = "luks-";
 
 export const mkpart = defineSetupOperation({
   name: "mkpart",
@@ -33,10 +34,10 @@ export const mkpart = defineSetupOperation({
       },
       filesystem: {
         type: "string",
-        title: `${FILESYSTEMS.join(", ")} or none, each also after "luks-"`,
+        title: `${FILESYSTEM_NAMES.join(", ")} or none, each also after "luks-"`,
         enum: [
-          ...FILESYSTEMS,
-          ...FILESYSTEMS.map((name) => `${ENCRYPTED}${name}` as const),
+          ...FILESYSTEM_NAMES,
+          ...FILESYSTEM_NAMES.map((name) => `${LUKS_PREFIX}${name}` as const),
           "none",
           "luks-none",
         ],
@@ -58,7 +59,7 @@ export const mkpart = defineSetupOperation({
         message: `expected a position after the start, ${params.start}, got ${params.end}`,
       });
     }
-    const encrypted = params.filesystem.startsWith(ENCRYPTED);
+    const encrypted = params.filesystem.startsWith(LUKS_PREFIX);
     if (encrypted && !params.password) {
       findings.push({
         parameter: "password",
@@ -66,13 +67,12 @@ export const mkpart = defineSetupOperation({
       });
     }
     if (!encrypted && params.password && !params.password.knownToBeEmpty) {
-      const message = `has no effect: only a filesystem that starts with "${ENCRYPTED}" is encrypted`;
+      const message = `has no effect: only a filesystem that starts with "${LUKS_PREFIX}" is encrypted`;
       findings.push({ parameter: "password", message, warning: true });
     }
     const contents = contentsOf(params);
-    if (contents && contents.label !== params.name) {
-      const message = `is not a valid FAT label, so the label will be ${JSON.stringify(contents.label)}`;
-      findings.push({ parameter: "name", message, warning: true });
+    if (contents?.labelWarning) {
+      findings.push({ parameter: "name", message: contents.labelWarning, warning: true });
     }
     for (const { parameter, message } of contents ? checkContents(contents) : []) {
       findings.push({ parameter: parameter === "password" ? parameter : "name", message });
@@ -105,11 +105,9 @@ export const mkpart = defineSetupOperation({
     const table = await partitioner.table();
     const contents = contentsOf(params);
     const extent = extentAt(table, params.start, params.end);
-    const number = await partitioner.add(
-      table,
-      extent,
-      contents?.password ? undefined : contents?.filesystem,
-    );
+    // The partition type must not promise a filesystem that is hidden inside LUKS.
+    const visibleFilesystem = contents && !contents.password ? filesystemOf(contents) : undefined;
+    const number = await partitioner.add(table, extent, visibleFilesystem?.partedType);
     if (table.type === "gpt") {
       await context.markUnfinished(partitioner, number);
       await partitioner.setName(number, params.name);
@@ -124,15 +122,22 @@ export const mkpart = defineSetupOperation({
   },
 });
 
-function contentsOf(params: { name: string; filesystem: string; password?: Secret }): Contents | undefined {
+interface PartitionContents extends Contents {
+  /** Present if the partition's name had to be changed to serve as the label. */
+  readonly labelWarning?: string;
+}
+
+/** Returns undefined for a partition that stays raw. */
+function contentsOf(params: {
+  name: string;
+  filesystem: string;
+  password?: Secret;
+}): PartitionContents | undefined {
   if (params.filesystem === "none") {
     return undefined;
   }
-  const filesystem = params.filesystem.replace(ENCRYPTED, "") as Contents["filesystem"];
-  const password = params.filesystem.startsWith(ENCRYPTED) ? params.password : undefined;
-  return {
-    filesystem,
-    label: filesystem === "none" ? params.name : labelFromName(filesystem, params.name),
-    password,
-  };
+  const filesystem = params.filesystem.replace(LUKS_PREFIX, "");
+  const password = params.filesystem.startsWith(LUKS_PREFIX) ? params.password : undefined;
+  const derived = filesystemOf({ filesystem })?.label.fromPartitionName?.(params.name);
+  return { filesystem, password, label: derived?.label ?? params.name, labelWarning: derived?.warning };
 }

@@ -2,22 +2,16 @@ import { InstallerError } from "../../core/errors.ts";
 import { createArray, sharesADisk } from "../../disk-model/arrays.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { createRaid } from "../../system/block/raid.ts";
-import { defineSetupOperation, type Finding } from "../operation.ts";
+import { defineSetupOperation } from "../operation.ts";
 import { device, filesystemOrNone, label, secret } from "../parameters.ts";
 import {
-  type Contents,
   checkContents,
+  filesystemOf,
   planContents,
   secondsForContents,
   toolsForContents,
   writeContents,
 } from "./contents.ts";
-
-const contentsOf = ({ filesystem = "none", label, password }: Partial<Contents>): Contents => ({
-  filesystem,
-  label,
-  password,
-});
 
 export const raidCreate = defineSetupOperation({
   name: "raid-create",
@@ -49,8 +43,8 @@ export const raidCreate = defineSetupOperation({
     required: ["name", "level", "devices"],
     additionalProperties: false,
   },
-  check: (params) => checkContents(contentsOf(params)) as Finding<typeof params>[],
-  tools: (params) => ["mdadm", ...toolsForContents(contentsOf(params))],
+  check: checkContents,
+  tools: (params) => ["mdadm", ...toolsForContents(params)],
   seconds: (params) => 1 + secondsForContents(params),
   effects: ({ name, devices }) => ({
     makes: [{ kind: "array", name }],
@@ -79,18 +73,17 @@ export const raidCreate = defineSetupOperation({
     if (params.level !== 0 && sharesADisk(array)) {
       context.warn("two of its devices are on one disk, so it does not outlive that disk");
     }
-    planContents(context, array, contentsOf(params));
+    planContents(context, array, params);
   },
   async apply(params, context) {
     const members = [];
     for (const reference of params.devices) {
       members.push(await context.device(reference));
     }
-    const isAtEnd = params.level === 1 && !params.password && params.filesystem?.startsWith("fat") === true;
-    await writeContents(
-      context.host,
-      await createRaid(context.host, params.name, params.level, members, isAtEnd),
-      contentsOf(params),
-    );
+    // Firmware knows no RAID, but can read a member of a mirror whose filesystem starts at the member's start.
+    const metadataAtEnd =
+      params.level === 1 && !params.password && filesystemOf(params)?.firmwareCanRead === true;
+    const array = await createRaid(context.host, params.name, params.level, members, metadataAtEnd);
+    await writeContents(context.host, array, params);
   },
 });

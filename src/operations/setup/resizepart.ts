@@ -5,7 +5,9 @@ import { resizePartition, tableOf } from "../../disk-model/partitioning.ts";
 import { endAt } from "../../disk-model/positions.ts";
 import { entryOf, moveEnd } from "../../disk-model/table.ts";
 import { contentSize } from "../../filesystems/content-size.ts";
-import { type Resizer, resizerOf } from "../../filesystems/resizing.ts";
+import type { Resizer } from "../../filesystems/filesystem.ts";
+import { HIBERNATION_IMAGE } from "../../filesystems/kinds/swap.ts";
+import { filesystemOfType } from "../../filesystems/registry.ts";
 import { releaseDevice } from "../../system/block/holders.ts";
 import { readSignature } from "../../system/block/signature.ts";
 import { mountsOf } from "../../system/mount/mounts.ts";
@@ -42,7 +44,7 @@ export const resizepart = defineSetupOperation({
     const partition = entryOf(table.partitions, params.number);
     const position = endAt(table, params.end, partition.start);
     const bytes = moveEnd(table, partition, position).end - partition.start;
-    const resizer = resizerOf(partition.content?.type);
+    const resizer = filesystemOfType(partition.content?.type)?.resizer;
     if (resizer) {
       await planFilesystem(partition, bytes, resizer, context);
     }
@@ -57,7 +59,7 @@ export const resizepart = defineSetupOperation({
     const [old, bytes] = [entry.end - entry.start, extent.end - extent.start];
     const device = entry.extended ? undefined : await partitioner.device(params.number);
     const type = device && (await readSignature(host, device.path))?.type;
-    const resizer = resizerOf(type);
+    const resizer = filesystemOfType(type)?.resizer;
     const reach = device && type && resizer ? (contentSize(device.path, 0, type).bytes ?? old) : 0;
     // Stopped halfway, these tools can lose the filesystem.
     const resize = (): Promise<void> =>
@@ -89,7 +91,7 @@ async function planFilesystem(
   const { content, id, mounted, guard } = partition;
   const reach = content?.bytes ?? partition.bytes;
   const shrinks = reach > bytes;
-  if (!content || (shrinks ? !resizer.least : !grows(reach, partition.bytes, bytes))) {
+  if (!content || (shrinks ? !resizer.minBytes : !grows(reach, partition.bytes, bytes))) {
     return;
   }
   const what = `the ${content.type} on ${id}`;
@@ -110,7 +112,7 @@ async function planFilesystem(
       { hint: "give it its final size at once" },
     );
   }
-  const sleeper = context.layout.blocks.find((block) => block.content?.type === "swsuspend");
+  const sleeper = context.layout.blocks.find((block) => block.content?.type === HIBERNATION_IMAGE);
   if (sleeper && !content.isNew) {
     throw new InstallerError(
       "machine",
@@ -118,17 +120,18 @@ async function planFilesystem(
       { hint: "resume it, and shut it down in full" },
     );
   }
-  for (const tool of resizer.tools) {
+  const tools = resizer.mounts ? [...resizer.tools, "mount"] : resizer.tools;
+  for (const tool of tools) {
     context.needsTool(tool);
   }
-  if (resizer.tools.includes("mount")) {
+  if (resizer.mounts) {
     context.needs(`filesystem:${content.type}`);
   }
   if (!content.isNew && !content.isResized) {
     await context
-      .inspect(partition, resizer.tools, async (host, device) => {
+      .inspect(partition, tools, async (host, device) => {
         await resizer.check(host, device);
-        const least = shrinks ? await resizer.least?.(host, device) : undefined;
+        const least = shrinks ? await resizer.minBytes?.(host, device) : undefined;
         if (least !== undefined && least > bytes) {
           throw new InstallerError(
             "machine",
@@ -137,7 +140,7 @@ async function planFilesystem(
           );
         }
         if (shrinks) {
-          await resizer.rehearse?.(host, device, bytes);
+          await resizer.dryRun?.(host, device, bytes);
         }
       })
       .catch((error: unknown) => Promise.reject(locateError(`${what} cannot be resized`, error)));

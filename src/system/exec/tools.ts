@@ -4,15 +4,14 @@ import { ignoring } from "../../core/errors.ts";
 
 export const SYSTEM_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
+/** By Debian package. The tools of each filesystem are added from its declaration, through `registerPackage`. */
 const TOOLS_BY_PACKAGE: Readonly<Record<string, readonly string[]>> = {
-  "btrfs-progs": ["mkfs.btrfs", "btrfs"],
   bzip2: ["bzip2"],
   "console-setup": ["setupcon"],
   coreutils: ["chroot", "sync", "cp", "chown", "mkfifo"],
   "cryptsetup-bin": ["cryptsetup"],
   dmsetup: ["dmsetup"],
-  dosfstools: ["mkfs.fat", "fatlabel"],
-  e2fsprogs: ["mkfs.ext2", "mkfs.ext3", "mkfs.ext4", "e2label", "e2fsck", "resize2fs", "chattr"],
+  e2fsprogs: ["chattr"],
   efibootmgr: ["efibootmgr"],
   fdisk: ["sfdisk"],
   "grub2-common": ["grub-install", "grub-mkconfig"],
@@ -22,33 +21,32 @@ const TOOLS_BY_PACKAGE: Readonly<Record<string, readonly string[]>> = {
   lvm2: ["lvm"],
   mdadm: ["mdadm"],
   mount: ["mount", "umount", "losetup", "swapon", "swapoff"],
-  "ntfs-3g": ["mkfs.ntfs", "ntfslabel", "ntfsresize", "ntfscat"],
   parted: ["parted"],
   passwd: ["useradd", "groupadd", "chpasswd"],
-  reiserfsprogs: ["mkfs.reiserfs", "reiserfstune"],
   "squashfs-tools": ["unsquashfs"],
   tar: ["tar"],
   "thin-provisioning-tools": ["thin_check"],
-  udftools: ["mkudffs", "udflabel"],
-  "util-linux": [
-    "blkid",
-    "wipefs",
-    "partx",
-    "fallocate",
-    "flock",
-    "fsfreeze",
-    "fstrim",
-    "mkswap",
-    "swaplabel",
-  ],
-  xfsprogs: ["mkfs.xfs", "xfs_db", "xfs_growfs", "xfs_logprint"],
+  "util-linux": ["blkid", "wipefs", "partx", "fallocate", "flock", "fsfreeze", "fstrim"],
   "xz-utils": ["xz"],
   zstd: ["zstd"],
 };
 
+const packageByTool = new Map<string, string>();
+
+/** Records the Debian package of some tools, for the hint that is given when one of them is missing. */
+export function registerPackage(debianPackage: string, tools: readonly string[]): void {
+  for (const tool of tools) {
+    packageByTool.set(tool, debianPackage);
+  }
+}
+
+for (const [debianPackage, tools] of Object.entries(TOOLS_BY_PACKAGE)) {
+  registerPackage(debianPackage, tools);
+}
+
 /** The Debian package that has a tool. */
 export function packageOf(tool: string): string | undefined {
-  return Object.keys(TOOLS_BY_PACKAGE).find((name) => TOOLS_BY_PACKAGE[name]?.includes(tool));
+  return packageByTool.get(tool);
 }
 
 /** The caller's PATH, and then the sbin folders that `su` leaves out. */
