@@ -1,3 +1,5 @@
+// The content that a signature is checked against: a file, bytes in memory, or only a digest.
+
 import { createHash } from "node:crypto";
 import { createReadStream, statSync } from "node:fs";
 import { InstallerError, unreadable } from "../core/errors.ts";
@@ -6,17 +8,17 @@ import { formatBytes, MiB } from "../core/sizes.ts";
 
 export type Algorithm = "sha256" | "sha384" | "sha512";
 
-/** What was signed. */
+/** Signed content, which is read only as far as a check needs it. */
 export interface Artifact {
   digest(algorithm: Algorithm): Promise<Buffer>;
   /** Ed25519 signs the bytes themselves, and cannot take them as a stream. */
   bytes(): Promise<Buffer>;
 }
 
-const LARGEST_WHOLE = 256 * MiB;
-const LARGEST_SMALL_FILE = 16 * MiB;
+const MAX_IN_MEMORY_BYTES = 256 * MiB;
+const MAX_SMALL_FILE_BYTES = 16 * MiB;
 
-export async function* chunksOf(path: string, signal: AbortSignal): AsyncGenerator<Buffer> {
+export async function* readChunks(path: string, signal: AbortSignal): AsyncGenerator<Buffer> {
   try {
     yield* createReadStream(path, { highWaterMark: MiB, signal });
   } catch (error) {
@@ -25,16 +27,16 @@ export async function* chunksOf(path: string, signal: AbortSignal): AsyncGenerat
   }
 }
 
-/** A key, a signature or a trusted root. */
+/** Reads a whole file, such as a key, a signature or a trusted root, and refuses one that is too large. */
 export async function readSmallFile(
   path: string,
   signal: AbortSignal,
-  most = LARGEST_SMALL_FILE,
+  maxBytes = MAX_SMALL_FILE_BYTES,
 ): Promise<Buffer> {
   try {
-    const bytes = await readUpTo(openInput(path), most, signal);
-    if (bytes.length > most) {
-      throw new Error(`it is larger than ${formatBytes(most)}`);
+    const bytes = await readUpTo(openInput(path), maxBytes, signal);
+    if (bytes.length > maxBytes) {
+      throw new Error(`it is larger than ${formatBytes(maxBytes)}`);
     }
     return bytes;
   } catch (error) {
@@ -45,7 +47,7 @@ export async function readSmallFile(
 
 export function fileArtifact(path: string, signal: AbortSignal): Artifact {
   const digests = new Map<Algorithm, Buffer>();
-  // A pipe would be empty the second time, and that would be what is verified.
+  // A pipe is empty at the second reading, so the signature would be checked against empty content.
   const checkRereadable = (): void => {
     const stats = digests.size > 0 ? statSync(path) : undefined;
     if (stats && !stats.isFile() && !stats.isBlockDevice()) {
@@ -54,13 +56,14 @@ export function fileArtifact(path: string, signal: AbortSignal): Artifact {
   };
   return {
     async digest(algorithm) {
-      const known = digests.get(algorithm);
-      if (known) {
-        return known;
+      const cached = digests.get(algorithm);
+      if (cached) {
+        return cached;
       }
+
       checkRereadable();
       const hash = createHash(algorithm);
-      for await (const chunk of chunksOf(path, signal)) {
+      for await (const chunk of readChunks(path, signal)) {
         hash.update(chunk);
       }
       const digest = hash.digest();
@@ -69,11 +72,13 @@ export function fileArtifact(path: string, signal: AbortSignal): Artifact {
     },
     bytes() {
       checkRereadable();
-      return readSmallFile(path, signal, LARGEST_WHOLE).catch(({ category, message }: InstallerError) => {
-        throw new InstallerError(category, message, {
-          hint: "Ed25519 needs a file whole in memory; use an ECDSA key",
-        });
-      });
+      return readSmallFile(path, signal, MAX_IN_MEMORY_BYTES).catch(
+        ({ category, message }: InstallerError) => {
+          throw new InstallerError(category, message, {
+            hint: "Ed25519 needs a file whole in memory; use an ECDSA key",
+          });
+        },
+      );
     },
   };
 }
@@ -85,7 +90,7 @@ export function bytesArtifact(bytes: Buffer): Artifact {
   };
 }
 
-/** A check that cannot be made from the digest at hand. */
+/** Thrown when a check needs the content, or another kind of digest, and only one digest was given. */
 export class NeedsFile extends InstallerError {
   constructor(what: string) {
     super("content", `the digest check failed: this signature is over ${what}, which is not given`, {
@@ -94,6 +99,7 @@ export class NeedsFile extends InstallerError {
   }
 }
 
+/** Stands for content of which at most one digest is known. */
 export function digestArtifact(known: { algorithm: Algorithm; digest: Buffer } | undefined): Artifact {
   return {
     digest: async (algorithm) =>

@@ -1,5 +1,8 @@
+// Verifies the signatures that cosign stores beside an OCI image, as simple-signing payloads or Sigstore
+// bundles.
+
 import { asInstallerError, InstallerError } from "../core/errors.ts";
-import { isObject, objectIn } from "../core/json.ts";
+import { isObject, type JsonObject, objectIn } from "../core/json.ts";
 import { digestOf } from "../oci/digest.ts";
 import { type ImageStore, readVerified } from "../oci/image.ts";
 import { type Descriptor, toDescriptor } from "../oci/manifest.ts";
@@ -11,12 +14,13 @@ import { type Policy, type Signer, verifySigned } from "./verify.ts";
 const SIMPLE_SIGNING = "application/vnd.dev.cosign.simplesigning.v1+json";
 const SIGNATURE_TYPE = "cosign container image signature";
 const SIGN_PREDICATE = "https://sigstore.dev/cosign/sign/v1";
-const MOST_SIGNATURES = 100;
-const MOST_REASONS = 3;
+const MAX_SIGNATURES = 100;
+const MAX_REASONS_SHOWN = 3;
 
 /**
- * Finds one good signature of an image. `manifests` lead from its name to this platform's manifest; each
- * binds the next by its digest, so any of them will do. A `given` signature takes the place of the stored ones.
+ * Finds one good signature of an image. `manifests` lead from the image's name to this platform's manifest.
+ * Each binds the next by its digest, so a signature of any of them is enough. A `given` signature replaces
+ * the stored ones.
  */
 export async function verifyImage(
   store: ImageStore,
@@ -24,43 +28,45 @@ export async function verifyImage(
   policy: Policy,
   given?: Signed,
 ): Promise<Signer & { digest: string }> {
-  const reasons: InstallerError[] = [];
-  const note = (error: unknown): undefined => {
-    const reason = asInstallerError(error);
-    if (reason.category === "timeout") {
-      throw reason;
+  const failures: InstallerError[] = [];
+  const recordFailure = (error: unknown): undefined => {
+    const failure = asInstallerError(error);
+    if (failure.category === "timeout") {
+      throw failure;
     }
-    reasons.push(reason);
+    failures.push(failure);
   };
+
   for (const manifest of manifests) {
     const digest = digestOf(manifest);
     const attempts = given
       ? [() => verifySigned(given, bytesArtifact(manifest), policy, SIGN_PREDICATE)]
-      : storedSignatures(store, manifest, policy);
+      : storedSignatureAttempts(store, manifest, policy);
     try {
       for await (const attempt of attempts) {
-        const signer = await attempt().catch(note);
+        const signer = await attempt().catch(recordFailure);
         if (signer) {
           return { ...signer, digest };
         }
-        if (reasons.length >= MOST_SIGNATURES) {
+        if (failures.length >= MAX_SIGNATURES) {
           break;
         }
       }
     } catch (error) {
-      note(error);
+      recordFailure(error);
     }
   }
-  // A signature that could not be fetched may have been the good one.
-  throw reasons.find(({ category }) => category !== "content") ?? summarise(reasons);
+
+  // Report a failure to fetch before any refusal: the missing signature may have been the good one.
+  throw failures.find(({ category }) => category !== "content") ?? summarise(failures);
 }
 
 export function isSignatureLayer(mediaType: unknown): boolean {
   return mediaType === SIMPLE_SIGNING || String(mediaType).startsWith("application/vnd.dev.sigstore.bundle");
 }
 
-function summarise(reasons: readonly InstallerError[]): InstallerError {
-  const [first] = reasons;
+function summarise(failures: readonly InstallerError[]): InstallerError {
+  const [first] = failures;
   if (!first) {
     return refusal(
       "signature",
@@ -68,57 +74,66 @@ function summarise(reasons: readonly InstallerError[]): InstallerError {
       "sign it with cosign sign, and copy its signatures along with it",
     );
   }
-  const messages = [...new Set(reasons.map(({ message }) => message))].slice(0, MOST_REASONS);
-  if (reasons.length === 1) {
+  if (failures.length === 1) {
     return first;
   }
+
+  const messages = [...new Set(failures.map(({ message }) => message))].slice(0, MAX_REASONS_SHOWN);
   return new InstallerError(
     "content",
-    `none of its ${reasons.length} signatures is good: ${messages.join("; ")}`,
+    `none of its ${failures.length} signatures is good: ${messages.join("; ")}`,
     { hint: first.hint },
   );
 }
 
-async function* storedSignatures(
+/** Yields, for each signature that the store has for a manifest, a function that fetches and verifies it. */
+async function* storedSignatureAttempts(
   store: ImageStore,
   manifest: Buffer,
   policy: Policy,
 ): AsyncGenerator<() => Promise<Signer>> {
-  const read = (layer: Descriptor): Promise<Buffer> => readVerified(store.blob(layer), layer, "a signature");
+  const verifyLayer = async (layer: JsonObject): Promise<Signer> => {
+    const descriptor = toDescriptor(layer, "a signature's manifest");
+    const bytes = await readVerified(store.blob(descriptor), descriptor, "a signature");
+    if (layer.mediaType === SIMPLE_SIGNING) {
+      return verifySimpleSigning(bytes, descriptor, manifest, policy);
+    }
+    const signed = parseSignatureFile(bytes, "the bundle");
+    return verifySigned(signed, bytesArtifact(manifest), policy, SIGN_PREDICATE);
+  };
+
   for await (const attachment of store.attachments?.(digestOf(manifest)) ?? []) {
     const { layers } = objectIn(attachment.toString());
     for (const layer of Array.isArray(layers) ? layers.filter(isObject) : []) {
-      const described = (): Descriptor => toDescriptor(layer, "a signature's manifest");
-      if (layer.mediaType === SIMPLE_SIGNING) {
-        yield async () => verifyPayload(await read(described()), described(), manifest, policy);
-      } else if (isSignatureLayer(layer.mediaType)) {
-        yield async () => {
-          const signed = parseSignatureFile(await read(described()), "the bundle");
-          return verifySigned(signed, bytesArtifact(manifest), policy, SIGN_PREDICATE);
-        };
+      if (isSignatureLayer(layer.mediaType)) {
+        yield () => verifyLayer(layer);
       }
     }
   }
 }
 
-/** cosign's first form: the layer is what was signed, and names the image's digest. */
-async function verifyPayload(
+/**
+ * In cosign's original format the layer is the signed payload, which names the image's digest. The signature
+ * is in the layer's annotations.
+ */
+async function verifySimpleSigning(
   payload: Buffer,
   { annotations = {} }: Descriptor,
   manifest: Buffer,
   policy: Policy,
 ): Promise<Signer> {
-  const text = (name: string): string | undefined =>
+  const annotation = (name: string): string | undefined =>
     String(annotations[`dev.sigstore.cosign/${name}`] ?? "") || undefined;
   const signed = parsing("format", "the signature's annotations", () =>
     fromCosign({
       signature: annotations["dev.cosignproject.cosign/signature"],
-      pem: text("certificate"),
-      rekorBundle: JSON.parse(text("bundle") ?? "null"),
-      timestamp: objectIn(text("rfc3161timestamp") ?? "").SignedRFC3161Timestamp,
+      pem: annotation("certificate"),
+      rekorBundle: JSON.parse(annotation("bundle") ?? "null"),
+      timestamp: objectIn(annotation("rfc3161timestamp") ?? "").SignedRFC3161Timestamp,
     }),
   );
   const signer = await verifySigned(signed, bytesArtifact(payload), policy);
+
   const { critical } = objectIn(payload.toString());
   if (!isObject(critical) || critical.type !== SIGNATURE_TYPE || !isObject(critical.image)) {
     throw refusal("format", "what was signed is not an image signature");

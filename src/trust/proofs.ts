@@ -1,11 +1,15 @@
+// Checks what comes with a signature to show who made it and when: the certificate, RFC 3161 timestamps and
+// transparency log entries. @sigstore/verify does most of the work.
+
 import { createHash, type KeyObject, X509Certificate } from "node:crypto";
 import { X509Certificate as Certificate, RFC3161Timestamp } from "@sigstore/core";
 import { type SignedEntity, type TrustMaterial, VerificationError, Verifier } from "@sigstore/verify";
 import { type InstallerError, messageOf } from "../core/errors.ts";
-import { checkLogEntries, checkLoggedSigner, indexOf, timeOf } from "./log-entries.ts";
+import { checkLogEntries, checkLoggedSigner, integratedTimeOf, logIndexOf } from "./log-entries.ts";
 import { type Check, parsing, refusal } from "./refusal.ts";
 import type { Signed } from "./signed.ts";
 
+/** What a signature's certificate, timestamps and log entries have established. */
 export interface Proven {
   /** The earliest time at which the signature is known to have existed. */
   readonly signedAt?: string;
@@ -14,17 +18,21 @@ export interface Proven {
   readonly issuer?: string;
 }
 
-const CODE_SIGNING = "1.3.6.1.5.5.7.3.3";
-const FULCIO_USER_NAME = "1.3.6.1.4.1.57264.1.7";
-const CHECKS: Readonly<Record<string, Check>> = {
+const CODE_SIGNING_OID = "1.3.6.1.5.5.7.3.3";
+const FULCIO_USER_NAME_OID = "1.3.6.1.4.1.57264.1.7";
+/** The check to name in a refusal, by the error code of @sigstore/verify. */
+const CHECK_BY_ERROR_CODE: Readonly<Record<string, Check>> = {
   TIMESTAMP_ERROR: "signing time",
   CERTIFICATE_ERROR: "certificate",
   TLOG_BODY_ERROR: "log entry",
   SIGNATURE_ERROR: "signature",
 };
 
-/** The leaf of a keyless signature, if it is one that may sign. */
-export function leafOf({ certificates, logEntries, timestamps }: Signed): X509Certificate {
+/**
+ * Returns the leaf certificate of a keyless signature. Refuses one that may not sign code, or has no proof of
+ * time.
+ */
+export function signingCertificateOf({ certificates, logEntries, timestamps }: Signed): X509Certificate {
   const chain = parsing("certificate", "it", () => certificates.map((bytes) => new X509Certificate(bytes)));
   const [leaf] = chain;
   const hint = "use the bundle that cosign sign-blob --bundle writes";
@@ -35,15 +43,10 @@ export function leafOf({ certificates, logEntries, timestamps }: Signed): X509Ce
       `${hint}, or give the key that made it`,
     );
   }
-  if (
-    chain.some(
-      (certificate) =>
-        certificate.subject === certificate.issuer && certificate.verify(certificate.publicKey),
-    )
-  ) {
+  if (chain.some(isSelfSigned)) {
     throw refusal("certificate", "the bundle brings a root certificate of its own");
   }
-  if (leaf.ca || !leaf.keyUsage?.includes(CODE_SIGNING)) {
+  if (leaf.ca || !leaf.keyUsage?.includes(CODE_SIGNING_OID)) {
     throw refusal("certificate", "it is not for signing code");
   }
   if (timestamps.length === 0 && !logEntries.some(({ inclusionPromise }) => inclusionPromise)) {
@@ -56,9 +59,13 @@ export function leafOf({ certificates, logEntries, timestamps }: Signed): X509Ce
   return leaf;
 }
 
+function isSelfSigned(certificate: X509Certificate): boolean {
+  return certificate.subject === certificate.issuer && certificate.verify(certificate.publicKey);
+}
+
 /**
- * Checks the timestamps, the certificate and the log entries of a signature that is itself known to be good.
- * `loggedDigests` are those that an entry may record for it.
+ * Checks the timestamps, the certificate and the log entries. The caller must have verified the signature
+ * itself. `loggedDigests` are the digests that a log entry may record for this signature.
  */
 export function checkProofs(
   signed: Signed,
@@ -74,13 +81,15 @@ export function checkProofs(
     stamps.map(({ signingTime }) => signingTime),
   );
   for (const stamp of stamps) {
-    parsing("signing time", "a timestamp", () => checkStamp(stamp, signature, trust));
+    parsing("signing time", "a timestamp", () => checkTimestamp(stamp, signature, trust));
   }
+
   checkLogEntries(logEntries, stampedTimes, trust);
   for (const entry of logEntries) {
     checkLoggedSigner(entry, signer);
   }
-  const promised = logEntries.filter(({ inclusionPromise }) => inclusionPromise);
+
+  const promisedEntries = logEntries.filter(({ inclusionPromise }) => inclusionPromise);
   const isKeyless = signer instanceof X509Certificate;
   const certificate = isKeyless
     ? parsing("certificate", "it", () => Certificate.parse(Buffer.from(signer.raw)))
@@ -91,38 +100,51 @@ export function checkProofs(
       signature,
       compareSignature: (other) => other.equals(signature),
       compareDigest: (other) => loggedDigests.some((digest) => digest.equals(other)),
+      // The signature is already verified with `key`, so the library's key only has to be the same one.
       verifySignature: (other) => other.equals(key),
     },
     key: certificate ? { $case: "certificate", certificate } : { $case: "public-key", hint: "" },
     tlogEntries: [...logEntries],
     timestamps: [
-      ...promised.map((tlogEntry) => ({ $case: "transparency-log", tlogEntry }) as const),
+      ...promisedEntries.map((tlogEntry) => ({ $case: "transparency-log", tlogEntry }) as const),
       ...stamps.map((timestamp) => ({ $case: "timestamp-authority", timestamp }) as const),
     ],
   };
-  // The library takes a checkpoint from any log that it knows.
-  const tlogs = trust.tlogs.filter(({ logID }) => logEntries.some(({ logId }) => logId.keyId.equals(logID)));
-  const material = { ...trust, tlogs, publicKey: () => ({ publicKey: key, validFor: () => true }) };
-  const needed = isKeyless ? 1 : 0;
-  let issuer: string | undefined;
-  try {
-    const verifier = new Verifier(material, { tlogThreshold: needed, timestampThreshold: needed });
-    issuer = verifier.verify(entity).identity?.extensions?.issuer;
-  } catch (error) {
-    throw explain(error);
-  }
+  const issuer = verifyEntity(entity, key, trust);
 
-  const [earliest] = [...promised.map(timeOf), ...stampedTimes].sort((a, b) => a.getTime() - b.getTime());
+  const provenTimes = [...promisedEntries.map(integratedTimeOf), ...stampedTimes];
+  const [earliest] = provenTimes.sort((a, b) => a.getTime() - b.getTime());
   return {
-    identity: certificate?.subjectAltName ?? certificate?.extSubjectAltName?.otherName(FULCIO_USER_NAME),
+    identity: certificate?.subjectAltName ?? certificate?.extSubjectAltName?.otherName(FULCIO_USER_NAME_OID),
     issuer,
     signedAt: earliest?.toISOString().replace(".000", ""),
-    logIndex: logEntries[0] && indexOf(logEntries[0]),
+    logIndex: logEntries[0] && logIndexOf(logEntries[0]),
   };
 }
 
-/** The library refuses these too, but does not say why. */
-function checkStamp(
+/**
+ * Runs the checks of @sigstore/verify. Returns the OIDC issuer that the certificate names, if there is one.
+ */
+function verifyEntity(entity: SignedEntity, key: KeyObject, trust: TrustMaterial): string | undefined {
+  // The library accepts a checkpoint from any log that it is given, so give it only the logs that the entries
+  // name.
+  const tlogs = trust.tlogs.filter(({ logID }) =>
+    entity.tlogEntries.some(({ logId }) => logId.keyId.equals(logID)),
+  );
+  const material = { ...trust, tlogs, publicKey: () => ({ publicKey: key, validFor: () => true }) };
+  // A keyless signature needs a log entry and a proven time. One made with a trusted key needs neither.
+  const threshold = entity.key.$case === "certificate" ? 1 : 0;
+
+  try {
+    const verifier = new Verifier(material, { tlogThreshold: threshold, timestampThreshold: threshold });
+    return verifier.verify(entity).identity?.extensions?.issuer;
+  } catch (error) {
+    throw toRefusal(error);
+  }
+}
+
+/** @sigstore/verify refuses the same timestamps, but does not say why. */
+function checkTimestamp(
   stamp: RFC3161Timestamp,
   signature: Buffer,
   { timestampAuthorities }: TrustMaterial,
@@ -138,22 +160,20 @@ function checkStamp(
   if (!authorities.some(({ validFor }) => validFor.start <= signingTime && signingTime <= validFor.end)) {
     throw refusal("signing time", "the timestamp's authority was not trusted at that time");
   }
-  if (
-    !createHash(tstInfo.messageImprintHashAlgorithm)
-      .update(signature)
-      .digest()
-      .equals(tstInfo.messageImprintHashedMessage)
-  ) {
+
+  const signatureHash = createHash(tstInfo.messageImprintHashAlgorithm).update(signature).digest();
+  if (!signatureHash.equals(tstInfo.messageImprintHashedMessage)) {
     throw refusal("signing time", "the timestamp is for another signature");
   }
 }
 
-function explain(error: unknown): InstallerError {
+function toRefusal(error: unknown): InstallerError {
   if (!(error instanceof VerificationError)) {
     return refusal("format", `a proof is malformed: ${messageOf(error)}`);
   }
+  // A bad signed certificate timestamp (SCT) has no error code of its own.
   const check = /\bSCT/.test(error.message)
     ? "certificate transparency"
-    : (CHECKS[error.code] ?? "log inclusion");
+    : (CHECK_BY_ERROR_CODE[error.code] ?? "log inclusion");
   return refusal(check, error.cause ? messageOf(error.cause) : error.message);
 }

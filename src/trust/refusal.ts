@@ -1,3 +1,5 @@
+// The errors with which a signature is refused. Each names the check that failed.
+
 import { InstallerError } from "../core/errors.ts";
 
 export type Check =
@@ -16,7 +18,7 @@ export function refusal(check: Check, why: string, hint?: string): InstallerErro
   return new InstallerError("content", `the ${check} check failed: ${why}`, { hint });
 }
 
-/** Runs a parser of somebody else's bytes. Whatever it trips over is a fault of those bytes. */
+/** Runs a parser on untrusted input, and reports any error that the parser throws as malformed input. */
 export function parsing<T>(check: Check, what: string, parse: () => T): T {
   try {
     return parse();
@@ -24,6 +26,7 @@ export function parsing<T>(check: Check, what: string, parse: () => T): T {
     if (error instanceof InstallerError) {
       throw error;
     }
+    // The ValidationError of @sigstore/bundle lists the invalid fields.
     const fields = error instanceof Error && "fields" in error ? `: ${String(error.fields)}` : "";
     throw refusal(check, `${what} is malformed${fields}`);
   }

@@ -1,9 +1,9 @@
 import { createHash, createPublicKey, createSign, type KeyObject, sign } from "node:crypto";
-import { chunksOf, fileArtifact } from "./artifact.ts";
+import { fileArtifact, readChunks } from "./artifact.ts";
 import { fingerprintOf } from "./keys.ts";
 import { BUNDLE_TYPE } from "./signed.ts";
 
-/** Signs a file, and gives the detached signature and the Sigstore bundle. */
+/** Signs a file, and returns the detached signature and the Sigstore bundle. */
 export async function signFile(
   path: string,
   key: KeyObject,
@@ -17,13 +17,13 @@ export async function signFile(
     signature = sign(null, bytes, key).toString("base64");
   } else {
     const signer = createSign("sha256");
-    for await (const chunk of chunksOf(path, signal)) {
-      for (const sink of [hash, signer]) {
-        sink.update(chunk);
-      }
+    for await (const chunk of readChunks(path, signal)) {
+      hash.update(chunk);
+      signer.update(chunk);
     }
     signature = signer.sign(key, "base64");
   }
+
   const bundle = {
     mediaType: BUNDLE_TYPE,
     verificationMaterial: { publicKey: { hint: fingerprintOf(createPublicKey(key)).toString("base64") } },

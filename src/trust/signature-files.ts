@@ -1,3 +1,5 @@
+// Finds and reads detached signatures, on disk or over HTTP.
+
 import { existsSync } from "node:fs";
 import { collectDocument } from "../core/documents.ts";
 import { isUrl, type SourceOptions, shownSource } from "../net/options.ts";
@@ -8,26 +10,27 @@ import { parseSignatureFile, type Signed } from "./signed.ts";
 
 const SUFFIXES = [".sigstore.json", ".sigstore", ".bundle", ".sig"];
 
-/** The signature in a file or at a URL. */
-export async function readSignature(host: Host, place: string, options: SourceOptions): Promise<Signed> {
-  const bytes = isUrl(place)
-    ? await fetchIfThere(host, place, options)
-    : await readSmallFile(place, host.signal);
+/** Reads the signature at a path or a URL. */
+export async function readSignature(host: Host, location: string, options: SourceOptions): Promise<Signed> {
+  const bytes = isUrl(location)
+    ? await fetchIfExists(host, location, options)
+    : await readSmallFile(location, host.signal);
   if (!bytes) {
-    throw refusal("signature", `there is nothing at ${shownSource(place)}`);
+    throw refusal("signature", `there is nothing at ${shownSource(location)}`);
   }
-  return parseSignatureFile(bytes, shownSource(place));
+  return parseSignatureFile(bytes, shownSource(location));
 }
 
-/** The signature that lies beside a file or a URL, under one of the usual names. */
+/** Looks for a signature beside a file or a URL, under the same name with one of the usual suffixes. */
 export async function findSignature(host: Host, source: string, options: SourceOptions): Promise<Signed> {
   for (const suffix of SUFFIXES) {
-    const place = shownSource(source) + suffix;
+    // The suffix goes before a URL's query, which shownSource leaves out.
+    const location = shownSource(source) + suffix;
     const bytes = isUrl(source)
-      ? await fetchIfThere(host, place + new URL(source).search, options)
-      : existsSync(place) && (await readSmallFile(place, host.signal));
+      ? await fetchIfExists(host, location + new URL(source).search, options)
+      : await readIfExists(location, host.signal);
     if (bytes) {
-      return parseSignatureFile(bytes, place);
+      return parseSignatureFile(bytes, location);
     }
   }
   throw refusal(
@@ -37,14 +40,19 @@ export async function findSignature(host: Host, source: string, options: SourceO
   );
 }
 
-async function fetchIfThere(host: Host, url: string, options: SourceOptions): Promise<Buffer | undefined> {
-  const http = new (await import("../net/http.ts")).HttpClient(host, options);
+async function readIfExists(path: string, signal: AbortSignal): Promise<Buffer | undefined> {
+  return existsSync(path) ? readSmallFile(path, signal) : undefined;
+}
+
+async function fetchIfExists(host: Host, url: string, options: SourceOptions): Promise<Buffer | undefined> {
+  const { HttpClient } = await import("../net/http.ts");
+  const http = new HttpClient(host, options);
   return http.retries().run(host.signal, async () => {
     const reply = await http.fetch(new URL(url), {});
     if (reply.status === 200) {
       return collectDocument(reply.body, "the signature");
     }
-    // S3 says 403 of what is not there.
+    // S3 answers 403 for an object that does not exist.
     if (![403, 404].includes(reply.status)) {
       throw await http.refusal(reply);
     }

@@ -1,21 +1,28 @@
+// Parses each form of signature into one type. Nothing is verified here.
+
 import { createPublicKey, type KeyObject, X509Certificate } from "node:crypto";
-import { bundleFromJSON, type Envelope, type TransparencyLogEntry } from "@sigstore/bundle";
+import { type Bundle, bundleFromJSON, type Envelope, type TransparencyLogEntry } from "@sigstore/bundle";
 import { HashAlgorithm } from "@sigstore/protobuf-specs";
 import { isObject, type JsonObject, memberAt, objectIn } from "../core/json.ts";
 import { decodeText } from "../core/text.ts";
 import type { Algorithm } from "./artifact.ts";
 import { parsing, refusal } from "./refusal.ts";
 
-/** A signature with all that came with it, whatever its form. None of it has been checked. */
+/** A signature with its certificates and proofs, whatever form it came in. None of it has been verified. */
 export interface Signed {
   readonly signature: Buffer;
-  /** The signature is over this, and not over the artifact. */
+  /**
+   * A DSSE envelope. If there is one, the signature is over the envelope, whose payload names the artifact.
+   */
   readonly envelope?: Envelope;
-  /** What it says the artifact's digest is. */
+  /** The artifact's digest, as the bundle states it. */
   readonly claim?: { readonly algorithm: Algorithm; readonly digest: Buffer };
   /** In DER, the leaf first. */
   readonly certificates: readonly Buffer[];
-  /** The key that it says it was made with. */
+  /**
+   * The public key that came with the signature. It is compared with the trusted key, and never trusted
+   * itself.
+   */
   readonly key?: KeyObject;
   readonly logEntries: readonly TransparencyLogEntry[];
   /** RFC 3161 responses. */
@@ -32,7 +39,9 @@ const ALGORITHMS: Readonly<Record<number, Algorithm>> = {
   [HashAlgorithm.SHA2_384]: "sha384",
   [HashAlgorithm.SHA2_512]: "sha512",
 };
-const MOST_PROOFS = 32;
+const MAX_PROOFS = 32;
+const MAX_BUNDLE_DEPTH = 8;
+/** The keys, at any depth of a bundle, whose values are in base64. */
 const BASE64_MEMBERS = [
   "rawBytes",
   "keyId",
@@ -47,14 +56,18 @@ const BASE64_MEMBERS = [
   "sig",
 ];
 
-/** A detached signature, cosign's legacy bundle or a Sigstore bundle. Its content tells which. */
+/** A line of a checkpoint that holds a signature: a dash, the signer's name, and base64. */
+const CHECKPOINT_SIGNATURE_LINE = /^— [\w.:/-]{1,255} [\w+/=]+$/;
+
+/**
+ * Parses a detached signature, cosign's legacy bundle or a Sigstore bundle, telling them apart by content.
+ */
 export function parseSignatureFile(bytes: Buffer, name: string): Signed {
   // OpenSSL writes DER, where cosign writes base64.
-  const isBinary =
-    bytes.some((byte) => byte >= 0x80) && !/^(efbbbf|fffe|feff)|^7b/.test(bytes.toString("hex", 0, 3));
-  if (isBinary) {
+  if (isBinary(bytes)) {
     return { signature: bytes, certificates: [], logEntries: [], timestamps: [] };
   }
+
   const text = decodeText(bytes, name, "content").trim();
   return parsing("format", name, () => {
     if (/^[\w+/=\s-]+$/.test(text)) {
@@ -67,12 +80,22 @@ export function parseSignatureFile(bytes: Buffer, name: string): Signed {
     if (!("base64Signature" in json)) {
       return fromBundle(json);
     }
-    const pem = json.cert ? base64(json.cert).toString() : undefined;
+    const pem = json.cert ? decodeBase64(json.cert).toString() : undefined;
     return fromCosign({ signature: json.base64Signature, pem, rekorBundle: json.rekorBundle });
   });
 }
 
-/** The parts as cosign 1 and 2 keep them, in a legacy bundle or in a layer's annotations. */
+/** Text may have bytes outside ASCII too, but then it starts with a byte order mark or is JSON. */
+function isBinary(bytes: Buffer): boolean {
+  const hasByteOrderMark = /^(efbbbf|fffe|feff)/.test(bytes.toString("hex", 0, 3));
+  const startsAsJson = bytes.toString("latin1", 0, 1) === "{";
+  return bytes.some((byte) => byte >= 0x80) && !hasByteOrderMark && !startsAsJson;
+}
+
+/**
+ * Assembles a signature from the parts that cosign 1 and 2 keep in a legacy bundle or in a layer's
+ * annotations.
+ */
 export function fromCosign(parts: {
   signature: unknown;
   pem?: string;
@@ -82,11 +105,11 @@ export function fromCosign(parts: {
   const { signature, pem, rekorBundle, timestamp } = parts;
   const isCertificate = pem?.includes("CERTIFICATE");
   return {
-    signature: base64(signature),
+    signature: decodeBase64(signature),
     certificates: pem && isCertificate ? [new X509Certificate(pem).raw] : [],
     key: pem && !isCertificate ? createPublicKey(pem) : undefined,
     logEntries: rekorBundle ? [toLogEntry(rekorBundle)] : [],
-    timestamps: timestamp ? [base64(timestamp)] : [],
+    timestamps: timestamp ? [decodeBase64(timestamp)] : [],
   };
 }
 
@@ -95,14 +118,14 @@ function toLogEntry(rekorBundle: unknown): TransparencyLogEntry {
     throw new TypeError("no Payload");
   }
   const { body, integratedTime, logIndex, logID } = rekorBundle.Payload;
-  const canonicalizedBody = base64(body);
+  const canonicalizedBody = decodeBase64(body);
   const { kind, apiVersion } = JSON.parse(canonicalizedBody.toString()) as JsonObject;
   return {
     logIndex: String(logIndex),
     logId: { keyId: Buffer.from(String(logID), "hex") },
     kindVersion: { kind: String(kind), version: String(apiVersion) },
     integratedTime: String(integratedTime),
-    inclusionPromise: { signedEntryTimestamp: base64(rekorBundle.SignedEntryTimestamp) },
+    inclusionPromise: { signedEntryTimestamp: decodeBase64(rekorBundle.SignedEntryTimestamp) },
     inclusionProof: undefined,
     canonicalizedBody,
   };
@@ -116,27 +139,19 @@ function fromBundle(json: JsonObject): Signed {
     );
   }
   checkEncodings(json);
+
   const { content, verificationMaterial: material } = bundleFromJSON(json);
-  const holder = material.content;
-  const certificates =
-    holder.$case === "x509CertificateChain"
-      ? holder.x509CertificateChain.certificates
-      : holder.$case === "certificate"
-        ? [holder.certificate]
-        : [];
   const common = {
-    certificates: certificates.map(({ rawBytes }) => rawBytes),
-    logEntries: material.tlogEntries.map(tidied),
+    certificates: certificatesOf(material),
+    logEntries: material.tlogEntries.map(sanitiseCheckpoint),
     timestamps:
       material.timestampVerificationData?.rfc3161Timestamps.map(({ signedTimestamp }) => signedTimestamp) ??
       [],
   };
-  if (Object.values(common).some(({ length }) => length > MOST_PROOFS)) {
-    throw refusal(
-      "format",
-      `the bundle has more than ${MOST_PROOFS} certificates, log entries or timestamps`,
-    );
+  if (Object.values(common).some(({ length }) => length > MAX_PROOFS)) {
+    throw refusal("format", `the bundle has more than ${MAX_PROOFS} certificates, log entries or timestamps`);
   }
+
   if (content.$case === "dsseEnvelope") {
     return {
       ...common,
@@ -152,59 +167,78 @@ function fromBundle(json: JsonObject): Signed {
   return { ...common, signature, claim: { algorithm, digest: messageDigest.digest } };
 }
 
-function tidied(entry: TransparencyLogEntry): TransparencyLogEntry {
+function certificatesOf({ content }: Bundle["verificationMaterial"]): Buffer[] {
+  switch (content.$case) {
+    case "x509CertificateChain":
+      return content.x509CertificateChain.certificates.map(({ rawBytes }) => rawBytes);
+    case "certificate":
+      return [content.certificate.rawBytes];
+    default:
+      return [];
+  }
+}
+
+function sanitiseCheckpoint(entry: TransparencyLogEntry): TransparencyLogEntry {
   const { inclusionProof: proof } = entry;
-  // Only 0.1 allows that, and there the promise is what counts.
+  // Only a version 0.1 bundle may lack the checkpoint, and such a bundle is verified by its inclusion
+  // promise.
   if (!proof?.checkpoint) {
     return { ...entry, inclusionProof: undefined };
   }
-  // The library uses each signer's name, which nobody has signed, as a regular expression.
-  const [note, ...rest] = proof.checkpoint.envelope.split("\n\n");
-  const lines = rest
+
+  // @sigstore/verify uses each signer's name, which is not signed, as a regular expression. Drop lines with
+  // odd names.
+  const [note, ...signatureBlocks] = proof.checkpoint.envelope.split("\n\n");
+  const signatureLines = signatureBlocks
     .join("\n")
     .split("\n")
-    .filter((line) => /^— [\w.:/-]{1,255} [\w+/=]+$/.test(line));
-  return {
-    ...entry,
-    inclusionProof: { ...proof, checkpoint: { envelope: `${note}\n\n${lines.join("\n")}\n` } },
-  };
+    .filter((line) => CHECKPOINT_SIGNATURE_LINE.test(line));
+  const envelope = `${note}\n\n${signatureLines.join("\n")}\n`;
+  return { ...entry, inclusionProof: { ...proof, checkpoint: { envelope } } };
 }
 
-/** The digest that a signature says it is for, where it says so anywhere. */
+/**
+ * Returns the artifact's digest as the bundle, its in-toto statement or its first log entry states it,
+ * unverified.
+ */
 export function claimOf({ claim, envelope, logEntries: [entry] }: Signed): Signed["claim"] {
-  const hex = envelope
+  if (claim) {
+    return claim;
+  }
+  const stated = envelope
     ? memberAt(objectIn(envelope.payload.toString()), "subject.0.digest.sha256")
     : memberAt(objectIn(entry?.canonicalizedBody.toString() ?? ""), "spec.data.hash.value");
-  return (
-    claim ??
-    (/^[0-9a-f]{64}$/.test(String(hex))
-      ? { algorithm: "sha256", digest: Buffer.from(String(hex), "hex") }
-      : undefined)
-  );
+  const hex = String(stated);
+  return /^[0-9a-f]{64}$/.test(hex) ? { algorithm: "sha256", digest: Buffer.from(hex, "hex") } : undefined;
 }
 
-/** Node's decoder, which the library uses, skips whatever is not base64. */
+/**
+ * Refuses invalid base64 in a bundle. @sigstore/bundle uses Node's decoder, which skips invalid characters.
+ */
 function checkEncodings(value: unknown, depth = 0): void {
-  if (typeof value !== "object" || value === null || depth > 8) {
+  if (typeof value !== "object" || value === null || depth > MAX_BUNDLE_DEPTH) {
     return;
   }
   for (const [key, member] of Object.entries(value)) {
-    if (!BASE64_MEMBERS.includes(key)) {
-      checkEncodings(member, depth + 1);
-    } else {
-      for (const text of [member].flat()) {
-        if (text) {
-          base64(text);
-        }
+    if (BASE64_MEMBERS.includes(key)) {
+      const texts: unknown[] = Array.isArray(member) ? member : [member];
+      for (const text of texts.filter(Boolean)) {
+        decodeBase64(text);
       }
+    } else {
+      checkEncodings(member, depth + 1);
     }
   }
 }
 
-function base64(text: unknown): Buffer {
-  const bare = typeof text === "string" ? text.replace(/\s|=+\s*$/g, "") : "";
-  const bytes = Buffer.from(bare, "base64");
-  if (bare !== "" && bytes.toString("base64url") === bare.replaceAll("+", "-").replaceAll("/", "_")) {
+/**
+ * Decodes base64 in the standard or the URL alphabet. The text is valid if encoding the result reproduces it.
+ */
+function decodeBase64(text: unknown): Buffer {
+  const unpadded = typeof text === "string" ? text.replace(/\s|=+\s*$/g, "") : "";
+  const bytes = Buffer.from(unpadded, "base64");
+  const inUrlAlphabet = unpadded.replaceAll("+", "-").replaceAll("/", "_");
+  if (unpadded !== "" && bytes.toString("base64url") === inUrlAlphabet) {
     return bytes;
   }
   throw refusal("format", "a signature or a proof is not valid base64");

@@ -1,28 +1,30 @@
-import { createHash, type KeyObject } from "node:crypto";
+// Verifies one signature against a policy. Files, images and deltas are all verified through this module.
+
+import { createHash, type KeyObject, X509Certificate } from "node:crypto";
 import { dsse } from "@sigstore/core";
 import type { TrustMaterial } from "@sigstore/verify";
 import { isObject, objectIn } from "../core/json.ts";
 import { type Artifact, bytesArtifact, readSmallFile } from "./artifact.ts";
 import { checkKeyType, fingerprintOf, isSignedBy, likelyAlgorithms, parsePublicKey } from "./keys.ts";
-import { checkProofs, leafOf, type Proven } from "./proofs.ts";
+import { checkProofs, type Proven, signingCertificateOf } from "./proofs.ts";
 import { refusal } from "./refusal.ts";
 import type { Signed } from "./signed.ts";
 import { parseTrustedRoot, readTrustedRoot } from "./trusted-root.ts";
 
-/** Whose signature is wanted. */
+/** Whose signature is accepted: a public key's, or for keyless signing, an identity's at an OIDC issuer. */
 export type Policy = { readonly trust: TrustMaterial } & (
   | { readonly key: KeyObject }
   | { readonly identity: string; readonly issuer: string }
 );
 
 export interface Signer extends Proven {
-  /** The SHA-256 of the public key, where that was what was trusted. */
+  /** The SHA-256 of the public key, if the policy named a key. */
   readonly key?: string;
 }
 
 const IN_TOTO = "application/vnd.in-toto+json";
 
-/** `key` and `trustedRoot` are files. */
+/** `key` and `trustedRoot` are paths of files. */
 export async function loadPolicy(
   wanted: { key?: string; identity?: string; issuer?: string; trustedRoot?: string },
   signal: AbortSignal,
@@ -38,41 +40,48 @@ export async function loadPolicy(
   throw new Error("a policy needs a key, or an identity and an issuer");
 }
 
-/** Says who signed an artifact, or throws which check failed. With `predicateType`, only a statement of that type will do. */
+/**
+ * Returns who signed an artifact, or throws an error that names the failed check. With `predicateType`, an
+ * in-toto statement is accepted only if it has that type.
+ */
 export async function verifySigned(
   signed: Signed,
   artifact: Artifact,
   policy: Policy,
   predicateType?: string,
 ): Promise<Signer> {
-  const leaf = "key" in policy ? undefined : leafOf(signed);
+  const signer = "key" in policy ? policy.key : signingCertificateOf(signed);
   const key =
-    "key" in policy
-      ? policy.key
-      : checkKeyType((leaf as NonNullable<typeof leaf>).publicKey, "the certificate's key");
+    signer instanceof X509Certificate ? checkKeyType(signer.publicKey, "the certificate's key") : signer;
   if (signed.key && !signed.key.equals(key)) {
     throw refusal("signature", "it was made with another key");
   }
+
   const loggedDigests = await checkSignature(signed, artifact, key);
   if (signed.envelope) {
     await checkStatement(signed.envelope, artifact, predicateType);
   }
-  const proven = checkProofs(signed, leaf ?? key, loggedDigests, policy.trust);
+  const proven = checkProofs(signed, signer, loggedDigests, policy.trust);
+
   if ("key" in policy) {
     return { ...proven, key: `sha256:${fingerprintOf(key).toString("hex")}` };
   }
-  for (const member of ["identity", "issuer"] as const) {
-    if (proven[member] !== policy[member]) {
-      throw refusal(
-        "identity",
-        `the certificate's ${member} is ${JSON.stringify(proven[member] ?? "")}, not ${JSON.stringify(policy[member])}`,
-      );
-    }
-  }
+  checkIdentity(proven, policy);
   return proven;
 }
 
-/** Gives the digests that a log may have recorded with it. */
+function checkIdentity(proven: Proven, wanted: { identity: string; issuer: string }): void {
+  for (const member of ["identity", "issuer"] as const) {
+    if (proven[member] !== wanted[member]) {
+      throw refusal(
+        "identity",
+        `the certificate's ${member} is ${JSON.stringify(proven[member] ?? "")}, not ${JSON.stringify(wanted[member])}`,
+      );
+    }
+  }
+}
+
+/** The cryptographic check. Returns the digests that a log entry may record for this signature. */
 async function checkSignature(
   { signature, envelope, claim, logEntries }: Signed,
   artifact: Artifact,
@@ -84,6 +93,7 @@ async function checkSignature(
       `the signature is for ${claim.algorithm}:${claim.digest.toString("hex")}, which is something else`,
     );
   }
+
   const message = envelope
     ? bytesArtifact(dsse.preAuthEncoding(envelope.payloadType, envelope.payload))
     : artifact;
@@ -91,14 +101,18 @@ async function checkSignature(
     if (!(await isSignedBy(key, signature, message, algorithm))) {
       continue;
     }
-    // A hashedrekord entry has the digest of the signed bytes; the other kinds have that of an envelope's payload.
+
+    // A hashedrekord entry records the digest of the signed bytes; the other kinds record that of an
+    // envelope's payload.
     const kinds = logEntries.map(({ kindVersion }) => kindVersion.kind);
-    return [
-      ...(kinds.includes("hashedrekord") ? [await message.digest(algorithm)] : []),
-      ...(envelope && kinds.some((kind) => kind !== "hashedrekord")
-        ? [createHash("sha256").update(envelope.payload).digest()]
-        : []),
-    ];
+    const loggedDigests: Buffer[] = [];
+    if (kinds.includes("hashedrekord")) {
+      loggedDigests.push(await message.digest(algorithm));
+    }
+    if (envelope && kinds.some((kind) => kind !== "hashedrekord")) {
+      loggedDigests.push(createHash("sha256").update(envelope.payload).digest());
+    }
+    return loggedDigests;
   }
   throw refusal(
     "signature",
@@ -108,6 +122,7 @@ async function checkSignature(
   );
 }
 
+/** Checks that an envelope holds an in-toto statement about the artifact. */
 async function checkStatement(
   { payload, payloadType }: NonNullable<Signed["envelope"]>,
   artifact: Artifact,
@@ -132,5 +147,6 @@ async function checkStatement(
 /** As in `signed by ada@example.org (https://issuer) at 2026-01-01T00:00:00Z, log index 7`. */
 export function describeSigner({ key, identity, issuer, signedAt, logIndex }: Signer): string {
   const who = key ? `the key ${key}` : `${identity} (${issuer})`;
-  return `signed by ${who} at ${signedAt ?? "an unknown time"}, ${logIndex === undefined ? "not in a log" : `log index ${logIndex}`}`;
+  const logged = logIndex === undefined ? "not in a log" : `log index ${logIndex}`;
+  return `signed by ${who} at ${signedAt ?? "an unknown time"}, ${logged}`;
 }
