@@ -6,7 +6,12 @@ import type { SourceOptions } from "../net/options.ts";
 import type { Host } from "../system/exec/host.ts";
 import { byName, CHANGE_KINDS, type Package, type PackageChange, type PackageDiff } from "./diff.ts";
 
-/** Talks to a Differ server, ours or the original. */
+const POST_HINTS: Readonly<Record<number, string>> = {
+  401: "check the user and the password",
+  404: "a server without users is read-only",
+};
+
+/** A client for the Differ API, as `installer differ serve` and the original Go server both offer it. */
 export class DifferClient {
   readonly #host: Host;
   readonly #base: URL;
@@ -17,9 +22,11 @@ export class DifferClient {
     if (!/^https?:\/\//i.test(url) || !URL.canParse(url)) {
       throw new InstallerError("usage", "the Differ server's address is not an HTTP URL");
     }
+
     this.#host = host;
     this.#base = new URL(url.replace(/\/*$/, "/"));
     this.#http = new HttpClient(host, options);
+
     const encoded = login && Buffer.from(`${login.user}:${login.password}`).toString("base64");
     for (const secret of [encoded, login?.password]) {
       if (secret) {
@@ -29,17 +36,18 @@ export class DifferClient {
     this.#authorization = encoded && `Basic ${encoded}`;
   }
 
-  async diff(image: string, old_digest: string, new_digest: string): Promise<PackageDiff> {
-    const answer = await this.#expect(`images/${encodeURIComponent(image)}/diff`, {
-      body: JSON.stringify({ old_digest, new_digest }),
+  async diff(image: string, oldDigest: string, newDigest: string): Promise<PackageDiff> {
+    const answer = await this.#requestOrThrow(`images/${encodeURIComponent(image)}/diff`, {
+      body: JSON.stringify({ old_digest: oldDigest, new_digest: newDigest }),
     });
-    // The original spells a cached answer's keys with capitals.
+
+    // The original server capitalises the keys of an answer that comes from its cache.
     const lists = new Map(Object.entries(answer).map(([key, value]) => [key.toLowerCase(), value]));
     if (!CHANGE_KINDS.some((kind) => lists.has(kind))) {
       throw new InstallerError("registry", `${this.#base.host} answered with no diff`);
     }
-    const changes = (kind: string): PackageChange[] =>
-      [lists.get(kind)].flat().filter(isObject).map(toChange).sort(byName);
+
+    const changes = (kind: string): PackageChange[] => objectsIn(lists.get(kind)).map(toChange).sort(byName);
     return {
       added: changes("added"),
       downgraded: changes("downgraded"),
@@ -48,57 +56,61 @@ export class DifferClient {
     };
   }
 
-  /** Adds the image too if it is new. False if the server has that release already. */
+  /**
+   * Adds a release, and its image too if that is new. Returns false if the server has the release already.
+   */
   async publish(
     image: { name: string; url: string },
     release: { digest: string; date?: string; packages: readonly Package[] },
   ): Promise<boolean> {
     const path = `images/${encodeURIComponent(image.name)}`;
-    const post = (body: object): Query => ({
-      method: "POST",
-      body: JSON.stringify(body),
-      authorization: this.#authorization,
-    });
-    const isListed = async (): Promise<boolean | undefined> => {
-      const { status, json } = await this.#ask(path, {});
-      const releases = isObject(json.image) ? [json.image.releases].flat().filter(isObject) : [];
-      return status === 200 ? releases.some(({ digest }) => digest === release.digest) : undefined;
-    };
-    // Another publisher may have been quicker, or an answer may have been lost.
-    const unless =
-      (isDone: () => Promise<boolean>) =>
-      async (error: unknown): Promise<void> => {
-        if (!(await isDone().catch(() => false))) {
-          throw error;
-        }
-      };
-    const listed = await isListed();
-    if (listed) {
+    const lookUp = () => this.#lookUp(path, release.digest);
+
+    const before = await lookUp();
+    if (before.hasRelease) {
       return false;
     }
-    if (listed === undefined) {
-      await this.#expect("images/new", post(image)).catch(
-        unless(async () => (await isListed()) !== undefined),
-      );
+    if (!before.hasImage) {
+      await this.#create("images/new", image, async () => (await lookUp()).hasImage);
     }
-    await this.#expect(`${path}/new`, post(release)).catch(unless(async () => (await isListed()) === true));
+    await this.#create(`${path}/new`, release, async () => (await lookUp()).hasRelease);
     return true;
   }
 
-  async #expect(path: string, query: Query): Promise<JsonObject> {
-    const { status, json } = await this.#ask(path, query);
+  async #lookUp(imagePath: string, digest: string): Promise<{ hasImage: boolean; hasRelease: boolean }> {
+    const { status, json } = await this.#request(imagePath, {});
+    const hasImage = status === 200;
+    const releases = isObject(json.image) ? objectsIn(json.image.releases) : [];
+    return { hasImage, hasRelease: hasImage && releases.some((release) => release.digest === digest) };
+  }
+
+  /**
+   * A failed POST is no error if the record exists afterwards: another publisher was quicker, or the answer
+   * was lost.
+   */
+  async #create(path: string, record: object, exists: () => Promise<boolean>): Promise<void> {
+    const query: Query = { method: "POST", body: JSON.stringify(record), authorization: this.#authorization };
+    try {
+      await this.#requestOrThrow(path, query);
+    } catch (error) {
+      if (!(await exists().catch(() => false))) {
+        throw error;
+      }
+    }
+  }
+
+  async #requestOrThrow(path: string, query: Query): Promise<JsonObject> {
+    const { status, json } = await this.#request(path, query);
     if (status === 200) {
       return json;
     }
+
     const reason = typeof json.error === "string" ? `: ${this.#host.mask(json.error).slice(0, 200)}` : "";
-    const hint =
-      query.method === "POST"
-        ? { 401: "check the user and the password", 404: "a server without users is read-only" }[status]
-        : undefined;
+    const hint = query.method === "POST" ? POST_HINTS[status] : undefined;
     throw new InstallerError("registry", `${this.#base.host} answered ${status}${reason}`, { hint });
   }
 
-  #ask(path: string, query: Query): Promise<{ status: number; json: JsonObject }> {
+  #request(path: string, query: Query): Promise<{ status: number; json: JsonObject }> {
     return this.#http.retries().run(this.#host.signal, async () => {
       const reply = await this.#http.fetch(new URL(path, this.#base), {
         ...query,
@@ -112,12 +124,20 @@ export class DifferClient {
   }
 }
 
+/**
+ * Returns the objects in a JSON list. The list may be null or missing, and a lone object counts as a list of
+ * one.
+ */
+function objectsIn(list: unknown): JsonObject[] {
+  return [list].flat().filter(isObject);
+}
+
 function toChange({ name, new_version, previous_version, old_version }: JsonObject): PackageChange {
-  const text = (value: unknown): string | undefined =>
+  const nonEmpty = (value: unknown): string | undefined =>
     typeof value === "string" && value !== "" ? value : undefined;
   return {
     name: String(name),
-    new_version: text(new_version),
-    previous_version: text(previous_version ?? old_version),
+    new_version: nonEmpty(new_version),
+    previous_version: nonEmpty(previous_version ?? old_version),
   };
 }

@@ -1,8 +1,10 @@
-import { byName, type Package } from "../diff.ts";
-import { type Connection, inTransaction, rows } from "./database-file.ts";
-import { compareDates, shownDate, storedDate, ZERO_DATE } from "./dates.ts";
+// The server's queries. The tables are those of the original Differ, so its database files work unchanged.
 
-/** What the caller got wrong. Differ answers all of that with 400. */
+import { byName, type Package } from "../diff.ts";
+import { type Connection, inTransaction, queryRows, queryValue, type SqlValue } from "./database-file.ts";
+import { compareDates, toApiDate, toStoredDate, ZERO_DATE } from "./dates.ts";
+
+/** A mistake of the client. The original Differ answers each with 400, even an unknown name. */
 export class BadRequest extends Error {
   readonly statusCode = 400;
 }
@@ -30,11 +32,11 @@ export interface NewRelease {
   readonly packages?: readonly (NewPackage | null)[] | null;
 }
 
-const DUPLICATE = "duplicated key not allowed";
-/** SQLite keeps any type in any column. */
-const text = (column: string): string => `CAST(coalesce(${column}, '') AS text)`;
-const IMAGES = `SELECT id, ${text("name")}, ${text("url")} FROM images WHERE deleted_at IS NULL`;
-const RELEASES = `SELECT id, ${text("digest")}, ${text("date")} FROM releases WHERE`;
+const DUPLICATE_MESSAGE = "duplicated key not allowed";
+/** SQL that reads a column as text, and NULL as empty. SQLite allows a value of any type in any column. */
+const asText = (column: string): string => `CAST(coalesce(${column}, '') AS text)`;
+const SELECT_IMAGES = `SELECT id, ${asText("name")}, ${asText("url")} FROM images WHERE deleted_at IS NULL`;
+const SELECT_RELEASES_WHERE = `SELECT id, ${asText("digest")}, ${asText("date")} FROM releases WHERE`;
 
 /** The images, releases and users in a Differ database. Rows with `deleted_at` are hidden. */
 export class Catalogue {
@@ -45,41 +47,48 @@ export class Catalogue {
   }
 
   images(): Image[] {
-    return this.#rows<[number, string, string]>(IMAGES)
-      .map(([id, name, url]) => ({ id, name, url }))
-      .sort(byName);
+    return this.#queryImages(SELECT_IMAGES).sort(byName);
   }
 
   image(name: string): Image {
-    const [row] = this.#rows<[number, string, string]>(`${IMAGES} AND name = ?`, name);
-    if (!row) {
+    const [image] = this.#queryImages(`${SELECT_IMAGES} AND name = ?`, name);
+    if (!image) {
       throw new BadRequest(`no image found with name ${name}`);
     }
-    return { id: row[0], name: row[1], url: row[2] };
+    return image;
   }
 
   /** Oldest first. */
   releases({ id }: Image): Release[] {
-    return this.#releases("image_id = ?", id).sort((a, b) => compareDates(a.date, b.date) || a.id - b.id);
+    return this.#queryReleases("image_id = ?", id).sort(
+      (a, b) => compareDates(a.date, b.date) || a.id - b.id,
+    );
   }
 
-  /** Of any image, as in Differ: after a rebase, ABRoot asks about a release of the image that it left. */
+  /**
+   * Searches all images, as the original Differ does: after a rebase, ABRoot asks about a release of its
+   * previous image.
+   */
   release(digest: string): Release {
-    const [release] = this.#releases("digest = ?", digest);
+    const [release] = this.#queryReleases("digest = ?", digest);
     if (!release) {
       throw new BadRequest(`no release found with digest ${digest}`);
     }
     return release;
   }
 
-  /** As one value, since a call into SQLite for each row would take most of the time. The unary plus keeps it off the useless index. */
+  /**
+   * SQLite builds the list as one JSON value, since a call for each row would take most of the time. The
+   * unary plus stops SQLite from choosing the index on `deleted_at`, which matches nearly every row.
+   */
   packages({ id }: Release): Package[] {
-    const [[list = "[]"] = []] = this.#rows<[string]>(
-      `SELECT json_group_array(json_object('name', ${text("name")}, 'version', ${text("version")}))
+    const json = queryValue<string>(
+      this.#connection,
+      `SELECT json_group_array(json_object('name', ${asText("name")}, 'version', ${asText("version")}))
        FROM release_packages CROSS JOIN packages ON packages.id = package_id WHERE release_id = ? AND +deleted_at IS NULL`,
       id,
     );
-    return (JSON.parse(list) as Package[]).sort(byName);
+    return (JSON.parse(json ?? "[]") as Package[]).sort(byName);
   }
 
   addImage(
@@ -88,19 +97,16 @@ export class Catalogue {
     releases: readonly NewRelease[],
   ): { image: Image; releases: Release[] } {
     return inTransaction(this.#connection, () => {
-      if (this.#rows("SELECT 1 FROM images WHERE name = ? OR url = ?", name, url).length > 0) {
-        throw new BadRequest(DUPLICATE);
+      if (this.#exists("SELECT 1 FROM images WHERE name = ? OR url = ?", name, url)) {
+        throw new BadRequest(DUPLICATE_MESSAGE);
       }
-      const image = {
-        id: this.#insert(
-          "INSERT INTO images (created_at, updated_at, name, url) VALUES (?1, ?1, ?2, ?3)",
-          now(),
-          name,
-          url,
-        ),
+      const id = this.#insert(
+        "INSERT INTO images (created_at, updated_at, name, url) VALUES (?1, ?1, ?2, ?3)",
+        now(),
         name,
         url,
-      };
+      );
+      const image = { id, name, url };
       return { image, releases: releases.map((release) => this.#addRelease(image, release)) };
     });
   }
@@ -110,20 +116,21 @@ export class Catalogue {
   }
 
   hasUsers(): boolean {
-    return this.#rows("SELECT 1 FROM auth LIMIT 1").length > 0;
+    return this.#exists("SELECT 1 FROM auth LIMIT 1");
   }
 
   storedPassword(user: string): string | undefined {
-    return this.#rows<[string]>(
-      `SELECT ${text("pass")} FROM auth WHERE ${text("name")} = ? AND pass IS NOT NULL ORDER BY ID DESC`,
+    return queryValue<string>(
+      this.#connection,
+      `SELECT ${asText("pass")} FROM auth WHERE ${asText("name")} = ? AND pass IS NOT NULL ORDER BY ID DESC`,
       user,
-    )[0]?.[0];
+    );
   }
 
   setPassword(user: string, hashed: string): void {
     inTransaction(this.#connection, () => {
       const { changes } = this.#connection
-        .prepare(`UPDATE auth SET pass = ? WHERE ${text("name")} = ?`)
+        .prepare(`UPDATE auth SET pass = ? WHERE ${asText("name")} = ?`)
         .run([hashed, user]);
       if (changes === 0) {
         this.#insert("INSERT INTO auth (name, pass) VALUES (?, ?)", user, hashed);
@@ -132,47 +139,61 @@ export class Catalogue {
   }
 
   #addRelease(image: Image, { digest, date, packages }: NewRelease): Release {
-    if (this.#rows("SELECT 1 FROM releases WHERE digest = ?", digest).length > 0) {
-      throw new BadRequest(DUPLICATE);
+    if (this.#exists("SELECT 1 FROM releases WHERE digest = ?", digest)) {
+      throw new BadRequest(DUPLICATE_MESSAGE);
     }
-    const time = now();
-    const stored = date && date !== ZERO_DATE ? storedDate(date) : time;
+
+    const createdAt = now();
+    const releasedAt = date && date !== ZERO_DATE ? toStoredDate(date) : createdAt;
     const id = this.#insert(
       "INSERT INTO releases (created_at, updated_at, digest, image_id, date) VALUES (?1, ?1, ?2, ?3, ?4)",
-      time,
+      createdAt,
       digest,
       image.id,
-      stored,
+      releasedAt,
     );
-    const [[last = 0] = []] = this.#rows<[number]>("SELECT coalesce(max(id), 0) FROM packages");
-    const pairs = JSON.stringify((packages ?? []).map((entry) => [entry?.name ?? "", entry?.version ?? ""]));
+    this.#addPackages(id, packages ?? [], createdAt);
+    return { id, digest, date: toApiDate(releasedAt) };
+  }
+
+  /**
+   * One statement inserts all the packages. The new rows are then those whose ID is above the earlier
+   * maximum.
+   */
+  #addPackages(releaseId: number, packages: readonly (NewPackage | null)[], createdAt: string): void {
+    const lastId = queryValue<number>(this.#connection, "SELECT coalesce(max(id), 0) FROM packages") ?? 0;
+    const namesAndVersions = packages.map((entry) => [entry?.name ?? "", entry?.version ?? ""]);
     this.#insert(
       "INSERT INTO packages (created_at, updated_at, name, version) SELECT ?1, ?1, value ->> 0, value ->> 1 FROM json_each(?2)",
-      time,
-      pairs,
+      createdAt,
+      JSON.stringify(namesAndVersions),
     );
     this.#insert(
       "INSERT INTO release_packages (release_id, package_id) SELECT ?, id FROM packages WHERE id > ?",
-      id,
-      last,
+      releaseId,
+      lastId,
     );
-    return { id, digest, date: shownDate(stored) };
   }
 
-  #releases(condition: string, value: string | number): Release[] {
-    return this.#rows<[number, string, string]>(
-      `${RELEASES} ${condition} AND +deleted_at IS NULL`,
-      value,
-    ).map(([id, digest, date]) => ({ id, digest, date: shownDate(date) }));
+  #queryImages(sql: string, ...values: SqlValue[]): Image[] {
+    const rows = queryRows<[number, string, string]>(this.#connection, sql, ...values);
+    return rows.map(([id, name, url]) => ({ id, name, url }));
   }
 
-  #rows<Row extends unknown[]>(sql: string, ...values: (string | number)[]): Row[] {
-    return rows<Row>(this.#connection, sql, ...values);
+  #queryReleases(condition: string, value: SqlValue): Release[] {
+    const sql = `${SELECT_RELEASES_WHERE} ${condition} AND +deleted_at IS NULL`;
+    const rows = queryRows<[number, string, string]>(this.#connection, sql, value);
+    return rows.map(([id, digest, date]) => ({ id, digest, date: toApiDate(date) }));
   }
 
-  #insert(sql: string, ...values: (string | number)[]): number {
+  #exists(sql: string, ...values: SqlValue[]): boolean {
+    return queryRows(this.#connection, sql, ...values).length > 0;
+  }
+
+  /** Returns the ID of the last row inserted. */
+  #insert(sql: string, ...values: SqlValue[]): number {
     return Number(this.#connection.prepare(sql).run(values).lastInsertRowid);
   }
 }
 
-const now = (): string => storedDate(new Date().toISOString());
+const now = (): string => toStoredDate(new Date().toISOString());

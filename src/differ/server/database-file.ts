@@ -1,3 +1,5 @@
+// Opens or creates the server's SQLite file, with the tables of the original Differ.
+
 import { closeSync, openSync, statSync } from "node:fs";
 import { resolve } from "node:path";
 import Sqlite from "libsql";
@@ -6,46 +8,57 @@ import { checkVersion } from "../../core/version.ts";
 import { hashPassword } from "./passwords.ts";
 
 export type Connection = Sqlite.Database;
+export type SqlValue = string | number;
+
 export interface Login {
   readonly user: string;
   readonly password: string;
 }
 
-/** In `PRAGMA user_version`. Differ's own files have 0, and the same tables. */
+/** Stored in `PRAGMA user_version`. Files of the original Differ have 0 there, and the same tables. */
 const VERSION = 1;
-const BUSY_MS = 10_000;
+const BUSY_TIMEOUT_MS = 10_000;
 
-const table = (name: string, columns: string): string =>
+/** SQL for a table with the ID and time columns that GORM, the original Differ's ORM, adds to each model. */
+const gormTable = (name: string, columns: string): string =>
   `CREATE TABLE IF NOT EXISTS ${name} (id integer PRIMARY KEY AUTOINCREMENT, created_at datetime, updated_at datetime, deleted_at datetime, ${columns});
    CREATE INDEX IF NOT EXISTS idx_${name}_deleted_at ON ${name} (deleted_at);`;
 
 const TABLES = {
   auth: "CREATE TABLE IF NOT EXISTS auth (ID integer PRIMARY KEY, name, pass text);",
-  images: table(
+  images: gormTable(
     "images",
     "name text, url text, CONSTRAINT uni_images_name UNIQUE (name), CONSTRAINT uni_images_url UNIQUE (url)",
   ),
-  releases: table(
+  releases: gormTable(
     "releases",
     `digest text, image_id integer, date datetime, CONSTRAINT uni_releases_digest UNIQUE (digest),
      CONSTRAINT fk_images_releases FOREIGN KEY (image_id) REFERENCES images (id)`,
   ),
-  packages: table("packages", "name text, version text"),
+  packages: gormTable("packages", "name text, version text"),
   release_packages: `CREATE TABLE IF NOT EXISTS release_packages (release_id integer, package_id integer, PRIMARY KEY (release_id, package_id),
      CONSTRAINT fk_release_packages_release FOREIGN KEY (release_id) REFERENCES releases (id),
      CONSTRAINT fk_release_packages_package FOREIGN KEY (package_id) REFERENCES packages (id));`,
 };
 
-/** The rows of a query, each a list. Reading them all releases its lock. */
-export function rows<Row extends unknown[]>(
+/**
+ * Returns each row as a list of columns. All rows are read, since only that releases the statement's lock.
+ */
+export function queryRows<Row extends unknown[]>(
   connection: Connection,
   sql: string,
-  ...values: (string | number)[]
+  ...values: SqlValue[]
 ): Row[] {
   return connection.prepare(sql).raw().all(values) as Row[];
 }
 
-/** All of `action` is on disk when this returns, or none of it. */
+/** Returns the first column of the first row, if there is a row. */
+export function queryValue<T>(connection: Connection, sql: string, ...values: SqlValue[]): T | undefined {
+  const [row] = queryRows<[T]>(connection, sql, ...values);
+  return row?.[0];
+}
+
+/** The changes that `action` makes are all on disk when this returns, and none is if this throws. */
 export function inTransaction<T>(connection: Connection, action: () => T): T {
   connection.exec("BEGIN IMMEDIATE");
   try {
@@ -59,23 +72,29 @@ export function inTransaction<T>(connection: Connection, action: () => T): T {
   }
 }
 
-/** Opens a database, and makes it with `admin` as its first user if there is none. One that has all its tables is not written to. */
-export async function openDatabase(path: string, admin: () => Promise<Login>): Promise<Connection> {
+/**
+ * Opens a database, or creates one with the user from `askAdmin`. A database that has all its tables is not
+ * written to.
+ */
+export async function openDatabase(path: string, askAdmin: () => Promise<Login>): Promise<Connection> {
   const stats = statSync(path, { throwIfNoEntry: false });
   if (stats && !stats.isFile()) {
     throw new InstallerError("content", `${path} is not a file`);
   }
-  const given = stats ? undefined : await admin();
+
+  // Ask before the file is created, so that a missing login leaves no empty file behind.
+  const admin = stats ? undefined : await askAdmin();
   try {
-    // It holds passwords.
+    // Create the file before SQLite does, readable by its owner only, since it holds passwords.
     closeSync(openSync(path, stats ? "r" : "a", 0o600));
   } catch (cause) {
     throw new InstallerError("machine", `cannot open ${path}: ${reasonOf(cause)}`, { cause });
   }
+
   let connection: Connection | undefined;
   try {
-    connection = new Sqlite(resolve(path), { timeout: BUSY_MS });
-    await prepare(connection, path, async () => given ?? admin());
+    connection = new Sqlite(resolve(path), { timeout: BUSY_TIMEOUT_MS });
+    await initialise(connection, path, async () => admin ?? askAdmin());
     return connection;
   } catch (error) {
     connection?.close();
@@ -85,26 +104,44 @@ export async function openDatabase(path: string, admin: () => Promise<Login>): P
   }
 }
 
-async function prepare(connection: Connection, path: string, admin: () => Promise<Login>): Promise<void> {
-  // As in Differ, rows may name others that are gone.
-  connection.exec(`PRAGMA busy_timeout = ${BUSY_MS}; PRAGMA synchronous = EXTRA; PRAGMA foreign_keys = OFF`);
-  const [[version = 0] = []] = rows<[number]>(connection, "PRAGMA user_version");
+/**
+ * Configures the connection, checks that the file is a Differ database, and adds the tables that it lacks.
+ */
+async function initialise(
+  connection: Connection,
+  path: string,
+  askAdmin: () => Promise<Login>,
+): Promise<void> {
+  // Foreign keys are off, as in the original Differ, whose files may have rows that refer to deleted ones.
+  connection.exec(
+    `PRAGMA busy_timeout = ${BUSY_TIMEOUT_MS}; PRAGMA synchronous = EXTRA; PRAGMA foreign_keys = OFF`,
+  );
+  const version = queryValue<number>(connection, "PRAGMA user_version") ?? 0;
   if (version !== 0) {
     checkVersion(path, version, VERSION);
   }
-  const present = rows<[string]>(connection, "SELECT name FROM sqlite_master WHERE type = 'table'").flat();
-  if (Object.keys(TABLES).every((name) => present.includes(name))) {
+
+  const existingTables = queryRows<[string]>(
+    connection,
+    "SELECT name FROM sqlite_master WHERE type = 'table'",
+  ).flat();
+  if (Object.keys(TABLES).every((name) => existingTables.includes(name))) {
     return;
   }
-  if (present.length > 0 && !present.includes("auth") && !present.includes("release_packages")) {
+  if (
+    existingTables.length > 0 &&
+    !existingTables.includes("auth") &&
+    !existingTables.includes("release_packages")
+  ) {
     throw new InstallerError("content", `${path} is a database of something else than Differ`);
   }
-  const first = present.length === 0 ? await admin() : undefined;
-  const hashed = first && (await hashPassword(first.password));
+
+  const admin = existingTables.length === 0 ? await askAdmin() : undefined;
+  const hashed = admin && (await hashPassword(admin.password));
   inTransaction(connection, () => {
     connection.exec(`${Object.values(TABLES).join("\n")} PRAGMA user_version = ${VERSION};`);
-    if (first && hashed) {
-      connection.prepare("INSERT OR IGNORE INTO auth VALUES (1, ?, ?)").run([first.user, hashed]);
+    if (admin && hashed) {
+      connection.prepare("INSERT OR IGNORE INTO auth VALUES (1, ?, ?)").run([admin.user, hashed]);
     }
   });
 }

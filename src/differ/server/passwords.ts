@@ -1,7 +1,10 @@
 import { hash, randomBytes, scrypt, timingSafeEqual } from "node:crypto";
 
-/** scrypt with N = 2^15, r = 8 and p = 1. Other costs get another version. */
-const HASHED = /^\$scrypt\$1\$([0-9a-f]{32})\$([0-9a-f]{64})$/;
+/**
+ * A stored hash is `$scrypt$1$SALT$KEY`, in hex. Version 1 means N = 2^15, r = 8 and p = 1; other costs need
+ * a new version.
+ */
+const STORED_HASH = /^\$scrypt\$1\$([0-9a-f]{32})\$([0-9a-f]{64})$/;
 
 function derive(password: string, salt: string): Promise<string> {
   return new Promise((resolve, reject) =>
@@ -16,10 +19,17 @@ export async function hashPassword(password: string): Promise<string> {
   return `$scrypt$1$${salt}$${await derive(password, salt)}`;
 }
 
-/** `stored` is a hash, Differ's plain text, or nothing for an unknown user. All three take the same work. */
+/**
+ * `stored` is a hash, plain text as the original Differ stores it, or undefined for an unknown user. All
+ * three cases take the same work, so the time of an answer does not show which users exist.
+ */
 export async function isPassword(given: string, stored: string | undefined): Promise<boolean> {
-  const [, salt, key] = HASHED.exec(stored ?? "") ?? [];
+  const [, salt, key] = STORED_HASH.exec(stored ?? "") ?? [];
   const derived = await derive(given, salt ?? "0".repeat(32));
-  const [a, b] = key ? [derived, key] : [given, stored ?? ""];
-  return timingSafeEqual(hash("sha256", a, "buffer"), hash("sha256", b, "buffer")) && stored !== undefined;
+  const actual = key ? derived : given;
+  const expected = key ?? stored ?? "";
+
+  // timingSafeEqual needs inputs of equal length, which their hashes have.
+  const isEqual = timingSafeEqual(hash("sha256", actual, "buffer"), hash("sha256", expected, "buffer"));
+  return isEqual && stored !== undefined;
 }

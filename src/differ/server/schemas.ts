@@ -1,10 +1,16 @@
 // The routes' schemas, which validate requests and are the OpenAPI description.
 
 const string = { type: "string" } as const;
-/** SQLite's text ends at a NUL, and cannot hold half a surrogate pair. */
-const storable = { type: "string", not: { type: "string", pattern: "[\\u0000\\ud800-\\udfff]" } } as const;
-const given = { ...storable, minLength: 1 } as const;
-/** The format alone lets leap seconds and offsets without minutes pass, which Go refuses. */
+/** SQLite's text ends at a NUL, and cannot hold half a surrogate pair, so strings with either are refused. */
+const storableString = {
+  type: "string",
+  not: { type: "string", pattern: "[\\u0000\\ud800-\\udfff]" },
+} as const;
+const nonEmpty = { ...storableString, minLength: 1 } as const;
+/**
+ * The pattern refuses leap seconds and offsets without minutes, as Go does. The date-time format alone
+ * accepts them.
+ */
 const date = {
   type: "string",
   format: "date-time",
@@ -24,22 +30,25 @@ const image = object({ name: string, url: string, releases: list(release) });
 const changes = list(
   object({ name: string, new_version: string, previous_version: string, old_version: string }),
 );
-const digests = { old_digest: given, new_digest: given };
+const digests = { old_digest: nonEmpty, new_digest: nonEmpty };
 
-const newPackages = list(orNull(object({ name: orNull(storable), version: orNull(storable) })));
-const newRelease = { digest: given, date: orNull(date), packages: newPackages };
-const byName = object({ name: string }, "name");
+const newPackages = list(orNull(object({ name: orNull(storableString), version: orNull(storableString) })));
+const newRelease = { digest: nonEmpty, date: orNull(date), packages: newPackages };
+const nameParam = object({ name: string }, "name");
 
 const failure = (description: string): object => ({ description, ...object({ error: string }) });
 
-function route(summary: string, answer: object, more: object = {}): object {
+/**
+ * `request` has the schemas of the parameters, the query and the body, and says whether a login is needed.
+ */
+function route(summary: string, answer: object, request: object = {}): object {
   const response = {
     200: { description: "Done", ...answer },
     400: failure("A bad request, an unknown name or digest, or a duplicate"),
-    ...("security" in more && { 401: { description: "No login, or a wrong one", type: "null" } }),
+    ...("security" in request && { 401: { description: "No login, or a wrong one", type: "null" } }),
     413: failure("The body is too large"),
   };
-  return { summary, response, ...more };
+  return { summary, response, ...request };
 }
 
 const security = [{ basic: [] }];
@@ -47,9 +56,9 @@ const security = [{ basic: [] }];
 export const SCHEMAS = {
   status: route("Say that the server runs", object({ status: string })),
   images: route("List the images, with their releases", object({ images: list(image) })),
-  image: route("Give an image, with its releases", object({ image }), { params: byName }),
+  image: route("Give an image, with its releases", object({ image }), { params: nameParam }),
   latest: route("Give the release with the greatest date, or null", object({ release: orNull(release) }), {
-    params: byName,
+    params: nameParam,
   }),
   release: route("Give a release, with its packages", object({ release }), {
     params: object({ name: string, digest: string }, "name", "digest"),
@@ -64,14 +73,14 @@ export const SCHEMAS = {
       removed: changes,
       upgraded: changes,
     }),
-    { params: byName, querystring: object(digests, "old_digest", "new_digest") },
+    { params: nameParam, querystring: object(digests, "old_digest", "new_digest") },
   ),
   newImage: route("Add an image", object({ image }), {
     security,
     body: object(
       {
-        name: given,
-        url: given,
+        name: nonEmpty,
+        url: nonEmpty,
         releases: orNull(list(object({ ...newRelease, packages: orNull(newPackages) }, "digest"))),
       },
       "name",
@@ -80,7 +89,7 @@ export const SCHEMAS = {
   }),
   newRelease: route("Add a release", object({ release }), {
     security,
-    params: byName,
+    params: nameParam,
     body: object(newRelease, "digest", "packages"),
   }),
 };

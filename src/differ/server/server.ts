@@ -1,3 +1,6 @@
+// The Differ HTTP server. Fastify is set up to treat requests as the original does, which is written in Go
+// with Gin.
+
 import swagger from "@fastify/swagger";
 import { type FastifyError, type FastifyInstance, type FastifyReply, fastify } from "fastify";
 import { version } from "../../../package.json";
@@ -5,13 +8,14 @@ import { messageOf } from "../../core/errors.ts";
 import { isObject } from "../../core/json.ts";
 import { MiB } from "../../core/sizes.ts";
 import { BadRequest, type Catalogue } from "./catalogue.ts";
-import { addRoutes } from "./routes.ts";
+import { addReadRoutes, addWriteRoutes } from "./routes.ts";
 
-const BODY_LIMIT = 16 * MiB;
-const REQUEST_MS = 120_000;
-const CLOSING_MS = 30_000;
-/** A release inside an image, and its packages. */
-const DEEPEST_KEY = 5;
+const MAX_BODY_BYTES = 16 * MiB;
+const REQUEST_TIMEOUT_MS = 120_000;
+const CLOSE_TIMEOUT_MS = 30_000;
+const IDLE_CHECK_INTERVAL_MS = 50;
+/** Deep enough for the most nested body: an image, with its releases, with their packages. */
+const MAX_KEY_DEPTH = 5;
 
 export async function makeServer(
   catalogue: Catalogue,
@@ -19,31 +23,14 @@ export async function makeServer(
   onFault: (message: string) => void,
 ): Promise<FastifyInstance> {
   const server = fastify({
-    bodyLimit: BODY_LIMIT,
-    requestTimeout: REQUEST_MS,
+    bodyLimit: MAX_BODY_BYTES,
+    requestTimeout: REQUEST_TIMEOUT_MS,
     routerOptions: { maxParamLength: 4096 },
     ajv: { customOptions: { coerceTypes: false } },
     frameworkErrors: (error, _, reply) =>
       void (reply as FastifyReply).code(400).send({ error: error.message }),
   });
-  // Differ reads JSON from any request, a GET too, whatever its Content-Type says.
-  server.addHttpMethod("GET", { hasBody: true, overrideExisting: true });
-  server.addHook("onRequest", (request, reply, done) => {
-    delete request.raw.headers["content-type"];
-    // The router would take the slash in /images/NAME/ for an empty digest.
-    if (!request.is404 && Object.values(request.params ?? {}).includes("")) {
-      reply.callNotFound();
-    } else {
-      done();
-    }
-  });
-  server.removeAllContentTypeParsers();
-  server.addContentTypeParser(
-    "*",
-    { parseAs: "string" },
-    async (request: { is404: boolean }, body: string | Buffer) =>
-      request.is404 || body.length === 0 ? undefined : parseBody(body.toString()),
-  );
+  configureRequestParsing(server);
   server.setErrorHandler((error: FastifyError, request, reply) => {
     const status = error.statusCode ?? 500;
     if (status >= 500) {
@@ -51,56 +38,91 @@ export async function makeServer(
     }
     return reply.code(status).send({ error: error.message });
   });
-  server.setNotFoundHandler(({ method, url }, reply) => {
-    const [, path = "", query = ""] = /^([^?]*)(.*)$/s.exec(url) ?? [];
-    const other = path.endsWith("/") ? path.slice(0, -1) : `${path}/`;
-    if (/^\/\w/.test(other) && server.findRoute({ method, url: other })) {
-      return reply.redirect(other + query, method === "GET" ? 301 : 307);
-    }
-    return reply.code(404).type("text/plain").send("404 page not found");
-  });
+  configureNotFound(server);
+
   await server.register(swagger, {
     openapi: {
       info: { title: "Differ", version },
       components: { securitySchemes: { basic: { type: "http", scheme: "basic" } } },
     },
   });
-  addRoutes(server, catalogue, isWritable);
+  addReadRoutes(server, catalogue);
+  if (isWritable) {
+    addWriteRoutes(server, catalogue);
+  }
   server.get("/openapi.json", { schema: { hide: true } }, () => server.swagger());
   return server;
 }
 
-/** Takes no new request, and lets those that are open end. */
+/** The original Differ reads JSON from any request, a GET too, whatever its Content-Type says. */
+function configureRequestParsing(server: FastifyInstance): void {
+  server.addHttpMethod("GET", { hasBody: true, overrideExisting: true });
+  server.addHook("onRequest", (request, reply, done) => {
+    delete request.raw.headers["content-type"];
+    // Fastify's router matches /images/NAME/ to the route for a release, with an empty digest.
+    if (!request.is404 && Object.values(request.params ?? {}).includes("")) {
+      reply.callNotFound();
+    } else {
+      done();
+    }
+  });
+
+  server.removeAllContentTypeParsers();
+  server.addContentTypeParser(
+    "*",
+    { parseAs: "string" },
+    async (request: { is404: boolean }, body: string | Buffer) =>
+      request.is404 || body.length === 0 ? undefined : parseBody(body.toString()),
+  );
+}
+
+/** Like Gin, redirects a path that differs from a route only by a trailing slash. */
+function configureNotFound(server: FastifyInstance): void {
+  server.setNotFoundHandler(({ method, url }, reply) => {
+    const [, path = "", query = ""] = /^([^?]*)(.*)$/s.exec(url) ?? [];
+    const corrected = path.endsWith("/") ? path.slice(0, -1) : `${path}/`;
+    // A client would read a location that starts with two slashes as another host.
+    const isLocalPath = /^\/\w/.test(corrected);
+    if (isLocalPath && server.findRoute({ method, url: corrected })) {
+      return reply.redirect(corrected + query, method === "GET" ? 301 : 307);
+    }
+    return reply.code(404).type("text/plain").send("404 page not found");
+  });
+}
+
+/** Stops taking requests, and gives those in progress a limited time to finish. */
 export async function closeServer(server: FastifyInstance): Promise<void> {
-  const sweeper = setInterval(() => server.server.closeIdleConnections(), 50);
-  const deadline = setTimeout(() => server.server.closeAllConnections(), CLOSING_MS);
+  const idleCloser = setInterval(() => server.server.closeIdleConnections(), IDLE_CHECK_INTERVAL_MS);
+  const deadline = setTimeout(() => server.server.closeAllConnections(), CLOSE_TIMEOUT_MS);
   await server.close().finally(() => {
-    clearInterval(sweeper);
+    clearInterval(idleCloser);
     clearTimeout(deadline);
   });
 }
 
-/** Go matches keys in any case. */
 function parseBody(text: string): unknown {
-  const folded = (value: unknown, depth: number): unknown => {
-    if (depth > DEEPEST_KEY) {
-      return value;
-    }
-    if (Array.isArray(value)) {
-      return value.map((item) => folded(item, depth + 1));
-    }
-    if (!isObject(value)) {
-      return value;
-    }
-    return Object.fromEntries(
-      Object.entries(value).flatMap(([key, item]) =>
-        key.toLowerCase() === "__proto__" ? [] : [[key.toLowerCase(), folded(item, depth + 1)]],
-      ),
-    );
-  };
   try {
-    return folded(JSON.parse(text.replace(/^\ufeff/, "")), 0);
+    return withLowerCaseKeys(JSON.parse(text.replace(/^\ufeff/, "")), 0);
   } catch (error) {
     throw new BadRequest(`the body is not JSON: ${messageOf(error)}`);
   }
+}
+
+/**
+ * Go's JSON decoder ignores the case of keys, so clients may send them in any case. `__proto__` is dropped.
+ */
+function withLowerCaseKeys(value: unknown, depth: number): unknown {
+  if (depth > MAX_KEY_DEPTH) {
+    return value;
+  }
+  if (Array.isArray(value)) {
+    return value.map((item) => withLowerCaseKeys(item, depth + 1));
+  }
+  if (!isObject(value)) {
+    return value;
+  }
+  const entries = Object.entries(value)
+    .filter(([key]) => key.toLowerCase() !== "__proto__")
+    .map(([key, item]) => [key.toLowerCase(), withLowerCaseKeys(item, depth + 1)]);
+  return Object.fromEntries(entries);
 }
