@@ -1,3 +1,5 @@
+// Turns rebuilt layers into an image that can be written out.
+
 import { objectIn } from "../core/json.ts";
 import { checkedChunks } from "../oci/blobs.ts";
 import { digestOf } from "../oci/digest.ts";
@@ -5,10 +7,13 @@ import type { ImageToWrite } from "../oci/export.ts";
 import { readLayers } from "../oci/layers.ts";
 import { MEDIA_TYPES } from "../oci/manifest.ts";
 import type { Host } from "../system/exec/host.ts";
-import { extrasOf } from "./carried.ts";
-import type { Baseline, DeltaImage, HeldLayer } from "./model.ts";
+import { signatureExtras } from "./carried.ts";
+import { type Baseline, type DeltaImage, type HeldLayer, uniqueBy } from "./model.ts";
 
-/** The image with these layers. Where their blobs are not the original ones, a new manifest names them, with the same config. */
+/**
+ * Assembles the image from `layers`. If any is not the original blob, the image gets a new manifest, with the
+ * same config.
+ */
 export async function imageWith(
   host: Host,
   image: DeltaImage,
@@ -16,17 +21,25 @@ export async function imageWith(
 ): Promise<ImageToWrite> {
   const isOriginal = (layer: HeldLayer, index: number): boolean =>
     layer.digest === image.manifest.layers[index]?.digest;
-  // Nothing but the baseline's own word says that such a blob has that content.
-  await readLayers(
-    host,
-    layers.filter((layer, index) => !layer.madeAt && !isOriginal(layer, index)),
-    async () => {},
-  );
+
+  // A substitute blob from the baseline is known to have the right diff ID only by the baseline's config.
+  // Reading checks it.
+  const substitutes = layers.filter((layer, index) => !layer.madeAt && !isOriginal(layer, index));
+  await readLayers(host, substitutes, async () => {});
+
   const manifest = layers.every(isOriginal) ? image.manifestBytes : manifestFor(image, layers, isOriginal);
-  return { manifest, config: image.configBytes, layers, extras: extrasOf(digestOf(manifest), image.carried) };
+  return {
+    manifest,
+    config: image.configBytes,
+    layers,
+    extras: signatureExtras(digestOf(manifest), image.carried),
+  };
 }
 
-/** In OCI's types, since Docker's have none for zstd, and the container tools do not see them in a layout. */
+/**
+ * Uses OCI's media types: Docker's have none for zstd, and container tools overlook a Docker manifest in an
+ * OCI layout.
+ */
 function manifestFor(
   image: DeltaImage,
   layers: readonly HeldLayer[],
@@ -34,7 +47,7 @@ function manifestFor(
 ): Buffer {
   const original = objectIn(image.manifestBytes.toString());
   const isDocker = image.manifest.mediaType === MEDIA_TYPES.dockerManifest;
-  const described = layers.map((layer, index) => {
+  const descriptors = layers.map((layer, index) => {
     if (!isDocker && isOriginal(layer, index)) {
       return (original.layers as unknown[])[index];
     }
@@ -42,21 +55,26 @@ function manifestFor(
     const mediaType = `application/vnd.oci.image.layer.v1.tar${compression ? `+${compression}` : ""}`;
     return { mediaType, digest: layer.digest, size: layer.size };
   });
+
   const { digest, size } = image.manifest.config;
-  const converted = isDocker && {
+  const ociFields = isDocker && {
     mediaType: MEDIA_TYPES.manifest,
     config: { mediaType: "application/vnd.oci.image.config.v1+json", digest, size },
   };
-  return Buffer.from(JSON.stringify({ ...original, ...converted, layers: described }));
+  return Buffer.from(JSON.stringify({ ...original, ...ociFields, layers: descriptors }));
 }
 
-/** Reads the layers that the image takes from the baseline as they are, which otherwise only writing it does. */
+/**
+ * Checks the digests of the layers that the image reuses from the baseline. Otherwise only writing the image
+ * checks them.
+ */
 export async function checkReused(host: Host, image: DeltaImage, baseline: Baseline): Promise<void> {
-  for (const layer of new Map(baseline.layers.map((one) => [one.digest, one])).values()) {
+  for (const layer of uniqueBy(baseline.layers, ({ digest }) => digest)) {
     if (!image.config.diffIds.includes(layer.diffId)) {
       continue;
     }
     for await (const _ of checkedChunks(layer, host.signal)) {
+      // The digest is checked after the last chunk.
     }
   }
 }

@@ -16,11 +16,13 @@ import { damaged } from "./model.ts";
 import { unzstd } from "./zstd.ts";
 
 const MAX_MEMBERS = 1_000_000;
+const MAGIC_BYTES = 4;
+/** The member that describes a delta in diffah's format. */
 export const SIDECAR = "diffah.json";
 
-/** The tar that holds a delta. Its members are read where they lie. */
+/** The tar file that holds a delta. Its members are read in place, without being extracted. */
 export class Archive {
-  /** The plain tar; of one in zstd, a scratch file with its members. */
+  /** The tar file itself or, if that is compressed with zstd, a scratch file with the members' data. */
   readonly path: string;
   readonly #members: ReadonlyMap<string, Range>;
 
@@ -30,75 +32,28 @@ export class Archive {
   }
 
   static async open(host: Host, path: string, scratch: () => Scratch): Promise<Archive> {
-    let size: number;
-    let head: Buffer;
-    try {
-      const stats = statSync(path);
-      if (!stats.isFile()) {
-        throw new Error("it is not a file");
-      }
-      [size, head] = [stats.size, readRaw(path, 0, 4)];
-    } catch (error) {
-      throw unreadable("it", error);
-    }
-    if (compressionOf(head) === "gzip") {
+    const { size, head } = probe(path);
+    const compression = compressionOf(head);
+    if (compression === "gzip") {
       throw new InstallerError("content", "it is compressed with gzip", {
         hint: "decompress it first: gzip -d",
       });
     }
-    if (compressionOf(head) === "zstd") {
-      return Archive.#unwrap(host, path, new Spool(host, scratch()));
+    if (compression === "zstd") {
+      const spool = new Spool(host, scratch());
+      return new Archive(spool.path, await decompressMembers(host, path, spool));
     }
+
     const file = await open(path);
     try {
       const source = new FileSource(file, size);
-      return new Archive(
-        path,
-        await index(source, async (entry) => ({ start: source.position, size: entry.size })),
-      );
+      const members = await indexMembers(source, async (entry) => ({
+        start: source.position,
+        size: entry.size,
+      }));
+      return new Archive(path, members);
     } finally {
       await file.close();
-    }
-  }
-
-  /** Once the sidecar is known, nothing may be larger than that says. */
-  static async #unwrap(host: Host, path: string, spool: Spool): Promise<Archive> {
-    const chunks = unzstd(host, createReadStream(path), Number.POSITIVE_INFINITY);
-    const source = new StreamSource(chunks);
-    let most = Number.POSITIVE_INFINITY;
-    const keep = async ({ path: name, size }: TarEntry): Promise<Range> => {
-      const range = { start: spool.size, size };
-      if (spool.size + size > most || (name === SIDECAR && size > MAX_DOCUMENT)) {
-        throw damaged(`${showName(name)} is larger than is stated`);
-      }
-      for (
-        let bytes = await source.some(size);
-        bytes.length > 0;
-        bytes = await source.some(range.start + size - spool.size)
-      ) {
-        spool.add(bytes);
-        if (spool.size === range.start + size) {
-          break;
-        }
-      }
-      if (name === SIDECAR && spool.size === range.start + size) {
-        const { blobs } = objectIn(spool.gather([range]).toString());
-        most = Object.values(isObject(blobs) ? blobs : {}).reduce<number>(
-          (sum, blob) => sum + (Number(memberAt(blob, "archive_size")) || 0),
-          size + 4 * MAX_DOCUMENT,
-        );
-      }
-      return range;
-    };
-    try {
-      return new Archive(
-        spool.path,
-        await index(source, (entry) =>
-          entry.size === 0 ? Promise.resolve({ start: 0, size: 0 }) : keep(entry),
-        ),
-      );
-    } finally {
-      await chunks.return(undefined);
     }
   }
 
@@ -130,7 +85,75 @@ export class Archive {
   }
 }
 
-async function index(
+function probe(path: string): { size: number; head: Buffer } {
+  try {
+    const stats = statSync(path);
+    if (!stats.isFile()) {
+      throw new Error("it is not a file");
+    }
+    return { size: stats.size, head: readRaw(path, 0, MAGIC_BYTES) };
+  } catch (error) {
+    throw unreadable("it", error);
+  }
+}
+
+/**
+ * Copies the members of a zstd-compressed tar into `spool`, and returns where each is. Once the sidecar has
+ * been read, the sizes that it states limit the total, so that a small file cannot fill the disk.
+ */
+async function decompressMembers(host: Host, path: string, spool: Spool): Promise<Map<string, Range>> {
+  const chunks = unzstd(host, createReadStream(path), Number.POSITIVE_INFINITY);
+  const source = new StreamSource(chunks);
+  let maxSpoolBytes = Number.POSITIVE_INFINITY;
+
+  const copyMember = async ({ path: name, size }: TarEntry): Promise<Range> => {
+    if (size === 0) {
+      return { start: 0, size: 0 };
+    }
+    const range = { start: spool.size, size };
+    const end = spool.size + size;
+    if (end > maxSpoolBytes || (name === SIDECAR && size > MAX_DOCUMENT)) {
+      throw damaged(`${showName(name)} is larger than is stated`);
+    }
+
+    while (spool.size < end) {
+      const bytes = await source.some(end - spool.size);
+      if (bytes.length === 0) {
+        // The tar reader reports the truncation.
+        return range;
+      }
+      spool.add(bytes);
+    }
+    if (name === SIDECAR) {
+      maxSpoolBytes = sizeLimitFrom(spool.gather([range]));
+    }
+    return range;
+  };
+
+  try {
+    return await indexMembers(source, copyMember);
+  } finally {
+    await chunks.return(undefined);
+  }
+}
+
+/**
+ * The sidecar and the blobs that it lists, with an allowance for members that it does not list, such as
+ * signatures.
+ */
+function sizeLimitFrom(sidecar: Buffer): number {
+  const { blobs } = objectIn(sidecar.toString());
+  const statedSizes = Object.values(isObject(blobs) ? blobs : {}).map(
+    (blob) => Number(memberAt(blob, "archive_size")) || 0,
+  );
+  return statedSizes.reduce((sum, size) => sum + size, sidecar.length + 4 * MAX_DOCUMENT);
+}
+
+/**
+ * Checks the tar's structure, and maps the name of each regular file to the range that `locate` returns for
+ * it.
+ */
+async function indexMembers(
   source: ByteSource,
   locate: (entry: TarEntry) => Promise<Range>,
 ): Promise<Map<string, Range>> {
@@ -143,7 +166,7 @@ async function index(
     if (type !== "file") {
       continue;
     }
-    // Two readers might each take another one.
+    // Another tool might read the other of two members with the same name.
     if (members.has(path)) {
       throw damaged(`it has ${showName(path)} twice`);
     }
@@ -155,11 +178,13 @@ async function index(
     }
     members.set(path, await locate(entry));
   }
-  // A layer may lack the second block of its end marker, but no writer of deltas leaves it out.
+
+  // readTar stops at the first of the two zero blocks that end a tar, as some layers have only one. Every
+  // delta has both.
   if ((await source.read(BLOCK)).length < BLOCK) {
     throw damaged("it is cut short");
   }
-  // zstd checks its frame only at the end.
+  // Read on to the end of the stream, since zstd verifies its checksum only there.
   await source.skip(MAX_DOCUMENT);
   return members;
 }

@@ -1,3 +1,6 @@
+// A delta carries its target image's signatures, so that the image can be verified offline. This module
+// collects them, encodes and decodes them, and presents them to the verifier and to the image writer.
+
 import { Readable } from "node:stream";
 import { asInstallerError } from "../core/errors.ts";
 import { isObject, memberAt, objectIn } from "../core/json.ts";
@@ -9,41 +12,26 @@ import { attachmentTag, type ImageStore, type OciImage, readVerified } from "../
 import { type Descriptor, MEDIA_TYPES, mediaTypeOf, parseManifest, toDescriptor } from "../oci/manifest.ts";
 import type { Host } from "../system/exec/host.ts";
 import { isSignatureLayer } from "../trust/image-signatures.ts";
-import { damaged } from "./model.ts";
-
-/** An image's signatures, as they travel with its delta. */
-export interface Carried {
-  /** From the one that was named down to the one that lists the image, since any of them may be what is signed. */
-  readonly indexes: readonly Buffer[];
-  /** The signatures' manifests, by the digest that they are about. */
-  readonly attachments: readonly { readonly subject: string; readonly bytes: Buffer }[];
-  readonly blobs: readonly Buffer[];
-}
+import { listIn } from "./documents.ts";
+import { type CarriedSignatures, damaged, type SignatureManifest } from "./model.ts";
 
 const VERSION = 1;
 
-/** Undefined for an image that is not signed. */
+/** Returns undefined for an image that is not signed. A failure to fetch a signature is only a warning. */
 export async function collectCarried(
   host: Host,
   { store, manifests }: OciImage,
-): Promise<Carried | undefined> {
-  const attachments: Carried["attachments"][number][] = [];
+): Promise<CarriedSignatures | undefined> {
+  const attachments: SignatureManifest[] = [];
   const blobs = new Map<string, Buffer>();
   try {
     for (const subject of manifests.map(digestOf)) {
       for await (const bytes of store.attachments?.(subject) ?? []) {
-        const { layers, config, subject: named } = objectIn(bytes.toString());
-        const isAboutAnother = isObject(named) && named.digest !== subject;
-        if (
-          isAboutAnother ||
-          !Array.isArray(layers) ||
-          !layers.some((layer) => isSignatureLayer(memberAt(layer, "mediaType")))
-        ) {
+        const descriptors = signatureBlobsOf(bytes, subject);
+        if (!descriptors) {
           continue;
         }
-        for (const blob of [config, ...layers].map((value) =>
-          toDescriptor(value, "a signature's manifest"),
-        )) {
+        for (const blob of descriptors) {
           blobs.set(blob.digest, await readVerified(store.blob(blob), blob, "a signature"));
         }
         attachments.push({ subject, bytes });
@@ -53,31 +41,60 @@ export async function collectCarried(
     host.signal.throwIfAborted();
     host.warn(`some of the image's signatures may be left out: ${asInstallerError(error).message}`);
   }
+
   return attachments.length > 0
     ? { indexes: manifests.slice(0, -1), attachments, blobs: [...blobs.values()] }
     : undefined;
 }
 
-export function encodeCarried({ indexes, attachments, blobs }: Carried): Buffer {
-  const text = (bytes: Buffer): string => bytes.toString("base64");
-  const listed = attachments.map(({ subject, bytes }) => ({ subject, manifest: text(bytes) }));
-  return Buffer.from(
-    JSON.stringify({
-      version: VERSION,
-      indexes: indexes.map(text),
-      attachments: listed,
-      blobs: blobs.map(text),
-    }),
-  );
+/**
+ * Returns an attached manifest's config and layers, or undefined if the manifest is not a signature of
+ * `subjectDigest`.
+ */
+function signatureBlobsOf(attachment: Buffer, subjectDigest: string): Descriptor[] | undefined {
+  const { layers, config, subject } = objectIn(attachment.toString());
+  const isAboutAnother = isObject(subject) && subject.digest !== subjectDigest;
+  const hasSignature =
+    Array.isArray(layers) && layers.some((layer) => isSignatureLayer(memberAt(layer, "mediaType")));
+  if (isAboutAnother || !hasSignature) {
+    return undefined;
+  }
+  return [config, ...layers].map((value) => toDescriptor(value, "a signature's manifest"));
 }
 
-/** An index counts for the image only if it leads to it. */
-export function decodeCarried(bytes: Buffer, imageDigest: string): Carried {
+export function encodeCarried({ indexes, attachments, blobs }: CarriedSignatures): Buffer {
+  const toBase64 = (bytes: Buffer): string => bytes.toString("base64");
+  const stored = {
+    version: VERSION,
+    indexes: indexes.map(toBase64),
+    attachments: attachments.map(({ subject, bytes }) => ({ subject, manifest: toBase64(bytes) })),
+    blobs: blobs.map(toBase64),
+  };
+  return Buffer.from(JSON.stringify(stored));
+}
+
+/** Also checks that each signature is about the image, or about an index that leads to the image. */
+export function decodeCarried(bytes: Buffer, imageDigest: string): CarriedSignatures {
   const stored = objectIn(bytes.toString());
   checkVersion("the delta's list of signatures", stored.version, VERSION);
-  const list = (key: string): unknown[] => (Array.isArray(stored[key]) ? stored[key] : []);
-  const decoded = (text: unknown): Buffer => Buffer.from(String(text), "base64");
-  const indexes = list("indexes").map(decoded);
+  const fromBase64 = (text: unknown): Buffer => Buffer.from(String(text), "base64");
+
+  const indexes = listIn(stored.indexes).map(fromBase64);
+  checkIndexChain(indexes, imageDigest);
+
+  const attachments = listIn(stored.attachments).map((item) => ({
+    subject: String(memberAt(item, "subject")),
+    bytes: fromBase64(memberAt(item, "manifest")),
+  }));
+  const validSubjects = [imageDigest, ...indexes.map(digestOf)];
+  if (!attachments.every(({ subject }) => validSubjects.includes(subject))) {
+    throw damaged("a signature is about another image");
+  }
+  return { indexes, attachments, blobs: listIn(stored.blobs).map(fromBase64) };
+}
+
+/** Each index must list the next, and the last must list the image. */
+function checkIndexChain(indexes: readonly Buffer[], imageDigest: string): void {
   for (const [position, index] of indexes.entries()) {
     const next = indexes[position + 1];
     const wanted = next ? digestOf(next) : imageDigest;
@@ -86,67 +103,73 @@ export function decodeCarried(bytes: Buffer, imageDigest: string): Carried {
       throw damaged("a signed index does not list the image");
     }
   }
-  const attachments = list("attachments").map((item) => ({
-    subject: String(memberAt(item, "subject")),
-    bytes: decoded(memberAt(item, "manifest")),
-  }));
-  if (!attachments.every(({ subject }) => [imageDigest, ...indexes.map(digestOf)].includes(subject))) {
-    throw damaged("a signature is about another image");
-  }
-  return { indexes, attachments, blobs: list("blobs").map(decoded) };
 }
 
-/** What checking an image's signature needs, from the delta alone. */
+function attachmentsOf(digest: string, carried: CarriedSignatures | undefined): Buffer[] {
+  return (carried?.attachments ?? []).filter(({ subject }) => subject === digest).map(({ bytes }) => bytes);
+}
+
+/**
+ * Presents the carried signatures as an image store, so that they are verified as those in a registry are.
+ */
 export function signedView(
   manifest: Buffer,
-  carried: Carried | undefined,
+  carried: CarriedSignatures | undefined,
 ): Pick<OciImage, "store" | "manifests"> {
-  const find = ({ digest }: Descriptor): Buffer => {
+  const findBlob = ({ digest }: Descriptor): Buffer => {
     const bytes = carried?.blobs.find((blob) => digestOf(blob) === digest);
     if (!bytes) {
       throw damaged(`it lacks the signature ${digest}`);
     }
     return bytes;
   };
+
   const manifests = [...(carried?.indexes ?? []), manifest];
   const store: ImageStore = {
     top: async () => manifests[0] ?? manifest,
     manifest: (descriptor) =>
       Readable.from(manifests.filter((bytes) => digestOf(bytes) === descriptor.digest)),
-    blob: (descriptor) => Readable.from([find(descriptor)]),
-    blobSize: async (descriptor) => find(descriptor).length,
-    attachments: (digest) =>
-      Readable.from(
-        (carried?.attachments ?? []).filter(({ subject }) => subject === digest).map(({ bytes }) => bytes),
-      ),
+    blob: (descriptor) => Readable.from([findBlob(descriptor)]),
+    blobSize: async (descriptor) => findBlob(descriptor).length,
+    attachments: (digest) => Readable.from(attachmentsOf(digest, carried)),
   };
   return { store, manifests };
 }
 
-/** The signatures of the manifest itself, at the tags where cosign looks. An index would need its other images. */
-export function extrasOf(digest: string, carried: Carried | undefined): ImageToWrite["extras"] {
-  const own = (carried?.attachments ?? [])
-    .filter(({ subject }) => subject === digest)
-    .map(({ bytes }) => bytes);
-  const referrers = own.filter((bytes) => "subject" in objectIn(bytes.toString()));
-  const entries = referrers.map((bytes) => ({
+/**
+ * Returns the signatures to write beside an image, under the tags where cosign looks. Signatures of an index
+ * are left out, since an index cannot be written without the images of its other platforms.
+ */
+export function signatureExtras(
+  digest: string,
+  carried: CarriedSignatures | undefined,
+): ImageToWrite["extras"] {
+  const signatures = attachmentsOf(digest, carried);
+  // A referrer names the image in its `subject`. cosign's older form is found only by its tag, so there can
+  // be just one.
+  const referrers = signatures.filter((bytes) => "subject" in objectIn(bytes.toString()));
+  const tagged = signatures.find((bytes) => !referrers.includes(bytes));
+
+  const manifests: { bytes: Buffer; tag?: string }[] = [];
+  if (tagged) {
+    manifests.push({ bytes: tagged, tag: `${attachmentTag(digest)}.sig` });
+  }
+  if (referrers.length > 0) {
+    manifests.push(...referrers.map((bytes) => ({ bytes })));
+    manifests.push({ bytes: referrersIndex(referrers), tag: attachmentTag(digest) });
+  }
+
+  const blobs = carried && signatures.length > 0 ? carried.blobs.map(blobOfBytes) : [];
+  return { manifests, blobs };
+}
+
+/** The index by which referrers are found in a store that has no referrers API. */
+function referrersIndex(referrers: readonly Buffer[]): Buffer {
+  const manifests = referrers.map((bytes) => ({
     mediaType: mediaTypeOf(bytes),
     digest: digestOf(bytes),
     size: bytes.length,
     artifactType: objectIn(bytes.toString()).artifactType,
   }));
-  const index = Buffer.from(
-    JSON.stringify({ schemaVersion: 2, mediaType: MEDIA_TYPES.index, manifests: entries }),
-  );
-  return {
-    manifests: [
-      ...own
-        .filter((bytes) => !referrers.includes(bytes))
-        .slice(0, 1)
-        .map((bytes) => ({ bytes, tag: `${attachmentTag(digest)}.sig` })),
-      ...referrers.map((bytes) => ({ bytes })),
-      ...(referrers.length > 0 ? [{ bytes: index, tag: attachmentTag(digest) }] : []),
-    ],
-    blobs: own.length > 0 ? (carried?.blobs ?? []).map(blobOfBytes) : [],
-  };
+  return Buffer.from(JSON.stringify({ schemaVersion: 2, mediaType: MEDIA_TYPES.index, manifests }));
 }

@@ -1,3 +1,6 @@
+// Reads and validates the JSON values and image documents that both delta formats have. Digests and image
+// names are used in paths, so each is checked.
+
 import { blobPath } from "../oci/digest.ts";
 import { type ImageDocuments, readVerified } from "../oci/image.ts";
 import { parseConfig, parseManifest } from "../oci/manifest.ts";
@@ -5,7 +8,7 @@ import { DIGEST } from "../oci/reference.ts";
 import type { Archive } from "./archive.ts";
 import { damaged, IMAGE_NAME } from "./model.ts";
 
-// What both formats read alike. Digests and names become paths, so each is checked.
+export const listIn = (value: unknown): unknown[] => (Array.isArray(value) ? value : []);
 
 export function digestIn(value: unknown, what: string): string {
   if (typeof value === "string" && DIGEST.test(value)) {
@@ -14,22 +17,19 @@ export function digestIn(value: unknown, what: string): string {
   throw damaged(`${what} is not a digest`);
 }
 
-export function sizeIn(value: unknown, what: string, most = Number.MAX_SAFE_INTEGER): number {
-  if (typeof value === "number" && Number.isSafeInteger(value) && value >= 0 && value <= most) {
+export function sizeIn(value: unknown, what: string, maxBytes = Number.MAX_SAFE_INTEGER): number {
+  if (typeof value === "number" && Number.isSafeInteger(value) && value >= 0 && value <= maxBytes) {
     return value;
   }
-  throw damaged(`${what} is not a size${most < Number.MAX_SAFE_INTEGER ? ` up to ${most}` : ""}`);
+  throw damaged(`${what} is not a size${maxBytes < Number.MAX_SAFE_INTEGER ? ` up to ${maxBytes}` : ""}`);
 }
 
 export function checkNames(names: readonly unknown[]): void {
   if (names.length === 0) {
     throw damaged("it lists no image");
   }
-  if (
-    !names.every(
-      (name, index) => typeof name === "string" && IMAGE_NAME.test(name) && names.indexOf(name) === index,
-    )
-  ) {
+  const isValid = (name: unknown): boolean => typeof name === "string" && IMAGE_NAME.test(name);
+  if (!names.every(isValid) || new Set(names).size < names.length) {
     throw damaged("an image's name is malformed, or is used twice");
   }
 }
@@ -40,6 +40,7 @@ export async function readDocuments(archive: Archive, digest: string): Promise<I
   if ("manifests" in manifest) {
     throw damaged("an image is an index");
   }
+
   const configBytes = await readVerified(
     archive.read(blobPath(manifest.config.digest)),
     manifest.config,

@@ -11,7 +11,10 @@ import type { Baseline, Delta, DeltaImage } from "./model.ts";
 import { INDEX } from "./native/format.ts";
 import { readNative } from "./native/read.ts";
 
-/** Tells the format by the content. `scratchFolder` takes an archive that has to be unwrapped. */
+/**
+ * Opens a delta in either format, which its content shows. A zstd-compressed one is decompressed under
+ * `scratchFolder`.
+ */
 export async function openDelta(host: Host, path: string, scratchFolder?: string): Promise<Delta> {
   try {
     const archive = await Archive.open(host, path, () => new Scratch(host, scratchFolder));
@@ -32,7 +35,10 @@ export async function openDelta(host: Host, path: string, scratchFolder?: string
   }
 }
 
-/** The one that is named, the only one, or the one that was made against this baseline. */
+/**
+ * Picks the image called `name`. Without a name, picks the only image, or the one that was made against this
+ * baseline.
+ */
 export function chooseImage({ images }: Delta, name: string | undefined, baseline: Baseline): DeltaImage {
   const [chosen, other] = images.filter((image) =>
     name === undefined
@@ -42,6 +48,7 @@ export function chooseImage({ images }: Delta, name: string | undefined, baselin
   if (chosen && !other) {
     return chosen;
   }
+
   const names = listOf(
     images.map((image) => image.name),
     "and",
@@ -49,16 +56,25 @@ export function chooseImage({ images }: Delta, name: string | undefined, baselin
   if (name !== undefined) {
     throw new InstallerError("usage", `the delta has no image ${name}; it has ${names}`);
   }
+  const hint = "delta apply --image NAME picks one";
+  if (chosen) {
+    throw new InstallerError(
+      "usage",
+      `several of the delta's images, ${names}, were made against this baseline`,
+      { hint },
+    );
+  }
   throw new InstallerError(
-    chosen ? "usage" : "content",
-    `${chosen ? "several" : "none"} of the delta's images, ${names}, ${chosen ? "were" : "was"} made against this baseline`,
-    {
-      hint: "delta apply --image NAME picks one",
-    },
+    "content",
+    `none of the delta's images, ${names}, was made against this baseline`,
+    { hint },
   );
 }
 
-/** A signature of the file, or as diffah makes them, of the sidecar. Either binds the manifests in it. */
+/**
+ * Accepts a signature of the sidecar, as diffah makes them, or of the whole file. Either covers the images'
+ * manifests.
+ */
 export async function verifyDelta(
   host: Host,
   path: string,
@@ -66,8 +82,8 @@ export async function verifyDelta(
   signed: Signed,
   policy: Policy,
 ): Promise<Signer> {
-  const ofSidecar =
+  const sidecarSigner =
     delta.signedBytes &&
     (await verifySigned(signed, bytesArtifact(delta.signedBytes), policy).catch(() => undefined));
-  return ofSidecar ?? verifySigned(signed, fileArtifact(path, host.signal), policy);
+  return sidecarSigner ?? verifySigned(signed, fileArtifact(path, host.signal), policy);
 }

@@ -1,12 +1,12 @@
+// The report of `delta inspect`. Its keys are diffah's, for both formats.
+
 import { GiB, MiB } from "../core/sizes.ts";
 import { hasTool } from "../system/exec/tools.ts";
-import type { Delta, DeltaImage, Shipping } from "./model.ts";
-
-// What `inspect` says, with diffah's names for both formats.
+import { type Delta, type DeltaImage, type LayerStorage, uniqueBy } from "./model.ts";
 
 export interface LayerReport {
   readonly digest: string;
-  readonly encoding: Shipping["encoding"];
+  readonly encoding: LayerStorage["encoding"];
   readonly target_size: number;
   readonly archive_size: number;
   readonly saved_bytes: number;
@@ -26,7 +26,7 @@ export interface ImageReport {
     readonly media_type: string;
     readonly source_hint?: string;
   };
-  /** How many of the image's own travel with it. */
+  /** How many of the image's signature manifests the delta carries. */
   readonly signatures: number;
   readonly layer_count: number;
   readonly archive_layer_count: number;
@@ -47,6 +47,10 @@ export interface DeltaReport {
   readonly patch_savings?: { readonly bytes: number; readonly ratio: number };
 }
 
+type BlobReport = Pick<LayerReport, "digest" | "encoding" | "archive_size" | "target_size">;
+
+const TOP_SAVINGS_COUNT = 10;
+/** The histogram's labels, each with the size at which the next bucket starts. */
 const BUCKETS = {
   "<1MiB": MiB,
   "1-10MiB": 10 * MiB,
@@ -57,27 +61,16 @@ const BUCKETS = {
 
 export function reportOn(path: string, delta: Delta): DeltaReport {
   const images = delta.images.map((image) => imageReport(delta, image));
-  const documents = delta.images.flatMap(({ digest, manifestBytes, manifest }) => [
-    { digest, size: manifestBytes.length },
-    manifest.config,
-  ]);
-  const all = [
-    ...documents.map(({ digest, size }) => ({
-      digest,
-      encoding: "full",
-      archive_size: size,
-      target_size: size,
-    })),
-    ...images.flatMap(({ layers }) => layers),
-  ];
-  const shipped = (encoding: string): typeof all => [
-    ...new Map(all.filter((blob) => blob.encoding === encoding).map((blob) => [blob.digest, blob])).values(),
-  ];
-  const sum = (blobs: typeof all, member: "archive_size" | "target_size"): number =>
-    blobs.reduce((total, blob) => total + blob[member], 0);
-  const [full, patches] = [shipped("full"), shipped("patch")];
-  const saved = sum(patches, "target_size") - sum(patches, "archive_size");
+  const blobs = [...delta.images.flatMap(documentBlobs), ...images.flatMap(({ layers }) => layers)];
+  const full = distinctBlobs(blobs, "full");
+  const patches = distinctBlobs(blobs, "patch");
+
+  const fullBytes = sumOf(full, "archive_size");
+  const patchBytes = sumOf(patches, "archive_size");
+  const patchedBytes = sumOf(patches, "target_size");
+  const savedBytes = patchedBytes - patchBytes;
   const hasPatches = patches.length > 0;
+  const shipsLayers = images.some((image) => image.archive_layer_count > 0);
   return {
     archive: path,
     format: delta.format,
@@ -87,19 +80,39 @@ export function reportOn(path: string, delta: Delta): DeltaReport {
       total: full.length + patches.length,
       full_count: full.length,
       patch_count: patches.length,
-      ...(hasPatches && { full_bytes: sum(full, "archive_size"), patch_bytes: sum(patches, "archive_size") }),
+      ...(hasPatches && { full_bytes: fullBytes, patch_bytes: patchBytes }),
     },
-    total_archive_bytes: sum([...full, ...patches], "archive_size"),
-    requires_zstd:
-      hasPatches || (delta.format === "installer" && images.some((image) => image.archive_layer_count > 0)),
+    total_archive_bytes: fullBytes + patchBytes,
+    // The native format stores even a full layer as zstd frames.
+    requires_zstd: hasPatches || (delta.format === "installer" && shipsLayers),
     zstd_available: hasTool("zstd"),
-    ...(hasPatches && { patch_savings: { bytes: saved, ratio: saved / sum(patches, "target_size") } }),
+    ...(hasPatches && { patch_savings: { bytes: savedBytes, ratio: savedBytes / patchedBytes } }),
   };
+}
+
+/** An image's manifest and config, which are always stored whole. */
+function documentBlobs(image: DeltaImage): BlobReport[] {
+  const documents = [{ digest: image.digest, size: image.manifestBytes.length }, image.manifest.config];
+  return documents.map(({ digest, size }) => ({
+    digest,
+    encoding: "full",
+    archive_size: size,
+    target_size: size,
+  }));
+}
+
+function distinctBlobs(blobs: readonly BlobReport[], encoding: BlobReport["encoding"]): BlobReport[] {
+  const matching = blobs.filter((blob) => blob.encoding === encoding);
+  return uniqueBy(matching, ({ digest }) => digest);
+}
+
+function sumOf(blobs: readonly BlobReport[], member: "archive_size" | "target_size"): number {
+  return blobs.reduce((total, blob) => total + blob[member], 0);
 }
 
 function imageReport(delta: Delta, image: DeltaImage): ImageReport {
   const layers = image.manifest.layers.map(({ digest, size }, index): LayerReport => {
-    const { encoding, archiveBytes, from } = delta.shipping(image, index);
+    const { encoding, archiveBytes, from } = delta.layerStorage(image, index);
     const ratio = encoding === "baseline_only" ? undefined : archiveBytes / (size || 1);
     return {
       digest,
@@ -111,7 +124,7 @@ function imageReport(delta: Delta, image: DeltaImage): ImageReport {
       ratio,
     };
   });
-  const limits = Object.values(BUCKETS);
+
   return {
     name: image.name,
     target: {
@@ -128,30 +141,40 @@ function imageReport(delta: Delta, image: DeltaImage): ImageReport {
     layer_count: layers.length,
     archive_layer_count: layers.filter(({ encoding }) => encoding !== "baseline_only").length,
     layers,
-    waste: layers
-      .filter(({ encoding, saved_bytes }) => encoding === "patch" && saved_bytes <= 0)
-      .map(({ digest, archive_size, target_size }) => ({
-        kind: "patch_oversized",
-        digest,
-        archive_size,
-        target_size,
-      })),
-    top_savings: layers
-      .filter(({ saved_bytes }) => saved_bytes > 0)
-      .sort((a, b) => b.saved_bytes - a.saved_bytes || (a.digest < b.digest ? -1 : 1))
-      .slice(0, 10)
-      .map(({ digest, saved_bytes, target_size }) => ({
-        digest,
-        saved_bytes,
-        saved_ratio: saved_bytes / target_size,
-      })),
-    size_histogram: {
-      buckets: Object.keys(BUCKETS),
-      counts: limits.map(
-        (limit, index) =>
-          layers.filter(({ target_size }) => target_size < limit && target_size >= (limits[index - 1] ?? 0))
-            .length,
-      ),
-    },
+    waste: oversizedPatches(layers),
+    top_savings: topSavings(layers),
+    size_histogram: sizeHistogram(layers),
   };
+}
+
+function oversizedPatches(layers: readonly LayerReport[]): object[] {
+  return layers
+    .filter(({ encoding, saved_bytes }) => encoding === "patch" && saved_bytes <= 0)
+    .map(({ digest, archive_size, target_size }) => ({
+      kind: "patch_oversized",
+      digest,
+      archive_size,
+      target_size,
+    }));
+}
+
+function topSavings(layers: readonly LayerReport[]): object[] {
+  return layers
+    .filter(({ saved_bytes }) => saved_bytes > 0)
+    .sort((a, b) => b.saved_bytes - a.saved_bytes || (a.digest < b.digest ? -1 : 1))
+    .slice(0, TOP_SAVINGS_COUNT)
+    .map(({ digest, saved_bytes, target_size }) => ({
+      digest,
+      saved_bytes,
+      saved_ratio: saved_bytes / target_size,
+    }));
+}
+
+function sizeHistogram(layers: readonly LayerReport[]): ImageReport["size_histogram"] {
+  const upperLimits = Object.values(BUCKETS);
+  const counts = upperLimits.map((upper, index) => {
+    const lower = upperLimits[index - 1] ?? 0;
+    return layers.filter(({ target_size }) => lower <= target_size && target_size < upper).length;
+  });
+  return { buckets: Object.keys(BUCKETS), counts };
 }

@@ -1,3 +1,5 @@
+// Writes the format of diffah, another tool for deltas between container images.
+
 import { createReadStream, rmSync, statSync } from "node:fs";
 import { json } from "@sigstore/core";
 import { version } from "../../../package.json";
@@ -13,32 +15,49 @@ import type { Scratch } from "../../system/files/scratch.ts";
 import { fileArtifact } from "../../trust/artifact.ts";
 import { SIDECAR } from "../archive.ts";
 import { encodeCarried } from "../carried.ts";
-import type { Creation } from "../creation.ts";
-import { type HeldLayer, heldLayersOf, type OnProgress, type Pair } from "../model.ts";
-import { cutLayer, keyOf, sizeOfKey } from "../native/pieces.ts";
+import type { DeltaBuilder } from "../creation.ts";
+import { type HeldLayer, heldLayersOf, type OnProgress, type Pair, totalSize, uniqueBy } from "../model.ts";
+import { keyOf, sizeOfKey, splitLayer } from "../native/pieces.ts";
 import { ZSTD_ENV } from "../zstd.ts";
 import { signaturesPath } from "./read.ts";
 
-const CANDIDATES = 3;
-/** zstd's largest window. */
-const LARGEST_PATCHED = 2 * GiB - MiB;
+/** How many of the baseline's layers are tried as the source of a patch. */
+const MAX_PATCH_CANDIDATES = 3;
+/** Both sides of a patch must fit in zstd's largest window. */
+const MAX_PATCHED_BYTES = 2 * GiB - MiB;
 
+/** A blob of a target image, as the archive will have it. */
 interface Entry {
+  /** The blob's original size. */
   readonly size: number;
   readonly mediaType: string;
+  /** The blob itself, or the patch that produces it. */
   readonly stored: Blob;
-  readonly from?: string;
+  /** The digest of the baseline's layer that the patch applies to. */
+  readonly patchFrom?: string;
 }
 
-/** Makes a delta that diffah can apply: each new blob whole, or as a patch against one old blob. */
-export class DiffahCreation implements Creation {
-  /** What its signature is made over, once `archive` has begun. */
+/** A layer's blob, copied to a scratch file for zstd to read. */
+interface LayerFile {
+  readonly blob: Blob;
+  readonly path: string;
+  /** Identify the contents of the layer's files, to measure how much two layers share. */
+  readonly pieceKeys: ReadonlySet<string>;
+}
+
+/**
+ * Makes a delta that diffah can apply. Each new blob is stored whole, or as a zstd patch against one old
+ * blob.
+ */
+export class DiffahCreation implements DeltaBuilder {
+  /** The sidecar as canonical JSON, which is what diffah signs. Empty until `archive` has begun. */
   signedBytes = Buffer.alloc(0);
   readonly #host: Host;
   readonly #pairs: readonly Pair[];
   readonly #scratch: Scratch;
-  readonly #shipped = new Map<string, { layer: HeldLayer; pairs: Set<Pair> }>();
-  readonly #files = new Map<string, { blob: Blob; path: string; keys: ReadonlySet<string> }>();
+  /** By digest, the layers to ship, each with the pairs whose baseline lacks it. */
+  readonly #newLayers = new Map<string, { layer: HeldLayer; pairs: Set<Pair> }>();
+  readonly #files = new Map<string, LayerFile>();
   readonly #entries = new Map<string, Entry>();
 
   constructor(host: Host, pairs: readonly Pair[], scratch: Scratch) {
@@ -48,80 +67,49 @@ export class DiffahCreation implements Creation {
     if (new Set(pairs.map(platformOf)).size > 1) {
       throw new InstallerError("usage", "diffah's format holds images of one platform only");
     }
+
     for (const pair of pairs) {
-      for (const layer of heldLayersOf(pair.target).filter(
-        ({ digest }) => !pair.baseline.manifest.layers.some((old) => old.digest === digest),
-      )) {
-        this.#shipped.set(layer.digest, {
-          layer,
-          pairs: new Set([...(this.#shipped.get(layer.digest)?.pairs ?? []), pair]),
-        });
+      for (const layer of heldLayersOf(pair.target)) {
+        if (pair.baseline.manifest.layers.some(({ digest }) => digest === layer.digest)) {
+          continue;
+        }
+        const earlierPairs = this.#newLayers.get(layer.digest)?.pairs ?? [];
+        this.#newLayers.set(layer.digest, { layer, pairs: new Set([...earlierPairs, pair]) });
       }
     }
   }
 
-  /** One that several images need can be patched only against a blob that all of their baselines have. */
-  #sourcesFor(pairs: ReadonlySet<Pair>): HeldLayer[] {
-    const [first = [], ...others] = [...pairs].map(({ baseline }) => heldLayersOf(baseline));
-    return first.filter(
-      ({ digest, size }) =>
-        size <= LARGEST_PATCHED && others.every((layers) => layers.some((layer) => layer.digest === digest)),
-    );
-  }
-
   async read(onProgress: OnProgress): Promise<void> {
-    const all = [...this.#shipped.values()].flatMap(({ layer, pairs }) => [
+    const needed = [...this.#newLayers.values()].flatMap(({ layer, pairs }) => [
       layer,
-      ...this.#sourcesFor(pairs),
+      ...patchSources(pairs),
     ]);
-    const layers = [...new Map(all.map((layer) => [layer.digest, layer])).values()];
-    const total = layers.reduce((sum, { size }) => sum + size, 0);
-    let done = 0;
+    const layers = uniqueBy(needed, ({ digest }) => digest);
+    const totalBytes = totalSize(layers);
+
+    let doneBytes = 0;
     for (const layer of layers) {
       const path = this.#scratch.newPath();
       const blob = await writeChunks(path, checkedChunks(layer, this.#host.signal));
-      const keys = new Set<string>();
+      const pieceKeys = new Set<string>();
       await readLayers(this.#host, [{ ...blob, diffId: layer.diffId, path }], (source) =>
-        cutLayer(source, { piece: (bytes) => void keys.add(keyOf(bytes)) }),
+        splitLayer(source, { onPiece: (bytes) => void pieceKeys.add(keyOf(bytes)) }),
       );
-      this.#files.set(layer.digest, { blob, path, keys });
-      done += layer.size;
-      onProgress(done, total);
+      this.#files.set(layer.digest, { blob, path, pieceKeys });
+      doneBytes += layer.size;
+      onProgress(doneBytes, totalBytes);
     }
   }
 
   async compress(level: number, onProgress: OnProgress): Promise<void> {
-    const total = [...this.#shipped.values()].reduce((sum, { layer }) => sum + layer.size, 0);
-    let done = 0;
-    for (const { layer, pairs } of this.#shipped.values()) {
-      const { size, mediaType, digest } = layer;
-      const own = this.#file(digest);
-      let best: Entry = { size, mediaType, stored: own.blob };
-      for (const source of size <= LARGEST_PATCHED ? this.#closest(layer, this.#sourcesFor(pairs)) : []) {
-        const path = this.#scratch.newPath();
-        const window =
-          Math.max(size, source.size) <= 128 * MiB ? 27 : Math.max(size, source.size) <= GiB ? 30 : 31;
-        const patch = [
-          "zstd",
-          `-${level}`,
-          `--long=${window}`,
-          `--patch-from=${this.#file(source.digest).path}`,
-          own.path,
-          "-o",
-          path,
-          "--force",
-          "--quiet",
-        ];
-        await this.#host.run(patch, { env: ZSTD_ENV, seconds: LONG_TIMEOUT });
-        if (statSync(path).size < best.stored.size) {
-          best = { size, mediaType, from: source.digest, stored: await blobAt(path, this.#host.signal) };
-        } else {
-          rmSync(path);
-        }
-      }
-      this.#entries.set(digest, best);
-      done += size;
-      onProgress(done, total);
+    const newLayers = [...this.#newLayers.values()];
+    const totalBytes = totalSize(newLayers.map(({ layer }) => layer));
+
+    let doneBytes = 0;
+    for (const { layer, pairs } of newLayers) {
+      this.#entries.set(layer.digest, await this.#smallestEntry(layer, pairs, level));
+      doneBytes += layer.size;
+      onProgress(doneBytes, totalBytes);
     }
   }
 
@@ -138,59 +126,64 @@ export class DiffahCreation implements Creation {
         stored: blobOfBytes(target.configBytes),
       });
     }
-    const sorted = [...entries].sort(([a], [b]) => (a < b ? -1 : 1));
-    const seconds = process.env.SOURCE_DATE_EPOCH;
-    const sidecar = JSON.stringify(
-      {
-        version: "v1",
-        feature: "bundle",
-        tool: "diffah",
-        tool_version: `installer-${version}`,
-        created_at: new Date(/^\d{1,11}$/.test(seconds ?? "") ? Number(seconds) * 1000 : Date.now())
-          .toISOString()
-          .replace(/\.\d+Z/, "Z"),
-        platform: this.#pairs.map(platformOf)[0],
-        blobs: Object.fromEntries(
-          sorted.map(([digest, { size, mediaType, stored, from }]) => [
-            digest,
-            {
-              size,
-              media_type: mediaType,
-              encoding: from ? "patch" : "full",
-              codec: from && "zstd-patch",
-              patch_from_digest: from,
-              archive_size: stored.size,
-            },
-          ]),
-        ),
-        images: this.#pairs.map(({ name, baseline, target }) => ({
-          name,
-          baseline: { manifest_digest: baseline.digest, media_type: baseline.manifest.mediaType },
-          target: {
-            manifest_digest: target.digest,
-            manifest_size: target.manifestBytes.length,
-            media_type: target.manifest.mediaType,
-          },
-        })),
-      },
-      null,
-      2,
-    );
+    const sorted = new Map([...entries].sort(([a], [b]) => (a < b ? -1 : 1)));
+
+    const sidecar = encodeSidecar(this.#pairs, sorted);
     this.signedBytes = Buffer.from(json.canonicalize(JSON.parse(sidecar)));
-    const signatures = this.#pairs.flatMap(({ name, carried }) =>
-      carried ? [[signaturesPath(name), blobOfBytes(encodeCarried(carried))] as const] : [],
-    );
-    yield* archiveOf(
-      [
-        [SIDECAR, blobOfBytes(Buffer.from(sidecar))],
-        ...sorted.map(([digest, { stored }]) => [blobPath(digest), stored] as const),
-        ...signatures,
-      ],
-      this.#host.signal,
-    );
+
+    const members: [path: string, content: Blob][] = [[SIDECAR, blobOfBytes(Buffer.from(sidecar))]];
+    for (const [digest, { stored }] of sorted) {
+      members.push([blobPath(digest), stored]);
+    }
+    for (const { name, carried } of this.#pairs) {
+      if (carried) {
+        members.push([signaturesPath(name), blobOfBytes(encodeCarried(carried))]);
+      }
+    }
+    yield* archiveOf(members, this.#host.signal);
   }
 
-  #file(digest: string): { blob: Blob; path: string; keys: ReadonlySet<string> } {
+  /**
+   * Tries a patch against each likely source, and returns the smallest, or the whole blob if no patch is
+   * smaller.
+   */
+  async #smallestEntry(layer: HeldLayer, pairs: ReadonlySet<Pair>, level: number): Promise<Entry> {
+    const { size, mediaType, digest } = layer;
+    let best: Entry = { size, mediaType, stored: this.#file(digest).blob };
+    if (size > MAX_PATCHED_BYTES) {
+      return best;
+    }
+
+    for (const source of this.#mostSimilar(layer, patchSources(pairs))) {
+      const path = await this.#writePatch(source, layer, level);
+      if (statSync(path).size < best.stored.size) {
+        best = { size, mediaType, patchFrom: source.digest, stored: await blobAt(path, this.#host.signal) };
+      } else {
+        rmSync(path);
+      }
+    }
+    return best;
+  }
+
+  /** Returns the path of the patch. */
+  async #writePatch(source: HeldLayer, target: HeldLayer, level: number): Promise<string> {
+    const path = this.#scratch.newPath();
+    const command = [
+      "zstd",
+      `-${level}`,
+      `--long=${windowLogFor(Math.max(target.size, source.size))}`,
+      `--patch-from=${this.#file(source.digest).path}`,
+      this.#file(target.digest).path,
+      "-o",
+      path,
+      "--force",
+      "--quiet",
+    ];
+    await this.#host.run(command, { env: ZSTD_ENV, seconds: LONG_TIMEOUT });
+    return path;
+  }
+
+  #file(digest: string): LayerFile {
     const file = this.#files.get(digest);
     if (!file) {
       throw new Error(`the layer ${digest} was not read`);
@@ -198,25 +191,90 @@ export class DiffahCreation implements Creation {
     return file;
   }
 
-  /** By the bytes of the files that they share with it, and then by size. Of those that share none, one is tried. */
-  #closest(layer: HeldLayer, sources: readonly HeldLayer[]): HeldLayer[] {
-    const { keys } = this.#file(layer.digest);
-    const scored = [...new Map(sources.map((source) => [source.digest, source])).values()].map((source) => ({
-      source,
-      shared: [...this.#file(source.digest).keys].reduce(
-        (sum, key) => sum + (keys.has(key) ? sizeOfKey(key) : 0),
-        0,
-      ),
-      distance: Math.abs(source.size - layer.size),
-    }));
-    scored.sort(
+  /**
+   * Ranks the sources by the bytes of file content that they share with `layer`, then by closeness in size.
+   * Returns the best few that share something, or the first alone if none does.
+   */
+  #mostSimilar(layer: HeldLayer, sources: readonly HeldLayer[]): HeldLayer[] {
+    const layerKeys = this.#file(layer.digest).pieceKeys;
+    const ranked = uniqueBy(sources, ({ digest }) => digest).map((source) => {
+      const sharedKeys = [...this.#file(source.digest).pieceKeys].filter((key) => layerKeys.has(key));
+      return {
+        source,
+        sharedBytes: sharedKeys.reduce((sum, key) => sum + sizeOfKey(key), 0),
+        sizeDifference: Math.abs(source.size - layer.size),
+      };
+    });
+    ranked.sort(
       (a, b) =>
-        b.shared - a.shared || a.distance - b.distance || (a.source.digest < b.source.digest ? -1 : 1),
+        b.sharedBytes - a.sharedBytes ||
+        a.sizeDifference - b.sizeDifference ||
+        (a.source.digest < b.source.digest ? -1 : 1),
     );
-    return scored
-      .filter(({ shared }, index) => index === 0 || (shared > 0 && index < CANDIDATES))
+
+    return ranked
+      .slice(0, MAX_PATCH_CANDIDATES)
+      .filter(({ sharedBytes }, rank) => rank === 0 || sharedBytes > 0)
       .map(({ source }) => source);
   }
+}
+
+/** A layer that several images need can be patched only against a blob that all of their baselines have. */
+function patchSources(pairs: ReadonlySet<Pair>): HeldLayer[] {
+  const [first = [], ...others] = [...pairs].map(({ baseline }) => heldLayersOf(baseline));
+  const isInAllOthers = (digest: string): boolean =>
+    others.every((layers) => layers.some((layer) => layer.digest === digest));
+  return first.filter(({ digest, size }) => size <= MAX_PATCHED_BYTES && isInAllOthers(digest));
+}
+
+/** The value for zstd's `--long`: the base-2 logarithm of a window that holds this many bytes. */
+function windowLogFor(bytes: number): number {
+  if (bytes <= 128 * MiB) {
+    return 27;
+  }
+  return bytes <= GiB ? 30 : 31;
+}
+
+function encodeSidecar(pairs: readonly Pair[], entries: ReadonlyMap<string, Entry>): string {
+  const blobs: Record<string, object> = {};
+  for (const [digest, { size, mediaType, stored, patchFrom }] of entries) {
+    blobs[digest] = {
+      size,
+      media_type: mediaType,
+      encoding: patchFrom ? "patch" : "full",
+      codec: patchFrom && "zstd-patch",
+      patch_from_digest: patchFrom,
+      archive_size: stored.size,
+    };
+  }
+  const images = pairs.map(({ name, baseline, target }) => ({
+    name,
+    baseline: { manifest_digest: baseline.digest, media_type: baseline.manifest.mediaType },
+    target: {
+      manifest_digest: target.digest,
+      manifest_size: target.manifestBytes.length,
+      media_type: target.manifest.mediaType,
+    },
+  }));
+
+  const sidecar = {
+    version: "v1",
+    feature: "bundle",
+    tool: "diffah",
+    tool_version: `installer-${version}`,
+    created_at: creationTime(),
+    platform: pairs.map(platformOf)[0],
+    blobs,
+    images,
+  };
+  return JSON.stringify(sidecar, null, 2);
+}
+
+/** The present time, to the second, unless SOURCE_DATE_EPOCH sets one for a reproducible build. */
+function creationTime(): string {
+  const epochSeconds = process.env.SOURCE_DATE_EPOCH ?? "";
+  const milliseconds = /^\d{1,11}$/.test(epochSeconds) ? Number(epochSeconds) * 1000 : Date.now();
+  return new Date(milliseconds).toISOString().replace(/\.\d+Z/, "Z");
 }
 
 function platformOf({ target: { config } }: Pair): string {

@@ -1,39 +1,68 @@
-import { rmSync } from "node:fs";
+// Reads the format of diffah, another tool for deltas between container images. Its archive has a JSON
+// sidecar, which lists the images and says how each blob is stored.
+
 import { json } from "@sigstore/core";
-import { InstallerError, locateError } from "../../core/errors.ts";
-import { isObject, memberAt, objectIn } from "../../core/json.ts";
-import { type Blob, checkedChunks, writeChunks } from "../../oci/blobs.ts";
+import { InstallerError } from "../../core/errors.ts";
+import { isObject, type JsonObject, memberAt, objectIn } from "../../core/json.ts";
 import { blobPath } from "../../oci/digest.ts";
-import type { Descriptor } from "../../oci/manifest.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { Scratch } from "../../system/files/scratch.ts";
 import { type Archive, SIDECAR } from "../archive.ts";
 import { decodeCarried } from "../carried.ts";
 import { checkNames, digestIn, readDocuments, sizeIn } from "../documents.ts";
-import {
-  type Baseline,
-  type Delta,
-  type DeltaImage,
-  damaged,
-  type HeldLayer,
-  someOf,
-  wrongBaseline,
-} from "../model.ts";
-import { unzstd } from "../zstd.ts";
+import { type Delta, type DeltaImage, damaged, type LayerStorage } from "../model.ts";
+import { DiffahRebuilder, type StoredBlob } from "./rebuild.ts";
 
-interface Shipped {
-  readonly size: number;
-  readonly archiveSize: number;
-  /** For a patch. */
-  readonly from?: string;
-}
-
-/** Our addition to the archive, which diffah passes over. */
+/** The member with an image's signatures. It is no part of diffah's format, and diffah ignores it. */
 export const signaturesPath = (name: string): string => `signatures/${name}.json`;
 
 export async function readDiffah(host: Host, archive: Archive): Promise<Delta> {
   const sidecar = objectIn((await archive.document(SIDECAR)).toString());
-  const { version, feature, platform, images: listed } = sidecar;
+  checkSchema(sidecar);
+  const { platform, images: imageRecords } = sidecar;
+  if (
+    typeof platform !== "string" ||
+    platform === "" ||
+    !isObject(sidecar.blobs) ||
+    !Array.isArray(imageRecords)
+  ) {
+    throw damaged(`${SIDECAR} lacks its platform, blobs or images`);
+  }
+
+  const blobs = new Map<string, StoredBlob>();
+  for (const [digest, record] of Object.entries(sidecar.blobs)) {
+    blobs.set(digestIn(digest, "a blob's name"), toStoredBlob(archive, digest, record));
+  }
+
+  checkNames(imageRecords.map((record) => memberAt(record, "name")));
+  const images: DeltaImage[] = [];
+  for (const record of imageRecords) {
+    images.push(await readImage(archive, blobs, record));
+  }
+
+  const text = (key: string): string => String(sidecar[key] ?? "");
+  return {
+    format: "diffah",
+    facts: {
+      version: text("version"),
+      feature: text("feature"),
+      tool: text("tool"),
+      tool_version: text("tool_version"),
+      created_at: text("created_at"),
+      platform,
+    },
+    images,
+    signedBytes: Buffer.from(json.canonicalize(sidecar)),
+    layerStorage: ({ manifest }, index) => storageOf(blobs.get(manifest.layers[index]?.digest ?? "")),
+    scratchBytes: ({ manifest }, indexes) =>
+      Math.max(0, ...indexes.map((index) => manifest.layers[index]?.size ?? 0)),
+    check: (image, baseline, onProgress) =>
+      new DiffahRebuilder(host, archive, blobs, image, baseline).check(onProgress),
+    rebuild: (image, indexes, { baseline, scratch, onProgress }) =>
+      new DiffahRebuilder(host, archive, blobs, image, baseline).rebuild(indexes, scratch, onProgress),
+  };
+}
+
+function checkSchema({ version, feature }: JsonObject): void {
   if (version === undefined) {
     throw damaged(`${SIDECAR} is no JSON object with a version`);
   }
@@ -48,123 +77,41 @@ export async function readDiffah(host: Host, archive: Archive): Promise<Delta> {
       `it has diffah's version ${JSON.stringify(version)} and feature ${JSON.stringify(feature)}, and only "v1" and "bundle" are known`,
     );
   }
-  if (typeof platform !== "string" || platform === "" || !isObject(sidecar.blobs) || !Array.isArray(listed)) {
-    throw damaged(`${SIDECAR} lacks its platform, blobs or images`);
-  }
-  const blobs = new Map(
-    Object.entries(sidecar.blobs).map(([digest, entry]) => [
-      digestIn(digest, "a blob's name"),
-      toShipped(archive, digest, entry),
-    ]),
-  );
-  checkNames(listed.map((image) => memberAt(image, "name")));
-  const images: DeltaImage[] = [];
-  for (const record of listed) {
-    const [name, hint] = [String(memberAt(record, "name")), memberAt(record, "baseline.source_hint")];
-    const digest = digestIn(memberAt(record, "target.manifest_digest"), "a target's manifest");
-    if (!blobs.has(digest)) {
-      throw damaged(`the manifest of ${name} is not among its blobs`);
-    }
-    images.push({
-      ...(await readDocuments(archive, digest)),
-      name,
-      baseline: {
-        digest: digestIn(memberAt(record, "baseline.manifest_digest"), "a baseline's manifest"),
-        mediaType: String(memberAt(record, "baseline.media_type") ?? ""),
-        hint: typeof hint === "string" ? hint : undefined,
-      },
-      carried: archive.has(signaturesPath(name))
-        ? decodeCarried(await archive.document(signaturesPath(name)), digest)
-        : undefined,
-    });
-  }
-  const texts = ["tool", "tool_version", "created_at"].map((key) => [key, String(sidecar[key] ?? "")]);
-  const decoder = new Decoder(host, archive, blobs);
-  return {
-    format: "diffah",
-    facts: { version, feature, ...Object.fromEntries(texts), platform },
-    images,
-    signedBytes: Buffer.from(json.canonicalize(sidecar)),
-    shipping({ manifest }, index) {
-      const shipped = blobs.get(manifest.layers[index]?.digest ?? "");
-      if (!shipped) {
-        return { encoding: "baseline_only", archiveBytes: 0, from: [] };
-      }
-      return {
-        encoding: shipped.from ? "patch" : "full",
-        archiveBytes: shipped.archiveSize,
-        from: shipped.from ? [shipped.from] : [],
-      };
-    },
-    scratchBytes: ({ manifest }, indexes) =>
-      Math.max(0, ...indexes.map((index) => manifest.layers[index]?.size ?? 0)),
-    check: (image, baseline, onProgress) =>
-      host.withCleanupScope(async () => {
-        const scratch = new Scratch(host);
-        const layers = image.manifest.layers.filter(({ digest }) => blobs.has(digest));
-        decoder.checkBaseline(image, image.manifest.layers, baseline);
-        const meter = meterFor(layers, onProgress);
-        for (const layer of layers) {
-          for await (const chunk of decoder.decode(layer, baseline, scratch)) {
-            meter(chunk);
-          }
-        }
-      }),
-    async rebuild(image, indexes, { baseline, scratch, onProgress }) {
-      const wanted = indexes.map((index) => image.manifest.layers[index] as Descriptor);
-      decoder.checkBaseline(image, wanted, baseline);
-      const made = new Map<string, Blob>(baseline.layers.map((layer) => [layer.digest, layer]));
-      const needed = [
-        ...new Map(
-          wanted.filter(({ digest }) => !made.has(digest)).map((layer) => [layer.digest, layer]),
-        ).values(),
-      ];
-      const meter = meterFor(needed, onProgress);
-      async function* metered(layer: Descriptor): AsyncGenerator<Buffer> {
-        for await (const chunk of decoder.decode(layer, baseline, scratch)) {
-          yield meter(chunk);
-        }
-      }
-      for (const layer of needed) {
-        made.set(layer.digest, {
-          ...(await writeChunks(scratch.newPath(), metered(layer))),
-          digest: layer.digest,
-        });
-      }
-      return wanted.map(
-        ({ digest, mediaType }, position): HeldLayer => ({
-          ...(made.get(digest) as Blob),
-          mediaType,
-          diffId: image.config.diffIds[indexes[position] ?? 0] ?? "",
-        }),
-      );
-    },
-  };
 }
 
-function meterFor(
-  layers: readonly Descriptor[],
-  onProgress: (bytes: number, total: number) => void,
-): (chunk: Buffer) => Buffer {
-  const total = layers.reduce((sum, { size }) => sum + size, 0);
-  let done = 0;
-  return (chunk) => {
-    done += chunk.length;
-    onProgress(done, total);
-    return chunk;
+async function readImage(
+  archive: Archive,
+  blobs: ReadonlyMap<string, StoredBlob>,
+  record: unknown,
+): Promise<DeltaImage> {
+  const name = String(memberAt(record, "name"));
+  const digest = digestIn(memberAt(record, "target.manifest_digest"), "a target's manifest");
+  if (!blobs.has(digest)) {
+    throw damaged(`the manifest of ${name} is not among its blobs`);
+  }
+  const documents = await readDocuments(archive, digest);
+
+  const hint = memberAt(record, "baseline.source_hint");
+  const baseline = {
+    digest: digestIn(memberAt(record, "baseline.manifest_digest"), "a baseline's manifest"),
+    mediaType: String(memberAt(record, "baseline.media_type") ?? ""),
+    hint: typeof hint === "string" ? hint : undefined,
   };
+  const carried = archive.has(signaturesPath(name))
+    ? decodeCarried(await archive.document(signaturesPath(name)), digest)
+    : undefined;
+  return { ...documents, name, baseline, carried };
 }
 
-function toShipped(archive: Archive, digest: string, entry: unknown): Shipped {
-  const field = (name: string): unknown => memberAt(entry, name) || undefined;
-  const [size, archiveSize] = [
-    sizeIn(memberAt(entry, "size"), `the size of ${digest}`),
-    sizeIn(memberAt(entry, "archive_size"), `the archive_size of ${digest}`),
-  ];
-  const isFull =
-    field("encoding") === "full" && !field("codec") && !field("patch_from_digest") && archiveSize === size;
-  const isPatch =
-    field("encoding") === "patch" && field("codec") === "zstd-patch" && archiveSize > 0 && archiveSize < size;
+function toStoredBlob(archive: Archive, digest: string, record: unknown): StoredBlob {
+  const size = sizeIn(memberAt(record, "size"), `the size of ${digest}`);
+  const archiveSize = sizeIn(memberAt(record, "archive_size"), `the archive_size of ${digest}`);
+  const encoding = memberAt(record, "encoding");
+  const codec = memberAt(record, "codec");
+  const patchFrom = memberAt(record, "patch_from_digest");
+
+  const isFull = encoding === "full" && !codec && !patchFrom && archiveSize === size;
+  const isPatch = encoding === "patch" && codec === "zstd-patch" && archiveSize > 0 && archiveSize < size;
   if (!isFull && !isPatch) {
     throw damaged(`${digest} is described as neither a full blob nor a zstd patch`);
   }
@@ -174,59 +121,15 @@ function toShipped(archive: Archive, digest: string, entry: unknown): Shipped {
   return {
     size,
     archiveSize,
-    from: isPatch ? digestIn(field("patch_from_digest"), `the source of ${digest}`) : undefined,
+    patchFrom: isPatch ? digestIn(patchFrom, `the source of ${digest}`) : undefined,
   };
 }
 
-class Decoder {
-  readonly #host: Host;
-  readonly #archive: Archive;
-  readonly #blobs: ReadonlyMap<string, Shipped>;
-
-  constructor(host: Host, archive: Archive, blobs: ReadonlyMap<string, Shipped>) {
-    this.#host = host;
-    this.#archive = archive;
-    this.#blobs = blobs;
+function storageOf(blob: StoredBlob | undefined): LayerStorage {
+  if (!blob) {
+    return { encoding: "baseline_only", archiveBytes: 0, from: [] };
   }
-
-  /** Another image than the one it was made against will do, if the delta takes something from it and all of that is there. */
-  checkBaseline(image: DeltaImage, layers: readonly Descriptor[], baseline: Baseline): void {
-    const has = (digest: string): boolean => baseline.layers.some((layer) => layer.digest === digest);
-    const needs = ({ digest }: Descriptor): string[] =>
-      this.#blobs.has(digest) && !has(digest) ? [this.#blobs.get(digest)?.from ?? []].flat() : [digest];
-    const lacking = [...new Set(layers.flatMap(needs))].filter((digest) => !has(digest));
-    if (lacking.length > 0) {
-      throw wrongBaseline(image, baseline, `the layer${lacking.length > 1 ? "s" : ""} ${someOf(lacking)}`);
-    }
-    if (
-      !baseline.digests.includes(image.baseline.digest) &&
-      image.manifest.layers.flatMap(needs).length === 0
-    ) {
-      throw wrongBaseline(
-        image,
-        baseline,
-        `the manifest ${image.baseline.digest}, and shares no layer with the new image`,
-      );
-    }
-  }
-
-  async *decode(layer: Descriptor, baseline: Baseline, scratch: Scratch): AsyncGenerator<Buffer> {
-    const { signal } = this.#host;
-    const stored = (): AsyncIterable<Buffer> => this.#archive.read(blobPath(layer.digest));
-    const source = baseline.layers.find(({ digest }) => digest === this.#blobs.get(layer.digest)?.from);
-    const reference = scratch.newPath();
-    try {
-      if (source) {
-        await writeChunks(reference, checkedChunks(source, signal));
-      }
-      yield* checkedChunks(
-        { ...layer, read: source ? () => unzstd(this.#host, stored(), layer.size, reference) : stored },
-        signal,
-      );
-    } catch (error) {
-      throw locateError(`the layer ${layer.digest}`, error);
-    } finally {
-      rmSync(reference, { force: true });
-    }
-  }
+  return blob.patchFrom
+    ? { encoding: "patch", archiveBytes: blob.archiveSize, from: [blob.patchFrom] }
+    : { encoding: "full", archiveBytes: blob.archiveSize, from: [] };
 }

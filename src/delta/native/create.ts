@@ -12,9 +12,10 @@ import type { Host } from "../../system/exec/host.ts";
 import { LONG_TIMEOUT } from "../../system/exec/run.ts";
 import { type Range, type Scratch, Spool } from "../../system/files/scratch.ts";
 import { encodeCarried } from "../carried.ts";
-import type { Creation } from "../creation.ts";
-import type { OnProgress, Pair } from "../model.ts";
+import type { DeltaBuilder } from "../creation.ts";
+import { type OnProgress, type Pair, totalSize, uniqueBy } from "../model.ts";
 import { ZSTD_ENV } from "../zstd.ts";
+import { draftLayer, type PartDraft } from "./draft.ts";
 import {
   bytesOf,
   encodePlan,
@@ -22,33 +23,33 @@ import {
   type ImageRecord,
   INDEX,
   type LayerRecord,
-  type Plan,
+  type PartRecord,
   trailer,
   VERSION,
 } from "./format.ts";
-import { type Cut, filesIn, Inventory, isPiece, Relatives } from "./inventory.ts";
+import { Inventory } from "./inventory.ts";
 
-/** A part is closed past these. zstd's best search reaches about as far as the two together. */
-const PART = { data: 12 * MiB, dictionary: 16 * MiB, steps: 500_000 };
-/** Each takes up to 0.6 GiB. */
-const MOST_WORKERS = 2;
+/** How many zstd processes run at once. Each takes up to 0.6 GiB. */
+const MAX_WORKERS = 2;
 const QUICK_LEVEL = 3;
+/**
+ * From this level on, a patch is made with larger search tables, to help zstd find matches in a large
+ * dictionary.
+ */
+const DEEP_SEARCH_LEVEL = 16;
 
-interface Draft extends Plan {
-  readonly data: Range[];
-}
-
-/** Makes a delta in our own format. */
-export class NativeCreation implements Creation {
+/** Makes a delta in the installer's own format. */
+export class NativeCreation implements DeltaBuilder {
   readonly #host: Host;
   readonly #pairs: readonly Pair[];
   readonly #scratch: Scratch;
   readonly #inventory: Inventory;
   readonly #frames: Spool;
+  /** The archive's blobs, by digest. */
   readonly #blobs = new Map<string, Blob>();
-  readonly #layers = new Map<string, LayerRecord>();
-  /** The layers to ship, each with the pairs whose baseline lacks it. */
-  readonly #shipped = new Map<string, { layer: Layer; pairs: Pair[] }>();
+  readonly #records = new Map<string, LayerRecord>();
+  /** By diff ID, the layers to ship, each with the pairs whose baseline lacks it. */
+  readonly #newLayers = new Map<string, { layer: Layer; pairs: Pair[] }>();
 
   constructor(host: Host, pairs: readonly Pair[], scratch: Scratch) {
     this.#host = host;
@@ -56,190 +57,117 @@ export class NativeCreation implements Creation {
     this.#scratch = scratch;
     this.#inventory = new Inventory(host, new Spool(host, scratch));
     this.#frames = new Spool(host, scratch);
+
     for (const pair of pairs) {
-      for (const layer of layersOf(pair.target).filter(
-        ({ diffId }) => !pair.baseline.config.diffIds.includes(diffId),
-      )) {
-        this.#shipped.set(layer.diffId, {
-          layer,
-          pairs: [...(this.#shipped.get(layer.diffId)?.pairs ?? []), pair],
-        });
+      for (const layer of layersOf(pair.target)) {
+        if (pair.baseline.config.diffIds.includes(layer.diffId)) {
+          continue;
+        }
+        const earlierPairs = this.#newLayers.get(layer.diffId)?.pairs ?? [];
+        this.#newLayers.set(layer.diffId, { layer, pairs: [...earlierPairs, pair] });
       }
     }
   }
 
   async read(onProgress: OnProgress): Promise<void> {
-    const shipped = [...this.#shipped.values()];
-    const all = [
-      ...shipped.flatMap(({ pairs }) => pairs.flatMap(({ baseline }) => layersOf(baseline))),
-      ...shipped.map(({ layer }) => layer),
-    ];
-    const layers = [...new Map(all.map((layer) => [layer.diffId, layer])).values()];
-    const total = layers.reduce((sum, { size }) => sum + size, 0);
-    let done = 0;
+    const changes = [...this.#newLayers.values()];
+    const oldLayers = changes.flatMap(({ pairs }) => pairs).flatMap(({ baseline }) => layersOf(baseline));
+    const newLayers = changes.map(({ layer }) => layer);
+    const layers = uniqueBy([...oldLayers, ...newLayers], ({ diffId }) => diffId);
+    const totalBytes = totalSize(layers);
+
+    let doneBytes = 0;
     for (const layer of layers) {
-      await this.#inventory.add(layer, (bytes) =>
-        onProgress(done + Math.min(layer.size, Math.round(bytes / TYPICAL_COMPRESSION_RATIO)), total),
-      );
-      done += layer.size;
+      await this.#inventory.add(layer, (tarBytes) => {
+        // The total counts compressed bytes, so progress within a layer is an estimate.
+        const estimate = Math.min(layer.size, Math.round(tarBytes / TYPICAL_COMPRESSION_RATIO));
+        onProgress(doneBytes + estimate, totalBytes);
+      });
+      doneBytes += layer.size;
     }
   }
 
   async compress(level: number, onProgress: OnProgress): Promise<void> {
-    const drafted = [...this.#shipped].map(([diffId, { pairs }]) => ({
-      diffId,
-      ...this.#draft(diffId, pairs),
-    }));
-    const drafts = drafted.flatMap(({ parts }) => parts);
-    const sizeOf = ({ data }: Draft): number => data.reduce((sum, { size }) => sum + size, 0);
-    const total = drafts.reduce((sum, draft) => sum + sizeOf(draft), 0);
-    const results = new Map<Draft, LayerRecord["parts"][number]>();
-    const queue = drafts.values();
-    let done = 0;
-    const work = async (): Promise<void> => {
-      for (const draft of queue) {
-        const { spool } = this.#inventory;
-        const dictionary = draft.dictionary.map((key) => this.#inventory.rangeOf(key));
-        const data = await this.#frame(spool.gather(draft.data), level, dictionary);
-        results.set(draft, { plan: await this.#frame(encodePlan(draft), level, []), data });
-        done += sizeOf(draft);
-        onProgress(done, total);
-      }
-    };
-    await allSettledOrThrow(Array.from({ length: Math.min(MOST_WORKERS, availableParallelism()) }, work));
-    for (const { diffId, sources, parts } of drafted) {
-      this.#layers.set(diffId, {
+    const drafts = [...this.#newLayers].map(([diffId, { pairs }]) =>
+      draftLayer(this.#inventory, diffId, pairs),
+    );
+    const compressed = await this.#compressParts(
+      drafts.flatMap(({ parts }) => parts),
+      level,
+      onProgress,
+    );
+
+    for (const { diffId, sources, parts } of drafts) {
+      this.#records.set(diffId, {
         size: bytesOf(parts.flatMap(({ steps }) => steps)),
         sources,
-        parts: parts.flatMap((part) => results.get(part) ?? []),
+        parts: parts.map((part) => compressed.get(part) as PartRecord),
       });
     }
   }
 
   async *archive(): AsyncGenerator<Buffer> {
-    const add = (bytes: Buffer): string => {
-      this.#blobs.set(digestOf(bytes), blobOfBytes(bytes));
-      return digestOf(bytes);
-    };
     const images = this.#pairs.map(({ name, baseline, target, carried }): ImageRecord => {
-      add(target.configBytes);
+      this.#addBlob(target.configBytes);
       return {
         name,
-        manifest: add(target.manifestBytes),
+        manifest: this.#addBlob(target.manifestBytes),
         baseline: { digest: baseline.digest, mediaType: baseline.manifest.mediaType },
-        signatures: carried && add(encodeCarried(carried)),
+        signatures: carried && this.#addBlob(encodeCarried(carried)),
       };
     });
-    const index = blobOfBytes(
-      Buffer.from(JSON.stringify({ version: VERSION, images, layers: Object.fromEntries(this.#layers) })),
-    );
-    const blobs = [...this.#blobs.keys()]
-      .sort()
-      .map((digest) => [blobPath(digest), this.#blobs.get(digest) as Blob] as const);
+    const index = JSON.stringify({ version: VERSION, images, layers: Object.fromEntries(this.#records) });
+
+    const members: [path: string, content: Blob][] = [[INDEX, blobOfBytes(Buffer.from(index))]];
+    for (const digest of [...this.#blobs.keys()].sort()) {
+      members.push([blobPath(digest), this.#blobs.get(digest) as Blob]);
+    }
+
     const hash = createHash("sha256");
-    for await (const chunk of archiveOf([[INDEX, index], ...blobs], this.#host.signal, () =>
-      trailer(hash.copy().digest("hex")),
-    )) {
+    const makeTrailer = (): Buffer => trailer(hash.copy().digest("hex"));
+    for await (const chunk of archiveOf(members, this.#host.signal, makeTrailer)) {
       hash.update(chunk);
       yield chunk;
     }
   }
 
-  /** A layer that several images share may use only what all of their baselines have. */
-  #draft(diffId: string, pairs: readonly Pair[]): { sources: string[]; parts: Draft[] } {
-    const inventory = this.#inventory;
-    const cutsOf = ({ baseline }: Pair): Cut[] => baseline.config.diffIds.map((id) => inventory.cutOf(id));
-    const keysOf = (cuts: readonly Cut[]): string[] =>
-      cuts.flatMap((cut) => cut.filter(isPiece).map(({ key }) => key));
-    const held = pairs.map((pair) => new Set(keysOf(cutsOf(pair))));
-    const isHeld = (key: string): boolean => held.every((keys) => keys.has(key));
-    const finder = new Relatives(pairs[0] ? cutsOf(pairs[0]) : [], isHeld);
-    const cut = inventory.cutOf(diffId);
-    const changed = filesIn(cut).filter((file) => !file.every(({ key }) => isHeld(key)));
-    const relatives = new Map(changed.flatMap((file) => [...finder.of(file)]));
-
-    const parts: Draft[] = [];
-    let [part, dictionary, dataBytes, dictionaryBytes]: [Draft | undefined, Set<string>, number, number] = [
-      undefined,
-      new Set(),
-      0,
-      0,
-    ];
-    for (const item of cut) {
-      if (
-        !part ||
-        dataBytes >= PART.data ||
-        dictionaryBytes >= PART.dictionary ||
-        part.steps.length >= PART.steps
-      ) {
-        [part, dictionary, dataBytes, dictionaryBytes] = [
-          { dictionary: [], steps: [], data: [] },
-          new Set(),
-          0,
-          0,
-        ];
-        parts.push(part);
-      }
-      if (isPiece(item) && isHeld(item.key)) {
-        part.steps.push(item.key);
-        continue;
-      }
-      for (const key of (isPiece(item) && relatives.get(item)) || []) {
-        if (dictionary.has(key)) {
-          continue;
-        }
-        dictionary.add(key);
-        part.dictionary.push(key);
-        dictionaryBytes += bytesOf([key]);
-      }
-      const range = isPiece(item) ? inventory.rangeOf(item.key) : item;
-      const last = part.steps.at(-1);
-      if (typeof last === "number") {
-        part.steps.pop();
-      }
-      part.steps.push(range.size + (typeof last === "number" ? last : 0));
-      part.data.push(range);
-      dataBytes += range.size;
-    }
-    const used = new Set(parts.flatMap(({ steps, dictionary: keys }) => [...steps, ...keys]));
-    const sources = [...new Set(pairs.flatMap(({ baseline }) => baseline.config.diffIds))].filter((id) =>
-      keysOf([inventory.cutOf(id)]).some((key) => used.has(key)),
-    );
-    return { sources, parts };
+  /** Returns the blob's digest. */
+  #addBlob(bytes: Buffer): string {
+    const digest = digestOf(bytes);
+    this.#blobs.set(digest, blobOfBytes(bytes));
+    return digest;
   }
 
-  /** The slow search is spared where the quick one leaves nothing to win, or finds nothing at all. */
-  async #frame(bytes: Buffer, level: number, dictionary: readonly Range[]): Promise<Frame> {
-    const [input, reference, output] = [
-      this.#scratch.newPath(),
-      this.#scratch.newPath(),
-      this.#scratch.newPath(),
-    ];
-    writeFileSync(input, bytes);
-    this.#inventory.spool.copyTo(reference, dictionary);
-    const attempt = async (at: number): Promise<Buffer> => {
-      const reach =
-        dictionary.length > 0
-          ? [`--patch-from=${reference}`, ...(at >= 16 ? ["--zstd=chainLog=26,hashLog=24"] : [])]
-          : ["--long=26"];
-      const tuning = [`-${at}`, "--single-thread", "--no-check", ...reach];
-      await this.#host.run(["zstd", "--quiet", "--force", ...tuning, input, "-o", output], {
-        env: ZSTD_ENV,
-        seconds: LONG_TIMEOUT,
-      });
-      return readFileSync(output);
+  async #compressParts(
+    parts: readonly PartDraft[],
+    level: number,
+    onProgress: OnProgress,
+  ): Promise<Map<PartDraft, PartRecord>> {
+    const records = new Map<PartDraft, PartRecord>();
+    const totalBytes = parts.reduce((sum, { dataBytes }) => sum + dataBytes, 0);
+    let doneBytes = 0;
+
+    // The workers share one iterator, so each part goes to one of them.
+    const queue = parts.values();
+    const work = async (): Promise<void> => {
+      for (const part of queue) {
+        const dictionary = part.dictionary.map((key) => this.#inventory.rangeOf(key));
+        const data = await this.#addFrame(this.#inventory.spool.gather(part.data), level, dictionary);
+        const plan = await this.#addFrame(encodePlan(part), level, []);
+        records.set(part, { plan, data });
+        doneBytes += part.dataBytes;
+        onProgress(doneBytes, totalBytes);
+      }
     };
-    const quick = await attempt(Math.min(level, QUICK_LEVEL));
-    const isSettled =
-      level <= QUICK_LEVEL ||
-      (bytes.length > MiB && (quick.length < bytes.length / 500 || quick.length > bytes.length * 0.995));
-    const frame = isSettled
-      ? quick
-      : [await attempt(level), quick].reduce((best, other) => (other.length < best.length ? other : best));
-    for (const path of [input, reference, output]) {
-      rmSync(path);
-    }
-    const [digest, { start, size }] = [digestOf(frame), this.#frames.add(frame)];
+    await allSettledOrThrow(Array.from({ length: Math.min(MAX_WORKERS, availableParallelism()) }, work));
+    return records;
+  }
+
+  /** Compresses `bytes` against `dictionary`, and adds the result to the archive's blobs. */
+  async #addFrame(bytes: Buffer, level: number, dictionary: readonly Range[]): Promise<Frame> {
+    const frame = await this.#compressBytes(bytes, level, dictionary);
+    const digest = digestOf(frame);
+    const { start, size } = this.#frames.add(frame);
     this.#blobs.set(digest, {
       digest,
       size,
@@ -247,4 +175,56 @@ export class NativeCreation implements Creation {
     });
     return { digest, size: bytes.length };
   }
+
+  /**
+   * Compresses at a quick level first, and again at `level` if that may gain something. Returns the smaller
+   * frame.
+   */
+  async #compressBytes(bytes: Buffer, level: number, dictionary: readonly Range[]): Promise<Buffer> {
+    const input = this.#scratch.newPath();
+    const reference = this.#scratch.newPath();
+    const output = this.#scratch.newPath();
+    writeFileSync(input, bytes);
+    this.#inventory.spool.copyTo(reference, dictionary);
+    const compressAt = async (zstdLevel: number): Promise<Buffer> => {
+      const options = zstdOptions(zstdLevel, dictionary.length > 0 ? reference : undefined);
+      await this.#host.run(["zstd", "--quiet", "--force", ...options, input, "-o", output], {
+        env: ZSTD_ENV,
+        seconds: LONG_TIMEOUT,
+      });
+      return readFileSync(output);
+    };
+
+    let frame = await compressAt(Math.min(level, QUICK_LEVEL));
+    if (level > QUICK_LEVEL && isWorthRecompressing(bytes.length, frame.length)) {
+      const slowFrame = await compressAt(level);
+      if (slowFrame.length <= frame.length) {
+        frame = slowFrame;
+      }
+    }
+
+    for (const path of [input, reference, output]) {
+      rmSync(path);
+    }
+    return frame;
+  }
+}
+
+function zstdOptions(level: number, reference: string | undefined): string[] {
+  const options = [`-${level}`, "--single-thread", "--no-check"];
+  if (reference === undefined) {
+    return [...options, "--long=26"];
+  }
+  const searchTables = level >= DEEP_SEARCH_LEVEL ? ["--zstd=chainLog=26,hashLog=24"] : [];
+  return [...options, `--patch-from=${reference}`, ...searchTables];
+}
+
+/**
+ * A slow level gains little on large input that the quick level shrank to almost nothing, or could not shrink
+ * at all.
+ */
+function isWorthRecompressing(inputBytes: number, quickBytes: number): boolean {
+  const isTinyAlready = quickBytes < inputBytes / 500;
+  const isIncompressible = quickBytes > inputBytes * 0.995;
+  return inputBytes <= MiB || !(isTinyAlready || isIncompressible);
 }

@@ -1,95 +1,121 @@
+// Splits a layer's tar into pieces, the units that a delta copies from the baseline: whole files, or chunks
+// of large ones. The rules are part of the format, since the machine that applies a delta must split its
+// baseline in the same way.
+
 import { createHash, hash } from "node:crypto";
 import type { ByteSource, StreamSource } from "../../archive/tar/byte-source.ts";
 import { truncated } from "../../archive/tar/fields.ts";
 import { readTar } from "../../archive/tar/reader.ts";
 import { MiB } from "../../core/sizes.ts";
 
-// How a layer is cut into pieces is part of the format: whoever applies a delta cuts the baseline in the same way.
-
-/** A file up to this is one piece. */
-export const LARGEST_PIECE = 32 * MiB;
-/** A smaller one is cheaper to ship than to name. */
-const SMALLEST_PIECE = 64;
-const CHUNK = { least: MiB, most: 16 * MiB, zeroBits: 22 };
+/** A file up to this size is one piece. A larger one is split into chunks. */
+export const MAX_PIECE_BYTES = 32 * MiB;
+/** A smaller file is no piece: shipping it takes less room than naming it. */
+const MIN_PIECE_BYTES = 64;
+/** A chunk ends where the top `zeroBits` bits of the rolling hash are zero. */
+const CHUNK = { minBytes: MiB, maxBytes: 16 * MiB, zeroBits: 22 };
+/** The table of the Gear rolling hash: a fixed pseudo-random number for each byte value. */
 const GEAR = Int32Array.from({ length: 256 }, (_, byte) =>
   createHash("sha256").update(Uint8Array.of(byte)).digest().readInt32BE(),
 );
+const KEY_HEX_DIGITS = 16;
 
-/** A piece's name: the start of its SHA-256, and its size. The layer's own digest catches a collision. */
-export const keyOf = (bytes: Buffer): string => `${hash("sha256", bytes).slice(0, 16)}:${bytes.length}`;
-export const sizeOfKey = (key: string): number => Number(key.slice(17));
+/**
+ * A piece's key is the start of its SHA-256, a colon and its size. The rebuilt layer's digest catches a
+ * collision.
+ */
+export const keyOf = (bytes: Buffer): string =>
+  `${hash("sha256", bytes).slice(0, KEY_HEX_DIGITS)}:${bytes.length}`;
+export const sizeOfKey = (key: string): number => Number(key.slice(KEY_HEX_DIGITS + 1));
 
-export interface Cutter {
-  /** Whether a file of this size, which is one piece, is of interest. */
-  wants?(size: number): boolean;
-  /** Bytes are good only during the call. */
-  piece(bytes: Buffer, file: { readonly path: string; readonly offset: number }): void;
-  /** Headers, padding and tiny files. With the pieces, they are all of the tar. */
-  other?(bytes: Buffer): void;
+export interface PieceVisitor {
+  /** Asked for each file that is a single piece. If false, the file counts as other bytes. */
+  wantsSize?(size: number): boolean;
+  /** `bytes` is valid only during the call. */
+  onPiece(bytes: Buffer, file: { readonly path: string; readonly offset: number }): void;
+  /** Gets the rest of the tar: headers, padding and tiny files. */
+  onOtherBytes?(bytes: Buffer): void;
 }
 
-export async function cutLayer(source: StreamSource, cutter: Cutter): Promise<void> {
-  const buffer = Buffer.allocUnsafeSlow(LARGEST_PIECE);
-  const pass = async (length: number): Promise<void> => {
-    for (let left = length; left > 0; ) {
-      const bytes = await source.some(Math.min(left, MiB));
-      if (bytes.length === 0) {
-        return;
-      }
-      cutter.other?.(bytes);
-      left -= bytes.length;
+/** Passes every byte of a tar to `visitor`, in order. */
+export async function splitLayer(source: StreamSource, visitor: PieceVisitor): Promise<void> {
+  const buffer = Buffer.allocUnsafeSlow(MAX_PIECE_BYTES);
+  const observed = observeReads(source, visitor);
+
+  for await (const { path, segments } of readTar(observed)) {
+    const size = segments.reduce((sum, { length }) => sum + length, 0);
+    const isSinglePiece = size <= MAX_PIECE_BYTES;
+    if (size < MIN_PIECE_BYTES || (isSinglePiece && visitor.wantsSize?.(size) === false)) {
+      continue;
     }
-  };
-  const fill = async (from: number, to: number): Promise<void> => {
-    for (let at = from; at < to; ) {
-      const bytes = await source.some(to - at);
-      if (bytes.length === 0) {
-        throw truncated();
+
+    // The buffer holds the file's bytes from `offset` on, between `start` and `end`.
+    let start = 0;
+    let end = 0;
+    for (let offset = 0; offset < size; ) {
+      const buffered = end - start;
+      if (buffered < CHUNK.maxBytes && offset + buffered < size) {
+        buffer.copyWithin(0, start, end);
+        start = 0;
+        end = Math.min(MAX_PIECE_BYTES, size - offset);
+        await fill(source, buffer, buffered, end);
       }
-      at += bytes.copy(buffer, at);
+
+      const length = isSinglePiece ? size : chunkLength(buffer, start, Math.min(end, start + CHUNK.maxBytes));
+      visitor.onPiece(buffer.subarray(start, start + length), { path, offset });
+      start += length;
+      offset += length;
     }
-  };
-  const recorded: ByteSource = {
+  }
+
+  // Whatever follows the tar's end marker is part of the layer too.
+  await observed.skip(Number.POSITIVE_INFINITY);
+}
+
+/** Wraps `source` so that all that the tar reader reads or skips reaches the visitor as other bytes. */
+function observeReads(source: StreamSource, visitor: PieceVisitor): ByteSource {
+  return {
     get position() {
       return source.position;
     },
     async read(length) {
       const bytes = await source.read(length);
-      cutter.other?.(bytes);
+      visitor.onOtherBytes?.(bytes);
       return bytes;
     },
-    skip: pass,
-  };
-  for await (const { path, segments } of readTar(recorded)) {
-    const size = segments.reduce((sum, { length }) => sum + length, 0);
-    if (size < SMALLEST_PIECE || (size <= LARGEST_PIECE && cutter.wants?.(size) === false)) {
-      continue;
-    }
-    let [start, end] = [0, 0];
-    for (let offset = 0; offset < size; ) {
-      if (end - start < CHUNK.most && offset + end - start < size) {
-        buffer.copyWithin(0, start, end);
-        const held = end - start;
-        [start, end] = [0, Math.min(LARGEST_PIECE, size - offset)];
-        await fill(held, end);
+    async skip(length) {
+      for (let left = length; left > 0; ) {
+        const bytes = await source.some(Math.min(left, MiB));
+        if (bytes.length === 0) {
+          return;
+        }
+        visitor.onOtherBytes?.(bytes);
+        left -= bytes.length;
       }
-      const length =
-        size <= LARGEST_PIECE ? size : chunkLength(buffer, start, Math.min(end, start + CHUNK.most));
-      cutter.piece(buffer.subarray(start, start + length), { path, offset });
-      start += length;
-      offset += length;
-    }
-  }
-  await pass(Number.POSITIVE_INFINITY);
+    },
+  };
 }
 
-/** Cuts where the content says, so that an insertion moves no later cut. */
+async function fill(source: StreamSource, buffer: Buffer, start: number, end: number): Promise<void> {
+  for (let position = start; position < end; ) {
+    const bytes = await source.some(end - position);
+    if (bytes.length === 0) {
+      throw truncated();
+    }
+    position += bytes.copy(buffer, position);
+  }
+}
+
+/**
+ * Content-defined chunking: a boundary depends on the bytes just before it, so later chunks survive an
+ * insertion.
+ */
 function chunkLength(bytes: Buffer, start: number, end: number): number {
-  let rolling = 0;
-  for (let at = start + CHUNK.least; at < end; at++) {
-    rolling = ((rolling << 1) + (GEAR[bytes[at] as number] as number)) | 0;
-    if (rolling >>> (32 - CHUNK.zeroBits) === 0) {
-      return at + 1 - start;
+  let rollingHash = 0;
+  for (let position = start + CHUNK.minBytes; position < end; position++) {
+    rollingHash = ((rollingHash << 1) + (GEAR[bytes[position] as number] as number)) | 0;
+    if (rollingHash >>> (32 - CHUNK.zeroBits) === 0) {
+      return position + 1 - start;
     }
   }
   return end - start;

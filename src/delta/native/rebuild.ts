@@ -17,24 +17,43 @@ import {
   type DeltaImage,
   damaged,
   type HeldLayer,
+  missingLayers,
   type OnProgress,
-  someOf,
+  shortList,
+  uniqueBy,
   wrongBaseline,
 } from "../model.ts";
 import { unzstdExactly } from "../zstd.ts";
 import { bytesOf, decodePlan, type Frame, type LayerRecord, type Plan } from "./format.ts";
-import { cutLayer, keyOf, sizeOfKey } from "./pieces.ts";
+import { keyOf, type PieceVisitor, sizeOfKey, splitLayer } from "./pieces.ts";
 
+/** A part with its plan decoded. */
+interface Part {
+  readonly plan: Plan;
+  readonly data: Frame;
+}
+
+/** A layer to rebuild. */
 interface Job {
   readonly diffId: string;
   readonly record: LayerRecord;
-  readonly parts: readonly { readonly plan: Plan; readonly data: Frame }[];
+  readonly parts: readonly Part[];
 }
 
-const CHUNK = 2 * MiB;
+/** The pieces that the plans need, copied out of the baseline. */
+interface FoundPieces {
+  readonly spool: Spool;
+  /** Where each piece is in the spool, by its key. */
+  readonly ranges: Map<string, Range>;
+}
 
-/** Makes the layers of one image from a delta of ours and whatever baseline has the pieces. */
-export class Rebuilding {
+const COPY_CHUNK_BYTES = 2 * MiB;
+
+/**
+ * Rebuilds the layers of one image from a delta in the installer's own format. Any baseline that has the
+ * pieces will do.
+ */
+export class NativeRebuilder {
   readonly #host: Host;
   readonly #archive: Archive;
   readonly #records: ReadonlyMap<string, LayerRecord>;
@@ -56,190 +75,238 @@ export class Rebuilding {
   }
 
   async check(indexes: readonly number[], onProgress: OnProgress): Promise<void> {
-    await this.#findPieces(await this.#jobs(indexes), () => {}, onProgress);
+    await this.#findPieces(await this.#jobsFor(indexes), () => {}, onProgress);
   }
 
-  async run(indexes: readonly number[], scratch: Scratch, onProgress: OnProgress): Promise<HeldLayer[]> {
-    const jobs = await this.#jobs(indexes);
-    const made = new Map<string, HeldLayer>();
+  async rebuild(indexes: readonly number[], scratch: Scratch, onProgress: OnProgress): Promise<HeldLayer[]> {
+    const jobs = await this.#jobsFor(indexes);
+    const tarBytes = jobs.reduce((sum, { record }) => sum + record.size, 0);
+    const rebuilt = new Map<string, HeldLayer>();
+
     await this.#host.withCleanupScope(async () => {
       const spool = new Spool(this.#host, scratch);
       this.#host.cleanup.defer("remove the baseline's pieces", () => rmSync(spool.path));
-      const places = new Map<string, Range>();
-      const tarBytes = jobs.reduce((sum, { record }) => sum + record.size, 0);
+      const pieces: FoundPieces = { spool, ranges: new Map() };
       await this.#findPieces(
         jobs,
-        (key, bytes) => places.set(key, spool.add(bytes)),
-        (bytes, total) => onProgress(bytes, total + tarBytes),
+        (key, bytes) => pieces.ranges.set(key, spool.add(bytes)),
+        (foundBytes, pieceBytes) => onProgress(foundBytes, pieceBytes + tarBytes),
       );
-      let done = spool.size;
+
+      let doneBytes = spool.size;
+      const onBytes = (bytes: number): void => {
+        doneBytes += bytes;
+        onProgress(doneBytes, spool.size + tarBytes);
+      };
       for (const job of jobs) {
-        const tar = this.#tarOf(job, spool, places, scratch, (bytes) => {
-          done += bytes;
-          onProgress(done, spool.size + tarBytes);
-        });
-        made.set(
-          job.diffId,
-          await this.#store(job.diffId, tar, scratch.newPath()).catch((error: unknown) =>
-            Promise.reject(locateError(`the layer ${job.diffId}`, error)),
-          ),
-        );
+        const tar = this.#tarOf(job, pieces, scratch, onBytes);
+        try {
+          rebuilt.set(job.diffId, await this.#store(job.diffId, tar, scratch.newPath()));
+        } catch (error) {
+          throw locateError(`the layer ${job.diffId}`, error);
+        }
       }
     });
-    return indexes.map((index) => (this.#held(index) ?? made.get(this.#diffId(index))) as HeldLayer);
+    return indexes.map(
+      (index) => (this.#fromBaseline(index) ?? rebuilt.get(this.#diffId(index))) as HeldLayer,
+    );
   }
 
   #diffId(index: number): string {
     return this.#image.config.diffIds[index] ?? "";
   }
 
-  /** The very blob if the baseline has it, else the same content. */
-  #held(index: number): HeldLayer | undefined {
-    const same = this.#baseline.layers.filter(({ diffId }) => diffId === this.#diffId(index));
-    return same.find(({ digest }) => digest === this.#image.manifest.layers[index]?.digest) ?? same[0];
+  /** Returns the baseline's layer with the same content, preferring one that is also the same blob. */
+  #fromBaseline(index: number): HeldLayer | undefined {
+    const sameContent = this.#baseline.layers.filter(({ diffId }) => diffId === this.#diffId(index));
+    return (
+      sameContent.find(({ digest }) => digest === this.#image.manifest.layers[index]?.digest) ??
+      sameContent[0]
+    );
   }
 
-  async #jobs(indexes: readonly number[]): Promise<Job[]> {
-    const needed = [
-      ...new Set(indexes.filter((index) => !this.#held(index)).map((index) => this.#diffId(index))),
-    ];
-    const lacking = needed.filter((diffId) => !this.#records.has(diffId));
-    const blobOf = (diffId: string): string =>
-      this.#image.manifest.layers[this.#image.config.diffIds.indexOf(diffId)]?.digest ?? diffId;
-    if (lacking.length > 0) {
-      throw wrongBaseline(
-        this.#image,
-        this.#baseline,
-        `the layer${lacking.length > 1 ? "s" : ""} ${someOf(lacking.map(blobOf))}`,
+  /** Returns a job for each distinct layer at `indexes` that the baseline lacks. */
+  async #jobsFor(indexes: readonly number[]): Promise<Job[]> {
+    const neededIndexes = indexes.filter((index) => !this.#fromBaseline(index));
+    const neededIds = [...new Set(neededIndexes.map((index) => this.#diffId(index)))];
+
+    const notShipped = neededIds.filter((diffId) => !this.#records.has(diffId));
+    if (notShipped.length > 0) {
+      const { manifest, config } = this.#image;
+      const digests = notShipped.map(
+        (diffId) => manifest.layers[config.diffIds.indexOf(diffId)]?.digest ?? diffId,
       );
+      throw missingLayers(this.#image, this.#baseline, digests);
     }
+
     const jobs: Job[] = [];
-    for (const diffId of needed) {
-      const record = this.#records.get(diffId) as LayerRecord;
-      const parts = [];
-      for await (const [{ data }, text] of oneAhead(record.parts, ({ plan }) => buffer(this.#decode(plan)))) {
-        parts.push({ plan: decodePlan(text, data.size), data });
-      }
-      if (parts.reduce((sum, { plan }) => sum + bytesOf(plan.steps), 0) !== record.size) {
-        throw damaged(`the layer ${diffId} does not come to its stated size`);
-      }
-      jobs.push({ diffId, record, parts });
+    for (const diffId of neededIds) {
+      jobs.push(await this.#readJob(diffId));
     }
     return jobs;
+  }
+
+  async #readJob(diffId: string): Promise<Job> {
+    const record = this.#records.get(diffId) as LayerRecord;
+    const parts: Part[] = [];
+    const plans = oneAhead(record.parts, ({ plan }) => buffer(this.#decode(plan)));
+    for await (const [{ data }, planText] of plans) {
+      parts.push({ plan: decodePlan(planText, data.size), data });
+    }
+
+    const plannedBytes = parts.reduce((sum, { plan }) => sum + bytesOf(plan.steps), 0);
+    if (plannedBytes !== record.size) {
+      throw damaged(`the layer ${diffId} does not come to its stated size`);
+    }
+    return { diffId, record, parts };
   }
 
   #decode({ digest, size }: Frame, reference?: string): AsyncGenerator<Buffer> {
     return unzstdExactly(this.#host, this.#archive.read(blobPath(digest)), size, reference);
   }
 
-  /** Reads the baseline's layers, the likely ones first, until no piece is missing. */
+  /**
+   * Reads the baseline's layers, starting with those that the delta names as sources, until no piece is
+   * missing.
+   */
   async #findPieces(
     jobs: readonly Job[],
-    keep: (key: string, bytes: Buffer) => void,
+    onFound: (key: string, bytes: Buffer) => void,
     onProgress: OnProgress,
   ): Promise<void> {
-    const plans = jobs.flatMap(({ parts }) => parts.map(({ plan }) => plan));
-    const missing = new Set(
-      plans.flatMap(({ steps, dictionary }) => [
-        ...steps.filter((step) => typeof step === "string"),
-        ...dictionary,
-      ]),
-    );
-    const sizes = new Set([...missing].map(sizeOfKey));
-    const sources = [...new Set(jobs.flatMap(({ record }) => record.sources))];
-    const layers = [...new Map(this.#baseline.layers.map((layer) => [layer.diffId, layer])).values()];
-    const total = bytesOf(missing);
-    let found = 0;
-    const piece = (bytes: Buffer): void => {
-      const key = sizes.has(bytes.length) ? keyOf(bytes) : "";
-      if (!missing.delete(key)) {
-        return;
-      }
-      keep(key, bytes);
-      found += bytes.length;
-      onProgress(found, total);
+    const missing = piecesUsedBy(jobs);
+    const totalBytes = bytesOf(missing);
+    // Only a piece of a wanted size is worth hashing.
+    const wantedSizes = new Set([...missing].map(sizeOfKey));
+    let foundBytes = 0;
+    const visitor: PieceVisitor = {
+      wantsSize: (size) => wantedSizes.has(size),
+      onPiece(bytes) {
+        if (!wantedSizes.has(bytes.length)) {
+          return;
+        }
+        const key = keyOf(bytes);
+        if (missing.delete(key)) {
+          onFound(key, bytes);
+          foundBytes += bytes.length;
+          onProgress(foundBytes, totalBytes);
+        }
+      },
     };
-    for (const layer of layers.sort(
-      (a, b) => Number(sources.includes(b.diffId)) - Number(sources.includes(a.diffId)),
-    )) {
+
+    const sources = new Set(jobs.flatMap(({ record }) => record.sources));
+    const layers = uniqueBy(this.#baseline.layers, ({ diffId }) => diffId);
+    const sourceLayers = layers.filter(({ diffId }) => sources.has(diffId));
+    const otherLayers = layers.filter(({ diffId }) => !sources.has(diffId));
+    for (const layer of [...sourceLayers, ...otherLayers]) {
       if (missing.size === 0) {
-        return;
+        break;
       }
-      await readLayers(this.#host, [layer], (source) =>
-        cutLayer(source, { wants: (size) => sizes.has(size), piece }),
-      ).catch((error: unknown) =>
-        Promise.reject(locateError(`the baseline's layer ${layer.digest || layer.diffId}`, error)),
+      try {
+        await readLayers(this.#host, [layer], (source) => splitLayer(source, visitor));
+      } catch (error) {
+        throw locateError(`the baseline's layer ${layer.digest || layer.diffId}`, error);
+      }
+    }
+
+    if (missing.size > 0) {
+      const absent = [...sources].filter((source) => !layers.some(({ diffId }) => diffId === source));
+      const where = absent.length > 0 ? `, from the layers with the diff IDs ${shortList(absent)}` : "";
+      throw wrongBaseline(
+        this.#image,
+        this.#baseline,
+        `${missing.size} of the files that the delta builds on (${formatBytes(totalBytes - foundBytes)})${where}`,
       );
     }
-    if (missing.size === 0) {
-      return;
-    }
-    const absent = sources.filter((source) => !layers.some(({ diffId }) => diffId === source));
-    const where = absent.length > 0 ? `, from the layers with the diff IDs ${someOf(absent)}` : "";
-    throw wrongBaseline(
-      this.#image,
-      this.#baseline,
-      `${missing.size} of the files that the delta builds on (${formatBytes(total - found)})${where}`,
-    );
   }
 
+  /** Yields a layer's tar, and throws at the end unless the tar has the layer's diff ID. */
   async *#tarOf(
     { diffId, parts }: Job,
-    spool: Spool,
-    places: ReadonlyMap<string, Range>,
+    pieces: FoundPieces,
     scratch: Scratch,
-    onBytes: (more: number) => void,
+    onBytes: (count: number) => void,
   ): AsyncGenerator<Buffer> {
     const [algorithm = ""] = diffId.split(":");
     const hash = createHash(algorithm);
-    const placeOf = (key: string): Range => places.get(key) as Range;
-    const counted = (bytes: Buffer): Buffer => {
+    const tally = (bytes: Buffer): Buffer => {
       this.#host.signal.throwIfAborted();
       hash.update(bytes);
       onBytes(bytes.length);
       return bytes;
     };
-    for (const { plan, data } of parts) {
-      const reference = plan.dictionary.length > 0 ? scratch.newPath() : undefined;
-      if (reference) {
-        spool.copyTo(reference, plan.dictionary.map(placeOf));
-      }
-      const decoded = this.#decode(data, reference);
-      try {
-        // Streamed, since touching fresh memory for a whole part takes longer than decoding it.
-        const source = new StreamSource(decoded);
-        for (const step of plan.steps) {
-          if (typeof step === "number") {
-            for (const end = source.position + step; source.position < end; ) {
-              yield counted(await source.some(end - source.position));
-            }
-          } else {
-            const { start, size } = placeOf(step);
-            for (let done = 0; done < size; done += CHUNK) {
-              yield counted(spool.gather([{ start: start + done, size: Math.min(CHUNK, size - done) }]));
-            }
-          }
-        }
-        await source.skip(Number.POSITIVE_INFINITY);
-      } finally {
-        await decoded.return(undefined);
-        if (reference) {
-          rmSync(reference);
-        }
-      }
+
+    for (const part of parts) {
+      yield* this.#partBytes(part, pieces, scratch, tally);
     }
     checkDigest("its rebuilt content", diffId, `${algorithm}:${hash.digest("hex")}`);
   }
 
-  /** A layer that was not compressed stays so, and keeps its digest. */
+  /** Follows one part's plan. Each chunk passes through `tally` before it is yielded. */
+  async *#partBytes(
+    { plan, data }: Part,
+    { spool, ranges }: FoundPieces,
+    scratch: Scratch,
+    tally: (bytes: Buffer) => Buffer,
+  ): AsyncGenerator<Buffer> {
+    const rangeOf = (key: string): Range => ranges.get(key) as Range;
+    const dictionaryPath = plan.dictionary.length > 0 ? scratch.newPath() : undefined;
+    if (dictionaryPath) {
+      spool.copyTo(dictionaryPath, plan.dictionary.map(rangeOf));
+    }
+
+    // The data is streamed, since touching fresh memory for a whole part takes longer than decoding it.
+    const decoded = this.#decode(data, dictionaryPath);
+    try {
+      const source = new StreamSource(decoded);
+      for (const step of plan.steps) {
+        if (typeof step === "number") {
+          const end = source.position + step;
+          while (source.position < end) {
+            yield tally(await source.some(end - source.position));
+          }
+        } else {
+          for (const chunk of readInChunks(spool, rangeOf(step))) {
+            yield tally(chunk);
+          }
+        }
+      }
+      // Read on to the end, where zstd's exit status and the data's size are checked.
+      await source.skip(Number.POSITIVE_INFINITY);
+    } finally {
+      await decoded.return(undefined);
+      if (dictionaryPath) {
+        rmSync(dictionaryPath);
+      }
+    }
+  }
+
+  /**
+   * Writes a layer with gzip. A layer that the image has uncompressed is written so, and keeps its digest.
+   */
   async #store(diffId: string, tar: AsyncIterable<Buffer>, path: string): Promise<HeldLayer> {
     const { manifest } = this.#image;
-    const plain = manifest.layers.find(({ digest }) => digest === diffId);
-    const blob: Blob = plain ? await writeChunks(path, tar) : await writeGzipped(this.#host, path, tar);
-    const gzip =
+    const uncompressed = manifest.layers.find(({ digest }) => digest === diffId);
+    const blob: Blob = uncompressed
+      ? await writeChunks(path, tar)
+      : await writeGzipped(this.#host, path, tar);
+    const gzipType =
       manifest.mediaType === MEDIA_TYPES.dockerManifest
         ? "application/vnd.docker.image.rootfs.diff.tar.gzip"
         : "application/vnd.oci.image.layer.v1.tar+gzip";
-    return { ...blob, diffId, path, mediaType: plain?.mediaType ?? gzip };
+    return { ...blob, diffId, path, mediaType: uncompressed?.mediaType ?? gzipType };
+  }
+}
+
+/** Returns the keys of the pieces that the plans copy or have in their dictionaries. */
+function piecesUsedBy(jobs: readonly Job[]): Set<string> {
+  const parts = jobs.flatMap((job) => job.parts);
+  const entries = parts.flatMap(({ plan }) => [...plan.steps, ...plan.dictionary]);
+  return new Set(entries.filter((entry) => typeof entry === "string"));
+}
+
+function* readInChunks(spool: Spool, { start, size }: Range): Generator<Buffer> {
+  for (let offset = 0; offset < size; offset += COPY_CHUNK_BYTES) {
+    yield spool.gather([{ start: start + offset, size: Math.min(COPY_CHUNK_BYTES, size - offset) }]);
   }
 }
