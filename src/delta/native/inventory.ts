@@ -1,5 +1,4 @@
 import { MiB } from "../../core/sizes.ts";
-
 import { type Layer, readLayers } from "../../oci/layers.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { Range, Spool } from "../../system/files/scratch.ts";
