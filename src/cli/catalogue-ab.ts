@@ -76,7 +76,7 @@ export const AB_COMMANDS: readonly Command[] = [
     options: STATUS_OPTIONS,
     examples: [["sudo installer status", "See which root boots next"]],
     run: async (args, invocation) =>
-      (await import("./commands/ab/status.ts")).statusCommand(args, invocation),
+      (await import("./commands/ab/status.run.ts")).statusCommand(args, invocation),
   }),
   defineCommand({
     name: "upgrade",
@@ -88,7 +88,7 @@ export const AB_COMMANDS: readonly Command[] = [
       ["sudo installer upgrade --disk vm.img --from oci:image:v2", "Upgrade an image file"],
     ],
     run: async (args, invocation) =>
-      (await import("./commands/ab/upgrade.ts")).upgradeCommand(args, invocation),
+      (await import("./commands/ab/upgrade.run.ts")).upgradeCommand(args, invocation),
   }),
   defineCommand({
     name: "rollback",
@@ -97,7 +97,7 @@ export const AB_COMMANDS: readonly Command[] = [
     options: { "check-only": checkOnly("Say whether the previous root is running"), disk },
     examples: [["sudo installer rollback", "Boot the other root from now on"]],
     run: async (args, invocation) =>
-      (await import("./commands/ab/rollback.ts")).rollbackCommand(args, invocation),
+      (await import("./commands/ab/rollback.run.ts")).rollbackCommand(args, invocation),
   }),
   defineCommand({
     name: "rebase",
@@ -108,7 +108,7 @@ export const AB_COMMANDS: readonly Command[] = [
     options: REBASE_OPTIONS,
     examples: [["sudo installer rebase :testing", "Follow another tag"]],
     run: async (args, invocation) =>
-      (await import("./commands/ab/rebase.ts")).rebaseCommand(args.image, args, invocation),
+      (await import("./commands/ab/rebase.run.ts")).rebaseCommand(args.image, args, invocation),
   }),
   defineCommand({
     name: "kargs",
@@ -124,7 +124,7 @@ export const AB_COMMANDS: readonly Command[] = [
     options: TRANSACTION_OPTIONS,
     examples: [["sudo installer kargs add nomodeset", "Add one, for the next boot"]],
     run: async (args, invocation) =>
-      (await import("./commands/ab/kargs.ts")).kargsCommand(
+      (await import("./commands/ab/kargs.run.ts")).kargsCommand(
         args.verb ?? "show",
         args.arguments ?? [],
         args,
@@ -148,7 +148,7 @@ export const AB_COMMANDS: readonly Command[] = [
       ["sudo installer pkg add htop && sudo installer pkg apply", "Add a package, for the next boot"],
     ],
     run: async (args, invocation) =>
-      (await import("./commands/ab/pkg.ts")).pkgCommand(args.verb, args.names ?? [], args, invocation),
+      (await import("./commands/ab/pkg.run.ts")).pkgCommand(args.verb, args.names ?? [], args, invocation),
   }),
   defineCommand({
     name: "update-initramfs",
@@ -157,7 +157,7 @@ export const AB_COMMANDS: readonly Command[] = [
     options: TRANSACTION_OPTIONS,
     examples: [["sudo installer update-initramfs", "After a change to /etc/modprobe.d"]],
     run: async (args, invocation) =>
-      (await import("./commands/ab/changing.ts")).changeSystem(args, invocation, async (_, transact) =>
+      (await import("./commands/ab/system-access.ts")).changeSystem(args, invocation, async (_, transact) =>
         transact({}),
       ),
   }),
@@ -168,7 +168,7 @@ export const AB_COMMANDS: readonly Command[] = [
     options: { disk },
     examples: [["sudo installer config-editor", "Change the upgrades' settings"]],
     run: async (args, invocation) =>
-      (await import("./commands/ab/config-editor.ts")).configEditorCommand(args, invocation),
+      (await import("./commands/ab/config-editor.run.ts")).configEditorCommand(args, invocation),
   }),
   defineCommand({
     name: "settle",
@@ -177,7 +177,7 @@ export const AB_COMMANDS: readonly Command[] = [
     options: { "etc-only": { type: "boolean", describe: "Leave the boot menu alone" }, disk },
     examples: [["sudo installer settle", "Do what booting does by itself"]],
     run: async (args, invocation) =>
-      (await import("./commands/ab/booting.ts")).settleCommand(args, invocation),
+      (await import("./commands/ab/unlock-var.run.ts")).settleCommand(args, invocation),
   }),
   defineCommand({
     name: "unlock-var",
@@ -186,7 +186,7 @@ export const AB_COMMANDS: readonly Command[] = [
     options: UNLOCK_OPTIONS,
     examples: [],
     run: async (args, invocation) =>
-      (await import("./commands/ab/booting.ts")).unlockVarCommand(args, invocation),
+      (await import("./commands/ab/unlock-var.run.ts")).unlockVarCommand(args, invocation),
   }),
   defineCommand({
     name: "mount-sys",
@@ -195,6 +195,6 @@ export const AB_COMMANDS: readonly Command[] = [
     options: { "dry-run": dryRun },
     examples: [],
     run: async (args, invocation) =>
-      (await import("./commands/ab/booting.ts")).mountSysCommand(args["dry-run"] ?? false, invocation),
+      (await import("./commands/ab/unlock-var.run.ts")).mountSysCommand(args["dry-run"] ?? false, invocation),
   }),
 ];

@@ -43,7 +43,7 @@ export const DELTA_COMMANDS: readonly Command[] = [
     options: CREATE_OPTIONS,
     examples: [["installer delta create oci:os:v1 oci:os:v2 v2.delta", "Make a delta"]],
     run: async (args, invocation) =>
-      (await import("./commands/delta/create.ts")).createCommand(
+      (await import("./commands/delta/create.run.ts")).createCommand(
         [{ name: "default", baseline: args.old, target: args.new }],
         args.file,
         args,
@@ -60,7 +60,7 @@ export const DELTA_COMMANDS: readonly Command[] = [
     },
     examples: [["installer delta apply v2.delta oci:os:v1 oci:os:v2", "Rebuild an image"]],
     run: async (args, invocation) =>
-      (await import("./commands/delta/apply.ts")).applyCommand(args, args, invocation),
+      (await import("./commands/delta/apply.run.ts")).applyCommand(args, args, invocation),
   }),
   defineCommand({
     name: "delta inspect",
@@ -69,7 +69,7 @@ export const DELTA_COMMANDS: readonly Command[] = [
     options: { json, ...SIGNER_OPTIONS },
     examples: [["installer delta inspect v2.delta", "See each layer's share"]],
     run: async (args, invocation) =>
-      (await import("./commands/delta/inspect.ts")).inspectCommand(args.file, args, invocation),
+      (await import("./commands/delta/inspect.run.ts")).inspectCommand(args.file, args, invocation),
   }),
   defineCommand({
     name: "delta bundle",
@@ -79,7 +79,12 @@ export const DELTA_COMMANDS: readonly Command[] = [
     examples: [["installer delta bundle pairs.json all.delta", "Ship shared layers once"]],
     async run(args, invocation) {
       const pairs = await (await import("./commands/delta/specs.ts")).readPairs(args.spec, invocation.signal);
-      await (await import("./commands/delta/create.ts")).createCommand(pairs, args.file, args, invocation);
+      await (await import("./commands/delta/create.run.ts")).createCommand(
+        pairs,
+        args.file,
+        args,
+        invocation,
+      );
     },
   }),
   defineCommand({
@@ -96,6 +101,6 @@ export const DELTA_COMMANDS: readonly Command[] = [
     },
     examples: [["installer delta unbundle all.delta baselines.json outputs.json", "Rebuild them all"]],
     run: async (args, invocation) =>
-      (await import("./commands/delta/apply.ts")).unbundleCommand(args, args, invocation),
+      (await import("./commands/delta/apply.run.ts")).unbundleCommand(args, args, invocation),
   }),
 ];

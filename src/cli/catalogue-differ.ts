@@ -41,7 +41,7 @@ export const DIFFER_COMMANDS: readonly Command[] = [
     options: DIFF_OPTIONS,
     examples: [["installer diff registry.example/os:1 registry.example/os:2", "See what an update changes"]],
     run: async (args, invocation) =>
-      (await import("./commands/differ/diff.ts")).diffCommand(args.old, args.new, args, invocation),
+      (await import("./commands/differ/diff.run.ts")).diffCommand(args.old, args.new, args, invocation),
   }),
   defineCommand({
     name: "differ serve",
@@ -58,7 +58,7 @@ export const DIFFER_COMMANDS: readonly Command[] = [
       ],
     ],
     run: async (args, invocation) =>
-      (await import("./commands/differ/serve.ts")).serveCommand(args, invocation),
+      (await import("./commands/differ/serve.run.ts")).serveCommand(args, invocation),
   }),
   defineCommand({
     name: "differ publish",
@@ -72,7 +72,7 @@ export const DIFFER_COMMANDS: readonly Command[] = [
       ["installer differ publish registry.example/os:2 https://differ.example", "Publish a release"],
     ],
     run: async (args, invocation) =>
-      (await import("./commands/differ/publish.ts")).publishCommand(
+      (await import("./commands/differ/publish.run.ts")).publishCommand(
         args.image,
         args.server,
         args,
@@ -89,6 +89,6 @@ export const DIFFER_COMMANDS: readonly Command[] = [
     options: {},
     examples: [["installer differ user differ.db ci", "Ask for a password, and store its hash"]],
     run: async (args, invocation) =>
-      (await import("./commands/differ/serve.ts")).userCommand(args.db, args.name, invocation),
+      (await import("./commands/differ/serve.run.ts")).userCommand(args.db, args.name, invocation),
   }),
 ];

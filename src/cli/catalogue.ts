@@ -49,8 +49,8 @@ export const INSTALL = defineCommand({
   ],
   run: async (args, invocation) =>
     args["dry-run"]
-      ? (await import("./commands/plan.ts")).planCommand(args.recipe, false, invocation)
-      : (await import("./commands/install.ts")).installCommand(args.recipe, invocation),
+      ? (await import("./commands/plan.run.ts")).planCommand(args.recipe, false, invocation)
+      : (await import("./commands/install.run.ts")).installCommand(args.recipe, invocation),
 });
 
 export const NEW_OPTIONS = {
@@ -114,7 +114,7 @@ export const COMMANDS: readonly Command[] = [
     options: { json, log, plugin, "trusted-root": trustedRoot, ...network },
     examples: [["sudo installer plan recipe.json", "See what would be made, and what destroyed"]],
     run: async (args, invocation) =>
-      (await import("./commands/plan.ts")).planCommand(args.recipe, args.json ?? false, invocation),
+      (await import("./commands/plan.run.ts")).planCommand(args.recipe, args.json ?? false, invocation),
   }),
   defineCommand({
     name: "validate",
@@ -137,7 +137,7 @@ export const COMMANDS: readonly Command[] = [
         "Write one for an image file",
       ],
     ],
-    run: async (args, { output }) => (await import("./commands/new.ts")).newCommand(args, output),
+    run: async (args, { output }) => (await import("./commands/new.run.ts")).newCommand(args, output),
   }),
   ...AB_COMMANDS,
   ...DELTA_COMMANDS,
@@ -157,7 +157,7 @@ export const COMMANDS: readonly Command[] = [
       ],
     ],
     run: async (args, invocation) =>
-      (await import("./commands/verify.ts")).verifyCommand(args.subject, args, invocation),
+      (await import("./commands/verify.run.ts")).verifyCommand(args.subject, args, invocation),
   }),
   defineCommand({
     name: "sign",
@@ -169,7 +169,7 @@ export const COMMANDS: readonly Command[] = [
       ["installer sign --generate --key cosign.key", "Make cosign.key and cosign.pub"],
     ],
     run: async (args, invocation) =>
-      (await import("./commands/sign.ts")).signCommand(args.file, args, invocation),
+      (await import("./commands/sign.run.ts")).signCommand(args.file, args, invocation),
   }),
   defineCommand({
     name: "trusted-root",

@@ -2,8 +2,8 @@ import { parseConfig } from "../../../ab/state/config.ts";
 import { ADMIN_CONFIG } from "../../../ab/state/paths.ts";
 import { InstallerError, messageOf } from "../../../core/errors.ts";
 import type { Invocation } from "../../command.ts";
-import { confirm, editText } from "./asking.ts";
-import { onSystem } from "./changing.ts";
+import { confirm, editText } from "./interaction.ts";
+import { onSystem } from "./system-access.ts";
 
 export async function configEditorCommand(args: { disk?: string }, invocation: Invocation): Promise<void> {
   const line = await onSystem(args, invocation, "write", async ({ system: { files } }) => {

@@ -4,8 +4,8 @@ import { rebaseTarget, resolveImage } from "../../../ab/upgrade/update.ts";
 import { InstallerError } from "../../../core/errors.ts";
 import type { REBASE_OPTIONS } from "../../catalogue-ab.ts";
 import type { Arguments, Invocation } from "../../command.ts";
-import { confirm } from "./asking.ts";
-import { changeSystem } from "./changing.ts";
+import { confirm } from "./interaction.ts";
+import { changeSystem } from "./system-access.ts";
 
 export async function rebaseCommand(
   image: string,

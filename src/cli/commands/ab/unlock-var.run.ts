@@ -12,7 +12,7 @@ import { LONG_TIMEOUT } from "../../../system/exec/run.ts";
 import { RootFiles } from "../../../system/files/root-files.ts";
 import type { UNLOCK_OPTIONS } from "../../catalogue-ab.ts";
 import type { Arguments, Invocation } from "../../command.ts";
-import { onSystem } from "./changing.ts";
+import { onSystem } from "./system-access.ts";
 
 // What boot scripts call. The work of ABRoot's two is the init script's, so that booting needs no Node.
 

@@ -18,8 +18,8 @@ import { InstallerError } from "../../../core/errors.ts";
 import { DPKG_STATUS, isInstalled, parseDpkgStatus } from "../../../distro/packages/dpkg/status.ts";
 import type { PKG_OPTIONS } from "../../catalogue-ab.ts";
 import type { Arguments, Invocation } from "../../command.ts";
-import { confirm } from "./asking.ts";
-import { changeSystem, onSystem } from "./changing.ts";
+import { confirm } from "./interaction.ts";
+import { changeSystem, onSystem } from "./system-access.ts";
 
 type Args = Arguments<typeof PKG_OPTIONS>;
 

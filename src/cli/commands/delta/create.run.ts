@@ -18,7 +18,7 @@ import type { Arguments, Invocation } from "../../command.ts";
 import { referenceOf } from "../../image-arguments.ts";
 import { keyPassword } from "../../password.ts";
 import { checkResults, writeResult } from "../../result-file.ts";
-import { withDeltaRun } from "./running.ts";
+import { withDeltaRun } from "./context.ts";
 import type { NamedPair } from "./specs.ts";
 
 export async function createCommand(

@@ -5,7 +5,7 @@ import { Host } from "../../../system/exec/host.ts";
 import type { SIGNER_OPTIONS } from "../../catalogue-delta.ts";
 import type { Arguments, Invocation } from "../../command.ts";
 import { table } from "../../display/table.ts";
-import { openVerified } from "./opening.ts";
+import { openVerified } from "./open-verified.ts";
 
 const BAR_WIDTH = 12;
 const MARKS = { full: "[F]", patch: "[P]", baseline_only: "[B]" } as const;

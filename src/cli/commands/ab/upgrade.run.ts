@@ -9,7 +9,7 @@ import type { PackageDiff } from "../../../differ/diff.ts";
 import type { UPGRADE_OPTIONS } from "../../catalogue-ab.ts";
 import type { Arguments, Invocation } from "../../command.ts";
 import { diffLines } from "../../display/diff-text.ts";
-import { changeSystem, onSystem } from "./changing.ts";
+import { changeSystem, onSystem } from "./system-access.ts";
 
 type Args = Arguments<typeof UPGRADE_OPTIONS>;
 

@@ -9,7 +9,7 @@ import type { STATUS_OPTIONS } from "../../catalogue-ab.ts";
 import type { Arguments, Invocation } from "../../command.ts";
 import { table } from "../../display/table.ts";
 import { writeResult } from "../../result-file.ts";
-import { logNames, onSystem } from "./changing.ts";
+import { logNames, onSystem } from "./system-access.ts";
 
 export async function statusCommand(
   args: Arguments<typeof STATUS_OPTIONS>,

@@ -4,8 +4,8 @@ import { checkMayChange } from "../../../ab/transaction/transaction.ts";
 import { InstallerError } from "../../../core/errors.ts";
 import type { TRANSACTION_OPTIONS } from "../../catalogue-ab.ts";
 import type { Arguments, Invocation } from "../../command.ts";
-import { editText } from "./asking.ts";
-import { changeSystem, onSystem } from "./changing.ts";
+import { editText } from "./interaction.ts";
+import { changeSystem, onSystem } from "./system-access.ts";
 
 type Verb = "show" | "edit" | "set" | "add" | "remove";
 

@@ -23,8 +23,8 @@ import { Scratch } from "../../../system/files/scratch.ts";
 import type { APPLY_OPTIONS } from "../../catalogue-delta.ts";
 import type { Arguments, Invocation } from "../../command.ts";
 import { referenceOf } from "../../image-arguments.ts";
-import { openVerified } from "./opening.ts";
-import { type DeltaRun, type Stage, withDeltaRun } from "./running.ts";
+import { type DeltaRun, type Stage, withDeltaRun } from "./context.ts";
+import { openVerified } from "./open-verified.ts";
 import { readImages } from "./specs.ts";
 
 type Args = Arguments<typeof APPLY_OPTIONS>;

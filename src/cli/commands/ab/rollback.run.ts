@@ -3,7 +3,7 @@ import { rootName } from "../../../ab/system/system.ts";
 import { recordBootOutcome, rollBack } from "../../../ab/transaction/rollback.ts";
 import { InstallerError } from "../../../core/errors.ts";
 import type { Invocation } from "../../command.ts";
-import { onSystem } from "./changing.ts";
+import { onSystem } from "./system-access.ts";
 
 export async function rollbackCommand(
   args: { disk?: string; "check-only"?: boolean },
