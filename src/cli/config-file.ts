@@ -6,7 +6,7 @@ import { Findings } from "../recipe/findings.ts";
 import { Reader } from "../recipe/reader.ts";
 import { readDocument } from "./input.ts";
 
-/** Read like a recipe. Its text values are files, which are found from its own folder. */
+/** Reads the config file with the recipes' reader, so its syntax and its errors are those of a recipe. */
 export async function readConfig(
   path: string,
   schema: ObjectSchema,
@@ -20,12 +20,19 @@ export async function readConfig(
     schema,
   );
   findings.throwIfAny();
-  const anchored = (value: unknown): unknown => {
-    if (Array.isArray(value)) {
-      return value.map(anchored);
-    }
-    const isDescriptor = /^\d+$/.test(String(value));
-    return typeof value === "string" && !isDescriptor ? resolve(dirname(path), value) : value;
-  };
-  return Object.fromEntries(Object.entries(values ?? {}).map(([key, value]) => [key, anchored(value)]));
+
+  const entries = Object.entries(values ?? {}).map(([key, value]) => [
+    key,
+    resolvePaths(value, dirname(path)),
+  ]);
+  return Object.fromEntries(entries);
+}
+
+/** Every string in the config file is a path, relative to the file's folder, or the number of a descriptor. */
+function resolvePaths(value: unknown, folder: string): unknown {
+  if (Array.isArray(value)) {
+    return value.map((item) => resolvePaths(item, folder));
+  }
+  const isPath = typeof value === "string" && !/^\d+$/.test(value);
+  return isPath ? resolve(folder, value) : value;
 }

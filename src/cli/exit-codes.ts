@@ -1,5 +1,6 @@
 import type { Category } from "../core/errors.ts";
 
+/** The exit code of each category of error, and its line in the man page. */
 export const EXITS: Readonly<Record<Category, { readonly code: number; readonly when: string }>> = {
   step: { code: 1, when: "A step or a tool failed" },
   usage: { code: 2, when: "Bad flags or arguments" },

@@ -1,7 +1,7 @@
 import { asInstallerError, InstallerError } from "../core/errors.ts";
 import { type ImageReference, parseReference } from "../oci/reference.ts";
 
-/** A slip on the command line is no fault of a recipe. */
+/** Parses an image's name from the command line, where a mistake is an error of usage, not of a recipe. */
 export function referenceOf(source: string): ImageReference {
   try {
     return parseReference(source);
@@ -11,7 +11,7 @@ export function referenceOf(source: string): ImageReference {
   }
 }
 
-/** From --platform. */
+/** Returns the architecture in the value of --platform. */
 export function architectureOf(platform: string | undefined): string | undefined {
   const [, architecture] = /^linux\/(\w+)(?:\/\w+)?$/.exec(platform ?? "") ?? [];
   if (platform && !architecture) {

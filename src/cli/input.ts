@@ -6,14 +6,18 @@ export function displayName(path: string): string {
   return path === "-" ? "stdin" : path;
 }
 
-/** A file, or stdin for `-`. Of one that is too large, enough for the parser to refuse it. */
-export async function readDocument(path: string, what: string, signal: AbortSignal): Promise<Buffer> {
+/** Reads a file, or stdin for `-`. It stops just past the size limit, which the parser then reports. */
+export async function readDocument(path: string, description: string, signal: AbortSignal): Promise<Buffer> {
   try {
     return await readUpTo(path === "-" ? process.stdin : openInput(path), MAX_RECIPE_BYTES, signal);
   } catch (cause) {
     signal.throwIfAborted();
-    throw new InstallerError("content", `cannot read ${what} ${displayName(path)}: ${reasonOf(cause)}`, {
-      cause,
-    });
+    throw new InstallerError(
+      "content",
+      `cannot read ${description} ${displayName(path)}: ${reasonOf(cause)}`,
+      {
+        cause,
+      },
+    );
   }
 }

@@ -1,43 +1,49 @@
+// The program's entry point: parses the command line, runs the command, and exits with its code.
+
 import { basename } from "node:path";
-import { PROGRAMS, type Program } from "./command.ts";
+import { COMMANDS } from "./commands/registry.ts";
 import { EventStream } from "./display/event-stream.ts";
 import { Output } from "./output.ts";
 import { parse } from "./parse.ts";
+import { PROGRAMS, type Program } from "./program.ts";
 import { readSettings } from "./settings.ts";
-import { CANCELLING, cancelOnSignals } from "./signals.ts";
+import { CANCELLING_SIGNALS, cancelOnSignals } from "./signals.ts";
 
+/** Returns the exit code. */
 async function main(words: readonly string[], program: Program, output: Output): Promise<number> {
   const signal = cancelOnSignals();
-  let isParsed = false;
+  let hasSettings = false;
   try {
     const parsed = await parse(words, program);
     if (!parsed) {
       return 0;
     }
     const { command, args } = parsed;
-    // For these two, ABRoot's callers read 1 as "nothing to do".
-    if (["upgrade", "rollback"].includes(command.name)) {
-      output.abrootFailure = 2;
+    if (command.abrootFailureCode !== undefined) {
+      output.abrootFailureCode = command.abrootFailureCode;
     }
-    const settings = await readSettings(command, args, signal);
-    isParsed = true;
+
+    const settings = await readSettings(command.options, args, signal);
+    hasSettings = true;
     output.configure(settings);
-    await command.run(args, { output, settings, signal, program });
-    return output.success();
+
+    await command.run(args, { output, settings, signal, program, commands: COMMANDS });
+    return output.reportSuccess();
   } catch (error) {
-    if (!isParsed) {
-      output.events = eventsDespiteError(words);
+    if (hasSettings) {
+      return output.reportFailure(error);
     }
-    return output.failure(signal.aborted && !isParsed ? signal.reason : error);
+    output.events = openEventsWithoutSettings(words);
+    return output.reportFailure(signal.aborted ? signal.reason : error);
   }
 }
 
-/** A front end is owed its `end` event even when the rest of the command line makes no sense. */
-function eventsDespiteError(words: readonly string[]): EventStream | undefined {
-  const given = words.map((word, index) =>
+/** A front end waits for the `end` event even when the command line or the config file is invalid. */
+function openEventsWithoutSettings(words: readonly string[]): EventStream | undefined {
+  const flagValues = words.map((word, index) =>
     word === "--events" ? words[index + 1] : /^--events=(.*)/s.exec(word)?.[1],
   );
-  const target = given.findLast(Boolean) ?? process.env.INSTALLER_EVENTS;
+  const target = flagValues.findLast(Boolean) ?? process.env.INSTALLER_EVENTS;
   try {
     return target && !target.startsWith("-") ? new EventStream(target) : undefined;
   } catch {
@@ -49,13 +55,16 @@ function eventsDespiteError(words: readonly string[]): EventStream | undefined {
 for (const stream of [process.stdout, process.stderr]) {
   stream.on("error", () => {});
 }
+
 const words = process.argv.slice(2);
 const program = PROGRAMS.find((name) => name === basename(process.argv[1] ?? "")) ?? "installer";
 const output = new Output(!words.includes("--no-color"), program);
-const code = await main(words, program, output);
-// Nothing is held any more, and a plugin's timer or socket must not keep the process alive.
-for (const name of CANCELLING) {
-  process.on(name, () => process.exit(code));
+const exitCode = await main(words, program, output);
+
+// Everything is released by now, so a signal may cut the wait for a slow reader short.
+for (const name of CANCELLING_SIGNALS) {
+  process.on(name, () => process.exit(exitCode));
 }
 await output.flush();
-process.exit(code);
+// A plugin's timer or socket must not keep the process alive.
+process.exit(exitCode);

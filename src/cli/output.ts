@@ -3,42 +3,43 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { styleText } from "node:util";
 import { asInstallerError, type Category, InstallerError, InstallFailure } from "../core/errors.ts";
 import type { Listener } from "../core/events.ts";
-import type { Program } from "./command.ts";
 import { EventStream } from "./display/event-stream.ts";
 import { LogFile } from "./display/log-file.ts";
 import { type Line, plainLine, printable } from "./display/plain-lines.ts";
 import { EXITS } from "./exit-codes.ts";
+import type { Program } from "./program.ts";
 import type { Settings } from "./settings.ts";
 
-const PATIENCE_MS = 10_000;
+/** How long the exit waits for a reader of the events that has stalled. */
+const FLUSH_TIMEOUT_MS = 10_000;
 
-/** Results go to stdout; progress and errors go to stderr. The log and the event stream get their share of both. */
+/** Sends results to stdout, progress and errors to stderr, and copies to the log and the event stream. */
 export class Output {
   verbosity = 0;
   color: boolean;
   events: EventStream | undefined;
-  /** While this is set, it takes the place of the lines on stderr. */
-  screen: Listener | undefined;
-  /** As abroot, the exit code of an error that is not one of usage. */
-  abrootFailure = 1;
-  readonly #asAbroot: boolean;
-  #isNo = false;
+  /** While this is set, events go to it instead of becoming lines on stderr. */
+  liveDisplay: Listener | undefined;
+  /** Under the name abroot, the exit code of any error but one of usage. */
+  abrootFailureCode = 1;
+  readonly #isAbroot: boolean;
+  #hadNothingToDo = false;
   #log: LogFile | undefined;
 
   constructor(color: boolean, program: Program) {
-    this.#asAbroot = program === "abroot";
+    this.#isAbroot = program === "abroot";
     this.color = color && !process.env.NO_COLOR && process.stderr.isTTY;
   }
 
   configure({ verbose = 0, color = true, events, log }: Settings): void {
-    this.verbosity =
-      this.#asAbroot && process.env.ABROOT_VERBOSE !== undefined ? Math.max(verbose, 1) : verbose;
+    const hasAbrootVerbose = this.#isAbroot && process.env.ABROOT_VERBOSE !== undefined;
+    this.verbosity = hasAbrootVerbose ? Math.max(verbose, 1) : verbose;
     this.color = color && process.stderr.isTTY && process.env.TERM !== "dumb";
     if (events) {
       this.events = new EventStream(events);
     }
     if (log) {
-      this.#log = new LogFile(log, (message) => this.listener({ type: "warning", message }));
+      this.#log = new LogFile(log, (message) => this.warn(message));
     }
   }
 
@@ -48,13 +49,18 @@ export class Output {
     if (line) {
       this.#log?.write(line.text);
     }
-    if (this.screen) {
-      this.screen(event);
+    if (this.liveDisplay) {
+      this.liveDisplay(event);
     } else if (line && line.verbosity <= this.verbosity) {
       this.show(line.text, line.style);
     }
   };
 
+  warn(message: string): void {
+    this.listener({ type: "warning", message });
+  }
+
+  /** Prints a line of the command's result, and logs it. */
   result(line: string): void {
     this.#log?.write(line);
     // A front end that reads events from stdout expects nothing else there.
@@ -65,80 +71,98 @@ export class Output {
     }
   }
 
-  json(value: unknown): void {
-    this.text(`${JSON.stringify(value, null, this.#asAbroot ? undefined : 2)}\n`);
+  results(lines: readonly string[]): void {
+    for (const line of lines) {
+      this.result(line);
+    }
   }
 
-  /** Our own text, as it is. */
+  /** ABRoot prints JSON on one line. */
+  json(value: unknown): void {
+    this.text(`${JSON.stringify(value, null, this.#isAbroot ? undefined : 2)}\n`);
+  }
+
+  /** Writes to stdout without escaping control characters. */
   text(text: string): void {
     process.stdout.write(text);
   }
 
-  /** A line on stderr. */
+  /** Prints a line on stderr. */
   show(line: string, style?: Line["style"]): void {
     const text = printable(line);
-    process.stderr.write(
-      `${style && this.color ? styleText(style, text, { validateStream: false }) : text}\n`,
-    );
+    const styled = style && this.color ? styleText(style, text, { validateStream: false }) : text;
+    process.stderr.write(`${styled}\n`);
   }
 
-  /** Waits until all is written. A reader of the events that has stalled gets only so long. */
+  /** Waits until everything is written. */
   async flush(): Promise<void> {
-    const drained = (stream: Writable): Promise<unknown> =>
-      new Promise((resolve) => stream.write("", resolve));
-    const all = Promise.all(
-      [process.stdout, process.stderr, ...(this.events ? [this.events.stream] : [])].map(drained),
-    );
-    await (this.events ? Promise.race([all, sleep(PATIENCE_MS)]) : all);
+    const drain = (stream: Writable): Promise<unknown> => new Promise((resolve) => stream.write("", resolve));
+    const standardStreams = [process.stdout, process.stderr];
+    if (this.events) {
+      const drained = Promise.all([...standardStreams, this.events.stream].map(drain));
+      await Promise.race([drained, sleep(FLUSH_TIMEOUT_MS)]);
+    } else {
+      await Promise.all(standardStreams.map(drain));
+    }
   }
 
-  /** There was nothing to do, which abroot says with its exit code. */
-  answerNo(): void {
-    this.#isNo = true;
+  /** For a command that had nothing to do, or whose check says no. Under the name abroot, it then exits with 1. */
+  markNothingToDo(): void {
+    this.#hadNothingToDo = true;
   }
 
-  success(): number {
-    const code = Number(this.#asAbroot && this.#isNo);
-    this.events?.end(code, []);
-    return code;
+  /** Ends the event stream, and returns the exit code. */
+  reportSuccess(): number {
+    const exitCode = this.#isAbroot && this.#hadNothingToDo ? 1 : 0;
+    this.events?.end(exitCode, []);
+    return exitCode;
   }
 
-  /** Prints each problem on a line of its own, and gives the exit code, which is the first one's. */
-  failure(error: unknown): number {
-    const say = (line: string, style?: Line["style"]): void => {
-      this.#log?.write(line);
-      this.show(line, style);
-    };
-    const { problems, category } = asInstallerError(error);
-    const codeOf = (kind: Category): number =>
-      this.#asAbroot && kind !== "usage" ? this.abrootFailure : EXITS[kind].code;
+  /** Prints each problem, ends the event stream, and returns the exit code of the first problem. */
+  reportFailure(error: unknown): number {
+    const { problems, category: firstCategory } = asInstallerError(error);
     for (const { category, message, hint } of problems) {
-      say(`installer: ${category}: ${message} (exit ${codeOf(category)})`, "red");
+      this.#logAndShow(`installer: ${category}: ${message} (exit ${this.#exitCodeOf(category)})`, "red");
       if (hint) {
-        say(`hint: ${hint}`);
+        this.#logAndShow(`hint: ${hint}`);
       }
     }
     if (error instanceof InstallFailure) {
-      say(outcomeOf(error));
+      this.#logAndShow(describeDiskState(error));
     }
-    let origin = error;
-    while (origin instanceof InstallerError) {
-      origin = origin.cause;
-    }
-    if (this.verbosity > 1 && origin instanceof Error) {
-      for (const line of origin.stack?.split("\n") ?? []) {
-        say(line, "dim");
+    if (this.verbosity > 1) {
+      for (const line of stackOfCause(error)) {
+        this.#logAndShow(line, "dim");
       }
     }
-    const code = codeOf(category);
-    this.events?.end(code, problems, error instanceof InstallFailure ? error.disksTouched : undefined);
-    return code;
+
+    const exitCode = this.#exitCodeOf(firstCategory);
+    this.events?.end(exitCode, problems, error instanceof InstallFailure ? error.disksTouched : undefined);
+    return exitCode;
+  }
+
+  #exitCodeOf(category: Category): number {
+    return this.#isAbroot && category !== "usage" ? this.abrootFailureCode : EXITS[category].code;
+  }
+
+  #logAndShow(line: string, style?: Line["style"]): void {
+    this.#log?.write(line);
+    this.show(line, style);
   }
 }
 
-function outcomeOf({ disksTouched, isComplete }: InstallFailure): string {
+function describeDiskState({ disksTouched, isComplete }: InstallFailure): string {
   if (isComplete) {
     return "The install is complete and on disk, but not everything was released.";
   }
   return disksTouched ? "The disks were changed, and the install is incomplete." : "No disk was changed.";
+}
+
+/** The stack trace of the first error in the chain of causes that is not an InstallerError. */
+function stackOfCause(error: unknown): string[] {
+  let cause = error;
+  while (cause instanceof InstallerError) {
+    cause = cause.cause;
+  }
+  return cause instanceof Error ? (cause.stack?.split("\n") ?? []) : [];
 }

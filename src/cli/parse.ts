@@ -1,27 +1,74 @@
+// Turns the commands' declarations into a yargs parser, which also prints --help and --version.
+
 import yargs, { type Argv, type Options as YargsOptions } from "yargs";
 import { version } from "../../package.json";
 import { InstallerError } from "../core/errors.ts";
 import { nearest } from "../core/suggest.ts";
-import { commandsOf, FAMILIES, GLOBAL_OPTIONS, INSTALL } from "./catalogue.ts";
-import {
-  type Arguments,
-  type Command,
-  familiesOf,
-  type Option,
-  type Options,
-  type Program,
-  verbOf,
-} from "./command.ts";
+import { type Command, type Example, groupByFirstWord, isInFamily, verbOf } from "./command.ts";
+import { commandsOf, DEFAULT_COMMAND, FAMILY_DESCRIPTIONS } from "./commands/registry.ts";
+import type { Arguments, Option, Options } from "./option.ts";
+import type { Program } from "./program.ts";
+import { GLOBAL_OPTIONS } from "./shared-options.ts";
 
 export interface Parsed {
   readonly command: Command;
   readonly args: Arguments<Options>;
 }
 
-/** Undefined after --help and --version, which it answers itself. As albius, there is only the install. */
+interface CommandLine {
+  readonly program: Program;
+  readonly words: readonly string[];
+}
+
+/** yargs's name for the command that runs when none is named. */
+const YARGS_DEFAULT = "$0";
+
+/** Returns undefined after printing --help or --version. */
 export async function parse(words: readonly string[], program: Program): Promise<Parsed | undefined> {
-  const commands = commandsOf(program);
+  const commandLine = { program, words };
+  const parser = createParser(commandLine);
   let parsed: Parsed | undefined;
+
+  const addCommand = (parent: Argv, command: Command): void => {
+    const build = (builder: Argv): void => {
+      addPositionals(builder, command.positionals);
+      addOptions(builder, command.options);
+      addExamples(builder, examplesFor(command, commandLine), program);
+    };
+    parent.command(usagesOf(command, program), command.describe, build, (args) => {
+      parsed = { command, args: args as Arguments<Options> };
+      // Throwing ends the parse. After a handler returns, yargs spends time laying out the whole help.
+      throw parsed;
+    });
+  };
+
+  for (const [firstWord, members] of groupByFirstWord(commandsOf(program))) {
+    const [first] = members;
+    if (first && !isInFamily(first)) {
+      addCommand(parser, first);
+      continue;
+    }
+    parser.command(firstWord, FAMILY_DESCRIPTIONS[firstWord] ?? "", (family) => {
+      for (const member of members) {
+        addCommand(family, member);
+      }
+      family.demandCommand(1, `${firstWord} needs one of: ${members.map(verbOf).join(", ")}`);
+    });
+  }
+
+  try {
+    await parser.parseAsync();
+  } catch (error) {
+    if (!parsed) {
+      throw error;
+    }
+  }
+  return parsed;
+}
+
+/** Returns a parser that has the global options, and no commands yet. */
+function createParser(commandLine: CommandLine): Argv {
+  const { program, words } = commandLine;
   const parser = yargs(words)
     .scriptName(program)
     .locale("en")
@@ -36,118 +83,81 @@ export async function parse(words: readonly string[], program: Program): Promise
     .strict()
     .exitProcess(false)
     .fail((message, error) => {
-      if (!message) {
-        throw error;
-      }
-      const hint = `see ${program} --help`;
-      throw (
-        unknownFlag(words, program, hint) ??
-        new InstallerError("usage", message.replace(/\s+/g, " "), { hint })
-      );
+      throw message ? usageError(message, commandLine) : error;
     });
-  const { "no-color": _, ...global } = GLOBAL_OPTIONS;
-  addOptions(parser, {
-    ...global,
-    ...(program === "abroot" && { verbose: { ...global.verbose, alias: "V" } }),
-    color: { type: "boolean", describe: "Use colour on a terminal, unless --no-color" },
-  });
+
+  // yargs reads --no-color as the negation of an option "color".
+  const { "no-color": _, ...globalOptions } = GLOBAL_OPTIONS;
+  const color: Option = { type: "boolean", describe: "Use colour on a terminal, unless --no-color" };
   if (program === "abroot") {
+    // In ABRoot, -v is --version and -V is --verbose.
+    addOptions(parser, { ...globalOptions, verbose: { ...globalOptions.verbose, alias: "V" }, color });
     parser.alias("version", "v").demandCommand(1, "a command is needed");
+  } else {
+    addOptions(parser, { ...globalOptions, color });
   }
-  const add = (to: Argv, command: Command, name: string): void => {
-    const positionals = Object.entries(command.positionals);
-    const usage = positionals
-      .map(([key, { required, type }]) =>
-        required ? ` <${key}>` : ` [${key}${type === "list" ? ".." : ""}]`,
-      )
-      .join("");
-    const names =
-      program === "albius" ? [`$0${usage}`] : [name + usage, ...(command === INSTALL ? ["$0"] : [])];
-    const build = (builder: Argv): void => {
-      for (const [key, { describe, choices, type }] of positionals) {
-        builder.positional(key, { type: "string", describe, choices });
-        // Without nargs, yargs reads a lone dash as an empty string.
-        if (type !== "list") {
-          builder.nargs(key, 1);
-        }
-      }
-      addOptions(builder, command.options);
-      const shown =
-        command === INSTALL && program === "installer" && !words.includes("install") ? commands : [command];
-      const examples = shown.flatMap(({ examples }) => examples.slice(0, shown.length > 1 ? 1 : undefined));
-      // yargs's own list of examples has two columns, and breaks commands in the middle.
-      const lines = examples.map(
-        ([line, what]) => `# ${what}\n${line.replaceAll("installer ", `${program} `)}`,
-      );
-      if (lines.length > 0) {
-        builder.epilogue(`Examples:\n${lines.join("\n").replace(/^/gm, "  ")}`);
-      }
-    };
-    to.command(names, command.describe, build, (args) => {
-      parsed = { command, args: args as Arguments<Options> };
-      // If this returned, yargs would lay out the whole help, just in case.
-      throw parsed;
-    });
-  };
-  for (const [name, members] of familiesOf(commands)) {
-    const [first] = members;
-    if (first?.name === name) {
-      add(parser, first, name);
-    } else {
-      const verbs = members.map(verbOf);
-      parser.command(name, FAMILIES[name] ?? "", (builder) => {
-        for (const member of members) {
-          add(builder, member, verbOf(member));
-        }
-        builder.demandCommand(1, `${name} needs one of: ${verbs.join(", ")}`);
-      });
-    }
-  }
-  try {
-    await parser.parseAsync();
-  } catch (error) {
-    if (!parsed) {
-      throw error;
-    }
-  }
-  return parsed;
+  return parser;
 }
 
-/** yargs takes the word after an unknown flag for its value, and then misses the recipe instead. */
-function unknownFlag(words: readonly string[], program: Program, hint: string): InstallerError | undefined {
-  const named = words.flatMap(
-    (word, index) =>
-      commandsOf(program).find(({ name }) => name === word || name === `${word} ${words[index + 1]}`) ?? [],
-  );
-  const known = [
-    ...Object.keys({ ...(named[0] ?? INSTALL).options, ...GLOBAL_OPTIONS }),
-    "color",
-    "help",
-    "version",
-  ];
-  const flag = words
-    .flatMap((word) => /^--([^=]+)/.exec(word)?.[1] ?? [])
-    .find((name) => !known.includes(name) && !known.includes(name.replace(/^no-/, "")));
-  if (flag === undefined) {
-    return undefined;
-  }
-  const close = nearest(flag, known);
-  return new InstallerError("usage", `unknown flag --${flag}`, {
-    hint: close ? `did you mean --${close}?` : hint,
+/** The command's name and positionals in yargs's notation, followed by its aliases. */
+function usagesOf(command: Command, program: Program): string[] {
+  const positionals = Object.entries(command.positionals).map(([name, { required, type }]) => {
+    if (required) {
+      return `<${name}>`;
+    }
+    return type === "list" ? `[${name}..]` : `[${name}]`;
   });
+
+  // Albius has only one command, which has no name.
+  if (program === "albius") {
+    return [[YARGS_DEFAULT, ...positionals].join(" ")];
+  }
+  const usage = [isInFamily(command) ? verbOf(command) : command.name, ...positionals].join(" ");
+  return command === DEFAULT_COMMAND ? [usage, YARGS_DEFAULT] : [usage];
+}
+
+/** yargs builds the help of the whole program from its default command. That help has one example of each. */
+function examplesFor(command: Command, { program, words }: CommandLine): readonly Example[] {
+  const isProgramHelp =
+    program === "installer" && command === DEFAULT_COMMAND && !words.includes(command.name);
+  return isProgramHelp
+    ? commandsOf(program).flatMap(({ examples }) => examples.slice(0, 1))
+    : command.examples;
+}
+
+/** Examples go into the epilogue: yargs's own list of them has two columns, and breaks commands in the middle. */
+function addExamples(parser: Argv, examples: readonly Example[], program: Program): void {
+  if (examples.length === 0) {
+    return;
+  }
+  const text = examples
+    .map(({ line, describe }) => `# ${describe}\n${line.replaceAll("installer ", `${program} `)}`)
+    .join("\n");
+  parser.epilogue(`Examples:\n${text.replace(/^/gm, "  ")}`);
+}
+
+function addPositionals(parser: Argv, positionals: Options): void {
+  for (const [name, { describe, choices, type }] of Object.entries(positionals)) {
+    parser.positional(name, { type: "string", describe, choices });
+    // Without nargs, yargs reads a lone dash as an empty string.
+    if (type !== "list") {
+      parser.nargs(name, 1);
+    }
+  }
 }
 
 function addOptions(parser: Argv, options: Options): void {
   for (const [name, option] of Object.entries(options)) {
-    parser.option(name, toYargs(name, option));
+    parser.option(name, toYargsOption(name, option));
   }
 }
 
-function toYargs(name: string, { type, describe, alias, choices, required }: Option): YargsOptions {
+function toYargsOption(name: string, { type, describe, alias, choices, required }: Option): YargsOptions {
   const common = { describe, alias, choices, demandOption: required };
   if (type === "boolean" || type === "count") {
     return { ...common, type };
   }
+  // yargs makes an array of any flag that is repeated. Unless the option is a list, the last value wins.
   const coerce = (given: unknown): unknown => {
     const values = [given].flat();
     if (values.some((value) => typeof value !== "string" || value === "")) {
@@ -156,4 +166,37 @@ function toYargs(name: string, { type, describe, alias, choices, required }: Opt
     return type === "list" ? values : values.at(-1);
   };
   return { ...common, type: "string", nargs: 1, coerce };
+}
+
+/**
+ * An unknown flag is reported in place of yargs's message. yargs takes the next word for that flag's value,
+ * and then complains of a missing positional instead.
+ */
+function usageError(yargsMessage: string, commandLine: CommandLine): InstallerError {
+  const seeHelp = `see ${commandLine.program} --help`;
+  const { options } = findNamedCommand(commandLine) ?? DEFAULT_COMMAND;
+  const knownFlags = [...Object.keys({ ...options, ...GLOBAL_OPTIONS }), "color", "help", "version"];
+  const unknownFlag = commandLine.words
+    .flatMap((word) => /^--([^=]+)/.exec(word)?.[1] ?? [])
+    .find((flag) => !knownFlags.includes(flag) && !knownFlags.includes(flag.replace(/^no-/, "")));
+  if (unknownFlag === undefined) {
+    return new InstallerError("usage", yargsMessage.replace(/\s+/g, " "), { hint: seeHelp });
+  }
+
+  const similarFlag = nearest(unknownFlag, knownFlags);
+  return new InstallerError("usage", `unknown flag --${unknownFlag}`, {
+    hint: similarFlag ? `did you mean --${similarFlag}?` : seeHelp,
+  });
+}
+
+function findNamedCommand({ program, words }: CommandLine): Command | undefined {
+  for (const [index, word] of words.entries()) {
+    const command = commandsOf(program).find(
+      ({ name }) => name === word || name === `${word} ${words[index + 1]}`,
+    );
+    if (command) {
+      return command;
+    }
+  }
+  return undefined;
 }

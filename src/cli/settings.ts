@@ -1,8 +1,11 @@
+// Settings are the options that may also come from an environment variable or from the config file.
+
 import { existsSync } from "node:fs";
 import { InstallerError } from "../core/errors.ts";
+import type { JsonObject } from "../core/json.ts";
 import type { ObjectSchema, Schema } from "../core/schema.ts";
 import type { ValuesOf } from "../operations/operation.ts";
-import type { Arguments, Command, Options } from "./command.ts";
+import type { Arguments, Options } from "./option.ts";
 
 export const CONFIG_FILE = "/etc/installer/config.json";
 
@@ -30,43 +33,61 @@ export const settingsSchema = {
 
 export type Settings = ValuesOf<typeof settingsSchema>;
 
-const GLOBAL = ["verbose", "color"];
+/** These apply to every command. Any other setting applies only to the commands that declare its flag. */
+const GLOBAL_SETTINGS = ["verbose", "color"];
 
-export const flagOf = (key: string): string => key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
+const flagOf = (key: string): string => key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
 export const variableOf = (key: string): string =>
   `INSTALLER_${flagOf(key).toUpperCase().replaceAll("-", "_")}`;
 
-/** The settings that a command has flags for: from the flag, else the environment, else the config file. */
+/** Takes each of a command's settings from its flag, else from the environment, else from the config file. */
 export async function readSettings(
-  command: Command,
+  options: Options,
   args: Arguments<Options>,
   signal: AbortSignal,
 ): Promise<Settings> {
-  const named = String(args.config ?? process.env.INSTALLER_CONFIG ?? "");
-  const path = named || (existsSync(CONFIG_FILE) ? CONFIG_FILE : undefined);
-  const config = path
-    ? await (await import("./config-file.ts")).readConfig(path, settingsSchema, signal)
-    : {};
+  const config = await loadConfig(args, signal);
   if (process.env.NO_COLOR) {
     config.color = false;
   }
-  const settings = Object.entries(settingsSchema.properties)
-    .filter(([key]) => GLOBAL.includes(key) || flagOf(key) in command.options)
-    .map(([key, schema]) => {
-      // A count is 0 when its flag is not given.
-      const flag = args[flagOf(key)] === 0 ? undefined : args[flagOf(key)];
-      const isText = typeof flag === "string" && schema.type !== "string";
-      const given = isText ? fromText(`--${flagOf(key)}`, flag, schema, "usage") : flag;
-      return [
-        key,
-        given ?? fromText(variableOf(key), process.env[variableOf(key)], schema, "recipe") ?? config[key],
-      ];
-    });
-  return Object.fromEntries(settings) as Settings;
+
+  const settings: Record<string, unknown> = {};
+  for (const [key, schema] of Object.entries(settingsSchema.properties)) {
+    if (GLOBAL_SETTINGS.includes(key) || flagOf(key) in options) {
+      settings[key] = fromFlag(key, schema, args) ?? fromEnvironment(key, schema) ?? config[key];
+    }
+  }
+  return settings as Settings;
 }
 
-function fromText(
-  name: string,
+/** Only the default config file may be missing. */
+async function loadConfig(args: Arguments<Options>, signal: AbortSignal): Promise<JsonObject> {
+  const namedPath = String(args.config ?? process.env.INSTALLER_CONFIG ?? "");
+  if (!namedPath && !existsSync(CONFIG_FILE)) {
+    return {};
+  }
+  const { readConfig } = await import("./config-file.ts");
+  return readConfig(namedPath || CONFIG_FILE, settingsSchema, signal);
+}
+
+function fromFlag(key: string, schema: Schema, args: Arguments<Options>): unknown {
+  const value = args[flagOf(key)];
+  // A count is 0 when its flag is not given.
+  if (value === 0) {
+    return undefined;
+  }
+  const needsParsing = typeof value === "string" && schema.type !== "string";
+  return needsParsing ? parseSetting(`--${flagOf(key)}`, value, schema, "usage") : value;
+}
+
+function fromEnvironment(key: string, schema: Schema): unknown {
+  const variable = variableOf(key);
+  return parseSetting(variable, process.env[variable], schema, "recipe");
+}
+
+/** `origin` and `category` are for the error. An empty text counts as not set. */
+function parseSetting(
+  origin: string,
   text: string | undefined,
   schema: Schema,
   category: "usage" | "recipe",
@@ -81,11 +102,11 @@ function fromText(
     return text.split(":").filter(Boolean);
   }
   if (schema.type === "boolean" && /^(1|true|yes|0|false|no)$/i.test(text)) {
-    return /^[1ty]/i.test(text);
+    return /^(1|true|yes)$/i.test(text);
   }
   const { minimum = 0, maximum = 0, title = "true or false" } = schema;
   if (schema.type === "integer" && /^\d+$/.test(text) && Number(text) >= minimum && Number(text) <= maximum) {
     return Number(text);
   }
-  throw new InstallerError(category, `${name}: expected ${title}, got ${JSON.stringify(text)}`);
+  throw new InstallerError(category, `${origin}: expected ${title}, got ${JSON.stringify(text)}`);
 }

@@ -3,39 +3,51 @@ import { formatBytes } from "../../core/sizes.ts";
 import { install } from "../../engine/apply/install.ts";
 import type { Invocation } from "../command.ts";
 import { descriptorOf } from "../display/destination.ts";
-import { displaying } from "../display/run-display.ts";
+import { countOf } from "../display/plain-lines.ts";
+import { withProgressDisplay } from "../display/run-display.ts";
 import { loadRecipe } from "../recipe-file.ts";
 
-export async function installCommand(path: string, invocation: Invocation): Promise<void> {
+/** What the last line reports, gathered from the run's events. */
+interface Totals {
+  warnings: number;
+  unpackedBytes: number;
+  unpackSeconds: number;
+}
+
+export async function runInstall(path: string, invocation: Invocation): Promise<void> {
   const { output, settings, signal } = invocation;
   const { keepMounted, events, log } = settings;
   const recipe = await loadRecipe(path, invocation);
-  const summary = { warnings: recipe.warnings.length, bytes: 0, seconds: 0 };
   const openFiles = [log, events]
-    .filter((file) => file !== undefined)
-    .filter((file) => descriptorOf(file) === undefined);
-  await displaying(invocation, (show) => {
+    .filter((target) => target !== undefined)
+    .filter((target) => descriptorOf(target) === undefined);
+
+  const totals: Totals = { warnings: recipe.warnings.length, unpackedBytes: 0, unpackSeconds: 0 };
+  await withProgressDisplay(invocation, (display) => {
     const listener = (event: RunEvent): void => {
-      show(event);
-      if (event.type === "warning") {
-        summary.warnings++;
-      }
-      if (event.type === "step-end" && event.step.phase === "unpack") {
-        summary.seconds = event.seconds;
-      }
-      if (event.type === "progress") {
-        summary.bytes = event.bytes ?? summary.bytes;
-      }
+      display(event);
+      addToTotals(totals, event);
     };
     return install(recipe, { listener, signal, keepMounted, openFiles, network: settings });
   });
 
-  const { warnings, bytes, seconds } = summary;
+  const { warnings, unpackedBytes, unpackSeconds } = totals;
+  const bytesPerSecond = Math.round(unpackedBytes / unpackSeconds);
   const parts = [
     `${recipe.installation ? "Installed" : "Prepared the disks"} in ${process.uptime().toFixed(1)} s`,
-    bytes > 0 && `unpacked ${formatBytes(bytes)} at ${formatBytes(Math.round(bytes / seconds))}/s`,
-    warnings > 0 && `${warnings} warning${warnings === 1 ? "" : "s"}`,
+    unpackedBytes > 0 && `unpacked ${formatBytes(unpackedBytes)} at ${formatBytes(bytesPerSecond)}/s`,
+    warnings > 0 && countOf(warnings, "warning"),
     keepMounted && recipe.installation && "the system is still mounted on /mnt/a",
   ];
   output.result(parts.filter(Boolean).join("; "));
+}
+
+function addToTotals(totals: Totals, event: RunEvent): void {
+  if (event.type === "warning") {
+    totals.warnings++;
+  } else if (event.type === "step-end" && event.step.phase === "unpack") {
+    totals.unpackSeconds = event.seconds;
+  } else if (event.type === "progress") {
+    totals.unpackedBytes = event.bytes ?? totals.unpackedBytes;
+  }
 }

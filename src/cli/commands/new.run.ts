@@ -10,45 +10,40 @@ import { type Choices, checkPreset, PASSPHRASE, PASSWORD, recipeFromPreset } fro
 import { validateRecipe } from "../../recipe/validate.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { bootedWithUefi } from "../../system/host/firmware.ts";
-import type { NEW_OPTIONS } from "../catalogue.ts";
-import type { Arguments } from "../command.ts";
+import type { Arguments } from "../option.ts";
 import type { Output } from "../output.ts";
 import { writeResult } from "../result-file.ts";
+import type { RESULT_FILE_OPTIONS } from "../shared-options.ts";
 
 const TARBALL = /\.(tar(\.(gz|zst|xz|bz2))?|tgz|txz)$/;
 
-export function newCommand(args: Arguments<typeof NEW_OPTIONS>, output: Output): void {
+interface NewArguments extends Arguments<typeof RESULT_FILE_OPTIONS> {
+  readonly preset: string;
+  readonly disk: string;
+  readonly size: string | undefined;
+  readonly source: string;
+  readonly firmware: "bios" | "efi" | undefined;
+  readonly encrypt: boolean | undefined;
+  readonly hostname: string | undefined;
+  readonly user: string | undefined;
+  readonly "kernel-arguments": string | undefined;
+}
+
+type TargetDisk = Pick<Choices, "disk" | "bytes">;
+
+export function runNew(args: NewArguments, output: Output): void {
   checkPreset(args.preset);
-  const { source, firmware = bootedWithUefi() ? "efi" : "bios", hostname = "linux", user } = args;
-  const target = diskFor(args.disk, args.size);
-  const recipe = recipeFromPreset(args.preset, {
-    ...target,
-    installation: {
-      method: isSquashfsSource(source) ? (TARBALL.test(source) ? "tar" : "unsquashfs") : "oci",
-      source,
-    },
-    firmware,
-    removable: firmware === "efi" && ("image" in target.disk || !bootedWithUefi()),
-    encrypt: args.encrypt ?? false,
-    hostname,
-    user,
-    kernelArguments: args["kernel-arguments"],
-  });
-  const text = `${formatRecipe(recipe)}\n`;
-  try {
-    validateRecipe(Buffer.from(text), "the recipe", builtInRegistry());
-  } catch (error) {
-    const { message, hint } = asInstallerError(error);
-    throw new InstallerError("usage", message.replace(/^the recipe:\d+: /, ""), { hint });
-  }
+  const text = `${formatRecipe(recipeFromPreset(args.preset, choicesFrom(args)))}\n`;
+  checkRecipe(text);
+
   if (args.output && args.output !== "-") {
     writeResult(args.output, text, args.force ?? false);
   } else {
     output.text(text);
   }
 
-  if (!user) {
-    output.listener({ type: "warning", message: "without --user, only the image's own accounts can log in" });
+  if (!args.user) {
+    output.warn("without --user, only the image's own accounts can log in");
   }
   const variables = [PASSPHRASE.env, PASSWORD.env].filter((name) => text.includes(`"env": "${name}"`));
   if (variables.length > 0) {
@@ -58,17 +53,58 @@ export function newCommand(args: Arguments<typeof NEW_OPTIONS>, output: Output):
   }
 }
 
-function diskFor(path: string, size: string | undefined): Pick<Choices, "disk" | "bytes"> {
-  if (BlockDevice.find(path) || (isWithin(resolve(path), "/dev") && !isWithin(resolve(path), "/dev/shm"))) {
-    const device = BlockDevice.at(path);
-    if (device.partitionNumber !== undefined) {
-      throw new InstallerError("usage", `${path} is a partition of ${device.disk.path}, not a disk`);
-    }
-    if (size) {
-      throw new InstallerError("usage", `--size is for image files, and ${path} is a disk`);
-    }
-    return { disk: { path: resolve(path) }, bytes: device.bytes };
+function choicesFrom(args: NewArguments): Choices {
+  const { source, firmware = bootedWithUefi() ? "efi" : "bios", hostname = "linux", user } = args;
+  const target = namesDevice(args.disk)
+    ? deviceTarget(args.disk, args.size)
+    : imageFileTarget(args.disk, args.size);
+  return {
+    ...target,
+    installation: {
+      method: isSquashfsSource(source) ? (TARBALL.test(source) ? "tar" : "unsquashfs") : "oci",
+      source,
+    },
+    firmware,
+    // A boot entry needs this machine's firmware to be UEFI, and is of no use to an image file.
+    removable: firmware === "efi" && ("image" in target.disk || !bootedWithUefi()),
+    encrypt: args.encrypt ?? false,
+    hostname,
+    user,
+    kernelArguments: args["kernel-arguments"],
+  };
+}
+
+/** A mistake in the new recipe comes from a flag, so it is an error of usage, and its line number is dropped. */
+function checkRecipe(text: string): void {
+  try {
+    validateRecipe(Buffer.from(text), "the recipe", builtInRegistry());
+  } catch (error) {
+    const { message, hint } = asInstallerError(error);
+    throw new InstallerError("usage", message.replace(/^the recipe:\d+: /, ""), { hint });
   }
+}
+
+/** A missing path in /dev is a mistyped disk rather than an image file to create, except in /dev/shm. */
+function namesDevice(path: string): boolean {
+  if (BlockDevice.find(path)) {
+    return true;
+  }
+  const absolute = resolve(path);
+  return isWithin(absolute, "/dev") && !isWithin(absolute, "/dev/shm");
+}
+
+function deviceTarget(path: string, size: string | undefined): TargetDisk {
+  const device = BlockDevice.at(path);
+  if (device.partitionNumber !== undefined) {
+    throw new InstallerError("usage", `${path} is a partition of ${device.disk.path}, not a disk`);
+  }
+  if (size) {
+    throw new InstallerError("usage", `--size is for image files, and ${path} is a disk`);
+  }
+  return { disk: { path: resolve(path) }, bytes: device.bytes };
+}
+
+function imageFileTarget(path: string, size: string | undefined): TargetDisk {
   const stats = ignoring(["ENOENT", "ENOTDIR"], () => statSync(path));
   if (stats && !stats.isFile()) {
     throw new InstallerError("usage", `${path} is neither a disk nor a regular file`);
@@ -82,8 +118,10 @@ function diskFor(path: string, size: string | undefined): Pick<Choices, "disk" |
       `--size: expected MiB, or a size such as 20GiB, got ${JSON.stringify(size)}`,
     );
   }
+
   // An image file is never shrunk.
   const bytes = Math.max(size ? toBytes(size) : 0, stats?.size ?? 0);
-  const isAsGiven = size && !/^\d+$/.test(size) && bytes === toBytes(size);
-  return { disk: { image: path, size: isAsGiven ? size : Math.floor(bytes / MiB) }, bytes };
+  // The recipe repeats a size with a unit as it was typed. Any other becomes a number of MiB.
+  const keepsSpelling = size && !/^\d+$/.test(size) && bytes === toBytes(size);
+  return { disk: { image: path, size: keepsSpelling ? size : Math.floor(bytes / MiB) }, bytes };
 }

@@ -6,20 +6,22 @@ import { planText } from "../display/plan-text.ts";
 import { EXITS } from "../exit-codes.ts";
 import { loadRecipe } from "../recipe-file.ts";
 
-export async function planCommand(path: string, json: boolean, invocation: Invocation): Promise<void> {
+export async function runPlan(
+  args: { recipe: string; json: boolean | undefined },
+  invocation: Invocation,
+): Promise<void> {
   const { output, settings, signal } = invocation;
-  const recipe = await loadRecipe(path, invocation);
+  const recipe = await loadRecipe(args.recipe, invocation);
   const plan = await dryRun(recipe, { listener: output.listener, signal, network: settings });
-  if (json) {
+
+  if (args.json) {
     const problems = plan.problems.map((problem) => ({ ...problem, exitCode: EXITS[problem.category].code }));
     output.json({ ...reportOf(recipe, plan), problems });
   } else if (plan.problems.length === 0) {
-    for (const line of planText(plan)) {
-      output.result(line);
-    }
+    output.results(planText(plan));
   }
   for (const message of plan.warnings) {
-    output.listener({ type: "warning", message });
+    output.warn(message);
   }
   throwIfAny(plan.problems);
 }

@@ -1,51 +1,44 @@
-import { InstallerError } from "../../core/errors.ts";
-import { decodeText } from "../../core/text.ts";
-import { readSmallFile } from "../../trust/artifact.ts";
-import { generateKeyFiles, openPrivateKey } from "../../trust/private-keys.ts";
+import { generateKeyFiles } from "../../trust/private-keys.ts";
 import { signFile } from "../../trust/sign.ts";
-import type { SIGN_OPTIONS } from "../catalogue.ts";
-import type { Arguments, Invocation } from "../command.ts";
-import { keyPassword } from "../password.ts";
+import type { Invocation } from "../command.ts";
+import { readKeyPassword, readPrivateKey } from "../private-key.ts";
 import { checkResults, writeResult } from "../result-file.ts";
 
-export async function signCommand(
-  file: string | undefined,
-  args: Arguments<typeof SIGN_OPTIONS>,
+interface SignRequest {
+  readonly file: string;
+  readonly keyFile: string;
+  readonly signatureFile: string | undefined;
+  readonly bundleFile: string | undefined;
+  readonly printsSignature: boolean;
+  readonly force: boolean;
+}
+
+export async function runSign(
+  { file, keyFile, signatureFile, bundleFile, printsSignature, force }: SignRequest,
   { output, signal }: Invocation,
 ): Promise<void> {
-  const { key, bundle, force = false } = args;
-  const detached = args.output === "-" ? undefined : args.output;
-  if (args.generate ? file || bundle || detached : !file) {
-    throw new InstallerError("usage", "give either a file to sign, or --generate", {
-      hint: "see installer sign --help",
-    });
+  const results = [signatureFile, bundleFile].filter((path) => path !== undefined);
+  checkResults(results, [file, keyFile], force);
+
+  const { signature, bundle } = await signFile(file, await readPrivateKey(keyFile, signal), signal);
+  if (bundleFile) {
+    writeResult(bundleFile, bundle, force);
   }
-  if (!file) {
-    const publicFile = `${key.replace(/\.key$/, "")}.pub`;
-    // Not even with --force: a key that is lost cannot be made again.
-    checkResults([key, publicFile], [], false, "move it away first");
-    const { privateKey, publicKey } = generateKeyFiles(await keyPassword(key, true, signal));
-    writeResult(key, privateKey, false, 0o600);
-    writeResult(publicFile, publicKey, false);
-    return output.result(`Wrote the private key to ${key}, and the public key to ${publicFile}`);
+  if (signatureFile) {
+    writeResult(signatureFile, signature, force);
   }
-  checkResults(
-    [detached, bundle].filter((path) => path !== undefined),
-    [file, key],
-    force,
-  );
-  const text = decodeText(await readSmallFile(key, signal), key, "content");
-  const signed = await signFile(
-    file,
-    await openPrivateKey(text, key, () => keyPassword(key, false, signal)),
-    signal,
-  );
-  if (bundle) {
-    writeResult(bundle, signed.bundle, force);
+  if (printsSignature) {
+    output.result(signature);
   }
-  if (detached) {
-    writeResult(detached, signed.signature, force);
-  } else if (!bundle || args.output) {
-    output.result(signed.signature);
-  }
+}
+
+export async function runGenerate(privateFile: string, { output, signal }: Invocation): Promise<void> {
+  const publicFile = `${privateFile.replace(/\.key$/, "")}.pub`;
+  // Not even --force replaces a key: one that is lost cannot be made again.
+  checkResults([privateFile, publicFile], [], false, "move it away first");
+
+  const { privateKey, publicKey } = generateKeyFiles(await readKeyPassword(privateFile, "new", signal));
+  writeResult(privateFile, privateKey, false, 0o600);
+  writeResult(publicFile, publicKey, false);
+  output.result(`Wrote the private key to ${privateFile}, and the public key to ${publicFile}`);
 }

@@ -1,33 +1,25 @@
-import { mkdirSync } from "node:fs";
-import { dirname } from "node:path";
-import { InstallerError, ignoring } from "../../core/errors.ts";
-import { isUrl } from "../../net/options.ts";
-import { INSTALLED_ROOT, readTrustedRoot } from "../../trust/trusted-root.ts";
-import type { TRUSTED_ROOT_OPTIONS } from "../catalogue.ts";
-import type { Arguments, Invocation } from "../command.ts";
-import { checkResults, writeResult } from "../result-file.ts";
+import { defineCommand } from "../command.ts";
+import { RESULT_FILE_OPTIONS, trustedRoot } from "../shared-options.ts";
 
-export async function trustedRootCommand(
-  args: Arguments<typeof TRUSTED_ROOT_OPTIONS>,
-  { output, settings, signal }: Invocation,
-): Promise<void> {
-  const { refresh, mirror, "tuf-root": tufRoot, force = false } = args;
-  const file = args.output === "-" ? undefined : args.output;
-  if ((mirror || tufRoot) && !(refresh && mirror && tufRoot && isUrl(mirror) && URL.canParse(mirror))) {
-    throw new InstallerError(
-      "usage",
-      "another repository takes --refresh, --mirror URL and --tuf-root together",
-    );
-  }
-  checkResults(file ? [file] : [], [], force);
-  const text = refresh
-    ? await (await import("../../trust/refresh.ts")).fetchTrustedRoot(mirror, tufRoot, signal)
-    : await readTrustedRoot(settings.trustedRoot, signal);
-  if (!file) {
-    return output.text(text);
-  }
-  if (file === INSTALLED_ROOT) {
-    ignoring(["EEXIST", "EACCES", "EROFS"], () => mkdirSync(dirname(file)));
-  }
-  writeResult(file, text, force);
-}
+export const printTrustedRoot = defineCommand({
+  name: "trusted-root",
+  describe: "Print or refresh Sigstore's trusted root",
+  positionals: {},
+  options: {
+    refresh: { type: "boolean", describe: "Fetch the present one through TUF" },
+    mirror: { type: "string", value: "URL", describe: "Another Sigstore's TUF repository" },
+    "tuf-root": { type: "string", value: "FILE", describe: "That repository's first root.json" },
+    "trusted-root": trustedRoot,
+    ...RESULT_FILE_OPTIONS,
+  },
+  examples: [
+    {
+      line: "installer trusted-root --refresh -o trusted_root.json",
+      describe: "Fetch Sigstore's present keys",
+    },
+  ],
+  async run(args, invocation) {
+    const { runTrustedRoot } = await import("./trusted-root.run.ts");
+    await runTrustedRoot(args, invocation);
+  },
+});

@@ -1,15 +1,23 @@
-import type { Invocation } from "../command.ts";
-import { displayName } from "../input.ts";
-import { loadRecipe } from "../recipe-file.ts";
+import { defineCommand } from "../command.ts";
+import { countOf } from "../display/plain-lines.ts";
+import { plugin, recipeArgument } from "../shared-options.ts";
 
-export async function validateCommand(path: string, invocation: Invocation): Promise<void> {
-  const { setup, mountpoints, postInstallation } = await loadRecipe(path, invocation);
-  const count = ({ length }: readonly unknown[], noun: string): string =>
-    `${length} ${noun}${length === 1 ? "" : "s"}`;
-  const parts = [
-    count(setup, "setup step"),
-    count(mountpoints, "mountpoint"),
-    count(postInstallation, "post-installation step"),
-  ];
-  invocation.output.result(`${displayName(path)} is valid: ${parts.join(", ")}`);
-}
+export const validate = defineCommand({
+  name: "validate",
+  describe: "Check a recipe, without root, devices or network",
+  positionals: { recipe: recipeArgument },
+  options: { plugin },
+  examples: [{ line: "installer validate recipe.json", describe: "List all mistakes in a recipe" }],
+  async run({ recipe: path }, invocation) {
+    const { loadRecipe } = await import("../recipe-file.ts");
+    const { displayName } = await import("../input.ts");
+
+    const { setup, mountpoints, postInstallation } = await loadRecipe(path, invocation);
+    const counts = [
+      countOf(setup.length, "setup step"),
+      countOf(mountpoints.length, "mountpoint"),
+      countOf(postInstallation.length, "post-installation step"),
+    ];
+    invocation.output.result(`${displayName(path)} is valid: ${counts.join(", ")}`);
+  },
+});

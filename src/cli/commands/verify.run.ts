@@ -10,92 +10,120 @@ import { verifyImage } from "../../trust/image-signatures.ts";
 import { findSignature, readSignature } from "../../trust/signature-files.ts";
 import type { Signed } from "../../trust/signed.ts";
 import { describeSigner, loadPolicy, type Policy, type Signer, verifySigned } from "../../trust/verify.ts";
-import type { VERIFY_OPTIONS } from "../catalogue.ts";
-import type { Arguments, Invocation } from "../command.ts";
+import type { Invocation } from "../command.ts";
 
-/** With a registry, a tag or a digest. A bare word is a file, so that a slip does not ask Docker Hub. */
+/** With a registry, a tag or a digest. A bare word is a file, so that a typing mistake does not ask Docker Hub. */
 const IMAGE = /^(localhost|[\w-][^/]*[.:][^/]*)\/|^[^./][^:]*[:@]/;
 
-export async function verifyCommand(
-  subject: string,
-  args: Arguments<typeof VERIFY_OPTIONS>,
-  invocation: Invocation,
-): Promise<void> {
-  const { output, settings, signal } = invocation;
-  const {
-    key,
-    "certificate-identity": identity,
-    "certificate-oidc-issuer": issuer,
-    signature,
-    bundle,
-  } = args;
-  const usage = (message: string): InstallerError =>
-    new InstallerError("usage", message, { hint: "see installer verify --help" });
-  if (key ? identity || issuer : !identity || !issuer) {
-    throw usage("give either --key, or --certificate-identity with --certificate-oidc-issuer");
-  }
-  if (signature && bundle) {
-    throw usage("give either --signature or --bundle");
-  }
-  const isFile = existsSync(subject);
-  const hex = isFile ? undefined : /^sha256:([0-9a-f]{64})$/i.exec(subject)?.[1];
-  if (!isFile && !hex && subject.startsWith("sha256:")) {
-    throw usage("a digest is sha256: and 64 hex digits");
-  }
-  const named = bundle ?? signature;
-  if (hex && !named) {
-    throw usage("a digest needs --signature or --bundle");
-  }
+interface VerifyArguments {
+  readonly subject: string;
+  readonly key: string | undefined;
+  readonly "certificate-identity": string | undefined;
+  readonly "certificate-oidc-issuer": string | undefined;
+  readonly signature: string | undefined;
+  readonly bundle: string | undefined;
+  readonly json: boolean | undefined;
+  readonly "plain-http": boolean | undefined;
+}
 
-  if (isUrl(subject)) {
-    throw usage("a URL cannot be verified; download it first");
+interface Verification {
+  readonly host: Host;
+  readonly policy: Policy;
+  readonly options: SourceOptions;
+  /** From --signature or --bundle. Without either, a signature is looked for beside the subject. */
+  readonly givenSignature: Signed | undefined;
+}
+
+type Verified = Signer & { digest: string };
+
+const usageError = (message: string): InstallerError =>
+  new InstallerError("usage", message, { hint: "see installer verify --help" });
+
+export async function runVerify(
+  args: VerifyArguments,
+  { output, settings, signal }: Invocation,
+): Promise<void> {
+  const { subject, key, "certificate-identity": identity, "certificate-oidc-issuer": issuer } = args;
+  const namesOneSigner = key ? !identity && !issuer : identity && issuer;
+  if (!namesOneSigner) {
+    throw usageError("give either --key, or --certificate-identity with --certificate-oidc-issuer");
   }
-  const fault = named && isUrl(named) ? urlFault(named, args["plain-http"]) : undefined;
-  if (fault) {
-    throw usage(`the signature's address: ${fault.message}`);
+  if (args.signature && args.bundle) {
+    throw usageError("give either --signature or --bundle");
   }
+  const signatureFile = args.bundle ?? args.signature;
+  const isFile = existsSync(subject);
+  const hex = isFile ? undefined : parseDigest(subject);
+  if (hex && !signatureFile) {
+    throw usageError("a digest needs --signature or --bundle");
+  }
+  checkUrls(subject, signatureFile, args["plain-http"]);
 
   const host = new Host(output.listener, signal);
   const options = { ...settings, plainHttp: args["plain-http"] };
   const policy = await loadPolicy({ key, identity, issuer, trustedRoot: settings.trustedRoot }, signal);
-  const result = await host
+  const verified = await host
     .withCleanupScope(async () => {
-      const given = named ? await readSignature(host, named, options) : undefined;
+      const givenSignature = signatureFile ? await readSignature(host, signatureFile, options) : undefined;
+      const verification = { host, policy, options, givenSignature };
       if (!isFile && !hex && (HAS_PREFIX.test(subject) || IMAGE.test(subject))) {
-        return verifyStored(host, subject, policy, given, options);
+        return verifyStoredImage(subject, verification);
       }
-      const artifact = hex
-        ? digestArtifact({ algorithm: "sha256", digest: Buffer.from(hex, "hex") })
-        : fileArtifact(subject, signal);
-      const digest = `sha256:${(await artifact.digest("sha256")).toString("hex")}`;
-      return {
-        ...(await verifySigned(given ?? (await findSignature(host, subject, options)), artifact, policy)),
-        digest,
-      };
+      return verifyFileOrDigest(subject, hex, verification);
     })
     .catch((error: unknown) => Promise.reject(locateError(withoutLogin(subject), error)));
+
   if (args.json) {
-    output.json({ version: 1, ...result });
+    output.json({ version: 1, ...verified });
   } else {
-    output.result(`Verified ${result.digest}: ${describeSigner(result)}`);
+    output.result(`Verified ${verified.digest}: ${describeSigner(verified)}`);
   }
 }
 
-async function verifyStored(
-  host: Host,
+/** Returns the hex digits of `sha256:HEX`, or undefined for a subject of another kind. */
+function parseDigest(subject: string): string | undefined {
+  const hex = /^sha256:([0-9a-f]{64})$/i.exec(subject)?.[1];
+  if (!hex && subject.startsWith("sha256:")) {
+    throw usageError("a digest is sha256: and 64 hex digits");
+  }
+  return hex;
+}
+
+function checkUrls(subject: string, signatureFile: string | undefined, plainHttp: boolean | undefined): void {
+  if (isUrl(subject)) {
+    throw usageError("a URL cannot be verified; download it first");
+  }
+  const fault = signatureFile && isUrl(signatureFile) ? urlFault(signatureFile, plainHttp) : undefined;
+  if (fault) {
+    throw usageError(`the signature's address: ${fault.message}`);
+  }
+}
+
+async function verifyFileOrDigest(
+  subject: string,
+  hex: string | undefined,
+  { host, policy, options, givenSignature }: Verification,
+): Promise<Verified> {
+  const artifact = hex
+    ? digestArtifact({ algorithm: "sha256", digest: Buffer.from(hex, "hex") })
+    : fileArtifact(subject, host.signal);
+  const digest = `sha256:${(await artifact.digest("sha256")).toString("hex")}`;
+  const signed = givenSignature ?? (await findSignature(host, subject, options));
+  return { ...(await verifySigned(signed, artifact, policy)), digest };
+}
+
+async function verifyStoredImage(
   source: string,
-  policy: Policy,
-  given: Signed | undefined,
-  options: SourceOptions,
-): Promise<Signer & { digest: string }> {
+  { host, policy, options, givenSignature }: Verification,
+): Promise<Verified> {
   const reference = parseReference(source);
   const store = await openStore(host, reference, options);
   if (reference.kind === "registry") {
-    return verifyImage(store, await readManifests(store, "optional"), policy, given);
+    return verifyImage(store, await readManifests(store, "optional"), policy, givenSignature);
   }
-  // What is on this machine is read to the last byte.
+  // A local image costs no download, so its blobs are checked against their digests too.
   const image = await readImage(store);
-  const signer = await verifyImage(store, image.manifests, policy, given);
+  const signer = await verifyImage(store, image.manifests, policy, givenSignature);
   await checkBlobs(image, host.signal);
   return signer;
 }

@@ -1,11 +1,11 @@
 import type { PackageDiff } from "../../differ/diff.ts";
 import { table } from "./table.ts";
 
-const ORDER = ["added", "upgraded", "downgraded", "removed"] as const;
+const CHANGE_KINDS = ["added", "upgraded", "downgraded", "removed"] as const;
 
-/** A table of the changes, and a line with their numbers. */
+/** A table of the changes, and a line that counts each kind. */
 export function diffLines(diff: PackageDiff): string[] {
-  const rows = ORDER.flatMap((kind) =>
+  const rows = CHANGE_KINDS.flatMap((kind) =>
     diff[kind].map(({ name, previous_version = "-", new_version = "-" }) => [
       kind,
       name,
@@ -18,6 +18,6 @@ export function diffLines(diff: PackageDiff): string[] {
   }
   return [
     ...table([["Change", "Package", "Old", "New"], ...rows]),
-    ORDER.map((kind) => `${diff[kind].length} ${kind}`).join(", "),
+    CHANGE_KINDS.map((kind) => `${diff[kind].length} ${kind}`).join(", "),
   ];
 }

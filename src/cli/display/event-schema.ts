@@ -2,23 +2,23 @@ import { CATEGORIES } from "../../core/errors.ts";
 import { PHASES } from "../../core/events.ts";
 import { EVENTS_VERSION } from "./event-stream.ts";
 
-const value = (type: string, description: string): object => ({ type, description });
-const count = (description: string): object => ({ type: "integer", minimum: 0, description });
+const member = (type: string, description: string): object => ({ type, description });
+const wholeNumber = (description: string): object => ({ type: "integer", minimum: 0, description });
 
-const step = {
+const stepMembers = {
   phase: { enum: PHASES },
-  name: value("string", "The operation's name, or what a built-in phase does."),
-  index: count("Counted from 1 within the phase."),
-  count: count("The steps in the phase."),
-  title: value("string", 'The line for people, such as "Setup [2/21]: mkpart".'),
+  name: member("string", "The operation's name, or what a built-in phase does."),
+  index: wholeNumber("Counted from 1 within the phase."),
+  count: wholeNumber("The steps in the phase."),
+  title: member("string", 'The line for people, such as "Setup [2/21]: mkpart".'),
 };
 
 const problem = {
   type: "object",
   properties: {
     category: { enum: CATEGORIES },
-    message: value("string", "What failed, where and why."),
-    hint: value("string", "The next action, where there is one."),
+    message: member("string", "What failed, where and why."),
+    hint: member("string", "The next action, where there is one."),
   },
   required: ["category", "message"],
 };
@@ -40,10 +40,10 @@ export const eventSchema = {
   oneOf: [
     event("start", "Always the first.", {
       version: { const: EVENTS_VERSION, description: "Of this format." },
-      installer: value("string", "The program's version."),
-      pid: count("The process to send SIGTERM to, to cancel."),
+      installer: member("string", "The program's version."),
+      pid: wholeNumber("The process to send SIGTERM to, to cancel."),
     }),
-    event("step-start", "A step begins.", step),
+    event("step-start", "A step begins.", stepMembers),
     event(
       "progress",
       "After each step, and about ten times a second while unpacking.",
@@ -54,20 +54,26 @@ export const eventSchema = {
           maximum: 100,
           description: "Of the whole run. It never falls, and is 100 only after success.",
         },
-        secondsLeft: count("An estimate, for the whole run."),
+        secondsLeft: wholeNumber("An estimate, for the whole run."),
       },
       {
-        bytes: count("While unpacking: of an OCI image's layers, or of a squashfs's files in all roots."),
-        totalBytes: count("What `bytes` will reach."),
-        bytesPerSecond: count("Over the last five seconds."),
+        bytes: wholeNumber(
+          "While unpacking: of an OCI image's layers, or of a squashfs's files in all roots.",
+        ),
+        totalBytes: wholeNumber("What `bytes` will reach."),
+        bytesPerSecond: wholeNumber("Over the last five seconds."),
       },
     ),
-    event("step-end", "A step has ended.", { ...step, ok: { type: "boolean" }, seconds: { type: "number" } }),
+    event("step-end", "A step has ended.", {
+      ...stepMembers,
+      ok: { type: "boolean" },
+      seconds: { type: "number" },
+    }),
     event("warning", "The run goes on.", { message: { type: "string" } }),
     event("end", "Always the last, once all is released.", {
       ok: { type: "boolean" },
-      exitCode: count("The process's."),
-      disksTouched: value("boolean", "False if every disk is as it was."),
+      exitCode: wholeNumber("The process's."),
+      disksTouched: member("boolean", "False if every disk is as it was."),
       error: {
         description: "The first problem, and in `problems` all of them. Null after success.",
         oneOf: [

@@ -8,42 +8,47 @@ import { checkInherited, descriptorOf, openForWriting } from "./destination.ts";
 
 export const EVENTS_VERSION = 1;
 /** Past this many unread bytes, `progress` events are left out. */
-const BACKLOG = 16 * 1024;
+const MAX_BACKLOG_BYTES = 16 * 1024;
 
-/** One JSON object a line. A reader that is slow, or gone, never holds up the install. */
+/** Writes the --events stream, one JSON object a line. A reader that is slow, or gone, never holds up the install. */
 export class EventStream {
   readonly isStdout: boolean;
   readonly stream: Writable;
-  #hasWritten = false;
+  /** Nothing is written to a disk before the plan is accepted. */
+  #mayHaveTouchedDisks = false;
 
   constructor(target: string) {
-    const inherited = descriptorOf(target);
-    if (inherited !== undefined) {
-      checkInherited("--events", inherited);
+    const inheritedFd = descriptorOf(target);
+    if (inheritedFd !== undefined) {
+      checkInherited("--events", inheritedFd);
     }
-    const fd = inherited ?? openForWriting("--events", target, "replace");
+    const fd = inheritedFd ?? openForWriting("--events", target, "replace");
     this.isStdout = fd === 1;
     this.stream = streamFor(fd).on("error", () => {});
     this.#write({ type: "start", version: EVENTS_VERSION, installer: version, pid: process.pid });
   }
 
   send(event: RunEvent): void {
-    this.#hasWritten ||= event.type === "planned";
-    const shown = toInstallEvent(event);
-    const isSpare = shown?.type === "progress" && shown.percent < 100 && this.stream.writableLength > BACKLOG;
-    if (shown && !isSpare) {
-      this.#write(shown);
+    this.#mayHaveTouchedDisks ||= event.type === "planned";
+    const publicEvent = toInstallEvent(event);
+    if (!publicEvent) {
+      return;
     }
+    const isDroppable = publicEvent.type === "progress" && publicEvent.percent < 100;
+    if (isDroppable && this.stream.writableLength > MAX_BACKLOG_BYTES) {
+      return;
+    }
+    this.#write(publicEvent);
   }
 
-  end(exitCode: number, problems: readonly Problem[], disksTouched = this.#hasWritten): void {
-    const [first] = problems;
+  end(exitCode: number, problems: readonly Problem[], disksTouched = this.#mayHaveTouchedDisks): void {
+    const [firstProblem] = problems;
     this.#write({
       type: "end",
-      ok: !first,
+      ok: !firstProblem,
       exitCode,
       disksTouched,
-      error: first ? { ...first, problems } : null,
+      error: firstProblem ? { ...firstProblem, problems } : null,
     });
   }
 
@@ -59,6 +64,7 @@ function streamFor(fd: number): Writable {
     return fd === 1 ? process.stdout : process.stderr;
   }
   const stats = fstatSync(fd);
+  // A Socket queues what the reader has not taken yet, where a plain write would block.
   if (stats.isFIFO() || stats.isSocket()) {
     return new Socket({ fd, readable: false, writable: true });
   }

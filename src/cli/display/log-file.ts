@@ -4,10 +4,11 @@ import { reasonOf } from "../../core/errors.ts";
 import { openForWriting } from "./destination.ts";
 import { printable } from "./plain-lines.ts";
 
-/** Appends, so that a second try does not erase why the first one failed. */
+/** The --log file. It is appended to, so that a second try does not erase why the first one failed. */
 export class LogFile {
   readonly #path: string;
   readonly #warn: (message: string) => void;
+  /** Undefined after a write has failed. */
   #fd: number | undefined;
 
   constructor(path: string, warn: (message: string) => void) {

@@ -1,9 +1,11 @@
+// Turns events and values into lines of text, for stderr, the logs and the task list.
+
 import { type Progress, type RunEvent, titleOf } from "../../core/events.ts";
 import { formatBytes } from "../../core/sizes.ts";
 
 export interface Line {
   readonly text: string;
-  /** How many -v it takes to see it. */
+  /** The number of -v flags from which the line is shown. */
   readonly verbosity: number;
   readonly style?: "dim" | "red" | "yellow";
 }
@@ -19,7 +21,7 @@ export function plainLine(event: RunEvent): Line | undefined {
     case "notice":
       return { text: `  ${event.message}`, verbosity: 0 };
     case "command":
-      return { text: `  $ ${event.argv.map(quoted).join(" ")}`, verbosity: 1, style: "dim" };
+      return { text: `  $ ${event.argv.map(shellQuote).join(" ")}`, verbosity: 1, style: "dim" };
     case "output":
       return { text: `  ${event.line}`, verbosity: event.from === "recipe" ? 0 : 2, style: "dim" };
     default:
@@ -29,24 +31,37 @@ export function plainLine(event: RunEvent): Line | undefined {
 
 /** As in `120 MiB of 271 MiB, 54 MiB/s, 0:12 left`. */
 export function progressText({ bytes, totalBytes = 0, bytesPerSecond, secondsLeft }: Progress): string {
-  const minutes = `${Math.floor(secondsLeft / 60)}:${String(secondsLeft % 60).padStart(2, "0")}`;
-  return [
+  const timeLeft = `${Math.floor(secondsLeft / 60)}:${String(secondsLeft % 60).padStart(2, "0")}`;
+  const parts = [
     bytes !== undefined && `${formatBytes(bytes)} of ${formatBytes(totalBytes)}`,
     bytesPerSecond && `${formatBytes(bytesPerSecond)}/s`,
-    `${minutes} left`,
-  ]
-    .filter(Boolean)
-    .join(", ");
+    `${timeLeft} left`,
+  ];
+  return parts.filter(Boolean).join(", ");
 }
 
-/** Text from a recipe, an image or a server can neither break a line nor steer the terminal. */
+/** As in `1 warning` and `2 warnings`. */
+export function countOf(count: number, noun: string): string {
+  return `${count} ${noun}${count === 1 ? "" : "s"}`;
+}
+
+/** `sha256:` and the first 12 hex digits. */
+export function shortDigest(digest: string): string {
+  return digest.slice(0, "sha256:".length + 12);
+}
+
+/**
+ * Escapes all control characters but tab, so that text from a recipe, an image or a server
+ * can neither break a line nor send commands to the terminal.
+ */
 export function printable(text: string): string {
   return text.replace(/\r$/, "").replace(/[^\P{Cc}\t]/gu, (character) => {
+    // JSON has no escape for DEL and the C1 controls.
     const escaped = JSON.stringify(character).slice(1, -1);
     return escaped === character ? "?" : escaped;
   });
 }
 
-function quoted(word: string): string {
+function shellQuote(word: string): string {
   return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
 }

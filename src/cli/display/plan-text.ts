@@ -1,148 +1,66 @@
-import { formatBytes, MiB } from "../../core/sizes.ts";
-import { LUKS, PHYSICAL_VOLUME, UNREAD } from "../../disk-model/model.ts";
-import type { BlockView, ContentView, DiskView, GroupView } from "../../disk-model/snapshot.ts";
+import { formatBytes } from "../../core/sizes.ts";
 import type { Plan } from "../../engine/plan/plan.ts";
+import { blockCells, describeContent, diskLines, groupLines } from "./layout-text.ts";
 import { table } from "./table.ts";
 
-const BAR_WIDTH = 66;
-const FREE = "·";
+const LABEL_WIDTH = 8;
 
-/** A plan for people: each disk and volume group before and after, and then what is lost. */
-export function planText({ before, after, losses }: Plan): string[] {
-  const lines: string[] = [];
-  const compare = (title: string, old: string[], now: string[]): void => {
-    const labelled = (label: string, [first, ...rest]: string[]): string[] => [
-      `  ${label.padEnd(8)}${first}`,
-      ...rest.map((line) => `    ${line}`),
-    ];
-    const same = old.join("\n") === now.join("\n");
-    lines.push(
-      title,
-      ...(same ? labelled("Stays", now) : [...labelled("Before", old), ...labelled("After", now)]),
-      "",
-    );
-  };
-  for (const [index, disk] of after.disks.entries()) {
-    const old = before.disks[index];
-    compare(
-      `Disk ${disk.device}${disk.image ? ` (${disk.image})` : ""}, ${formatBytes(disk.size)}`,
-      old ? diskLines(old) : [],
+/** A plan for people: each disk and volume group before and after, the arrays, and then what is lost. */
+export function planText(plan: Plan): string[] {
+  return [...diskSections(plan), ...groupSections(plan), ...arraySections(plan), ...lossLines(plan)];
+}
+
+function diskSections({ before, after }: Plan): string[] {
+  return after.disks.flatMap((disk, index) => {
+    const oldDisk = before.disks[index];
+    const name = disk.image ? `${disk.device} (${disk.image})` : disk.device;
+    return comparison(
+      `Disk ${name}, ${formatBytes(disk.size)}`,
+      oldDisk ? diskLines(oldDisk) : [],
       diskLines(disk),
     );
-  }
-  for (const name of new Set([...before.volumeGroups, ...after.volumeGroups].map((group) => group.name))) {
-    const [old, now] = [before, after].map(({ volumeGroups }) =>
-      groupLines(volumeGroups.find((group) => group.name === name)),
-    );
-    compare(`Volume group ${name}`, old ?? [], now ?? []);
-  }
-  for (const array of after.arrays ?? []) {
-    const { device, level, devices } = array;
-    lines.push(
-      `Array ${device}, RAID ${level} on ${devices.join(", ")}`,
-      `  ${blockCells(array, "").filter(Boolean).join("  ")}`,
-      "",
-    );
-  }
+  });
+}
+
+function groupSections({ before, after }: Plan): string[] {
+  const names = new Set([...before.volumeGroups, ...after.volumeGroups].map((group) => group.name));
+  return [...names].flatMap((name) => {
+    const oldGroup = before.volumeGroups.find((group) => group.name === name);
+    const newGroup = after.volumeGroups.find((group) => group.name === name);
+    return comparison(`Volume group ${name}`, groupLines(oldGroup), groupLines(newGroup));
+  });
+}
+
+function arraySections({ after: { arrays = [] } }: Plan): string[] {
+  return arrays.flatMap((array) => [
+    `Array ${array.device}, RAID ${array.level} on ${array.devices.join(", ")}`,
+    `  ${blockCells(array, "").filter(Boolean).join("  ")}`,
+    "",
+  ]);
+}
+
+function lossLines({ losses }: Plan): string[] {
   if (losses.length === 0) {
-    return [...lines, "No existing data will be destroyed."];
+    return ["No existing data will be destroyed."];
   }
   const rows = losses.map(({ device, bytes, content }) => [
     device,
     formatBytes(bytes),
-    content ? describe(content) : "content of an unknown kind",
-  ]);
-  return [...lines, "This existing data will be DESTROYED:", ...table(rows, [1]).map((line) => `  ${line}`)];
-}
-
-export function diskLines(disk: DiskView): string[] {
-  if (!disk.table) {
-    return [
-      [disk.content ? `no partition table; ${describe(disk.content)}` : "blank", disk.mountpoint ?? ""]
-        .join("  ")
-        .trimEnd(),
-    ];
-  }
-  if (disk.partitions.length === 0) {
-    return [`${disk.table}, no partitions`];
-  }
-  const position = (bytes: number): string => String(Number((bytes / MiB).toFixed(2)));
-  const rows = disk.partitions.map((entry) => [
-    String(entry.number),
-    position(entry.start),
-    position(entry.end),
-    ...blockCells(entry, entry.name, entry.flag),
+    content ? describeContent(content) : "content of an unknown kind",
   ]);
   return [
-    disk.table,
-    bar(disk),
-    ...table([["#", "From MiB", "To MiB", "Size", "Name", "Content", "Mount"], ...rows], [0, 1, 2, 3]),
+    "This existing data will be DESTROYED:",
+    ...table(rows, { rightAligned: [1] }).map((line) => `  ${line}`),
   ];
 }
 
-export function groupLines(group: GroupView | undefined): string[] {
-  if (!group) {
-    return ["none"];
+function comparison(title: string, before: string[], after: string[]): string[] {
+  if (before.join("\n") === after.join("\n")) {
+    return [title, ...labelled("Stays", after), ""];
   }
-  const rows = group.volumes.map((volume) => [
-    volume.pool ? `thin, in ${volume.pool}` : volume.type,
-    ...blockCells(volume, volume.name),
-  ]);
-  return [
-    `${formatBytes(group.size)} on ${group.devices.join(", ")}; ${group.damaged ? "DAMAGED, as it lacks a device" : `${formatBytes(group.free)} free`}`,
-    ...(rows.length > 0 ? table([["Type", "Size", "Name", "Content", "Mount"], ...rows], [1]) : []),
-  ];
+  return [title, ...labelled("Before", before), ...labelled("After", after), ""];
 }
 
-function blockCells({ size, content, mountpoint = "" }: BlockView, name: string, flag?: string): string[] {
-  return [
-    formatBytes(size),
-    name,
-    [content && describe(content, name), flag && `[${flag}]`].filter(Boolean).join(" "),
-    mountpoint,
-  ];
-}
-
-function describe({ type, label, volumeGroup, inside }: ContentView, name?: string): string {
-  if (type === LUKS) {
-    return inside ? `LUKS: ${describe(inside, name)}` : "LUKS";
-  }
-  if (type === PHYSICAL_VOLUME) {
-    return volumeGroup ? `LVM: ${volumeGroup}` : "LVM";
-  }
-  if (type === UNREAD) {
-    return "inactive, so not read";
-  }
-  return label && label !== name ? `${type} "${label}"` : type;
-}
-
-/** Each partition in proportion, but never narrower than its number. */
-function bar({ size, partitions }: DiskView): string {
-  const pieces: { label: string; bytes: number }[] = [];
-  let reached = 0;
-  // An extended partition is left to the logical ones in it.
-  const shown = partitions.filter(
-    (entry) =>
-      !partitions.some((other) => other !== entry && other.start > entry.start && other.end <= entry.end),
-  );
-  for (const { number, start, end } of [...shown, { number: 0, start: size, end: size }]) {
-    if (start > reached) {
-      pieces.push({ label: "", bytes: start - reached });
-    }
-    if (number > 0) {
-      pieces.push({ label: String(number), bytes: end - start });
-    }
-    reached = end;
-  }
-  const spare = Math.max(
-    0,
-    BAR_WIDTH - pieces.reduce((sum, { label }) => sum + (label ? label.length + 2 : 0), 0),
-  );
-  let counted = 0;
-  const drawn = pieces.map(({ label, bytes }) => {
-    const width = Math.round(((counted + bytes) / size) * spare) - Math.round((counted / size) * spare);
-    counted += bytes;
-    return label ? `[${label}${"=".repeat(width)}]` : FREE.repeat(width);
-  });
-  return drawn.join("");
+function labelled(label: string, [firstLine, ...otherLines]: string[]): string[] {
+  return [`  ${label.padEnd(LABEL_WIDTH)}${firstLine}`, ...otherLines.map((line) => `    ${line}`)];
 }

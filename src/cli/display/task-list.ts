@@ -2,6 +2,7 @@ import {
   DefaultRenderer,
   Listr,
   ListrDefaultRendererLogLevels,
+  type ListrDefaultRendererOptions,
   ListrLogger,
   type ListrTaskWrapper,
   ProcessOutput,
@@ -16,81 +17,71 @@ import {
 } from "../../core/events.ts";
 import { printable, progressText } from "./plain-lines.ts";
 
-const LINES_SHOWN = 4;
+const OUTPUT_LINES_SHOWN = 4;
 const BAR_WIDTH = 20;
+/** The columns that listr2 puts before a task's title, and before its output. */
+const TITLE_INDENT = 2;
+const OUTPUT_INDENT = 4;
 
-/** listr2 would look at stdout for a terminal, and this draws on stderr. */
+/** listr2 refuses its default renderer unless stdout is a terminal, but the list is drawn on stderr. */
 class StderrRenderer extends DefaultRenderer {
   static override nonTTY = true;
 }
+
+type ListrTask = ListrTaskWrapper<unknown, typeof StderrRenderer, typeof StderrRenderer>;
 
 interface Row {
   title: string;
   seconds: number;
   state: "waiting" | "running" | "done" | "failed";
-  task?: ListrTaskWrapper<unknown, typeof StderrRenderer, typeof StderrRenderer>;
-  readonly over: Promise<void>;
+  task?: ListrTask;
+  /** Resolved by `close`. The row's listr2 task ends then. */
+  readonly closed: Promise<void>;
   close(): void;
 }
 
-/** A row for each phase. Below the one that runs are its commands' last lines, and the bar of the whole run. */
+/**
+ * The live display at a terminal, with a row for each phase. Below the running one are
+ * the progress bar of the whole run and the last lines of output.
+ */
 export class TaskList {
   readonly #rows = new Map<Phase, Row>();
-  readonly #drawn: Promise<unknown>;
-  #current: Row | undefined;
-  #lines: string[] = [];
+  readonly #finished: Promise<unknown>;
+  #currentRow: Row | undefined;
+  #outputLines: string[] = [];
   #progress: Progress = { percent: 0, secondsLeft: 0 };
 
   constructor(steps: readonly StepInfo[], color: boolean) {
     for (const { phase } of steps.filter(({ index }) => index === 1)) {
-      let close = (): void => {};
-      const over = new Promise<void>((resolve) => {
-        close = resolve;
-      });
-      this.#rows.set(phase, { title: capitalised(phase), seconds: 0, state: "waiting", over, close });
+      this.#rows.set(phase, waitingRow(phase));
     }
-    const uncoloured = Object.values(ListrDefaultRendererLogLevels).map((level) => [
-      level,
-      (text?: string) => text ?? "",
-    ]);
-    const processOutput = new ProcessOutput(process.stderr, process.stderr, {
-      dump: ["stdout"],
-      leaveEmptyLine: false,
-    });
-    this.#drawn = new Listr<unknown, typeof StderrRenderer, typeof StderrRenderer>(
-      [...this.#rows.values()].map((row) => ({
-        title: row.title,
-        task: (_, task) => this.#follow(row, task),
-      })),
-      {
-        renderer: StderrRenderer,
-        exitOnError: false,
-        registerSignalListeners: false,
-        rendererOptions: {
-          logger: new ListrLogger({ useIcons: true, toStderr: [], processOutput }),
-          formatOutput: "truncate",
-          showErrorMessage: false,
-          ...(!color && { color: Object.fromEntries(uncoloured) }),
-        },
-      },
-    ).run();
+    const tasks = [...this.#rows.values()].map((row) => ({
+      title: row.title,
+      task: (_: unknown, task: ListrTask) => this.#runTask(row, task),
+    }));
+    this.#finished = new Listr<unknown, typeof StderrRenderer, typeof StderrRenderer>(tasks, {
+      renderer: StderrRenderer,
+      exitOnError: false,
+      registerSignalListeners: false,
+      rendererOptions: rendererOptions(color),
+    }).run();
   }
 
-  hear(event: RunEvent): void {
+  update(event: RunEvent): void {
     if (event.type === "step-start") {
-      this.#start(event.step);
+      this.#startStep(event.step);
     } else if (event.type === "step-end") {
-      this.#end(event.step, event.ok, event.seconds);
+      this.#endStep(event.step, event.ok, event.seconds);
     } else if (event.type === "progress") {
       this.#progress = event;
     } else if (event.type === "notice") {
-      this.#lines.push(event.message);
+      this.#outputLines.push(event.message);
     } else if (event.type === "output" && event.from === "recipe") {
-      this.#lines.push(event.line);
+      this.#outputLines.push(event.line);
     } else {
       return;
     }
-    this.#lines = this.#lines.slice(-LINES_SHOWN);
+    this.#outputLines = this.#outputLines.slice(-OUTPUT_LINES_SHOWN);
     this.#draw();
   }
 
@@ -98,10 +89,10 @@ export class TaskList {
     for (const row of this.#rows.values()) {
       row.close();
     }
-    await this.#drawn;
+    await this.#finished;
   }
 
-  #start(step: StepInfo): void {
+  #startStep(step: StepInfo): void {
     const row = this.#rows.get(step.phase);
     for (const earlier of this.#rows.values()) {
       if (earlier === row) {
@@ -109,31 +100,35 @@ export class TaskList {
       }
       earlier.close();
     }
-    this.#current = row && Object.assign(row, { title: titleOf(step), state: "running" });
-    this.#lines = [];
+    if (row) {
+      row.title = titleOf(step);
+      row.state = "running";
+    }
+    this.#currentRow = row;
+    this.#outputLines = [];
   }
 
-  #end({ phase, index, count }: StepInfo, ok: boolean, seconds: number): void {
-    const row = this.#current;
+  #endStep({ phase, index, count }: StepInfo, ok: boolean, seconds: number): void {
+    const row = this.#currentRow;
     if (!row) {
       return;
     }
     row.seconds += seconds;
     if (!ok) {
       row.state = "failed";
+    } else if (index >= count) {
+      const summary = count > 1 ? `${capitalised(phase)}: ${count} steps` : row.title;
+      row.state = "done";
+      row.title = `${summary} (${row.seconds.toFixed(1)} s)`;
     }
-    if (!ok || index < count) {
-      return;
-    }
-    row.state = "done";
-    row.title = `${count > 1 ? `${capitalised(phase)}: ${count} steps` : row.title} (${row.seconds.toFixed(1)} s)`;
   }
 
-  async #follow(row: Row, task: NonNullable<Row["task"]>): Promise<void> {
+  /** listr2 shows a task as running until its promise settles, and as failed if it rejects. */
+  async #runTask(row: Row, task: ListrTask): Promise<void> {
     row.task = task;
     this.#draw();
-    await row.over;
-    task.title = fit(row.title, 2);
+    await row.closed;
+    task.title = fitToWidth(row.title, TITLE_INDENT);
     if (row.state === "waiting") {
       task.skip(`${row.title}: not reached`);
     } else if (row.state !== "done") {
@@ -142,19 +137,46 @@ export class TaskList {
   }
 
   #draw(): void {
-    const { task, title = "" } = this.#current ?? {};
+    const { task, title = "" } = this.#currentRow ?? {};
     if (!task) {
       return;
     }
     const { percent } = this.#progress;
     const bar = "█".repeat(Math.floor((percent / 100) * BAR_WIDTH)).padEnd(BAR_WIDTH, "░");
-    const lines = [`${bar} ${Math.floor(percent)}%  ${progressText(this.#progress)}`, ...this.#lines];
-    task.title = fit(title, 2);
-    task.output = lines.map((line) => fit(line, 4)).join("\n");
+    const lines = [`${bar} ${Math.floor(percent)}%  ${progressText(this.#progress)}`, ...this.#outputLines];
+    task.title = fitToWidth(title, TITLE_INDENT);
+    task.output = lines.map((line) => fitToWidth(line, OUTPUT_INDENT)).join("\n");
   }
 }
 
-function fit(text: string, indent: number): string {
+function waitingRow(phase: Phase): Row {
+  let close = (): void => {};
+  const closed = new Promise<void>((resolve) => {
+    close = resolve;
+  });
+  return { title: capitalised(phase), seconds: 0, state: "waiting", closed, close };
+}
+
+function rendererOptions(color: boolean): ListrDefaultRendererOptions {
+  const processOutput = new ProcessOutput(process.stderr, process.stderr, {
+    dump: ["stdout"],
+    leaveEmptyLine: false,
+  });
+  const options: ListrDefaultRendererOptions = {
+    logger: new ListrLogger({ useIcons: true, toStderr: [], processOutput }),
+    formatOutput: "truncate",
+    showErrorMessage: false,
+  };
+  if (!color) {
+    const unstyled = (text?: string): string => text ?? "";
+    options.color = Object.fromEntries(
+      Object.values(ListrDefaultRendererLogLevels).map((level) => [level, unstyled]),
+    );
+  }
+  return options;
+}
+
+function fitToWidth(text: string, indent: number): string {
   const width = (process.stderr.columns || 80) - indent - 2;
   const plain = printable(text).replaceAll("\t", " ");
   return plain.length > width ? `${plain.slice(0, width - 1)}…` : plain;

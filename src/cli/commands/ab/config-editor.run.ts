@@ -3,27 +3,40 @@ import { ADMIN_CONFIG } from "../../../ab/state/paths.ts";
 import { InstallerError, messageOf } from "../../../core/errors.ts";
 import type { Invocation } from "../../command.ts";
 import { confirm, editText } from "./interaction.ts";
-import { onSystem } from "./system-access.ts";
+import { withSession } from "./system-access.ts";
 
-export async function configEditorCommand(args: { disk?: string }, invocation: Invocation): Promise<void> {
-  const line = await onSystem(args, invocation, "write", async ({ system: { files } }) => {
-    const old = files.read(ADMIN_CONFIG) ?? "{}\n";
-    for (let text = old; ; ) {
-      text = await editText("abroot.json", text, invocation);
-      if (text === old) {
-        return `${ADMIN_CONFIG} is as it was.`;
-      }
-      try {
-        parseConfig(text, "the edited file");
-      } catch (error) {
-        if (await confirm(`${messageOf(error)}. Edit it again?`, invocation.signal)) {
-          continue;
-        }
-        throw new InstallerError("recipe", `${messageOf(error)}; ${ADMIN_CONFIG} stays as it was`);
-      }
-      files.write(ADMIN_CONFIG, text);
-      return `Wrote ${ADMIN_CONFIG}`;
+export async function runConfigEditor(
+  args: { disk: string | undefined },
+  invocation: Invocation,
+): Promise<void> {
+  const line = await withSession(args, invocation, "write", async ({ system: { files } }) => {
+    const original = files.read(ADMIN_CONFIG) ?? "{}\n";
+    const edited = await editUntilValid(original, invocation);
+    if (edited === original) {
+      return `${ADMIN_CONFIG} is as it was.`;
     }
+    files.write(ADMIN_CONFIG, edited);
+    return `Wrote ${ADMIN_CONFIG}`;
   });
   invocation.output.result(line);
+}
+
+/** A text that is left as it was is not checked. */
+async function editUntilValid(original: string, invocation: Invocation): Promise<string> {
+  let text = original;
+  while (true) {
+    text = await editText("abroot.json", text, invocation);
+    if (text === original) {
+      return text;
+    }
+    try {
+      parseConfig(text, "the edited file");
+      return text;
+    } catch (error) {
+      const triesAgain = await confirm(`${messageOf(error)}. Edit it again?`, invocation.signal);
+      if (!triesAgain) {
+        throw new InstallerError("recipe", `${messageOf(error)}; ${ADMIN_CONFIG} stays as it was`);
+      }
+    }
+  }
 }

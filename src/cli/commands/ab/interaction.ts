@@ -1,3 +1,5 @@
+// Asks the user a question, or opens an editor.
+
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -8,7 +10,7 @@ import { LONG_TIMEOUT } from "../../../system/exec/run.ts";
 import { hasTool } from "../../../system/exec/tools.ts";
 import type { Invocation } from "../../command.ts";
 
-/** Undefined where there is no terminal to ask at. */
+/** Asks a yes-or-no question. Returns undefined if there is no terminal to ask at. */
 export async function confirm(question: string, signal: AbortSignal): Promise<boolean | undefined> {
   if (!process.stdin.isTTY) {
     return undefined;
@@ -17,9 +19,10 @@ export async function confirm(question: string, signal: AbortSignal): Promise<bo
   const closed = new AbortController();
   terminal.on("close", () => closed.abort());
   try {
-    return /^y/i.test(
-      await terminal.question(`${question} [y/N] `, { signal: AbortSignal.any([signal, closed.signal]) }),
-    );
+    const answer = await terminal.question(`${question} [y/N] `, {
+      signal: AbortSignal.any([signal, closed.signal]),
+    });
+    return /^y/i.test(answer);
   } catch {
     throw new InstallerError("timeout", "cancelled at the prompt");
   } finally {
@@ -27,17 +30,21 @@ export async function confirm(question: string, signal: AbortSignal): Promise<bo
   }
 }
 
-/** Lets the person edit a text, and gives it back. */
-export async function editText(name: string, text: string, { output, signal }: Invocation): Promise<string> {
+/** Opens a text in the user's editor, as a temporary file of that name, and returns the edited text. */
+export async function editText(
+  fileName: string,
+  text: string,
+  { output, signal }: Invocation,
+): Promise<string> {
   const editor = process.env.EDITOR || process.env.VISUAL || ["editor", "nano", "vi"].find(hasTool);
   if (!editor) {
     throw new InstallerError("machine", "there is no editor", { hint: "set EDITOR" });
   }
   const folder = mkdtempSync(join(tmpdir(), "installer-"));
   try {
-    const file = join(folder, name);
+    const file = join(folder, fileName);
     writeFileSync(file, text);
-    // The variable is a command, which may have arguments.
+    // $EDITOR may include arguments, so a shell runs it.
     const status = await new Host(output.listener, signal).runAtTerminal(
       ["sh", "-c", `${editor} "$1"`, "sh", file],
       LONG_TIMEOUT,

@@ -1,50 +1,66 @@
 import { checkedKargs, readKargs, splitKargs } from "../../../ab/state/kargs.ts";
 import { kargsOf } from "../../../ab/system/system.ts";
 import { checkMayChange } from "../../../ab/transaction/transaction.ts";
-import { InstallerError } from "../../../core/errors.ts";
-import type { TRANSACTION_OPTIONS } from "../../catalogue-ab.ts";
-import type { Arguments, Invocation } from "../../command.ts";
+import type { Invocation } from "../../command.ts";
 import { editText } from "./interaction.ts";
-import { changeSystem, onSystem } from "./system-access.ts";
+import type { TransactionArguments } from "./options.ts";
+import { changeSystem, withSession } from "./system-access.ts";
 
-type Verb = "show" | "edit" | "set" | "add" | "remove";
+type Verb = "edit" | "set" | "add" | "remove";
 
-export async function kargsCommand(
+export async function showKargs(args: TransactionArguments, invocation: Invocation): Promise<void> {
+  const kargs = await withSession(args, invocation, "read", async ({ system }) => kargsOf(system));
+  invocation.output.result(kargs);
+}
+
+export async function changeKargs(
   verb: Verb,
-  given: readonly string[],
-  args: Arguments<typeof TRANSACTION_OPTIONS>,
+  commandLineWords: readonly string[],
+  args: TransactionArguments,
   invocation: Invocation,
 ): Promise<void> {
-  const takesWords = verb !== "show" && verb !== "edit";
-  if (takesWords !== given.length > 0) {
-    throw new InstallerError("usage", `kargs ${verb} ${takesWords ? "needs" : "takes no"} arguments`, {
-      hint: "see installer kargs --help",
-    });
-  }
-  if (verb === "show") {
-    return invocation.output.result(
-      await onSystem(args, invocation, "read", async ({ system }) => kargsOf(system)),
-    );
-  }
-  const words = splitKargs(given.join(" "));
+  // One word of the command line may hold several kernel arguments.
+  const words = splitKargs(commandLineWords.join(" "));
   if (verb !== "remove") {
     checkedKargs(words.join(" "));
   }
+
   await changeSystem(args, invocation, async (session, transact) => {
     const { files, state, present } = session.system;
-    const old = readKargs(files);
+    const configured = readKargs(files);
     checkMayChange(session);
-    // A bare name removes the argument with any value.
-    const stays = (word: string): boolean =>
-      !words.includes(word) && !words.includes(word.replace(/=.*/s, ""));
-    const wanted = {
-      edit: () => editText("kargs", `${old}\n`, invocation),
-      set: () => words.join(" "),
-      add: () => `${old} ${words.join(" ")}`,
-      remove: () => splitKargs(old).filter(stays).join(" "),
-    }[verb];
-    const kargs = checkedKargs(await wanted());
-    const isApplied = kargs === old && kargs === (state.roots[present]?.kargs ?? old);
-    return isApplied ? "The kernel's arguments are as they were." : transact({ kargs });
+
+    const kargs = checkedKargs(await applyVerb(verb, configured, words, invocation));
+    const inPresentRoot = state.roots[present]?.kargs ?? configured;
+    if (kargs === configured && kargs === inPresentRoot) {
+      return "The kernel's arguments are as they were.";
+    }
+    return transact({ kargs });
   });
+}
+
+async function applyVerb(
+  verb: Verb,
+  kargs: string,
+  words: readonly string[],
+  invocation: Invocation,
+): Promise<string> {
+  switch (verb) {
+    case "edit":
+      return editText("kargs", `${kargs}\n`, invocation);
+    case "set":
+      return words.join(" ");
+    case "add":
+      return `${kargs} ${words.join(" ")}`;
+    case "remove":
+      return withoutArguments(kargs, words);
+  }
+}
+
+/** A name without a value, such as `console`, removes that argument whatever its value. */
+function withoutArguments(kargs: string, unwanted: readonly string[]): string {
+  const nameOf = (argument: string): string => argument.replace(/=.*/s, "");
+  return splitKargs(kargs)
+    .filter((argument) => !unwanted.includes(argument) && !unwanted.includes(nameOf(argument)))
+    .join(" ");
 }

@@ -16,92 +16,106 @@ import type { Session } from "../../../ab/system/session.ts";
 import type { AbSystem } from "../../../ab/system/system.ts";
 import { InstallerError } from "../../../core/errors.ts";
 import { DPKG_STATUS, isInstalled, parseDpkgStatus } from "../../../distro/packages/dpkg/status.ts";
-import type { PKG_OPTIONS } from "../../catalogue-ab.ts";
-import type { Arguments, Invocation } from "../../command.ts";
+import type { Invocation } from "../../command.ts";
 import { confirm } from "./interaction.ts";
-import { changeSystem, onSystem } from "./system-access.ts";
+import { LAYERING } from "./layering.ts";
+import type { TransactionArguments } from "./options.ts";
+import { changeSystem, withSession } from "./system-access.ts";
 
-type Args = Arguments<typeof PKG_OPTIONS>;
-
-const pendingOn = ({ files }: AbSystem): PackageLists => pendingChanges(readApplied(files), readLists(files));
-const signed = ({ add, remove }: PackageLists): string[] => [
-  ...add.map((name) => `+${name}`),
-  ...remove.map((name) => `-${name}`),
-];
-
-export async function pkgCommand(
-  verb: "add" | "remove" | "list" | "apply",
-  names: readonly string[],
-  args: Args,
-  invocation: Invocation,
-): Promise<void> {
-  const { output } = invocation;
-  const takesNames = verb === "add" || verb === "remove";
-  if (takesNames !== names.length > 0) {
-    throw new InstallerError("usage", `pkg ${verb} ${takesNames ? "needs" : "takes no"} names`, {
-      hint: "see installer pkg --help",
-    });
-  }
-  for (const name of names) {
-    checkPackageName(name);
-  }
-  if (verb === "list") {
-    return list(args, invocation);
-  }
-  if (verb === "apply") {
-    return changeSystem(args, invocation, async (session, transact) => {
-      await checkEnabled(session, args);
-      return args["force-apply"] || signed(pendingOn(session.system)).length > 0
-        ? transact({})
-        : "No change to the packages is pending.";
-    });
-  }
-  const pending = await onSystem(args, invocation, args["dry-run"] ? "read" : "write", async (session) => {
-    const { files } = session.system;
-    await checkEnabled(session, args);
-    const old = readLists(files);
-    const lists = withChange(old, verb, names);
-    await checkKnown(
-      session,
-      verb,
-      lists[verb].filter((name) => !old[verb].includes(name)),
-    );
-    if (!args["dry-run"]) {
-      writeLists(files, lists);
-    }
-    return signed(pendingChanges(readApplied(files), lists));
-  });
-  const tense = args["dry-run"] ? "Would be pending" : "Pending until pkg apply or the next upgrade";
-  output.result(
-    pending.length > 0 ? `${tense}: ${pending.join(" ")}` : "No change to the packages is pending.",
-  );
+interface PkgArguments extends TransactionArguments {
+  readonly "force-apply": boolean | undefined;
+  readonly "force-enable-user-agreement": boolean | undefined;
+  readonly json: boolean | undefined;
 }
 
-async function list(args: Args, invocation: Invocation): Promise<void> {
+const NOTHING_PENDING = "No change to the packages is pending.";
+
+export async function listPackages(args: PkgArguments, invocation: Invocation): Promise<void> {
   const { output } = invocation;
-  const { add, remove, pending } = await onSystem(args, invocation, "read", async ({ system }) => ({
+  const { add, remove, pending } = await withSession(args, invocation, "read", async ({ system }) => ({
     ...readLists(system.files),
-    pending: pendingOn(system),
+    pending: readPending(system),
   }));
   if (args.json) {
     return output.json({ version: 1, add, remove, pending });
   }
-  for (const [title, names] of Object.entries({ Added: add, Removed: remove, Pending: signed(pending) })) {
+  for (const [title, names] of Object.entries({
+    Added: add,
+    Removed: remove,
+    Pending: withPlusOrMinus(pending),
+  })) {
     output.result(`${title}: ${names.join(" ") || "none"}`);
   }
 }
 
-async function checkEnabled({ host, system: { config, files } }: Session, args: Args): Promise<void> {
-  if (config.iPkgMngStatus === 0) {
+export function applyPackages(args: PkgArguments, invocation: Invocation): Promise<void> {
+  return changeSystem(args, invocation, async (session, transact) => {
+    await checkLayeringAllowed(session, args);
+    const hasWork = args["force-apply"] || withPlusOrMinus(readPending(session.system)).length > 0;
+    return hasWork ? transact({}) : NOTHING_PENDING;
+  });
+}
+
+/** Only changes the lists. The next transaction installs and removes the packages. */
+export async function stagePackages(
+  verb: "add" | "remove",
+  names: readonly string[],
+  args: PkgArguments,
+  invocation: Invocation,
+): Promise<void> {
+  for (const name of names) {
+    checkPackageName(name);
+  }
+
+  const dryRun = args["dry-run"];
+  const pending = await withSession(args, invocation, dryRun ? "read" : "write", async (session) => {
+    const { files } = session.system;
+    await checkLayeringAllowed(session, args);
+
+    const oldLists = readLists(files);
+    const lists = withChange(oldLists, verb, names);
+    const newlyListed = lists[verb].filter((name) => !oldLists[verb].includes(name));
+    if (verb === "add") {
+      await checkAvailable(session, newlyListed);
+    } else {
+      checkInstalled(session.system, newlyListed);
+    }
+
+    if (!dryRun) {
+      writeLists(files, lists);
+    }
+    return withPlusOrMinus(pendingChanges(readApplied(files), lists));
+  });
+
+  const title = dryRun ? "Would be pending" : "Pending until pkg apply or the next upgrade";
+  invocation.output.result(pending.length > 0 ? `${title}: ${pending.join(" ")}` : NOTHING_PENDING);
+}
+
+function readPending({ files }: AbSystem): PackageLists {
+  return pendingChanges(readApplied(files), readLists(files));
+}
+
+function withPlusOrMinus({ add, remove }: PackageLists): string[] {
+  return [...add.map((name) => `+${name}`), ...remove.map((name) => `-${name}`)];
+}
+
+/** Asks for the user's agreement where the configuration wants it, and records the answer. */
+async function checkLayeringAllowed(
+  { host, system: { config, files } }: Session,
+  args: PkgArguments,
+): Promise<void> {
+  if (config.iPkgMngStatus === LAYERING.disabled) {
     throw new InstallerError("recipe", "this system layers no packages", {
       hint: `set "iPkgMngStatus" to 1 in ${ADMIN_CONFIG}`,
     });
   }
-  if (config.iPkgMngStatus !== 2 || hasAgreed(files)) {
+  if (config.iPkgMngStatus !== LAYERING.needsAgreement || hasAgreed(files)) {
     return;
   }
+
   const question = "Layered packages make this system differ from the image that was tested. Go on?";
-  if (!args["force-enable-user-agreement"] && !(await confirm(question, host.signal))) {
+  const agrees = args["force-enable-user-agreement"] || (await confirm(question, host.signal));
+  if (!agrees) {
     throw new InstallerError("usage", "layering packages needs your agreement", {
       hint: "--force-enable-user-agreement gives it",
     });
@@ -111,16 +125,29 @@ async function checkEnabled({ host, system: { config, files } }: Session, args: 
   }
 }
 
-async function checkKnown(session: Session, verb: "add" | "remove", names: readonly string[]): Promise<void> {
-  const status = verb === "remove" ? session.system.ownFiles.read(DPKG_STATUS) : undefined;
-  const installed = status === undefined ? undefined : parseDpkgStatus(status).filter(isInstalled);
-  const ask = verb === "add" ? packageApi(session) : undefined;
+/** Passes on a system that has no package server configured. */
+async function checkAvailable(session: Session, names: readonly string[]): Promise<void> {
+  const lookUp = packageApi(session);
+  if (!lookUp) {
+    return;
+  }
   for (const name of names) {
-    if (installed?.every((entry) => entry.name !== bareName(name))) {
-      throw new InstallerError("content", `the package ${name} is not installed`);
-    }
-    if (ask && !(await ask(name))) {
+    if (!(await lookUp(name))) {
       throw new InstallerError("content", `the package server knows no ${name}`);
+    }
+  }
+}
+
+/** Passes on a system that has no dpkg database. */
+function checkInstalled(system: AbSystem, names: readonly string[]): void {
+  const status = system.ownFiles.read(DPKG_STATUS);
+  if (status === undefined) {
+    return;
+  }
+  const installed = parseDpkgStatus(status).filter(isInstalled);
+  for (const name of names) {
+    if (!installed.some((entry) => entry.name === bareName(name))) {
+      throw new InstallerError("content", `the package ${name} is not installed`);
     }
   }
 }

@@ -1,23 +1,22 @@
-import { appendFileSync, rmSync } from "node:fs";
+// Opens the A/B system for a command: the running one, or the one on --disk.
+
 import { type Session, withSystem } from "../../../ab/system/session.ts";
 import { recordBootOutcome } from "../../../ab/transaction/rollback.ts";
 import { type Change, runTransaction } from "../../../ab/transaction/transaction.ts";
 import { messageOf } from "../../../core/errors.ts";
 import { formatBytes } from "../../../core/sizes.ts";
-import type { RootFiles } from "../../../system/files/root-files.ts";
 import type { Invocation } from "../../command.ts";
-import { plainLine, printable } from "../../display/plain-lines.ts";
-import { displaying } from "../../display/run-display.ts";
+import { plainLine } from "../../display/plain-lines.ts";
+import { withProgressDisplay } from "../../display/run-display.ts";
+import type { TransactionArguments } from "./options.ts";
+import { startLog } from "./transaction-log.ts";
 
-const LOGS_KEPT = 20;
+/** Builds the other root with a change, and returns the line that reports it. */
+type Transact = (change: Change) => Promise<string>;
 
-interface Place {
-  readonly disk?: string;
-  readonly "dry-run"?: boolean;
-}
-
-export function onSystem<T>(
-  { disk }: Place,
+/** For a command that builds no root, and so shows no progress. */
+export function withSession<T>(
+  { disk }: { readonly disk: string | undefined },
   { output, settings, signal }: Invocation,
   access: "read" | "write",
   action: (session: Session) => Promise<T>,
@@ -25,69 +24,51 @@ export function onSystem<T>(
   return withSystem({ disk, listener: output.listener, signal, network: settings }, access, action);
 }
 
-/** Runs a command that may build the other root. `decide` gives the line for the result, as `transact` does. */
+/**
+ * For a command that may build the other root. `action` returns the line to print:
+ * that of `transact`, or its own if no root needs building.
+ */
 export async function changeSystem(
-  { disk, "dry-run": dryRun }: Place,
+  { disk, "dry-run": dryRun }: TransactionArguments,
   invocation: Invocation,
-  decide: (session: Session, transact: (change: Change) => Promise<string>) => Promise<string>,
+  action: (session: Session, transact: Transact) => Promise<string>,
 ): Promise<void> {
   const { output, settings, signal } = invocation;
-  const carryOut = async (session: Session, change: Change): Promise<string> => {
-    const log = dryRun ? undefined : openLog(session.system.files);
-    session.listen((event) => log?.(plainLine(event)?.text));
-    const { root, record, downloadBytes } = await runTransaction(session, { ...change, dryRun }).catch(
-      (error: unknown) => {
-        log?.(`failed: ${messageOf(error)}`);
-        throw error;
-      },
-    );
-    const what = `${record.image} (${record.digest || "no digest"})`;
-    if (dryRun) {
-      return `Would put ${what} into ${root}${downloadBytes > 0 ? `, adding ${formatBytes(downloadBytes)} to the storage` : ""}`;
-    }
-    return `Put ${what} into ${root}, which starts with the next boot`;
-  };
-  const line = await displaying(invocation, (listener) =>
-    withSystem(
-      { disk, listener, signal, network: settings },
-      dryRun ? "rehearse" : "write",
-      async (session) => {
-        if (!dryRun) {
-          await recordBootOutcome(session);
-        }
-        return decide(session, (change) => carryOut(session, change));
-      },
-    ),
+  const access = dryRun ? "rehearse" : "write";
+  const line = await withProgressDisplay(invocation, (listener) =>
+    withSystem({ disk, listener, signal, network: settings }, access, async (session) => {
+      if (!dryRun) {
+        await recordBootOutcome(session);
+      }
+      return action(session, (change) => runLoggedTransaction(session, change, dryRun));
+    }),
   );
   output.result(line);
 }
 
-/** ABRoot's logs in /var/log, oldest first. */
-export function logNames(files: RootFiles): string[] {
-  return files
-    .list("/var/log")
-    .filter((name) => /^abroot\.log\.\d+$/.test(name))
-    .sort((a, b) => a.localeCompare(b, "en", { numeric: true }));
-}
-
-/** By its name for each line, since an open file would keep /var from being unmounted. A log is never worth a failure. */
-function openLog(files: RootFiles): (line: string | undefined) => void {
-  const names = logNames(files);
-  const path = files.locate(`/var/log/abroot.log.${Number(names.at(-1)?.split(".").at(-1) ?? 0) + 1}`);
-  const attempt = (action: () => void): void => {
-    try {
-      action();
-    } catch {}
-  };
-  attempt(() => files.makeDirectory("/var/log"));
-  for (const name of names.slice(0, 1 - LOGS_KEPT)) {
-    attempt(() => rmSync(files.locateEntry(`/var/log/${name}`)));
-  }
-  return (line) => {
-    if (line !== undefined) {
-      attempt(() =>
-        appendFileSync(path, `${new Date().toISOString()} ${printable(line)}\n`, { mode: 0o640 }),
-      );
+async function runLoggedTransaction(
+  session: Session,
+  change: Change,
+  dryRun: boolean | undefined,
+): Promise<string> {
+  const log = dryRun ? undefined : startLog(session.system.files);
+  session.listen((event) => {
+    const line = plainLine(event);
+    if (line) {
+      log?.(line.text);
     }
-  };
+  });
+  const { root, record, downloadBytes } = await runTransaction(session, { ...change, dryRun }).catch(
+    (error: unknown) => {
+      log?.(`failed: ${messageOf(error)}`);
+      throw error;
+    },
+  );
+
+  const image = `${record.image} (${record.digest || "no digest"})`;
+  if (dryRun) {
+    const growth = downloadBytes > 0 ? `, adding ${formatBytes(downloadBytes)} to the storage` : "";
+    return `Would put ${image} into ${root}${growth}`;
+  }
+  return `Put ${image} into ${root}, which starts with the next boot`;
 }

@@ -1,109 +1,84 @@
 import { setMarker } from "../../../ab/state/markers.ts";
 import { checkRunningIsAb } from "../../../ab/system/running.ts";
 import { checkIsRoot, type Session } from "../../../ab/system/session.ts";
-import { overlayDiff, reportUpdate, type UpdateReport } from "../../../ab/upgrade/check.ts";
+import { overlayDiff, reportUpdate } from "../../../ab/upgrade/check.ts";
 import type { Payload } from "../../../ab/upgrade/payload.ts";
 import { reasonToSkip, resolveImage, type UpgradeRequest } from "../../../ab/upgrade/update.ts";
-import { InstallerError } from "../../../core/errors.ts";
 import type { PackageDiff } from "../../../differ/diff.ts";
-import type { UPGRADE_OPTIONS } from "../../catalogue-ab.ts";
-import type { Arguments, Invocation } from "../../command.ts";
+import type { Invocation } from "../../command.ts";
 import { diffLines } from "../../display/diff-text.ts";
-import { changeSystem, onSystem } from "./system-access.ts";
+import type { FetchArguments, TransactionArguments } from "./options.ts";
+import { changeSystem, withSession } from "./system-access.ts";
 
-type Args = Arguments<typeof UPGRADE_OPTIONS>;
+interface UpgradeArguments extends TransactionArguments, FetchArguments {
+  readonly json: boolean | undefined;
+  readonly force: boolean | undefined;
+  readonly from: string | undefined;
+  readonly delta: string | undefined;
+}
 
-const wantedBy = ({ from, signature, bundle, "plain-http": plainHttp }: Args): UpgradeRequest => ({
-  source: from,
-  signature,
-  bundle,
-  plainHttp,
-});
-const isNamed = ({ from, delta }: Args): boolean => (from ?? delta) !== undefined;
-const hasNewer = ({ upgraded }: PackageDiff): boolean => upgraded.length > 0;
+/** Whether the command line names the image, in place of the one that the system follows. */
+const namesImage = ({ from, delta }: UpgradeArguments): boolean => (from ?? delta) !== undefined;
+const hasUpgrades = ({ upgraded }: PackageDiff): boolean => upgraded.length > 0;
 
-export async function upgradeCommand(args: Args, invocation: Invocation): Promise<void> {
-  const { output } = invocation;
-  if (args.json && !args["check-only"]) {
-    throw new InstallerError("usage", "--json goes with --check-only", {
-      hint: "--events gives an upgrade's progress",
-    });
-  }
-  if (args.from && args.delta) {
-    throw new InstallerError("usage", "give either --from or --delta");
-  }
-  if (args.cancel || args.unblock) {
-    if (args.disk || (args.cancel && args.unblock)) {
-      throw new InstallerError("usage", "--cancel and --unblock go neither together nor with --disk");
-    }
-    checkIsRoot("that");
-    checkRunningIsAb();
-    setMarker("userStop", args.cancel === true);
-    if (args.cancel) {
-      return output.result(
-        "Upgrades are stopped until upgrade --unblock or a reboot; one that is past its download goes on.",
-      );
-    }
-  }
-  if (args["check-only"]) {
-    return check(args, invocation);
-  }
-  await changeSystem(args, invocation, async (session, transact) => {
-    const payload = await resolve(session, args);
-    const reason = args.force ? undefined : reasonToSkip(session, payload, isNamed(args));
-    if (!reason) {
+export function setUpgradesBlocked(isBlocked: boolean): void {
+  checkIsRoot("that");
+  checkRunningIsAb();
+  setMarker("userStop", isBlocked);
+}
+
+export function runUpgrade(args: UpgradeArguments, invocation: Invocation): Promise<void> {
+  return changeSystem(args, invocation, async (session, transact) => {
+    const payload = await resolvePayload(session, args);
+    const skipReason = args.force ? undefined : reasonToSkip(session, payload, namesImage(args));
+    if (!skipReason) {
       return transact({ payload });
     }
+
+    // There is no image to take, but the layered packages may have newer versions.
     const { state, present } = session.system;
-    if (state.default === present && hasNewer(await overlayDiff(session))) {
+    if (state.default === present && hasUpgrades(await overlayDiff(session))) {
       return transact({ renewsPackages: true });
     }
-    output.answerNo();
-    return reason;
+    invocation.output.markNothingToDo();
+    return skipReason;
   });
 }
 
-async function check(args: Args, invocation: Invocation): Promise<void> {
+export async function checkForUpdate(args: UpgradeArguments, invocation: Invocation): Promise<void> {
   const { output, program } = invocation;
-  const [report, summary] = await onSystem(
-    args,
-    invocation,
-    "read",
-    async (session): Promise<[UpdateReport, string]> => {
-      const payload = await resolve(session, args);
-      const reason = reasonToSkip(session, payload, isNamed(args));
-      return [
-        await reportUpdate(session, reason ? undefined : payload),
-        reason ?? `There is an update: ${payload.image} (${payload.digest})`,
-      ];
-    },
-  );
+  const { report, summary } = await withSession(args, invocation, "read", async (session) => {
+    const payload = await resolvePayload(session, args);
+    const skipReason = reasonToSkip(session, payload, namesImage(args));
+    return {
+      report: await reportUpdate(session, skipReason ? undefined : payload),
+      summary: skipReason ?? `There is an update: ${payload.image} (${payload.digest})`,
+    };
+  });
+
   const { hasUpdate, systemPackageDiff, overlayPackageDiff } = report;
-  if (!hasUpdate && !hasNewer(overlayPackageDiff)) {
-    output.answerNo();
+  if (!hasUpdate && !hasUpgrades(overlayPackageDiff)) {
+    output.markNothingToDo();
   }
   if (args.json || (program === "abroot" && process.env.ABROOT_JSON_OUTPUT !== undefined)) {
     return output.json(report);
   }
-  const lines = [
-    summary,
-    ...(hasUpdate && systemPackageDiff.added ? diffLines(systemPackageDiff) : []),
-    ...(hasNewer(overlayPackageDiff)
-      ? ["Layered packages have updates:", ...diffLines(overlayPackageDiff)]
-      : []),
-  ];
-  for (const line of lines) {
-    output.result(line);
+
+  output.result(summary);
+  if (hasUpdate && systemPackageDiff.added) {
+    output.results(diffLines(systemPackageDiff));
+  }
+  if (hasUpgrades(overlayPackageDiff)) {
+    output.results(["Layered packages have updates:", ...diffLines(overlayPackageDiff)]);
   }
 }
 
-async function resolve(session: Session, args: Args): Promise<Payload> {
-  if (!args.delta) {
-    return resolveImage(session, wantedBy(args));
+async function resolvePayload(session: Session, args: UpgradeArguments): Promise<Payload> {
+  const { from: source, delta, signature, bundle, "plain-http": plainHttp } = args;
+  const request: UpgradeRequest = { source, signature, bundle, plainHttp };
+  if (!delta) {
+    return resolveImage(session, request);
   }
-  return (await import("../../../ab/upgrade/delta-payload.ts")).deltaPayload(
-    session,
-    args.delta,
-    wantedBy(args),
-  );
+  const { deltaPayload } = await import("../../../ab/upgrade/delta-payload.ts");
+  return deltaPayload(session, delta, request);
 }

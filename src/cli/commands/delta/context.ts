@@ -1,4 +1,5 @@
 import { locateError } from "../../../core/errors.ts";
+import type { ScheduledStep } from "../../../core/events.ts";
 import type { OnProgress } from "../../../delta/model.ts";
 import { ProgressMeter } from "../../../engine/progress.ts";
 import { runStep } from "../../../engine/steps.ts";
@@ -7,66 +8,79 @@ import { checkLayersPresent, type OciImage, readImage } from "../../../oci/image
 import { openStore } from "../../../oci/open-store.ts";
 import { withoutLogin } from "../../../oci/reference.ts";
 import { Host } from "../../../system/exec/host.ts";
-import type { COMMON_OPTIONS } from "../../catalogue-delta.ts";
-import type { Arguments, Invocation } from "../../command.ts";
-import { displaying } from "../../display/run-display.ts";
+import type { Invocation } from "../../command.ts";
+import { withProgressDisplay } from "../../display/run-display.ts";
 import { architectureOf, referenceOf } from "../../image-arguments.ts";
+import type { CommonArguments } from "./options.ts";
 
 export interface Stage {
   readonly name: string;
-  /** Its share of the progress bar. */
-  readonly weight: number;
+  /** Sets the stage's share of the progress bar. */
+  readonly estimatedSeconds: number;
   run(onProgress: OnProgress): Promise<void>;
 }
 
-export interface DeltaRun {
+/** What the commands that make or apply a delta work with. */
+export interface DeltaContext {
   readonly host: Host;
   readonly options: SourceOptions;
-  open(source: string): Promise<OciImage>;
+  openImage(source: string): Promise<OciImage>;
   runStages(stages: readonly Stage[]): Promise<void>;
 }
 
-/** Gives a command on deltas its images and its progress, and releases what it took. */
-export function withDeltaRun<T>(
-  args: Arguments<typeof COMMON_OPTIONS>,
+/** Shows the progress of `action`, and afterwards releases the images and scratch files that it opened. */
+export function withDeltaContext<T>(
+  args: CommonArguments,
   invocation: Invocation,
-  action: (run: DeltaRun) => Promise<T>,
+  action: (context: DeltaContext) => Promise<T>,
 ): Promise<T> {
   const architecture = architectureOf(args.platform);
   const options = { ...invocation.settings, plainHttp: args["plain-http"] };
-  return displaying(invocation, (listener) => {
+  return withProgressDisplay(invocation, (listener) => {
     const meter = new ProgressMeter(listener);
     const host = new Host(meter.listener, invocation.signal);
-    const open = async (source: string): Promise<OciImage> => {
-      const reference = referenceOf(source);
-      try {
-        const image = await readImage(await openStore(host, reference, options), architecture);
-        await checkLayersPresent(image);
-        return image;
-      } catch (error) {
-        throw locateError(withoutLogin(source), error);
-      }
+    const context: DeltaContext = {
+      host,
+      options,
+      openImage: (source) => openImage(host, source, options, architecture),
+      runStages: (stages) => runStages(host, meter, stages),
     };
-    const runStages = async (stages: readonly Stage[]): Promise<void> => {
-      const steps = stages.map((stage, index) => ({
-        ...stage,
-        step: {
-          phase: "delta",
-          name: stage.name,
-          index: index + 1,
-          count: stages.length,
-          seconds: stage.weight,
-        } as const,
-      }));
-      meter.begin(
-        steps.map(({ step }) => step),
-        false,
-      );
-      for (const { step, run } of steps) {
-        await runStep(host, step, step.name, () => run(meter.advance));
-      }
-      meter.finish();
-    };
-    return host.withCleanupScope(() => action({ host, options, open, runStages }));
+    return host.withCleanupScope(() => action(context));
   });
+}
+
+async function openImage(
+  host: Host,
+  source: string,
+  options: SourceOptions,
+  architecture: string | undefined,
+): Promise<OciImage> {
+  const reference = referenceOf(source);
+  try {
+    const image = await readImage(await openStore(host, reference, options), architecture);
+    await checkLayersPresent(image);
+    return image;
+  } catch (error) {
+    throw locateError(withoutLogin(source), error);
+  }
+}
+
+async function runStages(host: Host, meter: ProgressMeter, stages: readonly Stage[]): Promise<void> {
+  const scheduled = stages.map(({ name, estimatedSeconds, run }, index) => {
+    const step: ScheduledStep = {
+      phase: "delta",
+      name,
+      index: index + 1,
+      count: stages.length,
+      seconds: estimatedSeconds,
+    };
+    return { step, run };
+  });
+  const steps = scheduled.map(({ step }) => step);
+
+  meter.begin(steps, false);
+  for (const { step, run } of scheduled) {
+    await runStep(host, step, step.name, () => run(meter.advance));
+  }
+  meter.finish();
 }

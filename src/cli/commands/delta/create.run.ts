@@ -3,119 +3,178 @@ import { renameSync, statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { InstallerError } from "../../../core/errors.ts";
 import { formatBytes } from "../../../core/sizes.ts";
-import { decodeText } from "../../../core/text.ts";
 import { collectCarried } from "../../../delta/carried.ts";
 import { DiffahCreation } from "../../../delta/diffah/create.ts";
 import type { Pair } from "../../../delta/model.ts";
 import { NativeCreation } from "../../../delta/native/create.ts";
 import { writeChunks } from "../../../oci/blobs.ts";
 import { Scratch } from "../../../system/files/scratch.ts";
-import { readSmallFile } from "../../../trust/artifact.ts";
-import { openPrivateKey } from "../../../trust/private-keys.ts";
 import { signFile } from "../../../trust/sign.ts";
-import type { CREATE_OPTIONS } from "../../catalogue-delta.ts";
-import type { Arguments, Invocation } from "../../command.ts";
+import type { Invocation } from "../../command.ts";
+import { countOf } from "../../display/plain-lines.ts";
 import { referenceOf } from "../../image-arguments.ts";
-import { keyPassword } from "../../password.ts";
+import { readPrivateKey } from "../../private-key.ts";
 import { checkResults, writeResult } from "../../result-file.ts";
-import { withDeltaRun } from "./context.ts";
+import { type DeltaContext, withDeltaContext } from "./context.ts";
+import type { CreateArguments } from "./options.ts";
 import type { NamedPair } from "./specs.ts";
 
-export async function createCommand(
-  named: readonly NamedPair[],
+type Format = NonNullable<CreateArguments["format"]>;
+
+interface DeltaToWrite {
+  readonly file: string;
+  readonly pairs: Pair[];
+  readonly format: Format;
+  readonly level: number;
+  readonly key: KeyObject | undefined;
+  readonly workdir: string | undefined;
+  readonly force: boolean;
+}
+
+/** Printed as it is by --json. */
+interface Summary {
+  readonly images: number;
+  readonly changedLayers: number;
+  readonly changedBytes: number;
+  /** The size of the delta. A dry run has none. */
+  readonly bytes?: number;
+}
+
+export async function runCreate(
+  namedPairs: readonly NamedPair[],
   file: string,
-  args: Arguments<typeof CREATE_OPTIONS>,
+  args: CreateArguments,
   invocation: Invocation,
 ): Promise<void> {
   const { output, signal } = invocation;
-  const { format = "installer", force = false, level = "19", "sign-key": keyFile, "dry-run": dryRun } = args;
-  if (!/^(1\d|[1-9])$/.test(level)) {
-    throw new InstallerError("usage", `--level: expected 1 to 19, got ${JSON.stringify(level)}`);
-  }
-  const inputs = named
-    .flatMap(({ baseline, target }) => [baseline, target].map(referenceOf))
-    .flatMap((reference) => (reference.kind === "registry" ? [] : reference.path));
-  if (!dryRun) {
-    checkResults(
-      [file, ...(keyFile ? [`${file}.sig`] : [])],
-      [...inputs, ...(keyFile ? [keyFile] : [])],
-      force,
-    );
-  }
-  if (statSync(file, { throwIfNoEntry: false })?.isFile() === false) {
-    throw new InstallerError("usage", `${file} is not a regular file`);
-  }
-  const key = keyFile && !dryRun ? await readKey(keyFile, signal) : undefined;
+  const { format = "installer", force = false, workdir, "sign-key": keyFile, "dry-run": dryRun } = args;
+  const level = parseLevel(args.level ?? "19");
+  checkFiles(namedPairs, file, args);
+  const key = keyFile && !dryRun ? await readPrivateKey(keyFile, signal) : undefined;
 
-  const summary = await withDeltaRun(args, invocation, async ({ host, open, runStages }) => {
-    const pairs: Pair[] = [];
-    for (const { name, ...sources } of named) {
-      const [baseline, target] = [await open(sources.baseline), await open(sources.target)];
-      pairs.push({ name, baseline, target, carried: await collectCarried(host, target) });
-    }
-    const isNew = ({ baseline, target }: Pair, index: number): boolean =>
-      format === "diffah"
-        ? !baseline.manifest.layers.some(({ digest }) => digest === target.manifest.layers[index]?.digest)
-        : !baseline.config.diffIds.includes(target.config.diffIds[index] ?? "");
-    const changed = new Map(
-      pairs.flatMap((pair) =>
-        pair.target.manifest.layers
-          .filter((_, index) => isNew(pair, index))
-          .map(({ digest, size }) => [digest, size]),
-      ),
-    );
-    const facts = {
-      images: pairs.length,
-      changedLayers: changed.size,
-      changedBytes: [...changed.values()].reduce((sum, size) => sum + size, 0),
-    };
+  const summary = await withDeltaContext(args, invocation, async (context): Promise<Summary> => {
+    const pairs = await openPairs(context, namedPairs);
+    const changes = summariseChanges(pairs, format);
     if (dryRun) {
-      return { ...facts, bytes: undefined };
+      return changes;
     }
-    const staged = new Scratch(host, dirname(resolve(file))).newPath();
-    const creation = new (format === "diffah" ? DiffahCreation : NativeCreation)(
-      host,
-      pairs,
-      new Scratch(host, args.workdir),
-    );
-    const write = async (): Promise<void> => {
-      await writeChunks(staged, creation.archive());
-      const ofSidecar =
-        key &&
-        creation instanceof DiffahCreation &&
-        sign(key.asymmetricKeyType === "ed25519" ? null : "sha256", creation.signedBytes, key);
-      const signature = ofSidecar
-        ? ofSidecar.toString("base64")
-        : key && (await signFile(staged, key, signal)).signature;
-      await host.run(["sync", staged]);
-      if (signature) {
-        writeResult(`${file}.sig`, `${signature}\n`, force);
-      }
-      renameSync(staged, file);
-    };
-    await runStages([
-      { name: "reading the images", weight: 10, run: (onProgress) => creation.read(onProgress) },
-      { name: "compressing", weight: 40, run: (onProgress) => creation.compress(Number(level), onProgress) },
-      { name: `writing ${file}`, weight: 1, run: write },
-    ]);
-    return { ...facts, bytes: statSync(file).size };
+    await writeDelta(context, { file, pairs, format, level, key, workdir, force });
+    return { ...changes, bytes: statSync(file).size };
   });
 
-  const { bytes, changedBytes, changedLayers } = summary;
   if (args.json) {
-    return output.json({ version: 1, file, format, ...summary });
+    output.json({ version: 1, file, format, ...summary });
+  } else {
+    output.result(describeSummary(file, summary));
   }
-  const changed = `${changedLayers} changed layer${changedLayers === 1 ? "" : "s"} of ${formatBytes(changedBytes)}`;
-  if (bytes === undefined) {
-    return output.result(`Would write ${file}, for ${changed}`);
-  }
-  output.result(
-    `Wrote ${file}: ${formatBytes(bytes)} for ${changed}${changedBytes > 0 ? ` (${((100 * bytes) / changedBytes).toFixed(1)}%)` : ""}`,
-  );
 }
 
-async function readKey(path: string, signal: AbortSignal): Promise<KeyObject> {
-  return openPrivateKey(decodeText(await readSmallFile(path, signal), path, "content"), path, () =>
-    keyPassword(path, false, signal),
-  );
+function parseLevel(text: string): number {
+  if (!/^(1\d|[1-9])$/.test(text)) {
+    throw new InstallerError("usage", `--level: expected 1 to 19, got ${JSON.stringify(text)}`);
+  }
+  return Number(text);
+}
+
+function checkFiles(namedPairs: readonly NamedPair[], file: string, args: CreateArguments): void {
+  const { force = false, "sign-key": keyFile } = args;
+  const inputs = namedPairs
+    .flatMap(({ baseline, target }) => [baseline, target].map(referenceOf))
+    .flatMap((reference) => (reference.kind === "registry" ? [] : reference.path));
+  const results = [file];
+  if (keyFile) {
+    inputs.push(keyFile);
+    results.push(`${file}.sig`);
+  }
+
+  if (!args["dry-run"]) {
+    checkResults(results, inputs, force);
+  }
+  const existing = statSync(file, { throwIfNoEntry: false });
+  if (existing && !existing.isFile()) {
+    throw new InstallerError("usage", `${file} is not a regular file`);
+  }
+}
+
+async function openPairs(
+  { host, openImage }: DeltaContext,
+  namedPairs: readonly NamedPair[],
+): Promise<Pair[]> {
+  const pairs: Pair[] = [];
+  for (const named of namedPairs) {
+    const baseline = await openImage(named.baseline);
+    const target = await openImage(named.target);
+    pairs.push({ name: named.name, baseline, target, carried: await collectCarried(host, target) });
+  }
+  return pairs;
+}
+
+/** A layer that several images share counts once. */
+function summariseChanges(pairs: readonly Pair[], format: Format): Summary {
+  const sizeByDigest = new Map<string, number>();
+  for (const pair of pairs) {
+    for (const [index, { digest, size }] of pair.target.manifest.layers.entries()) {
+      if (!baselineHasLayer(pair, index, format)) {
+        sizeByDigest.set(digest, size);
+      }
+    }
+  }
+  const changedBytes = [...sizeByDigest.values()].reduce((sum, size) => sum + size, 0);
+  return { images: pairs.length, changedLayers: sizeByDigest.size, changedBytes };
+}
+
+/** diffah compares layers by their compressed bytes, and the native format by their uncompressed content. */
+function baselineHasLayer({ baseline, target }: Pair, index: number, format: Format): boolean {
+  if (format === "diffah") {
+    return baseline.manifest.layers.some(({ digest }) => digest === target.manifest.layers[index]?.digest);
+  }
+  return baseline.config.diffIds.includes(target.config.diffIds[index] ?? "");
+}
+
+async function writeDelta(
+  { host, runStages }: DeltaContext,
+  { file, pairs, format, level, key, workdir, force }: DeltaToWrite,
+): Promise<void> {
+  const stagedFile = new Scratch(host, dirname(resolve(file))).newPath();
+  const Creation = format === "diffah" ? DiffahCreation : NativeCreation;
+  const creation = new Creation(host, pairs, new Scratch(host, workdir));
+
+  const write = async (): Promise<void> => {
+    await writeChunks(stagedFile, creation.archive());
+    const signature = key && (await signDelta(creation, stagedFile, key, host.signal));
+    await host.run(["sync", stagedFile]);
+    if (signature) {
+      writeResult(`${file}.sig`, `${signature}\n`, force);
+    }
+    renameSync(stagedFile, file);
+  };
+  await runStages([
+    { name: "reading the images", estimatedSeconds: 10, run: (onProgress) => creation.read(onProgress) },
+    { name: "compressing", estimatedSeconds: 40, run: (onProgress) => creation.compress(level, onProgress) },
+    { name: `writing ${file}`, estimatedSeconds: 1, run: write },
+  ]);
+}
+
+/** Returns the signature in base64. diffah signs only its sidecar, and the native format the whole file. */
+async function signDelta(
+  creation: DiffahCreation | NativeCreation,
+  file: string,
+  key: KeyObject,
+  signal: AbortSignal,
+): Promise<string> {
+  if (creation instanceof DiffahCreation) {
+    // Ed25519 has its own hash built in, and Node refuses to be given one.
+    const hash = key.asymmetricKeyType === "ed25519" ? null : "sha256";
+    return sign(hash, creation.signedBytes, key).toString("base64");
+  }
+  return (await signFile(file, key, signal)).signature;
+}
+
+function describeSummary(file: string, { bytes, changedBytes, changedLayers }: Summary): string {
+  const changes = `${countOf(changedLayers, "changed layer")} of ${formatBytes(changedBytes)}`;
+  if (bytes === undefined) {
+    return `Would write ${file}, for ${changes}`;
+  }
+  const share = changedBytes > 0 ? ` (${((100 * bytes) / changedBytes).toFixed(1)}%)` : "";
+  return `Wrote ${file}: ${formatBytes(bytes)} for ${changes}${share}`;
 }

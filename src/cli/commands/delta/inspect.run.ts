@@ -2,80 +2,78 @@ import { statSync } from "node:fs";
 import { formatBytes } from "../../../core/sizes.ts";
 import { type ImageReport, reportOn } from "../../../delta/report.ts";
 import { Host } from "../../../system/exec/host.ts";
-import type { SIGNER_OPTIONS } from "../../catalogue-delta.ts";
-import type { Arguments, Invocation } from "../../command.ts";
+import type { Invocation } from "../../command.ts";
+import { shortDigest } from "../../display/plain-lines.ts";
 import { table } from "../../display/table.ts";
 import { openVerified } from "./open-verified.ts";
+import type { SignerArguments } from "./options.ts";
 
 const BAR_WIDTH = 12;
 const MARKS = { full: "[F]", patch: "[P]", baseline_only: "[B]" } as const;
+const LEGEND = "[F] shipped whole  [P] shipped as a patch  [B] taken from the baseline";
 
-const bar = (share: number): string =>
-  "█".repeat(Math.ceil(Math.min(1, share) * BAR_WIDTH)).padEnd(BAR_WIDTH, "░");
+interface InspectArguments extends SignerArguments {
+  readonly file: string;
+  readonly json: boolean | undefined;
+}
 
-export async function inspectCommand(
-  file: string,
-  args: Arguments<typeof SIGNER_OPTIONS> & { json?: boolean },
-  invocation: Invocation,
-): Promise<void> {
+export async function runInspect(args: InspectArguments, invocation: Invocation): Promise<void> {
   const { output, signal } = invocation;
+  const { file } = args;
   const host = new Host(output.listener, signal);
-  const [report, { version, platform }] = await host.withCleanupScope(async () => {
+  const { report, facts } = await host.withCleanupScope(async () => {
     const delta = await openVerified(host, file, args, invocation);
-    return [reportOn(file, delta), delta.facts] as const;
+    return { report: reportOn(file, delta), facts: delta.facts };
   });
   if (args.json) {
     return output.json(report);
   }
-  const heading = `${file}: ${formatBytes(statSync(file).size)}, in ${report.format}'s format ${version}, for ${platform}`;
-  const legend = "[F] shipped whole  [P] shipped as a patch  [B] taken from the baseline";
-  for (const line of [heading, ...report.images.flatMap(imageLines), "", legend]) {
-    output.result(line);
-  }
+
+  const size = formatBytes(statSync(file).size);
+  const heading = `${file}: ${size}, in ${report.format}'s format ${facts.version}, for ${facts.platform}`;
+  output.results([heading, ...report.images.flatMap(imageLines), "", LEGEND]);
 }
 
-function imageLines({
-  name,
-  target,
-  baseline,
-  signatures,
-  layers,
-  size_histogram: { buckets, counts },
-}: ImageReport): string[] {
-  const rows = layers.map(({ encoding, digest, target_size, archive_size, ratio = 0 }) => [
-    `${MARKS[encoding]} ${digest.slice(0, 19)}`,
-    formatBytes(target_size),
-    formatBytes(archive_size),
-    bar(ratio),
-    `${(100 * ratio).toFixed(1)}%`,
-  ]);
-  const sum = (member: "target_size" | "archive_size"): number =>
-    layers.reduce((total, layer) => total + layer[member], 0);
-  const share = sum("archive_size") / (sum("target_size") || 1);
-  const total = [
-    "All",
-    formatBytes(sum("target_size")),
-    formatBytes(sum("archive_size")),
+function imageLines(image: ImageReport): string[] {
+  const title = image.signatures > 0 ? `${image.name}, with its signature` : image.name;
+  const body = [
+    `from ${image.baseline.manifest_digest}`,
+    `to   ${image.target.manifest_digest}`,
+    ...layerTable(image),
+    "",
+    ...sizeHistogram(image),
+  ];
+  return ["", title, ...body.map((line) => `  ${line}`.trimEnd())];
+}
+
+function layerTable({ layers }: ImageReport): string[] {
+  const row = (title: string, bytes: number, shippedBytes: number, share: number): string[] => [
+    title,
+    formatBytes(bytes),
+    formatBytes(shippedBytes),
     bar(share),
     `${(100 * share).toFixed(1)}%`,
   ];
-  const body = [
-    `from ${baseline.manifest_digest}`,
-    `to   ${target.manifest_digest}`,
-    ...table([["Layer", "Size", "Shipped", "", ""], ...rows, total], [1, 2, 4]),
-    "",
-    ...table([
-      ["Layers by size"],
-      ...buckets.map((bucket, index) => [
-        bucket,
-        bar((counts[index] ?? 0) / Math.max(...counts)),
-        String(counts[index]),
-      ]),
-    ]),
-  ];
-  return [
-    "",
-    `${name}${signatures > 0 ? ", with its signature" : ""}`,
-    ...body.map((line) => `  ${line}`.trimEnd()),
-  ];
+  const layerRows = layers.map(({ encoding, digest, target_size, archive_size, ratio = 0 }) =>
+    row(`${MARKS[encoding]} ${shortDigest(digest)}`, target_size, archive_size, ratio),
+  );
+
+  const totalBytes = layers.reduce((sum, layer) => sum + layer.target_size, 0);
+  const totalShippedBytes = layers.reduce((sum, layer) => sum + layer.archive_size, 0);
+  const totalRow = row("All", totalBytes, totalShippedBytes, totalShippedBytes / (totalBytes || 1));
+  return table([["Layer", "Size", "Shipped", "", ""], ...layerRows, totalRow], { rightAligned: [1, 2, 4] });
+}
+
+function sizeHistogram({ size_histogram: { buckets, counts } }: ImageReport): string[] {
+  const highestCount = Math.max(...counts);
+  const rows = buckets.map((bucket, index) => [
+    bucket,
+    bar((counts[index] ?? 0) / highestCount),
+    String(counts[index]),
+  ]);
+  return table([["Layers by size"], ...rows]);
+}
+
+function bar(share: number): string {
+  return "█".repeat(Math.ceil(Math.min(1, share) * BAR_WIDTH)).padEnd(BAR_WIDTH, "░");
 }

@@ -1,3 +1,5 @@
+// Reads the JSON files that name the images of a bundle. Their format is that of diffah's spec files.
+
 import { dirname, resolve } from "node:path";
 import { InstallerError, messageOf } from "../../../core/errors.ts";
 import { isObject, memberAt } from "../../../core/json.ts";
@@ -6,58 +8,37 @@ import { IMAGE_NAME } from "../../../delta/model.ts";
 import { LOCAL_START } from "../../../oci/reference.ts";
 import { readDocument } from "../../input.ts";
 
-// diffah's spec files.
-
 export interface NamedPair {
   readonly name: string;
   readonly baseline: string;
   readonly target: string;
 }
 
-const invalid = (path: string, why: string): InstallerError => new InstallerError("usage", `${path}: ${why}`);
-
-async function readMember(path: string, key: string, signal: AbortSignal): Promise<unknown> {
-  const text = decodeText(await readDocument(path, "the spec", signal), path, "usage");
-  try {
-    return memberAt(JSON.parse(text), key);
-  } catch (error) {
-    throw invalid(path, `it is not JSON: ${messageOf(error)}`);
-  }
-}
-
-function checkEntry(path: string, name: unknown, images: readonly unknown[]): void {
-  if (name === undefined) {
-    throw invalid(path, 'a pair lacks its "name"');
-  }
-  if (typeof name !== "string" || !IMAGE_NAME.test(name)) {
-    throw invalid(path, `${JSON.stringify(name)} is not a name of letters, digits and _.-`);
-  }
-  if (!images.every((image) => typeof image === "string" && image !== "")) {
-    throw invalid(path, `${name} lacks an image, which is a string`);
-  }
-}
-
-/** As in diffah, these paths start at the spec's folder, and those in the other specs at the working directory. */
+/** As in diffah, relative paths in this spec start at the spec's own folder. */
 export async function readPairs(path: string, signal: AbortSignal): Promise<NamedPair[]> {
   const pairs = await readMember(path, "pairs", signal);
   if (!Array.isArray(pairs) || pairs.length === 0) {
-    throw invalid(path, 'it needs a list "pairs" that is not empty');
+    throw specError(path, 'it needs a list "pairs" that is not empty');
   }
-  const anchored = (image: unknown): string =>
+
+  const resolveBesideSpec = (image: unknown): string =>
     String(image).replace(
       LOCAL_START,
       (_, kind: string, file: string) => `${kind}:${file && resolve(dirname(path), file)}`,
     );
   return pairs.map((pair: unknown, index) => {
-    const [name, baseline, target] = ["name", "baseline", "target"].map((key) => memberAt(pair, key));
+    const name = memberAt(pair, "name");
+    const baseline = memberAt(pair, "baseline");
+    const target = memberAt(pair, "target");
     checkEntry(path, name, [baseline, target]);
     if (pairs.findIndex((other) => memberAt(other, "name") === name) < index) {
-      throw invalid(path, `the name ${name} is used twice`);
+      throw specError(path, `the name ${name} is used twice`);
     }
-    return { name: String(name), baseline: anchored(baseline), target: anchored(target) };
+    return { name: String(name), baseline: resolveBesideSpec(baseline), target: resolveBesideSpec(target) };
   });
 }
 
+/** Returns the images by name. As in diffah, relative paths in these specs start at the working directory. */
 export async function readImages(
   path: string,
   key: "baselines" | "outputs",
@@ -65,10 +46,35 @@ export async function readImages(
 ): Promise<Map<string, string>> {
   const images = await readMember(path, key, signal);
   if (!isObject(images) || Object.keys(images).length === 0) {
-    throw invalid(path, `it needs an object "${key}" that is not empty`);
+    throw specError(path, `it needs an object "${key}" that is not empty`);
   }
   for (const [name, image] of Object.entries(images)) {
     checkEntry(path, name, [image]);
   }
   return new Map(Object.entries(images).map(([name, image]) => [name, String(image)]));
+}
+
+async function readMember(path: string, key: string, signal: AbortSignal): Promise<unknown> {
+  const text = decodeText(await readDocument(path, "the spec", signal), path, "usage");
+  try {
+    return memberAt(JSON.parse(text), key);
+  } catch (error) {
+    throw specError(path, `it is not JSON: ${messageOf(error)}`);
+  }
+}
+
+function checkEntry(path: string, name: unknown, images: readonly unknown[]): void {
+  if (name === undefined) {
+    throw specError(path, 'a pair lacks its "name"');
+  }
+  if (typeof name !== "string" || !IMAGE_NAME.test(name)) {
+    throw specError(path, `${JSON.stringify(name)} is not a name of letters, digits and _.-`);
+  }
+  if (!images.every((image) => typeof image === "string" && image !== "")) {
+    throw specError(path, `${name} lacks an image, which is a string`);
+  }
+}
+
+function specError(path: string, reason: string): InstallerError {
+  return new InstallerError("usage", `${path}: ${reason}`);
 }

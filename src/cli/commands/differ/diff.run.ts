@@ -2,38 +2,36 @@ import { diffPackages } from "../../../differ/diff.ts";
 import { type Release, readRelease } from "../../../differ/packages.ts";
 import { isSquashfsSource } from "../../../oci/reference.ts";
 import { Host } from "../../../system/exec/host.ts";
-import type { DIFF_OPTIONS } from "../../catalogue-differ.ts";
-import type { Arguments, Invocation } from "../../command.ts";
+import type { Invocation } from "../../command.ts";
 import { diffLines } from "../../display/diff-text.ts";
 import { architectureOf, referenceOf } from "../../image-arguments.ts";
+import type { ImageArguments } from "./options.ts";
 
-export async function diffCommand(
-  old: string,
-  now: string,
-  args: Arguments<typeof DIFF_OPTIONS>,
-  { output, settings, signal }: Invocation,
-): Promise<void> {
-  for (const source of [old, now]) {
+interface DiffArguments extends ImageArguments {
+  readonly old: string;
+  readonly new: string;
+  readonly json: boolean | undefined;
+}
+
+export async function runDiff(args: DiffArguments, { output, settings, signal }: Invocation): Promise<void> {
+  // Refuse a malformed reference before either image is read.
+  for (const source of [args.old, args.new]) {
     if (!isSquashfsSource(source)) {
       referenceOf(source);
     }
   }
+
   const host = new Host(output.listener, signal);
+  const options = { ...settings, plainHttp: args["plain-http"] };
   const read = (source: string): Promise<Release> =>
-    host.withCleanupScope(() =>
-      readRelease(
-        host,
-        source,
-        { ...settings, plainHttp: args["plain-http"] },
-        architectureOf(args.platform),
-      ),
-    );
-  const diff = diffPackages((await read(old)).packages, (await read(now)).packages);
+    host.withCleanupScope(() => readRelease(host, source, options, architectureOf(args.platform)));
+  const oldRelease = await read(args.old);
+  const newRelease = await read(args.new);
+
+  const diff = diffPackages(oldRelease.packages, newRelease.packages);
   if (args.json) {
     output.json({ version: 1, ...diff });
   } else {
-    for (const line of diffLines(diff)) {
-      output.result(line);
-    }
+    output.results(diffLines(diff));
   }
 }

@@ -4,61 +4,38 @@ import type { AddressInfo } from "node:net";
 import { asInstallerError, codeOf, InstallerError, messageOf } from "../../../core/errors.ts";
 import { Catalogue } from "../../../differ/server/catalogue.ts";
 import { type Login, openDatabase } from "../../../differ/server/database-file.ts";
-import { hashPassword } from "../../../differ/server/passwords.ts";
 import { closeServer, makeServer } from "../../../differ/server/server.ts";
 import type { Invocation } from "../../command.ts";
-import { passwordFrom } from "../../password.ts";
+import { checkedLogin } from "./login.ts";
 
-function checkedLogin(user: string, password: string): Login {
-  if (user.includes(":") || password === "") {
-    throw new InstallerError("usage", "a user's name cannot have a colon, and a password cannot be empty");
-  }
-  return { user, password };
+interface ServeRequest {
+  readonly databaseFile: string;
+  readonly host: string | undefined;
+  readonly port: number;
 }
 
-export async function serveCommand(
-  args: { db?: string; host?: string; port?: string },
+type Server = Awaited<ReturnType<typeof makeServer>>;
+
+export async function runServe(
+  { databaseFile, host, port }: ServeRequest,
   { output, signal }: Invocation,
 ): Promise<void> {
-  const { db_path, admin_user, admin_password, PORT } = process.env;
-  const [path, port] = [args.db || db_path, args.port || PORT || "8080"];
-  if (!path) {
-    throw new InstallerError("usage", "name the database, or set db_path");
-  }
-  if (!/^\d{1,5}$/.test(port) || Number(port) > 65_535) {
-    throw new InstallerError("usage", `${JSON.stringify(port)} is not a port`);
-  }
-  const connection = await openDatabase(path, async () => {
-    if (admin_user && admin_password) {
-      return checkedLogin(admin_user, admin_password);
-    }
-    throw new InstallerError("usage", `${path} is new, and needs a first user`, {
-      hint: "set admin_user and admin_password",
-    });
-  });
+  const connection = await openDatabase(databaseFile, async () => firstLogin(databaseFile));
   try {
-    const warn = (message: string): void => output.listener({ type: "warning", message });
     const catalogue = new Catalogue(connection);
     const isWritable = catalogue.hasUsers();
     if (!isWritable) {
-      warn(`${path} has no users, so the server is read-only`);
+      output.warn(`${databaseFile} has no users, so the server is read-only`);
     }
-    const server = await makeServer(catalogue, isWritable, warn);
-    const listen = (host: string): Promise<string> => server.listen({ host, port: Number(port) });
-    await listen(args.host ?? (existsSync("/proc/net/if_inet6") ? "::" : "0.0.0.0")).catch(
-      (error: unknown) => {
-        throw codeOf(error)?.startsWith("E")
-          ? new InstallerError("machine", `cannot serve: ${messageOf(error)}`)
-          : error;
-      },
-    );
-    const { address, family, port: bound } = server.server.address() as AddressInfo;
-    output.result(`Serving ${path} on http://${family === "IPv6" ? `[${address}]` : address}:${bound}`);
+    const server = await makeServer(catalogue, isWritable, (message) => output.warn(message));
+    const url = await listen(server, host ?? wildcardAddress(), port);
+    output.result(`Serving ${databaseFile} on ${url}`);
+
     if (!signal.aborted) {
       await once(signal, "abort");
     }
     await closeServer(server);
-    // A signal is how a server is meant to end.
+    // A signal, whose category is "timeout", is the normal end of a server. An uncaught exception is not.
     if (asInstallerError(signal.reason).category !== "timeout") {
       throw signal.reason;
     }
@@ -67,13 +44,30 @@ export async function serveCommand(
   }
 }
 
-export async function userCommand(path: string, user: string, { output, signal }: Invocation): Promise<void> {
-  const login = checkedLogin(user, await passwordFrom("admin_password", user, true, signal));
-  const connection = await openDatabase(path, async () => login);
-  try {
-    new Catalogue(connection).setPassword(user, await hashPassword(login.password));
-  } finally {
-    connection.close();
+function firstLogin(databaseFile: string): Login {
+  const { admin_user: user, admin_password: password } = process.env;
+  if (!user || !password) {
+    throw new InstallerError("usage", `${databaseFile} is new, and needs a first user`, {
+      hint: "set admin_user and admin_password",
+    });
   }
-  output.result(`Set the password of ${user} in ${path}`);
+  return checkedLogin(user, password);
+}
+
+/** `::` takes IPv4 connections too, but cannot be bound on a kernel without IPv6. */
+function wildcardAddress(): string {
+  return existsSync("/proc/net/if_inet6") ? "::" : "0.0.0.0";
+}
+
+/** Returns the server's URL, with the port that the kernel chose if `port` is 0. */
+async function listen(server: Server, host: string, port: number): Promise<string> {
+  try {
+    await server.listen({ host, port });
+  } catch (error) {
+    const isSystemError = codeOf(error)?.startsWith("E");
+    throw isSystemError ? new InstallerError("machine", `cannot serve: ${messageOf(error)}`) : error;
+  }
+  const bound = server.server.address() as AddressInfo;
+  const address = bound.family === "IPv6" ? `[${bound.address}]` : bound.address;
+  return `http://${address}:${bound.port}`;
 }

@@ -1,0 +1,20 @@
+import { defineCommand } from "../../command.ts";
+import { imageArgument, json } from "../../shared-options.ts";
+import { IMAGE_OPTIONS } from "./options.ts";
+
+export const diff = defineCommand({
+  name: "diff",
+  describe: "List the package changes between two images",
+  positionals: { old: imageArgument("An OCI image or a squashfs"), new: imageArgument("Another") },
+  options: { json, ...IMAGE_OPTIONS },
+  examples: [
+    {
+      line: "installer diff registry.example/os:1 registry.example/os:2",
+      describe: "See what an update changes",
+    },
+  ],
+  async run(args, invocation) {
+    const { runDiff } = await import("./diff.run.ts");
+    await runDiff(args, invocation);
+  },
+});

@@ -1,0 +1,45 @@
+import { defineCommand } from "../command.ts";
+import { imageArgument, RESULT_FILE_OPTIONS } from "../shared-options.ts";
+
+export const newRecipe = defineCommand({
+  name: "new",
+  describe: "Write a recipe from a preset",
+  positionals: {},
+  options: {
+    preset: {
+      type: "string",
+      value: "NAME",
+      required: true,
+      suggestions: ["single", "two-roots", "thin-encrypted", "ab", "ab-thin"],
+      describe: "The layout: single, two-roots, thin-encrypted, ab or ab-thin",
+    },
+    disk: {
+      type: "string",
+      value: "DISK|FILE",
+      required: true,
+      describe: "A block device, or an image file",
+    },
+    size: { type: "string", value: "SIZE", describe: "The size of an image file, such as 20GiB" },
+    source: imageArgument("A squashfs or an OCI image"),
+    firmware: { type: "string", choices: ["bios", "efi"], describe: "By default, what started this machine" },
+    encrypt: { type: "boolean", describe: "Encrypt user data with $DISK_PASSPHRASE" },
+    hostname: { type: "string", value: "NAME", describe: "The new system's name" },
+    user: { type: "string", value: "NAME", describe: "Add an administrator with $USER_PASSWORD" },
+    "kernel-arguments": { type: "string", value: "TEXT", describe: "Such as console=ttyS0" },
+    ...RESULT_FILE_OPTIONS,
+  },
+  examples: [
+    {
+      line: "installer new --preset single --disk /dev/sdb --source root.squashfs",
+      describe: "Print a recipe for a disk",
+    },
+    {
+      line: "installer new --preset two-roots --disk vm.img --size 20GiB \\\n  --source oci:image:v1 --user ada -o recipe.json",
+      describe: "Write one for an image file",
+    },
+  ],
+  async run(args, { output }) {
+    const { runNew } = await import("./new.run.ts");
+    runNew(args, output);
+  },
+});
