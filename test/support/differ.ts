@@ -47,8 +47,8 @@ export function diffOf(old, now, options) {
 
 /** The built server, on loopback. */
 class Differ {
-  static async start(database, env = ADMIN) {
-    const program = [process.execPath, join(PROJECT, "dist/installer.js"), "differ", "serve"];
+  static async start(database, env = ADMIN, script = join(PROJECT, "dist/installer.js")) {
+    const program = [process.execPath, script, "differ", "serve"];
     const child = spawn(
       "setpriv",
       ["--pdeathsig", "KILL", ...program, ...(database ? [database] : []), ...LOOPBACK],
@@ -112,9 +112,9 @@ function succeeded({ status, body, json }) {
   return json;
 }
 
-/** A server for the length of a test. */
-export async function startDiffer(database, env) {
-  const server = await Differ.start(database, env);
+/** A server for the length of a test. `script` is another build of the program. */
+export async function startDiffer(database, env, script) {
+  const server = await Differ.start(database, env, script);
   onTestFinished(() => server.stop("SIGKILL"));
   return server;
 }
