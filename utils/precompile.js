@@ -22,10 +22,13 @@ async function loadDeclarations() {
     format: "esm",
     packages: "external",
     loader: { ".sh": "text" },
-    outfile: "dist/declarations.js",
+    // What the declarations import lazily stays in chunks of its own, which are never loaded here.
+    splitting: true,
+    outdir: "dist/declarations",
   };
   await build({ stdin: { contents, resolveDir: "." }, ...options });
-  return import(pathToFileURL(resolve(options.outfile))).finally(() => rmSync(options.outfile));
+  const entry = pathToFileURL(resolve(options.outdir, "stdin.js"));
+  return import(entry).finally(() => rmSync(options.outdir, { recursive: true }));
 }
 
 /** The schemas that judge single values; the reader walks lists and objects itself. */

@@ -1,10 +1,11 @@
 import { collectDocument } from "../core/documents.ts";
 import { InstallerError } from "../core/errors.ts";
 import { isObject, type JsonObject, objectIn } from "../core/json.ts";
+import type { Package } from "../distro/packages/database.ts";
 import { HttpClient, type Query } from "../net/http.ts";
 import type { SourceOptions } from "../net/options.ts";
 import type { Host } from "../system/exec/host.ts";
-import { byName, CHANGE_KINDS, type Package, type PackageChange, type PackageDiff } from "./diff.ts";
+import { byName, CHANGE_KINDS, type PackageChange, type PackageDiff } from "./diff.ts";
 
 const POST_HINTS: Readonly<Record<number, string>> = {
   401: "check the user and the password",

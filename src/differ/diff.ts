@@ -1,9 +1,9 @@
-import { compareVersions } from "../distro/packages/dpkg/versions.ts";
+// Compares two lists of packages.
 
-export interface Package {
-  readonly name: string;
-  readonly version: string;
-}
+import type { Package, PackageDatabase } from "../distro/packages/database.ts";
+import { DEFAULT_DATABASE } from "../distro/packages/registry.ts";
+
+type VersionOrder = PackageDatabase["compareVersions"];
 
 /** In Differ's spelling. */
 export interface PackageChange {
@@ -32,7 +32,11 @@ function versionsByName(packages: readonly Package[]): Map<string, string[]> {
 }
 
 /** The versions that only the first list has, and those that only the second has, each from the highest down. */
-function unshared(old: readonly string[] = [], now: readonly string[] = []): [string[], string[]] {
+function unshared(
+  compareVersions: VersionOrder,
+  old: readonly string[] = [],
+  now: readonly string[] = [],
+): [string[], string[]] {
   if (old.length === 1 && now.length === 1 && old[0] === now[0]) {
     return [[], []];
   }
@@ -55,11 +59,15 @@ function unshared(old: readonly string[] = [], now: readonly string[] = []): [st
 }
 
 /** Each list is sorted by name. Where a name has several versions, those that changed are paired from the highest down. */
-export function diffPackages(before: readonly Package[], after: readonly Package[]): PackageDiff {
+export function diffPackages(
+  before: readonly Package[],
+  after: readonly Package[],
+  { compareVersions }: PackageDatabase = DEFAULT_DATABASE,
+): PackageDiff {
   const diff: PackageDiff = { added: [], downgraded: [], removed: [], upgraded: [] };
   const [old, now] = [versionsByName(before), versionsByName(after)];
   for (const name of new Set([...old.keys(), ...now.keys()])) {
-    const [gone, come] = unshared(old.get(name), now.get(name));
+    const [gone, come] = unshared(compareVersions, old.get(name), now.get(name));
     for (let index = 0; index < Math.max(gone.length, come.length); index++) {
       const [previous_version, new_version] = [gone[index], come[index]];
       if (previous_version === undefined) {

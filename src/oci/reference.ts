@@ -82,6 +82,22 @@ function invalid(text: string, why: string): InstallerError {
   });
 }
 
+export function isValidReference(text: string): boolean {
+  try {
+    parseReference(text);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** Whether a name has a transport, a registry, a tag or a digest. A bare word could as well be a mistyped file. */
+export function isExplicitReference(text: string): boolean {
+  const hasRegistry = /^(localhost|[\w-][^/]*[.:][^/]*)\//.test(text);
+  const hasTagOrDigest = /^[^./][^:]*[:@]/.test(text);
+  return HAS_PREFIX.test(text) || hasRegistry || hasTagOrDigest;
+}
+
 /** Any file is taken for one, since an OCI source is a registry's name or has a prefix. */
 export function isSquashfsSource(source: string): boolean {
   if (HAS_PREFIX.test(source)) {

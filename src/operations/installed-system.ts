@@ -1,21 +1,20 @@
-import type { VerifyPolicy } from "../ab/state/config.ts";
-import type { Slot } from "../ab/state/state.ts";
+import type { Slot } from "../bootloaders/bootloader.ts";
+import type { SourceSpec } from "../sources/open.ts";
 import type { Volume } from "../system/block/volume.ts";
 
-/** A system as the install has it mounted. */
+export interface InstalledRoot {
+  readonly name: Slot;
+  readonly path: string;
+  readonly volume: Volume;
+  /** Whether the image was unpacked into it. */
+  readonly filled: boolean;
+}
+
+/** The new system, as the install has it mounted. */
 export interface InstalledSystem {
-  /** A first. Only those that are `filled` hold the image. */
-  readonly roots: readonly {
-    readonly name: Slot;
-    readonly path: string;
-    readonly volume: Volume;
-    readonly filled: boolean;
-  }[];
+  /** Root A comes first. */
+  readonly roots: readonly InstalledRoot[];
+  /** The filesystems that both roots use. They are mounted under root A. */
   readonly shared: readonly { readonly target: string; readonly volume: Volume }[];
-  readonly installation: {
-    readonly method: string;
-    readonly source: string;
-    readonly plainHttp?: boolean;
-    readonly verify?: VerifyPolicy;
-  };
+  readonly installation: SourceSpec;
 }

@@ -1,8 +1,8 @@
 import { resolve } from "node:path";
 import { asInstallerError, InstallerError } from "../core/errors.ts";
 import { isUrl, urlFault } from "../net/options.ts";
-import { parseReference } from "../oci/reference.ts";
 import { DISK_NAME } from "../operations/parameters.ts";
+import { kindForMethod } from "../sources/registry.ts";
 import { didYouMean, show } from "./expectation.ts";
 import { type Findings, type Place, within } from "./findings.ts";
 import {
@@ -89,8 +89,9 @@ export function checkSource(
   findings: Findings,
   { method, source, plainHttp, delta, place }: Placed<Partial<Installation>>,
 ): void {
+  const kind = method === undefined ? undefined : kindForMethod(method);
   reporting(findings, within(place, place.offset, "delta"), () => {
-    if (delta !== undefined && method !== undefined && method !== "oci") {
+    if (delta !== undefined && kind && !kind.referenceOf) {
       throw new InstallerError("recipe", 'a delta applies only with the method "oci"');
     }
   });
@@ -98,10 +99,8 @@ export function checkSource(
     return;
   }
   reporting(findings, within(place, place.offset, "source"), () => {
-    if (method === "oci") {
-      parseReference(source);
-    } else if (isUrl(source) && method === "tar") {
-      throw new InstallerError("recipe", "a tar archive must be a file", { hint: "download it first" });
+    if (kind) {
+      kind.checkName(source, plainHttp);
     } else if (isUrl(source)) {
       checkUrl(source, plainHttp);
     }

@@ -1,3 +1,6 @@
+import type { PresetChoices } from "../bootloaders/bootloader.ts";
+import { chrootStep } from "../bootloaders/bootloader.ts";
+import { DEFAULT_BOOTLOADER } from "../bootloaders/registry.ts";
 import { InstallerError } from "../core/errors.ts";
 import type { JsonObject } from "../core/json.ts";
 import { formatBytes, GiB, MiB } from "../core/sizes.ts";
@@ -6,7 +9,7 @@ import { listOf, nearest } from "../core/suggest.ts";
 export interface Choices {
   readonly disk: { readonly path: string } | { readonly image: string; readonly size: number | string };
   readonly bytes: number;
-  readonly installation: { readonly method: "unsquashfs" | "oci" | "tar"; readonly source: string };
+  readonly installation: { readonly method: string; readonly source: string };
   readonly firmware: "bios" | "efi";
   /** Boot through the firmware's fallback path, and add no entry to this machine's. */
   readonly removable: boolean;
@@ -188,50 +191,30 @@ export function recipeFromPreset(name: string, choices: Choices): JsonObject {
   if (firmware === "efi") {
     draft.partition("EFI", "fat32", esp);
   } else {
-    draft.partition("grub", "none", { size: 1, flag: "bios_grub" });
+    const { name: partitionName, sizeMiB, flag } = DEFAULT_BOOTLOADER.biosPartition;
+    draft.partition(partitionName, "none", { size: sizeMiB, flag });
   }
   lay(draft, choices);
+  const hasTwoRoots = draft.mountpoints.filter(({ target }) => target === "/").length > 1;
+  const plainRoots = hasTwoRoots ? "two" : "one";
   return {
     disks: { main: choices.disk },
     setup: draft.setup,
     mountpoints: draft.mountpoints.toSorted((a, b) => a.target.length - b.target.length),
     installation: choices.installation,
-    postInstallation: configuration(
-      choices,
-      !isAb && draft.mountpoints.filter(({ target }) => target === "/").length > 1,
-      isAb ?? false,
-    ),
+    postInstallation: configuration(choices, isAb ? "ab" : plainRoots),
   };
 }
 
-function configuration(
-  { hostname, user, kernelArguments, firmware, removable }: Choices,
-  configuresRootB: boolean,
-  isAb: boolean,
-): JsonObject[] {
-  const inRoot = (root: string | undefined, operation: string, ...params: unknown[]): JsonObject => ({
-    chroot: true,
-    root,
-    operation,
-    params,
-  });
-  const all = configuresRootB ? "both" : undefined;
-  const esp = firmware === "efi" ? [`${DISK}:1`] : [];
-  const menuOfB = [
-    inRoot("b", "grub-mkconfig", "/boot/grub/root-b.cfg"),
-    inRoot(
-      undefined,
-      "shell",
-      "echo 'menuentry \"Root B\" --hotkey=b { configfile $prefix/root-b.cfg }' > /boot/grub/custom.cfg",
-      "sed -i '/BEGIN.*41_custom/,/END/d' /boot/grub/root-b.cfg",
-    ),
-  ];
+function configuration(choices: Choices, roots: PresetChoices["roots"]): JsonObject[] {
+  const { hostname, user, kernelArguments, firmware, removable } = choices;
+  // ab-setup gives root B the /etc of root A by itself.
+  const eachRoot = roots === "two" ? "both" : undefined;
+  const esp = firmware === "efi" ? `${DISK}:1` : undefined;
   return [
-    inRoot(all, "hostname", hostname),
-    ...(user ? [inRoot(all, "adduser", user, user, ["sudo"], PASSWORD)] : []),
-    ...(kernelArguments ? [inRoot(all, "grub-default-config", `GRUB_CMDLINE_LINUX=${kernelArguments}`)] : []),
-    inRoot(undefined, "grub-install", "/boot", DISK, firmware, "linux", removable, ...esp),
-    isAb ? inRoot(undefined, "ab-setup") : inRoot(undefined, "grub-mkconfig", "/boot/grub/grub.cfg"),
-    ...(configuresRootB ? menuOfB : []),
+    chrootStep(eachRoot, "hostname", hostname),
+    ...(user ? [chrootStep(eachRoot, "adduser", user, user, ["sudo"], PASSWORD)] : []),
+    ...DEFAULT_BOOTLOADER.presetSteps({ disk: DISK, firmware, esp, removable, kernelArguments, roots }),
+    ...(roots === "ab" ? [chrootStep(undefined, "ab-setup")] : []),
   ];
 }

@@ -1,4 +1,5 @@
 import { command, device, MOST_MIB, path, secret, size, sizeWithUnit } from "../operations/parameters.ts";
+import { SOURCE_KINDS } from "../sources/registry.ts";
 
 export const MAX_STEPS = 10_000;
 
@@ -145,11 +146,15 @@ export const verifySchema = {
 export const installationSchema = {
   type: "object",
   properties: {
-    method: { type: "string", enum: ["unsquashfs", "oci", "tar"], description: "The kind of image." },
+    method: {
+      type: "string",
+      enum: SOURCE_KINDS.map(({ method }) => method),
+      description: "The kind of image.",
+    },
     source: {
       ...path,
       title: "a file or an image",
-      description: "A squashfs file or URL, an OCI image, or a tar file: plain, gzip, zstd, xz or bzip2.",
+      description: `The image: ${SOURCE_KINDS.map(({ description }) => description).join("; or ")}.`,
     },
     delta: {
       ...path,

@@ -26,6 +26,8 @@ export interface ImageSource {
   readonly paths: readonly string[];
   /** What it holds, where that can be known without unpacking it. */
   readonly files?: SystemFiles;
+  /** The digest of the file, for a source that is one file on this machine. */
+  digest?(): Promise<string>;
   /** About how large it is in one root. */
   readonly unpackedBytes: number;
   /** The room that it takes on `/` and on each mountpoint. Asked to be `thorough`, it may take longer for a higher `least`. */
@@ -74,4 +76,15 @@ const METADATA_BYTES = 1024;
 /** About how much of a filesystem an entry with this much data takes. */
 export function footprint(bytes: number): number {
   return Math.ceil(bytes / BLOCK_BYTES) * BLOCK_BYTES + METADATA_BYTES;
+}
+
+/** A tally for `/` and for each mountpoint, at zero. */
+export function noSpaceNeeded(mountpoints: readonly string[]): Map<string, SpaceNeeded> {
+  return new Map(["/", ...mountpoints].map((target) => [target, { least: 0, likely: 0 }]));
+}
+
+/** For /a/b: the empty path, /a and /a/b. */
+export function pathsDownTo(path: string): string[] {
+  const names = path.split("/");
+  return names.map((_, index) => names.slice(0, index + 1).join("/"));
 }

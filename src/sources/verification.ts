@@ -3,7 +3,7 @@ import type { Delta, DeltaImage } from "../delta/model.ts";
 import type { SourceOptions } from "../net/options.ts";
 import { digestOf } from "../oci/digest.ts";
 import type { OciImage } from "../oci/image.ts";
-import type { Installation } from "../recipe/recipe.ts";
+
 import type { Host } from "../system/exec/host.ts";
 import { digestArtifact, fileArtifact, NeedsFile } from "../trust/artifact.ts";
 import { verifyImage } from "../trust/image-signatures.ts";
@@ -13,15 +13,24 @@ import { claimOf, type Signed } from "../trust/signed.ts";
 import { describeSigner, loadPolicy, type Policy, verifySigned } from "../trust/verify.ts";
 import type { ImageSource } from "./source.ts";
 
-type Wanted = NonNullable<Installation["verify"]>;
+/** The digest or the signer that a source must have, and where its signature is. */
+export interface VerifyRequest {
+  readonly sha256?: string;
+  readonly key?: string;
+  readonly identity?: string;
+  readonly issuer?: string;
+  readonly signature?: string;
+  readonly bundle?: string;
+  readonly trustedRoot?: string;
+}
 
 /** Holds each kind of source to `installation.verify`. */
 export class SourceVerifier {
   readonly #host: Host;
-  readonly #wanted: Wanted;
+  readonly #wanted: VerifyRequest;
   readonly #options: SourceOptions;
 
-  constructor(host: Host, wanted: Wanted, options: SourceOptions) {
+  constructor(host: Host, wanted: VerifyRequest, options: SourceOptions) {
     this.#host = host;
     this.#wanted = wanted;
     this.#options = options;

@@ -1,7 +1,9 @@
 import { renameSync } from "node:fs";
 import { InstallerError, locateError } from "../../core/errors.ts";
 import { listOf } from "../../core/suggest.ts";
-import { DPKG_STATUS, isInstalled, parseDpkgStatus } from "../../distro/packages/dpkg/status.ts";
+import type { PackageManager } from "../../distro/packages/database.ts";
+import { databaseOf } from "../../distro/packages/registry.ts";
+
 import { Chroot } from "../../system/exec/chroot.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
@@ -14,7 +16,6 @@ import { bareName, checkPackageName, type PackageLists } from "./lists.ts";
 
 /** What the package manager needs of the local /etc: repositories, their keys, and how to reach them. */
 const LENT = ["apt", "dnf", "yum.repos.d", "pacman.d"];
-const NO_DAEMONS = "/usr/sbin/policy-rc.d";
 
 export interface Layering {
   readonly root: RootFiles;
@@ -39,22 +40,18 @@ export function checkLayering(config: Config, { add, remove }: PackageLists): vo
 /** Runs the configured commands in the future root. What they change in /etc counts as the image's. */
 export function layerPackages(host: Host, layering: Layering, changes: PackageLists): Promise<void> {
   const { root, config } = layering;
+  const database = databaseOf(root);
   return host.withCleanupScope(async () => {
     await lendLocalSettings(host, layering);
     await lendRepositories(host, layering);
-    if (!entryExists(root.locateEntry(NO_DAEMONS))) {
-      host.cleanup.defer(`remove ${NO_DAEMONS}`, () => root.remove(NO_DAEMONS));
-      root.write(NO_DAEMONS, "#!/bin/sh\nexit 101\n", 0o755);
-    }
-    const chroot = new Chroot(host, root.root, { DEBIAN_FRONTEND: "noninteractive" });
+    blockServices(host, root, database.manager);
+    const chroot = new Chroot(host, root.root, database.manager.environment);
     host.cleanup.defer("leave the chroot", () => chroot.leave());
     if (config.iPkgMngPre) {
       await chroot.shell(config.iPkgMngPre);
     }
     // One that is not there cannot be removed, and must not block every upgrade from now on.
-    const known = root.exists(DPKG_STATUS)
-      ? parseDpkgStatus(root.read(DPKG_STATUS) ?? "").map(({ name }) => name)
-      : undefined;
+    const known = database.recordsIn(root)?.map(({ name }) => name);
     const removed = changes.remove.filter((name) => known?.includes(bareName(name)) ?? true);
     for (const name of changes.remove.filter((other) => !removed.includes(other))) {
       host.warn(`the image has no package ${name} to remove`);
@@ -92,7 +89,7 @@ async function runFor(
   }
 }
 
-/** Those that dpkg left halfway, else those that fail alone, else all together. */
+/** Those that the package manager left halfway, else those that fail alone, else all together. */
 async function findCulprits(
   root: RootFiles,
   names: readonly string[],
@@ -101,9 +98,8 @@ async function findCulprits(
   if (names.length === 1) {
     return names;
   }
-  const halfway = parseDpkgStatus(root.read(DPKG_STATUS) ?? "")
-    .filter((entry) => !isInstalled(entry) && !["config-files", "not-installed"].includes(entry.state))
-    .map(({ name }) => name);
+  const records = databaseOf(root).recordsIn(root) ?? [];
+  const halfway = records.filter(({ state }) => state === "partial").map(({ name }) => name);
   if (halfway.length > 0) {
     return halfway;
   }
@@ -144,20 +140,19 @@ async function lendLocalSettings(host: Host, { root, etc }: Layering): Promise<v
 
 /** Shows the future root the `file:` repositories that are in the system's /var. */
 async function lendRepositories(host: Host, { root, system }: Layering): Promise<void> {
-  const lists = [
-    "/etc/apt/sources.list",
-    ...root.list("/etc/apt/sources.list.d").map((name) => `/etc/apt/sources.list.d/${name}`),
-  ];
-  const text = lists
-    .filter((path) => root.list(path).length === 0)
-    .map((path) => root.read(path) ?? "")
-    .join("\n");
-  const paths = new Set(
-    [...text.replace(/#.*/g, "").matchAll(/\b(?:file|copy):(?:\/\/)?(\/\S*)/g)].map(([, path = ""]) => path),
-  );
-  for (const path of paths) {
+  for (const path of databaseOf(root).manager.localRepositories(root)) {
     if (system.list(path).length > 0 && root.list(path).length === 0) {
       await mountScoped(host, ["-o", "bind,ro", system.locate(path)], root.locate(path));
     }
   }
+}
+
+/** Keeps packages from starting their services in the chroot, until the cleanup scope ends. */
+function blockServices(host: Host, root: RootFiles, { serviceBlocker }: PackageManager): void {
+  if (!serviceBlocker || entryExists(root.locateEntry(serviceBlocker.path))) {
+    return;
+  }
+  const { path, script } = serviceBlocker;
+  host.cleanup.defer(`remove ${path}`, () => root.remove(path));
+  root.write(path, script, 0o755);
 }

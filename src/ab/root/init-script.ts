@@ -1,5 +1,6 @@
 /// <reference path="./shell-text.d.ts" />
 
+import { DATABASE_FOLDERS } from "../../distro/packages/registry.ts";
 import type { Volume } from "../../system/block/volume.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { INIT } from "../state/paths.ts";
@@ -35,6 +36,7 @@ export function writeBootFiles(root: RootFiles, facts: BootFacts): void {
     VAR_LUKS_UUID: facts.var.luksUuid ?? "",
     BOOT_UUID: facts.bootUuid,
     HEALTH_TIMEOUT: String(facts.healthTimeout),
+    PACKAGE_DATABASES: DATABASE_FOLDERS.join(" "),
   };
   const lines = Object.entries(values).map(
     ([name, value]) => `${name}='${value.replaceAll("'", "'\\''")}'\n`,

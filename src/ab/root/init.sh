@@ -6,7 +6,7 @@
 #   healthy           notes that this root has come up, which ends its trial
 PATH=/usr/sbin:/usr/bin:/sbin:/bin
 export PATH
-LABEL='' VAR_UUID='' VAR_LUKS_UUID='' BOOT_UUID='' HEALTH_TIMEOUT=''
+LABEL='' VAR_UUID='' VAR_LUKS_UUID='' BOOT_UUID='' HEALTH_TIMEOUT='' PACKAGE_DATABASES=''
 # shellcheck source=/dev/null
 . /usr/lib/abroot/system.conf
 STATE=/var/lib/abroot
@@ -73,13 +73,18 @@ mount_var() {
     device=/dev/mapper/luks-$VAR_LUKS_UUID
   fi
   case $(blkid -c /dev/null -o value -s TYPE "$device") in ext[234]) e2fsck -p "$device" >/dev/null ;; esac
-  # The list of packages belongs to the root, and /var is about to hide it.
-  if [ -d /var/lib/dpkg ]; then mkdir -p $RUN/dpkg && mount --bind /var/lib/dpkg $RUN/dpkg; fi
+  # A package database belongs to the root, and /var is about to hide it. A bind mount carries it over.
+  for folder in $PACKAGE_DATABASES; do
+    kept=$RUN/${folder##*/}
+    if [ -d "$folder" ]; then mkdir -p "$kept" && mount --bind "$folder" "$kept"; fi
+  done
   mount "$device" /var || return
-  if is_mounted $RUN/dpkg; then
-    mkdir -p /var/lib/dpkg && mount --bind $RUN/dpkg /var/lib/dpkg
-    umount $RUN/dpkg && rmdir $RUN/dpkg
-  fi
+  for folder in $PACKAGE_DATABASES; do
+    kept=$RUN/${folder##*/}
+    is_mounted "$kept" || continue
+    mkdir -p "$folder" && mount --bind "$kept" "$folder"
+    umount "$kept" && rmdir "$kept"
+  done
   return 0
 }
 

@@ -1,29 +1,28 @@
 import { chmodSync, lstatSync, readdirSync, renameSync } from "node:fs";
+import type { Bootloader } from "../../bootloaders/bootloader.ts";
 import { ignoring } from "../../core/errors.ts";
+import { DATABASE_FOLDERS, MANAGERS } from "../../distro/packages/registry.ts";
+import { INSTALL_STORAGE } from "../../sources/oci/staging.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, copyTreeAtomically, entryExists, removeTree } from "../../system/files/trees.ts";
-import { DPKG, PRISTINE_ETC, STATE } from "../state/paths.ts";
+import { PRISTINE_ETC, STATE } from "../state/paths.ts";
 
 // What a read-only root with a shared /var needs in its tree. A `root` here has nothing mounted on its /var.
 
 const IN_VAR = ["home", "mnt", "root", "srv"];
 const FOLDERS = ["boot", "dev", "etc", "opt", "part-future", "proc", "run", "sys", "tmp", "usr/local", "var"];
 /** Of a root's own /var, what the shared one does not get. */
-const NOT_SHARED = [DPKG, STATE, "/var/lib/apt/lists", "/var/cache/apt", "/var/storage"];
-
-const GRUB_GUARD = `#!/bin/sh
-# grub-mkconfig would replace the A/B menu with one that cannot boot.
-[ -e /run/abroot/booted ] || exit 0
-echo "The boot menu belongs to the A/B upgrades: use 'installer kargs', or /boot/grub/custom.cfg." >&2
-exit 1
-`;
+const NOT_SHARED = [
+  ...DATABASE_FOLDERS,
+  ...MANAGERS.flatMap(({ cacheFolders }) => cacheFolders),
+  STATE,
+  INSTALL_STORAGE,
+];
 
 /** Keeps the image's /etc, as the base of later merges. */
-export async function recordPristineEtc(host: Host, root: RootFiles): Promise<void> {
-  if (root.exists("/etc/grub.d")) {
-    root.write("/etc/grub.d/00_abroot", GRUB_GUARD, 0o755);
-  }
+export async function recordPristineEtc(host: Host, root: RootFiles, loader: Bootloader): Promise<void> {
+  loader.protectMenu(root);
   await removeTree(host, root.locateEntry(PRISTINE_ETC));
   await copyTree(host, root.makeDirectory("/etc"), root.locateEntry(PRISTINE_ETC));
 }

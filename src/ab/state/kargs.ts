@@ -42,13 +42,7 @@ export function writeKargs(files: RootFiles, kargs: string): void {
   files.write(KARGS, `${kargs}\n`);
 }
 
-/** As words of a GRUB script, in which they can only be text. GRUB puts back the quotes around spaces. */
-export function kargsForGrub(kargs: string): string[] {
-  return splitKargs(kargs)
-    .filter((word) => !RESERVED.test(word))
-    .map((word) => (word === "$vt_handoff" ? word : grubWord(word.replaceAll('"', ""))));
-}
-
-export function grubWord(text: string): string {
-  return /^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
+/** The arguments for a root's menu entry, without those that the entry sets itself. */
+export function unreservedKargs(kargs: string): string[] {
+  return splitKargs(kargs).filter((word) => !RESERVED.test(word));
 }

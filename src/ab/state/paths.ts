@@ -10,8 +10,6 @@ export const ABIMAGE = "/abimage.abr";
 /** In each root: its /etc before any local change. */
 export const PRISTINE_ETC = "/sysconf";
 export const INIT = "/usr/lib/abroot/init";
-/** Each root has its own, which is shown over the shared /var. */
-export const DPKG = "/var/lib/dpkg";
 
 export const upperEtc = (label: string): string => `${STATE}/etc/${label}`;
 export const workEtc = (label: string): string => `${STATE}/etc/${label}-work`;

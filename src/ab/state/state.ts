@@ -1,9 +1,10 @@
+import { randomBytes } from "node:crypto";
+import type { Slot } from "../../bootloaders/bootloader.ts";
+import { otherSlot } from "../../bootloaders/bootloader.ts";
 import { objectIn } from "../../core/json.ts";
+import type { ImageDocuments } from "../../oci/image.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { ABIMAGE } from "./paths.ts";
-
-export type Slot = "a" | "b";
-export const otherSlot = (slot: Slot): Slot => (slot === "a" ? "b" : "a");
 
 /** abimage.abr */
 export interface AbImage {
@@ -98,4 +99,14 @@ export function withOutcome(
     ...withDefault(state, otherSlot(slot), undefined, true),
     fallback: { root: slot, digest, timestamp, image },
   };
+}
+
+/** When an OCI image was built, if it says. */
+export function createdOf(documents: ImageDocuments | undefined): string | undefined {
+  const { created } = objectIn(documents?.configBytes.toString() ?? "");
+  return typeof created === "string" ? created : undefined;
+}
+
+export function newTrialId(): string {
+  return randomBytes(6).toString("hex");
 }

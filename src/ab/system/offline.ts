@@ -1,9 +1,10 @@
 import { readFileSync, statSync } from "node:fs";
 import { resolve } from "node:path";
-import { isAbMenu } from "../../bootloaders/grub/ab-menu.ts";
+import { findBootloader } from "../../bootloaders/registry.ts";
 import { InstallerError, ignoring } from "../../core/errors.ts";
 import { Secret } from "../../core/secret.ts";
 import { LUKS } from "../../disk-model/model.ts";
+import { DATABASE_FOLDERS } from "../../distro/packages/registry.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { releaseDevice, systemMountOn } from "../../system/block/holders.ts";
 import { attachImage, findLoop } from "../../system/block/loop.ts";
@@ -14,7 +15,7 @@ import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { bindScoped, mountScoped, overlayArguments } from "../../system/mount/temporary-mounts.ts";
 import { readConfig } from "../state/config.ts";
-import { DPKG, upperEtc, workEtc } from "../state/paths.ts";
+import { upperEtc, workEtc } from "../state/paths.ts";
 import type { BootState } from "../state/state.ts";
 import { type AbSystem, type MountedVolumes, readState, stateOfAbroot, WORK_FOLDER } from "./system.ts";
 import { type FoundVolume, Volumes } from "./volumes.ts";
@@ -70,7 +71,7 @@ export async function openOffline(
   return {
     isRunning: false,
     files,
-    ownFiles: root.exists(DPKG) ? root : files,
+    ownFiles: DATABASE_FOLDERS.some((folder) => root.exists(folder)) ? root : files,
     get config() {
       return readConfig(files);
     },
@@ -131,9 +132,9 @@ async function findBoot(host: Host, volumes: Volumes, path: string): Promise<Fou
     // Even a read-only mount replays the journal, and this may be another system's.
     const options = /^ext[34]$|^xfs$/.test(candidate.type) ? "ro,norecovery" : "ro";
     const look = async (): Promise<boolean> =>
-      isAbMenu(
+      findBootloader(
         new RootFiles(await mountScoped(host, ["-o", options, candidate.device.path], `${WORK_FOLDER}/boot`)),
-      );
+      ) !== undefined;
     if (await host.withCleanupScope(look).catch(() => host.signal.throwIfAborted())) {
       return candidate;
     }

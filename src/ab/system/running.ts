@@ -1,5 +1,6 @@
 import { existsSync } from "node:fs";
-import { isAbMenu } from "../../bootloaders/grub/ab-menu.ts";
+import type { Slot } from "../../bootloaders/bootloader.ts";
+import { findBootloader } from "../../bootloaders/registry.ts";
 import { InstallerError } from "../../core/errors.ts";
 import type { BlockDevice } from "../../system/block/device.ts";
 import { readSignature } from "../../system/block/signature.ts";
@@ -11,7 +12,7 @@ import { bindScoped, mountScoped, mountTemporarily } from "../../system/mount/te
 import { readConfig } from "../state/config.ts";
 import { BOOTED } from "../state/markers.ts";
 import { ABIMAGE } from "../state/paths.ts";
-import type { BootState, Slot } from "../state/state.ts";
+import type { BootState } from "../state/state.ts";
 import { type AbSystem, type MountedVolumes, readState, stateOfAbroot, WORK_FOLDER } from "./system.ts";
 import { disksUnder, Volumes } from "./volumes.ts";
 
@@ -64,7 +65,7 @@ export async function openRunning(host: Host): Promise<AbSystem> {
   };
   const mounted = new RootFiles("/boot");
   const boot =
-    mountHolding("/boot")?.target === "/boot" && isAbMenu(mounted)
+    mountHolding("/boot")?.target === "/boot" && findBootloader(mounted)
       ? mounted
       : isRoot
         ? await mountBoot()

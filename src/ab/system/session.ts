@@ -1,11 +1,10 @@
 import { existsSync, mkdirSync, rmSync } from "node:fs";
-import { asInstallerError, InstallerError, type Problem, throwIfAny } from "../../core/errors.ts";
+import { InstallerError } from "../../core/errors.ts";
 import type { Listener } from "../../core/events.ts";
-import { ProgressMeter } from "../../engine/progress.ts";
+import { Run } from "../../engine/run.ts";
 import type { SourceSettings } from "../../sources/open.ts";
-import { Host } from "../../system/exec/host.ts";
+import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
-import { lockMachine, type MachineLock } from "../../system/host/lock.ts";
 import { mountsWithin, unmountAll } from "../../system/mount/mounts.ts";
 import { mergeLateEdits } from "../etc/late-edits.ts";
 import { BOOTED, holdOperationLock } from "../state/markers.ts";
@@ -25,10 +24,7 @@ export interface Session {
   readonly host: Host;
   readonly system: AbSystem;
   readonly network: SourceSettings;
-  readonly meter: ProgressMeter;
-  /** Ends the run as a cancellation does. */
-  abort(reason: InstallerError): void;
-  /** Hears every event from now on. */
+  readonly run: Run;
   listen(listener: Listener): void;
 }
 
@@ -56,43 +52,22 @@ export async function withSystem<T>(
   if (disk === undefined) {
     checkRunningIsAb();
   }
-  const listeners = [options.listener];
-  const meter = new ProgressMeter((event) => {
-    for (const listener of listeners) {
-      listener(event);
-    }
-  });
-  const stop = new AbortController();
-  const host = new Host(meter.listener, AbortSignal.any([options.signal, stop.signal]));
-  const lock = needsLock ? await lockMachine(host) : undefined;
-  const umask = process.umask(0o022);
-  const run = async (): Promise<T> => {
-    const wasKilled = lock !== undefined && (await takeWorkFolder(host));
-    if (lock && disk === undefined) {
-      holdOperationLock(host);
-    }
-    const system =
-      disk === undefined ? await openRunning(host) : await openOffline(host, disk, { writes, wasKilled });
-    if (writes) {
-      await mergeLateEdits(host, system.files, system.state.volumes[system.present].label);
-    }
-    return action({
-      host,
-      system,
-      network,
-      meter,
-      abort: (reason) => stop.abort(reason),
-      listen: (listener) => listeners.push(listener),
-    });
-  };
-  const [outcome] = await Promise.allSettled([run()]);
-  const problems = await release(host, lock).finally(() => process.umask(umask));
-  if (outcome.status === "fulfilled") {
-    throwIfAny(problems);
-    return outcome.value;
-  }
-  throwIfAny(problems.length > 0 ? [...asInstallerError(outcome.reason).problems, ...problems] : []);
-  throw outcome.reason;
+  return Run.perform(
+    { listener: options.listener, signal: options.signal, locks: needsLock },
+    async (run) => {
+      const { host } = run;
+      const wasKilled = needsLock && (await takeWorkFolder(host));
+      if (needsLock && disk === undefined) {
+        holdOperationLock(host);
+      }
+      const system =
+        disk === undefined ? await openRunning(host) : await openOffline(host, disk, { writes, wasKilled });
+      if (writes) {
+        await mergeLateEdits(host, system.files, system.state.volumes[system.present].label);
+      }
+      return action({ host, system, network, run, listen: (listener) => run.listen(listener) });
+    },
+  );
 }
 
 /** For early in a boot, when no device but /var can be counted on. */
@@ -107,25 +82,10 @@ export async function settleRunningEtc({
   if (!label) {
     return;
   }
-  const host = new Host(listener, signal);
-  const lock = await lockMachine(host);
-  await host
-    .withCleanupScope(async () => {
-      await takeWorkFolder(host);
-      await mergeLateEdits(host, files, label);
-    })
-    .finally(lock.unlock);
-}
-
-async function release(host: Host, lock: MachineLock | undefined): Promise<Problem[]> {
-  try {
-    if (lock) {
-      host.cleanup.defer("end what the commands left running", lock.endChildren);
-    }
-    return await host.uninterrupted(() => host.cleanup.unwind());
-  } finally {
-    lock?.unlock();
-  }
+  await Run.perform({ listener, signal, locks: true }, async ({ host }) => {
+    await takeWorkFolder(host);
+    await mergeLateEdits(host, files, label);
+  });
 }
 
 /** Clears away what a killed run left, and says whether there was one. */

@@ -1,4 +1,5 @@
-import { readMenu, readOutcome } from "../../bootloaders/grub/ab-menu.ts";
+import { otherSlot, type Slot } from "../../bootloaders/bootloader.ts";
+import { bootloaderOf } from "../../bootloaders/registry.ts";
 import { InstallerError } from "../../core/errors.ts";
 import type { Volume } from "../../system/block/volume.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
@@ -7,14 +8,8 @@ import type { Config } from "../state/config.ts";
 import { readKargs } from "../state/kargs.ts";
 import { hasMarker } from "../state/markers.ts";
 import { ADMIN_CONFIG } from "../state/paths.ts";
-import {
-  type BootState,
-  otherSlot,
-  type RootRecord,
-  readAbImage,
-  type Slot,
-  withOutcome,
-} from "../state/state.ts";
+import { type BootState, type RootRecord, readAbImage, withOutcome } from "../state/state.ts";
+import { readStoredState } from "../state/store.ts";
 import type { Volumes } from "./volumes.ts";
 
 /** Where a run mounts things. Whatever is there when it takes the lock is left from one that was killed. */
@@ -88,7 +83,7 @@ export function readState(
   boot: RootFiles,
   booted: (state: BootState) => Slot | undefined,
 ): { state: BootState; isUnsettled: boolean } | Slot {
-  const stored = readMenu(boot);
+  const stored = readStoredState(boot);
   if (typeof stored === "string") {
     return stored;
   }
@@ -96,7 +91,9 @@ export function readState(
   // Where GRUB could not note the attempt, the init script has not noted the success either.
   const state = withOutcome(
     stored,
-    slot === stored.default && hasMarker("healthy") ? `good-${stored.trial}` : readOutcome(boot),
+    slot === stored.default && hasMarker("healthy")
+      ? `good-${stored.trial}`
+      : bootloaderOf(boot).readTrialOutcome(boot),
     slot,
   );
   return { state, isUnsettled: state !== stored };

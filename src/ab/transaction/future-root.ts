@@ -1,29 +1,24 @@
 import { renameSync } from "node:fs";
-import {
-  initrdAmong,
-  installKernel,
-  kernelFiles,
-  kernelVersion,
-  menuTemplate,
-} from "../../bootloaders/grub/root-entry.ts";
+import type { Bootloader } from "../../bootloaders/bootloader.ts";
+import { bootloaderOf } from "../../bootloaders/registry.ts";
 import { addInitramfsScripts, createInitramfs } from "../../distro/initramfs/registry.ts";
+import type { Kernel } from "../../distro/kernels.ts";
+import { newestKernel } from "../../distro/kernels.ts";
 import type { Volume } from "../../system/block/volume.ts";
-import { Chroot } from "../../system/exec/chroot.ts";
+import type { Chroot } from "../../system/exec/chroot.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, emptyFilesystem, removeTree } from "../../system/files/trees.ts";
-import { mountScoped, overlayArguments } from "../../system/mount/temporary-mounts.ts";
-import { mountpointsIn, rootLineFor, setRootLine } from "../etc/fstab.ts";
+import { mountpointsIn } from "../etc/fstab.ts";
 import { snapshotEtc } from "../etc/late-edits.ts";
-import { mergeEtc } from "../etc/merge.ts";
 import { changeOwners, planAlignment, recordIds } from "../etc/owners.ts";
 import { layerPackages } from "../packages/layering.ts";
 import type { PackageLists } from "../packages/lists.ts";
-import { writeBootFiles } from "../root/init-script.ts";
+import { RootBuilder, removeCopiedKernel } from "../root/builder.ts";
 import { recordPristineEtc, seedVar, shapeRoot } from "../root/layout.ts";
-import { ensureInstaller } from "../root/self-copy.ts";
 import { readConfig } from "../state/config.ts";
-import { PRISTINE_ETC, pendingEtc, upperEtc, workEtc } from "../state/paths.ts";
+import { IMAGE_CONFIG, PRISTINE_ETC, pendingEtc, upperEtc, workEtc } from "../state/paths.ts";
+import type { AbImage, BootState } from "../state/state.ts";
 import type { Session } from "../system/session.ts";
 import { type AbSystem, futureSlotOf, labelOf, type MountedVolumes } from "../system/system.ts";
 import { presentPayload } from "../upgrade/payload.ts";
@@ -37,9 +32,17 @@ export class FutureRoot {
   readonly #host: Host;
   readonly #system: AbSystem;
   readonly #parts: MountedVolumes;
+  readonly #builder: RootBuilder;
+  readonly #loader: Bootloader;
   #etc = { base: "", local: "" };
 
-  constructor(session: Session, parts: MountedVolumes, files: RootFiles, volume: Volume) {
+  constructor(
+    session: Session,
+    parts: MountedVolumes,
+    { volumes }: BootState,
+    files: RootFiles,
+    volume: Volume,
+  ) {
     this.#session = session;
     this.#host = session.host;
     this.#system = session.system;
@@ -47,6 +50,19 @@ export class FutureRoot {
     this.files = files;
     this.volume = volume;
     this.label = labelOf(session.system, futureSlotOf(session.system));
+    this.#loader = bootloaderOf(parts.boot);
+    this.#builder = new RootBuilder(
+      session.host,
+      { files, label: this.label, volume },
+      {
+        system: session.system.files,
+        var: parts.var,
+        bootUuid: volumes.boot.uuid ?? "",
+        kernels: parts.init,
+        kernelsUuid: volumes.init.uuid ?? "",
+        loader: this.#loader,
+      },
+    );
   }
 
   /** Also takes the picture of the present /etc that all later stages work from. */
@@ -96,7 +112,7 @@ export class FutureRoot {
   }
 
   /** Makes the image this machine's, and gives the conflicts in /etc. That stays mounted as it will be after booting. */
-  async adapt(): Promise<string[]> {
+  async adapt(image: AbImage): Promise<string[]> {
     const [host, root, system] = [this.#host, this.files, this.#system.files];
     const target = root.makeDirectory("/etc");
     const alignment = planAlignment(system, this.#etc.local, target);
@@ -105,40 +121,25 @@ export class FutureRoot {
       alignment.rewrite(target);
     }
     await shapeRoot(host, root, mountpointsIn(system));
-    await recordPristineEtc(host, root);
-    await mountScoped(
-      host,
-      overlayArguments([system.locate(upperEtc(this.label)), target], system.locate(workEtc(this.label))),
-      target,
-    );
-    const conflicts = await mergeEtc(host, { ...this.#etc, target });
-    setRootLine(root, rootLineFor(this.volume, root));
+    await recordPristineEtc(host, root, this.#loader);
+    const conflicts = await this.#builder.mergeLocalEtc(this.#etc);
+    this.#builder.recordImage(image, this.#parts.root.read(IMAGE_CONFIG));
     return conflicts;
   }
 
   /** Gives it the installer, an initramfs and a menu, and moves its kernel to the init volume. */
-  async makeBootable(kargs: string, uuids: { boot: string; init: string }): Promise<void> {
-    const [host, root] = [this.#host, this.files];
-    const { updateInitramfsCmd, updateGrubCmd, healthTimeout } = readConfig(root);
-    writeBootFiles(root, { label: this.label, var: this.#parts.var, bootUuid: uuids.boot, healthTimeout });
-    addInitramfsScripts(root, { root: this.volume, others: [this.#parts.var] });
-    const template = await host.withCleanupScope(async () => {
-      const chroot = new Chroot(host, root.root, {});
-      host.cleanup.defer("leave the chroot", () => chroot.leave());
-      await ensureInstaller(host, chroot);
-      await updateInitramfs(chroot, updateInitramfsCmd);
-      return menuTemplate(chroot, updateGrubCmd);
-    });
-    await installKernel(host, root, this.#parts.init, {
-      label: this.label,
-      root: this.volume,
+  async makeBootable(kargs: string): Promise<void> {
+    const { updateInitramfsCmd, updateGrubCmd } = readConfig(this.files);
+    addInitramfsScripts(this.files, { root: this.volume, others: [this.#parts.var] });
+    await this.#builder.makeBootable({
       kargs,
-      initUuid: uuids.init,
-      template,
+      kernelSource: this.files,
+      prepare: async (chroot) => {
+        await updateInitramfs(chroot, updateInitramfsCmd);
+        return this.#loader.entryTemplate(chroot, updateGrubCmd);
+      },
     });
-    for (const name of kernelFiles(root.list("/boot"))) {
-      root.remove(`/boot/${name}`);
-    }
+    removeCopiedKernel(this.files);
   }
 
   /** The only stage that adds to what the present root sees, so it comes last. */
@@ -153,11 +154,12 @@ export class FutureRoot {
 
 /** `update-initramfs -u`, the usual configured command, makes none where there is none yet. */
 async function updateInitramfs(root: Chroot, command: string): Promise<void> {
-  const version = (): string => kernelVersion(root.files.list("/boot"));
+  // The command may install or remove a kernel, so /boot is read only after it.
+  const kernel = (): Kernel => newestKernel(root.files.list("/boot"));
   if (command) {
     await root.shell(command);
   }
-  if (command && initrdAmong(root.files.list("/boot"), version())) {
+  if (command && kernel().initramfs) {
     return;
   }
   // ABRoot's own images lock the package manager's tools away.
@@ -165,7 +167,7 @@ async function updateInitramfs(root: Chroot, command: string): Promise<void> {
   if (isLocked) {
     await root.run(["lpkg", "--unlock"]);
   }
-  await createInitramfs(root, version());
+  await createInitramfs(root, kernel().version);
   if (isLocked) {
     await root.run(["lpkg", "--lock"]);
   }

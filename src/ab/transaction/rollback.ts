@@ -1,11 +1,11 @@
-import { writeMenu } from "../../bootloaders/grub/ab-menu.ts";
+import { otherSlot, type Slot } from "../../bootloaders/bootloader.ts";
 import { InstallerError } from "../../core/errors.ts";
 import { setMarker } from "../state/markers.ts";
-import { otherSlot, type Slot, withDefault } from "../state/state.ts";
+import { newTrialId, withDefault } from "../state/state.ts";
+import { storeState } from "../state/store.ts";
 import { completeState } from "../system/abroot-state.ts";
 import type { Session } from "../system/session.ts";
 import { rootName } from "../system/system.ts";
-import { newTrialId } from "./transaction.ts";
 
 /** Makes the root that is not the default the default, and gives it. */
 export async function rollBack({ host, system }: Session): Promise<Slot> {
@@ -21,7 +21,7 @@ export async function rollBack({ host, system }: Session): Promise<Slot> {
   const trial = root.isProven || isBooted || !root.isOurs ? undefined : newTrialId();
   // Going forward again says nothing against the older image.
   const goesBack = !(Date.parse(root.timestamp) > Date.parse(state.roots[state.default]?.timestamp ?? ""));
-  await writeMenu(host, parts.boot, withDefault({ ...state, roots }, slot, trial, goesBack));
+  await storeState(host, parts.boot, withDefault({ ...state, roots }, slot, trial, goesBack));
   if (system.isRunning) {
     setMarker("finished", !isBooted);
   }
@@ -35,5 +35,5 @@ export async function recordBootOutcome({ host, system }: Session): Promise<void
     return;
   }
 
-  await writeMenu(host, system.boot, system.state);
+  await storeState(host, system.boot, system.state);
 }

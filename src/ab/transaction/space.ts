@@ -73,7 +73,7 @@ export function checkRoom(rooms: readonly Room[]): void {
 
 /** A pool fills only as data is written back, and then hangs instead of failing. So `folder` is synced meanwhile. */
 export async function watchingPool(
-  { host, abort }: Session,
+  { host, run }: Session,
   device: BlockDevice,
   folder: string,
   action: () => Promise<void>,
@@ -90,7 +90,7 @@ export async function watchingPool(
       }
     }
   };
-  const watching = watch().catch((error: unknown) => abort(asInstallerError(error)));
+  const watching = watch().catch((error: unknown) => run.abort(asInstallerError(error)));
   await action().finally(() => {
     done.abort();
     return watching;

@@ -39,7 +39,7 @@ export async function canStage(
 
 /** Unpacks the image into /var and layers the packages there. Gives what the result takes of a root. */
 export async function stage(
-  { host, system, meter }: Session,
+  { host, system, run }: Session,
   parts: MountedVolumes,
   payload: Payload,
   changes: PackageLists,
@@ -59,7 +59,7 @@ export async function stage(
       base: parts.root.locate(PRISTINE_ETC),
       local: await bindScoped(host, files.locate("/etc"), `${WORK_FOLDER}/etc`),
     };
-    await payload.write(root, meter.advance);
+    await payload.write(root, run.meter.advance);
     await layerPackages(host, { root, system: files, config, etc }, changes);
   });
   const { stdout } = await host.run(["du", "--summarize", "--block-size=1", folder], {

@@ -1,15 +1,9 @@
-import { randomBytes } from "node:crypto";
-import { writeMenu } from "../../bootloaders/grub/ab-menu.ts";
 import { asInstallerError, InstallerError } from "../../core/errors.ts";
-import type { Phase, ScheduledStep } from "../../core/events.ts";
-import { objectIn } from "../../core/json.ts";
 import { MiB } from "../../core/sizes.ts";
-import { runStep } from "../../engine/steps.ts";
-import type { ImageDocuments } from "../../oci/image.ts";
+import type { Stage } from "../../engine/run.ts";
 import { openVolume } from "../../system/block/volume.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { bytesIn, flushJournal, syncFilesystem } from "../../system/files/trees.ts";
-import { inhibitSleep } from "../../system/host/sleep.ts";
 import { mountsOf } from "../../system/mount/mounts.ts";
 import { mountScoped } from "../../system/mount/temporary-mounts.ts";
 import { checkLayering } from "../packages/layering.ts";
@@ -25,8 +19,8 @@ import { selfCopyBytes } from "../root/self-copy.ts";
 import { amendConfig, type Config } from "../state/config.ts";
 import { readKargs, writeKargs } from "../state/kargs.ts";
 import { hasMarker, setMarker } from "../state/markers.ts";
-import { IMAGE_CONFIG } from "../state/paths.ts";
-import { type BootState, type RootRecord, withDefault, writeAbImage } from "../state/state.ts";
+import { type BootState, createdOf, newTrialId, type RootRecord, withDefault } from "../state/state.ts";
+import { storeState } from "../state/store.ts";
 import { completeState } from "../system/abroot-state.ts";
 import type { Session } from "../system/session.ts";
 import { futureSlotOf, labelOf, type MountedVolumes, rootName, WORK_FOLDER } from "../system/system.ts";
@@ -61,15 +55,8 @@ export interface Outcome {
   readonly downloadBytes: number;
 }
 
-type Stage = readonly [Phase, name: string, seconds: number, action: () => Promise<void>];
-
 /** For the two /etc snapshots, and for what the image adds to /var. */
 const VAR_MARGIN = 16 * MiB;
-
-export function createdOf(documents: ImageDocuments | undefined): string | undefined {
-  const { created } = objectIn(documents?.configBytes.toString() ?? "");
-  return typeof created === "string" ? created : undefined;
-}
 
 /** Refuses where building the other root would cost the only one that is known to boot, or a change that waits. */
 export function checkMayChange({ system: { isRunning, state, present } }: Session): void {
@@ -117,7 +104,7 @@ export async function runTransaction(session: Session, change: Change): Promise<
   const files = new RootFiles(
     await mountScoped(host, ["-o", change.dryRun ? "ro" : "rw", device.path], `${WORK_FOLDER}/future`),
   );
-  const future = new FutureRoot(session, parts, files, await openVolume(host, device));
+  const future = new FutureRoot(session, parts, state, files, await openVolume(host, device));
   return new Transaction(session, parts, state, future, change).run();
 }
 
@@ -160,7 +147,7 @@ class Transaction {
   }
 
   async run(): Promise<Outcome> {
-    const { host, system, meter } = this.#session;
+    const { host, system, run } = this.#session;
     const root = rootName(system, futureSlotOf(system));
     checkLayering(system.config, this.#layering);
     const { roots } = this.#state;
@@ -178,77 +165,75 @@ class Transaction {
       }
       return { root, record: this.#record, downloadBytes: this.#payload.missingBytes };
     }
-    const allowSleep = inhibitSleep(host);
-    if (allowSleep) {
-      host.cleanup.defer("allow sleep again", allowSleep);
-    }
-    const stages = await this.#stages(root);
-    meter.begin(
-      stages.map(({ step }) => step),
-      false,
-    );
-    for (const { step, action } of stages) {
-      await runStep(host, step, step.name, action);
-    }
-    meter.finish();
+    await run.runStages(await this.#stages(root));
     return { root, record: this.#record, downloadBytes: this.#payload.missingBytes };
   }
 
-  async #stages(root: string): Promise<{ step: ScheduledStep; action: () => Promise<void> }[]> {
+  async #stages(root: string): Promise<Stage[]> {
     const { missingBytes, rehearse } = this.#payload;
-    const stages: Stage[] = [
-      [
-        "unpack",
-        missingBytes > 0
-          ? `${rehearse ? "rebuilding" : "fetching"} and checking the image`
-          : "checking the image",
-        1 + missingBytes / (12 * MiB),
-        () => this.#prepare(),
-      ],
+    const verb = rehearse ? "rebuilding" : "fetching";
+    return [
+      {
+        phase: "unpack",
+        title: missingBytes > 0 ? `${verb} and checking the image` : "checking the image",
+        estimatedSeconds: 1 + missingBytes / (12 * MiB),
+        run: () => this.#prepare(),
+      },
       ...(await this.#filling(root)),
-      ["configure", "merging /etc", 1, this.#watchingPool(() => this.#adapt())],
-      ["initramfs", root, 12, this.#watchingPool(() => this.#makeBootable())],
-      ["release", "syncing and switching", 2, () => this.#switch()],
+      {
+        phase: "configure",
+        title: "merging /etc",
+        estimatedSeconds: 1,
+        run: this.#watchingPool(() => this.#adapt()),
+      },
+      {
+        phase: "initramfs",
+        title: root,
+        estimatedSeconds: 12,
+        run: this.#watchingPool(() => this.#future.makeBootable(this.#record.kargs ?? "")),
+      },
+      { phase: "release", title: "syncing and switching", estimatedSeconds: 2, run: () => this.#switch() },
     ];
-    return stages.map((one) => {
-      const [phase, name, seconds, action] = one;
-      const peers = stages.filter(([other]) => other === phase);
-      return { step: { phase, name, seconds, index: peers.indexOf(one) + 1, count: peers.length }, action };
-    });
   }
 
   /** The stages that put the image and the packages into the future root. */
   async #filling(root: string): Promise<Stage[]> {
-    const { host, system, meter } = this.#session;
+    const { host, system, run } = this.#session;
     const { files } = this.#future;
-    const seconds = 1 + this.#payload.likelyBytes / (150 * MiB);
-    const empty: Stage = ["unpack", `emptying ${root}`, 2, () => this.#withdraw()];
-    const fill = (write: () => Promise<void>): Stage => [
-      "unpack",
-      `unpacking into ${root}`,
-      seconds,
-      this.#watchingPool(write),
-    ];
-    const inPlace = [empty, fill(() => this.#payload.write(files, meter.advance))];
+    const unpackSeconds = 1 + this.#payload.likelyBytes / (150 * MiB);
+    const empty: Stage = {
+      phase: "unpack",
+      title: `emptying ${root}`,
+      estimatedSeconds: 2,
+      run: () => this.#withdraw(),
+    };
+    const fill = (write: () => Promise<void>): Stage => ({
+      phase: "unpack",
+      title: `unpacking into ${root}`,
+      estimatedSeconds: unpackSeconds,
+      run: this.#watchingPool(write),
+    });
+    const unpack = fill(() => this.#payload.write(files, run.meter.advance));
     if (this.#layering.add.length + this.#layering.remove.length === 0) {
-      return inPlace;
+      return [empty, unpack];
     }
+
     if (await canStage(this.#session, this.#parts, this.#payload)) {
-      return [
-        [
-          "unpack",
-          "layering packages",
-          seconds + 10,
-          this.#watchingPool(() => this.#stage(), system.files.locate("/var")),
-        ],
-        empty,
-        fill(() => moveStaged(host, system.files, files)),
-      ];
+      const layerInVar: Stage = {
+        phase: "unpack",
+        title: "layering packages",
+        estimatedSeconds: unpackSeconds + 10,
+        run: this.#watchingPool(() => this.#stage(), system.files.locate("/var")),
+      };
+      return [layerInVar, empty, fill(() => moveStaged(host, system.files, files))];
     }
-    return [
-      ...inPlace,
-      ["configure", "layering packages", 10, this.#watchingPool(() => this.#future.layer(this.#layering))],
-    ];
+    const layerInRoot: Stage = {
+      phase: "configure",
+      title: "layering packages",
+      estimatedSeconds: 10,
+      run: this.#watchingPool(() => this.#future.layer(this.#layering)),
+    };
+    return [empty, unpack, layerInRoot];
   }
 
   /** What failed upgrades left must not take the room of this one. */
@@ -259,7 +244,7 @@ class Transaction {
   }
 
   async #prepare(): Promise<void> {
-    await this.#checkMayEmpty(await this.#payload.prepare(this.#session.meter.advance));
+    await this.#checkMayEmpty(await this.#payload.prepare(this.#session.run.meter.advance));
   }
 
   async #stage(): Promise<void> {
@@ -287,31 +272,20 @@ class Transaction {
       trial: undefined,
       roots: { [present]: state.roots[present] },
     };
-    await writeMenu(host, this.#parts.boot, this.#state);
+    await storeState(host, this.#parts.boot, this.#state);
     await this.#future.empty();
   }
 
   async #adapt(): Promise<void> {
     const { files } = this.#future;
-    const conflicts = await this.#future.adapt();
+    const conflicts = await this.#future.adapt(this.#record);
     for (const path of conflicts) {
       this.#session.host.warn(`${path} was changed both here and in the image, and the local version stays`);
     }
     this.#record = { ...this.#record, conflicts };
     this.#saveSettings(files);
-    if (!files.exists(IMAGE_CONFIG)) {
-      files.write(IMAGE_CONFIG, this.#parts.root.read(IMAGE_CONFIG) ?? "{}\n");
-    }
-    writeApplied(files, this.#lists);
-    writeAbImage(files, this.#record);
-  }
 
-  #makeBootable(): Promise<void> {
-    const { boot, init } = this.#state.volumes;
-    return this.#future.makeBootable(this.#record.kargs ?? "", {
-      boot: boot.uuid ?? "",
-      init: init.uuid ?? "",
-    });
+    writeApplied(files, this.#lists);
   }
 
   async #switch(): Promise<void> {
@@ -326,7 +300,7 @@ class Transaction {
     }
     const offered = { ...this.#state, roots: { ...this.#state.roots, [slot]: this.#record } };
     const state = withDefault(offered, slot, newTrialId(), false);
-    await writeMenu(host, this.#parts.boot, state);
+    await storeState(host, this.#parts.boot, state);
     // From here on it has happened, whatever else does.
     try {
       if (system.isRunning) {
@@ -386,8 +360,4 @@ class Transaction {
       needs,
     );
   }
-}
-
-export function newTrialId(): string {
-  return randomBytes(6).toString("hex");
 }

@@ -1,8 +1,10 @@
 import { messageOf } from "../../core/errors.ts";
 import { withDeadline } from "../../core/wait.ts";
 import { DifferClient } from "../../differ/client.ts";
-import { diffPackages, type Package, type PackageDiff } from "../../differ/diff.ts";
-import { DPKG_STATUS, isInstalled, parseDpkgStatus } from "../../distro/packages/dpkg/status.ts";
+import { diffPackages, type PackageDiff } from "../../differ/diff.ts";
+import type { Package } from "../../distro/packages/database.ts";
+import { databaseOf } from "../../distro/packages/registry.ts";
+
 import { packageApi } from "../packages/api.ts";
 import { bareName, listsInForce } from "../packages/lists.ts";
 import type { Session } from "../system/session.ts";
@@ -69,15 +71,13 @@ export async function overlayDiff(session: Session): Promise<PackageDiff> {
     .add.filter((name) => !name.includes("="))
     .map(bareName);
   const ask = names.length > 0 ? packageApi(session) : undefined;
-  const installed = ask
-    ? parseDpkgStatus(ownFiles.read(DPKG_STATUS) ?? "").filter(
-        (entry) => isInstalled(entry) && names.includes(entry.name),
-      )
-    : [];
+  const database = databaseOf(ownFiles);
+  const records = (ask && database.recordsIn(ownFiles)) ?? [];
+  const installed = records.filter(({ name, state }) => state === "installed" && names.includes(name));
   const offered: Package[] = [];
   for (const { name, version } of installed) {
     const answer = await ask?.(name);
     offered.push({ name, version: typeof answer?.version === "string" ? answer.version : version });
   }
-  return diffPackages(installed, offered);
+  return diffPackages(installed, offered, database);
 }

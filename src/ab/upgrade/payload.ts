@@ -1,22 +1,24 @@
 import { rmSync } from "node:fs";
 import { resolve } from "node:path";
 import { TYPICAL_COMPRESSION_RATIO } from "../../archive/compression.ts";
-import { kernelVersion } from "../../bootloaders/grub/root-entry.ts";
+import { bootloaderOf } from "../../bootloaders/registry.ts";
 import { asInstallerError, InstallerError } from "../../core/errors.ts";
-import { NETWORK_DEFAULTS } from "../../net/options.ts";
+import { newestKernel } from "../../distro/kernels.ts";
+import { databaseOf } from "../../distro/packages/registry.ts";
+import { isUrl, NETWORK_DEFAULTS, shownSource } from "../../net/options.ts";
 import { checkLayersPresent, type ImageDocuments, type OciImage } from "../../oci/image.ts";
 import type { Layer } from "../../oci/layers.ts";
 import { ImageStorage } from "../../oci/storage.ts";
 import { unpackLayers } from "../../sources/oci/unpack.ts";
+import type { SourceSpec } from "../../sources/open.ts";
 import { openSource } from "../../sources/open.ts";
 import type { Destination } from "../../sources/source.ts";
 import { ImageContents } from "../../sources/tree/contents.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, entryExists, removeTree } from "../../system/files/trees.ts";
-import { fileArtifact } from "../../trust/artifact.ts";
 import type { PackageLists } from "../packages/lists.ts";
 import { readApplied } from "../packages/lists.ts";
-import { DPKG, PRISTINE_ETC, STORAGE } from "../state/paths.ts";
+import { PRISTINE_ETC, STORAGE } from "../state/paths.ts";
 import type { Session } from "../system/session.ts";
 import type { AbSystem, MountedVolumes } from "../system/system.ts";
 import { usedBytes } from "../transaction/space.ts";
@@ -112,7 +114,7 @@ export function layeredPayload(
         }
         throw error;
       });
-      kernelVersion(contents.list("/boot"));
+      newestKernel(contents.list("/boot"));
       return contents.peakBytes;
     },
     async write(root, onProgress) {
@@ -141,20 +143,18 @@ export function downloadedPayload(session: Session, image: OciImage, name: strin
   });
 }
 
-export async function squashfsPayload(
-  { host, network }: Session,
-  wanted: Parameters<typeof openSource>[1],
-): Promise<Payload> {
-  const source = await openSource(host, wanted, network);
+/** A source that is one file, such as a squashfs. It has no layers, so the system stores nothing of it. */
+export async function filePayload({ host, network }: Session, spec: SourceSpec): Promise<Payload> {
+  const source = await openSource(host, spec, network, { fetchesNow: true });
   const bytes = (await source.measure([], false)).byMountpoint.get("/")?.likely ?? source.unpackedBytes;
   return {
-    digest: `sha256:${(await fileArtifact(wanted.source, host.signal).digest("sha256")).toString("hex")}`,
-    image: resolve(wanted.source),
+    digest: (await source.digest?.()) ?? "",
+    image: isUrl(spec.source) ? shownSource(spec.source) : resolve(spec.source),
     missingBytes: 0,
     likelyBytes: bytes,
     async prepare() {
       if (source.files) {
-        kernelVersion(source.files.list("/boot"));
+        newestKernel(source.files.list("/boot"));
       }
       return bytes;
     },
@@ -179,20 +179,10 @@ export function presentPayload(session: Session, parts: MountedVolumes): Payload
   });
 }
 
-/** What a package manager needs of /var. An install wrote that only to the shared one. */
-const PACKAGE_STATE = [
-  DPKG,
-  "/var/lib/apt",
-  "/var/lib/ucf",
-  "/var/lib/pam",
-  "/var/lib/systemd/deb-systemd-helper-enabled",
-  "/var/cache/debconf",
-];
-
 /** A copy of the present root, where its image is not stored, as after an install from a squashfs. */
 function copiedPayload(
   { host, system }: Session,
-  { root: present, init }: MountedVolumes,
+  { root: present, init, boot }: MountedVolumes,
   names: Pick<Payload, "digest" | "image">,
 ): Payload {
   const bytes = usedBytes(present.root);
@@ -206,15 +196,17 @@ function copiedPayload(
     async write(root) {
       await copyTree(host, present.root, root.root);
       await restorePristine(root);
-      for (const name of init.list(kernels).filter((file) => file !== "abroot.cfg")) {
+      for (const name of init.list(kernels).filter((file) => file !== bootloaderOf(boot).entryFile)) {
         await copyTree(host, init.locate(`${kernels}/${name}`), root.locateEntry(`/boot/${name}`));
       }
-      for (const path of PACKAGE_STATE.filter(
+      // An install wrote the package manager's state only to the shared /var.
+      const { folder: databaseFolder, manager } = databaseOf(present);
+      for (const path of [databaseFolder, ...manager.stateFolders].filter(
         (folder) => system.files.exists(folder) && !entryExists(root.locateEntry(folder)),
       )) {
         await copyTree(host, system.files.locate(path), root.locateEntry(path));
       }
-      for (const path of ["/var/cache/apt/archives/partial", "/var/log/apt", "/var/tmp"]) {
+      for (const path of [...manager.workFolders, "/var/tmp"]) {
         root.makeDirectory(path);
       }
     },

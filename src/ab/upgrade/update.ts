@@ -1,20 +1,17 @@
 import { InstallerError, locateError } from "../../core/errors.ts";
+import { shownSource } from "../../net/options.ts";
 import { checkPlatform, readImage } from "../../oci/image.ts";
 import { openStore } from "../../oci/open-store.ts";
-import {
-  DOCKER_HUB,
-  HAS_PREFIX,
-  isSquashfsSource,
-  parseReference,
-  withoutLogin,
-} from "../../oci/reference.ts";
-import type { Installation } from "../../recipe/recipe.ts";
+import { DOCKER_HUB, HAS_PREFIX, parseReference, withoutLogin } from "../../oci/reference.ts";
+import { ociKind } from "../../sources/oci/kind.ts";
+import { kindOf } from "../../sources/registry.ts";
+import type { VerifyRequest } from "../../sources/verification.ts";
 import { SourceVerifier } from "../../sources/verification.ts";
 import { type Config, followedImage } from "../state/config.ts";
 import { ADMIN_CONFIG } from "../state/paths.ts";
+import { createdOf } from "../state/state.ts";
 import type { Session } from "../system/session.ts";
-import { createdOf } from "../transaction/transaction.ts";
-import { downloadedPayload, type Payload, squashfsPayload } from "./payload.ts";
+import { downloadedPayload, filePayload, type Payload } from "./payload.ts";
 
 // Finding the image to move to, and judging whether it is an update.
 
@@ -30,7 +27,7 @@ export interface UpgradeRequest {
 export function policyOf(
   { system: { config, files }, network }: Session,
   { signature, bundle }: UpgradeRequest,
-): Installation["verify"] {
+): VerifyRequest | undefined {
   if (!config.verify) {
     if (signature || bundle) {
       throw new InstallerError("usage", `a signature is of no use, since ${ADMIN_CONFIG} has no "verify"`);
@@ -62,17 +59,25 @@ export async function resolveImage(session: Session, wanted: UpgradeRequest): Pr
   const options = { ...network, plainHttp: wanted.plainHttp || (system.config.plainHttp && isOwnRegistry) };
 
   try {
-    if (wanted.source && isSquashfsSource(source)) {
-      return await squashfsPayload(session, { method: "unsquashfs", source, verify });
+    // The image that a system follows is in a registry, even if a file here has the same name.
+    const kind = wanted.source ? kindOf(source) : ociKind;
+    kind.checkName(source, options.plainHttp);
+    if (!kind.referenceOf) {
+      return await filePayload(session, {
+        method: kind.method,
+        source,
+        verify,
+        plainHttp: options.plainHttp,
+      });
     }
-    const image = await readImage(await openStore(host, parseReference(source), options));
+    const image = await readImage(await openStore(host, kind.referenceOf(source), options));
     if (verify) {
       await new SourceVerifier(host, verify, options).checkImage(image);
     }
     checkPlatform(image);
     return downloadedPayload(session, image, source.replace(/^docker:\/\//, ""));
   } catch (error) {
-    throw locateError(withoutLogin(source), error);
+    throw locateError(withoutLogin(shownSource(source)), error);
   }
 }
 

@@ -1,6 +1,7 @@
 // The server's queries. The tables are those of the original Differ, so its database files work unchanged.
 
-import { byName, type Package } from "../diff.ts";
+import type { Package } from "../../distro/packages/database.ts";
+import { byName } from "../diff.ts";
 import { type Connection, inTransaction, queryRows, queryValue, type SqlValue } from "./database-file.ts";
 import { compareDates, toApiDate, toStoredDate, ZERO_DATE } from "./dates.ts";
 

@@ -11,12 +11,11 @@ import { withSettings } from "../../sources/open.ts";
 import type { ImageSource } from "../../sources/source.ts";
 import type { BlockDevice } from "../../system/block/device.ts";
 import { Partitioner } from "../../system/block/partition-table.ts";
-import { Host } from "../../system/exec/host.ts";
-import { lockMachine, type MachineLock } from "../../system/host/lock.ts";
-import { inhibitSleep } from "../../system/host/sleep.ts";
+import type { Host } from "../../system/exec/host.ts";
 import { unmountStaleTemporaryMounts } from "../../system/mount/temporary-mounts.ts";
 import { makePlan, type PlanOptions } from "../plan/plan.ts";
-import { ProgressMeter } from "../progress.ts";
+import type { RunSettings } from "../run.ts";
+import { Run } from "../run.ts";
 import { runPhase, runStep } from "../steps.ts";
 import { Devices } from "./devices.ts";
 import { writeIdentity } from "./identity.ts";
@@ -38,28 +37,25 @@ export async function install(recipe: Recipe, options: InstallOptions): Promise<
   if (process.geteuid?.() !== 0) {
     throw new InstallerError("machine", "installing needs root", { hint: "run it with sudo" });
   }
-  const meter = new ProgressMeter(options.listener);
-  const host = new Host(meter.listener, options.signal);
-  const lock = await lockMachine(host);
-  const run = new Install(host, recipe, lock, meter);
-  const problems: Problem[] = [];
-  // The new system's files must not depend on the caller's umask.
-  const umask = process.umask(0o022);
+  // Absent until the lock is held. A failure before that is no failure of an install.
+  let started: Install | undefined;
+  const settings: RunSettings = {
+    listener: options.listener,
+    signal: options.signal,
+    locks: true,
+    release: (run) => started?.release(options.keepMounted ?? false) ?? run.release(),
+  };
   try {
-    await run.apply(options).catch((error: unknown) => {
-      meter.halt();
-      problems.push(...asInstallerError(error).problems);
+    const meter = await Run.perform(settings, async (run) => {
+      started = new Install(run, recipe);
+      await started.apply(options);
+      return run.meter;
     });
-    problems.push(...(await host.uninterrupted(() => run.release(options.keepMounted ?? false))));
-  } finally {
-    process.umask(umask);
-    lock.unlock();
+    meter.finish();
+  } catch (error) {
+    const [first, ...others] = asInstallerError(error).problems;
+    throw started && first ? new InstallFailure(started, first, ...others) : error;
   }
-  const [first, ...others] = problems;
-  if (first) {
-    throw new InstallFailure(run, first, ...others);
-  }
-  meter.finish();
 }
 
 class Install {
@@ -68,16 +64,13 @@ class Install {
   isComplete = false;
   readonly #host: Host;
   readonly #recipe: Recipe;
-  readonly #lock: MachineLock;
-  readonly #meter: ProgressMeter;
+  readonly #run: Run;
   #targets: Targets | undefined;
-  #allowSleep: (() => Promise<void>) | undefined;
 
-  constructor(host: Host, recipe: Recipe, lock: MachineLock, meter: ProgressMeter) {
-    this.#host = host;
+  constructor(run: Run, recipe: Recipe) {
+    this.#run = run;
+    this.#host = run.host;
     this.#recipe = recipe;
-    this.#lock = lock;
-    this.#meter = meter;
   }
 
   async apply(options: PlanOptions): Promise<void> {
@@ -91,8 +84,8 @@ class Install {
     throwIfAny(plan.problems);
     host.signal.throwIfAborted();
 
-    this.#meter.begin(scheduleOf(recipe, plan), plan.asksPassphrase);
-    this.#allowSleep = inhibitSleep(host);
+    this.#run.begin(scheduleOf(recipe, plan), plan.asksPassphrase);
+
     // Making or growing an image file is a change already.
     this.disksTouched = [...recipe.disks.values()].some(({ image }) => image !== undefined);
     const devices = await Devices.open(host, { ...recipe, disks: plan.disks }, plan.marksUnfinished);
@@ -131,17 +124,11 @@ class Install {
       host.cleanup.defer("write the new system to disk", () => syncSystem(host));
     }
     host.cleanup.defer("leave the chroot", () => this.#targets?.leave());
-    if (!keeps) {
-      host.cleanup.defer("end what the steps left running", this.#lock.endChildren);
+    const release = (): Promise<Problem[]> => this.#run.release({ keepsProcesses: keeps });
+    if (!this.disksTouched) {
+      return release();
     }
-    try {
-      const unwind = (): Promise<Problem[]> => host.cleanup.unwind();
-      return await (this.disksTouched
-        ? runPhase(host, "release", keeps ? "syncing" : "syncing and releasing", unwind)
-        : unwind());
-    } finally {
-      await this.#allowSleep?.();
-    }
+    return runPhase(host, "release", keeps ? "syncing" : "syncing and releasing", release);
   }
 
   async #setUp(devices: Devices, steps: readonly SetupStep[]): Promise<void> {
@@ -176,7 +163,7 @@ class Install {
       recipe,
       source,
       fillsRootB ? system : { ...system, b: undefined },
-      this.#meter.advance,
+      this.#run.meter.advance,
     );
     const fresh = {
       roots: [system.a, ...(system.b ? [system.b] : [])].map((root) => ({

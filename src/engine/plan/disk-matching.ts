@@ -1,7 +1,7 @@
 import { InstallerError } from "../../core/errors.ts";
 import { formatBytes, toBytes } from "../../core/sizes.ts";
-import { LOCAL_START } from "../../oci/reference.ts";
 import type { Disk, Recipe } from "../../recipe/recipe.ts";
+import { kindForMethod, localPathOf } from "../../sources/registry.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { type Hardware, listDisks } from "../../system/block/hardware.ts";
 import { devicesUnder, systemMountOn } from "../../system/block/holders.ts";
@@ -23,7 +23,7 @@ export async function matchDisks(
   if (![...disks.values()].some(({ match }) => match)) {
     return disks;
   }
-  const sourcePath = installation && (LOCAL_START.exec(installation.source)?.[2] ?? installation.source);
+  const sourcePath = installation && localPathOf(kindForMethod(installation.method), installation.source);
   const underSource = sourcePath ? devicesUnder(sourcePath).map(({ name }) => name) : [];
   const paths = [
     ...[...disks.values()].map(({ path }) => path),

@@ -1,6 +1,6 @@
 import { InstallerError } from "../../core/errors.ts";
 import { decodeText } from "../../core/text.ts";
-import type { Target } from "../../system/exec/target.ts";
+import { removablePackages } from "../../distro/packages/registry.ts";
 import { definePostOperation } from "../operation.ts";
 import { command, path } from "../parameters.ts";
 import { readHostFile } from "./host-file.ts";
@@ -31,7 +31,7 @@ export const pkgremove = definePostOperation({
   },
   async apply({ list, command }, { host, target }) {
     const listed = readNames(list);
-    const installed = await installedPackages(target);
+    const installed = await removablePackages(target);
     // A pattern is left for the package manager to match.
     const absent = listed.filter((name) => installed?.has(name) === false && /^[\w.+:-]+$/.test(name));
     if (absent.length > 0) {
@@ -51,15 +51,4 @@ function readNames(list: string): string[] {
     throw new InstallerError("content", `${list} lists "${option}", which is not a package name`);
   }
   return [...new Set(names)];
-}
-
-async function installedPackages(target: Target): Promise<Set<string> | undefined> {
-  if (!target.files.hasCommand("dpkg-query")) {
-    return undefined;
-  }
-  // biome-ignore lint/suspicious/noTemplateCurlyInString: dpkg's own field syntax
-  const format = "${db:Status-Status} ${Package} ${Package}:${Architecture}\\n";
-  const { stdout } = await target.run(["dpkg-query", "--show", `--showformat=${format}`]);
-  const rows = stdout.split("\n").map((row) => row.split(" "));
-  return new Set(rows.flatMap(([status, ...names]) => (status === "not-installed" ? [] : names)));
 }

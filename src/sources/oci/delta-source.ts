@@ -2,7 +2,7 @@ import { renameSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { TYPICAL_COMPRESSION_RATIO } from "../../archive/compression.ts";
 import { locateError } from "../../core/errors.ts";
-import { allLayers, baselineOf, type Delta, type DeltaImage } from "../../delta/model.ts";
+import { allLayers, baselineOf } from "../../delta/model.ts";
 import { chooseImage, openDelta } from "../../delta/open.ts";
 import type { SourceOptions } from "../../net/options.ts";
 import { checkLayersPresent, checkPlatform, readImage } from "../../oci/image.ts";
@@ -15,8 +15,9 @@ import { Scratch } from "../../system/files/scratch.ts";
 import { copyTree, removeTree } from "../../system/files/trees.ts";
 import { isOutOfSpace } from "../../system/files/write-errors.ts";
 import { type Destination, type ImageSource, mountpointOf } from "../source.ts";
+import type { SourceVerifier } from "../verification.ts";
 import { measureImage } from "./source.ts";
-import { makeStaging, STORAGE } from "./staging.ts";
+import { INSTALL_STORAGE, makeStaging } from "./staging.ts";
 import { unpackLayers } from "./unpack.ts";
 
 /** The image that a delta makes of `source`. It is checked now, and rebuilt on the target's disk, since a live system has little room. */
@@ -24,14 +25,14 @@ export async function openDeltaSource(
   host: Host,
   { source, path }: { source: string; path: string },
   options: SourceOptions,
-  check?: (delta: Delta, image: DeltaImage) => Promise<void>,
+  verifier: SourceVerifier | undefined,
 ): Promise<ImageSource> {
   const reference = parseReference(source);
   const old = await readImage(await openStore(host, reference, options));
   const baseline = baselineOf(old);
   const delta = await openDelta(host, path);
   const image = chooseImage(delta, undefined, baseline);
-  await check?.(delta, image);
+  await verifier?.checkDelta(path, delta, image);
   checkPlatform(image);
   await checkLayersPresent(old);
   await delta
@@ -42,7 +43,7 @@ export async function openDeltaSource(
   let storage = new ImageStorage("");
 
   const rebuild = async ({ root, mountpoints, onProgress }: Destination): Promise<void> => {
-    storage = new ImageStorage(makeStaging(join(root, mountpointOf(STORAGE, mountpoints))));
+    storage = new ImageStorage(makeStaging(join(root, mountpointOf(INSTALL_STORAGE, mountpoints))));
     host.cleanup.defer("remove the rebuilt layers", () =>
       rmSync(storage.folder, { recursive: true, force: true }),
     );
@@ -63,13 +64,13 @@ export async function openDeltaSource(
     const [first = "", second] = await unpackLayers(host, held, Math.round(tarBytes), destination);
     const [a, b] = [new RootFiles(first), second === undefined ? undefined : new RootFiles(second)];
     a.makeDirectory("/var");
-    await removeTree(host, a.locateEntry(STORAGE));
+    await removeTree(host, a.locateEntry(INSTALL_STORAGE));
     await host.run(["chmod", "755", storage.folder]);
-    renameSync(storage.folder, a.locateEntry(STORAGE));
+    renameSync(storage.folder, a.locateEntry(INSTALL_STORAGE));
     a.write("/.oci_digest", image.digest);
     try {
-      if (b && mountpointOf(STORAGE, destination.mountpoints) === "/") {
-        await copyTree(host, a.locate(STORAGE), b.locateEntry(STORAGE));
+      if (b && mountpointOf(INSTALL_STORAGE, destination.mountpoints) === "/") {
+        await copyTree(host, a.locate(INSTALL_STORAGE), b.locateEntry(INSTALL_STORAGE));
       }
       b?.write("/.oci_digest", image.digest);
     } catch (error) {

@@ -5,18 +5,19 @@ import { openStore } from "../../oci/open-store.ts";
 import { parseReference } from "../../oci/reference.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { type ImageSource, type Measurement, mountpointOf } from "../source.ts";
-import { STORAGE } from "./staging.ts";
+import type { SourceVerifier } from "../verification.ts";
+import { INSTALL_STORAGE } from "./staging.ts";
 import { unpackImage } from "./unpack.ts";
 
 export async function openOciSource(
   host: Host,
   source: string,
   options: SourceOptions,
-  check?: (image: OciImage) => Promise<void>,
+  verifier: SourceVerifier | undefined,
 ): Promise<ImageSource> {
   const reference = parseReference(source);
   const image = await readImage(await openStore(host, reference, options));
-  await check?.(image);
+  await verifier?.checkImage(image);
   checkPlatform(image);
   await checkLayersPresent(image);
   return {
@@ -52,7 +53,7 @@ export function measureImage(
     ),
   );
   const byMountpoint = new Map([["/", { least: 0, likely: unpacked }]]);
-  const store = mountpointOf(STORAGE, mountpoints);
+  const store = mountpointOf(INSTALL_STORAGE, mountpoints);
   byMountpoint.set(store, { least: stored, likely: stored + (byMountpoint.get(store)?.likely ?? 0) });
   // Later layers may delete much, but each is there whole at some time; tar's padding is at most half of it.
   return { byMountpoint, least: stored + Math.max(...manifest.layers.map(({ size }) => size)) / 2 };

@@ -18,7 +18,7 @@ import { RootFiles } from "../../system/files/root-files.ts";
 import { type Destination, footprint, mountpointOf } from "../source.ts";
 import type { Roots } from "../tree/roots.ts";
 
-export const STORAGE = "/var/storage";
+export const INSTALL_STORAGE = "/var/storage";
 const STAGING_PREFIX = ".installer-blobs-";
 
 /**
@@ -33,7 +33,7 @@ export class Storage {
   #copying: Promise<void> = Promise.resolve();
 
   constructor({ root, mountpoints, secondRoot }: Destination) {
-    const home = mountpointOf(STORAGE, mountpoints);
+    const home = mountpointOf(INSTALL_STORAGE, mountpoints);
     this.#staging = makeStaging(join(root, home));
     // In a thin pool, every byte of that root is counted before it is written.
     if (home === "/" && secondRoot?.budget === Number.POSITIVE_INFINITY) {
@@ -74,8 +74,8 @@ export class Storage {
       ...new Map([top, manifest.config, ...manifest.layers].map((blob) => [blob.digest, blob])).values(),
     ];
     const first = new RootFiles(roots.first);
-    const storedPath = (blob: { digest: string }): string => `${STORAGE}/${blobPath(blob.digest)}`;
-    const storage = toByteString(`/${relative(roots.first, first.locate(STORAGE))}/index.json`);
+    const storedPath = (blob: { digest: string }): string => `${INSTALL_STORAGE}/${blobPath(blob.digest)}`;
+    const storage = toByteString(`/${relative(roots.first, first.locate(INSTALL_STORAGE))}/index.json`);
 
     roots.charge(
       storage,
@@ -103,8 +103,8 @@ export class Storage {
         mediaType: MEDIA_TYPES.index,
         manifests: [{ ...top, annotations: { [REF_NAME]: tag } }],
       };
-      files.write(`${STORAGE}/oci-layout`, JSON.stringify({ imageLayoutVersion: "1.0.0" }));
-      files.write(`${STORAGE}/index.json`, JSON.stringify(index));
+      files.write(`${INSTALL_STORAGE}/oci-layout`, JSON.stringify({ imageLayoutVersion: "1.0.0" }));
+      files.write(`${INSTALL_STORAGE}/index.json`, JSON.stringify(index));
     });
     roots.each("/.oci_digest", (_, root) => new RootFiles(root).write("/.oci_digest", digest));
   }

@@ -3,7 +3,14 @@ import { InstallerError } from "../../core/errors.ts";
 import { isWithin, resolveScoped } from "../../core/paths.ts";
 import { MiB } from "../../core/sizes.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { footprint, mountpointOf, type SpaceNeeded, type SystemFiles } from "../source.ts";
+import {
+  footprint,
+  mountpointOf,
+  noSpaceNeeded,
+  pathsDownTo,
+  type SpaceNeeded,
+  type SystemFiles,
+} from "../source.ts";
 
 const LINE = /^(.)\S+ \S+ +(\d+|\d+, *\d+) \S+ \S+ \.(\/.*)$/s;
 const LARGEST_READ = 4 * MiB;
@@ -63,10 +70,7 @@ export class Listing implements SystemFiles {
   }
 
   nonFolderOn(path: string): string | undefined {
-    const parts = path.split("/");
-    return parts
-      .map((_, index) => parts.slice(0, index + 1).join("/"))
-      .find((start) => (this.#entries.get(start) ?? null) !== null);
+    return pathsDownTo(path).find((start) => (this.#entries.get(start) ?? null) !== null);
   }
 
   list(directory: string): string[] {
@@ -76,19 +80,19 @@ export class Listing implements SystemFiles {
       .map((path) => posix.basename(path));
   }
 
-  async read(path: string, most = LARGEST_READ): Promise<string | undefined> {
-    return (await this.#bytesOf(path, most))?.toString();
+  async read(path: string): Promise<string | undefined> {
+    return (await this.readBytes(path))?.toString();
   }
 
   /** The first bytes of the image's shell, which tell its architecture. */
   async shellHeader(): Promise<Buffer | undefined> {
     const shell = this.#findCommand("sh");
-    return shell === undefined ? undefined : this.#bytesOf(shell);
+    return shell === undefined ? undefined : this.readBytes(shell);
   }
 
   /** Upper bounds, since a listing shows neither holes nor hard links. */
   footprints(mountpoints: readonly string[]): Map<string, SpaceNeeded> {
-    const demands = new Map(["/", ...mountpoints].map((target) => [target, { least: 0, likely: 0 }]));
+    const demands = noSpaceNeeded(mountpoints);
     for (const [path, size] of this.#entries) {
       const demand = demands.get(mountpointOf(path, mountpoints));
       if (demand) {
@@ -135,7 +139,7 @@ export class Listing implements SystemFiles {
     return resolveScoped(path, readLink) ?? "";
   }
 
-  async #bytesOf(path: string, most = LARGEST_READ): Promise<Buffer | undefined> {
+  async readBytes(path: string, most = LARGEST_READ): Promise<Buffer | undefined> {
     const resolved = this.#resolve(path);
     const size = this.#entries.get(resolved);
     if (typeof size !== "number" || size > most) {

@@ -1,14 +1,19 @@
 import { lstatSync, mkdtempSync, rmdirSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
+import { MiB } from "../../core/sizes.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
 import { checkArchitecture, elfArchitecture } from "../../system/host/architecture.ts";
 import { mountsWithin, unmountAll } from "../../system/mount/mounts.ts";
-import { footprint, type ImageSource, mountpointOf, type SpaceNeeded } from "../source.ts";
+import { fileDigest } from "../file-digest.ts";
+import type { ImageReader } from "../kind.ts";
+import { footprint, type ImageSource, mountpointOf, noSpaceNeeded, type SpaceNeeded } from "../source.ts";
 import { Extraction } from "./extraction.ts";
 import { Listing } from "./listing.ts";
 import { checkSuperblock } from "./superblock.ts";
+
+const LARGEST_QUERIED_FILE = 256 * MiB;
 
 export async function openSquashfs(host: Host, source: string): Promise<ImageSource> {
   const file = resolve(source);
@@ -23,6 +28,7 @@ export async function openSquashfs(host: Host, source: string): Promise<ImageSou
     tools: ["unsquashfs"],
     paths: [file],
     files: listing,
+    digest: () => fileDigest(file, host.signal),
     unpackedBytes: listing?.bytesBelow("/", []) ?? 0,
     async measure(mountpoints, thorough) {
       const exact = thorough && listing ? await measureMounted(host, file, listing, mountpoints) : undefined;
@@ -30,6 +36,22 @@ export async function openSquashfs(host: Host, source: string): Promise<ImageSou
     },
     unpack: async (destination) =>
       new Extraction(host, file, listing ?? (await Listing.read(host, file))).unpack(destination),
+  };
+}
+
+export async function openSquashfsReader(host: Host, source: string): Promise<ImageReader> {
+  const file = resolve(source);
+  checkSuperblock(file);
+  const listing = await Listing.read(host, file);
+  return {
+    digest: () => fileDigest(file, host.signal),
+    async read(query) {
+      const contents = [];
+      for (const path of query.paths((folder) => listing.list(folder))) {
+        contents.push(await listing.readBytes(path, LARGEST_QUERIED_FILE));
+      }
+      return contents;
+    },
   };
 }
 
@@ -50,7 +72,7 @@ function measureMounted(
     if ((await host.run(mount, { accept: "all" })).status !== 0) {
       return undefined;
     }
-    const demands = new Map(["/", ...mountpoints].map((target) => [target, { least: 0, likely: 0 }]));
+    const demands = noSpaceNeeded(mountpoints);
     const seen = new Set<string>();
     for (const path of listing.paths()) {
       const stats = lstatSync(folder + path, { throwIfNoEntry: false });

@@ -1,5 +1,3 @@
-export const DPKG_STATUS = "/var/lib/dpkg/status";
-
 export interface DpkgEntry {
   readonly name: string;
   readonly architecture: string;
@@ -25,3 +23,5 @@ export function parseDpkgStatus(text: string): DpkgEntry[] {
 export function isInstalled({ state }: DpkgEntry): boolean {
   return ["installed", "triggers-pending", "triggers-awaited"].includes(state);
 }
+
+export const DPKG_STATUS = "/var/lib/dpkg/status";

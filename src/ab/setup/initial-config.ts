@@ -1,0 +1,92 @@
+// The abroot.json that a new A/B system starts with: the image to follow, its volumes, and its signing policy.
+
+import { readFileSync } from "node:fs";
+import { resolve } from "node:path";
+import { MANAGERS } from "../../distro/packages/registry.ts";
+import { parseReference } from "../../oci/reference.ts";
+import type { InstalledSystem } from "../../operations/installed-system.ts";
+import type { SourceSpec } from "../../sources/open.ts";
+import { kindForMethod } from "../../sources/registry.ts";
+import { thinPoolUnder } from "../../system/block/thin-pool.ts";
+import type { Host } from "../../system/exec/host.ts";
+import type { RootFiles } from "../../system/files/root-files.ts";
+import type { Config, VerifyPolicy } from "../state/config.ts";
+import { amendConfig } from "../state/config.ts";
+import { IMAGE_CONFIG } from "../state/paths.ts";
+import type { BootState } from "../state/state.ts";
+
+export interface SetupChoices {
+  readonly image?: string;
+  readonly kargs?: string;
+  readonly healthTimeout?: number;
+}
+
+export function writeInitialConfig(
+  host: Host,
+  files: RootFiles,
+  system: InstalledSystem,
+  volumes: BootState["volumes"],
+  choices: SetupChoices,
+): void {
+  const { plainHttp, verify } = system.installation;
+  const varLuksUuid = system.shared.find(({ target }) => target === "/var")?.volume.luksUuid;
+  amendConfig(files, {
+    ...imageToFollow(system.installation, choices),
+    ...(plainHttp && { plainHttp }),
+    ...packageCommands(files),
+    partLabelA: volumes.a.label,
+    partLabelB: volumes.b.label,
+    partLabelVar: volumes.var.label,
+    partLabelBoot: volumes.boot.label,
+    ...(varLuksUuid && { PartCryptVar: `/dev/disk/by-uuid/${varLuksUuid}` }),
+    thinProvisioning: system.roots.some(({ volume }) => thinPoolUnder(volume.device)),
+    thinInitVolume: volumes.init.label,
+    ...(choices.healthTimeout !== undefined && { healthTimeout: choices.healthTimeout }),
+    ...(verify && inheritPolicy(host, files, verify)),
+  });
+}
+
+/** The step's `image`, or else the installation's source. Only an image in a registry can be followed. */
+function imageToFollow({ method, source }: SourceSpec, { image }: SetupChoices): Partial<Config> {
+  const reference = image === undefined ? kindForMethod(method).referenceOf?.(source) : parseReference(image);
+  if (reference?.kind !== "registry") {
+    return {};
+  }
+  return { registry: reference.registry, name: reference.repository, tag: reference.tag ?? "latest" };
+}
+
+/** Lets packages be layered onto an image that has a known package manager, and no abroot.json to say otherwise. */
+function packageCommands(files: RootFiles): Partial<Config> {
+  const manager = MANAGERS.find(({ command }) => files.hasCommand(command));
+  if (!manager || files.exists(IMAGE_CONFIG)) {
+    return {};
+  }
+  const { refresh, add, remove } = manager.defaultCommands;
+  return { iPkgMngPre: refresh, iPkgMngAdd: add, iPkgMngRm: remove, iPkgMngStatus: 1 };
+}
+
+/** A digest, and a signature's file, are about the one image; the signer holds for those to come. */
+function inheritPolicy(
+  host: Host,
+  files: RootFiles,
+  { key, identity, issuer, trustedRoot }: VerifyPolicy,
+): Pick<Config, "verify"> {
+  if (!key && !identity) {
+    host.warn('"verify" names only a digest, so upgrades will not be verified');
+    return {};
+  }
+  const copy = (from: string | undefined, to: string): string | undefined => {
+    if (from) {
+      files.write(to, readFileSync(resolve(from)));
+    }
+    return from && to;
+  };
+  return {
+    verify: {
+      key: copy(key, "/etc/abroot/verify.pub"),
+      identity,
+      issuer,
+      trustedRoot: copy(trustedRoot, "/etc/abroot/trusted_root.json"),
+    },
+  };
+}

@@ -1,0 +1,97 @@
+// What the rest of the program needs of a bootloader. Paths are inside the volume that is passed.
+
+import type { JsonObject } from "../core/json.ts";
+import type { Block } from "../disk-model/model.ts";
+import type { Kernel } from "../distro/kernels.ts";
+import type { Host } from "../system/exec/host.ts";
+import type { Target } from "../system/exec/target.ts";
+import type { RootFiles } from "../system/files/root-files.ts";
+
+/** One of the two roots of an A/B system. */
+export type Slot = "a" | "b";
+export const SLOTS = ["a", "b"] as const;
+export const otherSlot = (slot: Slot): Slot => (slot === "a" ? "b" : "a");
+
+/** The menu that chooses between the roots. */
+export interface AbMenu {
+  /** One line that the loader stores with the menu, so that a switch changes both or neither. */
+  readonly state: string;
+  readonly default: Slot;
+  /** The ID of the default root's trial boot. If that boot fails, the loader starts the other root from then on. */
+  readonly trial?: string;
+  /** The roots that are whole. */
+  readonly offered: readonly Slot[];
+  /** Each root's folder on the volume that holds the kernels. */
+  readonly folders: Readonly<Record<Slot, string>>;
+  /** Present if the kernels are on another volume than the menu. */
+  readonly kernelVolumeUuid?: string;
+}
+
+/** How one root is started. */
+export interface RootEntry {
+  /** The folder, at the top of the kernels' volume, that holds the kernel's files. */
+  readonly folder: string;
+  readonly kernel: Kernel;
+  readonly kernelVolumeUuid: string;
+  /** The arguments that find the root and its init. */
+  readonly rootKargs: readonly string[];
+  /** Added on a trial boot, after `abroot.trial=ID`, which the loader adds itself. */
+  readonly trialKargs: readonly string[];
+  /** The administrator's. One with spaces has double quotes, as on the kernel's command line. */
+  readonly kargs: readonly string[];
+  /** From `entryTemplate`. */
+  readonly template?: string;
+}
+
+/** What `installer new` has decided when it asks the loader for its steps. */
+export interface PresetChoices {
+  readonly disk: string;
+  readonly firmware: "bios" | "efi";
+  readonly esp?: string;
+  readonly removable: boolean;
+  readonly kernelArguments?: string;
+  /** With `ab`, a later step writes the menus. */
+  readonly roots: "one" | "two" | "ab";
+}
+
+export interface Bootloader {
+  /** What messages call it. */
+  readonly name: string;
+
+  /** The raw partition that it needs on a GPT disk under BIOS. */
+  readonly biosPartition: { readonly name: string; readonly flag: string; readonly sizeMiB: number };
+  /** The post-installation steps that install it in a preset's recipe. */
+  presetSteps(choices: PresetChoices): JsonObject[];
+
+  /** Why this block cannot be the /boot of an A/B system, if it cannot. */
+  bootVolumeProblem(boot: Block): string | undefined;
+  /** The kernel arguments that the image's own menu would have used. */
+  defaultKargs(root: Target): Promise<string>;
+  /** Keeps the image's own tools from overwriting the A/B menu. */
+  protectMenu(root: RootFiles): void;
+
+  /** The A/B menu's file on the boot volume. */
+  readonly menuPath: string;
+  hasAbMenu(boot: RootFiles): boolean;
+  /** The `state` of a menu that this program wrote. Of ABRoot's own menu, only the default root can be told. */
+  readMenu(boot: RootFiles): { readonly state: string } | { readonly default: Slot };
+  /** Switches to the menu atomically. All that the menu names must be on disk already. */
+  writeMenu(host: Host, boot: RootFiles, menu: AbMenu): Promise<void>;
+  /** `tried-ID` or `good-ID`, for the last trial boot that began. */
+  readTrialOutcome(boot: RootFiles): string | undefined;
+
+  /** The file that `writeEntry` adds to a root's folder. */
+  readonly entryFile: string;
+  /** The image's own menu with a place for the entry, if it offers one. `command` is the configured one that makes it. */
+  entryTemplate(root: Target, command: string): Promise<string | undefined>;
+  writeEntry(kernelVolume: RootFiles, entry: RootEntry): void;
+}
+
+/** A post-installation step as a recipe writes it. Without `root`, it acts on root A. */
+export function chrootStep(
+  root: "b" | "both" | undefined,
+  operation: string,
+  ...params: unknown[]
+): JsonObject {
+  return { chroot: true, root, operation, params };
+}

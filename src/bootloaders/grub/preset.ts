@@ -1,0 +1,39 @@
+import type { JsonObject } from "../../core/json.ts";
+import type { PresetChoices } from "../bootloader.ts";
+import { chrootStep } from "../bootloader.ts";
+
+/** Root B gets a menu of its own, which A's reaches through custom.cfg. B's must not load that file again. */
+const MENU_FOR_ROOT_B: readonly JsonObject[] = [
+  chrootStep("b", "grub-mkconfig", "/boot/grub/root-b.cfg"),
+  chrootStep(
+    undefined,
+    "shell",
+    "echo 'menuentry \"Root B\" --hotkey=b { configfile $prefix/root-b.cfg }' > /boot/grub/custom.cfg",
+    "sed -i '/BEGIN.*41_custom/,/END/d' /boot/grub/root-b.cfg",
+  ),
+];
+
+export function presetSteps({
+  disk,
+  firmware,
+  esp,
+  removable,
+  kernelArguments,
+  roots,
+}: PresetChoices): JsonObject[] {
+  const steps: JsonObject[] = [];
+  if (kernelArguments) {
+    const root = roots === "two" ? "both" : undefined;
+    steps.push(chrootStep(root, "grub-default-config", `GRUB_CMDLINE_LINUX=${kernelArguments}`));
+  }
+  steps.push(
+    chrootStep(undefined, "grub-install", "/boot", disk, firmware, "linux", removable, ...(esp ? [esp] : [])),
+  );
+  if (roots !== "ab") {
+    steps.push(chrootStep(undefined, "grub-mkconfig", "/boot/grub/grub.cfg"));
+  }
+  if (roots === "two") {
+    steps.push(...MENU_FOR_ROOT_B);
+  }
+  return steps;
+}

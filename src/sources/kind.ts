@@ -1,0 +1,65 @@
+// What every command needs of a kind of source, such as a squashfs or an OCI image. Validation loads these
+// declarations, so each imports the code that reads images only when it is called.
+
+import type { SourceOptions } from "../net/options.ts";
+import type { ImageReference } from "../oci/reference.ts";
+import type { Host } from "../system/exec/host.ts";
+import type { ImageSource } from "./source.ts";
+import type { SourceVerifier } from "./verification.ts";
+
+export interface SourceRequest {
+  /** A file, a URL or an image's name. */
+  readonly source: string;
+  /** The file of a delta to apply to an OCI image. */
+  readonly delta?: string;
+  /** Present if the source must have a certain digest or signature. */
+  readonly verifier?: SourceVerifier;
+  /** Fetches a URL into scratch space at once. Otherwise it is fetched later, onto the new system's own disk. */
+  readonly fetchesNow?: boolean;
+}
+
+/** A few related files to read from an image. */
+export interface FileQuery {
+  /** If this file has any content, the others are not needed. */
+  readonly mainPath: string;
+  /** The files to read, with `mainPath` first. `list` names the entries of a folder in the image. */
+  paths(list: (folder: string) => string[]): string[];
+  /** Whether a file may be one of them. An archive is read as a stream, so this must be told from the path alone. */
+  mayHoldContent(path: string): boolean;
+  /** Whether an entry elsewhere may be, or hide, one of the files through a symlinked folder. */
+  mayBeAlias(path: string): boolean;
+}
+
+/** An image of any architecture, for looking into it without unpacking it. */
+export interface ImageReader {
+  /** Of the file, or of an OCI image's manifest. */
+  digest(): Promise<string>;
+  /** The content of each of the query's paths, or undefined for one that is no file. */
+  read(query: FileQuery): Promise<(Buffer | undefined)[]>;
+}
+
+export interface SourceKind {
+  /** Its name in a recipe's `installation.method`. */
+  readonly method: string;
+  /** What messages call it, as in "a squashfs". */
+  readonly noun: string;
+  /** What a recipe's `source` may be, for the reference. */
+  readonly description: string;
+
+  /** For a kind that is a single file: how such a file is recognised. */
+  readonly file?: {
+    /** Tests the file's first 512 bytes. */
+    hasMagic(head: Buffer): boolean;
+    /** For a file that cannot be read yet. */
+    readonly suffix: RegExp;
+  };
+  /** For a kind that has an OCI manifest and layers, which deltas, stored layers and attached signatures need. */
+  referenceOf?(source: string): ImageReference;
+
+  /** Throws if the text cannot name a source of this kind. It looks at nothing but the text. */
+  checkName(source: string, plainHttp: boolean | undefined): void;
+  /** Finds and verifies the source, for unpacking it on this machine. */
+  open(host: Host, request: SourceRequest, options: SourceOptions): Promise<ImageSource>;
+  /** `architecture` picks the image from an index that has several. */
+  openReader(host: Host, source: string, options: SourceOptions, architecture?: string): Promise<ImageReader>;
+}

@@ -1,0 +1,63 @@
+// The kinds of source, and the one place that decides which kind a name on the command line stands for.
+
+import { existsSync, statSync } from "node:fs";
+import { dirname } from "node:path";
+import { InstallerError, ignoring } from "../core/errors.ts";
+import { isUrl, shownSource } from "../net/options.ts";
+import { HAS_PREFIX, isExplicitReference, isValidReference } from "../oci/reference.ts";
+import { readRaw } from "../system/block/raw.ts";
+import type { SourceKind } from "./kind.ts";
+import { ociKind } from "./oci/kind.ts";
+import { squashfsKind } from "./squashfs/kind.ts";
+import { tarKind } from "./tar/kind.ts";
+
+export const SOURCE_KINDS: readonly SourceKind[] = [squashfsKind, ociKind, tarKind];
+
+/** A file that no kind recognises is opened as this one, which then says what is wrong with it. */
+const DEFAULT_FILE_KIND = squashfsKind;
+const HEAD_BYTES = 512;
+
+/** The kind for a recipe's `method`, which validation has checked. */
+export function kindForMethod(method: string): SourceKind {
+  const kind = SOURCE_KINDS.find((candidate) => candidate.method === method);
+  if (!kind) {
+    throw new InstallerError("recipe", `there is no method ${JSON.stringify(method)}`);
+  }
+  return kind;
+}
+
+/**
+ * The kind of a source that comes without a method. A transport prefix such as `oci:` decides first, then a
+ * file's content, then its suffix. A name that is no file's, and does not look like one, is in a registry.
+ */
+export function kindOf(source: string): SourceKind {
+  if (HAS_PREFIX.test(source)) {
+    return ociKind;
+  }
+  const bySuffix = SOURCE_KINDS.find(({ file }) => file?.suffix.test(shownSource(source)));
+  const stats = ignoring(["ENOENT", "ENOTDIR", "EACCES", "ENAMETOOLONG", "ELOOP"], () => statSync(source));
+  if (stats?.isFile()) {
+    const head = ignoring(["EACCES"], () => readRaw(source, 0, HEAD_BYTES));
+    const byContent = head && SOURCE_KINDS.find(({ file }) => file?.hasMagic(head));
+    return byContent ?? bySuffix ?? DEFAULT_FILE_KIND;
+  }
+  if (isUrl(source) || /^\.{0,2}\//.test(source)) {
+    return bySuffix ?? DEFAULT_FILE_KIND;
+  }
+  return bySuffix && !isInRegistry(source) ? bySuffix : ociKind;
+}
+
+/** For a name with a file's suffix. `os:1.tar` and `registry.example/os.tar` are images, unless that is a folder here. */
+function isInRegistry(source: string): boolean {
+  const isInFolder = source.includes("/") && existsSync(dirname(source));
+  return isExplicitReference(source) && isValidReference(source) && !isInFolder;
+}
+
+/** The file or folder on this machine that a source is read from, unless it is in a registry. */
+export function localPathOf(kind: SourceKind, source: string): string | undefined {
+  const reference = kind.referenceOf?.(source);
+  if (!reference) {
+    return source;
+  }
+  return reference.kind === "registry" ? undefined : reference.path;
+}

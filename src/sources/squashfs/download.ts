@@ -1,0 +1,132 @@
+// Downloads a squashfs from a URL, and resumes where a connection breaks.
+
+import { randomBytes } from "node:crypto";
+import { closeSync, openSync, unlinkSync } from "node:fs";
+import { join } from "node:path";
+import { InstallerError } from "../../core/errors.ts";
+import { MiB } from "../../core/sizes.ts";
+import type { Reply } from "../../net/http.ts";
+import { HttpClient } from "../../net/http.ts";
+import type { SourceOptions } from "../../net/options.ts";
+import { rangeOf, resumable } from "../../net/resume.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { writeFailure } from "../../system/files/write-errors.ts";
+import type { Destination } from "../source.ts";
+import { writeAt } from "../tree/disk-writes.ts";
+import { readSuperblock, SUPERBLOCK } from "./superblock.ts";
+
+export interface RemoteSquashfs {
+  readonly fileBytes: number;
+  /** How much of the file is compressed file data. */
+  readonly dataBytes: number;
+  /** Fetches it into a file without a name in `folder`, which is therefore gone however the run ends. */
+  download(folder: string, onProgress: Destination["onProgress"]): Promise<DownloadedFile>;
+}
+
+export interface DownloadedFile {
+  /** Under /proc, so that other processes can open it too. */
+  readonly path: string;
+  /** Frees its space before the cleanup scope ends. */
+  release(): void;
+}
+
+/** Fetches only the superblock, which shows that the file is a squashfs and how large it is. */
+export async function findRemoteSquashfs(
+  host: Host,
+  source: string,
+  options: SourceOptions,
+): Promise<RemoteSquashfs> {
+  const url = new URL(source);
+  const http = new HttpClient(host, options);
+  const get = async (range: string | undefined): Promise<Reply> => {
+    const reply = await http.fetch(url, { headers: { range } });
+    const expected = range ? [200, 206, 416] : [200];
+    if (!expected.includes(reply.status)) {
+      throw await http.refusal(reply, "check the address");
+    }
+    return reply;
+  };
+
+  const { head, statedBytes, version } = await http.retries().run(host.signal, async () => {
+    const reply = await get(`bytes=0-${SUPERBLOCK - 1}`);
+    return { head: await superblockIn(reply), statedBytes: rangeOf(reply).total, version: versionOf(reply) };
+  });
+  const { usedBytes, dataBytes } = readSuperblock(head, statedBytes);
+  const fileBytes = statedBytes ?? usedBytes;
+  // If the server states no length, the padding after the last table belongs to the file too.
+  const mostBytes = statedBytes ?? fileBytes + MiB;
+
+  const getSameVersion = async (range: string | undefined): Promise<Reply> => {
+    const reply = await get(range);
+    const current = versionOf(reply);
+    if (reply.status === 416 || current?.host !== version?.host || current?.tag === version?.tag) {
+      return reply;
+    }
+    reply.discard();
+    throw new InstallerError("content", "the file has changed on the server since the install began");
+  };
+
+  return {
+    fileBytes,
+    dataBytes,
+    async download(folder, onProgress) {
+      const file = openNameless(host, folder);
+      let position = 0;
+      for await (const chunk of resumable(fileBytes, http.retries(), host.signal, getSameVersion)) {
+        file.write(chunk, position);
+        position += chunk.length;
+        onProgress(Math.min(position, fileBytes), fileBytes);
+        if (position >= mostBytes) {
+          break;
+        }
+      }
+      return file;
+    },
+  };
+}
+
+/** A server that ignores the range sends the whole file, of which only the start is read. */
+async function superblockIn({ body }: Reply): Promise<Buffer> {
+  let head = Buffer.alloc(0);
+  for await (const chunk of body) {
+    head = Buffer.concat([head, chunk]);
+    if (head.length >= SUPERBLOCK) {
+      break;
+    }
+  }
+  return head;
+}
+
+/** Mirrors of one file differ in their ETags, so a version counts only with its server. */
+function versionOf({ url, header }: Reply): { host: string; tag: string } | undefined {
+  const tag = header("etag") ?? header("last-modified");
+  return tag === undefined ? undefined : { host: url.host, tag };
+}
+
+function openNameless(
+  host: Host,
+  folder: string,
+): DownloadedFile & { write(chunk: Buffer, position: number): void } {
+  const name = join(folder, `.installer-download-${randomBytes(6).toString("hex")}`);
+  const fd = openSync(name, "wx+", 0o600);
+  unlinkSync(name);
+  let isOpen = true;
+  const release = (): void => {
+    if (isOpen) {
+      isOpen = false;
+      closeSync(fd);
+    }
+  };
+  host.cleanup.defer("delete the download", release);
+  return {
+    path: `/proc/${process.pid}/fd/${fd}`,
+    release,
+    write(chunk, position) {
+      try {
+        writeAt(fd, chunk, position);
+      } catch (error) {
+        throw writeFailure(name, error);
+      }
+    },
+  };
+}

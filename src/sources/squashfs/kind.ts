@@ -1,0 +1,47 @@
+import { InstallerError } from "../../core/errors.ts";
+import { isUrl, urlFault } from "../../net/options.ts";
+import type { SourceKind } from "../kind.ts";
+import type { ImageSource } from "../source.ts";
+
+export const squashfsKind: SourceKind = {
+  method: "unsquashfs",
+  noun: "a squashfs",
+  description: "a squashfs file or URL",
+  file: {
+    hasMagic: (head) => head.toString("latin1", 0, 4) === "hsqs",
+    suffix: /\.(squashfs|sqfs|sfs)$/,
+  },
+
+  checkName(source, plainHttp) {
+    const fault = isUrl(source) ? urlFault(source, plainHttp) : undefined;
+    if (fault) {
+      throw new InstallerError("recipe", fault.message, fault);
+    }
+  },
+
+  async open(host, { source, verifier, fetchesNow }, options) {
+    const { openSquashfs } = await import("./source.ts");
+    if (!isUrl(source)) {
+      const { checkSuperblock } = await import("./superblock.ts");
+      const open = (): Promise<ImageSource> => openSquashfs(host, source);
+      return verifier ? verifier.openFile(source, checkSuperblock, open) : open();
+    }
+    const { fetchToScratch, openRemoteSquashfs } = await import("./remote.ts");
+    const verify = await verifier?.prepareForDownload(source);
+    if (!fetchesNow) {
+      return openRemoteSquashfs(host, source, options, verify);
+    }
+    const file = await fetchToScratch(host, source, options);
+    await verify?.(file);
+    return openSquashfs(host, file);
+  },
+
+  async openReader(host, source, options) {
+    const { openSquashfsReader } = await import("./source.ts");
+    if (!isUrl(source)) {
+      return openSquashfsReader(host, source);
+    }
+    const { fetchToScratch } = await import("./remote.ts");
+    return openSquashfsReader(host, await fetchToScratch(host, source, options));
+  },
+};

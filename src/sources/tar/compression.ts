@@ -1,0 +1,12 @@
+import { compressionOf } from "../../archive/compression.ts";
+
+/** The compression of a tar file, by its first bytes. Each is named after the tool that undoes it. */
+export function tarCompressionOf(head: Buffer): "gzip" | "zstd" | "xz" | "bzip2" | undefined {
+  if (head.toString("hex", 0, 6) === "fd377a585a00") {
+    return "xz";
+  }
+  if (/^BZh[1-9]/.test(head.toString("latin1", 0, 4))) {
+    return "bzip2";
+  }
+  return compressionOf(head);
+}

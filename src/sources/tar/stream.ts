@@ -1,0 +1,71 @@
+// Reads a tar file from start to end, through the tool that decompresses it.
+
+import { closeSync, createReadStream, openSync, statSync } from "node:fs";
+import { StreamSource } from "../../archive/tar/byte-source.ts";
+import { InstallerError, unreadable } from "../../core/errors.ts";
+import { MiB } from "../../core/sizes.ts";
+import { readRaw } from "../../system/block/raw.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { hasTool } from "../../system/exec/tools.ts";
+import { tarCompressionOf } from "./compression.ts";
+
+/** The program that decompresses a file, if it is compressed. Throws if the file cannot be read. */
+export function decompressorOf(path: string): string | undefined {
+  try {
+    if (!statSync(path).isFile()) {
+      throw new Error("it is not a file");
+    }
+    const compression = tarCompressionOf(readRaw(path, 0, 6));
+    return compression === "gzip" && hasTool("igzip") ? "igzip" : compression;
+  } catch (error) {
+    throw unreadable("it", error);
+  }
+}
+
+/** Hands the decompressed tar to `use`, checks that it is whole, and returns its length. */
+export async function withTar(
+  host: Host,
+  file: string,
+  tool: string | undefined,
+  onBytes: (done: number) => void,
+  use: (tar: StreamSource) => Promise<void>,
+): Promise<number> {
+  const stdin = openSync(file, "r");
+  const pipe = tool
+    ? host.pipe([tool, "--decompress", "--stdout", ...(tool === "zstd" ? ["--long=31"] : [])], {
+        stdin,
+        accept: "all",
+      })
+    : undefined;
+  const ended = Promise.allSettled([pipe?.result]);
+  let done = 0;
+  async function* chunks(): AsyncGenerator<Buffer> {
+    for await (const chunk of (pipe?.stdout ??
+      createReadStream(file, { highWaterMark: MiB })) as AsyncIterable<Buffer>) {
+      host.signal.throwIfAborted();
+      done += chunk.length;
+      onBytes(done);
+      yield chunk;
+    }
+    const { status = 0, lastOutput } = (await pipe?.result) ?? {};
+    if (status !== 0) {
+      throw new InstallerError("content", `it cannot be decompressed: ${lastOutput}`);
+    }
+  }
+  const input = chunks();
+  try {
+    const tar = new StreamSource(input);
+    await use(tar);
+    // Cut between two entries, a tar lacks only its end marker.
+    if ((await tar.read(512)).length < 512) {
+      throw new InstallerError("content", "the tar archive is truncated");
+    }
+    await tar.skip(Number.POSITIVE_INFINITY);
+    return done;
+  } finally {
+    await input.return(undefined);
+    pipe?.stop();
+    await ended;
+    closeSync(stdin);
+  }
+}
