@@ -3,6 +3,7 @@ import type { Filesystem, MakeableFilesystem } from "./filesystem.ts";
 import { btrfs } from "./kinds/btrfs.ts";
 import { exfat } from "./kinds/exfat.ts";
 import { ext2, ext3, ext4 } from "./kinds/ext.ts";
+import { f2fs } from "./kinds/f2fs.ts";
 import { fat16, fat32 } from "./kinds/fat.ts";
 import { ntfs } from "./kinds/ntfs.ts";
 import { reiserfs } from "./kinds/reiserfs.ts";
@@ -17,6 +18,7 @@ export const FILESYSTEMS: readonly (Filesystem | MakeableFilesystem)[] = [
   ext2,
   ext3,
   ext4,
+  f2fs,
   fat16,
   fat32,
   swap,
