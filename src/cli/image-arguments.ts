@@ -1,13 +1,29 @@
 import { asInstallerError, InstallerError } from "../core/errors.ts";
 import { type ImageReference, parseReference } from "../oci/reference.ts";
+import type { SourceKind } from "../sources/kind.ts";
+import { kindOf } from "../sources/registry.ts";
 
-/** Parses an image's name from the command line, where a mistake is an error of usage, not of a recipe. */
+/** The kind of a source on the command line. Throws if the name is malformed for that kind. */
+export function checkedKindOf(source: string, plainHttp: boolean | undefined): SourceKind {
+  const kind = kindOf(source);
+  asUsageError(() => kind.checkName(source, plainHttp));
+  return kind;
+}
+
+/** Parses the name of an OCI image, which may not exist yet. */
 export function referenceOf(source: string): ImageReference {
+  return asUsageError(() => parseReference(source));
+}
+
+/** A mistake on the command line is an error of usage, not of a recipe. */
+function asUsageError<T>(action: () => T): T {
   try {
-    return parseReference(source);
+    return action();
   } catch (error) {
     const { message, hint } = asInstallerError(error);
-    throw new InstallerError("usage", message, { hint });
+    throw new InstallerError("usage", message, {
+      hint: hint?.replace('set "plainHttp": true', "give --plain-http"),
+    });
   }
 }
 

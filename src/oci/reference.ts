@@ -1,5 +1,6 @@
-import { statSync } from "node:fs";
-import { InstallerError, ignoring } from "../core/errors.ts";
+// Parses the names of OCI images, in the forms that skopeo and podman take.
+
+import { InstallerError } from "../core/errors.ts";
 
 export interface RegistryReference {
   readonly kind: "registry";
@@ -39,7 +40,7 @@ export function parseReference(text: string): ImageReference {
   // As in skopeo, the path ends at its first colon, since a tag here may hold more of them.
   const [path = "", ...tag] = kind === "dir" ? [rest] : rest.split(":");
   if (path === "") {
-    throw invalid(text, "it has no path");
+    throw invalidReference(text, "it has no path");
   }
   return { kind: kind as LocalReference["kind"], path, tag: tag.join(":") || undefined };
 }
@@ -47,23 +48,25 @@ export function parseReference(text: string): ImageReference {
 function parseRegistryReference(text: string): RegistryReference {
   const [named = "", digest, ...more] = text.replace(/^docker:\/\//, "").split("@");
   if (named.includes("://")) {
-    throw invalid(text, "it is a URL");
+    throw invalidReference(text, "it is a URL");
   }
   const [, name = named, tag] = /^(.*):([^/:]*)$/s.exec(named) ?? [];
   const parts = name.split("/");
+  // As for docker, the first part is a host only if it cannot be a plain name.
   const hasHost = parts.length > 1 && /[.:]|^localhost$/.test(parts[0] ?? "");
-  const registry = ((hasHost && parts.shift()) || DOCKER_HUB).replace(/^index\.docker\.io$/, DOCKER_HUB);
+  const host = (hasHost && parts.shift()) || DOCKER_HUB;
+  const registry = host === "index.docker.io" ? DOCKER_HUB : host;
   if (!HOST.test(registry) || !URL.canParse(`https://${registry}`)) {
-    throw invalid(text, `"${registry}" is no host`);
+    throw invalidReference(text, `"${registry}" is no host`);
   }
   if (name.length > MAX_NAME || !parts.every((part) => PATH_PART.test(part))) {
-    throw invalid(text, "a repository's name has only lower-case letters, digits and separators");
+    throw invalidReference(text, "a repository's name has only lower-case letters, digits and separators");
   }
   if (tag !== undefined && !TAG.test(tag)) {
-    throw invalid(text, "its tag is malformed");
+    throw invalidReference(text, "its tag is malformed");
   }
   if (more.length > 0 || (digest !== undefined && !DIGEST.test(digest))) {
-    throw invalid(text, "its digest is malformed");
+    throw invalidReference(text, "its digest is malformed");
   }
   if (registry === DOCKER_HUB && parts.length === 1) {
     parts.unshift("library");
@@ -71,12 +74,12 @@ function parseRegistryReference(text: string): RegistryReference {
   return { kind: "registry", registry, repository: parts.join("/"), tag, digest };
 }
 
-/** What stands before an @ in a URL may be a password. */
+/** Hides the `user:password@` of a name or a URL, for messages. */
 export function withoutLogin(text: string): string {
   return text.replace(/[^/]*:[^/]*@(?!sha)/, "…@");
 }
 
-function invalid(text: string, why: string): InstallerError {
+function invalidReference(text: string, why: string): InstallerError {
   return new InstallerError("recipe", `${JSON.stringify(withoutLogin(text))} is not an image: ${why}`, {
     hint: "write registry/name:tag, oci:DIR[:TAG], oci-archive:FILE[:TAG], docker-archive:FILE or dir:DIR",
   });
@@ -96,13 +99,4 @@ export function isExplicitReference(text: string): boolean {
   const hasRegistry = /^(localhost|[\w-][^/]*[.:][^/]*)\//.test(text);
   const hasTagOrDigest = /^[^./][^:]*[:@]/.test(text);
   return HAS_PREFIX.test(text) || hasRegistry || hasTagOrDigest;
-}
-
-/** Any file is taken for one, since an OCI source is a registry's name or has a prefix. */
-export function isSquashfsSource(source: string): boolean {
-  if (HAS_PREFIX.test(source)) {
-    return false;
-  }
-  const isFile = ignoring(["ENOENT", "ENOTDIR", "EACCES", "ENAMETOOLONG"], () => statSync(source))?.isFile();
-  return isFile || /^(\.{0,2}\/|https?:\/\/)|\.(squashfs|sqfs|sfs)$/.test(source);
 }

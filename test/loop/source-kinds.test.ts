@@ -110,7 +110,7 @@ describe.runIf(canRun("loop"))("every command takes every kind of source", () =>
     const { status, stderr } = await run("delta create v2.tar v2.squashfs -o out.delta");
     expect([status, stderr]).toEqual([
       2,
-      expect.stringContaining("v2.tar is a tar archive, and deltas are made between OCI images"),
+      expect.stringContaining("v2.tar is taken for a tar archive, and deltas are made between OCI images"),
     ]);
   });
 });

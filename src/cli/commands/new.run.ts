@@ -4,18 +4,16 @@ import { asInstallerError, InstallerError, ignoring } from "../../core/errors.ts
 import { isWithin } from "../../core/paths.ts";
 import { MiB, SIZE_WITH_UNIT, toBytes } from "../../core/sizes.ts";
 import { builtInRegistry } from "../../library/operations.ts";
-import { isSquashfsSource } from "../../oci/reference.ts";
 import { formatRecipe } from "../../recipe/format.ts";
 import { type Choices, checkPreset, PASSPHRASE, PASSWORD, recipeFromPreset } from "../../recipe/presets.ts";
 import { validateRecipe } from "../../recipe/validate.ts";
+import { kindOf } from "../../sources/registry.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { bootedWithUefi } from "../../system/host/firmware.ts";
 import type { Arguments } from "../option.ts";
 import type { Output } from "../output.ts";
 import { writeResult } from "../result-file.ts";
 import type { RESULT_FILE_OPTIONS } from "../shared-options.ts";
-
-const TARBALL = /\.(tar(\.(gz|zst|xz|bz2))?|tgz|txz)$/;
 
 interface NewArguments extends Arguments<typeof RESULT_FILE_OPTIONS> {
   readonly preset: string;
@@ -61,7 +59,7 @@ function choicesFrom(args: NewArguments): Choices {
   return {
     ...target,
     installation: {
-      method: isSquashfsSource(source) ? (TARBALL.test(source) ? "tar" : "unsquashfs") : "oci",
+      method: kindOf(source).method,
       source,
     },
     firmware,

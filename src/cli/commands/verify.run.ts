@@ -3,7 +3,9 @@ import { InstallerError, locateError } from "../../core/errors.ts";
 import { isUrl, type SourceOptions, urlFault } from "../../net/options.ts";
 import { checkBlobs, readImage, readManifests } from "../../oci/image.ts";
 import { openStore } from "../../oci/open-store.ts";
-import { HAS_PREFIX, parseReference, withoutLogin } from "../../oci/reference.ts";
+import type { ImageReference } from "../../oci/reference.ts";
+import { isExplicitReference, withoutLogin } from "../../oci/reference.ts";
+import { kindOf } from "../../sources/registry.ts";
 import { Host } from "../../system/exec/host.ts";
 import { digestArtifact, fileArtifact } from "../../trust/artifact.ts";
 import { verifyImage } from "../../trust/image-signatures.ts";
@@ -11,9 +13,6 @@ import { findSignature, readSignature } from "../../trust/signature-files.ts";
 import type { Signed } from "../../trust/signed.ts";
 import { describeSigner, loadPolicy, type Policy, type Signer, verifySigned } from "../../trust/verify.ts";
 import type { Invocation } from "../command.ts";
-
-/** With a registry, a tag or a digest. A bare word is a file, so that a typing mistake does not ask Docker Hub. */
-const IMAGE = /^(localhost|[\w-][^/]*[.:][^/]*)\/|^[^./][^:]*[:@]/;
 
 interface VerifyArguments {
   readonly subject: string;
@@ -66,8 +65,11 @@ export async function runVerify(
     .withCleanupScope(async () => {
       const givenSignature = signatureFile ? await readSignature(host, signatureFile, options) : undefined;
       const verification = { host, policy, options, givenSignature };
-      if (!isFile && !hex && (HAS_PREFIX.test(subject) || IMAGE.test(subject))) {
-        return verifyStoredImage(subject, verification);
+      // A bare word is taken for a file, so that a typing mistake does not ask Docker Hub.
+      const mayBeImage = !isFile && !hex && isExplicitReference(subject);
+      const reference = mayBeImage ? kindOf(subject).referenceOf?.(subject) : undefined;
+      if (reference) {
+        return verifyStoredImage(reference, verification);
       }
       return verifyFileOrDigest(subject, hex, verification);
     })
@@ -113,10 +115,9 @@ async function verifyFileOrDigest(
 }
 
 async function verifyStoredImage(
-  source: string,
+  reference: ImageReference,
   { host, policy, options, givenSignature }: Verification,
 ): Promise<Verified> {
-  const reference = parseReference(source);
   const store = await openStore(host, reference, options);
   if (reference.kind === "registry") {
     return verifyImage(store, await readManifests(store, "optional"), policy, givenSignature);

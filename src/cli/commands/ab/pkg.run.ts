@@ -15,7 +15,8 @@ import { ADMIN_CONFIG } from "../../../ab/state/paths.ts";
 import type { Session } from "../../../ab/system/session.ts";
 import type { AbSystem } from "../../../ab/system/system.ts";
 import { InstallerError } from "../../../core/errors.ts";
-import { DPKG_STATUS, isInstalled, parseDpkgStatus } from "../../../distro/packages/dpkg/status.ts";
+import { databaseOf } from "../../../distro/packages/registry.ts";
+
 import type { Invocation } from "../../command.ts";
 import { confirm } from "./interaction.ts";
 import { LAYERING } from "./layering.ts";
@@ -138,13 +139,13 @@ async function checkAvailable(session: Session, names: readonly string[]): Promi
   }
 }
 
-/** Passes on a system that has no dpkg database. */
+/** Passes on a system that has no known package database. */
 function checkInstalled(system: AbSystem, names: readonly string[]): void {
-  const status = system.ownFiles.read(DPKG_STATUS);
-  if (status === undefined) {
+  const records = databaseOf(system.ownFiles).recordsIn(system.ownFiles);
+  if (!records) {
     return;
   }
-  const installed = parseDpkgStatus(status).filter(isInstalled);
+  const installed = records.filter(({ state }) => state === "installed");
   for (const name of names) {
     if (!installed.some((entry) => entry.name === bareName(name))) {
       throw new InstallerError("content", `the package ${name} is not installed`);

@@ -52,7 +52,7 @@ async function runLoggedTransaction(
   dryRun: boolean | undefined,
 ): Promise<string> {
   const log = dryRun ? undefined : startLog(session.system.files);
-  session.listen((event) => {
+  session.run.listen((event) => {
     const line = plainLine(event);
     if (line) {
       log?.(line.text);

@@ -1,13 +1,15 @@
-import { locateError } from "../../../core/errors.ts";
-import type { ScheduledStep } from "../../../core/events.ts";
+import { existsSync, statSync } from "node:fs";
+import { InstallerError, locateError } from "../../../core/errors.ts";
 import type { OnProgress } from "../../../delta/model.ts";
-import { ProgressMeter } from "../../../engine/progress.ts";
-import { runStep } from "../../../engine/steps.ts";
+import { Run } from "../../../engine/run.ts";
 import type { SourceOptions } from "../../../net/options.ts";
+import { shownSource } from "../../../net/options.ts";
 import { checkLayersPresent, type OciImage, readImage } from "../../../oci/image.ts";
 import { openStore } from "../../../oci/open-store.ts";
+import type { ImageReference } from "../../../oci/reference.ts";
 import { withoutLogin } from "../../../oci/reference.ts";
-import { Host } from "../../../system/exec/host.ts";
+import { kindOf } from "../../../sources/registry.ts";
+import type { Host } from "../../../system/exec/host.ts";
 import type { Invocation } from "../../command.ts";
 import { withProgressDisplay } from "../../display/run-display.ts";
 import { architectureOf, referenceOf } from "../../image-arguments.ts";
@@ -36,17 +38,24 @@ export function withDeltaContext<T>(
 ): Promise<T> {
   const architecture = architectureOf(args.platform);
   const options = { ...invocation.settings, plainHttp: args["plain-http"] };
-  return withProgressDisplay(invocation, (listener) => {
-    const meter = new ProgressMeter(listener);
-    const host = new Host(meter.listener, invocation.signal);
-    const context: DeltaContext = {
-      host,
-      options,
-      openImage: (source) => openImage(host, source, options, architecture),
-      runStages: (stages) => runStages(host, meter, stages),
-    };
-    return host.withCleanupScope(() => action(context));
-  });
+  return withProgressDisplay(invocation, (listener) =>
+    Run.perform({ listener, signal: invocation.signal, locks: false }, (run) =>
+      action({
+        host: run.host,
+        options,
+        openImage: (source) => openImage(run.host, source, options, architecture),
+        runStages: (stages) =>
+          run.runStages(
+            stages.map((stage) => ({
+              phase: "delta",
+              title: stage.name,
+              estimatedSeconds: stage.estimatedSeconds,
+              run: () => stage.run(run.meter.advance),
+            })),
+          ),
+      }),
+    ),
+  );
 }
 
 async function openImage(
@@ -55,7 +64,7 @@ async function openImage(
   options: SourceOptions,
   architecture: string | undefined,
 ): Promise<OciImage> {
-  const reference = referenceOf(source);
+  const reference = inputReferenceOf(source);
   try {
     const image = await readImage(await openStore(host, reference, options), architecture);
     await checkLayersPresent(image);
@@ -65,22 +74,19 @@ async function openImage(
   }
 }
 
-async function runStages(host: Host, meter: ProgressMeter, stages: readonly Stage[]): Promise<void> {
-  const scheduled = stages.map(({ name, estimatedSeconds, run }, index) => {
-    const step: ScheduledStep = {
-      phase: "delta",
-      name,
-      index: index + 1,
-      count: stages.length,
-      seconds: estimatedSeconds,
-    };
-    return { step, run };
-  });
-  const steps = scheduled.map(({ step }) => step);
-
-  meter.begin(steps, false);
-  for (const { step, run } of scheduled) {
-    await runStep(host, step, step.name, () => run(meter.advance));
+/** Parses the name of an image that a delta is made from, or applied to. */
+export function inputReferenceOf(source: string): ImageReference {
+  const kind = kindOf(source);
+  // A folder falls through to the error that lists the transports, such as oci:DIR.
+  const isFolder = existsSync(source) && statSync(source).isDirectory();
+  if (!kind.referenceOf && !isFolder) {
+    throw new InstallerError(
+      "usage",
+      `${shownSource(source)} is taken for ${kind.noun}, and deltas are made between OCI images`,
+      {
+        hint: "a saved image is named oci-archive:FILE or docker-archive:FILE",
+      },
+    );
   }
-  meter.finish();
+  return referenceOf(source);
 }

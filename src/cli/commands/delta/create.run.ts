@@ -12,10 +12,9 @@ import { Scratch } from "../../../system/files/scratch.ts";
 import { signFile } from "../../../trust/sign.ts";
 import type { Invocation } from "../../command.ts";
 import { countOf } from "../../display/plain-lines.ts";
-import { referenceOf } from "../../image-arguments.ts";
 import { readPrivateKey } from "../../private-key.ts";
 import { checkResults, writeResult } from "../../result-file.ts";
-import { type DeltaContext, withDeltaContext } from "./context.ts";
+import { type DeltaContext, inputReferenceOf, withDeltaContext } from "./context.ts";
 import type { CreateArguments } from "./options.ts";
 import type { NamedPair } from "./specs.ts";
 
@@ -79,7 +78,7 @@ function parseLevel(text: string): number {
 function checkFiles(namedPairs: readonly NamedPair[], file: string, args: CreateArguments): void {
   const { force = false, "sign-key": keyFile } = args;
   const inputs = namedPairs
-    .flatMap(({ baseline, target }) => [baseline, target].map(referenceOf))
+    .flatMap(({ baseline, target }) => [baseline, target].map(inputReferenceOf))
     .flatMap((reference) => (reference.kind === "registry" ? [] : reference.path));
   const results = [file];
   if (keyFile) {

@@ -1,10 +1,9 @@
 import { diffPackages } from "../../../differ/diff.ts";
 import { type Release, readRelease } from "../../../differ/packages.ts";
-import { isSquashfsSource } from "../../../oci/reference.ts";
 import { Host } from "../../../system/exec/host.ts";
 import type { Invocation } from "../../command.ts";
 import { diffLines } from "../../display/diff-text.ts";
-import { architectureOf, referenceOf } from "../../image-arguments.ts";
+import { architectureOf, checkedKindOf } from "../../image-arguments.ts";
 import type { ImageArguments } from "./options.ts";
 
 interface DiffArguments extends ImageArguments {
@@ -16,9 +15,7 @@ interface DiffArguments extends ImageArguments {
 export async function runDiff(args: DiffArguments, { output, settings, signal }: Invocation): Promise<void> {
   // Refuse a malformed reference before either image is read.
   for (const source of [args.old, args.new]) {
-    if (!isSquashfsSource(source)) {
-      referenceOf(source);
-    }
+    checkedKindOf(source, args["plain-http"]);
   }
 
   const host = new Host(output.listener, signal);
@@ -28,7 +25,7 @@ export async function runDiff(args: DiffArguments, { output, settings, signal }:
   const oldRelease = await read(args.old);
   const newRelease = await read(args.new);
 
-  const diff = diffPackages(oldRelease.packages, newRelease.packages);
+  const diff = diffPackages(oldRelease.packages, newRelease.packages, newRelease.database);
   if (args.json) {
     output.json({ version: 1, ...diff });
   } else {

@@ -5,7 +5,10 @@ import { IMAGE_OPTIONS } from "./options.ts";
 export const diff = defineCommand({
   name: "diff",
   describe: "List the package changes between two images",
-  positionals: { old: imageArgument("An OCI image or a squashfs"), new: imageArgument("Another") },
+  positionals: {
+    old: imageArgument("An OCI image, a squashfs or a tar file"),
+    new: imageArgument("Another"),
+  },
   options: { json, ...IMAGE_OPTIONS },
   examples: [
     {

@@ -2,10 +2,9 @@ import { InstallerError } from "../../../core/errors.ts";
 import { DifferClient } from "../../../differ/client.ts";
 import { readRelease } from "../../../differ/packages.ts";
 import { urlFault } from "../../../net/options.ts";
-import { isSquashfsSource } from "../../../oci/reference.ts";
 import { Host } from "../../../system/exec/host.ts";
 import type { Invocation } from "../../command.ts";
-import { architectureOf, referenceOf } from "../../image-arguments.ts";
+import { architectureOf, checkedKindOf } from "../../image-arguments.ts";
 import { readPassword } from "../../password.ts";
 import type { ImageArguments } from "./options.ts";
 
@@ -24,7 +23,7 @@ export async function runPublish(
   { output, settings, signal }: Invocation,
 ): Promise<void> {
   const { image: source, server, user = process.env.admin_user, date, "plain-http": plainHttp } = args;
-  const reference = isSquashfsSource(source) ? undefined : referenceOf(source);
+  const reference = checkedKindOf(source, plainHttp).referenceOf?.(source);
   const repository =
     reference?.kind === "registry" ? `${reference.registry}/${reference.repository}` : undefined;
   const name = args.name ?? repository?.split("/").at(-1);

@@ -6,7 +6,7 @@ export const differPublish = defineCommand({
   name: "differ publish",
   describe: "Post an image's packages to a server",
   positionals: {
-    image: imageArgument("An OCI image or a squashfs"),
+    image: imageArgument("An OCI image, a squashfs or a tar file"),
     server: { type: "string", required: true, describe: "The server's URL" },
   },
   options: {
@@ -20,7 +20,7 @@ export const differPublish = defineCommand({
       value: "URL",
       describe: "For an image that is new there; by default its source",
     },
-    digest: { type: "string", value: "DIGEST", describe: "By default its manifest's, or the squashfs's" },
+    digest: { type: "string", value: "DIGEST", describe: "By default its manifest's, or the file's" },
     date: { type: "string", value: "TIME", describe: "In RFC 3339; by default now" },
     user: {
       type: "string",
