@@ -12,12 +12,7 @@ export async function readDocument(path: string, description: string, signal: Ab
     return await readUpTo(path === "-" ? process.stdin : openInput(path), MAX_RECIPE_BYTES, signal);
   } catch (cause) {
     signal.throwIfAborted();
-    throw new InstallerError(
-      "content",
-      `cannot read ${description} ${displayName(path)}: ${reasonOf(cause)}`,
-      {
-        cause,
-      },
-    );
+    const message = `cannot read ${description} ${displayName(path)}: ${reasonOf(cause)}`;
+    throw new InstallerError("content", message, { cause });
   }
 }

@@ -16,7 +16,7 @@ export async function loadRecipe(
   }
   const recipe = validateRecipe(await readDocument(path, "the recipe", signal), displayName(path), registry);
   for (const message of recipe.warnings) {
-    output.listener({ type: "warning", message });
+    output.warn(message);
   }
   return recipe;
 }
