@@ -88,7 +88,7 @@ describe.runIf(canRun("loop"))("every command takes every kind of source", () =>
     await system.look(`
       etc a; cp signer.pub a/etc/abroot/verify.pub
       sed -i '1a "verify": { "key": "/etc/abroot/verify.pub" },' a/etc/abroot/abroot.json`);
-    await system.run("upgrade --from v2.tar.gz", { status: 5 });
+    await system.run("upgrade --from v2.tar.gz", { status: 4 });
     expect(await system.menu()).toEqual({ default: "a", a: "v1", b: "v1" });
     await machine.sh(`COSIGN_PASSWORD= ${machine.program} sign v2.tar.gz --key signer.key -o v2.tar.gz.sig`);
     expect((await run("verify v2.tar.gz --key signer.pub")).stdout).toContain(await digestOf("v2.tar.gz"));
@@ -107,7 +107,7 @@ describe.runIf(canRun("loop"))("every command takes every kind of source", () =>
   });
 
   test("delta says that a file has no layers, and asks no registry for it", async () => {
-    const { status, stderr } = await run("delta create v2.tar v2.squashfs -o out.delta");
+    const { status, stderr } = await run("delta create v2.tar v2.squashfs out.delta");
     expect([status, stderr]).toEqual([
       2,
       expect.stringContaining("v2.tar is taken for a tar archive, and deltas are made between OCI images"),
