@@ -1,6 +1,9 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { canRun } from "../support/capabilities.ts";
 import { on, useLocalMachine } from "../support/fixtures.ts";
+import { PROJECT } from "../support/machine.ts";
 
 /** A setup operation that makes a partition by its own means, and kills the run once if the file `kill` exists. */
 const plugin = (members) => `
@@ -54,6 +57,16 @@ describe.runIf(canRun("loop"))("a plugin's setup operation after a kill", () => 
     expect((await machine.run(recipe, { flags, before: "exec" })).status).toBe(null);
   }
 
+  /** Runs a recipe with a stand-in for `tool` that kills the installer. */
+  async function runKilledIn(tool, recipe) {
+    await machine.sh(
+      `mkdir ${tool}.d; install -m755 /dev/stdin ${tool}.d/${tool} <<< $'#!/bin/sh\\nkill -KILL $PPID'`,
+    );
+    expect((await machine.run(recipe, { flags, before: `PATH=$PWD/${tool}.d:$PATH exec` })).status).toBe(
+      null,
+    );
+  }
+
   const extentsOf = async (disk) => (await machine.partitions(disk)).map(({ start, end }) => [start, end]);
 
   test.for([
@@ -85,16 +98,31 @@ describe.runIf(canRun("loop"))("a plugin's setup operation after a kill", () => 
   test("is recognised after a later built-in step has renamed and grown its partition", async () => {
     const disk = await diskWithData("gpt", MAKES);
     const steps = on(disk, ["cache-partition", 64, 96], ["namepart", 2, "warm"], ["resizepart", 2, 128]);
-    await machine.sh(`
-      mkdir -p bin
-      printf '#!/bin/sh\\nkill -KILL $PPID\\n' > bin/mkswap
-      chmod +x bin/mkswap`);
+
     const recipe = { setup: [...steps, ...on(disk, ["mkpart", "swap", "linux-swap", 128, 160])] };
-    expect((await machine.run(recipe, { flags, before: "PATH=$PWD/bin:$PATH exec" })).status).toBe(null);
+    await runKilledIn("mkswap", recipe);
 
     const { stderr } = await machine.install(recipe, { flags });
     expect(stderr).toContain(`(cache-partition): removing ${disk}p2`);
     expect((await machine.partitions(disk))[1]).toMatchObject({ start: 64, end: 128, name: "warm" });
+  });
+
+  test("is recovered as docs/extending.md writes it", async () => {
+    const disk = await diskWithData("gpt", "");
+    const manual = readFileSync(join(PROJECT, "docs/extending.md"), "utf8");
+    await machine.sh("cat > cache.mjs", /^\/\/ cache\.mjs.*?(?=^```)/ms.exec(manual)[0]);
+    await machine.sh(
+      `truncate --size=512M "$(losetup -nO BACK-FILE ${disk})"; losetup --set-capacity ${disk}`,
+    );
+    const recipe = { setup: on(disk, ["cache", 64]) };
+    await runKilledIn("tune2fs", recipe);
+
+    expect((await machine.install(recipe, { flags })).stderr).toContain(`(cache): removing ${disk}p2`);
+    expect(await extentsOf(disk)).toEqual([
+      [1, 33],
+      [64, 320],
+    ]);
+    expect(await machine.sh(`dumpe2fs -h ${disk}p2`)).toMatch(/^Reserved block count: +0$/m);
   });
 
   test("that declares nothing has nothing removed for it", async () => {
