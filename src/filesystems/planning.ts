@@ -1,4 +1,4 @@
-// Formatting and relabelling as the plan sees them: these change the model of the disks, never a device.
+// Filesystems as the plan sees them: these functions read and change the model of the disks, never a device.
 
 import { InstallerError } from "../core/errors.ts";
 import type { Secret } from "../core/secret.ts";
@@ -9,6 +9,8 @@ import { type Block, innermost, isLogicalVolume, LUKS, UNREAD } from "../disk-mo
 import type { MakeableFilesystem } from "./filesystem.ts";
 import { checkRelabel } from "./labels.ts";
 
+/** What blkid calls swap space while it holds a hibernated system. */
+const HIBERNATION_IMAGE = "swsuspend";
 const LUKS2_HEADER_BYTES = 16 * MiB;
 /** The least room that a block without a filesystem must leave for its later use. */
 const MIN_RAW_BYTES = MiB;
@@ -96,4 +98,8 @@ export function relabelBlock(block: Block, label: string): string | undefined {
   }
   inner.content = { ...inner.content, label: label || undefined };
   return labelling?.tool;
+}
+
+export function findHibernationImage(layout: Layout): Block | undefined {
+  return layout.blocks.find(({ content }) => content?.type === HIBERNATION_IMAGE);
 }

@@ -1,30 +1,38 @@
+// The JSON schemas of parameters that several operations share. Spread one, and add the parameter's own
+// `description`. A `title` is what a message says was expected.
+
 import { SIZE_WITH_UNIT } from "../core/sizes.ts";
 import { FILESYSTEM_NAMES } from "../filesystems/registry.ts";
 
-// Schemas that several operations share. Spread one, and add the parameter's own description.
+const NON_CONTROL_CHARACTER = "[^\\u0000-\\u001f\\u007f]";
 
-const NO_CONTROLS = "[^\\u0000-\\u001f\\u007f]";
+export const text = {
+  type: "string",
+  title: "one line of text",
+  pattern: `^${NON_CONTROL_CHARACTER}*$`,
+} as const;
 
-export const text = { type: "string", title: "one line of text", pattern: `^${NO_CONTROLS}*$` } as const;
-
-export const path = { type: "string", title: "a path", pattern: `^${NO_CONTROLS}+$` } as const;
+export const path = { type: "string", title: "a path", pattern: `^${NON_CONTROL_CHARACTER}+$` } as const;
 
 export const command = { type: "string", title: "a shell command", pattern: "^[^\\u0000]*$" } as const;
 
+/** The name of one of the recipe's `disks`. */
 export const DISK_NAME = "[A-Za-z][A-Za-z0-9_-]*";
-export const DEVICE = `/${NO_CONTROLS}+|@${DISK_NAME}(:[1-9][0-9]*)?`;
+/** An absolute path, `@disk`, or `@disk:partition`. */
+export const DEVICE = `/${NON_CONTROL_CHARACTER}+|@${DISK_NAME}(:[1-9][0-9]*)?`;
 
 export const device = {
   type: "string",
   title: 'a device, such as "/dev/sda1" or "@main:1"',
   pattern: `^(${DEVICE})$`,
+  // Marks the values that name a device, wherever they are in a step's parameters.
   $comment: "device",
 } as const;
 
 export const disk = {
   ...device,
   title: 'a disk, such as "/dev/sda" or "@main"',
-  pattern: `^(/${NO_CONTROLS}+|@${DISK_NAME})$`,
+  pattern: `^(/${NON_CONTROL_CHARACTER}+|@${DISK_NAME})$`,
 } as const;
 
 export const partitionNumber = {
@@ -48,7 +56,7 @@ export const filesystemOrNone = {
 
 export const label = { ...text, description: "The filesystem's label." } as const;
 
-/** 4 PiB. Beyond that, bytes are no longer counted exactly. */
+/** 4 PiB. Not far beyond that, a JavaScript number no longer counts bytes exactly. */
 export const MOST_MIB = 2 ** 32;
 
 export const sizeWithUnit = { type: "string", pattern: `^${SIZE_WITH_UNIT}$` } as const;
@@ -58,25 +66,25 @@ export const size = {
   anyOf: [{ type: "number", exclusiveMinimum: 0, maximum: MOST_MIB }, sizeWithUnit],
 } as const;
 
+/** A size with a unit, or a percentage. */
 const AMOUNT = `(${SIZE_WITH_UNIT}|(100|[0-9]{1,2}(\\.[0-9]+)?)%)`;
-const POSITION =
+const positionInMiB = { type: "number", minimum: 0, maximum: MOST_MIB } as const;
+const POSITION_TITLE =
   'a position: MiB, with a unit such as "4GiB", a share such as "50%", or from the end such as "-4GiB"';
 
 export const start = {
-  title: POSITION,
-  anyOf: [
-    { type: "number", minimum: 0, maximum: MOST_MIB },
-    { type: "string", pattern: `^-?${AMOUNT}$` },
-  ],
+  title: POSITION_TITLE,
+  anyOf: [positionInMiB, { type: "string", pattern: `^-?${AMOUNT}$` }],
 } as const;
 
 export const end = {
-  title: `${POSITION}; a size such as "+4GiB"; or -1 for the end of the disk`,
-  anyOf: [start.anyOf[0], { type: "string", pattern: `^[+-]?${AMOUNT}$` }, { type: "number", enum: [-1] }],
+  title: `${POSITION_TITLE}; a size such as "+4GiB"; or -1 for the end of the disk`,
+  anyOf: [positionInMiB, { type: "string", pattern: `^[+-]?${AMOUNT}$` }, { type: "number", enum: [-1] }],
 } as const;
 
 export const secret = {
   title: 'a secret: one line of text, {"env": NAME} or {"file": PATH}',
+  // Marks the values that become a `Secret`.
   writeOnly: true,
   anyOf: [
     { type: "string", pattern: "^[^\\u0000\\r\\n]*$" },

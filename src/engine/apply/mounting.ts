@@ -1,3 +1,5 @@
+// Mounts the new system under /mnt/a and /mnt/b, writes it to disk, and unmounts it.
+
 import { existsSync, mkdirSync, realpathSync, rmdirSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { InstallerError, ignoring, locateError } from "../../core/errors.ts";
@@ -14,24 +16,29 @@ import { deviceOf, mountsWithin, unmountAll } from "../../system/mount/mounts.ts
 import type { Devices } from "./devices.ts";
 import { ensureSubvolume, replaceBySnapshot } from "./subvolumes.ts";
 
-/** Recipes spell these out. */
+/** Recipes use these paths in their own steps, so they cannot change. */
 export const ROOT_PATHS: Readonly<Record<RootName, string>> = { a: "/mnt/a", b: "/mnt/b" };
 
-const WRITEBACK_MS = 1000;
+const WRITEBACK_INTERVAL_MS = 1000;
 
 export interface MountedRoot {
   readonly name: RootName;
   readonly path: string;
   readonly volume: Volume;
-  /** Root B is not unpacked, but made from A. */
+  /** True for a root B that is not unpacked, but made as a snapshot of A. */
   readonly isSnapshot: boolean;
+}
+
+interface SharedMount {
+  readonly target: string;
+  readonly volume: Volume;
 }
 
 export interface MountedSystem {
   readonly a: MountedRoot;
   readonly b?: MountedRoot;
   /** What both roots use, shallowest first. It is mounted under root A. */
-  readonly shared: readonly { readonly target: string; readonly volume: Volume }[];
+  readonly shared: readonly SharedMount[];
 }
 
 export async function mountSystem(
@@ -39,35 +46,22 @@ export async function mountSystem(
   mountpoints: readonly Mountpoint[],
 ): Promise<MountedSystem> {
   const { host } = devices;
-  const depth = ({ target }: Mountpoint): number => (target === "/" ? 0 : target.split("/").length);
-  const at = async <T>({ where }: Mountpoint, action: () => Promise<T>): Promise<T> =>
-    action().catch((error: unknown) => Promise.reject(locateError(where, error)));
-
-  // All are opened first, so that they are closed only after the last unmount.
-  const opened: { mountpoint: Mountpoint; volume: Volume }[] = [];
-  for (const mountpoint of mountpoints.toSorted((a, b) => depth(a) - depth(b))) {
-    const volume = await at(mountpoint, async () =>
-      openVolume(host, await devices.find(mountpoint.partition), mountpoint.password),
-    );
-    opened.push({
-      mountpoint,
-      volume: { ...volume, options: mountpoint.options, subvolume: mountpoint.subvolume?.replace(/^\//, "") },
-    });
-  }
+  // All are opened before any is mounted, so that the cleanup closes them only after the last unmount.
+  const opened = await openVolumes(devices, mountpoints);
 
   const roots: MountedRoot[] = [];
-  const shared: MountedSystem["shared"][number][] = [];
+  const shared: SharedMount[] = [];
 
   host.cleanup.defer("unmount the new system", () => unmountSystem(host));
   host.cleanup.defer("write the new system to disk", () => syncSystem(host));
   for (const { mountpoint, volume } of opened) {
     const { target } = mountpoint;
-    await at(mountpoint, async () => {
-      const isEmpty = volume.subvolume !== undefined && (await ensureSubvolume(host, volume));
+    await locatingErrors(mountpoint, async () => {
+      const isEmptySubvolume = volume.subvolume !== undefined && (await ensureSubvolume(host, volume));
       if (target === "/") {
         const name = roots.length === 0 ? "a" : "b";
         mkdirSync(ROOT_PATHS[name], { recursive: true });
-        const isSnapshot = isEmpty && roots[0]?.volume.device.name === volume.device.name;
+        const isSnapshot = isEmptySubvolume && roots[0]?.volume.device.name === volume.device.name;
         roots.push({ name, path: realpathSync(ROOT_PATHS[name]), volume, isSnapshot });
         await mount(host, volume, ROOT_PATHS[name], target);
       } else {
@@ -76,11 +70,38 @@ export async function mountSystem(
       }
     });
   }
+
   const [a, b] = roots;
   if (!a) {
     throw new InstallerError("recipe", 'no mountpoint has the target "/"');
   }
   return { a, b, shared };
+}
+
+/** Opens the volume of each mountpoint, in the order of mounting: the roots, and then the shallowest targets first. */
+async function openVolumes(
+  devices: Devices,
+  mountpoints: readonly Mountpoint[],
+): Promise<{ mountpoint: Mountpoint; volume: Volume }[]> {
+  const depth = ({ target }: Mountpoint): number => (target === "/" ? 0 : target.split("/").length);
+  const opened = [];
+  for (const mountpoint of mountpoints.toSorted((a, b) => depth(a) - depth(b))) {
+    const volume = await locatingErrors(mountpoint, async () =>
+      openVolume(devices.host, await devices.find(mountpoint.partition), mountpoint.password),
+    );
+    const subvolume = mountpoint.subvolume?.replace(/^\//, "");
+    opened.push({ mountpoint, volume: { ...volume, options: mountpoint.options, subvolume } });
+  }
+  return opened;
+}
+
+/** Adds the mountpoint's place in the recipe to any error of `action`. */
+async function locatingErrors<T>({ where }: Mountpoint, action: () => Promise<T>): Promise<T> {
+  try {
+    return await action();
+  } catch (error) {
+    throw locateError(where, error);
+  }
 }
 
 /** Unpacking relies on a mountpoint being where its target says, so no symlink may lead to it. */
@@ -95,6 +116,7 @@ export function makeMountpoint(root: string, target: string): string {
   return files.makeDirectory(target);
 }
 
+/** Replaces the empty root B by a snapshot of root A, and mounts that in its place. */
 export async function snapshotRoot(host: Host, a: MountedRoot, b: MountedRoot): Promise<void> {
   await unmountAll(host, () => mountsWithin(b.path));
   await replaceBySnapshot(host, a.volume, b.volume);
@@ -103,19 +125,21 @@ export async function snapshotRoot(host: Host, a: MountedRoot, b: MountedRoot): 
 
 async function mount(host: Host, volume: Volume, folder: string, target: string): Promise<void> {
   const { device, type } = volume;
-  // The install must write there, and run what it wrote.
-  const options = [mountOptions(volume, target), ...(volume.options ? ["rw,exec,dev"] : [])].join(",");
+  // The install must write there and run what it wrote, even if the recipe's options say ro, noexec or nodev.
+  const overrides = volume.options ? ",rw,exec,dev" : "";
+  const options = mountOptions(volume, target) + overrides;
   await host.run(["mount", "-t", type, "-o", options, device.path, folder], {
     name: `mounting ${device.path}`,
-    // A FUSE filesystem is a process.
+    // For a FUSE filesystem, mount leaves a daemon behind, which must not be killed.
     outlivesUs: true,
   });
 }
 
-/** Unmounting writes everything too, but unlike this it does not report a write that failed. */
+/** Writes the new system to disk. Unmounting does that too, but does not report a write that failed. */
 export async function syncSystem(host: Host): Promise<void> {
   const mounts = Object.values(ROOT_PATHS).flatMap(mountsWithin).filter(deviceOf);
   const visible = mounts.filter(({ target }) => existsSync(target));
+  // One mount for each filesystem: the first, which the reversal makes the last to enter the map.
   const filesystems = new Map(visible.toReversed().map((mount) => [mount.majorMinor, mount]));
   await allSettledOrThrow(
     [...filesystems.values()].map(({ target, source }) =>
@@ -124,19 +148,19 @@ export async function syncSystem(host: Host): Promise<void> {
   );
 }
 
-/** Keeps the disks busy during `action`. The kernel would wait with that until gigabytes are due, or the end. */
+/** Syncs every second during `action`. Left alone, the kernel lets gigabytes pile up in memory while the disks idle. */
 export async function whileWritingBack(host: Host, action: () => Promise<void>): Promise<void> {
   const done = new AbortController();
   const writeBack = async (): Promise<void> => {
-    while (await sleep(WRITEBACK_MS, true, { signal: done.signal }).catch(() => false)) {
+    while (await sleep(WRITEBACK_INTERVAL_MS, true, { signal: done.signal }).catch(() => false)) {
       await syncSystem(host);
     }
   };
-  // The kernel reports a failed write once, so a failure here counts.
+  // The kernel reports a failed write only once, so the final sync would not repeat a failure of `writeBack`.
   await allSettledOrThrow([action().finally(() => done.abort()), writeBack()]);
 }
 
-/** Frees /mnt/a and /mnt/b. */
+/** Ends the processes, swap files and mounts in /mnt/a and /mnt/b, and removes those folders. */
 export async function unmountSystem(host: Host): Promise<void> {
   const folders = Object.values(ROOT_PATHS);
   for (const folder of folders) {

@@ -1,3 +1,5 @@
+// Checks the recipe's mountpoints against the disks as the setup steps will leave them.
+
 import { statSync } from "node:fs";
 import { InstallerError } from "../../core/errors.ts";
 import type { Layout } from "../../disk-model/layout.ts";
@@ -11,8 +13,8 @@ import {
   PHYSICAL_VOLUME,
   UNREAD,
 } from "../../disk-model/model.ts";
-import { HIBERNATION_IMAGE } from "../../filesystems/kinds/swap.ts";
 import { optionWithInvalidValue, unknownOption } from "../../filesystems/mount-options.ts";
+import { findHibernationImage } from "../../filesystems/planning.ts";
 import { FILESYSTEMS, filesystemOfType } from "../../filesystems/registry.ts";
 import type { Mountpoint } from "../../recipe/recipe.ts";
 import type { SystemFiles } from "../../sources/source.ts";
@@ -29,6 +31,7 @@ export interface PlannedMount {
   readonly isRootB: boolean;
   readonly block: Block;
   readonly subvolume?: string;
+  /** The mountpoint's place in the recipe, for messages. */
   readonly where: string;
 }
 
@@ -41,25 +44,29 @@ export async function planMountpoints(
   problems: PlanProblems,
 ): Promise<PlannedMount[]> {
   const mounts: PlannedMount[] = [];
+  // In an A/B recipe, the second mountpoint for "/" is root B.
   const [, rootB] = mountpoints.filter(({ target }) => target === "/");
   for (const mountpoint of mountpoints) {
     const { target, where } = mountpoint;
     const subvolume = mountpoint.subvolume?.replace(/^\//, "");
     await problems.check(where, () => {
       const block = resolver.block(mountpoint.partition);
-      const twin = mounts.find(
-        (other) =>
-          other.subvolume === subvolume &&
-          (innermost(other.block) ?? other.block) === (innermost(block) ?? block),
+      const duplicate = mounts.find(
+        (other) => other.subvolume === subvolume && isSameFilesystem(other.block, block),
       );
-      if (twin) {
-        throw new InstallerError("recipe", `${block.id} is already mounted on ${twin.target}`);
+      if (duplicate) {
+        throw new InstallerError("recipe", `${block.id} is already mounted on ${duplicate.target}`);
       }
       mounts.push({ target, isRootB: mountpoint === rootB, block, subvolume, where });
       checkMountable(block, mountpoint, problems);
     });
   }
   return mounts;
+}
+
+/** An open LUKS volume can be named by its partition or by its mapping. */
+function isSameFilesystem(a: Block, b: Block): boolean {
+  return (innermost(a) ?? a) === (innermost(b) ?? b);
 }
 
 /** Throws what would keep a block from being mounted, and notes the tools and drivers that mounting it needs. */
@@ -186,25 +193,30 @@ export function warnIfHibernated(
   mounts: readonly PlannedMount[],
   problems: PlanProblems,
 ): void {
-  const sleeper = layout.blocks.find(({ content }) => content?.type === HIBERNATION_IMAGE);
+  const hibernated = findHibernationImage(layout);
   const kept = mounts.find(({ block }) => !innermost(block)?.content?.isNew);
-  if (sleeper && kept) {
+  if (hibernated && kept) {
     problems.warn(
       kept.where,
-      `a system is hibernated on ${sleeper.id}, and would damage ${kept.block.id} if it resumed with that mounted`,
+      `a system is hibernated on ${hibernated.id}, and would damage ${kept.block.id} if it resumed with that mounted`,
     );
   }
 }
 
-/** What an earlier run left on /mnt/a is released, if it is on the recipe's own devices. Anything else is not ours. */
+/**
+ * Checks that /mnt/a and /mnt/b can be used. A mount there from one of the recipe's devices is taken for a leftover
+ * of an earlier run, and will be unmounted. Any other is refused.
+ */
 export function checkMountFolders(probe: DiskProbe): void {
   for (const folder of Object.values(ROOT_PATHS)) {
     if (!statSync(folder, { throwIfNoEntry: false })?.isDirectory()) {
       checkWritable(`${folder}/.`);
     }
   }
+
   const mounts = Object.values(ROOT_PATHS).flatMap(mountsWithin);
-  for (const mount of mounts.filter(({ parentId }) => !mounts.some(({ id }) => id === parentId))) {
+  const outermost = mounts.filter(({ parentId }) => !mounts.some(({ id }) => id === parentId));
+  for (const mount of outermost) {
     const device = deviceOf(mount);
     if (device && (probe.blockOf(device) ?? probe.blockOf(device.disk))) {
       continue;

@@ -1,9 +1,11 @@
+// What `doctor` reports: the things that recipes may ask for, and whether this machine can do each.
+
 import { MAKEABLE_FILESYSTEMS } from "../../filesystems/registry.ts";
 import type { Feature } from "../../operations/planning.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { hasTool, packageOf } from "../../system/exec/tools.ts";
+import { hasTool, packagesOf } from "../../system/exec/tools.ts";
 import { bootedWithUefi } from "../../system/host/firmware.ts";
-import { describeFeature, hasFeature } from "./features.ts";
+import { probeFeatures } from "./features.ts";
 
 export interface Capability {
   readonly name: string;
@@ -15,17 +17,18 @@ export interface Capability {
   readonly packages: readonly string[];
 }
 
-interface Need {
+/** What one capability takes. */
+interface Requirements {
   readonly name: string;
   readonly tools: readonly string[];
   readonly features?: readonly Feature[];
-  /** What else is missing, if anything. */
-  readonly obstacle?: string | false;
+  /** What this machine lacks for it besides tools and features, if anything. */
+  readonly alsoLacks?: string;
 }
 
-function needs(): Need[] {
+function allRequirements(): Requirements[] {
   const filesystems = MAKEABLE_FILESYSTEMS.map(
-    ({ name, type, mkfs, isSwap }): Need => ({
+    ({ name, type, mkfs, isSwap }): Requirements => ({
       name: `Make and use ${name}`,
       tools: [mkfs.tool],
       features: [isSwap ? "swap" : `filesystem:${type}`],
@@ -35,7 +38,7 @@ function needs(): Need[] {
     {
       name: "Partition, mount and chroot",
       tools: ["parted", "sfdisk", "partx", "wipefs", "blkid", "flock", "mount", "umount", "chroot", "sync"],
-      obstacle: process.geteuid?.() !== 0 && "root (use sudo)",
+      alsoLacks: process.geteuid?.() === 0 ? undefined : "root (use sudo)",
     },
     { name: "Install into an image file", tools: ["losetup"], features: ["loop"] },
     { name: "Unpack squashfs", tools: ["unsquashfs"] },
@@ -50,30 +53,36 @@ function needs(): Need[] {
     {
       name: "Add a UEFI boot entry",
       tools: ["efibootmgr"],
-      obstacle: !bootedWithUefi() && "a start with UEFI",
+      alsoLacks: bootedWithUefi() ? undefined : "a start with UEFI",
     },
     ...filesystems,
   ];
 }
 
-/** What recipes may ask of this machine. */
 export async function listCapabilities(host: Host): Promise<Capability[]> {
   const capabilities: Capability[] = [];
-  for (const { name, tools, features = [], obstacle } of needs()) {
-    const missing = tools.filter((tool) => !hasTool(tool));
-    const present = await Promise.all(features.map((feature) => hasFeature(host, feature)));
-    const lacks = [
-      ...missing,
-      ...features.filter((_, index) => present[index] === false).map(describeFeature),
-      ...(obstacle ? [obstacle] : []),
-    ];
-    const available = lacks.length === 0 && (present.includes(undefined) ? null : true);
-    capabilities.push({
-      name,
-      available,
-      lacks,
-      packages: [...new Set(missing.flatMap((tool) => packageOf(tool) ?? []))],
-    });
+  for (const requirements of allRequirements()) {
+    capabilities.push(await probeCapability(host, requirements));
   }
   return capabilities;
+}
+
+async function probeCapability(
+  host: Host,
+  { name, tools, features = [], alsoLacks }: Requirements,
+): Promise<Capability> {
+  const missingTools = tools.filter((tool) => !hasTool(tool));
+  const { missing: missingFeatures, uncertain } = await probeFeatures(host, features);
+  const lacks = [...missingTools, ...missingFeatures];
+  if (alsoLacks) {
+    lacks.push(alsoLacks);
+  }
+
+  const isUncertain = lacks.length === 0 && uncertain.length > 0;
+  return {
+    name,
+    available: isUncertain ? null : lacks.length === 0,
+    lacks,
+    packages: packagesOf(missingTools),
+  };
 }

@@ -9,9 +9,9 @@ import { findProcessUsing } from "../../system/host/processes.ts";
 import { type Mount, mountsOf } from "../../system/mount/mounts.ts";
 import { ROOT_PATHS } from "../apply/mounting.ts";
 
-/** How this machine uses a device now, as far as that stands in a recipe's way. */
+/** Returns where a device is mounted now, and why a recipe must not overwrite it, if there is a reason. */
 export function useOf(device: BlockDevice): Pick<Block, "guard" | "mounted"> {
-  // What an earlier run left under /mnt/a is released first, whoever uses it.
+  // Mounts that an earlier run left under /mnt/a or /mnt/b do not count: they are unmounted first, even if in use.
   const mounts = mountsOf(device).filter(
     ({ target }) => !Object.values(ROOT_PATHS).some((root) => isWithin(target, root)),
   );
@@ -23,18 +23,22 @@ export function useOf(device: BlockDevice): Pick<Block, "guard" | "mounted"> {
   };
 }
 
+/** Returns the reason why the installer could not release the device, in words that follow the device's name. */
 function whyBusy(device: BlockDevice, mounts: readonly Mount[]): string | undefined {
   const folders = mounts.map(({ target }) => target);
   const user = findProcessUsing(folders);
   if (user) {
     return `is busy: ${user.name} (process ${user.pid}) uses ${user.folder}`;
   }
+
   const loop = BlockDevice.all().find((other) =>
     folders.some((folder) => isWithin(other.attribute("loop/backing_file") ?? "", folder)),
   );
   if (loop) {
     return `is busy: ${loop.path} is attached to a file on it`;
   }
+
+  // Holders, swap and mounts also claim a device, but the installer can release those.
   const isInKnownUse = device.stack.some(
     (layer) => layer.holders.length > 0 || isSwapping(layer.path) || mountsOf(layer).length > 0,
   );

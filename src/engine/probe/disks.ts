@@ -12,9 +12,10 @@ import {
   isDisk,
   isPartition,
   LUKS,
+  type Partition,
   PHYSICAL_VOLUME,
 } from "../../disk-model/model.ts";
-import type { Extent } from "../../disk-model/table.ts";
+import type { Extent, TableEntry } from "../../disk-model/table.ts";
 import { contentSize } from "../../filesystems/content-size.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { devicesUnder } from "../../system/block/holders.ts";
@@ -29,18 +30,19 @@ import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
 import { useOf } from "./device-use.ts";
 import { hasFeature } from "./features.ts";
-import { checkWritable, isPermitted } from "./permissions.ts";
+import { checkWritable, mayRead } from "./permissions.ts";
 
 /** Reads disks into the model. It opens nothing for writing, and reads no disk that it is not asked about. */
 export class DiskProbe {
   readonly host: Host;
   readonly layout = new Layout(isTakenInDev);
-  /** By the kernel's name. */
+  /** By the kernel's name for the device, such as sda1. */
   readonly #blocks = new Map<string, Block>();
+  /** By `fileIdentity`. */
   readonly #images = new Map<string, Disk>();
-  /** Whether a surveyed device is a physical volume, or has something standing on it. */
+  /** Whether any probed device is a physical volume, or is held by a device-mapper mapping or a RAID array. */
   readonly found = { physicalVolume: false, mapping: false, array: false };
-
+  /** What `readNote` found on each disk. An image file that is yet to be made counts as "blank". */
   readonly notes = new Map<Disk, RunNote | "blank" | undefined>();
 
   constructor(host: Host) {
@@ -51,12 +53,13 @@ export class DiskProbe {
     return this.#blocks.get(device.name);
   }
 
-  /** The surveyed blocks that a file on this machine depends on. */
+  /** The probed blocks that a file on this machine depends on. */
   blocksUnder(path: string): Block[] {
     const image = this.#images.get(fileIdentity(path));
     return [...(image ? [image] : []), ...devicesUnder(path).flatMap((device) => this.blockOf(device) ?? [])];
   }
 
+  /** Reads a disk, unless it has been read already. */
   async disk(device: BlockDevice): Promise<Disk> {
     const known = this.blockOf(device);
     if (known) {
@@ -67,13 +70,14 @@ export class DiskProbe {
       throw new InstallerError("machine", `${path} is empty, or has no medium`);
     }
     const image = device.attribute("loop/backing_file");
+    // The kernel puts a p between a name that ends in a digit and the partition's number.
     const partitionPrefix = /\d$/.test(path) ? `${path}p` : path;
     const disk: Disk = { id: path, bytes, sectorSize, above: [], partitionPrefix, image, isTarget: false };
-    await this.#read(disk, path, device);
+    await this.#readDisk(disk, path, device);
     return disk;
   }
 
-  /** An image file that will be at least `bytes` large. */
+  /** Reads an image file, which need not exist yet, as the disk that it will be once it has at least `bytes`. */
   async image(id: string, path: string, bytes: number): Promise<Disk> {
     const file = resolve(path);
     const stats = ignoring(["ENOENT", "ENOTDIR"], () => statSync(file));
@@ -84,11 +88,13 @@ export class DiskProbe {
       throw new InstallerError("recipe", `${path} is missing or empty, so it needs a "size"`);
     }
     checkWritable(file);
+
     const loop = stats && (await findLoop(this.host, file));
-    const twin = this.#images.get(fileIdentity(file)) ?? (loop && this.blockOf(loop));
-    if (twin) {
-      throw new InstallerError("recipe", `${path} is the same disk as ${twin.id}`);
+    const duplicate = this.#images.get(fileIdentity(file)) ?? (loop && this.blockOf(loop));
+    if (duplicate) {
+      throw new InstallerError("recipe", `${path} is the same disk as ${duplicate.id}`);
     }
+
     const sectorSize = loop?.sectorSize ?? 512;
     const size = roundDown(Math.max(bytes, stats?.size ?? 0), sectorSize);
     const disk: Disk = {
@@ -102,7 +108,7 @@ export class DiskProbe {
     };
     this.#images.set(fileIdentity(file), disk);
     if (stats?.size) {
-      await this.#read(disk, loop?.path ?? file, loop);
+      await this.#readDisk(disk, loop?.path ?? file, loop);
     } else {
       this.layout.disks.push(disk);
       this.notes.set(disk, "blank");
@@ -110,7 +116,7 @@ export class DiskProbe {
     return disk;
   }
 
-  /** Lends `action` a kept block as a device, unless a tool is missing, which is refused anyway. */
+  /** Calls `action` with a device for an existing block. Skips it if a tool is missing, which the plan reports anyway. */
   readonly inspect = async <T>(
     block: Block,
     tools: readonly string[],
@@ -122,37 +128,34 @@ export class DiskProbe {
     return this.host.withCleanupScope(async () => action(this.host, (await this.#deviceFor(block)).path));
   };
 
-  /** Opens a kept LUKS volume read-only, so that what it holds can be planned with. */
+  /** Opens an existing LUKS volume read-only, so that what it holds can be planned with. */
   async unlock(block: Block, password: Secret): Promise<void> {
     const { content } = block;
-    if (
-      content?.type !== LUKS ||
-      !content.uuid ||
-      innermost(block) ||
-      !password.isLoaded ||
-      !hasTool("cryptsetup")
-    ) {
+    const isLocked = content?.type === LUKS && !innermost(block);
+    if (!isLocked || !content.uuid || !password.isLoaded) {
       return;
     }
-    if ((await hasFeature(this.host, "dm-crypt")) === false) {
+    if (!hasTool("cryptsetup") || (await hasFeature(this.host, "dm-crypt")) === false) {
       return;
     }
+
     const device = await this.#deviceFor(block);
     await openLuks(this.host, device, content.uuid, password, { readOnly: true });
     await settleUdev(this.host);
-    await this.#adoptInside(block, device);
+    await this.#adoptUnlocked(block, device);
   }
 
-  /** What is in an image file has no node yet. */
+  /** Returns the block's own device, or else a loop device over its range, as for a partition of an image file. */
   async #deviceFor(block: Block): Promise<BlockDevice> {
     if (process.geteuid?.() !== 0) {
       throw needsRoot(block.id);
     }
-    const own = BlockDevice.find(block.id);
-    // Logical partitions are renumbered when one before them goes.
-    if (own && (!isPartition(block) || own.startByte === block.start)) {
-      return own;
+    const node = BlockDevice.find(block.id);
+    // Logical partitions are renumbered when one before them is removed, so the name alone may mislead.
+    if (node && (!isPartition(block) || node.startByte === block.start)) {
+      return node;
     }
+
     const disk = isPartition(block) ? block.disk : block;
     const path = isDisk(disk) && !BlockDevice.find(disk.id) ? resolve(disk.image ?? "") : disk.id;
     return attachRange(this.host, path, isPartition(block) ? block : { start: 0, end: block.bytes });
@@ -162,14 +165,14 @@ export class DiskProbe {
   async adopt(block: Block, device: BlockDevice): Promise<void> {
     this.#blocks.set(device.name, block);
     Object.assign(block, useOf(device));
-    block.content ??= await this.#content(device.path);
+    block.content ??= await this.#readContent(device.path);
     for (const holder of device.holders) {
       this.found[holder.attribute("dm/name") ? "mapping" : "array"] = true;
     }
-    await this.#adoptInside(block, device);
+    await this.#adoptUnlocked(block, device);
   }
 
-  async #adoptInside(block: Block, device: BlockDevice): Promise<void> {
+  async #adoptUnlocked(block: Block, device: BlockDevice): Promise<void> {
     const unlocked = findUnlocked(device);
     if (!unlocked) {
       return;
@@ -185,8 +188,9 @@ export class DiskProbe {
     await this.adopt(inner, unlocked);
   }
 
-  async #read(disk: Disk, path: string, device: BlockDevice | undefined): Promise<void> {
-    if (!isPermitted(path)) {
+  /** Reads a disk's table and contents from `path`. An image file that is not attached has no `device`. */
+  async #readDisk(disk: Disk, path: string, device: BlockDevice | undefined): Promise<void> {
+    if (!mayRead(path)) {
       throw needsRoot(path);
     }
     const table = await readTable(this.host, { path, bytes: disk.bytes });
@@ -194,78 +198,89 @@ export class DiskProbe {
     if (device) {
       await this.adopt(disk, device);
     } else {
-      disk.content = await this.#content(path);
+      disk.content = await this.#readContent(path);
     }
-    disk.table = table && { ...table, partitions: [] };
-    for (const entry of table?.partitions ?? []) {
-      const id = `${disk.partitionPrefix}${entry.number}`;
-      disk.table?.partitions.push({
-        ...entry,
-        id,
-        bytes: entry.end - entry.start,
-        sectorSize: disk.sectorSize,
-        above: [],
-        disk,
-      });
-    }
+
+    disk.table = table && { ...table, partitions: table.partitions.map((entry) => toPartition(disk, entry)) };
     const partitions = disk.table?.partitions.filter(({ extended }) => !extended) ?? [];
-    const nodeOf = ({ number, start }: (typeof partitions)[number]): BlockDevice | undefined => {
-      const node = device?.partition(number);
-      return node?.startByte === start && existsSync(node.path) ? node : undefined;
-    };
     for (const partition of partitions) {
-      const node = nodeOf(partition);
+      const node = device && nodeOf(device, partition);
       if (node) {
         await this.adopt(partition, node);
       } else {
-        partition.content = await this.#content(path, partition);
+        partition.content = await this.#readContent(path, partition);
       }
     }
     this.layout.disks.push(disk);
 
-    // LVM reads only devices, so a physical volume that has none is given one.
-    const unseen = [disk, ...partitions].filter(
-      (block) => block.content?.type === PHYSICAL_VOLUME && ![...this.#blocks.values()].includes(block),
-    );
-    if (unseen.length === 0) {
-      return;
+    const blocksWithDevice = [...this.#blocks.values()];
+    const isHiddenFromLvm = (block: Block): boolean =>
+      block.content?.type === PHYSICAL_VOLUME && !blocksWithDevice.includes(block);
+    if ([disk, ...partitions].some(isHiddenFromLvm)) {
+      await this.#exposeToLvm(disk, partitions, path, device);
     }
+  }
+
+  /** LVM reads only devices. This attaches an image file read-only, and has the kernel add the partitions' nodes. */
+  async #exposeToLvm(
+    disk: Disk,
+    partitions: readonly Partition[],
+    path: string,
+    attached: BlockDevice | undefined,
+  ): Promise<void> {
     if (process.geteuid?.() !== 0) {
       throw needsRoot(path);
     }
-    device ??= await attachImage(this.host, path, { readOnly: true });
+    const device = attached ?? (await attachImage(this.host, path, { readOnly: true }));
     await new Partitioner(this.host, device).announce();
     this.#blocks.set(device.name, disk);
     for (const partition of partitions) {
-      const node = nodeOf(partition);
+      const node = nodeOf(device, partition);
       if (node) {
         this.#blocks.set(node.name, partition);
       }
     }
   }
 
-  async #content(path: string, part?: Extent): Promise<Content | undefined> {
-    const signature = await readSignature(this.host, path, part);
+  async #readContent(path: string, extent?: Extent): Promise<Content | undefined> {
+    const signature = await readSignature(this.host, path, extent);
     if (!signature) {
       return undefined;
     }
     const { type, label, uuid, version } = signature;
     this.found.physicalVolume ||= type === PHYSICAL_VOLUME;
-    return { type, label, uuid, version, ...contentSize(path, part?.start ?? 0, type) };
+    return { type, label, uuid, version, ...contentSize(path, extent?.start ?? 0, type) };
   }
+}
+
+function toPartition(disk: Disk, entry: TableEntry): Partition {
+  return {
+    ...entry,
+    id: `${disk.partitionPrefix}${entry.number}`,
+    bytes: entry.end - entry.start,
+    sectorSize: disk.sectorSize,
+    above: [],
+    disk,
+  };
+}
+
+/** Returns the device of a partition, if the kernel has one that agrees with the table on the disk. */
+function nodeOf(disk: BlockDevice, { number, start }: Partition): BlockDevice | undefined {
+  const node = disk.partition(number);
+  return node?.startByte === start && existsSync(node.path) ? node : undefined;
 }
 
 export function needsRoot(what: string): InstallerError {
   return new InstallerError("machine", `reading ${what} needs root`, { hint: "run it with sudo" });
 }
 
-/** The same for every name of one file. */
+/** Device and inode, so that two paths to one file compare equal. A file that cannot be seen goes by its path. */
 function fileIdentity(path: string): string {
   const stats = ignoring(["ENOENT", "ENOTDIR", "EACCES"], () => statSync(path));
   return stats ? `${stats.dev}:${stats.ino}` : resolve(path);
 }
 
-/** A volume group's own folder holds links to mappings, and goes with them. */
+/** Whether /dev/NAME exists. An active volume group's own folder does not count, since it goes with the group. */
 function isTakenInDev(name: string): boolean {
   const isGroupFolder = (): boolean =>
     BlockDevice.all().some((device) => splitMappingName(device.attribute("dm/name") ?? "")[0] === name);

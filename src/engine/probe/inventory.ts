@@ -1,3 +1,5 @@
+// What the `disks` command reports: this machine's disks, what they hold, and what uses them.
+
 import { messageOf } from "../../core/errors.ts";
 import { type DiskView, type GroupView, snapshot } from "../../disk-model/snapshot.ts";
 import { BlockDevice } from "../../system/block/device.ts";
@@ -12,7 +14,7 @@ import { DiskProbe } from "./disks.ts";
 import { probeLvm } from "./lvm.ts";
 
 export interface Use {
-  /** With `system` or `busy` a recipe that overwrites the device is refused; the others it releases. */
+  /** A recipe that overwrites the device is refused for `system` and `busy`. The other uses are ended first. */
   readonly kind: "system" | "busy" | "mounted" | "swap" | "open";
   readonly device: string;
   /** In words that follow the device's name. */
@@ -29,47 +31,50 @@ export interface DiskInfo extends DiskView, Hardware {
 /** Every disk of this machine, with what it holds and what uses it. One that cannot be read is listed all the same. */
 export function takeInventory(
   host: Host,
-  only?: string,
+  onlyDevice?: string,
 ): Promise<{ disks: DiskInfo[]; volumeGroups: readonly GroupView[] }> {
   return host.withCleanupScope(async () => {
     const probe = new DiskProbe(host);
-    const found = await listDisks(only === undefined ? undefined : BlockDevice.at(only).disk);
+    const machineDisks = await listDisks(
+      onlyDevice === undefined ? undefined : BlockDevice.at(onlyDevice).disk,
+    );
     const errors = new Map<BlockDevice, string>();
-    for (const { device } of found) {
+    for (const { device } of machineDisks) {
       await probe.disk(device).catch((error: unknown) => errors.set(device, messageOf(error)));
       host.signal.throwIfAborted();
     }
     if (probe.found.physicalVolume && hasTool("lvm")) {
       await probeLvm(probe, () => false).catch((error: unknown) => host.warn(messageOf(error)));
     }
-    const { disks, volumeGroups } = snapshot(probe.layout, new Map(), true);
-    return {
-      disks: found.map(({ device, hardware }) => {
-        const { path, bytes, sectorSize } = device;
-        const view = disks.find((disk) => disk.device === path) ?? {
-          device: path,
-          size: bytes,
-          sectorSize,
-          partitions: [],
-        };
-        const uses = usesOf(device);
-        const { partitions, ...rest } = view;
-        return { ...rest, ...hardware, inUse: uses.length > 0, uses, partitions, error: errors.get(device) };
-      }),
-      volumeGroups,
-    };
+
+    const { disks: views, volumeGroups } = snapshot(probe.layout, new Map(), true);
+    const disks = machineDisks.map(({ device, hardware }): DiskInfo => {
+      // `partitions` is taken out so that it comes after the short fields in the JSON.
+      const { partitions, ...view } = views.find((disk) => disk.device === device.path) ?? unreadView(device);
+      const uses = usesOf(device);
+      return { ...view, ...hardware, inUse: uses.length > 0, uses, partitions, error: errors.get(device) };
+    });
+    return { disks, volumeGroups };
   });
 }
 
+/** What is known of a disk whose contents could not be read. */
+function unreadView({ path, bytes, sectorSize }: BlockDevice): DiskView {
+  return { device: path, size: bytes, sectorSize, partitions: [] };
+}
+
+/** Lists the uses of a disk, of its partitions, and of all that is stacked on them. */
 function usesOf(disk: BlockDevice): Use[] {
   const uses: Use[] = [];
   for (const layer of disk.stack) {
-    const add = (kind: Use["kind"], reason: string): number =>
+    const add = (kind: Use["kind"], reason: string): void => {
       uses.push({ kind, device: layer.path, reason });
+    };
+
     const { guard } = useOf(layer);
-    // What stands on a device has said it already.
-    const isEcho = uses.some(({ reason }) => reason === guard?.reason);
-    if (guard && !isEcho) {
+    // The layers of one stack often have the same guard, which is listed once.
+    const isListed = uses.some(({ reason }) => reason === guard?.reason);
+    if (guard && !isListed) {
       add(guard.forbidsMounting ? "system" : "busy", guard.reason);
     }
     const [mount] = mountsOf(layer);
@@ -79,13 +84,18 @@ function usesOf(disk: BlockDevice): Use[] {
     if (isSwapping(layer.path)) {
       add("swap", "is active swap");
     }
-    if (layer.name === disk.name || layer.members.length === 0) {
-      continue;
+    if (layer.name !== disk.name && layer.members.length > 0) {
+      add("open", `is ${describeStackedDevice(layer)}`);
     }
-    const mapping = layer.attribute("dm/uuid")?.startsWith("CRYPT-")
-      ? "an open LUKS volume"
-      : "an active array or mapping";
-    add("open", `is ${logicalVolumeOf(layer) ? "an active logical volume" : mapping}`);
   }
   return uses;
+}
+
+function describeStackedDevice(device: BlockDevice): string {
+  if (logicalVolumeOf(device)) {
+    return "an active logical volume";
+  }
+  return device.attribute("dm/uuid")?.startsWith("CRYPT-")
+    ? "an open LUKS volume"
+    : "an active array or mapping";
 }

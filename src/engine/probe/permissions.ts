@@ -11,20 +11,21 @@ function accessError(path: string, mode: number): string | undefined {
   }
 }
 
-export function isPermitted(path: string): boolean {
+/** False only if reading is denied. Any other failure is left for the reader to report. */
+export function mayRead(path: string): boolean {
   return accessError(path, constants.R_OK) !== "EACCES";
 }
 
-/** That root could make or change a file, as far as its place tells. */
+/** Throws if not even root could make or change this file: it is below a non-folder, or on a read-only filesystem. */
 export function checkWritable(file: string): void {
-  let existing = file;
-  while (!existsSync(existing)) {
-    existing = dirname(existing);
+  let nearestExisting = file;
+  while (!existsSync(nearestExisting)) {
+    nearestExisting = dirname(nearestExisting);
   }
-  if (existing !== file && !statSync(existing).isDirectory()) {
-    throw new InstallerError("machine", `${existing} is not a folder`);
+  if (nearestExisting !== file && !statSync(nearestExisting).isDirectory()) {
+    throw new InstallerError("machine", `${nearestExisting} is not a folder`);
   }
-  if (accessError(existing, constants.W_OK) === "EROFS") {
-    throw new InstallerError("machine", `${existing} is on a read-only filesystem`);
+  if (accessError(nearestExisting, constants.W_OK) === "EROFS") {
+    throw new InstallerError("machine", `${nearestExisting} is on a read-only filesystem`);
   }
 }

@@ -1,9 +1,6 @@
 import { KiB } from "../../core/sizes.ts";
 import { labelOption, type MakeableFilesystem } from "../filesystem.ts";
 
-/** What blkid calls swap space while it holds a hibernated system. */
-export const HIBERNATION_IMAGE = "swsuspend";
-
 const SIGNATURE = "SWAPSPACE2";
 
 export const swap: MakeableFilesystem = {

@@ -1,7 +1,7 @@
 import { statSync } from "node:fs";
 import { InstallerError } from "../../core/errors.ts";
 import { formatBytes, MiB, roundDown, toBytes } from "../../core/sizes.ts";
-import { innermost, UNREAD } from "../../disk-model/model.ts";
+import { type Block, innermost, UNREAD } from "../../disk-model/model.ts";
 import { swapFileLine } from "../../filesystems/fstab.ts";
 import { FILESYSTEMS, filesystemOfType } from "../../filesystems/registry.ts";
 import { readSignature } from "../../system/block/signature.ts";
@@ -9,6 +9,7 @@ import { LONG_TIMEOUT } from "../../system/exec/run.ts";
 import { mountHolding } from "../../system/mount/mounts.ts";
 import { definePostOperation } from "../operation.ts";
 import { size } from "../parameters.ts";
+import type { PlanContext } from "../planning.ts";
 
 export const swapfile = definePostOperation({
   name: "swapfile",
@@ -39,44 +40,56 @@ export const swapfile = definePostOperation({
     if (context.system?.has(params.path)) {
       throw new InstallerError("recipe", `the image has a ${params.path} already`);
     }
+
     const block = context.mountHolding(params.path)?.block;
-    const type = block && innermost(block)?.content?.type;
-    if (block && type && type !== UNREAD && !filesystemOfType(type)?.swapFiles) {
-      throw new InstallerError("recipe", `${block.id} will hold ${type}, which cannot have a swap file`);
-    }
-    if (block && toBytes(params.size) >= block.bytes) {
-      throw new InstallerError(
-        "machine",
-        `${block.id} has ${formatBytes(block.bytes)}, too little for a swap file of ${formatBytes(toBytes(params.size))}`,
-      );
-    }
-    // A volume that cannot be read yet may hold any filesystem.
-    const candidates = FILESYSTEMS.filter((filesystem) => type === UNREAD || filesystem.type === type);
-    for (const { swapFiles } of candidates) {
-      if (swapFiles?.prepare) {
-        context.needsTool(swapFiles.prepare[0]);
-      }
+    if (block) {
+      planOnBlock(context, block, toBytes(params.size));
     }
   },
-  async apply({ path, size: wanted }, { host, installed }) {
+  async apply({ path, size }, { host, installed }) {
     const file = installed.locate(path);
     const hasData = Boolean(statSync(file, { throwIfNoEntry: false })?.size);
     if (hasData && !filesystemOfType((await readSignature(host, file))?.type)?.isSwap) {
       throw new InstallerError("recipe", `${path} exists, and is no swap file`);
     }
+
     installed.remove(path);
     installed.write(path, "", 0o600);
     const prepare = filesystemOfType(mountHolding(file)?.type)?.swapFiles?.prepare;
     if (prepare) {
       await host.run([...prepare, file]);
     }
-    await host.run(["fallocate", `--length=${roundDown(toBytes(wanted), MiB)}`, file], {
+    await host.run(["fallocate", `--length=${roundDown(toBytes(size), MiB)}`, file], {
       seconds: LONG_TIMEOUT,
     });
     await host.run(["mkswap", file]);
+
     installed.editLines("/etc/fstab", (lines) => [
       ...lines.filter((line) => line !== swapFileLine(path)),
       swapFileLine(path),
     ]);
   },
 });
+
+/** Checks that the block's filesystem can hold a swap file of this size, and asks for the tool that prepares one. */
+function planOnBlock(context: PlanContext, block: Block, bytes: number): void {
+  const type = innermost(block)?.content?.type;
+  if (type && type !== UNREAD && !filesystemOfType(type)?.swapFiles) {
+    throw new InstallerError("recipe", `${block.id} will hold ${type}, which cannot have a swap file`);
+  }
+  if (bytes >= block.bytes) {
+    throw new InstallerError(
+      "machine",
+      `${block.id} has ${formatBytes(block.bytes)}, too little for a swap file of ${formatBytes(bytes)}`,
+    );
+  }
+
+  // A volume that cannot be read yet may hold any filesystem.
+  const candidates = FILESYSTEMS.filter((filesystem) => type === UNREAD || filesystem.type === type);
+  for (const { swapFiles } of candidates) {
+    if (swapFiles?.prepare) {
+      const [tool] = swapFiles.prepare;
+      context.needsTool(tool);
+    }
+  }
+}

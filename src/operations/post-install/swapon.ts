@@ -24,22 +24,25 @@ export const swapon = definePostOperation({
   tools: () => ["swapon", "swapoff"],
   plan({ device }, context) {
     context.needs("swap");
-    if (!/^(@|\/dev\/)/.test(device)) {
+    const namesDevice = /^(@|\/dev\/)/.test(device);
+    if (!namesDevice) {
       if (context.system?.has(device) === false) {
         context.refuseOrWarn(new InstallerError("recipe", `the system has no swap file ${device}`));
       }
       return;
     }
+
     const block = context.block(device);
     const inner = innermost(block);
     const type = inner?.content?.type;
     if (!inner || filesystemOfType(type)?.isSwap || type === UNREAD) {
       return;
     }
+
     const problem = new InstallerError("recipe", `${block.id} will hold ${type ?? "nothing"}, not swap`, {
       hint: "format it as linux-swap",
     });
-    // Nearly every recipe has shell steps, so only one that speaks of swap makes this doubtful.
+    // An earlier shell step may run mkswap. Nearly every recipe has such steps, so only one that mentions swap counts.
     const mayMakeSwap = context.before.some(
       (step) => step.runsAnything && /swap/i.test(Object.values(step.params).join()),
     );
@@ -49,25 +52,27 @@ export const swapon = definePostOperation({
     context.refuseOrWarn(problem);
   },
   async apply(params, { host, installed, target, device }) {
-    const record = (file: string, line: string): void =>
+    const appendOnce = (file: string, line: string): void =>
       installed.editLines(file, (lines) => (lines.includes(line) ? lines : [...lines, line]));
+
     const file = target.files.locate(params.device);
     if (statSync(file, { throwIfNoEntry: false })?.isFile()) {
       await startSwap(host, file);
       if (isBelow(file, installed.root)) {
-        record("/etc/fstab", swapFileLine(file.slice(installed.root.length)));
+        appendOnce("/etc/fstab", swapFileLine(file.slice(installed.root.length)));
       }
       return;
     }
+
     const volume = await openVolume(host, await device(params.device));
     if (!filesystemOfType(volume.type)?.isSwap) {
       throw new InstallerError("recipe", `${params.device} holds ${volume.type}, not swap`);
     }
     await startSwap(host, volume.device.path);
-    record("/etc/fstab", fstabLine(volume, "none"));
+    appendOnce("/etc/fstab", fstabLine(volume, "none"));
     for (const uuid of luksUuidsUnder(volume.device)) {
       if (!installed.read("/etc/crypttab")?.includes(uuid)) {
-        record("/etc/crypttab", crypttabLine(uuid));
+        appendOnce("/etc/crypttab", crypttabLine(uuid));
       }
     }
   },

@@ -1,3 +1,5 @@
+// The operations that make a filesystem on an existing partition or logical volume, or relabel one.
+
 import { partitionOf } from "../../disk-model/partitioning.ts";
 import { relabel } from "../../filesystems/labels.ts";
 import { relabelBlock } from "../../filesystems/planning.ts";
@@ -17,7 +19,8 @@ import {
 
 const password = { ...secret, description: "The passphrase." } as const;
 
-const onPartition = {
+/** What `format` and `luks-format` share. */
+const formatsPartition = {
   check: checkContents,
   seconds: secondsForContents,
   tools: (params: Contents): string[] => ["sfdisk", ...toolsForContents(params)],
@@ -25,11 +28,13 @@ const onPartition = {
     planContents(context, partitionOf(context.disk(), params.number), params);
   },
   async apply(params: Contents & { number: number }, context: SetupContext): Promise<void> {
-    await writeContents(context.host, await (await context.partitioner()).device(params.number), params);
+    const partitioner = await context.partitioner();
+    await writeContents(context.host, await partitioner.device(params.number), params);
   },
 };
 
-const onVolume = {
+/** What `lvm-format` and `lvm-luks-format` share. */
+const formatsVolume = {
   check: checkContents,
   seconds: secondsForContents,
   tools: (params: Contents): string[] => ["lvm", ...toolsForContents(params)],
@@ -51,7 +56,7 @@ export const format = defineSetupOperation({
     required: ["number", "filesystem"],
     additionalProperties: false,
   },
-  ...onPartition,
+  ...formatsPartition,
 });
 
 export const luksFormat = defineSetupOperation({
@@ -63,7 +68,7 @@ export const luksFormat = defineSetupOperation({
     required: ["number", "filesystem", "password"],
     additionalProperties: false,
   },
-  ...onPartition,
+  ...formatsPartition,
 });
 
 export const lvmFormat = defineSetupOperation({
@@ -76,7 +81,7 @@ export const lvmFormat = defineSetupOperation({
     required: ["volume", "filesystem"],
     additionalProperties: false,
   },
-  ...onVolume,
+  ...formatsVolume,
 });
 
 export const lvmLuksFormat = defineSetupOperation({
@@ -90,7 +95,7 @@ export const lvmLuksFormat = defineSetupOperation({
     required: ["volume", "filesystem", "password"],
     additionalProperties: false,
   },
-  ...onVolume,
+  ...formatsVolume,
 });
 
 export const setlabel = defineSetupOperation({
@@ -111,7 +116,8 @@ export const setlabel = defineSetupOperation({
     }
   },
   async apply(params, context) {
-    const partition = await (await context.partitioner()).device(params.number);
+    const partitioner = await context.partitioner();
+    const partition = await partitioner.device(params.number);
     const device = findUnlocked(partition) ?? partition;
     const type = (await readSignature(context.host, device.path))?.type ?? "nothing";
     await relabel(context.host, device, type, params.label);

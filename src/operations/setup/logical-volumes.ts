@@ -12,27 +12,42 @@ import { releaseDevice } from "../../system/block/holders.ts";
 import { lvmSize } from "../../system/block/lvm.ts";
 import { defineSetupOperation } from "../operation.ts";
 import { lvmName, size, volume } from "../parameters.ts";
-import type { PlanContext } from "../planning.ts";
-import { madeBy } from "../planning.ts";
+import { madeBy, type PlanContext } from "../planning.ts";
 
 const name = { ...lvmName, description: "The new volume's name." } as const;
 const vg = { ...lvmName, description: "The volume group." } as const;
 
-const TYPES = [
-  ...["linear", "striped", "mirror", "thin-pool", "cache-pool", "vdo", "zero", "error"],
-  ...["raid", "raid0", "raid0_meta", "raid1", "raid4", "raid5", "raid6", "raid10"],
-  ...[
-    "raid5_n",
-    "raid5_la",
-    "raid5_ls",
-    "raid5_ra",
-    "raid5_rs",
-    "raid6_n_6",
-    "raid6_nc",
-    "raid6_nr",
-    "raid6_zr",
-  ],
+/** The values of lvcreate's --type that recipes may use. */
+const VOLUME_TYPES = [
+  "linear",
+  "striped",
+  "mirror",
+  "thin-pool",
+  "cache-pool",
+  "vdo",
+  "zero",
+  "error",
+  "raid",
+  "raid0",
+  "raid0_meta",
+  "raid1",
+  "raid4",
+  "raid5",
+  "raid6",
+  "raid10",
+  "raid5_n",
+  "raid5_la",
+  "raid5_ls",
+  "raid5_ra",
+  "raid5_rs",
+  "raid6_n_6",
+  "raid6_nc",
+  "raid6_nr",
+  "raid6_zr",
 ] as const;
+
+/** Whether a size is a share, such as "100%FREE". */
+const isPercentage = (size: number | string): size is `${string}%${string}` => String(size).includes("%");
 
 export const lvcreate = defineSetupOperation({
   name: "lvcreate",
@@ -46,7 +61,7 @@ export const lvcreate = defineSetupOperation({
       type: {
         type: "string",
         title: "a type of lvcreate(8), such as linear",
-        enum: TYPES,
+        enum: VOLUME_TYPES,
         description: "Usually `linear`.",
       },
       size: {
@@ -75,11 +90,11 @@ export const lvcreate = defineSetupOperation({
     if (!/^(linear|striped|thin-pool)$/.test(type)) {
       context.warn(`the room that a ${type} volume takes is not checked`);
     }
-    const amount = String(size).includes("%") ? String(size) : toBytes(size);
+    const amount = isPercentage(size) ? size : toBytes(size);
     createVolume(context.layout, undamagedGroup(context.layout, vg), name, type, amount);
   },
   async apply({ name, vg, type, size }, { lvm }) {
-    const amount = String(size).includes("%") ? `--extents=${size}` : `--size=${lvmSize(toBytes(size))}`;
+    const amount = isPercentage(size) ? `--extents=${size}` : `--size=${lvmSize(toBytes(size))}`;
     lvm.watch(vg);
     await lvm.run("lvcreate", ...lvm.tagging, `--type=${type}`, amount, `--name=${name}`, vg);
   },
@@ -105,13 +120,13 @@ export const lvrename = defineSetupOperation({
   }),
   plan(params, context) {
     const { volumes } = context.layout.group(params.vg);
-    const isDone =
+    const isRenamedAlready =
       !volumes.some(({ name }) => name === params.old) &&
       volumes.some(({ name, isNew }) => name === params.new && !isNew);
-    if (isDone) {
+    if (isRenamedAlready) {
       return context.skip(`there is no ${params.old}, and ${params.new} exists`);
     }
-    renameVolume(changeable(context, `${params.vg}/${params.old}`), params.new);
+    renameVolume(volumeInUndamagedGroup(context, `${params.vg}/${params.old}`), params.new);
   },
   async apply(params, { lvm }) {
     await lvm.run("lvrename", params.vg, params.old, params.new);
@@ -125,22 +140,20 @@ export const lvremove = defineSetupOperation({
   ignoresDisk: true,
   parameters: { type: "object", properties: { volume }, required: ["volume"], additionalProperties: false },
   tools: () => ["lvm"],
-  effects: ({ volume }) => {
-    const [group = "", name = ""] = volume.split("/");
-    return { removes: [{ kind: "logical-volume", group, name }] };
-  },
+  effects: ({ volume }) => ({ removes: [{ kind: "logical-volume", ...splitVolumePath(volume) }] }),
   plan({ volume }, context) {
-    const isRemade = madeBy(context.later, "logical-volume").some(
+    const isMadeAgainLater = madeBy(context.later, "logical-volume").some(
       ({ group, name }) => `${group}/${name}` === volume,
     );
-    if ((isRemade || context.isRerun) && context.isAbsent(() => context.layout.volume(volume))) {
+    if ((isMadeAgainLater || context.isRerun) && context.isAbsent(() => context.layout.volume(volume))) {
       return context.skip(`the volume ${volume} is gone already`);
     }
     removeVolume(context.layout, context.layout.volume(volume));
   },
   async apply({ volume }, { host, lvm }) {
-    const [group = "", name] = volume.split("/");
-    for (const device of await lvm.activeDevices(group, `--select=lv_name="${name}"||pool_lv="${name}"`)) {
+    const { group, name } = splitVolumePath(volume);
+    const volumeAndItsThinVolumes = `--select=lv_name="${name}"||pool_lv="${name}"`;
+    for (const device of await lvm.activeDevices(group, volumeAndItsThinVolumes)) {
       await releaseDevice(host, device);
     }
     await lvm.run("lvremove", "--force", volume);
@@ -163,7 +176,7 @@ export const makeThinPool = defineSetupOperation({
     additionalProperties: false,
   },
   check({ data, metadata }) {
-    if (data !== metadata && data.split("/")[0] === metadata.split("/")[0]) {
+    if (data !== metadata && splitVolumePath(data).group === splitVolumePath(metadata).group) {
       return [];
     }
     return [
@@ -176,10 +189,14 @@ export const makeThinPool = defineSetupOperation({
   tools: () => ["lvm", "thin_check"],
   plan({ data, metadata }, context) {
     context.needs("dm-thin-pool");
-    convertToPool(context.layout, changeable(context, data), changeable(context, metadata));
+    convertToPool(
+      context.layout,
+      volumeInUndamagedGroup(context, data),
+      volumeInUndamagedGroup(context, metadata),
+    );
   },
   async apply({ data, metadata }, { lvm }) {
-    lvm.watch(data.split("/")[0] ?? "");
+    lvm.watch(splitVolumePath(data).group);
     await lvm.run("lvconvert", "--type=thin-pool", `--poolmetadata=${metadata}`, data);
   },
 });
@@ -203,7 +220,7 @@ export const lvcreateThin = defineSetupOperation({
   effects: ({ vg, name }) => ({ makes: [{ kind: "logical-volume", group: vg, name }] }),
   plan({ name, vg, size, pool }, context) {
     context.needs("dm-thin-pool");
-    createThinVolume(changeable(context, `${vg}/${pool}`), name, toBytes(size));
+    createThinVolume(volumeInUndamagedGroup(context, `${vg}/${pool}`), name, toBytes(size));
   },
   async apply({ name, vg, size, pool }, { lvm }) {
     lvm.watch(vg);
@@ -218,8 +235,15 @@ export const lvcreateThin = defineSetupOperation({
   },
 });
 
-function changeable({ layout }: PlanContext, path: string): LogicalVolume {
-  const found = layout.volume(path);
-  undamagedGroup(layout, found.group.name);
-  return found;
+/** Finds "group/volume". Throws if its group has lost a physical volume, since LVM then refuses to change it. */
+function volumeInUndamagedGroup({ layout }: PlanContext, path: string): LogicalVolume {
+  const logicalVolume = layout.volume(path);
+  undamagedGroup(layout, logicalVolume.group.name);
+  return logicalVolume;
+}
+
+/** Splits "group/volume". */
+function splitVolumePath(path: string): { group: string; name: string } {
+  const [group = "", name = ""] = path.split("/");
+  return { group, name };
 }

@@ -59,6 +59,7 @@ export const mkpart = defineSetupOperation({
         message: `expected a position after the start, ${params.start}, got ${params.end}`,
       });
     }
+
     const encrypted = params.filesystem.startsWith(LUKS_PREFIX);
     if (encrypted && !params.password) {
       findings.push({
@@ -70,10 +71,12 @@ export const mkpart = defineSetupOperation({
       const message = `has no effect: only a filesystem that starts with "${LUKS_PREFIX}" is encrypted`;
       findings.push({ parameter: "password", message, warning: true });
     }
+
     const contents = contentsOf(params);
     if (contents?.labelWarning) {
       findings.push({ parameter: "name", message: contents.labelWarning, warning: true });
     }
+    // This operation has no `label` parameter: the label comes from `name`.
     for (const { parameter, message } of contents ? checkContents(contents) : []) {
       findings.push({ parameter: parameter === "password" ? parameter : "name", message });
     }
@@ -87,14 +90,9 @@ export const mkpart = defineSetupOperation({
   effects: ({ name, start, end }) => ({ makes: [{ kind: "partition", name, start, end }] }),
   plan(params, context) {
     const table = tableOf(context.disk());
-    const from = startAt(table, params.start);
-    const partition = addPartition(
-      context.layout,
-      context.disk(),
-      params.name,
-      from,
-      endAt(table, params.end, from),
-    );
+    const startByte = startAt(table, params.start);
+    const endByte = endAt(table, params.end, startByte);
+    const partition = addPartition(context.layout, context.disk(), params.name, startByte, endByte);
     const contents = contentsOf(params);
     if (contents) {
       planContents(context, partition, contents);
@@ -105,6 +103,7 @@ export const mkpart = defineSetupOperation({
     const table = await partitioner.table();
     const contents = contentsOf(params);
     const extent = extentAt(table, params.start, params.end);
+
     // The partition type must not promise a filesystem that is hidden inside LUKS.
     const visibleFilesystem = contents && !contents.password ? filesystemOf(contents) : undefined;
     const number = await partitioner.add(table, extent, visibleFilesystem?.partedType);
@@ -112,6 +111,7 @@ export const mkpart = defineSetupOperation({
       await context.markUnfinished(partitioner, number);
       await partitioner.setName(number, params.name);
     }
+
     const partition = await partitioner.device(number);
     if (contents) {
       return writeContents(context.host, partition, contents);

@@ -1,3 +1,5 @@
+// The operations that make existing LUKS volumes and volume groups usable, without changing what they hold.
+
 import { InstallerError } from "../../core/errors.ts";
 import { undamagedGroup } from "../../disk-model/groups.ts";
 import { LUKS, UNREAD } from "../../disk-model/model.ts";
@@ -6,8 +8,6 @@ import { readSignature } from "../../system/block/signature.ts";
 import { settleUdev } from "../../system/block/udev.ts";
 import { defineSetupOperation } from "../operation.ts";
 import { device, lvmName, secret } from "../parameters.ts";
-
-// For volumes that the recipe keeps.
 
 export const luksOpen = defineSetupOperation({
   name: "luks-open",

@@ -1,9 +1,11 @@
+// The operations that delete, name or flag an existing partition.
+
 import { FLAGS, namePartition, removePartition, setFlag, tableOf } from "../../disk-model/partitioning.ts";
 import { affectedByRemoval, entryOf } from "../../disk-model/table.ts";
 import { releaseDevice } from "../../system/block/holders.ts";
 import { defineSetupOperation } from "../operation.ts";
 import { partitionNumber, text } from "../parameters.ts";
-import { madeBy } from "../planning.ts";
+import { madeBy, type SetupPlanContext } from "../planning.ts";
 
 export const partitionName = {
   ...text,
@@ -24,19 +26,11 @@ export const rm = defineSetupOperation({
   effects: ({ number }) => ({ removes: [{ kind: "partition", number }] }),
   plan({ number }, context) {
     const disk = context.disk();
-    const laterOnDisk = context.later.filter((step) => step.disk === disk);
-    const isRemade =
-      madeBy(laterOnDisk, "partition").length > 0 ||
-      laterOnDisk.some(({ effects }) => effects.resizes.length > 0);
-    if (
-      (context.isRerun || (isRemade && disk.table?.type === "gpt")) &&
-      !disk.table?.isNew &&
-      context.isAbsent(() => entryOf(tableOf(disk).partitions, number))
-    ) {
+    if (mayBeGoneAlready(context) && context.isAbsent(() => entryOf(tableOf(disk).partitions, number))) {
       return context.skip(`partition ${number} is gone already`);
     }
-    const renumbered = removePartition(context.layout, disk, number);
-    if (renumbered > 0) {
+    const renumberedCount = removePartition(context.layout, disk, number);
+    if (renumberedCount > 0) {
       context.warn(`the logical partitions after ${number} move up by one`);
     }
   },
@@ -52,6 +46,22 @@ export const rm = defineSetupOperation({
     await partitioner.remove(number);
   },
 });
+
+/**
+ * Whether a missing partition is to be taken for the work of an earlier run, rather than for a mistake: after an
+ * interrupted run, or on GPT when later steps give its room to other partitions.
+ */
+function mayBeGoneAlready(context: SetupPlanContext): boolean {
+  const disk = context.disk();
+  if (disk.table?.isNew) {
+    return false;
+  }
+  const laterOnDisk = context.later.filter((step) => step.disk === disk);
+  const isRoomReused =
+    madeBy(laterOnDisk, "partition").length > 0 ||
+    laterOnDisk.some(({ effects }) => effects.resizes.length > 0);
+  return context.isRerun || (isRoomReused && disk.table?.type === "gpt");
+}
 
 export const namepart = defineSetupOperation({
   name: "namepart",

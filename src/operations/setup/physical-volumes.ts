@@ -12,7 +12,7 @@ import { type Context, defineSetupOperation } from "../operation.ts";
 import { device, size } from "../parameters.ts";
 import { madeBy } from "../planning.ts";
 
-const oneDevice = {
+const deviceParameters = {
   type: "object",
   properties: {
     device: {
@@ -29,18 +29,20 @@ export const pvcreate = defineSetupOperation({
   name: "pvcreate",
   description: "Makes a device an LVM physical volume. One that belongs to a volume group is refused.",
   ignoresDisk: true,
-  parameters: oneDevice,
+  parameters: deviceParameters,
   tools: () => ["lvm", "wipefs"],
   effects: ({ device }) => ({ makes: [{ kind: "physical-volume", device }], consumes: [{ device }] }),
   plan({ device }, { layout, block, later, skip }) {
-    const group = forLvm(block(device)).physicalVolume?.group;
+    const target = forLvm(block(device));
+    const group = target.physicalVolume?.group;
+    // After an earlier run, the device is in the group to which a later step adds it.
     const consumed = later.flatMap(({ effects }) => effects.consumes);
-    const isAddedToItsGroup =
-      group && consumed.some((other) => other.device === device && other.joins === group.name);
-    if (isAddedToItsGroup && !forLvm(block(device)).isNew) {
-      return skip(`${device} is in ${group?.name} already`);
+    const joinsSameGroupLater =
+      group && consumed.some((use) => use.device === device && use.joins === group.name);
+    if (joinsSameGroupLater && !target.isNew) {
+      return skip(`${device} is in ${group.name} already`);
     }
-    layout.made.push(createPhysicalVolume(layout, forLvm(block(device))));
+    layout.made.push(createPhysicalVolume(layout, target));
   },
   async apply(params, context) {
     const { host, lvm } = context;
@@ -56,9 +58,9 @@ export const pvresize = defineSetupOperation({
   description: "Resizes a physical volume.",
   ignoresDisk: true,
   parameters: {
-    ...oneDevice,
+    ...deviceParameters,
     properties: {
-      ...oneDevice.properties,
+      ...deviceParameters.properties,
       size: { ...size, description: "The new size. Without it, the whole device." },
     },
   },
@@ -67,17 +69,19 @@ export const pvresize = defineSetupOperation({
     resizePhysicalVolume(layout, forLvm(block(device)), size === undefined ? undefined : toBytes(size));
   },
   async apply(params, context) {
-    const { lvm } = context;
-    const size =
+    const sizeOption =
       params.size === undefined ? [] : [`--setphysicalvolumesize=${lvmSize(toBytes(params.size))}`];
-    await lvm
-      .run("pvresize", ...size, (await lvmDevice(params.device, context)).path)
-      .catch((error: unknown) => {
-        // It also fails, with its work done, when any other group on the machine lacks a device.
-        if (!(error instanceof ToolError && error.result.stdout.includes(" 1 physical volume(s) resized"))) {
-          throw error;
-        }
-      });
+    const target = await lvmDevice(params.device, context);
+    try {
+      await context.lvm.run("pvresize", ...sizeOption, target.path);
+    } catch (error) {
+      // pvresize also fails, with its work done, when any other group on the machine lacks a device.
+      const wasResized =
+        error instanceof ToolError && error.result.stdout.includes(" 1 physical volume(s) resized");
+      if (!wasResized) {
+        throw error;
+      }
+    }
   },
 });
 
@@ -85,13 +89,13 @@ export const pvremove = defineSetupOperation({
   name: "pvremove",
   description: "Removes the LVM label from a physical volume that belongs to no volume group.",
   ignoresDisk: true,
-  parameters: oneDevice,
+  parameters: deviceParameters,
   tools: () => ["lvm"],
   effects: ({ device }) => ({ removes: [{ kind: "physical-volume", device }] }),
   plan({ device }, context) {
-    const isRemade = madeBy(context.later, "physical-volume").some((made) => made.device === device);
+    const isMadeAgainLater = madeBy(context.later, "physical-volume").some((made) => made.device === device);
     if (
-      (isRemade || context.isRerun) &&
+      (isMadeAgainLater || context.isRerun) &&
       context.isAbsent(() => forLvm(context.block(device)).physicalVolume)
     ) {
       return context.skip(`the physical volume ${device} is gone already`);
@@ -104,7 +108,7 @@ export const pvremove = defineSetupOperation({
   },
 });
 
-/** Frees and wipes a device that is to become a physical volume. One that is already is left to LVM. */
+/** Frees and wipes a device that is to become a physical volume. An existing physical volume is left for LVM to judge. */
 export async function prepareForLvm(host: Host, device: BlockDevice): Promise<void> {
   const signature = await readSignature(host, device.path);
   if (!signature || signature.type === PHYSICAL_VOLUME) {
@@ -114,10 +118,13 @@ export async function prepareForLvm(host: Host, device: BlockDevice): Promise<vo
   await wipeSignatures(host, device.path);
 }
 
-/** The inside of an open LUKS volume, unless that holds a filesystem. */
+/** Returns the device that LVM is to use: the one named, or the inside of an open LUKS volume without a filesystem. */
 export async function lvmDevice(reference: string, context: Context): Promise<BlockDevice> {
   const outer = await context.device(reference);
   const inner = findUnlocked(outer);
-  const type = inner && (await readSignature(context.host, inner.path))?.type;
-  return inner && (type === undefined || type === PHYSICAL_VOLUME) ? inner : outer;
+  if (!inner) {
+    return outer;
+  }
+  const type = (await readSignature(context.host, inner.path))?.type;
+  return type === undefined || type === PHYSICAL_VOLUME ? inner : outer;
 }

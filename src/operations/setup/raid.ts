@@ -1,5 +1,7 @@
 import { InstallerError } from "../../core/errors.ts";
 import { createArray, sharesADisk } from "../../disk-model/arrays.ts";
+import type { Layout } from "../../disk-model/layout.ts";
+import type { Disk } from "../../disk-model/model.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { createRaid } from "../../system/block/raid.ts";
 import { defineSetupOperation } from "../operation.ts";
@@ -52,22 +54,7 @@ export const raidCreate = defineSetupOperation({
   }),
   plan(params, context) {
     const { layout } = context;
-    const old = BlockDevice.find(`/dev/md/${params.name}`);
-    const isTarget = ({ disk }: BlockDevice): boolean =>
-      layout.disks.some(
-        ({ id, image, isTarget }) =>
-          isTarget &&
-          (id === disk.path ||
-            (image && disk.attribute("loop/backing_file")?.endsWith(image.replace(/.*\//, "/")))),
-      );
-    const foreign = old?.members.find((member) => !isTarget(member));
-    if (foreign) {
-      throw new InstallerError(
-        "machine",
-        `there is already an array /dev/md/${params.name}, on ${foreign.path}`,
-        { hint: "choose another name" },
-      );
-    }
+    checkNameIsFree(layout, params.name);
     context.needs("md");
     const array = createArray(layout, params.name, params.level, params.devices.map(context.block));
     if (params.level !== 0 && sharesADisk(array)) {
@@ -87,3 +74,27 @@ export const raidCreate = defineSetupOperation({
     await writeContents(context.host, array, params);
   },
 });
+
+/** An existing array of this name is no obstacle if it lies only on disks that the recipe's steps work on. */
+function checkNameIsFree(layout: Layout, name: string): void {
+  const existing = BlockDevice.find(`/dev/md/${name}`);
+  const targets = layout.disks.filter(({ isTarget }) => isTarget);
+  const foreign = existing?.members.find((member) => !targets.some((disk) => isSameDisk(disk, member.disk)));
+  if (foreign) {
+    throw new InstallerError("machine", `there is already an array /dev/md/${name}, on ${foreign.path}`, {
+      hint: "choose another name",
+    });
+  }
+}
+
+function isSameDisk({ id, image }: Disk, device: BlockDevice): boolean {
+  if (id === device.path) {
+    return true;
+  }
+  if (!image) {
+    return false;
+  }
+  // The recipe's path of an image may be relative, so only the file's name is compared.
+  const fileName = image.replace(/.*\//, "/");
+  return device.attribute("loop/backing_file")?.endsWith(fileName) === true;
+}

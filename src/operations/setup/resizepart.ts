@@ -1,25 +1,30 @@
 import { InstallerError, locateError } from "../../core/errors.ts";
 import { formatBytes, formatMiB, MiB } from "../../core/sizes.ts";
+import type { Layout } from "../../disk-model/layout.ts";
 import type { Partition } from "../../disk-model/model.ts";
 import { resizePartition, tableOf } from "../../disk-model/partitioning.ts";
 import { endAt } from "../../disk-model/positions.ts";
 import { entryOf, moveEnd } from "../../disk-model/table.ts";
 import { contentSize } from "../../filesystems/content-size.ts";
 import type { Resizer } from "../../filesystems/filesystem.ts";
-import { HIBERNATION_IMAGE } from "../../filesystems/kinds/swap.ts";
+import { findHibernationImage } from "../../filesystems/planning.ts";
 import { filesystemOfType } from "../../filesystems/registry.ts";
+import type { BlockDevice } from "../../system/block/device.ts";
 import { releaseDevice } from "../../system/block/holders.ts";
 import { readSignature } from "../../system/block/signature.ts";
+import type { Host } from "../../system/exec/host.ts";
 import { mountsOf } from "../../system/mount/mounts.ts";
 import { defineSetupOperation } from "../operation.ts";
 import { end, partitionNumber } from "../parameters.ts";
 import type { SetupPlanContext } from "../planning.ts";
 
-/** A filesystem that is within this of its partition's end fills it. */
-const SLACK = 4 * MiB;
+/** A filesystem that ends within this of its partition's end counts as filling it. */
+const SLACK_BYTES = 4 * MiB;
 
-/** Also where a run that was cut short has moved the end already. */
-const grows = (content: number, old: number, now: number): boolean => now >= old && now - content > SLACK;
+/** The sizes are compared with `>=`, since an interrupted run may have grown the partition but not its filesystem. */
+function shouldGrow(filesystemBytes: number, oldBytes: number, newBytes: number): boolean {
+  return newBytes >= oldBytes && newBytes - filesystemBytes > SLACK_BYTES;
+}
 
 export const resizepart = defineSetupOperation({
   name: "resizepart",
@@ -43,10 +48,10 @@ export const resizepart = defineSetupOperation({
     const table = tableOf(context.disk());
     const partition = entryOf(table.partitions, params.number);
     const position = endAt(table, params.end, partition.start);
-    const bytes = moveEnd(table, partition, position).end - partition.start;
+    const newBytes = moveEnd(table, partition, position).end - partition.start;
     const resizer = filesystemOfType(partition.content?.type)?.resizer;
     if (resizer) {
-      await planFilesystem(partition, bytes, resizer, context);
+      await planFilesystem(partition, newBytes, resizer, context);
     }
     resizePartition(context.layout, context.disk(), params.number, position);
   },
@@ -56,94 +61,151 @@ export const resizepart = defineSetupOperation({
     const table = await partitioner.table();
     const entry = entryOf(table.partitions, params.number);
     const extent = moveEnd(table, entry, endAt(table, params.end, entry.start));
-    const [old, bytes] = [entry.end - entry.start, extent.end - extent.start];
-    const device = entry.extended ? undefined : await partitioner.device(params.number);
-    const type = device && (await readSignature(host, device.path))?.type;
-    const resizer = filesystemOfType(type)?.resizer;
-    const reach = device && type && resizer ? (contentSize(device.path, 0, type).bytes ?? old) : 0;
-    // Stopped halfway, these tools can lose the filesystem.
-    const resize = (): Promise<void> =>
-      host.uninterrupted(async () => device && resizer?.resize(host, device.path, bytes));
-    if (device && reach > bytes) {
+    const oldBytes = entry.end - entry.start;
+    const newBytes = extent.end - extent.start;
+    const filesystem = entry.extended
+      ? undefined
+      : await findResizable(host, await partitioner.device(params.number));
+    if (!filesystem) {
+      return partitioner.resize(table, params.number, extent);
+    }
+
+    // The filesystem must lie within its partition at all times: it shrinks first, and grows last.
+    const { device, type, resizer } = filesystem;
+    const readBytes = (): number => contentSize(device.path, 0, type).bytes ?? oldBytes;
+    // Stopped halfway, a resizer can lose the filesystem.
+    const resizeFilesystem = (): Promise<void> =>
+      host.uninterrupted(() => resizer.resize(host, device.path, newBytes));
+
+    const filesystemBytes = readBytes();
+    if (filesystemBytes > newBytes) {
       await releaseDevice(host, device);
-      await resize();
-      const left = contentSize(device.path, 0, type ?? "").bytes ?? old;
-      if (left > bytes) {
+      await resizeFilesystem();
+      const shrunkBytes = readBytes();
+      if (shrunkBytes > newBytes) {
         throw new InstallerError(
           "step",
-          `the ${type} still has ${formatMiB(left)}, so the partition stays as it is`,
+          `the ${type} still has ${formatMiB(shrunkBytes)}, so the partition stays as it is`,
         );
       }
     }
     await partitioner.resize(table, params.number, extent);
-    if (device && resizer && grows(reach, old, bytes) && mountsOf(device).length === 0) {
-      await resize();
+    if (shouldGrow(filesystemBytes, oldBytes, newBytes) && mountsOf(device).length === 0) {
+      await resizeFilesystem();
     }
   },
 });
 
+interface ResizableFilesystem {
+  readonly device: BlockDevice;
+  readonly type: string;
+  readonly resizer: Resizer;
+}
+
+async function findResizable(host: Host, device: BlockDevice): Promise<ResizableFilesystem | undefined> {
+  const signature = await readSignature(host, device.path);
+  const filesystem = filesystemOfType(signature?.type);
+  return filesystem?.resizer && { device, type: filesystem.type, resizer: filesystem.resizer };
+}
+
+/** Resizes the filesystem in the model, for a partition that is to have `newBytes`. */
 async function planFilesystem(
   partition: Partition,
-  bytes: number,
+  newBytes: number,
   resizer: Resizer,
   context: SetupPlanContext,
 ): Promise<void> {
-  const { content, id, mounted, guard } = partition;
-  const reach = content?.bytes ?? partition.bytes;
-  const shrinks = reach > bytes;
-  if (!content || (shrinks ? !resizer.minBytes : !grows(reach, partition.bytes, bytes))) {
+  const { content } = partition;
+  if (!content) {
     return;
   }
-  const what = `the ${content.type} on ${id}`;
-  if (mounted && !shrinks) {
-    return context.warn(`${what} is mounted, so only its partition grows`);
+  const filesystemBytes = content.bytes ?? partition.bytes;
+  const shrinks = filesystemBytes > newBytes;
+  // A filesystem that cannot shrink keeps its size here, and `resizePartition` then refuses to cut into it.
+  const changesSize = shrinks
+    ? resizer.minBytes !== undefined
+    : shouldGrow(filesystemBytes, partition.bytes, newBytes);
+  if (!changesSize) {
+    return;
   }
-  if (mounted || guard) {
-    throw new InstallerError(
-      "machine",
-      `${what} cannot be resized: it ${guard?.reason ?? `is mounted on ${mounted?.target}`}`,
-      { hint: mounted && `umount ${mounted.target}` },
-    );
+
+  const subject = `the ${content.type} on ${partition.id}`;
+  if (partition.mounted && !shrinks) {
+    return context.warn(`${subject} is mounted, so only its partition grows`);
   }
-  if ((content.isNew || content.isResized) && shrinks) {
+  checkNotInUse(partition, subject);
+  // The plan can ask the tools only about a filesystem that is on the disk as this step will find it.
+  const isChangedByRecipe = content.isNew || content.isResized;
+  if (isChangedByRecipe && shrinks) {
     throw new InstallerError(
       "recipe",
-      `an end there would cut into ${what}, which the recipe has just ${content.isNew ? "made" : "resized"}`,
+      `an end there would cut into ${subject}, which the recipe has just ${content.isNew ? "made" : "resized"}`,
       { hint: "give it its final size at once" },
     );
   }
-  const sleeper = context.layout.blocks.find((block) => block.content?.type === HIBERNATION_IMAGE);
-  if (sleeper && !content.isNew) {
+  if (!content.isNew) {
+    checkNotHibernated(context.layout, subject);
+  }
+
+  const tools = requireResizer(context, resizer, content.type);
+  if (!isChangedByRecipe) {
+    try {
+      await context.inspect(partition, tools, async (host, device) => {
+        await resizer.check(host, device);
+        if (shrinks) {
+          await checkCanShrink(host, device, resizer, newBytes);
+        }
+      });
+    } catch (error) {
+      throw locateError(`${subject} cannot be resized`, error);
+    }
+  }
+  partition.content = { ...content, bytes: newBytes, isResized: true };
+}
+
+function checkNotInUse({ mounted, guard }: Partition, subject: string): void {
+  if (mounted || guard) {
+    const reason = guard?.reason ?? `is mounted on ${mounted?.target}`;
+    throw new InstallerError("machine", `${subject} cannot be resized: it ${reason}`, {
+      hint: mounted && `umount ${mounted.target}`,
+    });
+  }
+}
+
+/** A hibernated system may have the filesystem mounted, and would resume with its old size in memory. */
+function checkNotHibernated(layout: Layout, subject: string): void {
+  const hibernated = findHibernationImage(layout);
+  if (hibernated) {
     throw new InstallerError(
       "machine",
-      `${what} cannot be resized: a system is hibernated on ${sleeper.id}`,
-      { hint: "resume it, and shut it down in full" },
+      `${subject} cannot be resized: a system is hibernated on ${hibernated.id}`,
+      {
+        hint: "resume it, and shut it down in full",
+      },
     );
   }
+}
+
+/** Asks for the tools and the driver that a resizer needs. Returns the tools. */
+function requireResizer(context: SetupPlanContext, resizer: Resizer, type: string): readonly string[] {
   const tools = resizer.mounts ? [...resizer.tools, "mount"] : resizer.tools;
   for (const tool of tools) {
     context.needsTool(tool);
   }
   if (resizer.mounts) {
-    context.needs(`filesystem:${content.type}`);
+    context.needs(`filesystem:${type}`);
   }
-  if (!content.isNew && !content.isResized) {
-    await context
-      .inspect(partition, tools, async (host, device) => {
-        await resizer.check(host, device);
-        const least = shrinks ? await resizer.minBytes?.(host, device) : undefined;
-        if (least !== undefined && least > bytes) {
-          throw new InstallerError(
-            "machine",
-            `its data needs ${formatBytes(least)}, and would get ${formatBytes(bytes)}`,
-            { hint: "free some of it, or leave it more room" },
-          );
-        }
-        if (shrinks) {
-          await resizer.dryRun?.(host, device, bytes);
-        }
-      })
-      .catch((error: unknown) => Promise.reject(locateError(`${what} cannot be resized`, error)));
+  return tools;
+}
+
+async function checkCanShrink(host: Host, device: string, resizer: Resizer, newBytes: number): Promise<void> {
+  const minBytes = await resizer.minBytes?.(host, device);
+  if (minBytes !== undefined && minBytes > newBytes) {
+    throw new InstallerError(
+      "machine",
+      `its data needs ${formatBytes(minBytes)}, and would get ${formatBytes(newBytes)}`,
+      { hint: "free some of it, or leave it more room" },
+    );
   }
-  partition.content = { ...content, bytes, isResized: true };
+  await resizer.dryRun?.(host, device, newBytes);
 }

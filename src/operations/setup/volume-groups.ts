@@ -50,7 +50,8 @@ export const vgcreate = defineSetupOperation({
   plan: ({ name, devices = [] }, { layout, block }) =>
     createGroup(layout, name, devices.map(block).map(forLvm)),
   async apply({ name, devices = [] }, context) {
-    const paths = devices.length > 0 ? await prepareAll(devices, context) : await unusedVolumes(context);
+    const paths =
+      devices.length > 0 ? await prepareDevices(devices, context) : await unusedPhysicalVolumes(context);
     context.lvm.watch(name);
     await context.lvm.run("vgcreate", ...context.lvm.tagging, name, ...paths);
   },
@@ -69,10 +70,10 @@ export const vgrename = defineSetupOperation({
   tools: () => ["lvm"],
   effects: (params) => ({ renames: [{ kind: "volume-group", name: params.old, to: params.new }] }),
   plan(params, { layout, isAbsent, skip }) {
-    const isDone =
+    const isRenamedAlready =
       isAbsent(() => layout.group(params.old)) &&
       layout.groups.some(({ name, isNew }) => name === params.new && !isNew);
-    if (isDone) {
+    if (isRenamedAlready) {
       return skip(`there is no ${params.old}, and ${params.new} exists`);
     }
     renameGroup(layout, undamagedGroup(layout, params.old), params.new);
@@ -91,14 +92,15 @@ export const vgextend = defineSetupOperation({
   tools: () => ["lvm"],
   effects: ({ name, devices }) => ({ consumes: devices.map((device) => ({ device, joins: name })) }),
   plan({ name, devices }, { layout, block, skip }) {
-    const [group, blocks] = [layout.group(name), devices.map(block).map(forLvm)];
+    const group = layout.group(name);
+    const blocks = devices.map(block).map(forLvm);
     if (blocks.every(({ isNew, physicalVolume }) => !isNew && physicalVolume?.group === group)) {
       return skip(`${name} has these devices already`);
     }
     addMembers(layout, group, blocks);
   },
   async apply({ name, devices }, context) {
-    await context.lvm.run("vgextend", name, ...(await prepareAll(devices, context)));
+    await context.lvm.run("vgextend", name, ...(await prepareDevices(devices, context)));
   },
 });
 
@@ -109,14 +111,15 @@ export const vgreduce = defineSetupOperation({
   parameters: groupAndDevices,
   tools: () => ["lvm"],
   plan({ name, devices }, { layout, block, skip }) {
-    const [group, blocks] = [undamagedGroup(layout, name), devices.map(block).map(forLvm)];
+    const group = undamagedGroup(layout, name);
+    const blocks = devices.map(block).map(forLvm);
     if (blocks.every(({ isNew, physicalVolume }) => !isNew && physicalVolume && !physicalVolume.group)) {
       return skip("these devices are in no group already");
     }
     removeMembers(group, blocks);
   },
   async apply({ name, devices }, context) {
-    await context.lvm.run("vgreduce", name, ...(await pathsOf(devices, context)));
+    await context.lvm.run("vgreduce", name, ...(await lvmPathsOf(devices, context)));
   },
 });
 
@@ -128,8 +131,8 @@ export const vgremove = defineSetupOperation({
   tools: () => ["lvm"],
   effects: ({ name }) => ({ removes: [{ kind: "volume-group", name }] }),
   plan({ name }, context) {
-    const isRemade = madeBy(context.later, "volume-group").some((group) => group.name === name);
-    if ((isRemade || context.isRerun) && context.isAbsent(() => context.layout.group(name))) {
+    const isMadeAgainLater = madeBy(context.later, "volume-group").some((group) => group.name === name);
+    if ((isMadeAgainLater || context.isRerun) && context.isAbsent(() => context.layout.group(name))) {
       return context.skip(`the volume group ${name} is gone already`);
     }
     context.layout.removeGroup(context.layout.group(name));
@@ -142,7 +145,7 @@ export const vgremove = defineSetupOperation({
   },
 });
 
-async function pathsOf(references: readonly string[], context: Context): Promise<string[]> {
+async function lvmPathsOf(references: readonly string[], context: Context): Promise<string[]> {
   const paths: string[] = [];
   for (const reference of references) {
     paths.push((await lvmDevice(reference, context)).path);
@@ -150,15 +153,17 @@ async function pathsOf(references: readonly string[], context: Context): Promise
   return paths;
 }
 
-async function prepareAll(references: readonly string[], context: Context): Promise<string[]> {
-  const paths = await pathsOf(references, context);
+/** Frees and wipes the devices that are to become physical volumes, and returns their paths. */
+async function prepareDevices(references: readonly string[], context: Context): Promise<string[]> {
+  const paths = await lvmPathsOf(references, context);
   for (const path of paths) {
     await prepareForLvm(context.host, await context.device(path));
   }
   return paths;
 }
 
-async function unusedVolumes({ host, lvm }: Context): Promise<string[]> {
+/** Returns the paths of the physical volumes that earlier steps made, and that are in no group. */
+async function unusedPhysicalVolumes({ host, lvm }: Context): Promise<string[]> {
   return (await lvmReport(host, "pvs", ["pv_name", "vg_name"]))
     .filter(({ pv_name, vg_name }) => vg_name === "" && lvm.created.has(pv_name))
     .map(({ pv_name }) => pv_name);

@@ -1,3 +1,5 @@
+// Finds external programs on this machine, and knows the Debian package to suggest for one that is missing.
+
 import { statSync } from "node:fs";
 import { join } from "node:path";
 import { ignoring } from "../../core/errors.ts";
@@ -49,6 +51,11 @@ export function packageOf(tool: string): string | undefined {
   return packageByTool.get(tool);
 }
 
+/** The Debian packages of these tools, as far as they are known, each once. */
+export function packagesOf(tools: readonly string[]): string[] {
+  return [...new Set(tools.flatMap((tool) => packageOf(tool) ?? []))];
+}
+
 /** The caller's PATH, and then the sbin folders that `su` leaves out. */
 export function searchPath(): string {
   const folders = `${process.env.PATH ?? ""}:${SYSTEM_PATH}`.split(":").filter((folder) => folder !== "");
@@ -71,13 +78,14 @@ export function hasTool(tool: string): boolean {
   return findTool(tool) !== undefined;
 }
 
-/** What other distributions have in a tool's place. */
-const STAND_INS: Readonly<Record<string, readonly string[]>> = {
-  "grub-install": ["grub2-install"],
-  "grub-mkconfig": ["grub2-mkconfig"],
-};
+/** What other distributions call a tool. */
+const ALTERNATIVE_NAMES: ReadonlyMap<string, readonly string[]> = new Map([
+  ["grub-install", ["grub2-install"]],
+  ["grub-mkconfig", ["grub2-mkconfig"]],
+]);
 
-/** The name under which a system has a tool; Debian's if it has none. */
-export function installedNameOf(tool: string, has: (name: string) => boolean): string {
-  return [tool, ...(Object.hasOwn(STAND_INS, tool) ? (STAND_INS[tool] ?? []) : [])].find(has) ?? tool;
+/** Returns the name under which a system has a tool, or Debian's name if the system lacks it. */
+export function installedNameOf(tool: string, isInstalled: (name: string) => boolean): string {
+  const names = [tool, ...(ALTERNATIVE_NAMES.get(tool) ?? [])];
+  return names.find(isInstalled) ?? tool;
 }
