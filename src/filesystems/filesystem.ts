@@ -7,8 +7,10 @@ import type { Host } from "../system/exec/host.ts";
 export interface Filesystem {
   /** What blkid, mount and fstab call it. */
   readonly type: string;
-  /** Swap space is activated with swapon, and cannot be mounted. */
+  /** It is swap space, for swapon. */
   readonly isSwap?: true;
+  /** Present if it cannot be mounted: the hint for a recipe that gives it a mountpoint. */
+  readonly insteadOfMounting?: string;
   /** It stores no owners, modes, links or extended attributes, so it cannot be a root. */
   readonly lacksUnixMetadata?: true;
 

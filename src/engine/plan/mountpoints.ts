@@ -131,8 +131,8 @@ function checkFilesystem(block: Block, type: string, mountpoint: Mountpoint, pro
   const unsuitable = (reason: string, hint?: string): InstallerError =>
     new InstallerError("recipe", `${block.id} will hold ${type}, which ${reason}`, { hint });
 
-  if (filesystem?.isSwap) {
-    throw unsuitable("cannot be mounted", 'use a "swapon" step');
+  if (filesystem?.insteadOfMounting) {
+    throw unsuitable("cannot be mounted", filesystem.insteadOfMounting);
   }
   if (type === PHYSICAL_VOLUME) {
     throw unsuitable("cannot be mounted", "name a logical volume as /dev/GROUP/VOLUME");

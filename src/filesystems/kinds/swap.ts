@@ -9,6 +9,7 @@ export const swap: MakeableFilesystem = {
   partedType: "linux-swap",
   debianPackage: "util-linux",
   isSwap: true,
+  insteadOfMounting: 'use a "swapon" step',
   mkfs: {
     tool: "mkswap",
     options: (label) => ["-f", ...labelOption("-L", label)],
