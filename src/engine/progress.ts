@@ -1,27 +1,37 @@
+// Estimates how much of a run is done and how long the rest will take, from its schedule and its actual pace.
+
 import type { Listener, Progress, RunEvent, ScheduledStep, StepInfo } from "../core/events.ts";
 
-const INTERVAL_MS = 100;
+const MIN_REPORT_INTERVAL_MS = 100;
+/** The transfer rate is averaged over about this long. */
 const RATE_WINDOW_MS = 5000;
-/** The schedule counts as this many seconds of evidence that the machine is as fast as it assumes. */
+/** The pace starts as if this many seconds had gone exactly to schedule, so one short step cannot swing it. */
 const PRIOR_SECONDS = 2;
+/** Only `finish` reports 100. */
+const MAX_UNFINISHED_PERCENT = 99.9;
 
-/** Passes a run's events on, and adds `progress` events from its schedule. */
+interface Sample {
+  readonly timeMs: number;
+  readonly bytes: number;
+}
+
+/** Forwards a run's events to a listener, and adds `progress` events. */
 export class ProgressMeter {
   readonly #listener: Listener;
   #steps: readonly ScheduledStep[] = [];
-  #current = 0;
+  #stepIndex = 0;
   #percent = 0;
-  #samples: { at: number; bytes: number }[] = [];
-  /** For the steps that have ended, apart from unpacking, whose pace is the network's. */
-  readonly #pace = { expected: PRIOR_SECONDS, actual: PRIOR_SECONDS };
+  #samples: Sample[] = [];
+  /** Totals over the finished steps. Unpacking is left out, since its speed may be that of the network. */
+  readonly #pace = { expectedSeconds: PRIOR_SECONDS, actualSeconds: PRIOR_SECONDS };
 
   constructor(listener: Listener) {
     this.#listener = listener;
   }
 
-  begin(steps: readonly ScheduledStep[], asks: boolean): void {
+  begin(steps: readonly ScheduledStep[], asksPassphrase: boolean): void {
     this.#steps = steps;
-    this.#listener({ type: "planned", steps, asks });
+    this.#listener({ type: "planned", steps, asks: asksPassphrase });
     this.#report(0);
   }
 
@@ -33,36 +43,34 @@ export class ProgressMeter {
     if (event.type !== "step-end" || !event.ok) {
       return;
     }
+
     if (event.step.phase !== "unpack") {
-      this.#pace.expected += this.#steps[this.#current]?.seconds ?? 0;
-      this.#pace.actual += event.seconds;
+      this.#pace.expectedSeconds += this.#steps[this.#stepIndex]?.seconds ?? 0;
+      this.#pace.actualSeconds += event.seconds;
     }
-    if (this.#current < this.#steps.length - 1) {
+    if (this.#stepIndex < this.#steps.length - 1) {
       this.#report(1);
     }
   };
 
-  /** Says how far the unpacking is. */
+  /** Reports how many bytes of the current step are done. It may be called often: the events are throttled. */
   readonly advance = (bytes: number, totalBytes: number): void => {
     const now = performance.now();
-    const last = this.#samples.at(-1);
-    if (last && (bytes < last.bytes || (bytes < totalBytes && now - last.at < INTERVAL_MS))) {
-      return;
+    const previous = this.#samples.at(-1);
+    if (previous) {
+      const isTooSoon = bytes < totalBytes && now - previous.timeMs < MIN_REPORT_INTERVAL_MS;
+      if (isTooSoon || bytes < previous.bytes) {
+        return;
+      }
     }
-    this.#samples.push({ at: now, bytes });
-    while (now - (this.#samples[1]?.at ?? now) > RATE_WINDOW_MS) {
-      this.#samples.shift();
-    }
-    const [first = { at: now, bytes }] = this.#samples;
-    const bytesPerSecond = now > first.at ? Math.round(((bytes - first.bytes) * 1000) / (now - first.at)) : 0;
-    this.#report(
-      totalBytes > 0 ? Math.min(1, bytes / totalBytes) : 0,
-      { bytes, totalBytes, bytesPerSecond },
-      bytesPerSecond > 0 ? (totalBytes - bytes) / bytesPerSecond : undefined,
-    );
+
+    const bytesPerSecond = this.#measureRate({ timeMs: now, bytes });
+    const fractionDone = totalBytes > 0 ? Math.min(1, bytes / totalBytes) : 0;
+    const secondsLeft = bytesPerSecond > 0 ? (totalBytes - bytes) / bytesPerSecond : undefined;
+    this.#report(fractionDone, { bytes, totalBytes, bytesPerSecond }, secondsLeft);
   };
 
-  /** What follows a failure is no progress. */
+  /** Stops the progress events, so that the clean-up after a failure does not move the bar. */
   halt(): void {
     this.#steps = [];
   }
@@ -73,21 +81,42 @@ export class ProgressMeter {
 
   #moveTo({ phase, index }: StepInfo): void {
     this.#samples = [];
-    this.#current = this.#steps.findIndex((step) => step.phase === phase && step.index === index);
+    this.#stepIndex = this.#steps.findIndex((step) => step.phase === phase && step.index === index);
   }
 
-  #report(fraction: number, transfer: Partial<Progress> = {}, measuredSecondsLeft?: number): void {
-    const step = this.#steps[this.#current];
+  /** Records a sample, and returns the recent rate in bytes per second. */
+  #measureRate(latest: Sample): number {
+    this.#samples.push(latest);
+    // One sample from before the window stays, so that the samples span all of it.
+    while (latest.timeMs - (this.#samples[1] ?? latest).timeMs > RATE_WINDOW_MS) {
+      this.#samples.shift();
+    }
+
+    const oldest = this.#samples[0] ?? latest;
+    const elapsedMs = latest.timeMs - oldest.timeMs;
+    return elapsedMs > 0 ? Math.round(((latest.bytes - oldest.bytes) * 1000) / elapsedMs) : 0;
+  }
+
+  /** `fractionDone` and `measuredSecondsLeft` are those of the current step. */
+  #report(fractionDone: number, transfer: Partial<Progress> = {}, measuredSecondsLeft?: number): void {
+    const step = this.#steps[this.#stepIndex];
     if (!step) {
       return;
     }
-    const sum = (steps: readonly ScheduledStep[]): number =>
-      steps.reduce((total, { seconds }) => total + seconds, 0);
-    const [rest, later] = [step.seconds * (1 - fraction), sum(this.#steps.slice(this.#current + 1))];
-    const percent = Math.floor(1000 * (1 - (rest + later) / sum(this.#steps))) / 10;
-    this.#percent = Math.min(99.9, Math.max(this.#percent, percent));
-    const slowness = this.#pace.actual / this.#pace.expected;
-    const secondsLeft = Math.ceil((measuredSecondsLeft ?? rest * slowness) + later * slowness);
+
+    const secondsInStep = step.seconds * (1 - fractionDone);
+    const secondsAfterStep = totalSeconds(this.#steps.slice(this.#stepIndex + 1));
+    const fractionOfRun = 1 - (secondsInStep + secondsAfterStep) / totalSeconds(this.#steps);
+    const percent = Math.floor(1000 * fractionOfRun) / 10;
+    this.#percent = Math.min(MAX_UNFINISHED_PERCENT, Math.max(this.#percent, percent));
+
+    const slowdown = this.#pace.actualSeconds / this.#pace.expectedSeconds;
+    const secondsLeftInStep = measuredSecondsLeft ?? secondsInStep * slowdown;
+    const secondsLeft = Math.ceil(secondsLeftInStep + secondsAfterStep * slowdown);
     this.#listener({ type: "progress", percent: this.#percent, ...transfer, secondsLeft });
   }
+}
+
+function totalSeconds(steps: readonly ScheduledStep[]): number {
+  return steps.reduce((total, { seconds }) => total + seconds, 0);
 }

@@ -14,7 +14,7 @@ import { runStep } from "./steps.ts";
 export interface RunSettings {
   readonly listener: Listener;
   readonly signal?: AbortSignal;
-  /** Whether it takes the machine's lock, which keeps other installs and upgrades out. */
+  /** Whether the run takes the machine's lock, which keeps other installs and upgrades out. */
   readonly locks: boolean;
   /** Wraps the release, for a run that shows it as a step or has more to do first. */
   release?(run: Run): Promise<Problem[]>;
@@ -40,15 +40,15 @@ export class Run {
   private constructor({ listener, signal }: RunSettings) {
     this.#listeners = [listener];
     this.meter = new ProgressMeter((event) => {
-      for (const each of this.#listeners) {
-        each(event);
+      for (const notify of this.#listeners) {
+        notify(event);
       }
     });
     const signals = [this.#cancellation.signal, ...(signal ? [signal] : [])];
     this.host = new Host(this.meter.listener, AbortSignal.any(signals));
   }
 
-  /** Runs `action`, and then releases. What goes wrong in releasing is reported after the action's own failure. */
+  /** Runs `action`, and then releases. Problems in releasing are reported after the action's own. */
   static async perform<T>(settings: RunSettings, action: (run: Run) => Promise<T>): Promise<T> {
     const run = new Run(settings);
     run.#lock = settings.locks ? await lockMachine(run.host) : undefined;
@@ -59,6 +59,7 @@ export class Run {
       if (outcome.status === "rejected") {
         run.meter.halt();
       }
+
       const problems = await run.host.uninterrupted(() => settings.release?.(run) ?? run.release());
       if (outcome.status === "fulfilled") {
         throwIfAny(problems);
@@ -80,7 +81,7 @@ export class Run {
     this.#cancellation.abort(reason);
   }
 
-  /** `listener` hears every event from now on. */
+  /** Adds a listener for all later events. */
   listen(listener: Listener): void {
     this.#listeners.push(listener);
   }
@@ -103,7 +104,7 @@ export class Run {
     this.meter.finish();
   }
 
-  /** Undoes all that is on the cleanup stack. Unless they are to be kept, it first ends the processes that steps left. */
+  /** Kills the processes that steps left running, unless `keepsProcesses`, and unwinds the cleanup stack. */
   release({ keepsProcesses = false } = {}): Promise<Problem[]> {
     if (this.#lock && !keepsProcesses) {
       this.host.cleanup.defer("end what the steps left running", this.#lock.endChildren);

@@ -2,7 +2,7 @@ import { locateError } from "../core/errors.ts";
 import type { StepInfo } from "../core/events.ts";
 import type { Host } from "../system/exec/host.ts";
 
-/** Runs one step between its two events. A failure says `where` it happened. */
+/** Runs `action` between a step-start and a step-end event. Its errors are prefixed with `where`. */
 export async function runStep<T>(
   host: Host,
   step: StepInfo,
@@ -24,7 +24,7 @@ export async function runStep<T>(
   }
 }
 
-/** For a phase that is a single step. */
+/** Runs a phase that consists of a single step. */
 export function runPhase<T>(
   host: Host,
   phase: StepInfo["phase"],

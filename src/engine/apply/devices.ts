@@ -2,7 +2,7 @@ import { closeSync, fsyncSync, openSync } from "node:fs";
 import { resolve } from "node:path";
 import { InstallerError, locateError } from "../../core/errors.ts";
 import { toBytes } from "../../core/sizes.ts";
-import { diskVariable, parseDiskReference, type Recipe } from "../../recipe/recipe.ts";
+import { type Disk, diskVariable, parseDiskReference, type Recipe } from "../../recipe/recipe.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { attachImage, ensureImageFile } from "../../system/block/loop.ts";
 import { Lvm, logicalVolumeOf, volumeOfPath } from "../../system/block/lvm.ts";
@@ -12,41 +12,42 @@ import { refreshUdev, settleUdev } from "../../system/block/udev.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
 
-/** What the names and paths in a recipe stand for on this machine. */
+/** Resolves a recipe's device references to this machine's real devices while the recipe runs. */
 export class Devices {
   readonly host: Host;
   readonly lvm: Lvm;
-  readonly #named = new Map<string, BlockDevice>();
-  readonly #partitioned = new Map<string, BlockDevice>();
+  readonly #namedDisks = new Map<string, BlockDevice>();
+  readonly #targetDisks = new Map<string, BlockDevice>();
+  readonly #marksUnfinished: boolean;
 
-  readonly #marks: boolean;
-
-  private constructor(host: Host, marks: boolean) {
+  private constructor(host: Host, marksUnfinished: boolean) {
     this.host = host;
-    this.#marks = marks;
-    this.lvm = new Lvm(host, marks);
+    this.#marksUnfinished = marksUnfinished;
+    this.lvm = new Lvm(host, marksUnfinished);
   }
 
-  /** Makes and attaches the recipe's image files. With `marks`, what the run makes is marked as unfinished until it ends well. */
-  static async open(host: Host, recipe: Pick<Recipe, "disks" | "setup">, marks: boolean): Promise<Devices> {
-    const devices = new Devices(host, marks);
-    for (const [name, { image, size = 0, path = "", where }] of recipe.disks) {
+  /**
+   * Finds the recipe's disks, and makes and attaches its image files. With `marksUnfinished`, what the run makes is
+   * marked as unfinished until `markFinished`.
+   */
+  static async open(
+    host: Host,
+    recipe: Pick<Recipe, "disks" | "setup">,
+    marksUnfinished: boolean,
+  ): Promise<Devices> {
+    const devices = new Devices(host, marksUnfinished);
+    for (const [name, disk] of recipe.disks) {
       try {
-        if (image !== undefined) {
-          ensureImageFile(resolve(image), toBytes(size));
-        }
-        devices.#named.set(
-          name,
-          image === undefined ? BlockDevice.at(path) : await attachImage(host, resolve(image)),
-        );
+        devices.#namedDisks.set(name, await openDisk(host, disk));
       } catch (error) {
-        throw locateError(where, error);
+        throw locateError(disk.where, error);
       }
     }
     for (const reference of new Set(recipe.setup.flatMap(({ disk }) => disk ?? []))) {
       const disk = await devices.find(reference);
-      devices.#partitioned.set(disk.name, disk);
+      devices.#targetDisks.set(disk.name, disk);
     }
+
     for (const disk of devices.disks) {
       await new Partitioner(host, disk).announce();
     }
@@ -56,15 +57,11 @@ export class Devices {
 
   /** The disks that the recipe names or partitions. */
   get disks(): BlockDevice[] {
-    return [
-      ...new Map(
-        [...this.#named.values(), ...this.#partitioned.values()].map((disk) => [disk.name, disk]),
-      ).values(),
-    ];
+    return withoutDuplicates([...this.#namedDisks.values(), ...this.#targetDisks.values()]);
   }
 
   async markUnfinished(partitioner: Partitioner, number: number): Promise<void> {
-    if (this.#marks) {
+    if (this.#marksUnfinished) {
       await partitioner.markUnfinished(number);
     }
   }
@@ -75,15 +72,13 @@ export class Devices {
     await settleUdev(this.host);
   }
 
-  /** Clears the marks, an earlier run's too, from the recipe's disks and from all that `used` stands on. */
+  /** Clears the unfinished marks, an earlier run's too, from the recipe's disks and from everything under `used`. */
   async markFinished(used: readonly BlockDevice[]): Promise<void> {
     const below = used.flatMap(({ foundation }) => foundation);
     await this.lvm.markFinished(below.flatMap((device) => logicalVolumeOf(device)?.group ?? []));
-    const disks = [
-      ...this.disks,
-      ...below.filter(({ partitionNumber }) => partitionNumber).map(({ disk }) => disk),
-    ];
-    for (const disk of new Map(disks.map((device) => [device.name, device])).values()) {
+
+    const disksBelow = below.filter(({ partitionNumber }) => partitionNumber).map(({ disk }) => disk);
+    for (const disk of withoutDuplicates([...this.disks, ...disksBelow])) {
       await new Partitioner(this.host, disk).markFinished();
       clearNote(disk.path);
     }
@@ -92,40 +87,58 @@ export class Devices {
 
   async find(reference: string): Promise<BlockDevice> {
     const named = parseDiskReference(reference);
-    const disk = named && this.#named.get(named.name);
+    const disk = named && this.#namedDisks.get(named.name);
     if (disk) {
       return named.number === undefined ? disk : new Partitioner(this.host, disk).device(named.number);
     }
+
+    // udev may not have made the link yet.
     if (!BlockDevice.find(reference)) {
       await settleUdev(this.host);
     }
     const volume = volumeOfPath(reference);
-    const device =
-      BlockDevice.find(reference) ?? (volume && hasTool("lvm") ? await this.lvm.activate(volume) : undefined);
+    let device = BlockDevice.find(reference);
+    if (!device && volume && hasTool("lvm")) {
+      device = await this.lvm.activate(volume);
+    }
     if (device) {
       return device;
     }
     throw new InstallerError("machine", `there is no block device ${reference}`);
   }
 
-  /** `DISK_MAIN` for `@main`, and `DISK_MAIN_3` for `@main:3`. */
+  /** The variables for the recipe's commands: `DISK_MAIN` for `@main`, and `DISK_MAIN_3` for `@main:3`. */
   environment(): NodeJS.ProcessEnv {
-    return Object.fromEntries(
-      [...this.#named].flatMap(([name, disk]) => [
-        [diskVariable(name), disk.path],
-        ...disk.partitions.map(({ partitionNumber, path }) => [
-          `${diskVariable(name)}_${partitionNumber}`,
-          path,
-        ]),
-      ]),
-    );
+    const env: NodeJS.ProcessEnv = {};
+    for (const [name, disk] of this.#namedDisks) {
+      const variable = diskVariable(name);
+      env[variable] = disk.path;
+      for (const { partitionNumber, path } of disk.partitions) {
+        env[`${variable}_${partitionNumber}`] = path;
+      }
+    }
+    return env;
   }
 
+  /** Has udev look again at everything on the recipe's disks, and at `others`. */
   refreshUdev(others: readonly BlockDevice[]): Promise<void> {
     // Not the disks themselves: udev would have the kernel drop their partitions and add them again.
     const above = this.disks.flatMap((disk) => disk.stack.slice(0, -1));
     return refreshUdev(this.host, [...above, ...others]);
   }
+}
+
+async function openDisk(host: Host, { image, size = 0, path = "" }: Disk): Promise<BlockDevice> {
+  if (image === undefined) {
+    return BlockDevice.at(path);
+  }
+  ensureImageFile(resolve(image), toBytes(size));
+  return attachImage(host, resolve(image));
+}
+
+function withoutDuplicates(devices: readonly BlockDevice[]): BlockDevice[] {
+  const byName = new Map(devices.map((device) => [device.name, device]));
+  return [...byName.values()];
 }
 
 function flush({ path }: BlockDevice): void {

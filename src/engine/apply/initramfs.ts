@@ -11,7 +11,7 @@ import type { MountedRoot, MountedSystem } from "./mounting.ts";
 import type { Targets } from "./targets.ts";
 import { isRootBOptional } from "./unpacking.ts";
 
-/** Makes an initramfs for each /boot there is: one if it is shared, else one in each root. */
+/** Makes an initramfs for each /boot: one if the roots share it, otherwise one in each root. */
 export async function makeInitramfs(
   host: Host,
   recipe: Recipe,
@@ -19,22 +19,26 @@ export async function makeInitramfs(
   filled: readonly MountedRoot[],
   targets: Targets,
 ): Promise<void> {
-  if ([...filled, ...system.shared].some(({ volume }) => luksUuidsUnder(volume.device).length > 0)) {
+  const isEncrypted = [...filled, ...system.shared].some(
+    ({ volume }) => luksUuidsUnder(volume.device).length > 0,
+  );
+  if (isEncrypted) {
     const steps = recipe.postInstallation;
     for (const step of steps.filter(({ chroot, operation }) => chroot && operation.beforeInitramfs)) {
       await targets.forStep(step, steps, (context) => step.operation.beforeInitramfs?.(step.params, context));
     }
   }
+
   const roots = sharesBoot(system.shared) ? [system.a] : filled;
   for (const [index, { name }] of roots.entries()) {
     const title = `root ${name.toUpperCase()}`;
     const step = { phase: "initramfs", name: title, index: index + 1, count: roots.length } as const;
     try {
       await runStep(host, step, `the initramfs of ${title}`, async () =>
-        update(host, await targets.enter(name), recipe.installation),
+        generateWithHooks(host, await targets.enter(name), recipe.installation),
       );
     } catch (error) {
-      // Hooks that were written for Albius have never had to run twice.
+      // Albius runs initramfsPre and initramfsPost only in root A, so its recipes' commands may fail in root B.
       if (name === "a" || !isRootBOptional(recipe) || host.signal.aborted) {
         throw error;
       }
@@ -43,7 +47,11 @@ export async function makeInitramfs(
   }
 }
 
-async function update(host: Host, root: Target, installation: Installation | undefined): Promise<void> {
+async function generateWithHooks(
+  host: Host,
+  root: Target,
+  installation: Installation | undefined,
+): Promise<void> {
   for (const command of installation?.initramfsPre ?? []) {
     await root.shell(command);
   }

@@ -1,3 +1,5 @@
+// Runs an install from start to end: plan, setup, mount, unpack, configure, initramfs, post-installation, release.
+
 import {
   asInstallerError,
   InstallerError,
@@ -6,6 +8,7 @@ import {
   throwIfAny,
 } from "../../core/errors.ts";
 import type { Listener } from "../../core/events.ts";
+import type { InstalledSystem } from "../../operations/installed-system.ts";
 import type { Installation, Recipe, SetupStep } from "../../recipe/recipe.ts";
 import { withSettings } from "../../sources/open.ts";
 import type { ImageSource } from "../../sources/source.ts";
@@ -37,7 +40,7 @@ export async function install(recipe: Recipe, options: InstallOptions): Promise<
   if (process.geteuid?.() !== 0) {
     throw new InstallerError("machine", "installing needs root", { hint: "run it with sudo" });
   }
-  // Absent until the lock is held. A failure before that is no failure of an install.
+  // Set once the lock is held. An error before that is thrown as it is, not as an InstallFailure.
   let started: Install | undefined;
   const settings: RunSettings = {
     listener: options.listener,
@@ -60,7 +63,7 @@ export async function install(recipe: Recipe, options: InstallOptions): Promise<
 
 class Install {
   disksTouched = false;
-  /** Set only where the marks are gone, so that a second run would not be taken for a rerun. */
+  /** Set once the unfinished marks are cleared. A second run would then no longer be recognised as a rerun. */
   isComplete = false;
   readonly #host: Host;
   readonly #recipe: Recipe;
@@ -86,52 +89,54 @@ class Install {
 
     this.#run.begin(scheduleOf(recipe, plan), plan.asksPassphrase);
 
-    // Making or growing an image file is a change already.
+    // Opening the devices makes or grows the image files, which already counts as a change.
     this.disksTouched = [...recipe.disks.values()].some(({ image }) => image !== undefined);
     const devices = await Devices.open(host, { ...recipe, disks: plan.disks }, plan.marksUnfinished);
     if (plan.source) {
+      // An earlier run may have left its system mounted.
       await unmountSystem(host);
     }
+
     this.disksTouched = true;
     for (const [disk, note] of plan.notes) {
       await devices.note(disk, note);
     }
-    await this.#setUp(devices, plan.setup);
+    await this.#runSetupSteps(devices, plan.setup);
+
     const installation = recipe.installation && withSettings(recipe.installation, options.network);
-    const used =
-      installation && plan.source
-        ? await this.#installSystem(devices, installation, plan.source, plan.fillsRootB)
-        : [];
-    if (!plan.source) {
+    let usedDevices: BlockDevice[] = [];
+    if (installation && plan.source) {
+      usedDevices = await this.#installSystem(devices, installation, plan.source, plan.fillsRootB);
+    } else {
       await devices.refreshUdev([]);
     }
-    if (!plan.marksUnfinished) {
-      return;
+
+    if (plan.marksUnfinished) {
+      // The marks may go only once the new system is safely on disk.
+      if (plan.source) {
+        await syncSystem(host);
+      }
+      await devices.markFinished(usedDevices);
+      this.isComplete = true;
     }
-    // Only what is on disk is finished.
-    if (plan.source) {
-      await syncSystem(host);
-    }
-    await devices.markFinished(used);
-    this.isComplete = true;
   }
 
   async release(keepMounted: boolean): Promise<Problem[]> {
     const host = this.#host;
-    const keeps = keepMounted && this.disksTouched;
-    if (keeps) {
+    const staysMounted = keepMounted && this.disksTouched;
+    if (staysMounted) {
       host.cleanup.abandon();
       host.cleanup.defer("write the new system to disk", () => syncSystem(host));
     }
     host.cleanup.defer("leave the chroot", () => this.#targets?.leave());
-    const release = (): Promise<Problem[]> => this.#run.release({ keepsProcesses: keeps });
+    const release = (): Promise<Problem[]> => this.#run.release({ keepsProcesses: staysMounted });
     if (!this.disksTouched) {
       return release();
     }
-    return runPhase(host, "release", keeps ? "syncing" : "syncing and releasing", release);
+    return runPhase(host, "release", staysMounted ? "syncing" : "syncing and releasing", release);
   }
 
-  async #setUp(devices: Devices, steps: readonly SetupStep[]): Promise<void> {
+  async #runSetupSteps(devices: Devices, steps: readonly SetupStep[]): Promise<void> {
     const host = this.#host;
     for (const [index, { operation, params, disk = "", where }] of steps.entries()) {
       const info = { phase: "setup", name: operation.name, index: index + 1, count: steps.length } as const;
@@ -147,7 +152,7 @@ class Install {
     }
   }
 
-  /** Gives the devices that the new system is on. */
+  /** Runs the phases from mounting to post-installation. Returns the devices that the new system is on. */
   async #installSystem(
     devices: Devices,
     installation: Installation,
@@ -158,32 +163,32 @@ class Install {
     const recipe = this.#recipe;
     const system = await runPhase(host, "mount", "mounting", () => mountSystem(devices, recipe.mountpoints));
     await devices.refreshUdev([system.a, ...system.shared].map(({ volume }) => volume.device));
-    const filled = await fillRoots(
-      host,
-      recipe,
-      source,
-      fillsRootB ? system : { ...system, b: undefined },
-      this.#run.meter.advance,
-    );
-    const fresh = {
-      roots: [system.a, ...(system.b ? [system.b] : [])].map((root) => ({
-        ...root,
-        filled: filled.includes(root),
-      })),
+
+    const toFill = fillsRootB ? system : { ...system, b: undefined };
+    const filled = await fillRoots(host, recipe, source, toFill, this.#run.meter.advance);
+    const roots = system.b ? [system.a, system.b] : [system.a];
+    const installed: InstalledSystem = {
+      roots: roots.map((root) => ({ ...root, filled: filled.includes(root) })),
       shared: system.shared,
       installation,
     };
+
     await runPhase(host, "configure", "writing crypttab and fstab", async () => {
       for (const { operation, params } of recipe.postInstallation) {
-        await operation.afterUnpack?.(params, { host, system: fresh });
+        await operation.afterUnpack?.(params, { host, system: installed });
       }
       await writeIdentity(host, system, filled);
     });
-    const targets = new Targets(devices, fresh);
+
+    const targets = new Targets(devices, installed);
     this.#targets = targets;
     await makeInitramfs(host, recipe, system, filled, targets);
+    await this.#runPostSteps(targets);
+    return [...filled, ...system.shared].map(({ volume }) => volume.device);
+  }
 
-    const steps = recipe.postInstallation;
+  async #runPostSteps(targets: Targets): Promise<void> {
+    const steps = this.#recipe.postInstallation;
     for (const [index, step] of steps.entries()) {
       const info = {
         phase: "post-installation",
@@ -191,10 +196,9 @@ class Install {
         index: index + 1,
         count: steps.length,
       } as const;
-      await runStep(host, info, step.where, () =>
+      await runStep(this.#host, info, step.where, () =>
         targets.forStep(step, steps, (context) => step.operation.apply(step.params, context)),
       );
     }
-    return [...filled, ...system.shared].map(({ volume }) => volume.device);
   }
 }

@@ -1,54 +1,75 @@
+// Estimates how long each step of an install takes, for the progress bar.
+
 import type { Phase, ScheduledStep } from "../../core/events.ts";
 import { MiB } from "../../core/sizes.ts";
 import { hasKernel } from "../../distro/kernels.ts";
 import type { Recipe, Step } from "../../recipe/recipe.ts";
+import type { ImageSource } from "../../sources/source.ts";
 import type { Plan } from "../plan/plan.ts";
 import { sharesBoot } from "./initramfs.ts";
 
-const USUAL_SECONDS = 0.15;
+const DEFAULT_STEP_SECONDS = 0.15;
+const CONFIGURE_SECONDS = DEFAULT_STEP_SECONDS / 10;
 const INITRAMFS_SECONDS = 12;
-const UNPACKED_PER_SECOND = 150 * MiB;
-const FETCHED_PER_SECOND = 12 * MiB;
-const SYNCED_PER_SECOND = 800 * MiB;
+const UNPACK_BYTES_PER_SECOND = 150 * MiB;
+const DOWNLOAD_BYTES_PER_SECOND = 12 * MiB;
+const SYNC_BYTES_PER_SECOND = 800 * MiB;
+/** Where an image's files are unknown, one that is larger than this is assumed to have a kernel. */
+const MAX_BYTES_WITHOUT_KERNEL = 100 * MiB;
 
-/** The steps of an install in order, each with its share of the work. */
+type Estimate = Pick<ScheduledStep, "name" | "seconds">;
+
+/** Returns the steps of an install in order, each with its estimated duration. */
 export function scheduleOf(recipe: Recipe, { setup, source, fillsRootB }: Plan): ScheduledStep[] {
-  const phaseOf = (phase: Phase, ...steps: (readonly [string, number])[]): ScheduledStep[] =>
-    steps.map(([name, seconds], index) => ({ phase, name, index: index + 1, count: steps.length, seconds }));
-  const costOf = ({ operation, params }: Step, times = 1): [string, number] => [
-    operation.name,
-    times * (operation.seconds?.(params) ?? USUAL_SECONDS),
-  ];
-  const setupSteps = phaseOf("setup", ...setup.map((step) => costOf(step)));
+  const setupEstimates = setup.map((step) => estimateStep(step, 1));
   if (!source) {
-    return [...setupSteps, ...phaseOf("release", ["releasing", USUAL_SECONDS])];
+    return [
+      ...inPhase("setup", setupEstimates),
+      ...inPhase("release", [{ name: "releasing", seconds: DEFAULT_STEP_SECONDS }]),
+    ];
   }
 
   const roots = fillsRootB ? ["root A", "root B"] : ["root A"];
-  const bytes = source.unpackedBytes * roots.length;
-  // A tiny image has no room for a kernel.
-  const makesInitramfs = source.files ? hasKernel(source.files) : source.unpackedBytes > 100 * MiB;
+  const writtenBytes = source.unpackedBytes * roots.length;
+  const postEstimates = recipe.postInstallation.map((step) =>
+    estimateStep(step, step.root === "both" ? roots.length : 1),
+  );
+  const initramfsRoots = sharesBoot(recipe.mountpoints) ? roots.slice(0, 1) : roots;
   return [
-    ...setupSteps,
-    ...phaseOf("mount", ["mounting", USUAL_SECONDS]),
-    ...phaseOf(
-      "unpack",
-      ...(source.download
-        ? [["downloading", USUAL_SECONDS + source.download.bytes / FETCHED_PER_SECOND] as const]
-        : []),
-      ["unpacking", USUAL_SECONDS + bytes / UNPACKED_PER_SECOND],
-    ),
-    ...phaseOf("configure", ["configuring", USUAL_SECONDS / 10]),
-    ...phaseOf(
-      "initramfs",
-      ...roots
-        .slice(0, sharesBoot(recipe.mountpoints) ? 1 : undefined)
-        .map((root) => [root, makesInitramfs ? INITRAMFS_SECONDS : USUAL_SECONDS] as const),
-    ),
-    ...phaseOf(
-      "post-installation",
-      ...recipe.postInstallation.map((step) => costOf(step, step.root === "both" ? roots.length : 1)),
-    ),
-    ...phaseOf("release", ["releasing", USUAL_SECONDS + bytes / SYNCED_PER_SECOND]),
+    ...inPhase("setup", setupEstimates),
+    ...inPhase("mount", [{ name: "mounting", seconds: DEFAULT_STEP_SECONDS }]),
+    ...inPhase("unpack", estimateUnpacking(source, writtenBytes)),
+    ...inPhase("configure", [{ name: "configuring", seconds: CONFIGURE_SECONDS }]),
+    ...inPhase("initramfs", estimateInitramfs(source, initramfsRoots)),
+    ...inPhase("post-installation", postEstimates),
+    ...inPhase("release", [estimateTransfer("releasing", writtenBytes, SYNC_BYTES_PER_SECOND)]),
   ];
+}
+
+function inPhase(phase: Phase, estimates: readonly Estimate[]): ScheduledStep[] {
+  const count = estimates.length;
+  return estimates.map(({ name, seconds }, index) => ({ phase, name, index: index + 1, count, seconds }));
+}
+
+function estimateStep({ operation, params }: Step, repetitions: number): Estimate {
+  const secondsEach = operation.seconds?.(params) ?? DEFAULT_STEP_SECONDS;
+  return { name: operation.name, seconds: repetitions * secondsEach };
+}
+
+function estimateTransfer(name: string, bytes: number, bytesPerSecond: number): Estimate {
+  return { name, seconds: DEFAULT_STEP_SECONDS + bytes / bytesPerSecond };
+}
+
+function estimateUnpacking({ download }: ImageSource, writtenBytes: number): Estimate[] {
+  const unpacking = estimateTransfer("unpacking", writtenBytes, UNPACK_BYTES_PER_SECOND);
+  if (!download) {
+    return [unpacking];
+  }
+  return [estimateTransfer("downloading", download.bytes, DOWNLOAD_BYTES_PER_SECOND), unpacking];
+}
+
+function estimateInitramfs({ files, unpackedBytes }: ImageSource, roots: readonly string[]): Estimate[] {
+  const expectsKernel = files ? hasKernel(files) : unpackedBytes > MAX_BYTES_WITHOUT_KERNEL;
+  const seconds = expectsKernel ? INITRAMFS_SECONDS : DEFAULT_STEP_SECONDS;
+  return roots.map((name) => ({ name, seconds }));
 }

@@ -6,24 +6,26 @@ import { hostTarget, type Target } from "../../system/exec/target.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import type { Devices } from "./devices.ts";
 
-/** Hands steps the root or the host to act on. Only the root in use has the host's folders bound into it. */
+/** Provides each step's target: a chroot or the host. Only the root in use has the host's folders bound into it. */
 export class Targets {
   readonly #devices: Devices;
   readonly #system: InstalledSystem;
-  readonly #host: Target;
+  readonly #hostTarget: Target;
   readonly #chroots = new Map<RootName, Chroot>();
 
   constructor(devices: Devices, system: InstalledSystem) {
+    this.#devices = devices;
     this.#system = system;
+
     const env = devices.environment();
-    const shared = system.shared.map(({ target }) => ({
+    // The shared filesystems are mounted under root A, so root B gets them as bind mounts.
+    const sharedBinds = system.shared.map(({ target }) => ({
       from: new RootFiles(system.roots[0]?.path ?? ""),
       path: target,
     }));
-    this.#devices = devices;
-    this.#host = hostTarget(devices.host, env);
+    this.#hostTarget = hostTarget(devices.host, env);
     for (const { name, path } of system.roots.filter(({ filled }) => filled)) {
-      this.#chroots.set(name, new Chroot(devices.host, path, env, name === "b" ? shared : []));
+      this.#chroots.set(name, new Chroot(devices.host, path, env, name === "b" ? sharedBinds : []));
     }
   }
 
@@ -51,7 +53,7 @@ export class Targets {
     const { host, lvm } = this.#devices;
     const before = steps.slice(0, steps.indexOf(step));
     for (const name of this.#rootsOf(step)) {
-      // A host step may move or delete whatever is under /mnt/a, so nothing of the host's may be there.
+      // A host step may move or delete whatever is under /mnt/a, so no folder of the host may be bound there.
       if (!step.chroot) {
         await this.leave();
       }
@@ -65,7 +67,7 @@ export class Targets {
         host,
         lvm,
         device: (reference) => this.#devices.find(reference),
-        target: step.chroot ? await this.enter(name) : this.#host,
+        target: step.chroot ? await this.enter(name) : this.#hostTarget,
         installed: this.#chroot(name).files,
         system: this.#system,
         earlier: earlier.map(({ params }) => params),

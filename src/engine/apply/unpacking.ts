@@ -17,15 +17,15 @@ import {
   whileWritingBack,
 } from "./mounting.ts";
 
-/** What is left of a pool is for the initramfs, the later steps and the filesystems' own records. */
-const POOL_SHARE = 0.9;
+/** How much of a thin pool's free space the image may take. The rest is for the initramfs, later steps and metadata. */
+const USABLE_POOL_FRACTION = 0.9;
 
-/** Whether the recipe says nothing of root B but where it is, as Albius's recipes do. */
+/** Whether the install may leave root B empty: the recipe only says where it is, as Albius's recipes do. */
 export function isRootBOptional({ installation, postInstallation }: Recipe): boolean {
   return installation?.roots === undefined && postInstallation.every(({ root }) => root === "a");
 }
 
-/** Unpacks the image, and gives the roots that now hold a system. */
+/** Unpacks the image, and returns the roots that now hold a system. */
 export async function fillRoots(
   host: Host,
   recipe: Recipe,
@@ -38,48 +38,51 @@ export async function fillRoots(
   let filled = b ? [a, b] : [a];
   const shown = shownSource(recipe.installation?.source ?? "");
   const count = source.download ? 2 : 1;
-  const step = (index: number, verb: string, action: () => Promise<void>): Promise<void> =>
+  const runUnpackStep = (index: number, verb: string, action: () => Promise<void>): Promise<void> =>
     runStep(host, { phase: "unpack", name: `${verb} ${shown}`, index, count }, `${verb} ${shown}`, () =>
       whileWritingBack(host, action),
     );
 
-  const prepare = async (root: MountedRoot): Promise<SecondRoot> => {
-    const before = new Set(readdirSync(root.path));
+  const prepareSecondRoot = async (root: MountedRoot): Promise<SecondRoot> => {
+    const originalEntries = new Set(readdirSync(root.path));
     const abandon = async (): Promise<void> => {
       filled = [a];
       host.warn(`the image does not fit twice, so root B (${root.volume.device.path}) stays empty`);
-      await removeAllBut(host, root.path, before);
+      await removeAllBut(host, root.path, originalEntries);
     };
-    for (const target of mountpoints.filter((path) => !mountpoints.some((other) => isBelow(path, other)))) {
+    const outermost = mountpoints.filter((path) => !mountpoints.some((other) => isBelow(path, other)));
+    for (const target of outermost) {
       makeMountpoint(root.path, target);
     }
     return {
       root: root.path,
-      budget: await budgetOf(host, a, root),
+      budget: await byteBudgetOfRootB(host, a, root),
       abandon: isRootBOptional(recipe) ? abandon : undefined,
     };
   };
+
   const destination = { root: a.path, mountpoints, onProgress };
   const { download } = source;
   if (download) {
-    await step(1, download.verb ?? "downloading", () => download.run(destination));
+    await runUnpackStep(1, download.verb ?? "downloading", () => download.run(destination));
   }
-  await step(count, "unpacking", async () =>
-    source.unpack({ ...destination, secondRoot: b && !b.isSnapshot ? await prepare(b) : undefined }),
-  );
+  await runUnpackStep(count, "unpacking", async () => {
+    const secondRoot = b && !b.isSnapshot ? await prepareSecondRoot(b) : undefined;
+    await source.unpack({ ...destination, secondRoot });
+  });
   if (b?.isSnapshot) {
     await snapshotRoot(host, a, b);
   }
   return filled;
 }
 
-async function budgetOf(host: Host, a: MountedRoot, b: MountedRoot): Promise<number> {
+async function byteBudgetOfRootB(host: Host, a: MountedRoot, b: MountedRoot): Promise<number> {
   const pool = thinPoolUnder(b.volume.device);
   if (!pool) {
     return Number.POSITIVE_INFINITY;
   }
-  const users = thinPoolUnder(a.volume.device)?.name === pool.name ? 2 : 1;
-  return ((await freeBytesInPool(host, pool)) * POOL_SHARE) / users;
+  const rootsInPool = thinPoolUnder(a.volume.device)?.name === pool.name ? 2 : 1;
+  return ((await freeBytesInPool(host, pool)) * USABLE_POOL_FRACTION) / rootsInPool;
 }
 
 async function removeAllBut(host: Host, root: string, kept: ReadonlySet<string>): Promise<void> {

@@ -3,7 +3,7 @@ import type { Recipe } from "../../recipe/recipe.ts";
 import { Host } from "../../system/exec/host.ts";
 import { makePlan, type Plan, type PlanOptions } from "./plan.ts";
 
-/** The plan that an install of this recipe would start from. */
+/** Returns the plan that an install of this recipe would start from. */
 export function dryRun(
   recipe: Recipe,
   options: { listener: Listener; signal?: AbortSignal } & PlanOptions,

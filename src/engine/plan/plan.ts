@@ -1,3 +1,5 @@
+// Makes the plan of an install: what the recipe would do to this machine, and every reason why it could not.
+
 import { realpathSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { InstallerError, ignoring, type Problem } from "../../core/errors.ts";
@@ -14,7 +16,14 @@ import type { Host } from "../../system/exec/host.ts";
 import { ROOT_PATHS } from "../apply/mounting.ts";
 import { DiskProbe } from "../probe/disks.ts";
 import { matchDisks } from "./disk-matching.ts";
-import { checkAgainstImage, checkMountFolders, planMountpoints, warnIfHibernated } from "./mountpoints.ts";
+import {
+  checkAgainstImage,
+  checkMountFolders,
+  type PlannedMount,
+  planMountpoints,
+  warnIfHibernated,
+} from "./mountpoints.ts";
+import type { PostPlanInput } from "./post-context.ts";
 import { planPostInstallation } from "./post-installation.ts";
 import { probeMachine } from "./probing.ts";
 import { PlanProblems } from "./problems.ts";
@@ -31,22 +40,25 @@ export interface Plan {
   readonly before: Snapshot;
   readonly after: Snapshot;
   readonly losses: readonly Loss[];
-  /** The recipe's own, less those that are skipped, after any that remove the remains of an unfinished run. */
+  /** The steps to run: any that remove an unfinished run's leftovers, then the recipe's own that are not skipped. */
   readonly setup: readonly SetupStep[];
-  /** With a `path` for each `match`. */
+  /** The recipe's disks, with a `path` for each `match`. */
   readonly disks: Recipe["disks"];
   readonly source?: ImageSource;
   readonly fillsRootB: boolean;
   /** Whether cryptsetup will ask at the terminal. */
   readonly asksPassphrase: boolean;
-  /** Whether a second run could meet the remains of this one, or this one meets marks to clear. */
+  /**
+   * Whether the run marks what it makes as unfinished, and clears the marks when it succeeds. That is needed if a
+   * second run could meet this one's leftovers, or if an earlier run left marks.
+   */
   readonly marksUnfinished: boolean;
-  /** What to note on which disk before the first step. */
+  /** The note to write on each disk before the first step. */
   readonly notes: ReadonlyMap<string, RunNote>;
 }
 
 export interface PlanOptions {
-  /** Files that the caller writes during the run, so the recipe must leave them be. */
+  /** Files that the caller writes during the run, so the recipe must not destroy or hide them. */
   readonly openFiles?: readonly string[];
   readonly network?: SourceSettings;
 }
@@ -54,87 +66,101 @@ export interface PlanOptions {
 /** Reads the machine, and simulates the recipe on it. Nothing is written, and no image file is made. */
 export async function makePlan(
   host: Host,
-  given: Recipe,
+  unmatchedRecipe: Recipe,
   { openFiles = [], network = {} }: PlanOptions,
 ): Promise<Plan> {
   const probe = new DiskProbe(host);
   const { layout } = probe;
   const problems = new PlanProblems(layout, host.signal);
   const references = new References(probe);
-  const recipe = { ...given, disks: await matchDisks(given, problems) };
+  const recipe = { ...unmatchedRecipe, disks: await matchDisks(unmatchedRecipe, problems) };
   const { installation } = recipe;
 
   await loadSecrets(host, recipe, problems);
   await host.withCleanupScope(() => probeMachine(recipe, probe, references, problems));
   const before = snapshot(layout);
-  const hasMarks = [...layout.blocks, ...layout.groups].some(
-    (part) => "isUnfinished" in part && part.isUnfinished,
-  );
-  const hasNotes = [...probe.notes.values()].some((note) => typeof note === "object");
+  const hadMarks = hasUnfinishedMarks(probe);
+
   const { setup, notes } = await planSetup(recipe.setup, probe, references, problems);
   const mounts = await planMountpoints(recipe.mountpoints, references, problems);
   warnIfHibernated(layout, mounts, problems);
 
   const checkSurvives = (path: string): void => checkPathSurvives(path, recipe, probe);
   for (const { image, where } of recipe.disks.values()) {
-    const folder = image === undefined ? undefined : dirname(resolve(image));
-    if (folder) {
-      await problems.check(where, () => checkSurvives(folder));
+    if (image !== undefined) {
+      await problems.check(where, () => checkSurvives(dirname(resolve(image))));
     }
   }
   for (const path of openFiles) {
     await problems.check("this run's own output", () => checkSurvives(path));
   }
-  const { source, fillsRootB = false } = installation
-    ? await planSystem(
-        installation,
-        { recipe, mounts, resolver: references, problems, checkSurvives, inspect: probe.inspect },
-        probe,
-        network,
-      )
-    : {};
+
+  const input = { recipe, mounts, resolver: references, problems, checkSurvives, inspect: probe.inspect };
+  const system = installation && (await planSystem(installation, input, probe, network));
   await checkRequirements(host, problems);
   await tryPassphrases(host, recipe, mounts, problems);
 
-  const targets = new Map<Block, string>();
-  for (const { block, target, isRootB } of mounts) {
-    targets.set(block, [targets.get(block), isRootB ? "/ (B)" : target].filter(Boolean).join(", "));
-  }
   return {
     problems: problems.errors,
     warnings: problems.warnings,
     before,
-    after: snapshot(layout, targets),
+    after: snapshot(layout, mountpointsByBlock(mounts)),
     losses: layout.losses,
     disks: recipe.disks,
     setup,
-    source,
-    fillsRootB,
-    asksPassphrase: mounts.some(
-      ({ block, where }) =>
-        !innermost(block) && !recipe.mountpoints.find((other) => other.where === where)?.password,
-    ),
-    marksUnfinished: hasMarks || buildsOnOld(layout) || hasNotes || notes.size > 0,
+    source: system?.source,
+    fillsRootB: system?.fillsRootB ?? false,
+    asksPassphrase: mounts.some((mount) => needsPassphrasePrompt(mount, recipe)),
+    marksUnfinished: hadMarks || buildsOnExisting(layout) || notes.size > 0,
     notes,
   };
 }
 
+/** Whether an earlier run left a mark on a block or a volume group, or a note on a disk. */
+function hasUnfinishedMarks({ layout, notes }: DiskProbe): boolean {
+  const hasMarks = [...layout.blocks, ...layout.groups].some(
+    (part) => "isUnfinished" in part && part.isUnfinished,
+  );
+  const hasNotes = [...notes.values()].some((note) => note !== undefined && note !== "blank");
+  return hasMarks || hasNotes;
+}
+
+/** The mountpoints to show beside each block, as in "/, /home". */
+function mountpointsByBlock(mounts: readonly PlannedMount[]): Map<Block, string> {
+  const byBlock = new Map<Block, string>();
+  for (const { block, target, isRootB } of mounts) {
+    const shown = isRootB ? "/ (B)" : target;
+    const earlier = byBlock.get(block);
+    byBlock.set(block, earlier ? `${earlier}, ${shown}` : shown);
+  }
+  return byBlock;
+}
+
+function needsPassphrasePrompt({ block, where }: PlannedMount, { mountpoints }: Recipe): boolean {
+  const isLocked = !innermost(block);
+  return isLocked && !mountpoints.find((mountpoint) => mountpoint.where === where)?.password;
+}
+
+/** Opens the source, and checks all that follows the setup steps. */
 async function planSystem(
   installation: Installation,
-  known: Omit<Parameters<typeof planPostInstallation>[0], "image">,
+  input: Omit<PostPlanInput, "image">,
   probe: DiskProbe,
   network: SourceSettings,
 ): Promise<{ source?: ImageSource; fillsRootB?: boolean }> {
-  const { recipe, mounts, problems, checkSurvives } = known;
+  const { recipe, mounts, problems, checkSurvives } = input;
   const where = `${installation.where}: ${shownSource(installation.source)}`;
   const source = await problems.check(where, () => openSource(probe.host, installation, network));
   await problems.check(installation.where, () => source?.paths.forEach(checkSurvives));
   checkAgainstImage(mounts, source?.files, problems);
+
+  const hasAllMounts = mounts.length === recipe.mountpoints.length;
   const fillsRootB =
-    source && mounts.length === recipe.mountpoints.length
+    source && hasAllMounts
       ? await problems.check(where, () => planSpace(recipe, source, mounts, problems))
       : false;
-  await planPostInstallation({ ...known, image: source?.files });
+
+  await planPostInstallation({ ...input, image: source?.files });
   await problems.check("mounting", () => checkMountFolders(probe));
   for (const tool of ["mount", "umount", "chroot", "sync", ...(source?.tools ?? [])]) {
     problems.tools.add(tool);
@@ -142,15 +168,17 @@ async function planSystem(
   return { source, fillsRootB };
 }
 
+/** Throws if the run would hide a path of the host under a mount, or overwrite the device that it is on. */
 function checkPathSurvives(path: string, { installation }: Recipe, probe: DiskProbe): void {
-  const hider = Object.values(ROOT_PATHS).find(
-    (root) =>
-      installation && isWithin(ignoring(["ENOENT", "ENOTDIR"], () => realpathSync(path)) ?? path, root),
-  );
-  if (hider) {
-    throw new InstallerError("machine", `${path} is in ${hider}, where the new system will be mounted`, {
-      hint: "move it elsewhere first",
-    });
+  const coveringRoot = installation && rootCovering(path);
+  if (coveringRoot) {
+    throw new InstallerError(
+      "machine",
+      `${path} is in ${coveringRoot}, where the new system will be mounted`,
+      {
+        hint: "move it elsewhere first",
+      },
+    );
   }
   const erased = probe.blocksUnder(path).find((block) => block.isNew || block.isGone);
   if (erased) {
@@ -160,11 +188,19 @@ function checkPathSurvives(path: string, { installation }: Recipe, probe: DiskPr
   }
 }
 
-/** Whether the recipe adds to a table or a group that it does not first erase. */
-function buildsOnOld({ disks, groups }: Layout): boolean {
-  const grown = groups.filter(({ isNew, volumes }) => isNew || volumes.some((volume) => volume.isNew));
-  const homes = grown.flatMap(({ members }) =>
+function rootCovering(path: string): string | undefined {
+  const realPath = ignoring(["ENOENT", "ENOTDIR"], () => realpathSync(path)) ?? path;
+  return Object.values(ROOT_PATHS).find((root) => isWithin(realPath, root));
+}
+
+/** Whether the recipe adds to a partition table or a volume group that it does not first erase. */
+function buildsOnExisting({ disks, groups }: Layout): boolean {
+  const changedGroups = groups.filter(
+    ({ isNew, volumes }) => isNew || volumes.some((volume) => volume.isNew),
+  );
+  const disksOfGroups = changedGroups.flatMap(({ members }) =>
     members.map(({ block }) => blockAndParents(block).find(isDisk)),
   );
-  return [...homes, ...disks.filter(({ isTarget }) => isTarget)].some((disk) => !disk?.table?.isNew);
+  const targets = disks.filter(({ isTarget }) => isTarget);
+  return [...disksOfGroups, ...targets].some((disk) => !disk?.table?.isNew);
 }

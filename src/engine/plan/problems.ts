@@ -12,7 +12,8 @@ export class PlanProblems {
   readonly features = new Set<Feature>();
   readonly #layout: Layout;
   readonly #signal: AbortSignal;
-  #hasGaps = false;
+  /** A change has failed, so the model may lack things that later steps refer to. */
+  #isModelIncomplete = false;
 
   constructor(layout: Layout, signal: AbortSignal = new AbortController().signal) {
     this.#layout = layout;
@@ -27,22 +28,23 @@ export class PlanProblems {
     this.warnings.push(`${where}: ${message}`);
   }
 
-  /** Runs a check that leaves the model alone, and notes its failure. */
+  /** Runs a check that does not change the model. If it throws, records the problem and returns undefined. */
   async check<T>(where: string, action: () => Promise<T> | T): Promise<T | undefined> {
     try {
       return await action();
     } catch (error) {
       this.#signal.throwIfAborted();
-      if (!(error instanceof NotFoundError && this.#hasGaps)) {
+      const isConsequence = error instanceof NotFoundError && this.#isModelIncomplete;
+      if (!isConsequence) {
         this.refuse(where, error);
       }
       return undefined;
     }
   }
 
-  /** Runs a change to the model. Once one has failed, what later steps miss is not reported again. */
+  /** Runs a change to the model. After one has failed, a `NotFoundError` is taken for its consequence and dropped. */
   async change(where: string, action: () => Promise<void> | void): Promise<void> {
-    const done = await this.check(where, async () => {
+    const succeeded = await this.check(where, async () => {
       try {
         await action();
         return true;
@@ -52,7 +54,7 @@ export class PlanProblems {
         }
       }
     });
-    this.#hasGaps ||= !done;
+    this.#isModelIncomplete ||= !succeeded;
   }
 
   contextFor(where: string, block: (reference: string) => Block): PlanContext {

@@ -9,36 +9,42 @@ import { logicalVolumeOf, volumeOfPath } from "../../system/block/lvm.ts";
 import { decodeUdevName, udevRuns } from "../../system/block/udev.ts";
 import type { DiskProbe } from "../probe/disks.ts";
 
-/** Ties the names in a recipe to the model, surveying each disk that one of them is on. */
+const LABEL_LINK = /^\/dev\/disk\/by-(label|partlabel)\/([^/]+)$/;
+/** by-id/NAME-part3, nvme0n1p3 or sda3. The kernel puts a `p` after a disk's name that ends in a digit. */
+const PARTITION_PATH = /^(?:(.+)-part|(.*\d)p|(.*\D))([1-9]\d*)$/;
+
+/** Resolves a recipe's device references to blocks of the model. Adding a reference probes the disks under it. */
 export class References {
   readonly #probe: DiskProbe;
-  readonly #named = new Map<string, Disk>();
+  readonly #namedDisks = new Map<string, Disk>();
   /** Functions, since what is on a logical volume is known only once LVM has been read. */
   readonly #locators = new Map<string, () => Locator | undefined>();
-  /** The volume groups that the names lead into. */
+  /** The volume groups that the references name or lie in. */
   readonly groups = new Set<string>();
 
   constructor(probe: DiskProbe) {
     this.#probe = probe;
   }
 
+  /** Adds an entry of the recipe's `disks`. */
   async addDisk(name: string, { image, size = 0, path = "" }: NamedDisk): Promise<void> {
     const disk =
       image === undefined
         ? await this.#probe.disk(wholeDisk(path))
         : await this.#probe.image(`@${name}`, image, toBytes(size));
-    this.#named.set(name, disk);
+    this.#namedDisks.set(name, disk);
   }
 
-  /** One that a step makes, whatever has that name now. */
+  /** Adds an array that a step makes. Its path then means that array, even if another has the name now. */
   addArray(name: string): void {
     this.#locators.set(`/dev/md/${name}`, () => ({ array: true }));
   }
 
-  /** A step's `disk`. */
+  /** Adds the `disk` of a setup step. */
   async addTarget(reference: string): Promise<void> {
     const name = parseDiskReference(reference)?.name;
-    const disk = name === undefined ? await this.#probe.disk(wholeDisk(reference)) : this.#named.get(name);
+    const disk =
+      name === undefined ? await this.#probe.disk(wholeDisk(reference)) : this.#namedDisks.get(name);
     if (!disk) {
       return;
     }
@@ -51,18 +57,23 @@ export class References {
     }
   }
 
+  /** Adds any other device that the recipe names, whether it exists yet or not. */
   async add(reference: string): Promise<void> {
     if (parseDiskReference(reference) || this.#locators.has(reference)) {
       return;
     }
     const device = BlockDevice.find(reference);
     if (device) {
-      await this.#surveyBelow(device);
+      await this.#probeBelow(device);
     }
-    const locator =
-      this.#byLinkName(reference, device !== undefined) ??
-      (device ? undefined : await this.#future(reference));
-    this.#locators.set(reference, () => locator ?? (device && this.#existing(reference, device)));
+
+    const locator = this.#locatorOfLabelLink(reference, device !== undefined);
+    if (device) {
+      this.#locators.set(reference, () => locator ?? this.#locatorOfExisting(reference, device));
+    } else {
+      const future = locator ?? (await this.#locatorOfFuture(reference));
+      this.#locators.set(reference, () => future);
+    }
   }
 
   block(reference: string): Block {
@@ -70,7 +81,7 @@ export class References {
     if (!named) {
       return locate(this.#probe.layout, reference, this.#locators.get(reference)?.());
     }
-    const disk = this.#named.get(named.name);
+    const disk = this.#namedDisks.get(named.name);
     if (!disk) {
       throw new NotFoundError("machine", `there is no disk ${reference}`);
     }
@@ -87,21 +98,21 @@ export class References {
     throw new NotFoundError("recipe", `${reference} is not a disk`);
   }
 
-  async #surveyBelow(device: BlockDevice): Promise<void> {
-    const uuid = device.attribute("dm/uuid") ?? "";
+  async #probeBelow(device: BlockDevice): Promise<void> {
+    const isLuksMapping = device.attribute("dm/uuid")?.startsWith("CRYPT-");
     const volume = logicalVolumeOf(device);
     if (volume) {
       this.groups.add(volume.group);
-    } else if (uuid.startsWith("CRYPT-") && !this.#probe.blockOf(device)) {
+    } else if (isLuksMapping && !this.#probe.blockOf(device)) {
       for (const member of device.members) {
-        await this.#surveyBelow(member);
+        await this.#probeBelow(member);
       }
     } else {
       await this.#probe.disk(device.disk);
     }
   }
 
-  #existing(reference: string, device: BlockDevice): Locator | undefined {
+  #locatorOfExisting(reference: string, device: BlockDevice): Locator | undefined {
     const block = this.#probe.blockOf(device);
     if (block && reference.startsWith("/dev/disk/by-uuid/")) {
       return { block, untilErased: true };
@@ -118,9 +129,9 @@ export class References {
     return block && { block };
   }
 
-  /** udev's links by name follow the name to wherever a step puts it. */
-  #byLinkName(reference: string, exists: boolean): Locator | undefined {
-    const [, kind, encoded] = /^\/dev\/disk\/by-(label|partlabel)\/([^/]+)$/.exec(reference) ?? [];
+  /** A by-label or by-partlabel link follows the label to wherever a step puts it. Only udev makes new links. */
+  #locatorOfLabelLink(reference: string, exists: boolean): Locator | undefined {
+    const [, kind, encoded] = LABEL_LINK.exec(reference) ?? [];
     if (encoded === undefined || !(exists || udevRuns())) {
       return undefined;
     }
@@ -128,18 +139,19 @@ export class References {
     return kind === "label" ? { label: name } : { partitionName: name };
   }
 
-  /** A partition or a volume that is not there yet. */
-  async #future(reference: string): Promise<Locator | undefined> {
+  /** For the path of a partition or a logical volume that does not exist yet. */
+  async #locatorOfFuture(reference: string): Promise<Locator | undefined> {
     const volume = volumeOfPath(reference);
     if (volume) {
       this.groups.add(volume.split("/")[0] ?? "");
       return { volume };
     }
-    // sda3, nvme0n1p3, by-id/…-part3: a disk whose name ends in a digit always has a separator.
-    const [, linked, separated, plain, number] =
-      /^(?:(.+)-part|(.*\d)p|(.*\D))([1-9]\d*)$/.exec(reference) ?? [];
-    const disk = BlockDevice.find(linked ?? separated ?? plain ?? "");
-    const willExist = linked === undefined ? disk?.path === (separated ?? plain) : udevRuns();
+
+    const [, diskLink, diskEndingInDigit, otherDisk, number] = PARTITION_PATH.exec(reference) ?? [];
+    const diskNode = diskEndingInDigit ?? otherDisk;
+    const disk = BlockDevice.find(diskLink ?? diskNode ?? "");
+    // The kernel names a partition after its disk's real node. The -partN links come from udev.
+    const willExist = diskLink === undefined ? disk?.path === diskNode : udevRuns();
     if (!disk || !willExist || disk.partitionNumber !== undefined) {
       return undefined;
     }

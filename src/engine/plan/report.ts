@@ -3,14 +3,14 @@ import type { Snapshot } from "../../disk-model/snapshot.ts";
 import type { Recipe } from "../../recipe/recipe.ts";
 import type { Plan } from "./plan.ts";
 
-/** A plan as other programs get it. */
+/** A plan as the JSON output and the library present it. */
 export interface PlanReport {
   readonly version: 1;
   readonly ok: boolean;
   readonly problems: readonly Problem[];
   readonly warnings: readonly string[];
   readonly before: Snapshot;
-  /** Only if there is no problem. */
+  /** Present only if there is no problem. */
   readonly after?: Snapshot;
   readonly destroys: readonly { device: string; size: number; type?: string; label?: string }[];
 }

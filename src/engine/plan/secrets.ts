@@ -8,18 +8,20 @@ import { hasTool } from "../../system/exec/tools.ts";
 import type { PlannedMount } from "./mountpoints.ts";
 import type { PlanProblems } from "./problems.ts";
 
-/** Loads every secret, so that none is missed halfway, and from here on keeps them out of all output. */
+/** Loads every secret, so that none turns out to be missing mid-install, and hides them in all later output. */
 export async function loadSecrets(host: Host, recipe: Recipe, problems: PlanProblems): Promise<void> {
   const loaded = [];
   for (const { secret, where } of recipe.secrets) {
-    if ((await problems.check(where, () => secret.load(host.signal))) !== undefined) {
+    const result = await problems.check(where, () => secret.load(host.signal));
+    if (result !== undefined) {
       loaded.push(secret);
     }
   }
   for (const secret of loaded) {
     host.conceal(secret);
   }
-  // Again, now that the secrets in files and variables are known.
+
+  // Repeat the parameter checks: secrets from files and variables are loaded only now.
   for (const { operation, params, where } of [...recipe.setup, ...recipe.postInstallation]) {
     for (const { parameter, message, warning } of operation.check?.(params) ?? []) {
       if (!warning) {
@@ -36,12 +38,15 @@ export async function tryPassphrases(
   mounts: readonly PlannedMount[],
   problems: PlanProblems,
 ): Promise<void> {
-  for (const { block, where } of problems.errors.length === 0 && hasTool("cryptsetup") ? mounts : []) {
+  if (problems.errors.length > 0 || !hasTool("cryptsetup")) {
+    return;
+  }
+  for (const { block, where } of mounts) {
     const password = recipe.mountpoints.find((mountpoint) => mountpoint.where === where)?.password;
     const device = BlockDevice.find(block.id);
-    if (!password || !device || innermost(block) || (await testPassphrase(host, device, password))) {
-      continue;
+    const isLocked = !innermost(block);
+    if (password && device && isLocked && !(await testPassphrase(host, device, password))) {
+      problems.refuse(where, new InstallerError("recipe", `the passphrase does not open ${block.id}`));
     }
-    problems.refuse(where, new InstallerError("recipe", `the passphrase does not open ${block.id}`));
   }
 }

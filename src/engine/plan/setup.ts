@@ -9,12 +9,13 @@ import { Rerun } from "../recovery/rerun.ts";
 import type { ResolvedStep } from "../recovery/resolved-step.ts";
 import type { PlanProblems } from "./problems.ts";
 
+/** Finds what a recipe's text stands for at the current point of the simulation. */
 export interface Resolver {
   block(reference: string): Block;
   disk(reference: string): Disk;
 }
 
-/** Simulates the setup steps on the layout, and gives those that are to be run, and the notes to write first. */
+/** Simulates the setup steps on the layout. Returns the steps to run, and the notes to write before them. */
 export async function planSetup(
   recipeSteps: readonly SetupStep[],
   { layout, notes, inspect }: Pick<DiskProbe, "layout" | "notes" | "inspect">,
@@ -29,12 +30,14 @@ export async function planSetup(
       disk: disk === undefined ? undefined : unlessNotFound(() => resolver.disk(disk)),
     };
   };
+
   const resolved = recipeSteps.map(resolve);
   const rerun = new Rerun(resolved, notes);
-  const done = rerun.logicalRemovalsDone;
-  for (const { where } of done) {
+  const alreadyDone = rerun.logicalRemovalsDone;
+  for (const { where } of alreadyDone) {
     problems.warn(where, "is skipped, since an unfinished run removed that partition");
   }
+
   const removals = leftoverRemovals({
     steps: resolved,
     layout,
@@ -42,10 +45,12 @@ export async function planSetup(
     findBlock: (reference) => unlessNotFound(() => resolver.block(reference)),
   });
   for (const { where } of removals) {
+    // A removal's `where` is a whole sentence that says what it removes.
     problems.warnings.push(where);
   }
-  const steps = [...removals, ...recipeSteps.filter((step) => !done.includes(step))];
-  const others = steps
+
+  const steps = [...removals, ...recipeSteps.filter((step) => !alreadyDone.includes(step))];
+  const stepSummaries = steps
     .map(resolve)
     .map(({ step, effects, disk }) => ({ name: step.operation.name, params: step.params, effects, disk }));
   const toRun: SetupStep[] = [];
@@ -58,7 +63,7 @@ export async function planSetup(
         disk: () => resolver.disk(disk),
         inspect,
         get later() {
-          return others.slice(index + 1);
+          return stepSummaries.slice(index + 1);
         },
         isRerun: rerun.wasBegun() || removals.length > 0,
         isAbsent: (find) => unlessNotFound(find) === undefined,
@@ -76,6 +81,7 @@ export async function planSetup(
       problems.tools.add(tool);
     }
   }
+
   rerun.checkLogicalRemovals(problems);
   return { setup: toRun, notes: rerun.notes };
 }

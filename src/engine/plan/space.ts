@@ -1,3 +1,5 @@
+// Checks that the image fits on the filesystems that the recipe mounts, once or for both roots.
+
 import { InstallerError } from "../../core/errors.ts";
 import { formatBytes } from "../../core/sizes.ts";
 import { type Block, blockAndParents, innermost, isLogicalVolume } from "../../disk-model/model.ts";
@@ -7,132 +9,164 @@ import { isRootBOptional } from "../apply/unpacking.ts";
 import type { PlannedMount } from "./mountpoints.ts";
 import type { PlanProblems } from "./problems.ts";
 
-/** What a filesystem's own records leave of a device, about. */
-const USABLE = 0.92;
+/** About how much of a device is left after a filesystem's own metadata. */
+const USABLE_FRACTION = 0.92;
 
-interface Shortage extends SpaceNeeded {
-  readonly what: string;
+/** The size of a filesystem, a thin pool or a set of them, beside what the image needs there. */
+interface SpaceUse extends SpaceNeeded {
+  /** What messages call the filesystem or the pool. */
+  readonly shownAs: string;
   readonly where: string;
-  readonly bytes: number;
-  /** What the files of a kept filesystem take. The image may replace them, so they make nothing certain. */
-  readonly used?: number;
+  readonly sizeBytes: number;
+  /** What the files on a kept filesystem take. The image may replace them, so they never make a shortage certain. */
+  readonly usedBytes?: number;
 }
 
-/** Checks that the image fits: refuses where it certainly does not, and warns where it may not. False if root B stays empty. */
+/** Refuses where the image certainly does not fit, and warns where it may not. Returns whether root B is filled. */
 export async function planSpace(
   recipe: Recipe,
   source: ImageSource,
-  all: readonly PlannedMount[],
+  mounts: readonly PlannedMount[],
   problems: PlanProblems,
 ): Promise<boolean> {
-  const withoutB = all.filter(({ isRootB }) => !isRootB);
-  const fillsB = recipe.installation?.roots !== "a" && withoutB.length < all.length;
-  // A snapshot takes no room.
+  const withoutRootB = mounts.filter(({ isRootB }) => !isRootB);
+  const wantsRootB = recipe.installation?.roots !== "a" && withoutRootB.length < mounts.length;
+  // Root B on the filesystem of root A is a snapshot, which takes no room.
   const isSnapshot = ({ isRootB, block }: PlannedMount): boolean =>
-    isRootB && withoutB.some((other) => other.target === "/" && other.block === block);
-  const wanted = fillsB ? all.filter((mount) => !isSnapshot(mount)) : withoutB;
-  const mountpoints = all.map(({ target }) => target).filter((target) => target !== "/");
+    isRootB && withoutRootB.some((other) => other.target === "/" && other.block === block);
+  const toFill = wantsRootB ? mounts.filter((mount) => !isSnapshot(mount)) : withoutRootB;
+
+  // The thorough measurement is slower, so it is taken only if the quick one finds a shortage.
+  const mountpoints = mounts.map(({ target }) => target).filter((target) => target !== "/");
   let measurement = await source.measure(mountpoints, false);
-  if (shortages(measurement, wanted).length > 0) {
+  if (findShortages(measurement, toFill).length > 0) {
     measurement = await source.measure(mountpoints, true);
   }
 
-  const isCertain = ({ least, bytes }: Shortage): boolean => least > bytes;
-  const [forBoth, forA] = [shortages(measurement, wanted), shortages(measurement, withoutB)];
-  const isOptional = isRootBOptional(recipe);
-  const noRoomForB = isOptional && !forA.some(isCertain) ? forBoth.find(isCertain) : undefined;
+  const shortages = findShortages(measurement, toFill);
+  if (!isRootBOptional(recipe)) {
+    reportShortages(shortages, problems);
+    return wantsRootB;
+  }
+
+  const shortagesOfRootA = findShortages(measurement, withoutRootB);
+  const noRoomForB = shortagesOfRootA.some(isCertain) ? undefined : shortages.find(isCertain);
   if (noRoomForB) {
-    const { what, bytes, least, where } = noRoomForB;
+    const { shownAs, sizeBytes, least, where } = noRoomForB;
     problems.warn(
       where,
-      `the image does not fit twice, so root B stays empty: ${what} has ${formatBytes(bytes)}, and would need ${formatBytes(least)}`,
+      `the image does not fit twice, so root B stays empty: ${shownAs} has ${formatBytes(sizeBytes)}, and would need ${formatBytes(least)}`,
     );
   }
-  const found = isOptional ? forA : forBoth;
-  for (const shortage of found.some(isCertain) ? found.filter(isCertain) : found) {
-    const { what, where, bytes, least, likely, used } = shortage;
-    const has = `${what} has ${formatBytes(bytes)}${used ? `, of which ${formatBytes(used)} are in use` : ""}`;
-    if (isCertain(shortage)) {
-      problems.refuse(
-        where,
-        new InstallerError(
-          "machine",
-          `the image does not fit: ${has}, and needs at least ${formatBytes(least)}`,
-        ),
-      );
-    } else {
-      problems.warn(
-        where,
-        `the image may not fit: ${has}, and the estimate is ${formatBytes(likely / USABLE)}`,
-      );
-    }
-  }
-  return fillsB && !noRoomForB;
+  reportShortages(shortagesOfRootA, problems);
+  return wantsRootB && !noRoomForB;
 }
 
-function shortages({ byMountpoint, least }: Measurement, mounts: readonly PlannedMount[]): Shortage[] {
-  const demandOf = ({ target }: PlannedMount): SpaceNeeded =>
-    byMountpoint.get(target) ?? { least: 0, likely: 0 };
-  const sizeOf = ({ block }: PlannedMount): number => innermost(block)?.content?.bytes ?? block.bytes;
-  const sum = (part: readonly PlannedMount[], amount: (mount: PlannedMount) => number): number =>
-    part.reduce((total, mount) => total + amount(mount), 0);
-
-  // Subvolumes share their filesystem's room.
-  const beside = ({ block }: PlannedMount): PlannedMount[] => mounts.filter((other) => other.block === block);
-  const onFilesystems = mounts
-    .filter((mount) => beside(mount)[0] === mount)
-    .map((mount) => ({
-      least: sum(beside(mount), (other) => demandOf(other).least),
-      likely: sum(beside(mount), (other) => demandOf(other).likely),
-      what: `${mount.block.id} (${mount.target})`,
-      where: mount.where,
-      bytes: sizeOf(mount),
-      used: innermost(mount.block)?.content?.usedBytes,
-    }));
-  const inPools = [...new Set(mounts.flatMap(({ block }) => poolUnder(block) ?? []))].map((pool) => {
-    const users = mounts.filter(({ block }) => poolUnder(block) === pool);
-    const demand = {
-      least: sum(users, (mount) => demandOf(mount).least),
-      likely: sum(users, (mount) => demandOf(mount).likely),
-    };
-    return {
-      ...demand,
-      what: `the thin pool ${pool.id}`,
-      where: users.at(-1)?.where ?? "",
-      bytes: pool.bytes,
-    };
-  });
-  const found = [...onFilesystems, ...inPools].filter(
-    ({ likely, bytes, used = 0 }: Shortage) => likely > 0 && likely > Math.min(bytes * USABLE, bytes - used),
-  );
-  if (found.some((shortage) => shortage.least > shortage.bytes)) {
-    return found;
+/** Refuses the certain shortages. Only if there are none does it warn of the likely ones. */
+function reportShortages(shortages: readonly SpaceUse[], problems: PlanProblems): void {
+  const certain = shortages.filter(isCertain);
+  for (const shortage of certain) {
+    const message = `the image does not fit: ${describeSize(shortage)}, and needs at least ${formatBytes(shortage.least)}`;
+    problems.refuse(shortage.where, new InstallerError("machine", message));
+  }
+  if (certain.length > 0) {
+    return;
   }
 
-  // Where it is not known what goes where, a root and all that it shares must still hold the whole.
+  for (const shortage of shortages) {
+    const estimate = formatBytes(shortage.likely / USABLE_FRACTION);
+    problems.warn(
+      shortage.where,
+      `the image may not fit: ${describeSize(shortage)}, and the estimate is ${estimate}`,
+    );
+  }
+}
+
+function describeSize({ shownAs, sizeBytes, usedBytes }: SpaceUse): string {
+  const inUse = usedBytes ? `, of which ${formatBytes(usedBytes)} are in use` : "";
+  return `${shownAs} has ${formatBytes(sizeBytes)}${inUse}`;
+}
+
+function isCertain({ least, sizeBytes }: SpaceUse): boolean {
+  return least > sizeBytes;
+}
+
+function isLikely({ likely, sizeBytes, usedBytes = 0 }: SpaceUse): boolean {
+  const availableBytes = Math.min(sizeBytes * USABLE_FRACTION, sizeBytes - usedBytes);
+  return likely > 0 && likely > availableBytes;
+}
+
+function findShortages(measurement: Measurement, mounts: readonly PlannedMount[]): SpaceUse[] {
+  const uses = [...useOfFilesystems(measurement, mounts), ...useOfPools(measurement, mounts)];
+  const shortages = uses.filter(isLikely);
+  if (shortages.some(isCertain)) {
+    return shortages;
+  }
+  return [...shortages, ...useOfWholeSystems(measurement, mounts).filter(isCertain)];
+}
+
+/** One entry for each filesystem. Its subvolumes share its room, and the first of them stands for it in messages. */
+function useOfFilesystems(measurement: Measurement, mounts: readonly PlannedMount[]): SpaceUse[] {
+  const mountsOn = (block: Block): PlannedMount[] => mounts.filter((mount) => mount.block === block);
+  return mounts
+    .filter((mount) => mountsOn(mount.block)[0] === mount)
+    .map(({ block, target, where }) => ({
+      ...spaceNeededBy(mountsOn(block), measurement),
+      shownAs: `${block.id} (${target})`,
+      where,
+      sizeBytes: filesystemBytes(block),
+      usedBytes: innermost(block)?.content?.usedBytes,
+    }));
+}
+
+function useOfPools(measurement: Measurement, mounts: readonly PlannedMount[]): SpaceUse[] {
+  const pools = new Set(mounts.flatMap(({ block }) => poolUnder(block) ?? []));
+  return [...pools].map((pool) => {
+    const inPool = mounts.filter(({ block }) => poolUnder(block) === pool);
+    return {
+      ...spaceNeededBy(inPool, measurement),
+      shownAs: `the thin pool ${pool.id}`,
+      where: inPool.at(-1)?.where ?? "",
+      sizeBytes: pool.bytes,
+    };
+  });
+}
+
+/** Even if it is unknown which files go where, each root and the shared mountpoints together must hold the image. */
+function useOfWholeSystems({ least }: Measurement, mounts: readonly PlannedMount[]): SpaceUse[] {
+  const roots = mounts.filter(({ target }) => target === "/");
   const shared = mounts.filter(({ target }) => target !== "/");
-  const inAll = mounts
-    .filter(({ target }) => target === "/")
-    .map((root) => {
-      const holders = [root, ...shared];
-      const stores = new Set(holders.map(({ block }) => poolUnder(block) ?? block));
-      const bytes = Math.min(
-        sum(holders, sizeOf),
-        [...stores].reduce((total, store) => total + store.bytes, 0),
-      );
-      const pool = poolUnder(root.block);
-      const name = pool && pool.bytes < sizeOf(root) ? `the thin pool ${pool.id}` : `${root.block.id} (/)`;
-      return {
-        least,
-        likely: least,
-        what: `${name}${shared.length > 0 ? ", with the other mountpoints," : ""}`,
-        where: root.where,
-        bytes,
-      };
-    });
-  return [...found, ...inAll.filter(({ bytes }) => least > bytes)];
+  return roots.map((root) => {
+    const blocks = [root, ...shared].map(({ block }) => block);
+    const backingDevices = new Set(blocks.map((block) => poolUnder(block) ?? block));
+    const backingBytes = sum([...backingDevices].map(({ bytes }) => bytes));
+
+    const pool = poolUnder(root.block);
+    const isPoolTheLimit = pool && pool.bytes < filesystemBytes(root.block);
+    const name = isPoolTheLimit ? `the thin pool ${pool.id}` : `${root.block.id} (/)`;
+    return {
+      least,
+      likely: least,
+      shownAs: shared.length > 0 ? `${name}, with the other mountpoints,` : name,
+      where: root.where,
+      sizeBytes: Math.min(sum(blocks.map(filesystemBytes)), backingBytes),
+    };
+  });
+}
+
+function spaceNeededBy(mounts: readonly PlannedMount[], { byMountpoint }: Measurement): SpaceNeeded {
+  const needs = mounts.flatMap(({ target }) => byMountpoint.get(target) ?? []);
+  return { least: sum(needs.map(({ least }) => least)), likely: sum(needs.map(({ likely }) => likely)) };
+}
+
+function filesystemBytes(block: Block): number {
+  return innermost(block)?.content?.bytes ?? block.bytes;
 }
 
 function poolUnder(block: Block): Block | undefined {
   return blockAndParents(block).find(isLogicalVolume)?.pool;
+}
+
+function sum(numbers: readonly number[]): number {
+  return numbers.reduce((total, number) => total + number, 0);
 }

@@ -32,7 +32,7 @@ interface Candidate {
   readonly leftover: Leftover;
   /** What messages call it. */
   readonly shownAs: string;
-  /** Of a partition. Only the steps on that disk are asked about it. */
+  /** Set for a partition. Only the steps on its disk are asked about it. */
   readonly disk?: Disk;
 }
 

@@ -1,5 +1,5 @@
-// Whether something on the disks is what a step declares that it makes. The interrupted run may have got past later
-// steps too, so the names and sizes that those give it also match.
+// Decides whether something on the disks is what a step declares that it makes. The interrupted run may have got
+// past later steps too, so the names and sizes that those steps assign also match.
 
 import { endAt, extentAt } from "../../disk-model/positions.ts";
 import { movedEnd } from "../../disk-model/table.ts";
@@ -43,30 +43,30 @@ function makesPartition(
 
   return ofKind(effects.makes, "partition").some((made) => {
     const { start, end } = extentAt(table, made.start, made.end);
-    const hasItsName =
+    const nameMatches =
       table.type === "msdos" || [made.name, UNFINISHED_NAME, ...laterNames].includes(found.name);
-    return hasItsName && found.start === start && [end, ...laterEnds].includes(found.end);
+    return nameMatches && found.start === start && [end, ...laterEnds].includes(found.end);
   });
 }
 
-function groupNames(first: string, later: readonly ResolvedStep[]): string[] {
-  return namesThrough(
-    first,
+function groupNames(original: string, later: readonly ResolvedStep[]): string[] {
+  return namesAfterRenames(
+    original,
     later.flatMap(({ effects }) => ofKind(effects.renames, "volume-group")),
   );
 }
 
-function volumeNames(groups: readonly string[], first: string, later: readonly ResolvedStep[]): string[] {
+function volumeNames(groups: readonly string[], original: string, later: readonly ResolvedStep[]): string[] {
   const renames = later.flatMap(({ effects }) => ofKind(effects.renames, "logical-volume"));
-  return namesThrough(
-    first,
+  return namesAfterRenames(
+    original,
     renames.filter(({ group }) => groups.includes(group)),
   );
 }
 
 /** A name, and each that a chain of renames turns it into. */
-function namesThrough(first: string, renames: readonly { name: string; to: string }[]): string[] {
-  const names = [first];
+function namesAfterRenames(original: string, renames: readonly { name: string; to: string }[]): string[] {
+  const names = [original];
   for (const { name, to } of renames) {
     if (names.includes(name)) {
       names.push(to);

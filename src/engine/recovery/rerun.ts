@@ -1,3 +1,6 @@
+// Decides from the note on each disk whether an earlier run of the same setup steps was interrupted. This matters most
+// for logical partitions: removing one renumbers those after it, so repeating the removal would take the next one.
+
 import { createHash } from "node:crypto";
 import { InstallerError } from "../../core/errors.ts";
 import type { Disk } from "../../disk-model/model.ts";
@@ -14,58 +17,57 @@ interface LogicalRemoval {
   readonly disk: Disk;
 }
 
-/** Reads from the disks' notes whether these steps were begun before, and says what to note this time. */
 export class Rerun {
   readonly #steps: readonly ResolvedStep[];
   readonly #notes = new Map<Disk, RunNote>();
-  readonly #begun = new Set<Disk>();
+  /** Disks whose note is from an unfinished run of the same steps. */
+  readonly #begunDisks = new Set<Disk>();
   /** Disks on which an unfinished run of other steps removed a logical partition. */
-  readonly #shifted = new Set<Disk>();
+  readonly #renumberedDisks = new Set<Disk>();
   readonly #logicalRemovals: LogicalRemoval[];
 
-  /** Takes the layout as it is before the first step. */
-  constructor(steps: readonly ResolvedStep[], found: ReadonlyMap<Disk, RunNote | "blank" | undefined>) {
+  /** Must be called before any step is simulated, since it reads the disks' original state from the model. */
+  constructor(steps: readonly ResolvedStep[], foundNotes: ReadonlyMap<Disk, RunNote | "blank" | undefined>) {
     this.#steps = steps;
     this.#logicalRemovals = steps.flatMap(logicalRemovalsIn);
-    // Secrets turn into a placeholder, and disks may have other names after a restart.
-    const text = JSON.stringify(steps.map(({ step }) => [step.operation.name, step.params]));
-    for (const [disk, note] of found) {
-      if (!note || !disk.isTarget || !hasRoomForNote(disk)) {
+
+    for (const [disk, found] of foundNotes) {
+      if (!found || !disk.isTarget || !hasRoomForNote(disk)) {
         continue;
       }
-      const isErased = isErasedBy(steps, disk);
-      const digest = createHash("sha256")
-        .update(`${isErased ? "" : disk.table?.id}\n${text}`)
-        .digest("hex");
-      const isOurs = note !== "blank" && note.digest === digest;
-      if (isOurs) {
-        this.#begun.add(disk);
-      } else if (note !== "blank" && note.logicals > countLogicals(disk)) {
-        this.#shifted.add(disk);
+      const digest = digestOfRun(steps, disk);
+      if (found !== "blank" && found.digest === digest) {
+        this.#begunDisks.add(disk);
+        this.#notes.set(disk, found);
+        continue;
       }
-      this.#notes.set(disk, isOurs ? note : { digest, logicals: countLogicals(disk) });
+
+      if (found !== "blank" && found.logicals > countLogicals(disk)) {
+        this.#renumberedDisks.add(disk);
+      }
+      this.#notes.set(disk, { digest, logicals: countLogicals(disk) });
     }
   }
 
-  /** Whether an earlier run of these steps began, on this disk or on any. */
+  /** Whether an earlier run of these steps began on `disk` or, without one, on any disk. */
   wasBegun(disk?: Disk): boolean {
-    return disk ? this.#begun.has(disk) : this.#begun.size > 0;
+    return disk ? this.#begunDisks.has(disk) : this.#begunDisks.size > 0;
   }
 
-  /** The steps that removed a logical partition in that run. Their numbers now mean the next ones. */
+  /** The removals of logical partitions that the earlier run completed. Their numbers now mean other partitions. */
   get logicalRemovalsDone(): SetupStep[] {
-    return [...this.#begun].flatMap((disk) => {
-      const gone = (this.#notes.get(disk)?.logicals ?? 0) - countLogicals(disk);
+    return [...this.#begunDisks].flatMap((disk) => {
+      const removedCount = (this.#notes.get(disk)?.logicals ?? 0) - countLogicals(disk);
       const removals = this.#logicalRemovals.filter((removal) => removal.disk === disk);
-      return removals.slice(0, Math.max(0, gone)).map(({ step }) => step);
+      return removals.slice(0, Math.max(0, removedCount)).map(({ step }) => step);
     });
   }
 
-  /** Says where the removal of a logical partition could take the wrong one, now or in a second run. */
+  /** Reports each removal of a logical partition that could take the wrong one, now or in a second run. */
   checkLogicalRemovals(problems: PlanProblems): void {
     const { notes } = this;
     for (const { step, disk } of this.#logicalRemovals) {
-      if (this.#shifted.has(disk)) {
+      if (this.#renumberedDisks.has(disk)) {
         const message = `an unfinished run of other steps removed a logical partition of ${disk.id}, so this number may now mean the next one`;
         problems.refuse(
           step.where,
@@ -80,16 +82,31 @@ export class Rerun {
     }
   }
 
-  /** The notes to write, by disk. Takes the layout as it is after the last step. */
+  /** The notes to write, by disk. Must be read after the last step is simulated. */
   get notes(): Map<string, RunNote> {
-    const removes = this.#steps.some(({ effects }) => effects.removes.length > 0);
-    const addsUnmarked = ({ table }: Disk): boolean =>
-      table?.type === "msdos" && !table.isNew && table.partitions.some(({ isNew }) => isNew);
+    const removesAnything = this.#steps.some(({ effects }) => effects.removes.length > 0);
+
     const needed = [...this.#notes].filter(
-      ([disk]) => hasRoomForNote(disk) && (removes || addsUnmarked(disk)),
+      ([disk]) => hasRoomForNote(disk) && (removesAnything || gainsUnmarkedPartition(disk)),
     );
     return new Map(needed.map(([disk, note]) => [disk.id, note]));
   }
+}
+
+/**
+ * Identifies a run of these steps on this disk. The hashed text is a released format and must not change. Secrets
+ * appear in it as a placeholder. The steps' disks are left out, since they may have other names after a reboot.
+ */
+function digestOfRun(steps: readonly ResolvedStep[], disk: Disk): string {
+  const stepsText = JSON.stringify(steps.map(({ step }) => [step.operation.name, step.params]));
+  // A table that the steps replace has another ID in each run.
+  const tableId = isErasedBy(steps, disk) ? "" : disk.table?.id;
+  return createHash("sha256").update(`${tableId}\n${stepsText}`).digest("hex");
+}
+
+/** An msdos entry cannot carry the unfinished mark, so a partition added to a kept table needs the note instead. */
+function gainsUnmarkedPartition({ table }: Disk): boolean {
+  return table?.type === "msdos" && !table.isNew && table.partitions.some(({ isNew }) => isNew);
 }
 
 function hasRoomForNote({ table, content }: Disk): boolean {
