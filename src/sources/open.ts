@@ -1,9 +1,9 @@
-import type { NetworkOptions } from "../net/options.ts";
+import type { NetworkOptions, SourceOptions } from "../net/options.ts";
 import type { Host } from "../system/exec/host.ts";
 import type { SourceRequest } from "./kind.ts";
 import { kindForMethod } from "./registry.ts";
 import type { ImageSource } from "./source.ts";
-import type { VerifyRequest } from "./verification.ts";
+import type { SourceVerifier, VerifyRequest } from "./verification.ts";
 
 export interface SourceSettings extends NetworkOptions {
   /** Sigstore's trusted root, for a policy that names none. */
@@ -36,7 +36,16 @@ export async function openSource(
 ): Promise<ImageSource> {
   const { method, source, plainHttp, verify, delta } = withSettings(spec, settings);
   const options = { ...settings, plainHttp };
-  // The signature code is large, and is loaded only for a source that asks for it.
-  const verifier = verify && new (await import("./verification.ts")).SourceVerifier(host, verify, options);
+  const verifier = verify && (await loadVerifier(host, verify, options));
   return kindForMethod(method).open(host, { source, delta, verifier, fetchesNow }, options);
+}
+
+/** The signature code is large, so it is loaded only for a source that asks for verification. */
+async function loadVerifier(
+  host: Host,
+  verify: VerifyRequest,
+  options: SourceOptions,
+): Promise<SourceVerifier> {
+  const verification = await import("./verification.ts");
+  return new verification.SourceVerifier(host, verify, options);
 }

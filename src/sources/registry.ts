@@ -41,13 +41,17 @@ export function kindOf(source: string): SourceKind {
     const byContent = head && SOURCE_KINDS.find(({ file }) => file?.hasMagic(head));
     return byContent ?? bySuffix ?? DEFAULT_FILE_KIND;
   }
-  if (isUrl(source) || /^\.{0,2}\//.test(source)) {
+  const looksLikePath = /^\.{0,2}\//.test(source);
+  if (isUrl(source) || looksLikePath) {
     return bySuffix ?? DEFAULT_FILE_KIND;
   }
   return bySuffix && !isInRegistry(source) ? bySuffix : ociKind;
 }
 
-/** For a name with a file's suffix. `os:1.tar` and `registry.example/os.tar` are images, unless that is a folder here. */
+/**
+ * Whether a name with a file's suffix is an image in a registry all the same, as `os:1.tar` is. So is
+ * `registry.example/os.tar`, unless there is a local folder `registry.example`.
+ */
 function isInRegistry(source: string): boolean {
   const isInFolder = source.includes("/") && existsSync(dirname(source));
   return isExplicitReference(source) && isValidReference(source) && !isInFolder;

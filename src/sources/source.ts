@@ -1,3 +1,5 @@
+// An opened image, of whatever kind, as the planner and the installer see it.
+
 import { isWithin } from "../core/paths.ts";
 
 /** Where an image is unpacked to. */
@@ -6,19 +8,19 @@ export interface Destination {
   /** The filesystems mounted below `root`, as paths inside it. Both roots share them, so they are written once. */
   readonly mountpoints: readonly string[];
   readonly secondRoot?: SecondRoot;
-  /** Hears how many bytes are done: of an OCI image's layers, or of a squashfs's files. */
+  /** Reports the bytes done so far. Each kind counts its own way: an OCI image's layers, a squashfs's files. */
   onProgress(bytes: number, totalBytes: number): void;
 }
 
 export interface SecondRoot {
   readonly root: string;
-  /** Present where the install may do without this root: empties it, since the image does not fit. */
+  /** Empties this root when the image does not fit. Absent if the install cannot do without the root. */
   readonly abandon?: () => Promise<void>;
-  /** The most that it may take before it is abandoned. A thin pool hangs when full instead of failing. */
+  /** The bytes that may be written before the root is abandoned. A full thin pool hangs instead of failing. */
   readonly budget: number;
 }
 
-/** An image that was found, and checked as far as can be before reading it all. */
+/** An image that was found, and checked as far as is possible before unpacking it. */
 export interface ImageSource {
   /** The programs that unpacking it needs. */
   readonly tools: readonly string[];
@@ -30,10 +32,11 @@ export interface ImageSource {
   digest?(): Promise<string>;
   /** About how large it is in one root. */
   readonly unpackedBytes: number;
-  /** The room that it takes on `/` and on each mountpoint. Asked to be `thorough`, it may take longer for a higher `least`. */
+  /** The space needed on `/` and on each mountpoint. A `thorough` measurement is slower, and may raise `least`. */
   measure(mountpoints: readonly string[], thorough: boolean): Promise<Measurement>;
   /** Present where it must be fetched whole before it can be unpacked. */
   readonly download?: {
+    /** What the step is called, if not "downloading". */
     readonly verb?: string;
     readonly bytes: number;
     run(destination: Destination): Promise<void>;
@@ -41,10 +44,11 @@ export interface ImageSource {
   unpack(destination: Destination): Promise<void>;
 }
 
+/** A read-only view of the files in an image. */
 export interface SystemFiles {
   has(path: string): boolean;
   hasCommand(name: string): boolean;
-  /** The first of a path and its parents that is a file or a symlink. */
+  /** Going down from the root to `path`, returns the first entry that is a file or a symlink. */
   nonFolderOn(path: string): string | undefined;
   list(directory: string): string[];
   read(path: string): Promise<string | undefined> | string | undefined;
@@ -58,14 +62,14 @@ export interface SpaceNeeded {
 
 export interface Measurement {
   readonly byMountpoint: ReadonlyMap<string, SpaceNeeded>;
-  /** Certainly needed in all, wherever it goes. */
+  /** The bytes that are certainly needed in total, on whichever mountpoints. */
   readonly least: number;
 }
 
-/** Of `/` and the mountpoints, the one that holds a path. */
+/** Returns the deepest mountpoint that holds `path`, or `/`. */
 export function mountpointOf(path: string, mountpoints: readonly string[]): string {
   return mountpoints.reduce(
-    (best, other) => (isWithin(path, other) && other.length > best.length ? other : best),
+    (deepest, other) => (isWithin(path, other) && other.length > deepest.length ? other : deepest),
     "/",
   );
 }
@@ -73,7 +77,7 @@ export function mountpointOf(path: string, mountpoints: readonly string[]): stri
 const BLOCK_BYTES = 4096;
 const METADATA_BYTES = 1024;
 
-/** About how much of a filesystem an entry with this much data takes. */
+/** Estimates the disk space of an entry with this much data: whole blocks, plus its metadata. */
 export function footprint(bytes: number): number {
   return Math.ceil(bytes / BLOCK_BYTES) * BLOCK_BYTES + METADATA_BYTES;
 }
@@ -83,7 +87,7 @@ export function noSpaceNeeded(mountpoints: readonly string[]): Map<string, Space
   return new Map(["/", ...mountpoints].map((target) => [target, { least: 0, likely: 0 }]));
 }
 
-/** For /a/b: the empty path, /a and /a/b. */
+/** For /a/b, returns the empty path, /a and /a/b. */
 export function pathsDownTo(path: string): string[] {
   const names = path.split("/");
   return names.map((_, index) => names.slice(0, index + 1).join("/"));

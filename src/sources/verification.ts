@@ -1,9 +1,10 @@
+// Checks a source against the digest and the signer that `installation.verify` asks for.
+
 import { statSync } from "node:fs";
 import type { Delta, DeltaImage } from "../delta/model.ts";
 import type { SourceOptions } from "../net/options.ts";
 import { digestOf } from "../oci/digest.ts";
 import type { OciImage } from "../oci/image.ts";
-
 import type { Host } from "../system/exec/host.ts";
 import { digestArtifact, fileArtifact, NeedsFile } from "../trust/artifact.ts";
 import { verifyImage } from "../trust/image-signatures.ts";
@@ -24,7 +25,15 @@ export interface VerifyRequest {
   readonly trustedRoot?: string;
 }
 
-/** Holds each kind of source to `installation.verify`. */
+/** The check of one file, with the policy and the signature that it will use. */
+interface FileCheck {
+  check(path: string): Promise<void>;
+  readonly policy?: Policy;
+  readonly signed?: Signed;
+}
+
+const SHA256_HEX_LENGTH = 64;
+
 export class SourceVerifier {
   readonly #host: Host;
   readonly #wanted: VerifyRequest;
@@ -36,57 +45,58 @@ export class SourceVerifier {
     this.#options = options;
   }
 
-  /** All else of an image is fetched by the digests in these manifests, so its tag is never looked at again. */
+  /** Checking the manifests covers the whole image: the rest is fetched by their digests, never again by its tag. */
   async checkImage({ store, manifests }: Pick<OciImage, "store" | "manifests">): Promise<void> {
     this.#checkDigest(manifests.map(digestOf));
-    const policy = await this.#policy();
+    const policy = await this.#loadPolicy();
     if (policy) {
-      this.#host.notice(
-        `The image is ${describeSigner(await verifyImage(store, manifests, policy, await this.#named()))}`,
-      );
+      const signer = await verifyImage(store, manifests, policy, await this.#readNamedSignature());
+      this.#host.notice(`The image is ${describeSigner(signer)}`);
     }
   }
 
-  /** The image's own signature that travels in the delta will do, and so will one of the delta, which binds the manifest. */
+  /**
+   * Accepts either of two signatures: the image's own, which the delta carries, or one of the delta file, which
+   * covers the manifest in it.
+   */
   async checkDelta(path: string, delta: Delta, { manifestBytes, carried }: DeltaImage): Promise<void> {
-    const [{ signedView }, { verifyDelta }] = [
-      await import("../delta/carried.ts"),
-      await import("../delta/open.ts"),
-    ];
-    const view = signedView(manifestBytes, carried);
-    this.#checkDigest(view.manifests.map(digestOf));
-    const [policy, [outcome]] = [await this.#policy(), await Promise.allSettled([this.checkImage(view)])];
-    if (outcome.status === "fulfilled") {
+    const { signedView } = await import("../delta/carried.ts");
+    const { verifyDelta } = await import("../delta/open.ts");
+    const image = signedView(manifestBytes, carried);
+    this.#checkDigest(image.manifests.map(digestOf));
+    const policy = await this.#loadPolicy();
+
+    const [imageCheck] = await Promise.allSettled([this.checkImage(image)]);
+    if (imageCheck.status === "fulfilled") {
       return;
     }
+
     const signed =
-      (await this.#named()) ?? (await findSignature(this.#host, path, this.#options).catch(() => undefined));
+      (await this.#readNamedSignature()) ??
+      (await findSignature(this.#host, path, this.#options).catch(() => undefined));
     if (!policy || !signed) {
-      throw outcome.reason;
+      throw imageCheck.reason;
     }
-    this.#host.notice(
-      `The delta is ${describeSigner(await verifyDelta(this.#host, path, delta, signed, policy))}`,
-    );
+    const signer = await verifyDelta(this.#host, path, delta, signed, policy);
+    this.#host.notice(`The delta is ${describeSigner(signer)}`);
   }
 
-  /** Checks a file before `open` lets a tool parse it, and makes sure that it is still that file when it is unpacked. */
+  /** Verifies a file before `open` lets a tool parse it. Unpacking fails if the file has changed since. */
   async openFile(
     path: string,
     checkKind: (path: string) => unknown,
     open: () => Promise<ImageSource>,
   ): Promise<ImageSource> {
     checkKind(path);
-    const version = (): string => {
-      const stats = statSync(path, { bigint: true, throwIfNoEntry: false });
-      return `${stats?.dev} ${stats?.ino} ${stats?.size} ${stats?.ctimeNs}`;
-    };
-    const checked = version();
+    const verifiedVersion = fileVersion(path);
     const checkUnchanged = (): void => {
-      if (version() !== checked) {
+      if (fileVersion(path) !== verifiedVersion) {
         throw refusal("digest", "the file has changed since it was verified");
       }
     };
-    await (await this.#fileCheck(path)).check(path);
+
+    const { check } = await this.#prepareFileCheck(path);
+    await check(path);
     const source = await open();
     return {
       ...source,
@@ -98,21 +108,25 @@ export class SourceVerifier {
     };
   }
 
-  /** Checks now all that can be without the file, and gives the check for the rest. */
+  /** Checks what can be checked before the download. Returns the full check, to be run on the downloaded file. */
   async prepareForDownload(url: string): Promise<(path: string) => Promise<void>> {
-    const { check, policy, signed } = await this.#fileCheck(url);
+    const { check, policy, signed } = await this.#prepareFileCheck(url);
     if (!policy || !signed) {
       return check;
     }
+
+    // Try the signature on the digest that it states, or else on the recipe's, so that a bad one fails early.
     const { sha256 } = this.#wanted;
     const pinned = sha256
-      ? ({ algorithm: "sha256", digest: Buffer.from(sha256.slice(-64), "hex") } as const)
+      ? ({ algorithm: "sha256", digest: Buffer.from(withoutPrefix(sha256), "hex") } as const)
       : undefined;
     const claim = claimOf(signed) ?? pinned;
+    // An envelope may sign several files, and the claim is only the first one's digest.
     if (claim?.algorithm === "sha256" && !signed.envelope) {
       this.#checkDigest([`sha256:${claim.digest.toString("hex")}`]);
     }
     await verifySigned(signed, digestArtifact(claim), policy).catch((error: unknown) => {
+      // A signature that needs the content itself is left to the full check.
       if (!(error instanceof NeedsFile)) {
         throw error;
       }
@@ -120,39 +134,54 @@ export class SourceVerifier {
     return check;
   }
 
-  async #fileCheck(
-    source: string,
-  ): Promise<{ check(path: string): Promise<void>; policy?: Policy; signed?: Signed }> {
-    const policy = await this.#policy();
+  async #prepareFileCheck(source: string): Promise<FileCheck> {
+    const policy = await this.#loadPolicy();
     const signed =
-      policy && ((await this.#named()) ?? (await findSignature(this.#host, source, this.#options)));
+      policy &&
+      ((await this.#readNamedSignature()) ?? (await findSignature(this.#host, source, this.#options)));
     const check = async (path: string): Promise<void> => {
       const artifact = fileArtifact(path, this.#host.signal);
       if (this.#wanted.sha256) {
-        this.#checkDigest([`sha256:${(await artifact.digest("sha256")).toString("hex")}`]);
+        const digest = await artifact.digest("sha256");
+        this.#checkDigest([`sha256:${digest.toString("hex")}`]);
       }
       if (policy && signed) {
-        this.#host.notice(`The image is ${describeSigner(await verifySigned(signed, artifact, policy))}`);
+        const signer = await verifySigned(signed, artifact, policy);
+        this.#host.notice(`The image is ${describeSigner(signer)}`);
       }
     };
     return { check, policy, signed };
   }
 
+  /** Throws if a digest is wanted and it is none of `digests`. */
   #checkDigest(digests: readonly string[]): void {
-    const wanted = this.#wanted.sha256 && `sha256:${this.#wanted.sha256.slice(-64).toLowerCase()}`;
+    const wanted = this.#wanted.sha256 && `sha256:${withoutPrefix(this.#wanted.sha256).toLowerCase()}`;
     if (wanted && !digests.includes(wanted)) {
       throw refusal("digest", `it has ${digests[0]}, and the recipe wants ${wanted}`);
     }
   }
 
-  async #policy(): Promise<Policy | undefined> {
+  /** Returns undefined if no signer is asked for. */
+  async #loadPolicy(): Promise<Policy | undefined> {
     return this.#wanted.key || this.#wanted.identity
       ? loadPolicy(this.#wanted, this.#host.signal)
       : undefined;
   }
 
-  async #named(): Promise<Signed | undefined> {
-    const place = this.#wanted.bundle ?? this.#wanted.signature;
-    return place === undefined ? undefined : readSignature(this.#host, place, this.#options);
+  /** Reads the bundle or the signature that the request names, if it names one. */
+  async #readNamedSignature(): Promise<Signed | undefined> {
+    const location = this.#wanted.bundle ?? this.#wanted.signature;
+    return location === undefined ? undefined : readSignature(this.#host, location, this.#options);
   }
+}
+
+/** A text that changes when the file is replaced or written to. Unlike mtime, ctime cannot be set back. */
+function fileVersion(path: string): string {
+  const stats = statSync(path, { bigint: true, throwIfNoEntry: false });
+  return `${stats?.dev} ${stats?.ino} ${stats?.size} ${stats?.ctimeNs}`;
+}
+
+/** The hex digits of a digest that may start with `sha256:`. */
+function withoutPrefix(digest: string): string {
+  return digest.slice(-SHA256_HEX_LENGTH);
 }

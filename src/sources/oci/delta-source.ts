@@ -1,8 +1,11 @@
+// An OCI image that is given as an older image and a delta. It is checked while planning, and rebuilt later on the
+// target's own disk, since a live system has little room.
+
 import { renameSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { TYPICAL_COMPRESSION_RATIO } from "../../archive/compression.ts";
 import { locateError } from "../../core/errors.ts";
-import { allLayers, baselineOf } from "../../delta/model.ts";
+import { allLayers, baselineOf, type DeltaImage } from "../../delta/model.ts";
 import { chooseImage, openDelta } from "../../delta/open.ts";
 import type { SourceOptions } from "../../net/options.ts";
 import { checkLayersPresent, checkPlatform, readImage } from "../../oci/image.ts";
@@ -17,10 +20,13 @@ import { isOutOfSpace } from "../../system/files/write-errors.ts";
 import { type Destination, type ImageSource, mountpointOf } from "../source.ts";
 import type { SourceVerifier } from "../verification.ts";
 import { measureImage } from "./source.ts";
-import { INSTALL_STORAGE, makeStaging } from "./staging.ts";
+import { IMAGE_DIGEST_FILE, INSTALL_STORAGE, makeStaging } from "./staging.ts";
 import { unpackLayers } from "./unpack.ts";
 
-/** The image that a delta makes of `source`. It is checked now, and rebuilt on the target's disk, since a live system has little room. */
+/** For the schedule, rebuilding counts as a download of the image's size divided by this. */
+const REBUILD_SPEEDUP = 10;
+
+/** `source` names the older image, and `path` the delta's file. */
 export async function openDeltaSource(
   host: Host,
   { source, path }: { source: string; path: string },
@@ -28,20 +34,22 @@ export async function openDeltaSource(
   verifier: SourceVerifier | undefined,
 ): Promise<ImageSource> {
   const reference = parseReference(source);
-  const old = await readImage(await openStore(host, reference, options));
-  const baseline = baselineOf(old);
+  const oldImage = await readImage(await openStore(host, reference, options));
+  const baseline = baselineOf(oldImage);
   const delta = await openDelta(host, path);
   const image = chooseImage(delta, undefined, baseline);
+
   await verifier?.checkDelta(path, delta, image);
   checkPlatform(image);
-  await checkLayersPresent(old);
-  await delta
-    .check(image, baseline, () => {})
-    .catch((error: unknown) => Promise.reject(locateError(path, error)));
-  const { layers } = image.manifest;
-  const unpackedBytes = measureImage(image, []).byMountpoint.get("/")?.likely ?? 0;
-  let storage = new ImageStorage("");
+  await checkLayersPresent(oldImage);
+  try {
+    await delta.check(image, baseline, () => {});
+  } catch (error) {
+    throw locateError(path, error);
+  }
 
+  // A placeholder until `rebuild`, which runs before `unpack`.
+  let storage = new ImageStorage("");
   const rebuild = async ({ root, mountpoints, onProgress }: Destination): Promise<void> => {
     storage = new ImageStorage(makeStaging(join(root, mountpointOf(INSTALL_STORAGE, mountpoints))));
     host.cleanup.defer("remove the rebuilt layers", () =>
@@ -58,35 +66,50 @@ export async function openDeltaSource(
     storage.keepOnly(new Map([["latest", image]]));
   };
 
-  const unpack = async (destination: Destination): Promise<void> => {
-    const held = storage.layersOf(image).filter((layer) => layer !== undefined);
-    const tarBytes = layers.reduce((sum, { size }) => sum + size * TYPICAL_COMPRESSION_RATIO, 0);
-    const [first = "", second] = await unpackLayers(host, held, Math.round(tarBytes), destination);
-    const [a, b] = [new RootFiles(first), second === undefined ? undefined : new RootFiles(second)];
-    a.makeDirectory("/var");
-    await removeTree(host, a.locateEntry(INSTALL_STORAGE));
-    await host.run(["chmod", "755", storage.folder]);
-    renameSync(storage.folder, a.locateEntry(INSTALL_STORAGE));
-    a.write("/.oci_digest", image.digest);
-    try {
-      if (b && mountpointOf(INSTALL_STORAGE, destination.mountpoints) === "/") {
-        await copyTree(host, a.locate(INSTALL_STORAGE), b.locateEntry(INSTALL_STORAGE));
-      }
-      b?.write("/.oci_digest", image.digest);
-    } catch (error) {
-      if (!isOutOfSpace(error) || !destination.secondRoot?.abandon) {
-        throw error;
-      }
-      await destination.secondRoot.abandon();
-    }
-  };
-
+  const unpackedBytes = measureImage(image, []).byMountpoint.get("/")?.likely ?? 0;
   return {
     tools: ["tar", "mkfifo", "zstd", "cp"],
-    paths: [path, ...(reference.kind === "registry" ? [] : [reference.path])],
+    paths: reference.kind === "registry" ? [path] : [path, reference.path],
     unpackedBytes,
     measure: async (mountpoints) => measureImage(image, mountpoints),
-    download: { verb: "applying the delta to", bytes: unpackedBytes / 10, run: rebuild },
-    unpack,
+    download: { verb: "applying the delta to", bytes: unpackedBytes / REBUILD_SPEEDUP, run: rebuild },
+    unpack: (destination) => unpackRebuilt(host, image, storage, destination),
   };
+}
+
+/** Unpacks the rebuilt layers, and then moves their storage into the new system. */
+async function unpackRebuilt(
+  host: Host,
+  image: DeltaImage,
+  storage: ImageStorage,
+  destination: Destination,
+): Promise<void> {
+  const layers = storage.layersOf(image).filter((layer) => layer !== undefined);
+  const tarBytes = image.manifest.layers.reduce((sum, { size }) => sum + size * TYPICAL_COMPRESSION_RATIO, 0);
+  const [firstRoot = "", secondRoot] = await unpackLayers(host, layers, Math.round(tarBytes), destination);
+
+  const first = new RootFiles(firstRoot);
+  first.makeDirectory("/var");
+  await removeTree(host, first.locateEntry(INSTALL_STORAGE));
+  // mkdtemp made the folder with mode 700.
+  await host.run(["chmod", "755", storage.folder]);
+  renameSync(storage.folder, first.locateEntry(INSTALL_STORAGE));
+  first.write(IMAGE_DIGEST_FILE, image.digest);
+  if (secondRoot === undefined) {
+    return;
+  }
+
+  const second = new RootFiles(secondRoot);
+  const isStorageShared = mountpointOf(INSTALL_STORAGE, destination.mountpoints) !== "/";
+  try {
+    if (!isStorageShared) {
+      await copyTree(host, first.locate(INSTALL_STORAGE), second.locateEntry(INSTALL_STORAGE));
+    }
+    second.write(IMAGE_DIGEST_FILE, image.digest);
+  } catch (error) {
+    if (!isOutOfSpace(error) || !destination.secondRoot?.abandon) {
+      throw error;
+    }
+    await destination.secondRoot.abandon();
+  }
 }

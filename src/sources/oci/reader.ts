@@ -64,5 +64,7 @@ function mayRedirect(path: string, { type }: TarEntry, { mainPath, mayBeAlias }:
   if (!isWithin(mainPath, affected)) {
     return mayBeAlias(path) && type !== "directory";
   }
-  return affected !== path || type !== (path === mainPath ? "file" : "directory");
+  const isWhiteout = affected !== path;
+  const plainType = path === mainPath ? "file" : "directory";
+  return isWhiteout || type !== plainType;
 }

@@ -20,41 +20,39 @@ export async function openOciSource(
   await verifier?.checkImage(image);
   checkPlatform(image);
   await checkLayersPresent(image);
+
+  const usesZstd = image.manifest.layers.some(({ mediaType }) => mediaType.endsWith("zstd"));
+  const tag = reference.tag ?? "latest";
+  const parallelDownloads = options.parallelDownloads ?? NETWORK_DEFAULTS.parallelDownloads;
   return {
-    tools: [
-      "tar",
-      "mkfifo",
-      ...(image.manifest.layers.some(({ mediaType }) => mediaType.endsWith("zstd")) ? ["zstd"] : []),
-    ],
+    tools: usesZstd ? ["tar", "mkfifo", "zstd"] : ["tar", "mkfifo"],
     paths: reference.kind === "registry" ? [] : [reference.path],
     unpackedBytes: measureImage(image, []).byMountpoint.get("/")?.likely ?? 0,
     measure: async (mountpoints) => measureImage(image, mountpoints),
-    unpack: (destination) =>
-      unpackImage(
-        host,
-        image,
-        reference.tag ?? "latest",
-        destination,
-        options.parallelDownloads ?? NETWORK_DEFAULTS.parallelDownloads,
-      ),
+    unpack: (destination) => unpackImage(host, image, tag, destination, parallelDownloads),
   };
 }
 
-/** Only the blobs' sizes are known beforehand, and not where in the tree their content goes. */
+/** Estimates an image's space. Only the blobs' sizes are known beforehand, not where in the tree their content goes. */
 export function measureImage(
   { manifest, config }: Pick<OciImage, "manifest" | "config">,
   mountpoints: readonly string[],
 ): Measurement {
   const sum = (sizes: Iterable<number>): number => [...sizes].reduce((total, size) => total + size, 0);
-  const stored = sum(new Map(manifest.layers.map(({ digest, size }) => [digest, size])).values());
-  const unpacked = sum(
-    manifest.layers.map(
-      ({ digest, size }, index) => size * (digest === config.diffIds[index] ? 1 : TYPICAL_COMPRESSION_RATIO),
-    ),
-  );
-  const byMountpoint = new Map([["/", { least: 0, likely: unpacked }]]);
-  const store = mountpointOf(INSTALL_STORAGE, mountpoints);
-  byMountpoint.set(store, { least: stored, likely: stored + (byMountpoint.get(store)?.likely ?? 0) });
-  // Later layers may delete much, but each is there whole at some time; tar's padding is at most half of it.
-  return { byMountpoint, least: stored + Math.max(...manifest.layers.map(({ size }) => size)) / 2 };
+  // A blob that several layers use is stored once.
+  const blobSizes = new Map(manifest.layers.map(({ digest, size }) => [digest, size]));
+  const storedBytes = sum(blobSizes.values());
+  const tarSizes = manifest.layers.map(({ digest, size }, index) => {
+    const isUncompressed = digest === config.diffIds[index];
+    return isUncompressed ? size : size * TYPICAL_COMPRESSION_RATIO;
+  });
+
+  const byMountpoint = new Map([["/", { least: 0, likely: sum(tarSizes) }]]);
+  const storageMountpoint = mountpointOf(INSTALL_STORAGE, mountpoints);
+  const unpackedThere = byMountpoint.get(storageMountpoint)?.likely ?? 0;
+  byMountpoint.set(storageMountpoint, { least: storedBytes, likely: storedBytes + unpackedThere });
+
+  // Later layers may delete much, but each is on disk in full at some point. At most half of a tar is padding.
+  const largestLayerBytes = Math.max(...manifest.layers.map(({ size }) => size));
+  return { byMountpoint, least: storedBytes + largestLayerBytes / 2 };
 }

@@ -1,3 +1,5 @@
+// Keeps an image's blobs while it is unpacked, and then stores them as an OCI layout in the new system.
+
 import {
   constants,
   copyFileSync,
@@ -18,25 +20,28 @@ import { RootFiles } from "../../system/files/root-files.ts";
 import { type Destination, footprint, mountpointOf } from "../source.ts";
 import type { Roots } from "../tree/roots.ts";
 
+/** Where an installed system keeps the OCI layout of its image. */
 export const INSTALL_STORAGE = "/var/storage";
+/** The file in a root that holds the manifest digest of the image that the root was made from. */
+export const IMAGE_DIGEST_FILE = "/.oci_digest";
 const STAGING_PREFIX = ".installer-blobs-";
 
 /**
- * The OCI layout that an installed system keeps. Blobs wait in a folder with a random name on the
- * same filesystem, because until the last layer the image may still change what /var is.
+ * Blobs wait in a folder with a random name on the filesystem of their final place, because until the last layer
+ * the image may still change what /var is.
  */
-export class Storage {
+export class BlobStaging {
   readonly #staging: string;
   #secondStaging: string | undefined;
-  /** The blobs that are whole in that. */
+  /** The digests of the blobs that are completely copied to `#secondStaging`. */
   readonly #copied = new Set<string>();
   #copying: Promise<void> = Promise.resolve();
 
   constructor({ root, mountpoints, secondRoot }: Destination) {
-    const home = mountpointOf(INSTALL_STORAGE, mountpoints);
-    this.#staging = makeStaging(join(root, home));
-    // In a thin pool, every byte of that root is counted before it is written.
-    if (home === "/" && secondRoot?.budget === Number.POSITIVE_INFINITY) {
+    const storageMountpoint = mountpointOf(INSTALL_STORAGE, mountpoints);
+    this.#staging = makeStaging(join(root, storageMountpoint));
+    // A second root with a budget gets no early copies: its bytes must be counted before they are written.
+    if (storageMountpoint === "/" && secondRoot?.budget === Number.POSITIVE_INFINITY) {
       this.#secondStaging = makeStaging(secondRoot.root);
     }
   }
@@ -45,7 +50,7 @@ export class Storage {
     return join(staging, digest.replace(":", "-"));
   }
 
-  /** Copies a verified blob for the second root, in the background. If that fails, `commit` tries again and says why. */
+  /** Copies a verified blob for the second root, in the background. If that fails, `commit` tries again and reports it. */
   copyAhead(digest: string): void {
     this.#copying = this.#copying.then(async () => {
       if (!this.#secondStaging) {
@@ -59,7 +64,7 @@ export class Storage {
     });
   }
 
-  /** Before the second root is emptied. */
+  /** Must be awaited before the second root is emptied. */
   async stopCopying(): Promise<void> {
     this.#secondStaging = undefined;
     await this.#copying;
@@ -69,44 +74,50 @@ export class Storage {
   async commit(image: OciImage, tag: string, roots: Roots): Promise<void> {
     await this.#copying;
     const { manifest, manifestBytes, digest } = image;
-    const top = { mediaType: manifest.mediaType, digest, size: manifestBytes.length };
-    const blobs = [
-      ...new Map([top, manifest.config, ...manifest.layers].map((blob) => [blob.digest, blob])).values(),
-    ];
-    const first = new RootFiles(roots.first);
-    const storedPath = (blob: { digest: string }): string => `${INSTALL_STORAGE}/${blobPath(blob.digest)}`;
-    const storage = toByteString(`/${relative(roots.first, first.locate(INSTALL_STORAGE))}/index.json`);
+    const manifestBlob = { mediaType: manifest.mediaType, digest, size: manifestBytes.length };
+    const allBlobs = [manifestBlob, manifest.config, ...manifest.layers];
+    const blobs = [...new Map(allBlobs.map((blob) => [blob.digest, blob])).values()];
+    const index = {
+      schemaVersion: 2,
+      mediaType: MEDIA_TYPES.index,
+      manifests: [{ ...manifestBlob, annotations: { [REF_NAME]: tag } }],
+    };
 
-    roots.charge(
-      storage,
-      blobs.reduce((sum, { size }) => sum + footprint(size), 0),
-    );
-    roots.each(storage, (_, root) => {
-      const files = new RootFiles(root);
+    // With the image's symlinks resolved, this path tells `roots` whether the storage is on a shared filesystem.
+    const storageFolder = relative(roots.first, new RootFiles(roots.first).locate(INSTALL_STORAGE));
+    const indexPath = toByteString(`/${storageFolder}/index.json`);
+    const storedBytes = blobs.reduce((sum, { size }) => sum + footprint(size), 0);
+    roots.charge(indexPath, storedBytes);
+
+    roots.each(indexPath, (_, root) => {
       if (root === roots.first) {
         writeFileSync(this.stagedPath(digest), manifestBytes);
         writeFileSync(this.stagedPath(manifest.config.digest), image.configBytes);
       }
       for (const blob of blobs) {
-        files.makeDirectory(dirname(storedPath(blob)));
-        files.remove(storedPath(blob));
-        if (root === roots.first) {
-          move(this.stagedPath(blob.digest), files.locateEntry(storedPath(blob)));
-        } else if (this.#copied.has(blob.digest)) {
-          move(this.stagedPath(blob.digest, this.#secondStaging), files.locateEntry(storedPath(blob)));
-        } else {
-          copy(first.locate(storedPath(blob)), files.locateEntry(storedPath(blob)));
-        }
+        this.#placeBlob(blob.digest, root, roots.first);
       }
-      const index = {
-        schemaVersion: 2,
-        mediaType: MEDIA_TYPES.index,
-        manifests: [{ ...top, annotations: { [REF_NAME]: tag } }],
-      };
+      const files = new RootFiles(root);
       files.write(`${INSTALL_STORAGE}/oci-layout`, JSON.stringify({ imageLayoutVersion: "1.0.0" }));
       files.write(`${INSTALL_STORAGE}/index.json`, JSON.stringify(index));
     });
-    roots.each("/.oci_digest", (_, root) => new RootFiles(root).write("/.oci_digest", digest));
+    roots.each(IMAGE_DIGEST_FILE, (_, root) => new RootFiles(root).write(IMAGE_DIGEST_FILE, digest));
+  }
+
+  /** The first root must have its blobs before the second, which copies from it what was not copied ahead. */
+  #placeBlob(digest: string, root: string, firstRoot: string): void {
+    const files = new RootFiles(root);
+    const path = `${INSTALL_STORAGE}/${blobPath(digest)}`;
+    files.makeDirectory(dirname(path));
+    files.remove(path);
+
+    if (root === firstRoot) {
+      move(this.stagedPath(digest), files.locateEntry(path));
+    } else if (this.#copied.has(digest)) {
+      move(this.stagedPath(digest, this.#secondStaging), files.locateEntry(path));
+    } else {
+      copy(new RootFiles(firstRoot).locate(path), files.locateEntry(path));
+    }
   }
 
   async discardStaging(): Promise<void> {
@@ -120,7 +131,7 @@ export class Storage {
   }
 }
 
-/** In place of any that a killed run left. */
+/** Makes a staging folder in `folder`, after removing any that a killed run left there. */
 export function makeStaging(folder: string): string {
   for (const name of readdirSync(folder).filter((entry) => entry.startsWith(STAGING_PREFIX))) {
     rmSync(join(folder, name), { recursive: true });

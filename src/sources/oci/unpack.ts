@@ -10,9 +10,10 @@ import type { Host } from "../../system/exec/host.ts";
 import type { Destination } from "../source.ts";
 import { Roots } from "../tree/roots.ts";
 import { TreeWriter } from "../tree/tree-writer.ts";
-import { Storage } from "./staging.ts";
+import { BlobStaging } from "./staging.ts";
 
-const METER_MS = 110;
+/** A little longer than the progress meter's own minimum interval, so that it drops no report. */
+const PROGRESS_INTERVAL_MS = 110;
 
 /** Fetches, hashes, decompresses and unpacks at once. One pass over each layer feeds both roots. */
 export async function unpackImage(
@@ -22,8 +23,8 @@ export async function unpackImage(
   destination: Destination,
   parallelDownloads: number,
 ): Promise<void> {
-  const storage = new Storage(destination);
-  const roots = new Roots(destination, () => storage.stopCopying());
+  const staging = new BlobStaging(destination);
+  const roots = new Roots(destination, () => staging.stopCopying());
   const writer = new TreeWriter(host, roots);
   const decompressor = new Decompressor(host);
   const { layers } = image.manifest;
@@ -31,52 +32,56 @@ export async function unpackImage(
   // An image may use one blob for several layers.
   const byDigest = new Map<string, Download>();
   const downloads = layers.map((layer) => {
-    const download = byDigest.get(layer.digest) ?? new Download(layer, storage.stagedPath(layer.digest));
+    const download = byDigest.get(layer.digest) ?? new Download(layer, staging.stagedPath(layer.digest));
     byDigest.set(layer.digest, download);
     return download;
   });
-  const stop = new AbortController();
-  const signal = AbortSignal.any([host.signal, stop.signal]);
+
+  const stopFetching = new AbortController();
+  const signal = AbortSignal.any([host.signal, stopFetching.signal]);
+  // The fetchers share one iterator, so each blob is taken by one of them.
   const queue = byDigest.entries();
   const fetchers = Array.from({ length: parallelDownloads }, async () => {
     for (const [digest, download] of queue) {
       if (await download.run(image.store, signal)) {
-        storage.copyAhead(digest);
+        staging.copyAhead(digest);
       }
     }
   });
 
-  const report = reporter([...byDigest.values()], destination.onProgress);
-  const meter = setInterval(report, METER_MS);
+  const report = progressReporter([...byDigest.values()], destination.onProgress);
+  const progressTimer = setInterval(report, PROGRESS_INTERVAL_MS);
   report();
 
   try {
     for (const [index, download] of downloads.entries()) {
+      const diffId = image.config.diffIds[index] ?? "";
       await download
-        .lend((fd) => applyLayer(host, decompressor, writer, download, fd, image.config.diffIds[index] ?? ""))
+        .lend((fd) => applyLayer(host, decompressor, writer, download, fd, diffId))
         .catch((error: unknown) => {
           throw locateError(`layer ${index + 1} of ${layers.length}`, error);
         });
     }
     await writer.finish();
-    await storage.commit(image, tag, roots);
+    await staging.commit(image, tag, roots);
     await roots.settle();
     report();
   } finally {
-    clearInterval(meter);
-    stop.abort();
+    clearInterval(progressTimer);
+    stopFetching.abort();
     await Promise.all([...fetchers, decompressor.close()]);
-    await storage.discardStaging();
+    await staging.discardStaging();
   }
 }
 
-function reporter(downloads: readonly Download[], onProgress: Destination["onProgress"]): () => void {
+function progressReporter(downloads: readonly Download[], onProgress: Destination["onProgress"]): () => void {
   const sum = (member: "size" | "fetchedBytes" | "usedBytes"): number =>
     downloads.reduce((total, download) => total + download[member], 0);
   let done = 0;
   return () => {
-    // Whichever side holds the other up tells how far the work is.
-    done = Math.max(done, sum(downloads.some(({ isAwaited }) => isAwaited) ? "fetchedBytes" : "usedBytes"));
+    // The slower of fetching and unpacking tells how far the work is.
+    const isWaitingForNetwork = downloads.some(({ isAwaited }) => isAwaited);
+    done = Math.max(done, sum(isWaitingForNetwork ? "fetchedBytes" : "usedBytes"));
     onProgress(done, sum("size"));
   };
 }
@@ -95,9 +100,10 @@ async function applyLayer(
   try {
     const source = new StreamSource(chunks);
     await writer.applyLayer(source);
+    // The layer's digest is checked only at the end of the stream.
     await source.skip(Number.POSITIVE_INFINITY);
   } catch (error) {
-    // Garbage in a layer is only the symptom, if its download broke or its digest is wrong.
+    // If the download broke or its digest is wrong, report that instead of the garbage that it caused.
     if (asInstallerError(error).category === "content") {
       await download.verified();
     }
@@ -108,7 +114,10 @@ async function applyLayer(
   await download.verified();
 }
 
-/** Unpacks layers that are at hand, and gives the roots that hold them. `tarBytes` is about their length without compression. */
+/**
+ * Unpacks layers that are on this machine already, and returns the paths of the roots that hold them. `tarBytes` is
+ * an estimate of their uncompressed size, for progress.
+ */
 export async function unpackLayers(
   host: Host,
   layers: readonly Layer[],
@@ -124,5 +133,5 @@ export async function unpackLayers(
     (done) => destination.onProgress(Math.min(done, tarBytes), tarBytes),
   );
   await writer.finish();
-  return [roots.first, ...(roots.second ? [roots.second] : [])];
+  return roots.second ? [roots.first, roots.second] : [roots.first];
 }

@@ -13,13 +13,13 @@ import type { Host } from "../../system/exec/host.ts";
 import { writeFailure } from "../../system/files/write-errors.ts";
 import type { Destination } from "../source.ts";
 import { writeAt } from "../tree/disk-writes.ts";
-import { readSuperblock, SUPERBLOCK } from "./superblock.ts";
+import { readSuperblock, SUPERBLOCK_BYTES } from "./superblock.ts";
 
 export interface RemoteSquashfs {
   readonly fileBytes: number;
   /** How much of the file is compressed file data. */
   readonly dataBytes: number;
-  /** Fetches it into a file without a name in `folder`, which is therefore gone however the run ends. */
+  /** Downloads into an unlinked file in `folder`, which therefore disappears however the run ends. */
   download(folder: string, onProgress: Destination["onProgress"]): Promise<DownloadedFile>;
 }
 
@@ -40,6 +40,7 @@ export async function findRemoteSquashfs(
   const http = new HttpClient(host, options);
   const get = async (range: string | undefined): Promise<Reply> => {
     const reply = await http.fetch(url, { headers: { range } });
+    // 206 is the range itself, and 416 says that it lies beyond the end of the file.
     const expected = range ? [200, 206, 416] : [200];
     if (!expected.includes(reply.status)) {
       throw await http.refusal(reply, "check the address");
@@ -48,18 +49,19 @@ export async function findRemoteSquashfs(
   };
 
   const { head, statedBytes, version } = await http.retries().run(host.signal, async () => {
-    const reply = await get(`bytes=0-${SUPERBLOCK - 1}`);
+    const reply = await get(`bytes=0-${SUPERBLOCK_BYTES - 1}`);
     return { head: await superblockIn(reply), statedBytes: rangeOf(reply).total, version: versionOf(reply) };
   });
   const { usedBytes, dataBytes } = readSuperblock(head, statedBytes);
   const fileBytes = statedBytes ?? usedBytes;
   // If the server states no length, the padding after the last table belongs to the file too.
-  const mostBytes = statedBytes ?? fileBytes + MiB;
+  const maxBytes = statedBytes ?? fileBytes + MiB;
 
   const getSameVersion = async (range: string | undefined): Promise<Reply> => {
     const reply = await get(range);
     const current = versionOf(reply);
-    if (reply.status === 416 || current?.host !== version?.host || current?.tag === version?.tag) {
+    const hasChanged = current?.host === version?.host && current?.tag !== version?.tag;
+    if (reply.status === 416 || !hasChanged) {
       return reply;
     }
     reply.discard();
@@ -70,13 +72,13 @@ export async function findRemoteSquashfs(
     fileBytes,
     dataBytes,
     async download(folder, onProgress) {
-      const file = openNameless(host, folder);
+      const file = openUnlinked(host, folder);
       let position = 0;
       for await (const chunk of resumable(fileBytes, http.retries(), host.signal, getSameVersion)) {
         file.write(chunk, position);
         position += chunk.length;
         onProgress(Math.min(position, fileBytes), fileBytes);
-        if (position >= mostBytes) {
+        if (position >= maxBytes) {
           break;
         }
       }
@@ -90,20 +92,20 @@ async function superblockIn({ body }: Reply): Promise<Buffer> {
   let head = Buffer.alloc(0);
   for await (const chunk of body) {
     head = Buffer.concat([head, chunk]);
-    if (head.length >= SUPERBLOCK) {
+    if (head.length >= SUPERBLOCK_BYTES) {
       break;
     }
   }
   return head;
 }
 
-/** Mirrors of one file differ in their ETags, so a version counts only with its server. */
+/** Mirrors of one file differ in their ETags, so versions can be compared only on the same server. */
 function versionOf({ url, header }: Reply): { host: string; tag: string } | undefined {
   const tag = header("etag") ?? header("last-modified");
   return tag === undefined ? undefined : { host: url.host, tag };
 }
 
-function openNameless(
+function openUnlinked(
   host: Host,
   folder: string,
 ): DownloadedFile & { write(chunk: Buffer, position: number): void } {

@@ -1,25 +1,29 @@
+// Unpacks a squashfs into the roots with unsquashfs.
+
 import { lstatSync, readdirSync, unlinkSync } from "node:fs";
 import { join } from "node:path";
 import { InstallerError, ignoring } from "../../core/errors.ts";
 import { isBelow, isWithin } from "../../core/paths.ts";
 import { allSettledOrThrow } from "../../core/wait.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { LONG_TIMEOUT, ToolError } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT, type RunResult, ToolError } from "../../system/exec/run.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { isOutOfSpace } from "../../system/files/write-errors.ts";
 import { mountHolding } from "../../system/mount/mounts.ts";
-import type { Destination } from "../source.ts";
-import { corrupt, type Listing } from "./listing.ts";
+import type { Destination, SecondRoot } from "../source.ts";
+import { type Listing, unreadableImage } from "./listing.ts";
 
-const NOT_ALL_METADATA_SET = 2;
-/** Its defaults take 512 MB. */
-const QUEUE_MB = "16";
+/** The exit status of unsquashfs after errors that it did not stop for, such as an owner that it could not set. */
+const NON_FATAL_ERRORS_STATUS = 2;
+/** With its default queues, unsquashfs takes 512 MB of memory. */
+const QUEUE_OPTIONS = ["-data-queue", "16", "-frag-queue", "16"];
+const WRITE_ERROR = /Input\/output error|Read-only file system|Is a directory|File exists/;
 
 export class Extraction {
   readonly #host: Host;
   readonly #file: string;
   readonly #listing: Listing;
-  #onWritten: (more: number) => void = () => {};
+  #onWritten: (bytes: number) => void = () => {};
 
   constructor(host: Host, file: string, listing: Listing) {
     this.#listing = listing;
@@ -27,84 +31,94 @@ export class Extraction {
     this.#file = file;
   }
 
-  /** One unsquashfs for each filesystem, which turns a hard link across two of them into a copy. */
+  /** Runs one unsquashfs for each filesystem, so a hard link across two of them becomes a copy. */
   async unpack({ root, mountpoints, secondRoot, onProgress }: Destination): Promise<void> {
-    const total =
-      this.#listing.bytesBelow("/", []) + (secondRoot ? this.#listing.bytesBelow("/", mountpoints) : 0);
-    let written = 0;
-    this.#onWritten = (more) => {
-      written += more;
-      onProgress(Math.min(written, total), total);
+    const secondRootBytes = secondRoot ? this.#listing.bytesBelow("/", mountpoints) : 0;
+    const totalBytes = this.#listing.bytesBelow("/", []) + secondRootBytes;
+    let writtenBytes = 0;
+    this.#onWritten = (bytes) => {
+      writtenBytes += bytes;
+      onProgress(Math.min(writtenBytes, totalBytes), totalBytes);
     };
-    onProgress(0, total);
-    const fillFirst = async (): Promise<void> => {
-      // The root goes last, because the others touch the times of the directories above them.
-      for (const path of [...mountpoints.toSorted((a, b) => b.length - a.length), "/"]) {
-        await this.#extract(root, path, mountpoints);
-      }
-    };
-    const fillSecond = async (): Promise<void> => {
-      if (!secondRoot) {
-        return;
-      }
-      const { abandon, budget } = secondRoot;
-      if (abandon && (this.#listing.footprints(mountpoints).get("/")?.likely ?? 0) > budget) {
-        return abandon();
-      }
-      await this.#extract(secondRoot.root, "/", mountpoints).catch((error: unknown) => {
-        if (abandon && isOutOfSpace(error)) {
-          return abandon();
-        }
-        throw error;
-      });
-    };
-    await allSettledOrThrow([fillFirst(), fillSecond()]);
-    // Holes and hard links are counted, but not written.
-    onProgress(total, total);
+
+    onProgress(0, totalBytes);
+    await allSettledOrThrow([
+      this.#fillFirstRoot(root, mountpoints),
+      this.#fillSecondRoot(secondRoot, mountpoints),
+    ]);
+    // The total includes holes and hard links, which are never written.
+    onProgress(totalBytes, totalBytes);
   }
 
+  async #fillFirstRoot(root: string, mountpoints: readonly string[]): Promise<void> {
+    // The root goes last, because extracting a mountpoint changes the times of the directories above it.
+    const deepestFirst = mountpoints.toSorted((a, b) => b.length - a.length);
+    for (const path of [...deepestFirst, "/"]) {
+      await this.#extract(root, path, mountpoints);
+    }
+  }
+
+  async #fillSecondRoot(secondRoot: SecondRoot | undefined, mountpoints: readonly string[]): Promise<void> {
+    if (!secondRoot) {
+      return;
+    }
+    const { root, abandon, budget } = secondRoot;
+    if (!abandon) {
+      return this.#extract(root, "/", mountpoints);
+    }
+
+    const likelyBytes = this.#listing.footprints(mountpoints).get("/")?.likely ?? 0;
+    if (likelyBytes > budget) {
+      return abandon();
+    }
+    try {
+      await this.#extract(root, "/", mountpoints);
+    } catch (error) {
+      if (!isOutOfSpace(error)) {
+        throw error;
+      }
+      await abandon();
+    }
+  }
+
+  /** Extracts `path` of the image into `root`, without the mountpoints below it. */
   async #extract(root: string, path: string, mountpoints: readonly string[]): Promise<void> {
     const nested = mountpoints.filter((mountpoint) => isBelow(mountpoint, path));
     this.#clearOldSymlinks(root, path, nested);
+
     const mount = mountHolding(join(root, path));
-    const plain = mount?.type === "vfat";
-    const result = await this.#host.run(
-      [
-        ...[
-          "unsquashfs",
-          "-force",
-          "-quiet",
-          "-no-progress",
-          "-data-queue",
-          QUEUE_MB,
-          "-frag-queue",
-          QUEUE_MB,
-        ],
-        ...(plain ? ["-no-xattrs"] : []),
-        ...["-dest", root, ...this.#selection(path, nested)],
-      ],
-      { accept: "all", seconds: LONG_TIMEOUT, onWritten: this.#onWritten },
-    );
-    const { status, lastOutput, mentions } = result;
-    if (status === 0) {
-      return;
+    const command = ["unsquashfs", "-force", "-quiet", "-no-progress", ...QUEUE_OPTIONS];
+    if (mount?.type === "vfat") {
+      command.push("-no-xattrs");
     }
+    command.push("-dest", root, ...this.#selection(path, nested));
+    const result = await this.#host.run(command, {
+      accept: "all",
+      seconds: LONG_TIMEOUT,
+      onWritten: this.#onWritten,
+    });
+    if (result.status !== 0) {
+      this.#reportFailure(result, join(root, path), mount?.source);
+    }
+  }
+
+  /** Blames the target or the image by what unsquashfs printed. Only warns if nothing but metadata was lost. */
+  #reportFailure(result: RunResult, folder: string, device: string | undefined): void {
+    const { status, lastOutput, mentions } = result;
     const cause = new ToolError("unsquashfs", result);
-    const where = `${join(root, path)} on ${mount?.source}`;
-    if (
-      isOutOfSpace(cause) ||
-      mentions(/Input\/output error|Read-only file system|Is a directory|File exists/)
-    ) {
+    const where = `${folder} on ${device}`;
+    const isFull = isOutOfSpace(cause);
+    if (isFull || mentions(WRITE_ERROR)) {
       throw new InstallerError("step", `cannot write to ${where}: ${lastOutput}`, {
         cause,
-        hint: isOutOfSpace(cause) ? `make ${mount?.source} larger` : undefined,
+        hint: isFull ? `make ${device} larger` : undefined,
       });
     }
-    if (status === NOT_ALL_METADATA_SET && mentions(/not supported|not permitted/)) {
+    if (status === NON_FATAL_ERRORS_STATUS && mentions(/not supported|not permitted/)) {
       this.#host.warn(`${where} cannot hold all links, owners or attributes of the image: ${lastOutput}`);
       return;
     }
-    throw corrupt(lastOutput);
+    throw unreadableImage(lastOutput);
   }
 
   /** The file, and the arguments that pick `path` without the mountpoints below it. */
@@ -113,13 +127,15 @@ export class Extraction {
     return ["-no-wildcards", ...excluded, this.#file, ...(path === "/" ? [] : [path])];
   }
 
-  /** unsquashfs writes through a symlink that a kept filesystem has where the image has something else. */
+  /** Removes a kept filesystem's symlinks at paths that the image has too. unsquashfs would write through them. */
   #clearOldSymlinks(root: string, path: string, nested: readonly string[]): void {
-    const isOurs = (entry: string): boolean =>
+    // A freshly made filesystem holds only lost+found and the folders that lead to nested mountpoints.
+    const isOnFreshFilesystem = (entry: string): boolean =>
       entry.endsWith("/lost+found") || nested.some((other) => isWithin(other, entry));
-    if (readdirSync(join(root, path)).every((name) => isOurs(join(path, name)))) {
+    if (readdirSync(join(root, path)).every((name) => isOnFreshFilesystem(join(path, name)))) {
       return;
     }
+
     const files = new RootFiles(root);
     for (const entry of this.#listing.paths()) {
       if (!isBelow(entry, path) || nested.some((other) => isWithin(entry, other))) {
@@ -127,6 +143,7 @@ export class Extraction {
       }
       const location = join(root, entry);
       const stats = ignoring(["ENOENT", "ENOTDIR"], () => lstatSync(location));
+      // If the two paths differ, a parent is a symlink, and `location` may lie outside the root.
       if (stats?.isSymbolicLink() && files.locateEntry(entry) === location) {
         unlinkSync(location);
       }

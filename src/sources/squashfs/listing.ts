@@ -12,14 +12,15 @@ import {
   type SystemFiles,
 } from "../source.ts";
 
+/** A line of `unsquashfs -llnumeric`: type and mode, owner, size or device numbers, date, time, and ./path. */
 const LINE = /^(.)\S+ \S+ +(\d+|\d+, *\d+) \S+ \S+ \.(\/.*)$/s;
-const LARGEST_READ = 4 * MiB;
+const DEFAULT_MAX_READ_BYTES = 4 * MiB;
 
-export function corrupt(lastOutput: string): InstallerError {
+export function unreadableImage(lastOutput: string): InstallerError {
   return new InstallerError("content", `unsquashfs cannot read it: ${lastOutput}`);
 }
 
-/** The names in a squashfs. Reading them also proves its tables whole. */
+/** The entries of a squashfs. Listing them also shows that its inode and directory tables are intact. */
 export class Listing implements SystemFiles {
   readonly #host: Host;
   readonly #file: string;
@@ -33,25 +34,13 @@ export class Listing implements SystemFiles {
 
   static async read(host: Host, file: string): Promise<Listing> {
     const listing = new Listing(host, file);
-    const onStdout = (line: string): void => {
-      const [, type, size, rest] = LINE.exec(line) ?? [];
-      if (rest === undefined) {
-        return;
-      }
-      // A symlink's size is the length of its target, which may itself hold an arrow.
-      const target = type === "l" ? Buffer.from(rest).subarray(-Number(size)).toString() : undefined;
-      if (target === undefined) {
-        listing.#entries.set(rest, type === "-" ? Number(size) : null);
-      } else {
-        listing.#entries.set(rest.slice(0, -` -> ${target}`.length), target);
-      }
-    };
+
     const { status, lastOutput } = await host.run(["unsquashfs", "-llnumeric", "-dest", ".", file], {
       accept: "all",
-      onStdout,
+      onStdout: (line) => listing.#addLine(line),
     });
     if (status !== 0) {
-      throw corrupt(lastOutput);
+      throw unreadableImage(lastOutput);
     }
     return listing;
   }
@@ -64,13 +53,13 @@ export class Listing implements SystemFiles {
     return this.#entries.has(this.#resolve(path));
   }
 
-  /** In any folder of programs, since the usual ones may be links to anywhere. */
+  /** Looks in every bin and sbin folder, since the usual ones may be symlinks to anywhere. */
   hasCommand(name: string): boolean {
     return this.#findCommand(name) !== undefined;
   }
 
   nonFolderOn(path: string): string | undefined {
-    return pathsDownTo(path).find((start) => (this.#entries.get(start) ?? null) !== null);
+    return pathsDownTo(path).find((prefix) => (this.#entries.get(prefix) ?? null) !== null);
   }
 
   list(directory: string): string[] {
@@ -90,19 +79,19 @@ export class Listing implements SystemFiles {
     return shell === undefined ? undefined : this.readBytes(shell);
   }
 
-  /** Upper bounds, since a listing shows neither holes nor hard links. */
+  /** The space needed on each mountpoint. These are upper bounds, since a listing shows neither holes nor hard links. */
   footprints(mountpoints: readonly string[]): Map<string, SpaceNeeded> {
-    const demands = noSpaceNeeded(mountpoints);
+    const byMountpoint = noSpaceNeeded(mountpoints);
     for (const [path, size] of this.#entries) {
-      const demand = demands.get(mountpointOf(path, mountpoints));
-      if (demand) {
-        demand.likely += footprint(typeof size === "number" ? size : 0);
+      const needed = byMountpoint.get(mountpointOf(path, mountpoints));
+      if (needed) {
+        needed.likely += footprint(typeof size === "number" ? size : 0);
       }
     }
-    return demands;
+    return byMountpoint;
   }
 
-  /** The size of the files in a folder, but not in those `excluded`. */
+  /** The total size of the files below `folder`, without those in the `excluded` folders. */
   bytesBelow(folder: string, excluded: readonly string[]): number {
     let bytes = 0;
     for (const [path, size] of this.#entries) {
@@ -115,6 +104,21 @@ export class Listing implements SystemFiles {
       }
     }
     return bytes;
+  }
+
+  #addLine(line: string): void {
+    const [, type, size, name] = LINE.exec(line) ?? [];
+    if (name === undefined) {
+      return;
+    }
+    if (type !== "l") {
+      this.#entries.set(name, type === "-" ? Number(size) : null);
+      return;
+    }
+    // A symlink is listed as "path -> target". Either may itself hold an arrow, but the size is the target's length.
+    const target = Buffer.from(name).subarray(-Number(size)).toString();
+    const path = name.slice(0, -` -> ${target}`.length);
+    this.#entries.set(path, target);
   }
 
   #findCommand(name: string): string | undefined {
@@ -139,10 +143,11 @@ export class Listing implements SystemFiles {
     return resolveScoped(path, readLink) ?? "";
   }
 
-  async readBytes(path: string, most = LARGEST_READ): Promise<Buffer | undefined> {
+  /** Returns undefined for anything but a file of at most `maxBytes`. */
+  async readBytes(path: string, maxBytes = DEFAULT_MAX_READ_BYTES): Promise<Buffer | undefined> {
     const resolved = this.#resolve(path);
     const size = this.#entries.get(resolved);
-    if (typeof size !== "number" || size > most) {
+    if (typeof size !== "number" || size > maxBytes) {
       return undefined;
     }
     const cat = this.#host.pipe(["unsquashfs", "-cat", "-no-wildcards", this.#file, resolved], {
@@ -151,7 +156,7 @@ export class Listing implements SystemFiles {
     cat.stdin.end();
     const [chunks, { status, lastOutput }] = await Promise.all([cat.stdout.toArray(), cat.result]);
     if (status !== 0) {
-      throw corrupt(lastOutput);
+      throw unreadableImage(lastOutput);
     }
     return Buffer.concat(chunks);
   }

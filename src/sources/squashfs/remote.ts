@@ -27,7 +27,7 @@ export async function openRemoteSquashfs(
     unpackedBytes,
     measure: async () => ({
       byMountpoint: new Map([["/", { least: 0, likely: unpackedBytes }]]),
-      // The file itself lies beside what comes out of it.
+      // The downloaded file is on the disk at the same time as its unpacked content.
       least: remote.fileBytes + remote.dataBytes,
     }),
     download: {
@@ -56,13 +56,16 @@ export async function fetchToScratch(host: Host, source: string, options: Source
   return file.path;
 }
 
-/** Root A is the last choice, since it has to hold the system as well. */
+/** Picks where to download to. Only a share of root A's free space counts, since it must hold the system too. */
 function roomiestFolder({ root, mountpoints }: Pick<Destination, "root" | "mountpoints">): string {
   const room = (folder: string): number => {
     const { bavail, bsize } = statfsSync(folder);
-    return mountAbove(folder)?.type === "vfat"
-      ? 0
-      : (bavail * bsize) / (folder === root ? 1 + TYPICAL_COMPRESSION_RATIO : 1);
+    // FAT cannot hold a file of 4 GiB.
+    if (mountAbove(folder)?.type === "vfat") {
+      return 0;
+    }
+    const freeBytes = bavail * bsize;
+    return folder === root ? freeBytes / (1 + TYPICAL_COMPRESSION_RATIO) : freeBytes;
   };
   return mountpoints
     .map((path) => root + path)

@@ -13,12 +13,13 @@ import { Extraction } from "./extraction.ts";
 import { Listing } from "./listing.ts";
 import { checkSuperblock } from "./superblock.ts";
 
-const LARGEST_QUERIED_FILE = 256 * MiB;
+const MAX_QUERIED_FILE_BYTES = 256 * MiB;
+const STAT_BLOCK_BYTES = 512;
 
 export async function openSquashfs(host: Host, source: string): Promise<ImageSource> {
   const file = resolve(source);
   const dataBytes = checkSuperblock(file);
-  // Without the tool the plan is refused anyway, together with all else that is missing.
+  // A missing unsquashfs is not an error here: the plan reports it together with the other missing tools.
   const listing = hasTool("unsquashfs") ? await Listing.read(host, file) : undefined;
   const architecture = elfArchitecture(await listing?.shellHeader());
   if (architecture) {
@@ -48,14 +49,14 @@ export async function openSquashfsReader(host: Host, source: string): Promise<Im
     async read(query) {
       const contents = [];
       for (const path of query.paths((folder) => listing.list(folder))) {
-        contents.push(await listing.readBytes(path, LARGEST_QUERIED_FILE));
+        contents.push(await listing.readBytes(path, MAX_QUERIED_FILE_BYTES));
       }
       return contents;
     },
   };
 }
 
-/** Only the kernel's driver shows holes and hard links. Undefined where it cannot mount the file. */
+/** Mounts the image, since only the kernel's driver shows holes and hard links. Returns undefined if it cannot. */
 function measureMounted(
   host: Host,
   file: string,
@@ -72,22 +73,25 @@ function measureMounted(
     if ((await host.run(mount, { accept: "all" })).status !== 0) {
       return undefined;
     }
-    const demands = noSpaceNeeded(mountpoints);
-    const seen = new Set<string>();
+
+    const byMountpoint = noSpaceNeeded(mountpoints);
+    const countedHardLinks = new Set<string>();
     for (const path of listing.paths()) {
       const stats = lstatSync(folder + path, { throwIfNoEntry: false });
       const target = mountpointOf(path, mountpoints);
-      const demand = demands.get(target);
-      if (!stats || !demand || seen.has(`${stats.ino}${target}`)) {
+      const needed = byMountpoint.get(target);
+      // A hard link across two filesystems becomes a copy, so an inode counts once on each.
+      const inodeKey = `${stats?.ino}${target}`;
+      if (!stats || !needed || countedHardLinks.has(inodeKey)) {
         continue;
       }
       if (stats.nlink > 1) {
-        seen.add(`${stats.ino}${target}`);
+        countedHardLinks.add(inodeKey);
       }
-      const bytes = stats.isFile() ? Math.min(stats.size, stats.blocks * 512) : 0;
-      demand.least += bytes;
-      demand.likely += footprint(bytes);
+      const bytes = stats.isFile() ? Math.min(stats.size, stats.blocks * STAT_BLOCK_BYTES) : 0;
+      needed.least += bytes;
+      needed.likely += footprint(bytes);
     }
-    return demands;
+    return byMountpoint;
   });
 }

@@ -1,4 +1,4 @@
-// A root in one tar archive.
+// A source that is a root filesystem in one tar archive.
 
 import { resolve } from "node:path";
 import type { TarEntry } from "../../archive/tar/entry.ts";
@@ -78,18 +78,18 @@ async function readIndex(host: Host, file: string, keeps: (path: string) => bool
   return { contents, sizes, tarBytes };
 }
 
-/** Two other things are tar files too: a root inside one top folder, and a saved container image. */
-function checkHoldsRoot(top: readonly string[], file: string): void {
-  if (top.length <= 1) {
+/** Refuses two kinds of tar file that are easily mistaken for a root: one inside a top folder, and a saved image. */
+function checkHoldsRoot(topEntries: readonly string[], file: string): void {
+  if (topEntries.length <= 1) {
     throw new InstallerError(
       "content",
-      `it holds no root: its top has ${top[0] ? "only one entry" : "nothing"}`,
+      `it holds no root: its top has ${topEntries[0] ? "only one entry" : "nothing"}`,
       { hint: "make it with tar -C ROOT ." },
     );
   }
-  const looksLikeRoot = ["etc", "usr", "bin", "var"].some((name) => top.includes(name));
-  if (!looksLikeRoot && (top.includes("oci-layout") || top.includes("manifest.json"))) {
-    const transport = top.includes("oci-layout") ? "oci-archive" : "docker-archive";
+  const looksLikeRoot = ["etc", "usr", "bin", "var"].some((name) => topEntries.includes(name));
+  if (!looksLikeRoot && (topEntries.includes("oci-layout") || topEntries.includes("manifest.json"))) {
+    const transport = topEntries.includes("oci-layout") ? "oci-archive" : "docker-archive";
     throw new InstallerError("content", "it holds a saved container image, not a root", {
       hint: `name it as ${transport}:${file}, which in a recipe takes the method "oci"`,
     });
@@ -101,7 +101,7 @@ function filesOf({ contents, sizes }: TarIndex): SystemFiles {
   return {
     has: (path) => contents.has(toByteString(path)),
     hasCommand: (name) => programs.has(name),
-    nonFolderOn: (path) => pathsDownTo(path).find((step) => contents.isNonFolder(toByteString(step))),
+    nonFolderOn: (path) => pathsDownTo(path).find((prefix) => contents.isNonFolder(toByteString(prefix))),
     list: (directory) => contents.list(directory),
     read: (path) => contents.read(path)?.toString(),
   };

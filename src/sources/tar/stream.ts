@@ -2,6 +2,7 @@
 
 import { closeSync, createReadStream, openSync, statSync } from "node:fs";
 import { StreamSource } from "../../archive/tar/byte-source.ts";
+import { BLOCK } from "../../archive/tar/entry.ts";
 import { InstallerError, unreadable } from "../../core/errors.ts";
 import { MiB } from "../../core/sizes.ts";
 import { readRaw } from "../../system/block/raw.ts";
@@ -31,17 +32,13 @@ export async function withTar(
   use: (tar: StreamSource) => Promise<void>,
 ): Promise<number> {
   const stdin = openSync(file, "r");
-  const pipe = tool
-    ? host.pipe([tool, "--decompress", "--stdout", ...(tool === "zstd" ? ["--long=31"] : [])], {
-        stdin,
-        accept: "all",
-      })
-    : undefined;
-  const ended = Promise.allSettled([pipe?.result]);
+  const pipe = tool ? host.pipe(decompressCommand(tool), { stdin, accept: "all" }) : undefined;
+  const toolExited = Promise.allSettled([pipe?.result]);
+
   let done = 0;
   async function* chunks(): AsyncGenerator<Buffer> {
-    for await (const chunk of (pipe?.stdout ??
-      createReadStream(file, { highWaterMark: MiB })) as AsyncIterable<Buffer>) {
+    const stream: AsyncIterable<Buffer> = pipe?.stdout ?? createReadStream(file, { highWaterMark: MiB });
+    for await (const chunk of stream) {
       host.signal.throwIfAborted();
       done += chunk.length;
       onBytes(done);
@@ -52,12 +49,13 @@ export async function withTar(
       throw new InstallerError("content", `it cannot be decompressed: ${lastOutput}`);
     }
   }
+
   const input = chunks();
   try {
     const tar = new StreamSource(input);
     await use(tar);
-    // Cut between two entries, a tar lacks only its end marker.
-    if ((await tar.read(512)).length < 512) {
+    // A tar that was cut between two entries looks whole, except that its end marker is missing.
+    if ((await tar.read(BLOCK)).length < BLOCK) {
       throw new InstallerError("content", "the tar archive is truncated");
     }
     await tar.skip(Number.POSITIVE_INFINITY);
@@ -65,7 +63,13 @@ export async function withTar(
   } finally {
     await input.return(undefined);
     pipe?.stop();
-    await ended;
+    await toolExited;
     closeSync(stdin);
   }
+}
+
+function decompressCommand(tool: string): string[] {
+  // By default zstd refuses the large windows of files that were made with --long.
+  const options = tool === "zstd" ? ["--long=31"] : [];
+  return [tool, "--decompress", "--stdout", ...options];
 }
