@@ -2,13 +2,13 @@
 
 import { InstallerError } from "../core/errors.ts";
 import { type InstallEvent, type Listener, toInstallEvent } from "../core/events.ts";
-import { install as carryOut } from "../engine/apply/install.ts";
+import { install as runInstall } from "../engine/apply/install.ts";
 import { dryRun } from "../engine/plan/dry-run.ts";
 import { type PlanReport, reportOf } from "../engine/plan/report.ts";
 import type { NetworkOptions } from "../net/options.ts";
 import type { Operation } from "../operations/operation.ts";
 import { addOperations } from "../recipe/plugins.ts";
-import type { Recipe as Validated } from "../recipe/recipe.ts";
+import type { Recipe as ValidRecipe } from "../recipe/recipe.ts";
 import { validateRecipe } from "../recipe/validate.ts";
 import { builtInRegistry } from "./operations.ts";
 
@@ -42,66 +42,76 @@ export interface InstallOptions extends PlanOptions {
   readonly keepMounted?: boolean;
 }
 
-/** Checks a recipe alone, and gives its warnings. Throws an `InstallerError` with all its `problems`. */
+/** Checks a recipe without looking at the machine, and returns its warnings. Throws an `InstallerError` with all its `problems`. */
 export function validate(recipe: Recipe, options: ValidateOptions = {}): { warnings: readonly string[] } {
-  return { warnings: read(recipe, options).warnings };
+  return { warnings: readRecipe(recipe, options).warnings };
 }
 
-/** Simulates a valid recipe on this machine, and writes nothing. A doomed one gives `ok: false`. */
+/** Simulates a valid recipe on this machine, and writes nothing. If it would fail, the report has `ok: false`. */
 export async function plan(recipe: Recipe, options: PlanOptions = {}): Promise<PlanReport> {
-  const valid = read(recipe, options);
-  return cancellable(options.signal, async (signal) =>
-    reportOf(valid, await dryRun(valid, { listener: () => {}, signal, network: options.network })),
-  );
+  const valid = readRecipe(recipe, options);
+  return cancellable(options.signal, async (signal) => {
+    const outcome = await dryRun(valid, { listener: () => {}, signal, network: options.network });
+    return reportOf(valid, outcome);
+  });
 }
 
-/** Validates, plans and installs. Needs root. However it ends, what it took is released. */
+/** Validates, plans and installs. Needs root. However it ends, the mounts, devices and lock that it took are released. */
 export async function install(recipe: Recipe, options: InstallOptions = {}): Promise<void> {
-  const valid = read(recipe, options);
+  const valid = readRecipe(recipe, options);
   const listener: Listener = (event) => {
-    const shown = toInstallEvent(event);
+    const publicEvent = toInstallEvent(event);
     try {
-      if (shown) {
-        options.onEvent?.(shown);
+      if (publicEvent) {
+        options.onEvent?.(publicEvent);
       }
     } catch (error) {
-      // A fault in a display must not end an install halfway.
+      // An error in the caller's `onEvent` must not end an install halfway.
       process.emitWarning(error instanceof Error ? error : String(error));
     }
   };
+
   for (const message of valid.warnings) {
     listener({ type: "warning", message });
   }
   await cancellable(options.signal, (signal) =>
-    carryOut(valid, { listener, signal, keepMounted: options.keepMounted, network: options.network }),
+    runInstall(valid, { listener, signal, keepMounted: options.keepMounted, network: options.network }),
   );
 }
 
-function read(recipe: Recipe, { name = "recipe", operations = [] }: ValidateOptions): Validated {
+function readRecipe(recipe: Recipe, { name = "recipe", operations = [] }: ValidateOptions): ValidRecipe {
   const registry = builtInRegistry();
   addOperations(registry, operations, '"operations"');
-  const bytes =
-    recipe instanceof Uint8Array
-      ? recipe
-      : Buffer.from(typeof recipe === "string" ? recipe : (JSON.stringify(recipe, null, 2) ?? ""));
-  return validateRecipe(bytes, name, registry);
+  return validateRecipe(bytesOf(recipe), name, registry);
 }
 
+function bytesOf(recipe: Recipe): Uint8Array {
+  if (recipe instanceof Uint8Array) {
+    return recipe;
+  }
+  if (typeof recipe === "string") {
+    return Buffer.from(recipe);
+  }
+  // For `undefined`, which a JavaScript caller may pass, stringify returns no text.
+  return Buffer.from(JSON.stringify(recipe, null, 2) ?? "");
+}
+
+/** Runs `action` with a signal that follows the caller's, but whose reason is always an `InstallerError`. */
 async function cancellable<T>(
-  given: AbortSignal | undefined,
+  callerSignal: AbortSignal | undefined,
   action: (signal: AbortSignal) => Promise<T>,
 ): Promise<T> {
   const controller = new AbortController();
   const cancel = (): void =>
-    controller.abort(new InstallerError("timeout", "cancelled", { cause: given?.reason }));
-  if (given?.aborted) {
+    controller.abort(new InstallerError("timeout", "cancelled", { cause: callerSignal?.reason }));
+  if (callerSignal?.aborted) {
     cancel();
   }
-  given?.addEventListener("abort", cancel);
+  callerSignal?.addEventListener("abort", cancel);
   try {
     controller.signal.throwIfAborted();
     return await action(controller.signal);
   } finally {
-    given?.removeEventListener("abort", cancel);
+    callerSignal?.removeEventListener("abort", cancel);
   }
 }

@@ -1,10 +1,13 @@
+// The rules that relate several values of a recipe, which no schema of one value can express. They run even
+// after other errors, so an object here may lack the members that were invalid.
+
 import { resolve } from "node:path";
 import { asInstallerError, InstallerError } from "../core/errors.ts";
 import { isUrl, urlFault } from "../net/options.ts";
 import { DISK_NAME } from "../operations/parameters.ts";
 import { kindForMethod } from "../sources/registry.ts";
 import { didYouMean, show } from "./expectation.ts";
-import { type Findings, type Place, within } from "./findings.ts";
+import { type Findings, type Place, type Placed, within } from "./findings.ts";
 import {
   type Disk,
   diskVariable,
@@ -13,75 +16,92 @@ import {
   type PostStep,
   parseDiskReference,
 } from "./recipe.ts";
-import type { Placed } from "./steps.ts";
 
-// Rules that span several parts of a recipe. A part may lack the members that were invalid.
-
+/** `wasReadWhole` tells whether all of a disk's members were valid. If not, only its name is checked. */
 export function checkDisks(
   findings: Findings,
   disks: ReadonlyMap<string, Placed<Disk>>,
-  intact: (disk: Disk) => boolean,
+  wasReadWhole: (disk: Disk) => boolean,
 ): void {
-  const variables = new Map<string, string>();
-  const places = new Map<string, string>();
+  const nameByVariable = new Map<string, string>();
+  const nameByPath = new Map<string, string>();
   for (const [name, disk] of disks) {
-    const { place, image, path, size, match } = disk;
-    const twin = variables.get(diskVariable(name));
-    const location = resolve(image ?? path ?? "");
-    const alias = places.get(location);
+    const variable = diskVariable(name);
+    const clashingName = nameByVariable.get(variable);
     if (!new RegExp(`^${DISK_NAME}$`).test(name)) {
-      findings.error(place, "a disk's name starts with a letter, and has only letters, digits, _ and -");
-    } else if (twin) {
-      findings.error(place, `this and the disk "${twin}" would both be $${diskVariable(name)}`);
+      findings.error(disk.place, "a disk's name starts with a letter, and has only letters, digits, _ and -");
+    } else if (clashingName) {
+      findings.error(disk.place, `this and the disk "${clashingName}" would both be $${variable}`);
     }
-    variables.set(diskVariable(name), name);
-    if (!intact(disk)) {
-      continue;
-    }
-    if ([image, path, match].filter((given) => given !== undefined).length !== 1) {
-      findings.error(place, 'expected either "image" or "path", or else "match"');
-    } else if (image === undefined && size !== undefined) {
-      findings.error(place, 'only an "image" has a "size"');
-    } else if (match) {
-    } else if (alias) {
-      findings.error(place, `this is the same as the disk "${alias}"`);
-    } else {
-      places.set(location, name);
+    nameByVariable.set(variable, name);
+
+    if (wasReadWhole(disk)) {
+      checkDiskLocation(findings, name, disk, nameByPath);
     }
   }
 }
 
+/** `nameByPath` holds the image files and devices of the earlier disks. This disk's is added to it. */
+function checkDiskLocation(
+  findings: Findings,
+  name: string,
+  { place, image, path, size, match }: Placed<Disk>,
+  nameByPath: Map<string, string>,
+): void {
+  if ([image, path, match].filter((given) => given !== undefined).length !== 1) {
+    findings.error(place, 'expected either "image" or "path", or else "match"');
+    return;
+  }
+  if (image === undefined && size !== undefined) {
+    findings.error(place, 'only an "image" has a "size"');
+    return;
+  }
+  if (match) {
+    // Which disk matches is not known until the plan.
+    return;
+  }
+
+  const absolutePath = resolve(image ?? path ?? "");
+  const earlierName = nameByPath.get(absolutePath);
+  if (earlierName) {
+    findings.error(place, `this is the same as the disk "${earlierName}"`);
+  } else {
+    nameByPath.set(absolutePath, name);
+  }
+}
+
+/** Checks that each `@name` among the devices is a key of `disks`. */
 export function checkDiskReferences(
   findings: Findings,
-  uses: readonly { text: string; place: Place }[],
-  names: readonly string[],
+  devices: readonly { text: string; place: Place }[],
+  diskNames: readonly string[],
 ): void {
-  for (const { text, place } of uses) {
+  for (const { text, place } of devices) {
     const name = parseDiskReference(text)?.name;
-    if (name === undefined || names.includes(name)) {
-      continue;
+    if (name !== undefined && !diskNames.includes(name)) {
+      findings.error(place, `"disks" has no ${show(name)}`, didYouMean(name, diskNames));
     }
-    findings.error(place, `"disks" has no ${show(name)}`, didYouMean(name, names));
   }
 }
 
 export function checkMountpoints(findings: Findings, mountpoints: readonly Placed<Mountpoint>[]): void {
-  const targets = new Map<string, number>();
-  const partitions = new Set<string>();
+  const countByTarget = new Map<string, number>();
+  const mountedFilesystems = new Set<string>();
   for (const { partition, target, place, subvolume = "" } of mountpoints) {
-    const key = `${partition}\n${subvolume.replace(/^\//, "")}`;
-    const count = (targets.get(target) ?? 0) + 1;
+    // Each btrfs subvolume of a partition counts as a filesystem of its own.
+    const filesystem = `${partition}\n${subvolume.replace(/^\//, "")}`;
+    const count = (countByTarget.get(target) ?? 0) + 1;
     if (target === "/" && count > 2) {
       findings.error(place, "there are already two roots");
     }
     if (target !== "/" && count > 1) {
       findings.error(place, `${show(target)} is already a mountpoint`);
     }
-    if (partitions.has(key)) {
+    if (mountedFilesystems.has(filesystem)) {
       findings.error(place, `${show(partition)} is already mounted elsewhere`);
     }
-    targets.set(target, count);
-    partitions.add(key);
+    countByTarget.set(target, count);
+    mountedFilesystems.add(filesystem);
   }
 }
 
@@ -90,15 +110,14 @@ export function checkSource(
   { method, source, plainHttp, delta, place }: Placed<Partial<Installation>>,
 ): void {
   const kind = method === undefined ? undefined : kindForMethod(method);
-  reporting(findings, within(place, place.offset, "delta"), () => {
-    if (delta !== undefined && kind && !kind.referenceOf) {
-      throw new InstallerError("recipe", 'a delta applies only with the method "oci"');
-    }
-  });
+  if (delta !== undefined && kind && !kind.referenceOf) {
+    findings.error(within(place, place.offset, "delta"), 'a delta applies only with the method "oci"');
+  }
+
   if (source === undefined) {
     return;
   }
-  reporting(findings, within(place, place.offset, "source"), () => {
+  reportThrown(findings, within(place, place.offset, "source"), () => {
     if (kind) {
       kind.checkName(source, plainHttp);
     } else if (isUrl(source)) {
@@ -108,13 +127,13 @@ export function checkSource(
 }
 
 function checkUrl(text: string, plainHttp: boolean | undefined): void {
-  const fault = urlFault(text, plainHttp);
-  if (fault) {
-    throw new InstallerError("recipe", fault.message, fault);
+  const problem = urlFault(text, plainHttp);
+  if (problem) {
+    throw new InstallerError("recipe", problem.message, problem);
   }
 }
 
-/** A `verify` that checks less than it seems to is worse than none. */
+/** Refuses a `verify` with members that would be ignored, since it would check less than it seems to. */
 export function checkVerify(
   findings: Findings,
   { verify, plainHttp, place }: Placed<Partial<Installation>>,
@@ -123,8 +142,8 @@ export function checkVerify(
     return;
   }
   const here = within(place, place.offset, "verify");
-  const { sha256, key, identity, issuer, signature, bundle, trustedRoot } = verify;
-  if (key ? identity || issuer : !identity !== !issuer || !(identity || sha256)) {
+  const { key, identity, signature, bundle, trustedRoot } = verify;
+  if (!hasValidCriteria(verify)) {
     findings.error(here, 'expected "sha256", or "key", or "identity" with "issuer"');
   } else if (!key && !identity && (signature || bundle || trustedRoot)) {
     findings.error(here, 'a signature is checked only with "key", or "identity" and "issuer"');
@@ -132,7 +151,8 @@ export function checkVerify(
   if (signature && bundle) {
     findings.error(here, 'expected either "signature" or "bundle"');
   }
-  reporting(findings, here, () => {
+
+  reportThrown(findings, here, () => {
     for (const text of [signature, bundle]) {
       if (text && isUrl(text)) {
         checkUrl(text, plainHttp);
@@ -141,7 +161,16 @@ export function checkVerify(
   });
 }
 
-function reporting(findings: Findings, place: Place, check: () => void): void {
+/** A key, or an identity with its issuer, but not both. A digest may go with either, or stand alone. */
+function hasValidCriteria({ sha256, key, identity, issuer }: NonNullable<Installation["verify"]>): boolean {
+  if (identity || issuer) {
+    return Boolean(identity && issuer && !key);
+  }
+  return Boolean(key || sha256);
+}
+
+/** Runs `check`, and records what it throws as an error at `place`. */
+function reportThrown(findings: Findings, place: Place, check: () => void): void {
   try {
     check();
   } catch (error) {
@@ -150,6 +179,7 @@ function reporting(findings: Findings, place: Place, check: () => void): void {
   }
 }
 
+/** Checks that the roots which the installation and the steps name exist. */
 export function checkRoots(
   findings: Findings,
   rootCount: number,
@@ -163,6 +193,7 @@ export function checkRoots(
   if (rootCount === 1 && roots === "both") {
     findings.error(place, '"roots" is "both", but only one mountpoint has the target "/"');
   }
+
   for (const step of steps) {
     if (step.root !== "a" && !step.chroot) {
       findings.error(
@@ -171,10 +202,8 @@ export function checkRoots(
         'add "chroot": true',
       );
     } else if (step.root === "b" && (rootCount === 1 || roots === "a")) {
-      findings.error(
-        step.place,
-        `"root" is "b", but ${roots === "a" ? "only root A is filled" : "there is only one root"}`,
-      );
+      const reason = roots === "a" ? "only root A is filled" : "there is only one root";
+      findings.error(step.place, `"root" is "b", but ${reason}`);
     }
   }
 }

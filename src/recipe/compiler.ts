@@ -1,4 +1,6 @@
-// Loading ajv and compiling took most of `validate`, so the build puts utils/precompile.js's output in this file's place.
+// Compiles a JSON Schema into a validator. Loading ajv and compiling would take most of the time of `validate`, so
+// the build replaces this module with validators that utils/precompile.js has compiled ahead.
+
 import { Ajv } from "ajv";
 
 export const AJV_OPTIONS = {
@@ -11,7 +13,7 @@ export const AJV_OPTIONS = {
 
 const ajv = new Ajv(AJV_OPTIONS);
 
-/** The validator of a schema in JSON. Throws if that is no valid schema. */
+/** Takes the schema as JSON text. Throws if the schema is invalid. */
 export function compile(schema: string): (value: unknown) => boolean {
   return ajv.compile(JSON.parse(schema));
 }

@@ -1,156 +1,126 @@
+// Turns what a plugin or a library caller declares into an operation that the engine can rely on. Its functions are
+// wrapped, so that their results are checked, their run time is limited, and their errors show no secret.
+
 import { asInstallerError, InstallerError } from "../core/errors.ts";
 import { isObject, type JsonObject } from "../core/json.ts";
-import type { Schema } from "../core/schema.ts";
 import { Redactor, Secret } from "../core/secret.ts";
 import { withDeadline } from "../core/wait.ts";
 import type { Context, Operation } from "../operations/operation.ts";
 import type { PlanContext } from "../operations/planning.ts";
 import { LONG_TIMEOUT, SHORT_TIMEOUT } from "../system/exec/run.ts";
+import { declarationProblem } from "./declaration-checks.ts";
 import { isEffects } from "./declared-effects.ts";
-import { didYouMean } from "./expectation.ts";
-import { checkSchema } from "./values.ts";
 
-// The compiler checks our own declarations. Those from elsewhere are checked here, before any is used.
-
-const COMMON = {
-  phase: "string",
-  name: "string",
-  description: "string",
-  parameters: "object",
-  variadic: "boolean",
-  olderForm: "object",
-  check: "function",
-  tools: "function",
-  seconds: "function",
-  plan: "function",
-  apply: "function",
-} as const;
-
-const MEMBERS: Readonly<Record<Operation["phase"], Readonly<Record<string, string>>>> = {
-  setup: { ...COMMON, ignoresDisk: "boolean", effects: "function", isLeftover: "function" },
-  postInstallation: {
-    ...COMMON,
-    targetTools: "function",
-    runsAnything: "boolean",
-    changes: "string",
-    installsBootloader: "boolean",
-    writesBootMenu: "function",
-    afterUnpack: "function",
-    beforeInitramfs: "function",
-  },
-};
-
-/** How long an `apply` may go on after a cancellation, before the run releases without it. */
+/** How long a function that changes the machine may go on after a cancellation, before clean-up starts anyway. */
 const GRACE_SECONDS = 10;
 
+type DeclaredFunctions = Record<string, ((params: JsonObject, argument?: unknown) => unknown) | undefined>;
+
+/** What a declared function must return. */
+interface ResultRule {
+  /** For the error message. */
+  readonly expected: string;
+  isValid(value: unknown): boolean;
+  /** Stands in for a result of `undefined`. */
+  readonly fallback?: unknown;
+}
+
+/** `origin` is what messages call the plugin. Throws if the declaration is malformed. */
 export function toOperation(declaration: unknown, origin: string): Operation {
-  const named = isObject(declaration) && typeof declaration.name === "string";
-  const where = named ? `${origin}, operation ${JSON.stringify(declaration.name)}` : origin;
-  const fault = isObject(declaration) ? faultIn(declaration) : "expected an operation, which is an object";
-  if (fault) {
-    throw new InstallerError("recipe", `${where}: ${fault}`);
+  const hasName = isObject(declaration) && typeof declaration.name === "string";
+  const where = hasName ? `${origin}, operation ${JSON.stringify(declaration.name)}` : origin;
+  const problem = declarationProblem(declaration);
+  if (problem) {
+    throw new InstallerError("recipe", `${where}: ${problem}`);
   }
 
-  const own = declaration as Record<string, ((params: JsonObject, context?: unknown) => unknown) | undefined>;
-  /** Wraps a member that returns a value: `fallback` stands in for none, and one that does not fit is an error. */
-  const checked = (member: string, expected: string, fits: (value: unknown) => boolean, fallback?: unknown) =>
-    own[member] &&
-    ((params: JsonObject, argument?: unknown): unknown => {
-      try {
-        const value = own[member]?.(params, argument);
-        if (value === undefined || fits(value)) {
-          return value ?? fallback;
-        }
-        throw new Error(`it did not give ${expected}`);
-      } catch (error) {
-        throw new InstallerError("recipe", `${where}: "${member}" failed: ${masked(error, params).message}`);
-      }
-    });
-  /** Wraps a member that does work, so that it ends at its deadline or soon after a cancellation. */
-  const bounded = (member: string, seconds: number, grace: number) =>
-    own[member] &&
-    ((params: JsonObject, context: Context | PlanContext): Promise<unknown> => {
-      const { signal } = "host" in context ? context.host : context;
-      const work = (async () => own[member]?.(params, context))();
-      return withDeadline(work, seconds, signal, grace).catch((error: unknown) =>
-        Promise.reject(masked(error, params)),
-      );
-    });
-  const listOf = (fits: (item: unknown) => boolean) => (value: unknown) =>
-    Array.isArray(value) && value.every(fits);
-  const names = listOf((item) => typeof item === "string");
+  const declared = declaration as DeclaredFunctions;
+  const checked = (member: string, rule: ResultRule) => withCheckedResult(declared, member, rule, where);
+  const toolNames: ResultRule = { expected: "a list of names", isValid: isListOf(isString), fallback: [] };
   return {
-    ...own,
-    check: checked("check", "a list of { parameter, message }", listOf(isFinding), []),
-    tools: checked("tools", "a list of names", names, []),
-    targetTools: checked("targetTools", "a list of names", names, []),
-    seconds: checked("seconds", "a positive number", (value) => Number.isFinite(value) && Number(value) > 0),
-    effects: checked("effects", "effects in the form that docs/extending.md lists", isEffects),
-    isLeftover: checked("isLeftover", "true or false", (value) => typeof value === "boolean", false),
-    writesBootMenu: checked("writesBootMenu", "a path", (value) => typeof value === "string"),
-    plan: bounded("plan", SHORT_TIMEOUT, 0),
-    afterUnpack: bounded("afterUnpack", SHORT_TIMEOUT, GRACE_SECONDS),
-    beforeInitramfs: bounded("beforeInitramfs", SHORT_TIMEOUT, GRACE_SECONDS),
-    apply: bounded("apply", LONG_TIMEOUT, GRACE_SECONDS),
+    ...declared,
+    check: checked("check", {
+      expected: "a list of { parameter, message }",
+      isValid: isListOf(isFinding),
+      fallback: [],
+    }),
+    tools: checked("tools", toolNames),
+    targetTools: checked("targetTools", toolNames),
+    seconds: checked("seconds", { expected: "a positive number", isValid: isPositiveNumber }),
+    effects: checked("effects", {
+      expected: "effects in the form that docs/extending.md lists",
+      isValid: isEffects,
+    }),
+    isLeftover: checked("isLeftover", { expected: "true or false", isValid: isBoolean, fallback: false }),
+    writesBootMenu: checked("writesBootMenu", { expected: "a path", isValid: isString }),
+    plan: withTimeLimit(declared, "plan", SHORT_TIMEOUT, 0),
+    afterUnpack: withTimeLimit(declared, "afterUnpack", SHORT_TIMEOUT, GRACE_SECONDS),
+    beforeInitramfs: withTimeLimit(declared, "beforeInitramfs", SHORT_TIMEOUT, GRACE_SECONDS),
+    apply: withTimeLimit(declared, "apply", LONG_TIMEOUT, GRACE_SECONDS),
   } as unknown as Operation;
+}
+
+/** Wraps a member that returns a value, so that an invalid value is an error. Undefined if it is not declared. */
+function withCheckedResult(declared: DeclaredFunctions, member: string, rule: ResultRule, where: string) {
+  if (!declared[member]) {
+    return undefined;
+  }
+  return (params: JsonObject, argument?: unknown): unknown => {
+    try {
+      const value = declared[member]?.(params, argument);
+      if (value === undefined || rule.isValid(value)) {
+        return value ?? rule.fallback;
+      }
+      throw new Error(`it did not give ${rule.expected}`);
+    } catch (error) {
+      const { message } = withoutSecrets(error, params);
+      throw new InstallerError("recipe", `${where}: "${member}" failed: ${message}`);
+    }
+  };
+}
+
+/** Wraps a member that does work, so that the wait ends at a deadline or after a cancellation. Undefined if it is not declared. */
+function withTimeLimit(declared: DeclaredFunctions, member: string, seconds: number, graceSeconds: number) {
+  if (!declared[member]) {
+    return undefined;
+  }
+  return async (params: JsonObject, context: Context | PlanContext): Promise<unknown> => {
+    const { signal } = "host" in context ? context.host : context;
+    const work = async (): Promise<unknown> => declared[member]?.(params, context);
+    try {
+      return await withDeadline(work(), seconds, signal, graceSeconds);
+    } catch (error) {
+      throw withoutSecrets(error, params);
+    }
+  };
+}
+
+const isString = (value: unknown): boolean => typeof value === "string";
+const isBoolean = (value: unknown): boolean => typeof value === "boolean";
+const isPositiveNumber = (value: unknown): boolean => Number.isFinite(value) && Number(value) > 0;
+
+function isListOf(isItem: (item: unknown) => boolean): (value: unknown) => boolean {
+  return (value) => Array.isArray(value) && value.every(isItem);
 }
 
 function isFinding(item: unknown): boolean {
   return isObject(item) && typeof item.parameter === "string" && typeof item.message === "string";
 }
 
-/** The error, without the step's secrets in it. */
-function masked(error: unknown, params: JsonObject): InstallerError {
+/** Returns the error with each secret among `params` masked in its message and hint. */
+function withoutSecrets(error: unknown, params: JsonObject): InstallerError {
   const redactor = new Redactor();
   for (const value of Object.values(params).flat()) {
     if (value instanceof Secret && value.isLoaded) {
       redactor.add(value.reveal());
     }
   }
-  const original = asInstallerError(error);
-  const [message, hint] = [redactor.mask(original.message), original.hint && redactor.mask(original.hint)];
-  return message === original.message && hint === original.hint
-    ? original
-    : new InstallerError(original.category, message, { hint });
-}
 
-function faultIn(declaration: JsonObject): string | undefined {
-  const { phase, name, parameters } = declaration;
-  if (phase !== "setup" && phase !== "postInstallation") {
-    return '"phase" must be "setup" or "postInstallation"';
+  const original = asInstallerError(error);
+  const message = redactor.mask(original.message);
+  const hint = original.hint && redactor.mask(original.hint);
+  if (message === original.message && hint === original.hint) {
+    return original;
   }
-  const members = MEMBERS[phase];
-  for (const [key, value] of Object.entries(declaration)) {
-    if (!Object.hasOwn(members, key)) {
-      return [`unknown member "${key}"`, didYouMean(key, Object.keys(members)) ?? []].flat().join("; ");
-    }
-    if (value !== undefined && typeof value !== members[key]) {
-      return `"${key}" must be of type ${members[key]}`;
-    }
-  }
-  const required = ["name", "description", "parameters", "apply", ...(phase === "setup" ? ["plan"] : [])];
-  const missing = required.find((key) => !declaration[key]);
-  if (missing) {
-    return `"${missing}" is missing`;
-  }
-  if (!/^[a-z][a-z0-9-]*$/.test(String(name))) {
-    return "a name has lower-case letters, digits and hyphens";
-  }
-  if (!isObject(parameters) || parameters.type !== "object" || !isObject(parameters.properties)) {
-    return '"parameters" must be a JSON Schema of type "object", with "properties"';
-  }
-  const { properties, required: needed = [] } = parameters;
-  if (!Array.isArray(needed) || !needed.every((key) => Object.hasOwn(properties, key))) {
-    return '"required" must list some of the "properties"';
-  }
-  if (declaration.variadic && (Object.values(properties).at(-1) as Schema | undefined)?.type !== "array") {
-    return 'the last parameter of a "variadic" operation must be of type "array"';
-  }
-  for (const [key, schema] of Object.entries(properties)) {
-    const complaint = isObject(schema) ? checkSchema(schema) : "it is not an object";
-    if (complaint) {
-      return `the schema of the parameter "${key}" is invalid: ${complaint}`;
-    }
-  }
-  return undefined;
+  return new InstallerError(original.category, message, { hint });
 }

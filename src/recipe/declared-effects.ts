@@ -1,4 +1,5 @@
-// Checks what a plugin's `effects` returns. Recovery removes things on its word, so a slip must not pass.
+// Checks what a plugin's `effects` returns. Recovery removes partitions and volumes according to that
+// result, so a malformed one must be refused.
 
 import { isObject } from "../core/json.ts";
 import { Secret } from "../core/secret.ts";
@@ -9,10 +10,10 @@ import { admits } from "./values.ts";
 type Test = (value: unknown) => boolean;
 
 const isText: Test = (value) => typeof value === "string";
-const isNumber: Test = (value) => Number.isInteger(value) && Number(value) >= 1;
+const isPartitionNumber: Test = (value) => Number.isInteger(value) && Number(value) >= 1;
 const isPosition: Test = (value) => admits(end, value);
 
-/** The test for an object whose members pass these tests. A `kind` must be that very word. */
+/** Returns a test for an object whose members pass these tests. A string in place of a test is the exact value. */
 function shape(members: Readonly<Record<string, Test | string>>): Test {
   return (value) =>
     isObject(value) &&
@@ -21,7 +22,7 @@ function shape(members: Readonly<Record<string, Test | string>>): Test {
     );
 }
 
-const PARTITION = { kind: "partition", number: isNumber };
+const PARTITION = { kind: "partition", number: isPartitionNumber };
 const VOLUME_GROUP = { kind: "volume-group", name: isText };
 const LOGICAL_VOLUME = { kind: "logical-volume", group: isText, name: isText };
 const PHYSICAL_VOLUME = { kind: "physical-volume", device: isText };
@@ -38,7 +39,7 @@ const SHAPES: Readonly<Record<keyof Effects, readonly Test[]>> = {
   ],
   removes: [PARTITION, VOLUME_GROUP, LOGICAL_VOLUME, PHYSICAL_VOLUME].map(shape),
   renames: [PARTITION, VOLUME_GROUP, LOGICAL_VOLUME].map((renamed) => shape({ ...renamed, to: isText })),
-  resizes: [shape({ number: isNumber, end: isPosition })],
+  resizes: [shape({ number: isPartitionNumber, end: isPosition })],
   consumes: [shape({ device: isText, joins: (value) => value === undefined || isText(value) })],
   unlocks: [shape({ device: isText, password: (value) => value instanceof Secret })],
 };

@@ -6,7 +6,8 @@ import { decodeText } from "../core/text.ts";
 export const MAX_RECIPE_BYTES = 4 * MiB;
 export const MAX_DEPTH = 32;
 
-const SYNTAX_FAULTS: Readonly<Record<string, string>> = {
+/** By jsonc-parser's name for the error. */
+const SYNTAX_MESSAGES: Readonly<Record<string, string>> = {
   CloseBraceExpected: "expected }",
   CloseBracketExpected: "expected ]",
   ColonExpected: "expected a colon",
@@ -28,6 +29,7 @@ const SYNTAX_FAULTS: Readonly<Record<string, string>> = {
 export class Document {
   readonly root: Node;
   readonly #name: string;
+  /** The offset at which each line starts, in ascending order. */
   readonly #lineStarts: readonly number[];
 
   constructor(bytes: Uint8Array, name: string) {
@@ -37,30 +39,31 @@ export class Document {
         `${name} is larger than ${formatBytes(MAX_RECIPE_BYTES)}, the limit for a recipe`,
       );
     }
+
     const text = decodeText(bytes, name, "recipe");
     this.#name = name;
-    this.#lineStarts = [
-      0,
-      ...Array.from(text.matchAll(/\r\n?|\n/g), (match) => match.index + match[0].length),
-    ];
+    const lineBreaks = text.matchAll(/\r\n?|\n/g);
+    this.#lineStarts = [0, ...Array.from(lineBreaks, (match) => match.index + match[0].length)];
     if (text.trim() === "") {
-      throw this.#fault(0, "the file is empty");
+      throw this.#errorAt(0, "the file is empty");
     }
     this.#checkDepth(text);
+
     const errors: ParseError[] = [];
     const root = parseTree(text, errors, { allowTrailingComma: true });
-    // Later syntax errors are mostly echoes of the first.
+    // Later syntax errors mostly follow from the first.
     const [first] = errors;
     if (first || !root) {
-      const fault = first && SYNTAX_FAULTS[printParseErrorCode(first.error)];
-      throw this.#fault(first?.offset ?? 0, `not valid JSON: ${fault ?? "expected a value"}`);
+      const message = first && SYNTAX_MESSAGES[printParseErrorCode(first.error)];
+      throw this.#errorAt(first?.offset ?? 0, `not valid JSON: ${message ?? "expected a value"}`);
     }
     this.root = root;
   }
 
-  /** `name:line` */
+  /** Returns `name:line` for an offset in the text. */
   locate(offset: number): string {
-    let [low, high] = [0, this.#lineStarts.length];
+    let low = 0;
+    let high = this.#lineStarts.length;
     while (high - low > 1) {
       const middle = (low + high) >> 1;
       if ((this.#lineStarts[middle] ?? 0) <= offset) {
@@ -72,24 +75,27 @@ export class Document {
     return `${this.#name}:${low + 1}`;
   }
 
-  /** The parser recurses, and skips a stray closer, so only a matching one ends a level. */
+  /**
+   * Refuses nesting that could overflow the stack of the recursive parser. The parser skips a closing bracket
+   * that does not match, so here too only a matching one ends a level.
+   */
   #checkDepth(text: string): void {
     const scanner = createScanner(text, true);
-    const closers: string[] = [];
+    const expectedBrackets: string[] = [];
     for (scanner.scan(); scanner.getTokenOffset() < text.length; scanner.scan()) {
       const token = text[scanner.getTokenOffset()];
       if (token === "{" || token === "[") {
-        closers.push(token === "{" ? "}" : "]");
-      } else if (token === closers.at(-1)) {
-        closers.pop();
+        expectedBrackets.push(token === "{" ? "}" : "]");
+      } else if (token === expectedBrackets.at(-1)) {
+        expectedBrackets.pop();
       }
-      if (closers.length > MAX_DEPTH) {
-        throw this.#fault(scanner.getTokenOffset(), `lists and objects nest more than ${MAX_DEPTH} deep`);
+      if (expectedBrackets.length > MAX_DEPTH) {
+        throw this.#errorAt(scanner.getTokenOffset(), `lists and objects nest more than ${MAX_DEPTH} deep`);
       }
     }
   }
 
-  #fault(offset: number, message: string): InstallerError {
+  #errorAt(offset: number, message: string): InstallerError {
     return new InstallerError("recipe", `${this.locate(offset)}: ${message}`);
   }
 }

@@ -1,3 +1,5 @@
+// The wording of messages such as "expected a list, got 3".
+
 import type { Schema } from "../core/schema.ts";
 import { listOf, nearest } from "../core/suggest.ts";
 
@@ -16,22 +18,22 @@ export function expectation(schema: Schema): string {
     return schema.title;
   }
   if (schema.enum) {
-    return listOf(
-      schema.enum.map((value) => JSON.stringify(value)),
-      "or",
-    );
+    const choices = schema.enum.map((value) => JSON.stringify(value));
+    return listOf(choices, "or");
   }
   if (schema.anyOf) {
     return listOf(schema.anyOf.map(expectation), "or");
   }
   if (schema.type === "array" && schema.items && schema.items.type !== "object") {
-    return `a list${schema.minItems ? " that is not empty" : ""}, each item ${expectation(schema.items)}`;
+    const list = schema.minItems ? "a list that is not empty" : "a list";
+    return `${list}, each item ${expectation(schema.items)}`;
   }
   return TYPE_NAMES[schema.type ?? ""] ?? "a value";
 }
 
-const LONGEST_SHOWN = 60;
+const MAX_SHOWN_LENGTH = 60;
 
+/** A value as a message shows it: long text is cut, and a list or an object is only named. */
 export function show(value: unknown): string {
   if (Array.isArray(value)) {
     return value.length === 0 ? "an empty list" : "a list";
@@ -42,10 +44,10 @@ export function show(value: unknown): string {
   if (typeof value !== "string") {
     return String(value);
   }
-  return JSON.stringify(value.length > LONGEST_SHOWN ? `${value.slice(0, LONGEST_SHOWN)}…` : value);
+  return JSON.stringify(value.length > MAX_SHOWN_LENGTH ? `${value.slice(0, MAX_SHOWN_LENGTH)}…` : value);
 }
 
 export function didYouMean(word: unknown, known: Iterable<unknown>): string | undefined {
-  const close = typeof word === "string" && nearest(word, Array.from(known, String));
-  return close ? `did you mean "${close}"?` : undefined;
+  const closest = typeof word === "string" && nearest(word, Array.from(known, String));
+  return closest ? `did you mean "${closest}"?` : undefined;
 }

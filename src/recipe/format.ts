@@ -1,41 +1,57 @@
+// Lays out a recipe's JSON for people to edit, with about one step to a line.
+
 import { isObject } from "../core/json.ts";
 
 const WIDTH = 100;
+const INDENT = "  ";
 
-/** JSON in which whatever fits on a line stands on one, but each item of a top-level list has its own. */
-export function formatRecipe(value: unknown, indent = "", lead = 0): string {
-  const members = membersOf(value);
-  const flat = inline(value);
-  const isSection = indent === "" || (indent.length === 2 && Array.isArray(value));
-  if (!members?.length || (!isSection && lead + flat.length < WIDTH)) {
-    return flat;
-  }
-  const inner = `${indent}  `;
-  const lines = members.map(
-    ([key, item]) => inner + key + formatRecipe(item, inner, inner.length + key.length),
-  );
-  const [open, close] = Array.isArray(value) ? "[]" : "{}";
-  return `${open}\n${lines.join(",\n")}\n${indent}${close}`;
+/** An item of a list, or a member of an object. */
+interface Member {
+  /** What is written before the value: `"key": `, or nothing in a list. */
+  readonly prefix: string;
+  readonly value: unknown;
 }
 
-function inline(value: unknown): string {
-  const text = membersOf(value)
-    ?.map(([key, item]) => key + inline(item))
-    .join(", ");
-  if (text === undefined) {
+/** Whatever fits on a line is written on one, except that the recipe and its top-level lists are always broken. */
+export function formatRecipe(recipe: unknown): string {
+  return formatValue(recipe, 0, 0);
+}
+
+/** `column` is where the value starts on its line. */
+function formatValue(value: unknown, depth: number, column: number): string {
+  const members = membersOf(value);
+  const oneLine = formatInline(value);
+  const isAlwaysBroken = depth === 0 || (depth === 1 && Array.isArray(value));
+  const staysOnOneLine = !isAlwaysBroken && column + oneLine.length < WIDTH;
+  if (!members?.length || staysOnOneLine) {
+    return oneLine;
+  }
+
+  const lines = members.map((member) => {
+    const start = INDENT.repeat(depth + 1) + member.prefix;
+    return start + formatValue(member.value, depth + 1, start.length);
+  });
+  const body = `\n${lines.join(",\n")}\n${INDENT.repeat(depth)}`;
+  return Array.isArray(value) ? `[${body}]` : `{${body}}`;
+}
+
+function formatInline(value: unknown): string {
+  const members = membersOf(value);
+  if (!members) {
     return JSON.stringify(value);
   }
-  return Array.isArray(value) ? `[${text}]` : `{ ${text} }`;
+  const body = members.map((member) => member.prefix + formatInline(member.value)).join(", ");
+  return Array.isArray(value) ? `[${body}]` : `{ ${body} }`;
 }
 
-/** Each with what is written before it. */
-function membersOf(value: unknown): [string, unknown][] | undefined {
+/** Returns undefined for a value that is neither a list nor an object. */
+function membersOf(value: unknown): Member[] | undefined {
   if (Array.isArray(value)) {
-    return value.map((item) => ["", item]);
+    return value.map((item) => ({ prefix: "", value: item }));
   }
   if (!isObject(value)) {
     return undefined;
   }
   const defined = Object.entries(value).filter(([, item]) => item !== undefined);
-  return defined.map(([key, item]) => [`${JSON.stringify(key)}: `, item]);
+  return defined.map(([key, item]) => ({ prefix: `${JSON.stringify(key)}: `, value: item }));
 }

@@ -1,3 +1,5 @@
+// Loads plugins: JavaScript modules that declare further operations.
+
 import { statSync } from "node:fs";
 import { resolve } from "node:path";
 import { pathToFileURL } from "node:url";
@@ -9,7 +11,7 @@ import type { Registry } from "../operations/registry.ts";
 import { builtInSetupOperation } from "../operations/registry.ts";
 import { toOperation } from "./declaration.ts";
 
-/** What a plugin that exports a function is called with, so that it need not find our package. */
+/** What a plugin that exports a function is called with, so that it need not import this package. */
 export interface PluginApi {
   readonly defineSetupOperation: typeof defineSetupOperation;
   readonly definePostOperation: typeof definePostOperation;
@@ -25,7 +27,7 @@ const PLUGIN_API: PluginApi = {
   builtInSetupOperation,
 };
 
-const LOAD_SECONDS = 30;
+const LOAD_TIMEOUT_SECONDS = 30;
 
 /** Adds the operations of the plugins in these files to `registry`. */
 export async function loadPlugins(
@@ -35,19 +37,15 @@ export async function loadPlugins(
 ): Promise<void> {
   for (const file of new Set(files.map((name) => resolve(name)))) {
     const origin = `the plugin ${file}`;
+    checkIsFile(file, origin);
+
+    let declarations: unknown[];
     try {
-      if (!statSync(file).isFile()) {
-        throw new Error("it is not a file");
-      }
+      declarations = await withDeadline(importDeclarations(file), LOAD_TIMEOUT_SECONDS, signal);
     } catch (cause) {
-      throw new InstallerError("content", `cannot read ${origin}: ${reasonOf(cause)}`, { cause });
+      signal.throwIfAborted();
+      throw new InstallerError("recipe", `${origin} cannot be loaded: ${messageOf(cause)}`, { cause });
     }
-    const declarations = await withDeadline(declarationsIn(file), LOAD_SECONDS, signal).catch(
-      (cause: unknown) => {
-        signal.throwIfAborted();
-        throw new InstallerError("recipe", `${origin} cannot be loaded: ${messageOf(cause)}`, { cause });
-      },
-    );
     if (declarations.length === 0) {
       throw new InstallerError("recipe", `${origin} exports no operation`, {
         hint: "docs/extending.md shows how to write one",
@@ -57,18 +55,36 @@ export async function loadPlugins(
   }
 }
 
+function checkIsFile(file: string, origin: string): void {
+  try {
+    if (!statSync(file).isFile()) {
+      throw new Error("it is not a file");
+    }
+  } catch (cause) {
+    throw new InstallerError("content", `cannot read ${origin}: ${reasonOf(cause)}`, { cause });
+  }
+}
+
+/** `origin` is what messages call the source of the declarations. */
 export function addOperations(registry: Registry, declarations: readonly unknown[], origin: string): void {
   for (const declaration of declarations) {
     registry.add(toOperation(declaration, origin), origin);
   }
 }
 
-/** The default export, called if it is a function, and each named export that has a `phase`. */
-async function declarationsIn(file: string): Promise<unknown[]> {
-  const { default: main, ...named }: Record<string, unknown> = await import(pathToFileURL(file).href);
-  const given: unknown = typeof main === "function" ? await main(PLUGIN_API) : main;
-  const others = Object.values(named)
+/**
+ * Returns the default export, or its result if it is a function, and each named export that has a `phase`.
+ * Any of these may be a list of declarations.
+ */
+async function importDeclarations(file: string): Promise<unknown[]> {
+  const { default: defaultExport, ...namedExports }: Record<string, unknown> = await import(
+    pathToFileURL(file).href
+  );
+  const defaultValue: unknown =
+    typeof defaultExport === "function" ? await defaultExport(PLUGIN_API) : defaultExport;
+  const fromDefault = [defaultValue ?? []].flat();
+  const fromNamed = Object.values(namedExports)
     .flat()
     .filter((value) => isObject(value) && "phase" in value);
-  return [...new Set([...[given ?? []].flat(), ...others])];
+  return [...new Set([...fromDefault, ...fromNamed])];
 }

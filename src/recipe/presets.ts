@@ -1,3 +1,5 @@
+// The ready-made disk layouts from which `installer new` writes a recipe.
+
 import type { PresetChoices } from "../bootloaders/bootloader.ts";
 import { chrootStep } from "../bootloaders/bootloader.ts";
 import { DEFAULT_BOOTLOADER } from "../bootloaders/registry.ts";
@@ -6,12 +8,14 @@ import type { JsonObject } from "../core/json.ts";
 import { formatBytes, GiB, MiB } from "../core/sizes.ts";
 import { listOf, nearest } from "../core/suggest.ts";
 
+/** What the user has chosen besides the preset. */
 export interface Choices {
   readonly disk: { readonly path: string } | { readonly image: string; readonly size: number | string };
+  /** The size of the disk. */
   readonly bytes: number;
   readonly installation: { readonly method: string; readonly source: string };
   readonly firmware: "bios" | "efi";
-  /** Boot through the firmware's fallback path, and add no entry to this machine's. */
+  /** Boot through the firmware's fallback path, and add no boot entry to this machine's firmware. */
   readonly removable: boolean;
   readonly encrypt: boolean;
   readonly hostname: string;
@@ -23,40 +27,45 @@ export const PASSPHRASE = { env: "DISK_PASSPHRASE" } as const;
 export const PASSWORD = { env: "USER_PASSWORD" } as const;
 
 const DISK = "@main";
-/** In MiB, like all sizes here. */
-const LARGEST_ROOT = 32 * 1024;
+/** As the `end` of mkpart. */
+const END_OF_DISK = -1;
+const MAX_ROOT_MIB = 32 * 1024;
+/** A smaller disk gets a smaller ESP and /boot. */
+const LARGE_DISK_MIB = 16 * 1024;
 
 /** Collects the steps and mountpoints of one disk, from its start onwards. */
-class Draft {
+class LayoutBuilder {
   readonly setup: JsonObject[] = [{ disk: DISK, operation: "label", params: ["gpt"] }];
   readonly mountpoints: { partition: string; target: string }[] = [];
-  readonly #size: number;
-  #position = 1;
-  #count = 0;
+  readonly #usableMiB: number;
+  #nextStartMiB = 1;
+  #partitionCount = 0;
 
   constructor(bytes: number) {
-    // The last MiB holds the backup table.
-    this.#size = Math.floor(bytes / MiB) - 1;
+    // The last MiB holds the backup GPT.
+    this.#usableMiB = Math.floor(bytes / MiB) - 1;
   }
 
-  get free(): number {
-    return this.#size - this.#position;
+  get freeMiB(): number {
+    return this.#usableMiB - this.#nextStartMiB;
   }
 
-  /** Without a `size`, it takes the rest. */
-  partition(
+  /** Without `sizeMiB`, the partition takes the rest of the disk. Returns its `@name:N`. */
+  addPartition(
     name: string,
     filesystem: string,
-    { size, flag, target }: { size?: number; flag?: string; target?: string },
+    { sizeMiB, flag, target }: { sizeMiB?: number; flag?: string; target?: string } = {},
   ): string {
-    const start = this.#position;
-    this.#position += size ?? this.free;
+    const start = this.#nextStartMiB;
+    this.#nextStartMiB += sizeMiB ?? this.freeMiB;
+    const end = sizeMiB ? this.#nextStartMiB : END_OF_DISK;
+    const number = ++this.#partitionCount;
+    const partition = `${DISK}:${number}`;
+
     const password = filesystem.startsWith("luks-") ? [PASSPHRASE] : [];
-    const params = [name, filesystem, start, size ? this.#position : -1, ...password];
-    const partition = `${DISK}:${++this.#count}`;
-    this.setup.push({ disk: DISK, operation: "mkpart", params });
+    this.setup.push({ disk: DISK, operation: "mkpart", params: [name, filesystem, start, end, ...password] });
     if (flag) {
-      this.setup.push({ disk: DISK, operation: "setflag", params: [this.#count, flag, true] });
+      this.setup.push({ disk: DISK, operation: "setflag", params: [number, flag, true] });
     }
     if (target) {
       this.mountpoints.push({ partition, target });
@@ -64,149 +73,157 @@ class Draft {
     return partition;
   }
 
-  boot(name = "boot"): void {
-    this.partition(name, "ext4", { size: this.#size < 16 * 1024 ? 512 : 1024, target: "/boot" });
-  }
-
-  lvm(operation: string, ...params: unknown[]): void {
-    this.setup.push({ operation, params });
+  addBootPartition(name = "boot"): void {
+    const sizeMiB = this.#usableMiB < LARGE_DISK_MIB ? 512 : 1024;
+    this.addPartition(name, "ext4", { sizeMiB, target: "/boot" });
   }
 
   /** Gives the rest of the disk to a volume group, with two roots in a thin pool. */
-  thinRoots(group: string, labels: readonly [string, string]): void {
-    const pool = share(this.free, 0.6, 2 * LARGEST_ROOT);
-    const device = this.partition("lvm", "none", {});
-    this.lvm("pvcreate", device);
-    this.lvm("vgcreate", group, [device]);
-    this.lvm("lvcreate", "roots", group, "linear", pool);
-    this.lvm("lvcreate", "roots-meta", group, "linear", 128);
-    this.lvm("make-thin-pool", `${group}/roots`, `${group}/roots-meta`);
+  addThinRoots(group: string, labels: readonly [string, string]): void {
+    const poolMiB = shareMiB(this.freeMiB, 0.6, 2 * MAX_ROOT_MIB);
+    const device = this.addPartition("lvm", "none");
+    this.#addLvmStep("pvcreate", device);
+    this.#addLvmStep("vgcreate", group, [device]);
+    this.#addLvmStep("lvcreate", "roots", group, "linear", poolMiB);
+    this.#addLvmStep("lvcreate", "roots-meta", group, "linear", 128);
+    this.#addLvmStep("make-thin-pool", `${group}/roots`, `${group}/roots-meta`);
     for (const [index, name] of ["root-a", "root-b"].entries()) {
-      this.lvm("lvcreate-thin", name, group, pool, "roots");
-      this.lvm("lvm-format", `${group}/${name}`, "btrfs", labels[index]);
+      this.#addLvmStep("lvcreate-thin", name, group, poolMiB, "roots");
+      this.#addLvmStep("lvm-format", `${group}/${name}`, "btrfs", labels[index]);
       this.mountpoints.push({ partition: `/dev/${group}/${name}`, target: "/" });
     }
   }
 
-  /** Not all that is left of the group, since a pool that fills up must be able to grow. */
-  dataVolume(group: string, name: string, label: string, encrypt: boolean): void {
-    this.lvm("lvcreate", name, group, "linear", "90%FREE");
+  /** Adds a volume for `/NAME`. A tenth of the free space stays free, so that a full thin pool can grow. */
+  addDataVolume(group: string, name: string, label: string, encrypt: boolean): void {
+    this.#addLvmStep("lvcreate", name, group, "linear", "90%FREE");
     if (encrypt) {
-      this.lvm("lvm-luks-format", `${group}/${name}`, "btrfs", PASSPHRASE, label);
+      this.#addLvmStep("lvm-luks-format", `${group}/${name}`, "btrfs", PASSPHRASE, label);
     } else {
-      this.lvm("lvm-format", `${group}/${name}`, "btrfs", label);
+      this.#addLvmStep("lvm-format", `${group}/${name}`, "btrfs", label);
     }
     this.mountpoints.push({ partition: `/dev/${group}/${name}`, target: `/${name}` });
   }
+
+  #addLvmStep(operation: string, ...params: unknown[]): void {
+    this.setup.push({ operation, params });
+  }
 }
 
-const share = (free: number, part: number, most: number): number =>
-  Math.min(most, Math.floor((free * part) / 64) * 64);
+/** A fraction of the free space, rounded down to a multiple of 64 MiB. */
+function shareMiB(freeMiB: number, fraction: number, maxMiB: number): number {
+  return Math.min(maxMiB, Math.floor((freeMiB * fraction) / 64) * 64);
+}
 
 interface Preset {
-  readonly leastGiB: number;
+  readonly minGiB: number;
   readonly isAb?: true;
-  lay(draft: Draft, choices: Choices): void;
+  /** Adds what follows the ESP or the BIOS boot partition. */
+  addVolumes(builder: LayoutBuilder, choices: Choices): void;
 }
 
 const PRESETS: Readonly<Record<string, Preset>> = {
   single: {
-    leastGiB: 2,
-    lay(draft, { encrypt }) {
+    minGiB: 2,
+    addVolumes(builder, { encrypt }) {
       if (encrypt) {
-        draft.boot();
+        builder.addBootPartition();
       }
-      draft.partition("root", encrypt ? "luks-ext4" : "ext4", { target: "/" });
+      builder.addPartition("root", encrypt ? "luks-ext4" : "ext4", { target: "/" });
     },
   },
   "two-roots": {
-    leastGiB: 5,
-    lay(draft, { encrypt }) {
-      draft.boot();
-      const size = share(draft.free, 0.35, LARGEST_ROOT);
+    minGiB: 5,
+    addVolumes(builder, { encrypt }) {
+      builder.addBootPartition();
+      const sizeMiB = shareMiB(builder.freeMiB, 0.35, MAX_ROOT_MIB);
       for (const name of ["root-a", "root-b"]) {
-        draft.partition(name, "btrfs", { size, target: "/" });
+        builder.addPartition(name, "btrfs", { sizeMiB, target: "/" });
       }
-      draft.partition("home", encrypt ? "luks-ext4" : "ext4", { target: "/home" });
+      builder.addPartition("home", encrypt ? "luks-ext4" : "ext4", { target: "/home" });
     },
   },
   "thin-encrypted": {
-    leastGiB: 6,
-    lay(draft) {
-      draft.boot();
-      draft.thinRoots("system", ["root-a", "root-b"]);
-      draft.dataVolume("system", "home", "home", true);
+    minGiB: 6,
+    addVolumes(builder) {
+      builder.addBootPartition();
+      builder.addThinRoots("system", ["root-a", "root-b"]);
+      builder.addDataVolume("system", "home", "home", true);
     },
   },
   ab: {
-    leastGiB: 5,
+    minGiB: 5,
     isAb: true,
-    lay(draft, { encrypt }) {
-      draft.boot("vos-boot");
-      const size = share(draft.free, 0.3, LARGEST_ROOT);
+    addVolumes(builder, { encrypt }) {
+      builder.addBootPartition("vos-boot");
+      const sizeMiB = shareMiB(builder.freeMiB, 0.3, MAX_ROOT_MIB);
       for (const name of ["vos-a", "vos-b"]) {
-        draft.partition(name, "btrfs", { size, target: "/" });
+        builder.addPartition(name, "btrfs", { sizeMiB, target: "/" });
       }
-      draft.partition("vos-var", encrypt ? "luks-btrfs" : "btrfs", { target: "/var" });
+      builder.addPartition("vos-var", encrypt ? "luks-btrfs" : "btrfs", { target: "/var" });
     },
   },
   "ab-thin": {
-    leastGiB: 6,
+    minGiB: 6,
     isAb: true,
-    lay(draft, { encrypt }) {
-      draft.boot("vos-boot");
-      draft.thinRoots("vos-root", ["vos-a", "vos-b"]);
-      draft.dataVolume("vos-root", "var", "vos-var", encrypt);
+    addVolumes(builder, { encrypt }) {
+      builder.addBootPartition("vos-boot");
+      builder.addThinRoots("vos-root", ["vos-a", "vos-b"]);
+      builder.addDataVolume("vos-root", "var", "vos-var", encrypt);
     },
   },
 };
 
+/** Returns the preset of this name, or throws. */
 export function checkPreset(name: string): Preset {
   const preset = Object.hasOwn(PRESETS, name) ? PRESETS[name] : undefined;
   if (preset) {
     return preset;
   }
-  const close = nearest(name, Object.keys(PRESETS));
+  const names = Object.keys(PRESETS);
+  const closest = nearest(name, names);
   throw new InstallerError(
     "usage",
-    `there is no preset ${JSON.stringify(name)}; there are ${listOf(Object.keys(PRESETS), "and")}`,
+    `there is no preset ${JSON.stringify(name)}; there are ${listOf(names, "and")}`,
     {
-      hint: close && `did you mean "${close}"?`,
+      hint: closest && `did you mean "${closest}"?`,
     },
   );
 }
 
 export function recipeFromPreset(name: string, choices: Choices): JsonObject {
-  const { leastGiB, isAb, lay } = checkPreset(name);
+  const { minGiB, isAb, addVolumes } = checkPreset(name);
   const { bytes, firmware } = choices;
-  if (bytes < leastGiB * GiB) {
+  if (bytes < minGiB * GiB) {
     throw new InstallerError(
       "machine",
-      `the preset ${name} needs ${leastGiB} GiB, and the disk has ${formatBytes(bytes)}`,
+      `the preset ${name} needs ${minGiB} GiB, and the disk has ${formatBytes(bytes)}`,
     );
   }
-  const draft = new Draft(bytes);
-  // 260 MiB is the least FAT32 on 4096-byte sectors.
-  const esp = { size: bytes < 16 * GiB ? 300 : 512, flag: "esp", target: "/boot/efi" };
+
+  const builder = new LayoutBuilder(bytes);
   if (firmware === "efi") {
-    draft.partition("EFI", "fat32", esp);
+    // On 4096-byte sectors, FAT32 needs at least 260 MiB.
+    const sizeMiB = bytes < LARGE_DISK_MIB * MiB ? 300 : 512;
+    builder.addPartition("EFI", "fat32", { sizeMiB, flag: "esp", target: "/boot/efi" });
   } else {
     const { name: partitionName, sizeMiB, flag } = DEFAULT_BOOTLOADER.biosPartition;
-    draft.partition(partitionName, "none", { size: sizeMiB, flag });
+    builder.addPartition(partitionName, "none", { sizeMiB, flag });
   }
-  lay(draft, choices);
-  const hasTwoRoots = draft.mountpoints.filter(({ target }) => target === "/").length > 1;
+  addVolumes(builder, choices);
+
+  const hasTwoRoots = builder.mountpoints.filter(({ target }) => target === "/").length > 1;
   const plainRoots = hasTwoRoots ? "two" : "one";
   return {
     disks: { main: choices.disk },
-    setup: draft.setup,
-    mountpoints: draft.mountpoints.toSorted((a, b) => a.target.length - b.target.length),
+    setup: builder.setup,
+    mountpoints: builder.mountpoints.toSorted((a, b) => a.target.length - b.target.length),
     installation: choices.installation,
-    postInstallation: configuration(choices, isAb ? "ab" : plainRoots),
+    postInstallation: postInstallationSteps(choices, isAb ? "ab" : plainRoots),
   };
 }
 
-function configuration(choices: Choices, roots: PresetChoices["roots"]): JsonObject[] {
+function postInstallationSteps(choices: Choices, roots: PresetChoices["roots"]): JsonObject[] {
   const { hostname, user, kernelArguments, firmware, removable } = choices;
   // ab-setup gives root B the /etc of root A by itself.
   const eachRoot = roots === "two" ? "both" : undefined;

@@ -4,16 +4,16 @@ import type { Operation } from "../operations/operation.ts";
 import type { Registry } from "../operations/registry.ts";
 import { postStepSchema, recipeSchema, setupStepSchema } from "./schema.ts";
 
-const DRAFT = "http://json-schema.org/draft-07/schema#";
+const JSON_SCHEMA_DRAFT = "http://json-schema.org/draft-07/schema#";
 
-/** The JSON Schemas for editors and front ends, by file name. Each stands alone. */
+/** The JSON Schemas for editors and front ends, by file name. None refers to another. */
 export function publishedSchemas(registry: Registry): Record<string, JsonObject> {
   const setupStep = stepSchema(setupStepSchema, [...registry.setup.values()]);
   const postStep = stepSchema(postStepSchema, [...registry.postInstallation.values()]);
   const { properties } = recipeSchema;
   return {
     "recipe.schema.json": {
-      $schema: DRAFT,
+      $schema: JSON_SCHEMA_DRAFT,
       title: "installer recipe",
       ...recipeSchema,
       properties: {
@@ -22,21 +22,22 @@ export function publishedSchemas(registry: Registry): Record<string, JsonObject>
         postInstallation: { ...lenient(properties.postInstallation), items: postStep },
       },
     },
-    "setup-step.schema.json": { $schema: DRAFT, title: "installer setup step", ...setupStep },
+    "setup-step.schema.json": { $schema: JSON_SCHEMA_DRAFT, title: "installer setup step", ...setupStep },
     "post-installation-step.schema.json": {
-      $schema: DRAFT,
+      $schema: JSON_SCHEMA_DRAFT,
       title: "installer post-installation step",
       ...postStep,
     },
   };
 }
 
-function stepSchema(envelope: ObjectSchema, operations: readonly Operation[]): JsonObject {
+/** Extends what all steps have in `common` with the parameters of each operation. */
+function stepSchema(common: ObjectSchema, operations: readonly Operation[]): JsonObject {
   return {
-    ...envelope,
+    ...common,
     properties: {
-      ...envelope.properties,
-      operation: { ...envelope.properties.operation, enum: operations.map(({ name }) => name) },
+      ...common.properties,
+      operation: { ...common.properties.operation, enum: operations.map(({ name }) => name) },
     },
     allOf: operations.map((operation) => ({
       if: { properties: { operation: { const: operation.name } }, required: ["operation"] },
@@ -52,25 +53,29 @@ function stepSchema(envelope: ObjectSchema, operations: readonly Operation[]): J
   };
 }
 
-function parameterForms({ parameters, variadic, olderForm }: Operation): JsonObject[] {
-  const { properties, required = [] } = parameters;
-  const listForm = (order: readonly string[]): JsonObject => {
-    const items = order.map((name) => lenient(properties[name] ?? {}));
-    const rest = variadic ? items.pop()?.items : false;
-    const minItems = order.slice(0, items.length).filter((name) => required.includes(name)).length;
-    return {
-      type: "array",
-      ...(items.length > 0 ? { items, minItems, additionalItems: rest } : { items: rest }),
-    };
-  };
+/** The ways to write an operation's `params`: as a list, as its older list, or as an object. */
+function parameterForms(operation: Operation): JsonObject[] {
+  const { parameters, olderForm } = operation;
   return [
-    listForm(Object.keys(properties)),
-    ...(olderForm ? [listForm(olderForm.order)] : []),
+    listForm(operation, Object.keys(parameters.properties)),
+    ...(olderForm ? [listForm(operation, olderForm.order)] : []),
     lenient(parameters),
   ];
 }
 
-/** Adds the two liberties that Albius's own recipes take: a whole number in quotes, and null for a list. */
+function listForm({ parameters, variadic }: Operation, order: readonly string[]): JsonObject {
+  const { properties, required = [] } = parameters;
+  const items = order.map((name) => lenient(properties[name] ?? {}));
+  // A variadic operation's last parameter is a list, whose items follow the other parameters directly.
+  const additionalItems = variadic ? items.pop()?.items : false;
+  if (items.length === 0) {
+    return { type: "array", items: additionalItems };
+  }
+  const minItems = order.slice(0, items.length).filter((name) => required.includes(name)).length;
+  return { type: "array", items, minItems, additionalItems };
+}
+
+/** Also admits two forms that Albius's own recipes use: a whole number in quotes, and null for a list. */
 function lenient(schema: Schema): JsonObject {
   if (schema.type === "integer") {
     return { ...schema, type: ["integer", "string"], pattern: "^[0-9]+$" };
@@ -78,7 +83,10 @@ function lenient(schema: Schema): JsonObject {
   if (schema.type === "array") {
     return { ...schema, type: ["array", "null"] };
   }
-  return { ...schema, ...(schema.properties && { properties: mapValues(schema.properties, lenient) }) };
+  if (schema.properties) {
+    return { ...schema, properties: mapValues(schema.properties, lenient) };
+  }
+  return { ...schema };
 }
 
 function mapValues(

@@ -15,152 +15,198 @@ export interface Field {
 
 export type Fields = ReadonlyMap<string, Field>;
 
+interface ItemsOptions {
+  /** What messages call an item, before its number. */
+  readonly noun: string;
+  /** The place whose label comes before an item's. By default it is the list's. */
+  readonly parent?: Place;
+  /** Messages quote no text, since a secret may have been put in the wrong place. */
+  readonly hideText?: boolean;
+}
+
+interface ValuesOptions extends Pick<ItemsOptions, "hideText"> {
+  /** Where to report a required member that is absent. */
+  placeOfMissing(name: string): Place;
+}
+
 /**
- * Turns syntax into values, led by their schemas. It is as lenient as Albius about form (keys in any
- * letter case, null for nothing) and takes numbers in quotes; ajv then judges each value. What is
- * wrong is noted and left out, so that reading goes on and finds the rest.
+ * Turns a syntax tree into values, guided by their schemas. Like Albius, it takes keys in any letter case and
+ * null for an absent value; it also takes numbers in quotes. ajv then judges each single value. An invalid one
+ * is recorded in `findings` and left out, so that reading goes on and finds the other errors.
  */
 export class Reader {
   readonly findings: Findings;
+  /** Every secret that has been read. */
   readonly secrets: { secret: Secret; place: Place }[] = [];
+  /** Every value that has been read whose schema marks it as a device. */
   readonly devices: { text: string; place: Place }[] = [];
 
   constructor(findings: Findings) {
     this.findings = findings;
   }
 
-  /** The members of an object, by the names that `known` spells them with. Without `known`, any name will do. */
+  /**
+   * Returns the members of an object, under their names as `known` spells them. Without `known`, any name is
+   * taken. `noun` is what messages call a key.
+   */
   fields({ node, place }: Field, known?: readonly string[], noun = "key"): Fields | undefined {
     if (node.type !== "object") {
-      return this.#mismatch({ node, place }, { type: "object" }, false);
+      this.#reportMismatch({ node, place }, { type: "object" }, false);
+      return undefined;
     }
+
     const fields = new Map<string, Field>();
     const seen = new Set<string>();
-    for (const [key, value] of (node.children ?? []).map(({ children = [] }) => children)) {
-      if (!key || !value) {
+    for (const { key, value } of membersOf(node)) {
+      const written = String(key.value);
+      const keyPlace = { ...place, offset: key.offset };
+      const name = known ? this.#knownName(written, known, noun, keyPlace) : written;
+      if (name === undefined) {
         continue;
       }
-      const written = String(key.value);
-      const name = known ? known.find((other) => other.toLowerCase() === written.toLowerCase()) : written;
-      const here = { ...place, offset: key.offset };
-      if (name === undefined) {
-        const hint = didYouMean(written, known ?? []) ?? `the ${noun}s are ${listOf(known ?? [], "and")}`;
-        this.findings.error(here, `unknown ${noun} ${show(written)}`, hint);
-      } else if (seen.has(name)) {
-        this.findings.error(here, `the ${noun} ${show(written)} is given twice`);
+      const label = noun === "key" ? name : `${noun} ${name}`;
+      if (seen.has(name)) {
+        this.findings.error(keyPlace, `the ${noun} ${show(written)} is given twice`);
       } else if (value.type !== "null") {
-        fields.set(name, {
-          node: value,
-          place: within(place, value.offset, noun === "key" ? name : `${noun} ${name}`),
-        });
+        fields.set(name, { node: value, place: within(place, value.offset, label) });
       }
-      if (name !== undefined) {
-        seen.add(name);
-      }
+      seen.add(name);
     }
     return fields;
   }
 
-  /** The items of a list, each called `noun` and its number. */
-  items(field: Field | undefined, schema: Schema, noun: string, parent?: Place, discreet = false): Field[] {
+  /** Returns the items of a list. A list that is absent or invalid has none. */
+  items(field: Field | undefined, schema: Schema, { noun, parent, hideText = false }: ItemsOptions): Field[] {
     if (!field) {
       return [];
     }
     const { node, place } = field;
-    const { length } = node.children ?? [];
-    if (node.type !== "array" || length < (schema.minItems ?? 0)) {
-      return this.#mismatch(field, schema, discreet) ?? [];
-    }
-    if (length > (schema.maxItems ?? length)) {
-      this.findings.error(place, `has ${length} items, and the limit is ${schema.maxItems}`);
+    const items = node.children ?? [];
+    if (node.type !== "array" || items.length < (schema.minItems ?? 0)) {
+      this.#reportMismatch(field, schema, hideText);
       return [];
     }
-    return (node.children ?? []).map((item, index) => ({
+    if (schema.maxItems !== undefined && items.length > schema.maxItems) {
+      this.findings.error(place, `has ${items.length} items, and the limit is ${schema.maxItems}`);
+      return [];
+    }
+    return items.map((item, index) => ({
       node: item,
       place: within(parent ?? place, item.offset, `${noun} ${index + 1}`),
     }));
   }
 
-  /** The valid values among `fields`. With `discreet`, no text is quoted, since a secret may be in the wrong place. */
-  values(
-    fields: Fields,
-    schema: ObjectSchema,
-    discreet: boolean,
-    missing: (name: string) => Place,
-  ): JsonObject {
+  /** Returns the valid values of those `fields` that `schema` has a property for. */
+  values(fields: Fields, schema: ObjectSchema, { hideText, placeOfMissing }: ValuesOptions): JsonObject {
     const values: JsonObject = {};
     for (const [name, property] of Object.entries(schema.properties)) {
       const field = fields.get(name);
-      const value = field && this.value(field, property, discreet);
+      if (!field && schema.required?.includes(name)) {
+        this.findings.error(placeOfMissing(name), `is missing; expected ${expectation(property)}`);
+      }
+      const value = field && this.value(field, property, hideText);
       if (value !== undefined) {
         values[name] = value;
       }
-      if (field || !schema.required?.includes(name)) {
-        continue;
-      }
-      this.findings.error(missing(name), `is missing; expected ${expectation(property)}`);
     }
     return values;
   }
 
-  /** The valid members of an object; undefined if it is none. */
+  /** Returns the valid members of an object, or undefined if the field is not an object. */
   object(field: Field, schema: ObjectSchema): JsonObject | undefined {
     const fields = this.fields(field, Object.keys(schema.properties));
-    return (
-      fields && this.values(fields, schema, false, (name) => within(field.place, field.node.offset, name))
-    );
+    const placeOfMissing = (name: string): Place => within(field.place, field.node.offset, name);
+    return fields && this.values(fields, schema, { placeOfMissing });
   }
 
-  value(field: Field, schema: Schema, discreet = false): unknown {
-    const { node, place } = field;
+  value(field: Field, schema: Schema, hideText = false): unknown {
+    // `writeOnly` is how a schema marks a secret.
     if (schema.writeOnly) {
       return this.#secret(field, schema);
     }
     if (schema.type === "array") {
-      return this.items(field, schema, "item", place, discreet).map((item) =>
-        this.value(item, schema.items ?? {}, discreet),
-      );
+      const items = this.items(field, schema, { noun: "item", hideText });
+      return items.map((item) => this.value(item, schema.items ?? {}, hideText));
     }
     if (schema.type === "object" && schema.properties) {
       return this.object(field, schema as ObjectSchema);
     }
-    const given: unknown = node.children ? getNodeValue(node) : node.value;
-    const value = typeof given === "string" && !admits(schema, given) ? unquoted(given) : given;
+    return this.#leaf(field, schema, hideText);
+  }
+
+  /** Reads a value that ajv judges as a whole. */
+  #leaf(field: Field, schema: Schema, hideText: boolean): unknown {
+    const { node, place } = field;
+    const written: unknown = node.children ? getNodeValue(node) : node.value;
+    const value = typeof written === "string" && !admits(schema, written) ? unquoted(written) : written;
     if (value === undefined || !admits(schema, value)) {
-      return this.#mismatch(field, schema, discreet);
+      this.#reportMismatch(field, schema, hideText);
+      return undefined;
     }
     // Half a surrogate pair would reach a tool as U+FFFD.
     if (typeof value === "string" && /\p{Surrogate}/u.test(value)) {
-      return this.#mismatch(field, { title: "valid Unicode" }, true);
+      this.#reportMismatch(field, { title: "valid Unicode" }, true);
+      return undefined;
     }
+
     if (schema.$comment === "device") {
       this.devices.push({ text: String(value), place });
     }
     return value;
   }
 
-  #secret(field: Field, schema: Schema): Secret | undefined {
-    const { children = [], type, value } = field.node;
-    const [key, member] = children[0]?.children ?? [];
-    const source: unknown =
-      type === "object" && children.length === 1
-        ? { [String(key?.value).toLowerCase()]: member?.value }
-        : value;
+  #secret({ node, place }: Field, schema: Schema): Secret | undefined {
+    const source = secretSourceOf(node);
     if (!admits(schema, source)) {
-      this.findings.error(field.place, `expected ${expectation(schema)}`);
+      this.findings.error(place, `expected ${expectation(schema)}`);
       return undefined;
     }
     const secret = new Secret(source as SecretSource);
-    this.secrets.push({ secret, place: field.place });
+    this.secrets.push({ secret, place });
     return secret;
   }
 
-  #mismatch({ node, place }: Field, schema: Schema, discreet: boolean): undefined {
-    const value: unknown = node.type === "array" ? node.children : node.type === "object" ? {} : node.value;
+  /** Finds a key among the known ones in any letter case, and reports it if it is unknown. */
+  #knownName(written: string, known: readonly string[], noun: string, place: Place): string | undefined {
+    const name = known.find((candidate) => candidate.toLowerCase() === written.toLowerCase());
+    if (name === undefined) {
+      const hint = didYouMean(written, known) ?? `the ${noun}s are ${listOf(known, "and")}`;
+      this.findings.error(place, `unknown ${noun} ${show(written)}`, hint);
+    }
+    return name;
+  }
+
+  #reportMismatch({ node, place }: Field, schema: Schema, hideText: boolean): void {
+    const value = shallowValueOf(node);
     const hint = schema.enum && didYouMean(value, schema.enum);
     const got =
-      discreet && typeof value === "string" ? "text that is not shown, as it may be a secret" : show(value);
+      hideText && typeof value === "string" ? "text that is not shown, as it may be a secret" : show(value);
     this.findings.error(place, `expected ${expectation(schema)}, got ${got}`, hint);
-    return undefined;
   }
+}
+
+/** In jsonc-parser's tree, each child of an object has two children: its key and its value. */
+function membersOf(object: Node): { key: Node; value: Node }[] {
+  return (object.children ?? []).flatMap(({ children = [] }) => {
+    const [key, value] = children;
+    return key && value ? [{ key, value }] : [];
+  });
+}
+
+/** A secret is written as text, or as an object with one key, which may be in any letter case. */
+function secretSourceOf(node: Node): unknown {
+  const members = node.type === "object" ? membersOf(node) : [];
+  const [member] = members;
+  if (member && members.length === 1) {
+    return { [String(member.key.value).toLowerCase()]: member.value.value };
+  }
+  return node.value;
+}
+
+/** As much of a node's value as `show` needs. */
+function shallowValueOf(node: Node): unknown {
+  if (node.type === "array") {
+    return node.children;
+  }
+  return node.type === "object" ? {} : node.value;
 }

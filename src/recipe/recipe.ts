@@ -1,3 +1,5 @@
+// A recipe as the engine gets it, after validation.
+
 import type { JsonObject } from "../core/json.ts";
 import type { Secret } from "../core/secret.ts";
 import type { Operation, PostOperation, SetupOperation, ValuesOf } from "../operations/operation.ts";
@@ -6,7 +8,7 @@ import type { diskSchema, installationSchema, mountpointSchema } from "./schema.
 export type RootName = "a" | "b";
 
 interface Located {
-  /** How messages name it, as in `recipe.json:7: setup step 3 (mkpart)`. */
+  /** How messages name this part of the recipe, as in `recipe.json:7: setup step 3 (mkpart)`. */
   readonly where: string;
 }
 
@@ -17,7 +19,7 @@ export interface Step<Op extends Operation = Operation> extends Located {
 }
 
 export interface SetupStep extends Step<SetupOperation> {
-  /** Absent where the operation ignores it. */
+  /** Absent if the operation has `ignoresDisk`. */
   readonly disk?: string;
 }
 
@@ -39,7 +41,7 @@ export interface Recipe {
   readonly installation?: Installation;
   readonly postInstallation: readonly PostStep[];
   readonly secrets: readonly (Located & { readonly secret: Secret })[];
-  /** Every text that stands for a device. */
+  /** Every device that the recipe names, as it is written: a path, `@name` or `@name:N`. */
   readonly devices: readonly string[];
   readonly warnings: readonly string[];
 }
@@ -47,7 +49,10 @@ export interface Recipe {
 /** The parts of `@name` or `@name:N`. */
 export function parseDiskReference(text: string): { name: string; number?: number } | undefined {
   const [, name, number] = /^@([^:]+)(?::(\d+))?$/.exec(text) ?? [];
-  return name === undefined ? undefined : { name, number: number === undefined ? undefined : Number(number) };
+  if (name === undefined) {
+    return undefined;
+  }
+  return { name, number: number === undefined ? undefined : Number(number) };
 }
 
 /** The environment variable in which shell steps find a named disk. */

@@ -13,31 +13,33 @@ import {
   verifySchema,
 } from "./schema.ts";
 
-/** The reference part of RECIPE.md. */
+/** The objects whose keys are listed, by their headings. */
+const OBJECTS: Readonly<Record<string, ObjectSchema>> = {
+  "The recipe": recipeSchema,
+  "A disk": diskSchema,
+  "Its `match`": matchSchema,
+  "A setup step": setupStepSchema,
+  "A mountpoint": mountpointSchema,
+  "The installation": installationSchema,
+  "Its `verify`": verifySchema,
+  "A post-installation step": postStepSchema,
+};
+
+/** The reference part of RECIPE.md, which `npm run generate` writes. */
 export function referenceText(registry: Registry): string {
-  const parts: [string, ObjectSchema][] = [
-    ["The recipe", recipeSchema],
-    ["A disk", diskSchema],
-    ["Its `match`", matchSchema],
-    ["A setup step", setupStepSchema],
-    ["A mountpoint", mountpointSchema],
-    ["The installation", installationSchema],
-    ["Its `verify`", verifySchema],
-    ["A post-installation step", postStepSchema],
-  ];
   return [
     "## Keys",
     "A `?` marks what is optional.",
-    ...parts.flatMap(([title, schema]) => [`### ${title}`, table("Key", schema)]),
+    ...Object.entries(OBJECTS).flatMap(([title, schema]) => [`### ${title}`, table("Key", schema)]),
     "## Setup operations",
-    ...[...registry.setup.values()].flatMap(describe),
+    ...[...registry.setup.values()].flatMap(operationSection),
     "## Post-installation operations",
-    ...[...registry.postInstallation.values()].flatMap(describe),
+    ...[...registry.postInstallation.values()].flatMap(operationSection),
   ].join("\n\n");
 }
 
-function describe({ name, description, parameters, variadic }: Operation): string[] {
-  const list = Object.keys(parameters.properties).map((key) => marked(key, parameters));
+function operationSection({ name, description, parameters, variadic }: Operation): string[] {
+  const list = Object.keys(parameters.properties).map((key) => markIfOptional(key, parameters));
   return [
     `### ${name}`,
     `\`[${list.join(", ")}${variadic ? "…" : ""}]\` ${description}`,
@@ -45,14 +47,14 @@ function describe({ name, description, parameters, variadic }: Operation): strin
   ];
 }
 
-function marked(name: string, { required = [] }: ObjectSchema): string {
+function markIfOptional(name: string, { required = [] }: ObjectSchema): string {
   return required.includes(name) ? name : `${name}?`;
 }
 
 function table(heading: string, schema: ObjectSchema): string {
   const rows = Object.entries(schema.properties).map(
     ([name, property]) =>
-      `| \`${marked(name, schema)}\` | ${expectation(property)} | ${property.description ?? ""} |`,
+      `| \`${markIfOptional(name, schema)}\` | ${expectation(property)} | ${property.description ?? ""} |`,
   );
   return [`| ${heading} | Value | Meaning |`, "|---|---|---|", ...rows].join("\n");
 }

@@ -1,3 +1,6 @@
+// The JSON Schemas of a recipe and its parts. A `title` completes "expected …" in error messages, and a
+// `description` goes into RECIPE.md.
+
 import { command, device, MOST_MIB, path, secret, size, sizeWithUnit } from "../operations/parameters.ts";
 import { SOURCE_KINDS } from "../sources/registry.ts";
 

@@ -1,23 +1,30 @@
+// Reads the steps of a recipe: which operation each names, and what it acts on.
+
 import type { Node } from "jsonc-parser";
-import type { JsonObject } from "../core/json.ts";
 import type { ObjectSchema } from "../core/schema.ts";
 import type { Operation } from "../operations/operation.ts";
 import { disk } from "../operations/parameters.ts";
 import type { Registry } from "../operations/registry.ts";
 import { didYouMean, show } from "./expectation.ts";
-import { type Place, within } from "./findings.ts";
+import { type Findings, type Place, type Placed, within } from "./findings.ts";
 import type { Field, Fields, Reader } from "./reader.ts";
 import type { PostStep, SetupStep, Step } from "./recipe.ts";
 import { postStepSchema, setupStepSchema } from "./schema.ts";
+import { readParameters } from "./step-parameters.ts";
 
-export type Placed<T> = T & { readonly place: Place };
+/** The operations that a step may name, and those that it may have been confused with. */
+interface PhaseOperations<Op extends Operation> {
+  readonly thisPhase: ReadonlyMap<string, Op>;
+  readonly otherPhase: ReadonlyMap<string, Operation>;
+}
 
 export function readSetupStep(
   reader: Reader,
   field: Field,
   registry: Registry,
 ): Placed<SetupStep> | undefined {
-  const read = readStep(reader, field, setupStepSchema, registry.setup, registry.postInstallation);
+  const operations = { thisPhase: registry.setup, otherPhase: registry.postInstallation };
+  const read = readStep(reader, field, setupStepSchema, operations);
   if (!read) {
     return undefined;
   }
@@ -25,134 +32,79 @@ export function readSetupStep(
   if (step.operation.ignoresDisk) {
     return step;
   }
-  const diskOnly = { ...setupStepSchema, properties: { disk }, required: ["disk"] };
-  const values = reader.values(fields, diskOnly, false, (name) =>
-    within(step.place, step.place.offset, name),
-  );
+
+  const schema = { ...setupStepSchema, properties: { disk }, required: ["disk"] };
+  const placeOfMissing = (name: string): Place => within(step.place, step.place.offset, name);
+  const values = reader.values(fields, schema, { placeOfMissing });
   return { ...step, disk: values.disk as string | undefined };
 }
 
 export function readPostStep(reader: Reader, field: Field, registry: Registry): Placed<PostStep> | undefined {
-  const read = readStep(reader, field, postStepSchema, registry.postInstallation, registry.setup);
+  const operations = { thisPhase: registry.postInstallation, otherPhase: registry.setup };
+  const read = readStep(reader, field, postStepSchema, operations);
   if (!read) {
     return undefined;
   }
+  const { step, fields } = read;
+
   const { chroot, root } = postStepSchema.properties;
-  const values = reader.values(
-    read.fields,
-    { ...postStepSchema, properties: { chroot, root } },
-    false,
-    () => field.place,
-  );
-  return { ...read.step, chroot: values.chroot === true, root: (values.root ?? "a") as PostStep["root"] };
+  const schema = { ...postStepSchema, properties: { chroot, root } };
+  const values = reader.values(fields, schema, { placeOfMissing: () => field.place });
+  return { ...step, chroot: values.chroot === true, root: (values.root ?? "a") as PostStep["root"] };
 }
 
+/** Reads what the steps of both phases have: the operation and its parameters. `fields` has the other keys too. */
 function readStep<Op extends Operation>(
   reader: Reader,
   field: Field,
   schema: ObjectSchema,
-  operations: ReadonlyMap<string, Op>,
-  otherPhase: ReadonlyMap<string, Operation>,
+  operations: PhaseOperations<Op>,
 ): { step: Placed<Step<Op>>; fields: Fields } | undefined {
-  const [, nameNode] =
-    field.node.children?.find(({ children }) => /^operation$/i.test(children?.[0]?.value))?.children ?? [];
+  // The operation is looked up first, so that errors in the other keys can name it.
+  const nameNode = findOperationName(field.node);
   const name: unknown = nameNode?.value;
-  const operation = typeof name === "string" ? operations.get(name) : undefined;
+  const operation = typeof name === "string" ? operations.thisPhase.get(name) : undefined;
   const place = operation
     ? { ...field.place, label: `${field.place.label} (${operation.name})` }
     : field.place;
+
   const fields = reader.fields({ node: field.node, place }, Object.keys(schema.properties));
   if (!fields) {
     return undefined;
   }
   if (!operation) {
-    const misplaced = typeof name === "string" && otherPhase.get(name);
-    reader.findings.error(
-      { ...place, offset: nameNode?.offset ?? place.offset },
-      typeof name === "string"
-        ? `unknown operation ${show(name)}`
-        : 'expected "operation" with the name of one',
-      misplaced
-        ? `it belongs in "${misplaced.phase}"`
-        : (didYouMean(name, operations.keys()) ?? "RECIPE.md lists the operations"),
-    );
+    const namePlace = { ...place, offset: nameNode?.offset ?? place.offset };
+    reportUnknownOperation(reader.findings, namePlace, name, operations);
     return undefined;
   }
+
   const params = readParameters(reader, operation, fields.get("params")?.node, place);
   return { step: { operation, params, place, where: reader.findings.where(place) }, fields };
 }
 
-function readParameters(
-  reader: Reader,
-  operation: Operation,
-  node: Node | undefined,
-  step: Place,
-): JsonObject {
-  const { findings } = reader;
-  const errorsBefore = findings.errorCount;
-  const { properties, required = [] } = operation.parameters;
-  const here = { ...step, offset: node?.offset ?? step.offset };
-  if (node && node.type !== "array" && node.type !== "object") {
-    findings.error(within(step, node.offset, "params"), "expected a list or an object");
-    return {};
-  }
-
-  const isList = node?.type !== "object";
-  const older = isList && (node?.children?.length ?? 0) < required.length ? operation.olderForm : undefined;
-  const order = older?.order ?? Object.keys(properties);
-  const placeOf = (name: string, offset = here.offset): Place =>
-    within(
-      step,
-      offset,
-      isList && !operation.variadic ? `parameter ${order.indexOf(name) + 1} (${name})` : `parameter ${name}`,
-    );
-  const fields = isList
-    ? nameItems(reader, operation, node?.children ?? [], order, here, placeOf)
-    : (reader.fields({ node, place: here }, order, "parameter") ?? new Map<string, Field>());
-
-  // A list that is missing or null is empty, as in Albius.
-  const emptyLists = required.filter(
-    (name) => properties[name]?.type === "array" && !properties[name].minItems,
-  );
-  const implied = { ...Object.fromEntries(emptyLists.map((name) => [name, []])), ...older?.implies };
-  const schema = { ...operation.parameters, required: required.filter((name) => !(name in implied)) };
-  const discreet = Object.values(properties).some(({ writeOnly }) => writeOnly);
-  const params = { ...implied, ...reader.values(fields, schema, discreet, placeOf) };
-
-  for (const finding of findings.errorCount === errorsBefore ? (operation.check?.(params) ?? []) : []) {
-    const place = fields.get(finding.parameter)?.place ?? placeOf(finding.parameter);
-    if (finding.warning) {
-      findings.warn(place, finding.message);
-    } else {
-      findings.error(place, finding.message, finding.hint);
+/** Returns the value of the step's key `operation`, which may be in any letter case. */
+function findOperationName(step: Node): Node | undefined {
+  for (const member of step.children ?? []) {
+    const [key, value] = member.children ?? [];
+    if (/^operation$/i.test(key?.value)) {
+      return value;
     }
   }
-  return params;
+  return undefined;
 }
 
-/** Gives the items of Albius's list form their names. */
-function nameItems(
-  reader: Reader,
-  operation: Operation,
-  items: readonly Node[],
-  order: readonly string[],
-  list: Place,
-  placeOf: (name: string, offset: number) => Place,
-): Fields {
-  const last = order.length - 1;
-  const rest: Node = { type: "array", offset: list.offset, length: 0, children: items.slice(last) };
-  const nodes = operation.variadic ? [...order.slice(0, last).map((_, index) => items[index]), rest] : items;
-  const surplus = nodes[order.length];
-  if (surplus) {
-    reader.findings.error(
-      within(list, surplus.offset, `parameter ${order.length + 1}`),
-      `expected at most ${order.length} (${order.join(", ")}), got ${nodes.length}`,
-    );
+function reportUnknownOperation(
+  findings: Findings,
+  place: Place,
+  name: unknown,
+  { thisPhase, otherPhase }: PhaseOperations<Operation>,
+): void {
+  const generalHint = "RECIPE.md lists the operations";
+  if (typeof name !== "string") {
+    findings.error(place, 'expected "operation" with the name of one', generalHint);
+    return;
   }
-  return new Map(
-    order.flatMap((name, index) => {
-      const node = nodes[index];
-      return node && node.type !== "null" ? [[name, { node, place: placeOf(name, node.offset) }]] : [];
-    }),
-  );
+  const misplaced = otherPhase.get(name);
+  const hint = misplaced ? `it belongs in "${misplaced.phase}"` : didYouMean(name, thisPhase.keys());
+  findings.error(place, `unknown operation ${show(name)}`, hint ?? generalHint);
 }

@@ -10,11 +10,27 @@ import {
   checkVerify,
 } from "./coherence.ts";
 import { Document } from "./document.ts";
-import { Findings, type Place } from "./findings.ts";
-import { type Field, Reader } from "./reader.ts";
-import type { Disk, Installation, Mountpoint, Recipe } from "./recipe.ts";
+import { Findings, type Place, type Placed } from "./findings.ts";
+import { type Field, type Fields, Reader } from "./reader.ts";
+import type { Disk, Installation, Mountpoint, PostStep, Recipe, SetupStep } from "./recipe.ts";
 import { diskSchema, installationSchema, mountpointSchema, recipeSchema } from "./schema.ts";
-import { type Placed, readPostStep, readSetupStep } from "./steps.ts";
+import { readPostStep, readSetupStep } from "./steps.ts";
+
+/** The sections of a recipe, as far as they could be read. */
+interface Sections {
+  readonly disks: ReadonlyMap<string, Placed<Disk>>;
+  readonly setup: readonly Placed<SetupStep>[];
+  /** Only the valid ones. */
+  readonly mountpoints: readonly Placed<Mountpoint>[];
+  readonly installation?: Placed<Installation>;
+  readonly postInstallation: readonly Placed<PostStep>[];
+
+  /** The disks, mountpoints and installation that had errors, and so may lack members that their types promise. */
+  readonly invalid: ReadonlySet<object>;
+  readonly hasInvalidMountpoint: boolean;
+  /** There are setup steps, but no mountpoints and no post-installation steps, valid or not. */
+  readonly hasOnlySetup: boolean;
+}
 
 /** Reads a recipe, and throws all that is wrong with it at once. It looks at nothing but the bytes. */
 export function validateRecipe(bytes: Uint8Array, name: string, registry: Registry): Recipe {
@@ -22,77 +38,112 @@ export function validateRecipe(bytes: Uint8Array, name: string, registry: Regist
   const findings = new Findings(document);
   const reader = new Reader(findings);
   const top: Place = { offset: document.root.offset, label: "" };
-  const sections = reader.fields({ node: document.root, place: top }, Object.keys(recipeSchema.properties));
-  if (!sections) {
+  const fields = reader.fields({ node: document.root, place: top }, Object.keys(recipeSchema.properties));
+  if (!fields) {
     findings.throwIfAny();
   }
-  const keysAreKnown = findings.errorCount === 0;
+  const topKeysAreValid = findings.errorCount === 0;
 
-  const flawed = new Set<unknown>();
-  const readPart = <T>(field: Field, schema: ObjectSchema): Placed<T> => {
-    const errorsBefore = findings.errorCount;
-    const part = { ...reader.object(field, schema), place: field.place, where: findings.where(field.place) };
-    if (findings.errorCount > errorsBefore) {
-      flawed.add(part);
-    }
-    return part as unknown as Placed<T>;
-  };
-  const listed = (section: "setup" | "mountpoints" | "postInstallation", noun: string): Field[] =>
-    reader.items(sections?.get(section), recipeSchema.properties[section], noun, top);
-
-  const diskSection = sections?.get("disks");
-  const diskFields = [...((diskSection && reader.fields(diskSection)) ?? [])];
-  const disks = new Map(diskFields.map(([diskName, field]) => [diskName, readPart<Disk>(field, diskSchema)]));
-  const setupFields = listed("setup", "setup step");
-  const setup = setupFields.flatMap((field) => readSetupStep(reader, field, registry) ?? []);
-  const allMountpoints = listed("mountpoints", "mountpoint").map((field) =>
-    readPart<Mountpoint>(field, mountpointSchema),
-  );
-  const mountpoints = allMountpoints
-    .filter((mountpoint) => !flawed.has(mountpoint))
-    .map((mountpoint) => ({ ...mountpoint, target: posix.resolve(mountpoint.target) }));
-  const installationSection = sections?.get("installation");
-  const installation = installationSection && readPart<Installation>(installationSection, installationSchema);
-  const postFields = listed("postInstallation", "post-installation step");
-  const postInstallation = postFields.flatMap((field) => readPostStep(reader, field, registry) ?? []);
-
-  checkDisks(findings, disks, (disk) => !flawed.has(disk));
-  checkMountpoints(findings, mountpoints);
-  if (installation) {
-    checkSource(findings, installation);
-  }
-  if (installation && !flawed.has(installation)) {
-    checkVerify(findings, installation);
-  }
-  // Beside a misspelt section or a broken mountpoint, these would only be echoes.
-  if (keysAreKnown) {
-    checkDiskReferences(findings, reader.devices, [...disks.keys()]);
-    if (installation && mountpoints.length === allMountpoints.length) {
-      checkRoots(
-        findings,
-        mountpoints.filter(({ target }) => target === "/").length,
-        installation,
-        postInstallation,
-      );
-    }
-    const onlyPrepares = setupFields.length > 0 && allMountpoints.length + postFields.length === 0;
-    if (!installation && onlyPrepares) {
-      findings.warn(top, 'there is no "installation", so this recipe only prepares disks');
-    } else if (!installation) {
-      findings.error(top, 'expected "installation", with a "method" and a "source"');
-    }
+  const sections = readSections(reader, fields ?? new Map(), top, registry);
+  checkEachSection(findings, sections);
+  // With a misspelt section, these checks would only report what follows from that mistake.
+  if (topKeysAreValid) {
+    checkAcrossSections(reader, sections, top);
   }
   findings.throwIfAny();
 
-  const secrets = reader.secrets.map(({ secret, place }) => ({ secret, where: findings.where(place) }));
+  const { disks, setup, mountpoints, installation, postInstallation } = sections;
   return {
     disks,
     setup,
     mountpoints,
     installation,
     postInstallation,
-    secrets,
+    secrets: reader.secrets.map(({ secret, place }) => ({ secret, where: findings.where(place) })),
     devices: [...new Set(reader.devices.map(({ text }) => text))],
     warnings: findings.warnings,
   };
+}
+
+function readSections(reader: Reader, fields: Fields, top: Place, registry: Registry): Sections {
+  const { findings } = reader;
+  const invalid = new Set<object>();
+  const readObject = <T>(field: Field, schema: ObjectSchema): Placed<T> => {
+    const errorsBefore = findings.errorCount;
+    const object = {
+      ...reader.object(field, schema),
+      place: field.place,
+      where: findings.where(field.place),
+    };
+    if (findings.errorCount > errorsBefore) {
+      invalid.add(object);
+    }
+    return object as unknown as Placed<T>;
+  };
+  const itemsOf = (section: "setup" | "mountpoints" | "postInstallation", noun: string): Field[] =>
+    reader.items(fields.get(section), recipeSchema.properties[section], { noun, parent: top });
+
+  const disksField = fields.get("disks");
+  const diskFields = disksField && reader.fields(disksField);
+  const disks = new Map<string, Placed<Disk>>();
+  for (const [name, field] of diskFields ?? []) {
+    disks.set(name, readObject<Disk>(field, diskSchema));
+  }
+
+  const setupFields = itemsOf("setup", "setup step");
+  const setup = setupFields.flatMap((field) => readSetupStep(reader, field, registry) ?? []);
+
+  const mountpointFields = itemsOf("mountpoints", "mountpoint");
+  const mountpoints = mountpointFields
+    .map((field) => readObject<Mountpoint>(field, mountpointSchema))
+    .filter((mountpoint) => !invalid.has(mountpoint))
+    .map((mountpoint) => ({ ...mountpoint, target: posix.resolve(mountpoint.target) }));
+
+  const installationField = fields.get("installation");
+  const installation = installationField && readObject<Installation>(installationField, installationSchema);
+
+  const postFields = itemsOf("postInstallation", "post-installation step");
+  const postInstallation = postFields.flatMap((field) => readPostStep(reader, field, registry) ?? []);
+
+  return {
+    disks,
+    setup,
+    mountpoints,
+    installation,
+    postInstallation,
+    invalid,
+    hasInvalidMountpoint: mountpoints.length < mountpointFields.length,
+    hasOnlySetup: setupFields.length > 0 && mountpointFields.length === 0 && postFields.length === 0,
+  };
+}
+
+function checkEachSection(findings: Findings, { disks, mountpoints, installation, invalid }: Sections): void {
+  checkDisks(findings, disks, (disk) => !invalid.has(disk));
+  checkMountpoints(findings, mountpoints);
+  if (installation) {
+    checkSource(findings, installation);
+    if (!invalid.has(installation)) {
+      checkVerify(findings, installation);
+    }
+  }
+}
+
+function checkAcrossSections({ findings, devices }: Reader, sections: Sections, top: Place): void {
+  const { disks, mountpoints, installation, postInstallation } = sections;
+  checkDiskReferences(findings, devices, [...disks.keys()]);
+
+  if (!installation) {
+    if (sections.hasOnlySetup) {
+      findings.warn(top, 'there is no "installation", so this recipe only prepares disks');
+    } else {
+      findings.error(top, 'expected "installation", with a "method" and a "source"');
+    }
+    return;
+  }
+
+  // An invalid mountpoint may be a root, and then the count would be wrong.
+  if (!sections.hasInvalidMountpoint) {
+    const rootCount = mountpoints.filter(({ target }) => target === "/").length;
+    checkRoots(findings, rootCount, installation, postInstallation);
+  }
 }

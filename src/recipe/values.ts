@@ -1,10 +1,13 @@
+// Judges single values against their schemas, with ajv.
+
 import { messageOf } from "../core/errors.ts";
 import type { Schema } from "../core/schema.ts";
 import { compile } from "./compiler.ts";
 
+/** By the result of `rulesOf`. */
 const validators = new Map<string, (value: unknown) => boolean>();
 
-/** A schema in JSON, without its wording. Schemas that differ only in that share one validator. */
+/** A schema as JSON text without its title and description, so that schemas with the same rules share a validator. */
 export function rulesOf({ title: _title, description: _description, ...rules }: Schema): string {
   return JSON.stringify(rules);
 }
@@ -17,7 +20,7 @@ export function admits(schema: Schema, value: unknown): boolean {
 }
 
 /** What is wrong with a schema, if anything. */
-export function checkSchema(schema: object): string | undefined {
+export function schemaProblem(schema: object): string | undefined {
   try {
     compile(rulesOf(schema));
     return undefined;
@@ -26,11 +29,14 @@ export function checkSchema(schema: object): string | undefined {
   }
 }
 
-/** The number or truth value that text in quotes stands for, if any. */
+/** The number or boolean that text in quotes stands for, if any. */
 export function unquoted(text: string): number | boolean | undefined {
-  const bare = text.trim();
-  if (/^-?\d+(\.\d+)?$/.test(bare)) {
-    return Number(bare);
+  const trimmed = text.trim();
+  if (/^-?\d+(\.\d+)?$/.test(trimmed)) {
+    return Number(trimmed);
   }
-  return bare === "true" || bare === "false" ? bare === "true" : undefined;
+  if (trimmed === "true" || trimmed === "false") {
+    return trimmed === "true";
+  }
+  return undefined;
 }
