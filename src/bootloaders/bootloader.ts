@@ -19,7 +19,7 @@ export interface AbMenu {
   readonly default: Slot;
   /** The ID of the default root's trial boot. If that boot fails, the loader starts the other root from then on. */
   readonly trial?: string;
-  /** The roots that are whole. */
+  /** The roots that are complete, and so get an entry. */
   readonly offered: readonly Slot[];
   /** Each root's folder on the volume that holds the kernels. */
   readonly folders: Readonly<Record<Slot, string>>;
@@ -37,7 +37,7 @@ export interface RootEntry {
   readonly rootKargs: readonly string[];
   /** Added on a trial boot, after `abroot.trial=ID`, which the loader adds itself. */
   readonly trialKargs: readonly string[];
-  /** The administrator's. One with spaces has double quotes, as on the kernel's command line. */
+  /** The administrator's arguments. One with spaces has double quotes, as on the kernel's command line. */
   readonly kargs: readonly string[];
   /** From `entryTemplate`. */
   readonly template?: string;
@@ -55,7 +55,7 @@ export interface PresetChoices {
 }
 
 export interface Bootloader {
-  /** What messages call it. */
+  /** What messages call the loader. */
   readonly name: string;
 
   /** The raw partition that it needs on a GPT disk under BIOS. */
@@ -73,7 +73,7 @@ export interface Bootloader {
   /** The A/B menu's file on the boot volume. */
   readonly menuPath: string;
   hasAbMenu(boot: RootFiles): boolean;
-  /** The `state` of a menu that this program wrote. Of ABRoot's own menu, only the default root can be told. */
+  /** The `state` of a menu that this program wrote. From a menu that ABRoot wrote, only the default root can be read. */
   readMenu(boot: RootFiles): { readonly state: string } | { readonly default: Slot };
   /** Switches to the menu atomically. All that the menu names must be on disk already. */
   writeMenu(host: Host, boot: RootFiles, menu: AbMenu): Promise<void>;

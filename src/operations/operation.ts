@@ -1,3 +1,6 @@
+// What an operation declares, and the contexts that its `apply` gets. Plugins use all of this, so its names are
+// released API.
+
 import type { FromSchema, JSONSchema } from "json-schema-to-ts";
 import type { JsonObject } from "../core/json.ts";
 import type { ObjectSchema } from "../core/schema.ts";
@@ -21,19 +24,19 @@ export type ValuesOf<S> = S extends JSONSchema
 export interface Context {
   readonly host: Host;
   readonly lvm: Lvm;
-  /** The device that a recipe's text stands for: a path, `@name` or `@name:N`. */
+  /** Resolves a device as a recipe names it: a path, `@name` or `@name:N`. */
   device(reference: string): Promise<BlockDevice>;
 }
 
 export interface SetupContext extends Context {
-  /** The step's disk. */
+  /** Edits the partition table of the step's disk. */
   partitioner(): Promise<Partitioner>;
-  /** Marks a new partition as this run's until the install has ended well. */
+  /** Marks a new partition as unfinished until the install succeeds, so that a rerun recognises it as a leftover. */
   markUnfinished(partitioner: Partitioner, number: number): Promise<void>;
 }
 
 export interface PostContext<Params = JsonObject> extends Context {
-  /** The root in a chroot step, else the host. */
+  /** Where the step acts: the new root in a chroot step, else the host. */
   readonly target: Target;
   /** The step's root, whether or not it is a chroot step. */
   readonly installed: RootFiles;
@@ -43,12 +46,12 @@ export interface PostContext<Params = JsonObject> extends Context {
   readonly earlier: readonly Params[];
 }
 
-/** Something about a step's parameters that their schema cannot say. */
+/** A problem with a step's parameters that their schema cannot express. */
 export interface Finding<Params = JsonObject> {
   readonly parameter: keyof Params & string;
   readonly message: string;
   readonly hint?: string;
-  /** The step runs all the same. */
+  /** Makes it a warning: the step still runs. */
   readonly warning?: true;
 }
 
@@ -60,17 +63,18 @@ interface Declaration<S, Params> {
   readonly parameters: S;
   /** In the list form, the last parameter takes all remaining items. */
   readonly variadic?: true;
-  /** Another list form, taken when the list is too short for the present one. */
+  /** An older list form, used when the list is too short for the present one. `implies` has the values that it lacks. */
   readonly olderForm?: { readonly order: readonly string[]; readonly implies: JsonObject };
+  /** Runs during validation, once the parameters fit their schema. */
   check?(params: Params): readonly Finding<Params>[];
-  /** The programs that it needs on the host. */
+  /** The programs that the step needs on the host. */
   tools?(params: Params): readonly string[];
-  /** About how long it takes, for its share of the progress bar. Without this, a moment. */
+  /** About how long the step takes, for its share of the progress bar. Without this, it counts as very short. */
   seconds?(params: Params): number;
 }
 
 interface SetupDeclaration<S, Params> extends Declaration<S, Params> {
-  /** LVM steps name their devices in their parameters. */
+  /** The step needs no `disk`, because its parameters name its devices, as those of LVM steps do. */
   readonly ignoresDisk?: true;
   /** What the step makes, removes, renames and consumes. A step that declares none is not recovered after an interruption. */
   effects?(params: Params): Partial<Effects>;
@@ -85,11 +89,11 @@ interface SetupDeclaration<S, Params> extends Declaration<S, Params> {
 }
 
 interface PostDeclaration<S, Params> extends Declaration<S, Params> {
-  /** The programs that it needs in its target, which is the host unless `chroot` is true. */
+  /** The programs that the step needs in its target, which is the host unless `chroot` is true. */
   targetTools?(params: Params): readonly string[];
-  /** It runs commands that may make any file, so what later steps lack is only doubtful. */
+  /** The step runs commands that may make any file, so the plan only warns of a file that a later step lacks. */
   readonly runsAnything?: true;
-  /** What it changes on the host when it is no chroot step. Without this, it changes nothing there for good. */
+  /** What the step does to the host without `chroot`, such as "adds a user". Without this, it makes no lasting change there. */
   readonly changes?: string;
   /** The step installs a bootloader. */
   readonly installsBootloader?: true;
@@ -114,7 +118,8 @@ export function effectsOf(operation: SetupOperation, params: JsonObject): Effect
   return { ...NO_EFFECTS, ...operation.effects?.(params) };
 }
 
-// The casts forget the parameter types; the validator restores the guarantee, from the same schema.
+// The casts below drop the types of the parameters. That is safe because every step is validated against the
+// schema from which those types are derived.
 
 export function defineSetupOperation<const S extends ObjectSchema>(
   declaration: SetupDeclaration<S, NoInfer<ValuesOf<S>>>,

@@ -1,3 +1,5 @@
+// The contexts that an operation's `plan` gets. Nothing here changes the machine.
+
 import type { InstallerError } from "../core/errors.ts";
 import type { JsonObject } from "../core/json.ts";
 import type { Secret } from "../core/secret.ts";
@@ -8,13 +10,12 @@ import type { Host } from "../system/exec/host.ts";
 import type { Effects, Made } from "./effects.ts";
 import { ofKind } from "./effects.ts";
 
-// What an operation's `plan` is given. Nothing here changes the machine.
-
 export interface PlanContext {
+  /** The model of the disks, as the earlier steps leave them. */
   readonly layout: Layout;
   /** Aborted when the run is cancelled. */
   readonly signal: AbortSignal;
-  /** What a recipe's text stands for at this point: a path, `@name` or `@name:N`. */
+  /** Finds a device in `layout`, as a recipe names it: a path, `@name` or `@name:N`. */
   block(reference: string): Block;
   needs(feature: Feature): void;
   needsTool(tool: string): void;
@@ -41,18 +42,22 @@ export interface OtherPostStep extends OtherStep {
 
 export interface SetupPlanContext extends PlanContext {
   disk(): Disk;
+  /** The setup steps after this one. */
   readonly later: readonly OtherSetupStep[];
-  /** Lends `action` a kept block as a device, which it must only read. Without one of the `tools`, it is not called. */
+  /**
+   * Calls `action` with the device path of a block that exists already, which it must only read. If one of the
+   * `tools` is missing, `action` is not called and the result is undefined.
+   */
   inspect<T>(
     block: Block,
     tools: readonly string[],
     action: (host: Host, device: string) => Promise<T>,
   ): Promise<T | undefined>;
-  /** An earlier run of these steps was cut short. */
+  /** An earlier run of these steps was interrupted. */
   readonly isRerun: boolean;
-  /** Whether `find` gives nothing, or fails because what it looks for is not there. */
+  /** Whether `find` returns nothing, or fails because what it looks for is not there. */
   isAbsent(find: () => unknown): boolean;
-  /** Leaves the step out, with a warning. For one whose work is done already, as after a run that was cut short. */
+  /** Leaves the step out, with a warning. For a step whose work is done already, as after an interrupted run. */
   skip(reason: string): void;
 }
 
@@ -61,25 +66,27 @@ export interface PostPlanContext<Params = JsonObject> extends PlanContext {
   readonly inspect: SetupPlanContext["inspect"];
   /** The files of the step's target before any step ran, where they can be known: not in an OCI image. */
   readonly system?: SystemFiles;
-  /** The same of the image, whatever the step's target. */
+  /** The files of the image, where they can be known, whatever the step's target is. */
   readonly image?: SystemFiles;
   readonly root: "a" | "b" | "both";
   readonly mounts: readonly { readonly target: string; readonly block: Block; readonly subvolume?: string }[];
+  /** The post-installation steps before this one. */
   readonly before: readonly OtherPostStep[];
+  /** The post-installation steps after this one. */
   readonly later: readonly OtherPostStep[];
   /** The parameters of the earlier steps with the same operation, in the same root. */
   readonly earlier: readonly Params[];
   /** The mountpoint that holds a path of the step's target, if that is in the new system. */
   mountHolding(path: string): { readonly target: string; readonly block: Block } | undefined;
-  /** Refuses, or only warns if an earlier command may have put it right. */
+  /** Refuses the recipe, or only warns if the commands of an earlier step may have fixed the problem. */
   refuseOrWarn(problem: InstallerError): void;
   /** The released name of `refuseOrWarn`, for plugins. */
   doubt(problem: InstallerError): void;
-  /** Checks a file that the step will read on the host. True if it is there now. */
+  /** Checks a file that the step will read on the host. Returns whether the file exists now. */
   readsHostFile(path: string): boolean;
   /** Checks a new file that the step will write on the host. */
   writesHostFile(path: string): void;
-  /** Whether a passphrase opens a LUKS volume, where that can be told. */
+  /** Whether a passphrase opens a LUKS volume. Undefined if the plan cannot tell. */
   opens(block: Block, password: Secret): Promise<boolean | undefined>;
 }
 

@@ -28,14 +28,52 @@ import { raidCreate } from "./setup/raid.ts";
 import { resizepart } from "./setup/resizepart.ts";
 import { vgcreate, vgextend, vgreduce, vgremove, vgrename } from "./setup/volume-groups.ts";
 
+/** RECIPE.md and the schemas list them in this order. */
 const OPERATIONS: readonly Operation[] = [
-  ...[label, mkpart, rm, resizepart, namepart, setlabel, setflag, format, luksFormat],
-  ...[pvcreate, pvresize, pvremove, vgcreate, vgrename, vgextend, vgreduce, vgremove],
-  ...[lvcreate, lvrename, lvremove, makeThinPool, lvcreateThin, lvmFormat, lvmLuksFormat],
-  ...[luksOpen, vgactivate, raidCreate],
-  ...[adduser, timezone, shell, pkgremove, hostname, locale, swapon, keyboard],
-  ...[grubInstall, grubDefaultConfig, grubAddScript, grubRemoveScript, grubMkconfig],
-  ...[swapfile, luksKeyfile, luksRecoveryKey],
+  label,
+  mkpart,
+  rm,
+  resizepart,
+  namepart,
+  setlabel,
+  setflag,
+  format,
+  luksFormat,
+  pvcreate,
+  pvresize,
+  pvremove,
+  vgcreate,
+  vgrename,
+  vgextend,
+  vgreduce,
+  vgremove,
+  lvcreate,
+  lvrename,
+  lvremove,
+  makeThinPool,
+  lvcreateThin,
+  lvmFormat,
+  lvmLuksFormat,
+  luksOpen,
+  vgactivate,
+  raidCreate,
+
+  adduser,
+  timezone,
+  shell,
+  pkgremove,
+  hostname,
+  locale,
+  swapon,
+  keyboard,
+  grubInstall,
+  grubDefaultConfig,
+  grubAddScript,
+  grubRemoveScript,
+  grubMkconfig,
+  swapfile,
+  luksKeyfile,
+  luksRecoveryKey,
 ];
 
 /** What messages call the source of an operation that no plugin declared. */
@@ -46,6 +84,7 @@ export class Registry {
   readonly setup = new Map<string, SetupOperation>();
   readonly postInstallation = new Map<string, PostOperation>();
 
+  /** Who declared each operation, by its name. */
   readonly #origins = new Map<string, string>();
 
   constructor() {
@@ -60,16 +99,12 @@ export class Registry {
 
   add(operation: Operation, origin: string): void {
     const { name } = operation;
-    const other = this.#origins.get(name);
-    if (other) {
-      throw new InstallerError(
-        "recipe",
-        `${origin} declares the operation "${name}", which ${other} has already`,
-        {
-          hint: "give it another name",
-        },
-      );
+    const earlierOrigin = this.#origins.get(name);
+    if (earlierOrigin) {
+      const message = `${origin} declares the operation "${name}", which ${earlierOrigin} has already`;
+      throw new InstallerError("recipe", message, { hint: "give it another name" });
     }
+
     this.#origins.set(name, origin);
     if (operation.phase === "setup") {
       this.setup.set(name, operation);

@@ -27,6 +27,7 @@ export function readMenu(boot: RootFiles): { state: string } | { default: Slot }
   if (stateLine !== undefined) {
     return { state: stateLine.slice(STATE_PREFIX.length) };
   }
+  // ABRoot's own menu has no state line, but gives the default root's entry this title.
   const current = lines.filter((line) => line.includes("Current State"));
   const slot = SLOTS.find((name) => current.some((line) => line.includes(`abroot-${name}`)));
   if (!slot) {

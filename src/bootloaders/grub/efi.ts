@@ -1,3 +1,6 @@
+// What is left to do on a UEFI machine after grub-install: the fallback loader, the firmware's boot entry, and a
+// check that a signed GRUB will read the right menu.
+
 import { readFileSync } from "node:fs";
 import { InstallerError } from "../../core/errors.ts";
 import type { BlockDevice } from "../../system/block/device.ts";
@@ -8,19 +11,28 @@ import { deviceOf, mountHolding } from "../../system/mount/mounts.ts";
 
 interface EfiInstall {
   readonly bootDirectory: string;
+  /** The folder under EFI/. */
   readonly loaderName: string;
+  /** The name of the firmware entry. */
   readonly entryName: string;
+  /** By default, the device that is mounted where the loader is. */
   readonly esp?: BlockDevice;
 }
 
-export function efiArchitecture(): { grub: string; suffix: string } {
+/** `suffix` ends the names of EFI programs, as in `grubx64.efi`. */
+function efiArchitecture(): { platform: string; suffix: string } {
   if (process.arch === "x64") {
-    return { grub: "x86_64-efi", suffix: "x64" };
+    return { platform: "x86_64-efi", suffix: "x64" };
   }
   if (process.arch === "arm64") {
-    return { grub: "arm64-efi", suffix: "aa64" };
+    return { platform: "arm64-efi", suffix: "aa64" };
   }
   throw new InstallerError("machine", `GRUB for UEFI is supported on x86-64 and arm64, not ${process.arch}`);
+}
+
+/** GRUB's name for a firmware on this machine's architecture: the `--target` of grub-install. */
+export function grubPlatform(firmware: "bios" | "efi"): string {
+  return firmware === "efi" ? efiArchitecture().platform : "i386-pc";
 }
 
 function findEspRoot(files: RootFiles, { bootDirectory, loaderName }: EfiInstall): string {
@@ -37,49 +49,48 @@ function findEspRoot(files: RootFiles, { bootDirectory, loaderName }: EfiInstall
 
 /**
  * A signed GRUB has its distribution's folder built in, and prefers a menu there to the one beside it.
- * If that would start another system, this removes our loader and gives the folder.
+ * If that folder has another system's menu, this removes the loader that was just installed, and returns the folder.
  */
-export function removeMisledLoader(files: RootFiles, install: EfiInstall): string | undefined {
+export function removeLoaderIfMisdirected(files: RootFiles, install: EfiInstall): string | undefined {
   const { suffix } = efiArchitecture();
   const espRoot = findEspRoot(files, install);
   const folder = `${espRoot}/EFI/${install.loaderName}`;
-  const loader = readFileSync(files.locate(`${folder}/grub${suffix}.efi`), "latin1");
-  const builtIn = /\0\/EFI\/([\w-]+)\0/.exec(loader)?.[1];
-  if (!builtIn || builtIn.toLowerCase() === install.loaderName.toLowerCase()) {
+  const binary = readFileSync(files.locate(`${folder}/grub${suffix}.efi`), "latin1");
+  const builtInName = /\0\/EFI\/([\w-]+)\0/.exec(binary)?.[1];
+  if (!builtInName || builtInName.toLowerCase() === install.loaderName.toLowerCase()) {
     return undefined;
   }
-  if (!files.exists(`${espRoot}/EFI/${builtIn}/grub.cfg`)) {
+  if (!files.exists(`${espRoot}/EFI/${builtInName}/grub.cfg`)) {
     return undefined;
   }
+
+  // GRUB, shim, and shim's MokManager and fallback program.
   const programs = ["grub", "shim", "mm", "fb"].map((name) => `${name}${suffix}.efi`);
   for (const name of [...programs, "grub.cfg", `BOOT${suffix.toUpperCase()}.CSV`]) {
     if (files.exists(`${folder}/${name}`)) {
       files.remove(`${folder}/${name}`);
     }
   }
-  return `EFI/${builtIn}`;
+  return `EFI/${builtInName}`;
 }
 
-/** Makes the loader that grub-install wrote one that the firmware will find. */
+/** Lets the firmware find the loader that grub-install wrote: as the fallback loader, and by a boot entry. */
 export async function completeEfiInstall(host: Host, files: RootFiles, install: EfiInstall): Promise<void> {
   const { suffix } = efiArchitecture();
   const { loaderName } = install;
   const espRoot = findEspRoot(files, install);
   const folder = `${espRoot}/EFI/${loaderName}`;
   const loader = files.exists(`${folder}/shim${suffix}.efi`) ? `shim${suffix}.efi` : `grub${suffix}.efi`;
-  const copy = (name: string, to: string): void => {
-    if (files.exists(`${folder}/${name}`)) {
-      files.write(to, readFileSync(files.locate(`${folder}/${name}`)));
-    }
-  };
 
-  const fallback = `${espRoot}/EFI/BOOT`;
-  const hasFallback = files.exists(`${fallback}/BOOT${suffix.toUpperCase()}.EFI`);
-  if (!hasFallback) {
+  const fallbackFolder = `${espRoot}/EFI/BOOT`;
+  const fallbackLoader = `${fallbackFolder}/BOOT${suffix.toUpperCase()}.EFI`;
+  const hadFallback = files.exists(fallbackLoader);
+  if (!hadFallback) {
+    // shim looks for GRUB and MokManager in its own folder.
     for (const name of [`grub${suffix}.efi`, `mm${suffix}.efi`, "grub.cfg"]) {
-      copy(name, `${fallback}/${name}`);
+      copyIfPresent(files, `${folder}/${name}`, `${fallbackFolder}/${name}`);
     }
-    copy(loader, `${fallback}/BOOT${suffix.toUpperCase()}.EFI`);
+    copyIfPresent(files, `${folder}/${loader}`, fallbackLoader);
   }
 
   const mount = mountHolding(files.locate(espRoot));
@@ -88,14 +99,21 @@ export async function completeEfiInstall(host: Host, files: RootFiles, install: 
     host.notice("The disk is an image file, so this machine's firmware gets no entry for it.");
     return;
   }
-  const refusal = esp
+
+  const failure = esp
     ? await addFirmwareEntry(host, esp, install.entryName, `\\EFI\\${loaderName}\\${loader}`)
     : "no ESP found";
-  if (refusal === undefined) {
+  if (failure === undefined) {
     return;
   }
-  const instead = hasFallback
+  const consequence = hadFallback
     ? "EFI/BOOT already had a loader, which was left"
     : "the fallback loader in EFI/BOOT will start it";
-  host.warn(`the system got no firmware entry (${refusal}); ${instead}`);
+  host.warn(`the system got no firmware entry (${failure}); ${consequence}`);
+}
+
+function copyIfPresent(files: RootFiles, from: string, to: string): void {
+  if (files.exists(from)) {
+    files.write(to, readFileSync(files.locate(from)));
+  }
 }

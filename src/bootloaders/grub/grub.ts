@@ -4,7 +4,7 @@ import { hasAbMenu, MENU_PATH, readMenu, readTrialOutcome, writeMenu } from "./a
 import { presetSteps } from "./preset.ts";
 import { ENTRY_FILE, entryTemplate, writeEntry } from "./root-entry.ts";
 
-/** The filesystems on which GRUB can rewrite its environment block. An inactive volume gets the benefit of the doubt. */
+/** The filesystems on which GRUB can rewrite its environment block. An inactive volume's is unknown, so it passes. */
 const WRITABLE_BY_GRUB = ["ext2", "ext3", "ext4", UNREAD];
 
 /** Runs first among grub-mkconfig's scripts, and stops it on a booted A/B system. */

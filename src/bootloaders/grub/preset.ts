@@ -2,7 +2,7 @@ import type { JsonObject } from "../../core/json.ts";
 import type { PresetChoices } from "../bootloader.ts";
 import { chrootStep } from "../bootloader.ts";
 
-/** Root B gets a menu of its own, which A's reaches through custom.cfg. B's must not load that file again. */
+/** Root B gets a menu of its own, which A's reaches through custom.cfg. B's menu must not load custom.cfg again. */
 const MENU_FOR_ROOT_B: readonly JsonObject[] = [
   chrootStep("b", "grub-mkconfig", "/boot/grub/root-b.cfg"),
   chrootStep(

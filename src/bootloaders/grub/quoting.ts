@@ -1,4 +1,4 @@
-/** Quotes text as one word of a GRUB script, in which it can only be text. */
+/** Quotes text as one word of a GRUB script, so that GRUB expands nothing in it. */
 export function grubWord(text: string): string {
   return /^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
 }

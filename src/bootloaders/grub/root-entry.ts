@@ -51,10 +51,12 @@ function bootCommands({
   template,
 }: RootEntry): string[] {
   const pathOf = (name: string): string => grubWord(`/${folder}/${name}`);
-  const start = kernel.initramfs ? `if initrd ${pathOf(kernel.initramfs)}; then boot; fi` : "boot";
-  const bootWith = (extra: readonly string[]): string => {
-    const words = [pathOf(kernel.image), ...rootKargs.map(grubWord), ...extra, ...kargs.map(kargWord)];
-    return `if linux ${words.join(" ")}; then ${start}; fi`;
+  const loadInitrdAndBoot = kernel.initramfs
+    ? `if initrd ${pathOf(kernel.initramfs)}; then boot; fi`
+    : "boot";
+  const bootWith = (extraWords: readonly string[]): string => {
+    const words = [pathOf(kernel.image), ...rootKargs.map(grubWord), ...extraWords, ...kargs.map(kargWord)];
+    return `if linux ${words.join(" ")}; then ${loadInitrdAndBoot}; fi`;
   };
   return [
     // The image's own menu may have pointed `root` elsewhere.

@@ -4,6 +4,7 @@ import { LONG_TIMEOUT } from "../../system/exec/run.ts";
 import type { Target } from "../../system/exec/target.ts";
 import { definePostOperation } from "../operation.ts";
 import { secret } from "../parameters.ts";
+import { parseGroups, parsePasswd, type User } from "./accounts.ts";
 
 const accountName = {
   type: "string",
@@ -13,7 +14,9 @@ const accountName = {
 
 const id = { type: "integer", title: "a whole number from 0", minimum: 0, maximum: 2 ** 32 - 2 } as const;
 
-const [FIRST_UID, LAST_UID] = [1000, 60_000];
+/** The range of ordinary users, as login.defs has it by default. */
+const UID_MIN = 1000;
+const UID_MAX = 60_000;
 
 export const adduser = definePostOperation({
   name: "adduser",
@@ -44,101 +47,111 @@ export const adduser = definePostOperation({
   changes: "adds a user",
   targetTools: ({ password }) => ["useradd", ...(password && !password.knownToBeEmpty ? ["chpasswd"] : [])],
   async plan({ name, groups, uid, gid }, { system, earlier, refuseOrWarn }) {
-    const [users, known] = [
-      records(await system?.read("/etc/passwd")),
-      records(await system?.read("/etc/group")),
-    ];
-    const hasGroup = (group: string): boolean =>
-      known.some(([other]) => other === group) || earlier.some((step) => step.name === group);
-    const fail = (message: string): void =>
+    const imageUsers = parsePasswd(await system?.read("/etc/passwd"));
+    const imageGroups = parseGroups(await system?.read("/etc/group"));
+    const isAddedEarlier = (account: string): boolean => earlier.some((step) => step.name === account);
+    // useradd makes a group with the name of each new user.
+    const hasGroup = (account: string): boolean =>
+      imageGroups.some((group) => group.name === account) || isAddedEarlier(account);
+    const hasUid = (wanted: number): boolean =>
+      imageUsers.some((user) => user.uid === String(wanted)) || earlier.some((step) => step.uid === wanted);
+    const refuse = (message: string): void =>
       refuseOrWarn(new InstallerError("recipe", `the system ${message}`));
-    if (users.some(([other]) => other === name) || earlier.some((step) => step.name === name)) {
-      fail(`already has a user ${name}`);
-    } else if (hasGroup(name) && !known.some(([, , other]) => other === String(gid))) {
-      fail(`already has a group ${name}; give its gid`);
+
+    if (imageUsers.some((user) => user.name === name) || isAddedEarlier(name)) {
+      refuse(`already has a user ${name}`);
+    } else if (hasGroup(name) && !imageGroups.some((group) => group.gid === String(gid))) {
+      refuse(`already has a group ${name}; give its gid`);
     }
-    if (
-      uid !== undefined &&
-      (users.some(([, , other]) => other === String(uid)) || earlier.some((step) => step.uid === uid))
-    ) {
-      fail(`already has a user with the uid ${uid}`);
+    if (uid !== undefined && hasUid(uid)) {
+      refuse(`already has a user with the uid ${uid}`);
     }
-    const unknown = known.length > 0 ? groups.filter((group) => !hasGroup(group)) : [];
-    if (unknown.length > 0) {
-      fail(`has no group ${unknown.join(", ")}`);
+    const missingGroups = imageGroups.length > 0 ? groups.filter((group) => !hasGroup(group)) : [];
+    if (missingGroups.length > 0) {
+      refuse(`has no group ${missingGroups.join(", ")}`);
     }
   },
-  async apply({ name, fullName, groups, password, uid: given, gid }, { target }) {
-    const uid = given ?? formerId(target, name) ?? idBesideKeptHomes(target);
-    if (gid !== undefined && !findRecord(target, "/etc/group", 2, String(gid))) {
+  async apply({ name, fullName, groups, password, uid: requestedUid, gid }, { target }) {
+    const uid = requestedUid ?? uidOfKeptHome(target, name) ?? uidAvoidingKeptHomes(target);
+    if (gid !== undefined && !hasGid(target, gid)) {
       await target.run(["groupadd", "--gid", String(gid), name]);
     }
-    await target.run([
-      ...["useradd", "--create-home", "--shell", "/bin/bash", "--comment", fullName],
-      ...(groups.length > 0 ? ["--groups", groups.join(",")] : []),
-      ...(uid === undefined ? [] : ["--uid", String(uid)]),
-      ...(gid === undefined ? [] : ["--gid", String(gid)]),
-      name,
-    ]);
+
+    const options = ["--create-home", "--shell", "/bin/bash", "--comment", fullName];
+    if (groups.length > 0) {
+      options.push("--groups", groups.join(","));
+    }
+    if (uid !== undefined) {
+      options.push("--uid", String(uid));
+    }
+    if (gid !== undefined) {
+      options.push("--gid", String(gid));
+    }
+    await target.run(["useradd", ...options, name]);
+
     if (password?.reveal()) {
       await target.run(["chpasswd"], { input: `${name}:${password.reveal()}\n` });
     }
-    await handOverHome(target, name);
+    await chownHome(target, name);
   },
 });
 
-function records(text: string | undefined): string[][] {
-  return text?.split("\n").map((line) => line.split(":")) ?? [];
+function usersOf(target: Target): User[] {
+  return parsePasswd(target.files.read("/etc/passwd"));
 }
 
-function findRecord(target: Target, file: string, column: number, value: string): string[] | undefined {
-  return records(target.files.read(file)).find((fields) => fields[column] === value);
+function isUidFree(target: Target, uid: number): boolean {
+  return !usersOf(target).some((user) => user.uid === String(uid));
 }
 
-/** With the ID that a kept home has, its files need not change. */
-function formerId(target: Target, name: string): number | undefined {
+function hasGid(target: Target, gid: number): boolean {
+  return parseGroups(target.files.read("/etc/group")).some((group) => group.gid === String(gid));
+}
+
+/** The owner of an existing /home/NAME, if a new user can take that ID. The files there then need no chown. */
+function uidOfKeptHome(target: Target, name: string): number | undefined {
   const uid = statSync(target.files.locate(`/home/${name}`), { throwIfNoEntry: false })?.uid ?? 0;
-  return uid >= FIRST_UID && uid < LAST_UID && isFree(target, uid) ? uid : undefined;
+  return uid >= UID_MIN && uid < UID_MAX && isUidFree(target, uid) ? uid : undefined;
 }
 
-/** useradd's own choice could be the owner of somebody else's kept home. */
-function idBesideKeptHomes(target: Target): number | undefined {
-  const owners = target.files.list("/home").flatMap((name) => formerId(target, name) ?? []);
+/**
+ * The first free ID that owns no directory in /home, since useradd's own choice could be the owner of somebody
+ * else's kept home. Returns undefined where useradd can choose safely.
+ */
+function uidAvoidingKeptHomes(target: Target): number | undefined {
+  const owners = target.files.list("/home").flatMap((name) => uidOfKeptHome(target, name) ?? []);
   if (owners.length === 0) {
     return undefined;
   }
-  let uid = FIRST_UID;
-  while (owners.includes(uid) || !isFree(target, uid)) {
+  let uid = UID_MIN;
+  while (owners.includes(uid) || !isUidFree(target, uid)) {
     uid++;
   }
   return uid;
 }
 
-function isFree(target: Target, uid: number): boolean {
-  return !findRecord(target, "/etc/passwd", 2, String(uid));
-}
-
-/** The home directory may be from an earlier system, or made by earlier steps as root. */
-async function handOverHome(target: Target, name: string): Promise<void> {
-  const [, , uid, gid, , home] = findRecord(target, "/etc/passwd", 0, name) ?? [];
-  const stats = home ? statSync(target.files.locate(home), { throwIfNoEntry: false }) : undefined;
-  if (!home || !stats) {
+/** Gives the user what the former owner has in the home, which may be from an earlier system or made by root in a step. */
+async function chownHome(target: Target, name: string): Promise<void> {
+  const { uid, gid, home } = usersOf(target).find((user) => user.name === name) ?? {};
+  const former = home ? statSync(target.files.locate(home), { throwIfNoEntry: false }) : undefined;
+  if (!home || !former) {
     return;
   }
-  // A link is followed only to a user's folder: root's could be anything.
-  const top = stats.uid === 0 ? home : `${home}/.`;
-  const chown = (from: string, to: string): Promise<unknown> =>
-    target.run(["chown", "--recursive", "--no-dereference", `--from=${from}`, to, top], {
+  const chown = (path: string, from: string, to: string): Promise<unknown> =>
+    target.run(["chown", "--recursive", "--no-dereference", `--from=${from}`, to, path], {
       seconds: LONG_TIMEOUT,
     });
-  if (stats.uid === 0) {
-    await chown("0", `${uid}:${gid}`);
-  } else {
-    if (String(stats.uid) !== uid) {
-      await chown(String(stats.uid), String(uid));
-    }
-    if (String(stats.gid) !== gid) {
-      await chown(`${uid}:${stats.gid}`, `:${gid}`);
-    }
+
+  // If the home is a symlink to a directory of root's, it is not followed: that could be a system directory.
+  if (former.uid === 0) {
+    await chown(home, "0", `${uid}:${gid}`);
+    return;
+  }
+  const followedHome = `${home}/.`;
+  if (String(former.uid) !== uid) {
+    await chown(followedHome, String(former.uid), String(uid));
+  }
+  if (String(former.gid) !== gid) {
+    await chown(followedHome, `${uid}:${former.gid}`, `:${gid}`);
   }
 }

@@ -7,8 +7,11 @@ export function conventionsOf(
   systemdFile: string,
 ): { debian: boolean; systemd: boolean } {
   const isDebian = files.exists("/etc/debian_version") || files.exists(debianFile);
+  // Where one is a symlink to the other, it is written once, as Debian's.
   const isOneFile = files.locate(debianFile) === files.locate(systemdFile);
-  const systemd =
-    !isOneFile && (files.exists(systemdFile) || (!isDebian && files.exists("/usr/lib/systemd/systemd")));
+  if (isOneFile) {
+    return { debian: true, systemd: false };
+  }
+  const systemd = files.exists(systemdFile) || (!isDebian && files.exists("/usr/lib/systemd/systemd"));
   return { debian: isDebian || !systemd, systemd };
 }

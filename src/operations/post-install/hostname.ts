@@ -19,17 +19,21 @@ export const hostname = definePostOperation({
   changes: "sets the host name",
   apply({ name }, { target: { files } }) {
     files.write("/etc/hostname", `${name}\n`);
-    const names = name.includes(".") ? [name, name.split(".")[0]] : [`${name}.localdomain`, name];
-    files.editLines("/etc/hosts", (lines) => {
-      const addressOf = (line: string): string | undefined => line.trim().split(/\s/)[0];
-      const loopback = ["127.0.0.1", "::1"].filter(
-        (address) => !lines.some((line) => addressOf(line) === address),
-      );
-      return [
-        ...loopback.map((address) => `${address}\tlocalhost`),
-        ...lines.filter((line) => addressOf(line) !== "127.0.1.1"),
-        ["127.0.1.1", ...names].join("\t"),
-      ];
-    });
+    files.editLines("/etc/hosts", (lines) => hostsWithName(lines, name));
   },
 });
+
+/** Replaces the line for 127.0.1.1, and adds those for localhost if they are missing. */
+function hostsWithName(lines: readonly string[], name: string): string[] {
+  const addressOf = (line: string): string | undefined => line.trim().split(/\s/)[0];
+  const missingLoopbacks = ["127.0.0.1", "::1"].filter(
+    (address) => !lines.some((line) => addressOf(line) === address),
+  );
+  const fullName = name.includes(".") ? name : `${name}.localdomain`;
+  const [shortName] = name.split(".");
+  return [
+    ...missingLoopbacks.map((address) => `${address}\tlocalhost`),
+    ...lines.filter((line) => addressOf(line) !== "127.0.1.1"),
+    `127.0.1.1\t${fullName}\t${shortName}`,
+  ];
+}

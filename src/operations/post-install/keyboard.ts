@@ -4,12 +4,16 @@ import { assign, quote } from "./assignments.ts";
 import { conventionsOf } from "./conventions.ts";
 
 const DEBIAN_FILE = "/etc/default/keyboard";
-const VCONSOLE = "/etc/vconsole.conf";
+const SYSTEMD_FILE = "/etc/vconsole.conf";
 
-interface Keyboard {
+interface XkbLayout {
   readonly layout: string;
-  readonly model: string;
   readonly variant: string;
+}
+
+/** A step's parameters. Its `layout` and `variant` may each list several, with commas. */
+interface KeyboardStep extends XkbLayout {
+  readonly model: string;
 }
 
 /** XKB layouts whose default variant has no Latin letters. */
@@ -18,6 +22,7 @@ const NON_LATIN = new Set(
     " ",
   ),
 );
+/** The variants of those layouts that do have Latin letters. */
 const LATIN_VARIANT = /latin|^(eng|us|french|ku)(_|$)/;
 
 const xkbName = {
@@ -52,7 +57,7 @@ export const keyboard = definePostOperation({
     writeLayouts(target.files, [...earlier, params]);
     if (target.files.hasCommand("setupcon")) {
       await target.run(["setupcon", "--save-only"]);
-    } else if (!conventionsOf(target.files, DEBIAN_FILE, VCONSOLE).systemd) {
+    } else if (!conventionsOf(target.files, DEBIAN_FILE, SYSTEMD_FILE).systemd) {
       host.warn(
         "the system has no setupcon (package console-setup), so its text console keeps the default layout",
       );
@@ -60,56 +65,74 @@ export const keyboard = definePostOperation({
   },
 });
 
-function writeLayouts(files: RootFiles, steps: readonly Keyboard[]): void {
-  const given = steps.flatMap((step) =>
-    step.layout
-      .split(",")
-      .map((layout, index) => ({ layout, variant: step.variant.split(",")[index] ?? "" })),
-  );
-  const layouts = [...new Map(given.map((entry) => [`${entry.layout}(${entry.variant})`, entry])).values()];
-  if (layouts.every(({ layout, variant }) => NON_LATIN.has(layout) && !LATIN_VARIANT.test(variant))) {
-    layouts.unshift({ layout: "us", variant: "" });
-  }
-  const withLayouts = (lines: string[], more: Record<string, string>): string[] => {
-    const options =
-      lines.findLast((line) => line.startsWith("XKBOPTIONS="))?.match(/[\w:+-]+:[\w+-]+/g) ??
-      ([] as string[]);
-    if (layouts.length > 1 && !options.some((option) => option.startsWith("grp:"))) {
-      options.push("grp:alt_shift_toggle");
-    }
+function writeLayouts(files: RootFiles, steps: readonly KeyboardStep[]): void {
+  const layouts = layoutsOf(steps);
+  const model = steps.find((step) => step.model !== "")?.model ?? "pc105";
+  const edit = (lines: string[], extraSettings: Record<string, string>): string[] => {
     const settings = {
-      XKBMODEL: steps.find(({ model }) => model !== "")?.model ?? "pc105",
+      XKBMODEL: model,
       XKBLAYOUT: layouts.map(({ layout }) => layout).join(","),
       XKBVARIANT: layouts.map(({ variant }) => variant).join(","),
-      XKBOPTIONS: options.join(","),
-      ...more,
+      XKBOPTIONS: xkbOptions(lines, layouts).join(","),
+      ...extraSettings,
     };
     return Object.entries(settings).reduce(
       (edited, [key, value]) => assign(edited, key, quote(value)),
       lines,
     );
   };
-  const { debian, systemd } = conventionsOf(files, DEBIAN_FILE, VCONSOLE);
+
+  const { debian, systemd } = conventionsOf(files, DEBIAN_FILE, SYSTEMD_FILE);
   if (debian) {
-    files.editLines(DEBIAN_FILE, (lines) =>
-      withLayouts(lines, lines.length === 0 ? { BACKSPACE: "guess" } : {}),
-    );
+    files.editLines(DEBIAN_FILE, (lines) => edit(lines, lines.length === 0 ? { BACKSPACE: "guess" } : {}));
   }
-  if (systemd && layouts[0]) {
-    const KEYMAP = keymapOf(files, layouts[0]);
-    files.editLines(VCONSOLE, (lines) => withLayouts(lines, { KEYMAP }));
+  const [defaultLayout] = layouts;
+  if (systemd && defaultLayout) {
+    const keymap = consoleKeymapOf(files, defaultLayout);
+    files.editLines(SYSTEMD_FILE, (lines) => edit(lines, { KEYMAP: keymap }));
   }
 }
 
-/** The console's name for a layout: one made from XKB's, as on Fedora, or the one in systemd's table. */
-function keymapOf(files: RootFiles, { layout, variant }: Pick<Keyboard, "layout" | "variant">): string {
+/** The layouts of all steps, each once. If none has Latin letters, `us` goes in front, so that the user can log in. */
+function layoutsOf(steps: readonly KeyboardStep[]): XkbLayout[] {
+  const distinct = new Map<string, XkbLayout>();
+  for (const step of steps) {
+    const variants = step.variant.split(",");
+    for (const [index, layout] of step.layout.split(",").entries()) {
+      const variant = variants[index] ?? "";
+      distinct.set(`${layout}(${variant})`, { layout, variant });
+    }
+  }
+
+  const layouts = [...distinct.values()];
+  const hasLatin = layouts.some(
+    ({ layout, variant }) => !NON_LATIN.has(layout) || LATIN_VARIANT.test(variant),
+  );
+  return hasLatin ? layouts : [{ layout: "us", variant: "" }, ...layouts];
+}
+
+/** The options that the file has, with a key to switch between the layouts if that is needed and missing. */
+function xkbOptions(lines: readonly string[], layouts: readonly XkbLayout[]): string[] {
+  const assignment = lines.findLast((line) => line.startsWith("XKBOPTIONS="));
+  const options: string[] = assignment?.match(/[\w:+-]+:[\w+-]+/g) ?? [];
+  const hasSwitchKey = options.some((option) => option.startsWith("grp:"));
+  return layouts.length > 1 && !hasSwitchKey ? [...options, "grp:alt_shift_toggle"] : options;
+}
+
+/** The console's keymap for a layout: one converted from XKB, as Fedora has them, or the one in systemd's table. */
+function consoleKeymapOf(files: RootFiles, { layout, variant }: XkbLayout): string {
   const converted = variant ? `${layout}-${variant}` : layout;
   if (files.exists(`/usr/lib/kbd/keymaps/xkb/${converted}.map.gz`)) {
     return converted;
   }
-  const rows = (files.read("/usr/share/systemd/kbd-model-map") ?? "")
-    .split("\n")
-    .map((line) => line.split(/\s+/))
-    .filter((row) => row[1] === layout);
-  return (rows.find((row) => row[3] === (variant || "-")) ?? rows[0])?.[0] ?? layout;
+
+  const table = files.read("/usr/share/systemd/kbd-model-map") ?? "";
+  const rows = table.split("\n").map((line) => {
+    const [keymap, xkbLayout, _xkbModel, xkbVariant] = line.split(/\s+/);
+    return { keymap, xkbLayout, xkbVariant };
+  });
+  const candidates = rows.filter(({ xkbLayout }) => xkbLayout === layout);
+  // The table has "-" for no variant.
+  const best = candidates.find(({ xkbVariant }) => xkbVariant === (variant || "-")) ?? candidates[0];
+  return best?.keymap ?? layout;
 }

@@ -6,6 +6,9 @@ import { definePostOperation } from "../operation.ts";
 import { conventionsOf } from "./conventions.ts";
 
 const SUPPORTED = "/usr/share/i18n/SUPPORTED";
+const DEBIAN_FILE = "/etc/default/locale";
+const SYSTEMD_FILE = "/etc/locale.conf";
+/** The LC_ variables that are set besides LANG. */
 const CATEGORIES = [
   "NUMERIC",
   "TIME",
@@ -37,85 +40,95 @@ export const locale = definePostOperation({
     additionalProperties: false,
   },
   changes: "sets the locale",
-
   seconds: () => 2,
   async plan({ code }, { system, refuseOrWarn }) {
-    if (
-      system &&
-      !system.hasCommand("locale-gen") &&
-      (system.has("/etc/debian_version") || !system.hasCommand("locale"))
-    ) {
+    if (!system) {
+      return;
+    }
+    // Other distributions can do without locale-gen, as long as they have glibc's `locale`.
+    const needsLocaleGen = system.has("/etc/debian_version") || !system.hasCommand("locale");
+    if (needsLocaleGen && !system.hasCommand("locale-gen")) {
       return refuseOrWarn(
         new InstallerError("content", "the image has no locale-gen", {
           hint: "add the package locales to it",
         }),
       );
     }
-    const supported = await system?.read(SUPPORTED);
+
+    const supported = await system.read(SUPPORTED);
+    if (supported === undefined) {
+      return;
+    }
     try {
-      if (supported !== undefined) {
-        supportedEntry(supported, code);
-      }
+      supportedEntry(supported, code);
     } catch (error) {
       refuseOrWarn(asInstallerError(error));
     }
   },
   async apply({ code }, { target }) {
     const { files } = target;
-    await (files.hasCommand("locale-gen") || !files.hasCommand("locale")
-      ? generate(target, code)
-      : provide(target, code));
-    const text = ["LANG", ...CATEGORIES.map((category) => `LC_${category}`)]
-      .map((variable) => `${variable}=${code}\n`)
-      .join("");
-    const { debian, systemd } = conventionsOf(files, "/etc/default/locale", "/etc/locale.conf");
+    if (!files.hasCommand("locale-gen") && files.hasCommand("locale")) {
+      await compileIfMissing(target, code);
+    } else {
+      await runLocaleGen(target, code);
+    }
+
+    const variables = ["LANG", ...CATEGORIES.map((category) => `LC_${category}`)];
+    const text = variables.map((variable) => `${variable}=${code}\n`).join("");
+    const { debian, systemd } = conventionsOf(files, DEBIAN_FILE, SYSTEMD_FILE);
     if (debian) {
-      files.write("/etc/default/locale", text);
+      files.write(DEBIAN_FILE, text);
     }
     if (systemd) {
-      files.write("/etc/locale.conf", text);
+      files.write(SYSTEMD_FILE, text);
     }
   },
 });
 
-/** The locale's line, which also names its character set. */
+/** Returns the locale's line in the file SUPPORTED, such as `de_DE.UTF-8 UTF-8`. Throws if there is none. */
 function supportedEntry(supported: string | undefined, code: string): string {
   if (supported === undefined) {
     throw new InstallerError("step", `the system has no ${SUPPORTED}`, {
       hint: "add the package locales to the image",
     });
   }
+
   const entries = new Map(supported.split("\n").map((line) => [line.split(" ")[0] ?? "", line.trim()]));
   // Locales that exist only in UTF-8, such as en_IN, are listed without the suffix.
-  const bare = entries.get(code.replace(".UTF-8", ""));
-  const entry = entries.get(code) ?? (bare?.endsWith(" UTF-8") ? bare : undefined);
+  const withoutSuffix = entries.get(code.replace(".UTF-8", ""));
+  const entry = entries.get(code) ?? (withoutSuffix?.endsWith(" UTF-8") ? withoutSuffix : undefined);
   if (entry) {
     return entry;
   }
-  const close = nearest(code, entries.keys());
+  const closest = nearest(code, entries.keys());
   throw new InstallerError("recipe", `${code} is not in the system's ${SUPPORTED}`, {
-    hint: close && `did you mean "${close}"?`,
+    hint: closest && `did you mean "${closest}"?`,
   });
 }
 
-async function generate(target: Target, code: string): Promise<void> {
+async function runLocaleGen(target: Target, code: string): Promise<void> {
   const entry = supportedEntry(target.files.read(SUPPORTED), code);
   target.files.editLines("/etc/locale.gen", (lines) => {
-    const index = lines.findIndex((line) => line.replace(/^\s*#/, "").trim().replace(/\s+/g, " ") === entry);
     if (lines.includes(entry)) {
       return lines;
     }
+    const uncommented = (line: string): string => line.replace(/^\s*#/, "").trim().replace(/\s+/g, " ");
+    const index = lines.findIndex((line) => uncommented(line) === entry);
     return index === -1 ? [...lines, entry] : lines.with(index, entry);
   });
   await target.run(["locale-gen"], { seconds: LONG_TIMEOUT });
 }
 
-/** Where locales come ready-made. */
-async function provide(target: Target, code: string): Promise<void> {
-  const plain = (name: string): string => name.toLowerCase().replaceAll("-", "");
-  if ((await target.run(["locale", "--all-locales"])).stdout.split("\n").map(plain).includes(plain(code))) {
+/** For a system without locale-gen, whose locales usually come compiled in language packs. */
+async function compileIfMissing(target: Target, code: string): Promise<void> {
+  // `locale` lists en_US.UTF-8 as en_US.utf8.
+  const normalize = (name: string): string => name.toLowerCase().replaceAll("-", "");
+  const { stdout } = await target.run(["locale", "--all-locales"]);
+  if (stdout.split("\n").map(normalize).includes(normalize(code))) {
     return;
   }
+
+  // A locale is written NAME[.CHARSET][@MODIFIER].
   const [, name = "", charset = "UTF-8", modifier = ""] = /^([^.@]*)(?:\.([^@]*))?(@.*)?$/.exec(code) ?? [];
   if (!target.files.exists(`/usr/share/i18n/locales/${name}${modifier}`)) {
     throw new InstallerError("recipe", `the system has neither the locale ${code} nor its sources`, {

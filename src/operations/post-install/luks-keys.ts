@@ -1,3 +1,5 @@
+// The operations that add a further key to a LUKS volume.
+
 import { randomBytes, randomInt } from "node:crypto";
 import { chmodSync } from "node:fs";
 import { dirname, resolve } from "node:path";
@@ -14,19 +16,24 @@ import { definePostOperation } from "../operation.ts";
 import { device, path, secret } from "../parameters.ts";
 import type { PostPlanContext } from "../planning.ts";
 
-/** Where systemd looks by itself. */
-const KEYS = "/etc/cryptsetup-keys.d";
-/** Letters that most keyboard layouts have in the same place. */
+/** Where systemd-cryptsetup looks for key files by default. */
+const KEY_DIRECTORY = "/etc/cryptsetup-keys.d";
+/** Sixteen letters that most keyboard layouts have in the same place. */
 const MODHEX = "cbdefghijklnrtuv";
-const password = { ...secret, description: "A passphrase that opens it now." } as const;
+const passwordParameter = { ...secret, description: "A passphrase that opens it now." } as const;
 
-async function planKey(reference: string, given: Secret, context: PostPlanContext<unknown>): Promise<Block> {
+/** Returns the block. Throws unless it will hold a LUKS volume that the passphrase opens, as far as the plan can tell. */
+async function checkCanAddKey(
+  reference: string,
+  password: Secret,
+  context: PostPlanContext<unknown>,
+): Promise<Block> {
   const block = context.block(reference);
   const { type } = block.content ?? {};
   if (type !== LUKS && type !== UNREAD) {
     throw new InstallerError("recipe", `${block.id} will hold ${type ?? "nothing"}, not LUKS`);
   }
-  if ((await context.opens(block, given)) === false) {
+  if ((await context.opens(block, password)) === false) {
     throw new InstallerError("recipe", `the passphrase does not open ${block.id}`);
   }
   return block;
@@ -35,11 +42,14 @@ async function planKey(reference: string, given: Secret, context: PostPlanContex
 export const luksKeyfile = definePostOperation({
   name: "luks-keyfile",
   description:
-    `Lets the new system open a further LUKS volume without asking. A random key goes into \`${KEYS}\` ` +
+    `Lets the new system open a further LUKS volume without asking. A random key goes into \`${KEY_DIRECTORY}\` ` +
     "of each root, and into its crypttab, so the roots must be encrypted themselves. The passphrase stays valid.",
   parameters: {
     type: "object",
-    properties: { device: { ...device, description: "The encrypted partition or volume." }, password },
+    properties: {
+      device: { ...device, description: "The encrypted partition or volume." },
+      password: passwordParameter,
+    },
     required: ["device", "password"],
     additionalProperties: false,
   },
@@ -49,8 +59,10 @@ export const luksKeyfile = definePostOperation({
     if (context.root !== "a") {
       throw new InstallerError("recipe", 'it acts on both roots by itself, so leave "root" out');
     }
-    const block = await planKey(params.device, params.password, context);
-    for (const { block: root } of context.mounts.filter(({ target }) => isWithin(KEYS, target))) {
+    const block = await checkCanAddKey(params.device, params.password, context);
+
+    const mountsHoldingKey = context.mounts.filter(({ target }) => isWithin(KEY_DIRECTORY, target));
+    for (const { block: root } of mountsHoldingKey) {
       if (allUnder(root).includes(block)) {
         throw new InstallerError(
           "recipe",
@@ -65,16 +77,18 @@ export const luksKeyfile = definePostOperation({
       }
     }
   },
-  async apply(params, { host, device: find, system }) {
-    const outer = await find(params.device);
-    const uuid = (await readSignature(host, outer.path))?.uuid ?? "";
-    const [key, file] = [randomBytes(64), `${KEYS}/${mappingName(uuid)}.key`];
+  async apply(params, { host, device: findDevice, system }) {
+    const encrypted = await findDevice(params.device);
+    const uuid = (await readSignature(host, encrypted.path))?.uuid ?? "";
+    const key = randomBytes(64);
+    const file = `${KEY_DIRECTORY}/${mappingName(uuid)}.key`;
     const roots = system.roots.filter(({ filled }) => filled).map((root) => new RootFiles(root.path));
+
     for (const files of roots) {
-      chmodSync(files.makeDirectory(KEYS), 0o700);
+      chmodSync(files.makeDirectory(KEY_DIRECTORY), 0o700);
       files.write(file, key, 0o400);
     }
-    await addLuksKey(host, outer, params.password, roots[0]?.locate(file) ?? "");
+    await addLuksKey(host, encrypted, params.password, roots[0]?.locate(file) ?? "");
     for (const files of roots) {
       files.editLines("/etc/crypttab", (lines) => [
         ...lines.filter((line) => !line.startsWith(`${mappingName(uuid)} `)),
@@ -98,7 +112,7 @@ export const luksRecoveryKey = definePostOperation({
         minItems: 1,
         description: "The encrypted partitions or volumes.",
       },
-      password: { ...password, description: "A passphrase that opens them now." },
+      password: { ...passwordParameter, description: "A passphrase that opens them now." },
       file: { ...path, description: "The file, which must not exist yet." },
     },
     required: ["devices", "password", "file"],
@@ -106,7 +120,7 @@ export const luksRecoveryKey = definePostOperation({
   },
   tools: () => ["cryptsetup"],
   seconds: ({ devices }) => 3 * devices.length,
-  async plan({ devices, password: given, file }, context) {
+  async plan({ devices, password, file }, context) {
     if (context.root === "both") {
       throw new InstallerError("recipe", 'it acts on no root, so leave "root" out');
     }
@@ -115,19 +129,27 @@ export const luksRecoveryKey = definePostOperation({
     }
     context.writesHostFile(file);
     for (const reference of devices) {
-      await planKey(reference, given, context);
+      await checkCanAddKey(reference, password, context);
     }
   },
-  async apply({ devices, password: given, file }, { host, device: find }) {
-    const key = Array.from({ length: 8 }, () =>
-      Array.from({ length: 8 }, () => MODHEX[randomInt(16)]).join(""),
-    ).join("-");
+  async apply({ devices, password, file }, { host, device: findDevice }) {
+    const key = newRecoveryKey();
     host.concealText(key);
-    // On disk before any volume takes it.
-    writeAtomically(resolve(file), key, 0o600, "create");
-    await host.run(["sync", resolve(file), dirname(resolve(file))]);
+
+    // The file is synced first, so that no volume ever has a key that a power cut could lose.
+    const keyFile = resolve(file);
+    writeAtomically(keyFile, key, 0o600, "create");
+    await host.run(["sync", keyFile, dirname(keyFile)]);
+
     for (const reference of devices) {
-      await addLuksKey(host, await find(reference), given, resolve(file));
+      await addLuksKey(host, await findDevice(reference), password, keyFile);
     }
   },
 });
+
+/** Eight groups of eight letters, of four bits each. */
+function newRecoveryKey(): string {
+  const randomLetter = (): string => MODHEX.charAt(randomInt(MODHEX.length));
+  const randomGroup = (): string => Array.from({ length: 8 }, randomLetter).join("");
+  return Array.from({ length: 8 }, randomGroup).join("-");
+}

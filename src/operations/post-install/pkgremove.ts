@@ -26,17 +26,19 @@ export const pkgremove = definePostOperation({
   seconds: () => 5,
   plan({ list }, context) {
     if (context.readsHostFile(list)) {
-      readNames(list);
+      readPackageNames(list);
     }
   },
   async apply({ list, command }, { host, target }) {
-    const listed = readNames(list);
+    const listed = readPackageNames(list);
     const installed = await removablePackages(target);
     // A pattern is left for the package manager to match.
-    const absent = listed.filter((name) => installed?.has(name) === false && /^[\w.+:-]+$/.test(name));
+    const isPlainName = (name: string): boolean => /^[\w.+:-]+$/.test(name);
+    const absent = installed ? listed.filter((name) => isPlainName(name) && !installed.has(name)) : [];
     if (absent.length > 0) {
       host.warn(`not installed, so not removed: ${absent.join(" ")}`);
     }
+
     const names = listed.filter((name) => !absent.includes(name));
     if (names.length > 0) {
       await target.shell(`${command.trimEnd()} "$@"`, names);
@@ -44,8 +46,9 @@ export const pkgremove = definePostOperation({
   },
 });
 
-function readNames(list: string): string[] {
-  const names = decodeText(readHostFile(list), list, "content").replace(/#.*/g, "").match(/\S+/g) ?? [];
+function readPackageNames(list: string): string[] {
+  const text = decodeText(readHostFile(list), list, "content");
+  const names = text.replace(/#.*/g, "").match(/\S+/g) ?? [];
   const option = names.find((name) => name.startsWith("-"));
   if (option) {
     throw new InstallerError("content", `${list} lists "${option}", which is not a package name`);

@@ -4,7 +4,9 @@ import { command } from "../parameters.ts";
 
 /** The programs that are known to take long. */
 const SLOW_PROGRAMS = [...GENERATORS.map(({ command }) => command), "apt", "apt-get", "dnf", "flatpak"];
-const SLOW = new RegExp(`\\b(${SLOW_PROGRAMS.join("|")})\\b`);
+const SLOW_COMMAND = new RegExp(`\\b(${SLOW_PROGRAMS.join("|")})\\b`);
+const SLOW_COMMAND_SECONDS = 10;
+const QUICK_COMMAND_SECONDS = 0.05;
 
 export const shell = definePostOperation({
   name: "shell",
@@ -21,8 +23,13 @@ export const shell = definePostOperation({
   runsAnything: true,
   changes: "runs its commands",
   targetTools: () => ["sh"],
-  // Most commands take a moment, but a few are known to take long.
-  seconds: ({ commands }) => commands.reduce((sum, line) => sum + (SLOW.test(line) ? 10 : 0.05), 0.05),
+  seconds({ commands }) {
+    const estimates = commands.map((line) =>
+      SLOW_COMMAND.test(line) ? SLOW_COMMAND_SECONDS : QUICK_COMMAND_SECONDS,
+    );
+    // The sum starts above zero, so that a step without commands has a share too.
+    return estimates.reduce<number>((sum, seconds) => sum + seconds, QUICK_COMMAND_SECONDS);
+  },
   async apply({ commands }, { target }) {
     for (const line of commands) {
       await target.shell(line);

@@ -22,8 +22,12 @@ export const timezone = definePostOperation({
   },
   changes: "sets the time zone",
   plan({ zone }, { system, refuseOrWarn }) {
-    const file = `${ZONES}/${zone}`;
-    if (system?.has(ZONES) && (!system.has(file) || system.list(file).length > 0)) {
+    if (!system?.has(ZONES)) {
+      return;
+    }
+    const zoneFile = `${ZONES}/${zone}`;
+    // A region such as "Europe" exists too, but as a directory.
+    if (!system.has(zoneFile) || system.list(zoneFile).length > 0) {
       refuseOrWarn(unknownZone(zone));
     }
   },

@@ -1,3 +1,5 @@
+// The operations that edit GRUB's settings and scripts, and the one that makes its menu from them.
+
 import { lstatSync } from "node:fs";
 import { basename, dirname } from "node:path";
 import { InstallerError } from "../../../core/errors.ts";
@@ -10,7 +12,10 @@ import { readHostFile } from "../host-file.ts";
 
 const SCRIPTS = "/etc/grub.d";
 
-/** A value that the shell reads as one word, as every value that works in Albius is. */
+/**
+ * A value that the shell reads as one word, as every value that works in Albius is. It consists of plain
+ * characters, escapes, closed quotations, and command substitutions in backticks or `$(…)`.
+ */
 const ONE_WORD = /^(?:[^\s"'`\\;&|<>()]|\\.|'[^']*'|"(?:\\.|[^"\\])*"|`[^`]*`|(?<=\$)\([^()]*\))*$/;
 
 export const grubDefaultConfig = definePostOperation({
@@ -37,15 +42,17 @@ export const grubDefaultConfig = definePostOperation({
   },
   changes: "edits /etc/default/grub",
   apply({ settings }, { target }) {
-    target.files.editLines("/etc/default/grub", (lines) =>
-      settings.reduce((edited, setting) => {
-        const split = setting.indexOf("=");
-        const value = setting.slice(split + 1);
-        return assign(edited, setting.slice(0, split), ONE_WORD.test(value) ? value : quote(value));
-      }, lines),
-    );
+    target.files.editLines("/etc/default/grub", (lines) => settings.reduce(applySetting, lines));
   },
 });
+
+/** `setting` is `KEY=value`. */
+function applySetting(lines: string[], setting: string): string[] {
+  const equalsIndex = setting.indexOf("=");
+  const key = setting.slice(0, equalsIndex);
+  const value = setting.slice(equalsIndex + 1);
+  return assign(lines, key, ONE_WORD.test(value) ? value : quote(value));
+}
 
 export const grubAddScript = definePostOperation({
   name: "grub-add-script",
@@ -88,11 +95,12 @@ export const grubRemoveScript = definePostOperation({
   },
   changes: `deletes from ${SCRIPTS}`,
   plan({ names }, { system, before, refuseOrWarn }) {
-    const added = before.flatMap(({ name, params }) =>
-      name === grubAddScript.name ? (params.scripts as string[]) : [],
-    );
-    for (const name of names.filter((other) => !added.some((script) => basename(script) === other))) {
-      if (system?.has(`${SCRIPTS}/${name}`) === false) {
+    const addedEarlier = before
+      .filter((step) => step.name === grubAddScript.name)
+      .flatMap((step) => step.params.scripts as string[])
+      .map((script) => basename(script));
+    for (const name of names) {
+      if (system && !addedEarlier.includes(name) && !system.has(`${SCRIPTS}/${name}`)) {
         refuseOrWarn(new InstallerError("recipe", `${SCRIPTS} has no ${name}`));
       }
     }
@@ -125,11 +133,7 @@ export const grubMkconfig = definePostOperation({
   seconds: () => 2,
   async apply({ output }, { target }) {
     target.files.makeDirectory(dirname(target.absolute(output)));
-    await target.run(
-      [installedNameOf("grub-mkconfig", (name) => target.files.hasCommand(name)), "-o", output],
-      {
-        seconds: LONG_TIMEOUT,
-      },
-    );
+    const tool = installedNameOf("grub-mkconfig", (name) => target.files.hasCommand(name));
+    await target.run([tool, "-o", output], { seconds: LONG_TIMEOUT });
   },
 });

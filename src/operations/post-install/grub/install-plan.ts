@@ -1,4 +1,6 @@
-import { efiArchitecture } from "../../../bootloaders/grub/efi.ts";
+// The plan of grub-install: it refuses the layouts on which that tool fails, or makes a system that cannot boot.
+
+import { grubPlatform } from "../../../bootloaders/grub/efi.ts";
 import { InstallerError } from "../../../core/errors.ts";
 import {
   allUnder,
@@ -11,11 +13,12 @@ import {
   LUKS,
   UNREAD,
 } from "../../../disk-model/model.ts";
+import { filesystemOfType } from "../../../filesystems/registry.ts";
 import { bootedWithUefi } from "../../../system/host/firmware.ts";
 import type { PostPlanContext } from "../../planning.ts";
 import { checkSharedEsp } from "./shared-esp.ts";
 
-interface GrubInstall {
+export interface GrubInstallParams {
   readonly bootDirectory: string;
   readonly disk: string;
   readonly target: "bios" | "efi";
@@ -25,88 +28,97 @@ interface GrubInstall {
   readonly loaderName?: string;
 }
 
-/** Finds the layouts on which grub-install fails, or gives a system that cannot start. */
-export async function planGrubInstall(
-  params: GrubInstall,
-  context: PostPlanContext<GrubInstall>,
-): Promise<void> {
+type Context = PostPlanContext<GrubInstallParams>;
+
+export async function planGrubInstall(params: GrubInstallParams, context: Context): Promise<void> {
+  const isEfi = params.target === "efi";
   const disk = context.block(params.disk);
-  const platform = params.target === "efi" ? efiArchitecture().grub : "i386-pc";
-  if (context.system?.has("/usr/lib/grub") && !context.system.has(`/usr/lib/grub/${platform}`)) {
-    const name =
-      params.target === "efi" ? `grub-efi-${process.arch === "x64" ? "amd64" : "arm64"}-bin` : "grub-pc-bin";
-    context.refuseOrWarn(
-      new InstallerError("recipe", `the system has no GRUB for ${platform}`, {
-        hint: `add the package ${name} to it`,
-      }),
-    );
-  }
-  if (params.target === "efi") {
+  checkPlatformIsInstalled(params, context);
+  if (isEfi) {
     planEfi(params, disk, context);
   } else {
-    planBios(disk);
+    checkBiosBootPartition(disk);
   }
+
   const boot = context.mountHolding(params.bootDirectory);
   if (boot) {
-    checkReadable(boot.block, context);
+    checkGrubCanRead(boot.block, context);
   }
-  const esp = params.target === "efi" ? context.mountHolding(`${params.bootDirectory}/efi`) : undefined;
-  const name = params.removable ? "BOOT" : (params.loaderName ?? params.entryName);
+
+  const esp = isEfi ? context.mountHolding(`${params.bootDirectory}/efi`) : undefined;
   if (esp) {
-    await checkSharedEsp(esp.block, `/EFI/${name}`, context);
+    const folder = params.removable ? "BOOT" : (params.loaderName ?? params.entryName);
+    await checkSharedEsp(esp.block, `/EFI/${folder}`, context);
   }
 }
 
-function planBios(disk: Block): void {
-  if (
-    !isDisk(disk) ||
-    disk.table?.type !== "gpt" ||
-    disk.table.partitions.some(({ role }) => role === "bios_grub")
-  ) {
+function checkPlatformIsInstalled({ target }: GrubInstallParams, context: Context): void {
+  const platform = grubPlatform(target);
+  const { system } = context;
+  if (!system?.has("/usr/lib/grub") || system.has(`/usr/lib/grub/${platform}`)) {
     return;
   }
-  throw new InstallerError(
-    "recipe",
-    `GRUB for BIOS needs a partition with the flag bios_grub on ${disk.id}, which has a gpt table`,
-    {
-      hint: 'add one of 1 MiB with the filesystem "none", and "setflag" it',
-    },
-  );
+  const efiPackage = process.arch === "x64" ? "grub-efi-amd64-bin" : "grub-efi-arm64-bin";
+  const hint = `add the package ${target === "efi" ? efiPackage : "grub-pc-bin"} to it`;
+  context.refuseOrWarn(new InstallerError("recipe", `the system has no GRUB for ${platform}`, { hint }));
 }
 
-function planEfi(
-  { bootDirectory, esp, removable }: GrubInstall,
-  disk: Block,
-  context: PostPlanContext<GrubInstall>,
-): void {
-  const mounted = context.mountHolding(`${bootDirectory}/efi`);
-  const isFat = (block: Block): boolean => [UNREAD, "vfat"].includes(block.content?.type ?? "");
-  const named = esp ? context.block(esp) : undefined;
-  if (named && !isFat(named)) {
+/** A GPT leaves no gap after the MBR for GRUB's core image, so that needs a partition. */
+function checkBiosBootPartition(disk: Block): void {
+  if (!isDisk(disk) || disk.table?.type !== "gpt") {
+    return;
+  }
+  if (!disk.table.partitions.some(({ role }) => role === "bios_grub")) {
     throw new InstallerError(
       "recipe",
-      `the ESP ${named.id} will hold ${named.content?.type ?? "nothing"}, not FAT`,
+      `GRUB for BIOS needs a partition with the flag bios_grub on ${disk.id}, which has a gpt table`,
+      { hint: 'add one of 1 MiB with the filesystem "none", and "setflag" it' },
+    );
+  }
+}
+
+function planEfi({ bootDirectory, esp, removable }: GrubInstallParams, disk: Block, context: Context): void {
+  const mounted = context.mountHolding(`${bootDirectory}/efi`);
+  const namedEsp = esp ? context.block(esp) : undefined;
+  if (namedEsp && !mayBeEsp(namedEsp)) {
+    throw new InstallerError(
+      "recipe",
+      `the ESP ${namedEsp.id} will hold ${namedEsp.content?.type ?? "nothing"}, not FAT`,
     );
   }
   // A /boot/efi that is not FAT has been reported with its mountpoint.
-  if (mounted && !isFat(mounted.block) && mounted.target !== "/boot/efi") {
+  if (mounted && !mayBeEsp(mounted.block) && mounted.target !== "/boot/efi") {
     context.refuseOrWarn(
       new InstallerError("recipe", `no FAT filesystem is mounted on ${bootDirectory}/efi`, {
         hint: "add the ESP to the mountpoints",
       }),
     );
   }
-  const array = [named, mounted?.block].find((block) => block && isRaidArray(block));
+
+  const array = [namedEsp, mounted?.block].filter((block) => block !== undefined).find(isRaidArray);
   if (array && !removable) {
     throw new InstallerError("recipe", `a firmware entry cannot name the array ${array.id}`, {
       hint: 'make "removable" true',
     });
   }
-  if (array && isRaidArray(array) && array.level !== 1) {
+  if (array && array.level !== 1) {
     throw new InstallerError("recipe", `firmware cannot read the ESP ${array.id}, which is no mirror`);
   }
-  const home = blockAndParents(named ?? mounted?.block ?? disk).at(-1);
-  if (removable || (home && isDisk(home) && home.image !== undefined)) {
+
+  if (!removable) {
+    planFirmwareEntry(namedEsp ?? mounted?.block ?? disk, context);
+  }
+}
+
+/** The content of an inactive volume is unknown, so it passes. */
+function mayBeEsp({ content }: Block): boolean {
+  return content?.type === UNREAD || filesystemOfType(content?.type)?.firmwareCanRead === true;
+}
+
+function planFirmwareEntry(esp: Block, context: Context): void {
+  const disk = blockAndParents(esp).at(-1);
+  // An image file gets no entry in this machine's firmware.
+  if (disk && isDisk(disk) && disk.image !== undefined) {
     return;
   }
   if (!bootedWithUefi()) {
@@ -121,7 +133,7 @@ function planEfi(
   context.needsTool("efibootmgr");
 }
 
-function checkReadable(boot: Block, context: PostPlanContext<GrubInstall>): void {
+function checkGrubCanRead(boot: Block, context: Context): void {
   const hint = "give /boot a plain partition of its own";
   for (const block of allUnder(innermost(boot) ?? boot)) {
     if (isLogicalVolume(block) && block.type === "thin") {

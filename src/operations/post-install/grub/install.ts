@@ -1,9 +1,13 @@
-import { completeEfiInstall, efiArchitecture, removeMisledLoader } from "../../../bootloaders/grub/efi.ts";
+import {
+  completeEfiInstall,
+  grubPlatform,
+  removeLoaderIfMisdirected,
+} from "../../../bootloaders/grub/efi.ts";
 import { LONG_TIMEOUT } from "../../../system/exec/run.ts";
 import { installedNameOf } from "../../../system/exec/tools.ts";
-import { definePostOperation } from "../../operation.ts";
+import { definePostOperation, type PostContext } from "../../operation.ts";
 import { DEVICE, device, path } from "../../parameters.ts";
-import { planGrubInstall } from "./install-plan.ts";
+import { type GrubInstallParams, planGrubInstall } from "./install-plan.ts";
 
 const folderName = {
   type: "string",
@@ -61,35 +65,60 @@ export const grubInstall = definePostOperation({
   seconds: () => 1,
   plan: planGrubInstall,
   async apply(params, context) {
-    const { bootDirectory, entryName, removable, loaderName = entryName } = params;
-    const efi = params.target === "efi";
     const tool = installedNameOf("grub-install", (name) => context.target.files.hasCommand(name));
-    const command = [
-      ...[tool, `--boot-directory=${bootDirectory}`, `--target=${efi ? efiArchitecture().grub : "i386-pc"}`],
-      ...(efi ? ["--no-nvram"] : []),
-      // Fedora's refuses UEFI without this, since its result is not signed.
-      ...(efi && tool === "grub2-install" ? ["--force"] : []),
-      ...(efi && loaderName !== "" ? [`--bootloader-id=${loaderName}`] : []),
-      ...(efi && removable ? ["--removable"] : []),
-      (await context.device(params.disk)).path,
-    ];
+    const options = grubInstallOptions(params, tool);
+    const disk = await context.device(params.disk);
+    const command = [tool, ...options, disk.path];
     await context.target.run(command, { seconds: LONG_TIMEOUT });
-    if (!efi || removable) {
-      return;
+
+    if (params.target === "efi" && !params.removable) {
+      await makeBootableByFirmware(params, command, context);
     }
-    const install = {
-      bootDirectory: context.target.absolute(bootDirectory),
-      loaderName,
-      entryName,
-      esp: params.esp ? await context.device(params.esp) : undefined,
-    };
-    const rival = removeMisledLoader(context.target.files, install);
-    if (rival) {
-      await context.target.run([...command, "--no-uefi-secure-boot"], { seconds: LONG_TIMEOUT });
-      context.host.warn(
-        `the signed GRUB would start the system in ${rival}, so this one got an unsigned GRUB, which needs Secure Boot off`,
-      );
-    }
-    await completeEfiInstall(context.host, context.target.files, install);
   },
 });
+
+function grubInstallOptions(params: GrubInstallParams, tool: string): string[] {
+  const { bootDirectory, target, entryName, removable, loaderName = entryName } = params;
+  const options = [`--boot-directory=${bootDirectory}`, `--target=${grubPlatform(target)}`];
+  if (target !== "efi") {
+    return options;
+  }
+
+  // The firmware entry is added by `completeEfiInstall`.
+  options.push("--no-nvram");
+  // Fedora's grub2-install refuses UEFI without --force, since its result is not signed.
+  if (tool === "grub2-install") {
+    options.push("--force");
+  }
+  if (loaderName !== "") {
+    options.push(`--bootloader-id=${loaderName}`);
+  }
+  if (removable) {
+    options.push("--removable");
+  }
+  return options;
+}
+
+/** `command` is the grub-install that has just run. It is repeated if its signed loader would start another system. */
+async function makeBootableByFirmware(
+  { bootDirectory, entryName, loaderName = entryName, esp }: GrubInstallParams,
+  command: readonly string[],
+  context: PostContext<unknown>,
+): Promise<void> {
+  const { host, target } = context;
+  const install = {
+    bootDirectory: target.absolute(bootDirectory),
+    loaderName,
+    entryName,
+    esp: esp ? await context.device(esp) : undefined,
+  };
+
+  const otherSystemFolder = removeLoaderIfMisdirected(target.files, install);
+  if (otherSystemFolder) {
+    await target.run([...command, "--no-uefi-secure-boot"], { seconds: LONG_TIMEOUT });
+    host.warn(
+      `the signed GRUB would start the system in ${otherSystemFolder}, so this one got an unsigned GRUB, which needs Secure Boot off`,
+    );
+  }
+  await completeEfiInstall(host, target.files, install);
+}
