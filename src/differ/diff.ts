@@ -5,7 +5,7 @@ import { DEFAULT_DATABASE } from "../distro/packages/registry.ts";
 
 type VersionOrder = PackageDatabase["compareVersions"];
 
-/** In Differ's spelling. */
+/** The keys are those of Differ's JSON. */
 export interface PackageChange {
   readonly name: string;
   readonly new_version?: string;
@@ -31,19 +31,21 @@ function versionsByName(packages: readonly Package[]): Map<string, string[]> {
   return versions;
 }
 
-/** The versions that only the first list has, and those that only the second has, each from the highest down. */
-function unshared(
+/** Returns the versions of one package that only one of the lists has, from the highest down. */
+function changedVersions(
   compareVersions: VersionOrder,
-  old: readonly string[] = [],
-  now: readonly string[] = [],
-): [string[], string[]] {
-  if (old.length === 1 && now.length === 1 && old[0] === now[0]) {
-    return [[], []];
+  before: readonly string[] = [],
+  after: readonly string[] = [],
+): { onlyBefore: string[]; onlyAfter: string[] } {
+  if (before.length === 1 && after.length === 1 && before[0] === after[0]) {
+    return { onlyBefore: [], onlyAfter: [] };
   }
+
   // The sort is stable, so among equal versions the old ones come first.
-  const all = [...old, ...now]
-    .map((version, index) => ({ version, isOld: index < old.length }))
+  const all = [...before, ...after]
+    .map((version, index) => ({ version, isOld: index < before.length }))
     .sort((a, b) => compareVersions(b.version, a.version));
+  // Versions are grouped by the comparison, since different texts may be equal, as "1.0" and "0:1.0" are.
   const groups: { version: string; inOld: boolean; inNew: boolean }[] = [];
   for (const { version, isOld } of all) {
     const last = groups.at(-1);
@@ -53,36 +55,41 @@ function unshared(
       groups.push({ version, inOld: isOld, inNew: !isOld });
     }
   }
-  const lacking = (side: "inOld" | "inNew"): string[] =>
-    groups.filter((group) => !group[side]).map(({ version }) => version);
-  return [lacking("inNew"), lacking("inOld")];
+  return {
+    onlyBefore: groups.filter(({ inNew }) => !inNew).map(({ version }) => version),
+    onlyAfter: groups.filter(({ inOld }) => !inOld).map(({ version }) => version),
+  };
 }
 
-/** Each list is sorted by name. Where a name has several versions, those that changed are paired from the highest down. */
+/** Each list of the result is sorted by name. Where a name has several versions, those that changed are paired from the highest down. */
 export function diffPackages(
   before: readonly Package[],
   after: readonly Package[],
   { compareVersions }: PackageDatabase = DEFAULT_DATABASE,
 ): PackageDiff {
   const diff: PackageDiff = { added: [], downgraded: [], removed: [], upgraded: [] };
-  const [old, now] = [versionsByName(before), versionsByName(after)];
-  for (const name of new Set([...old.keys(), ...now.keys()])) {
-    const [gone, come] = unshared(compareVersions, old.get(name), now.get(name));
-    for (let index = 0; index < Math.max(gone.length, come.length); index++) {
-      const [previous_version, new_version] = [gone[index], come[index]];
+  const oldVersions = versionsByName(before);
+  const newVersions = versionsByName(after);
+  for (const name of new Set([...oldVersions.keys(), ...newVersions.keys()])) {
+    const { onlyBefore, onlyAfter } = changedVersions(
+      compareVersions,
+      oldVersions.get(name),
+      newVersions.get(name),
+    );
+    for (let index = 0; index < Math.max(onlyBefore.length, onlyAfter.length); index++) {
+      const previous_version = onlyBefore[index];
+      const new_version = onlyAfter[index];
       if (previous_version === undefined) {
         diff.added.push({ name, new_version });
       } else if (new_version === undefined) {
         diff.removed.push({ name, previous_version });
       } else {
-        diff[compareVersions(previous_version, new_version) < 0 ? "upgraded" : "downgraded"].push({
-          name,
-          new_version,
-          previous_version,
-        });
+        const kind = compareVersions(previous_version, new_version) < 0 ? "upgraded" : "downgraded";
+        diff[kind].push({ name, new_version, previous_version });
       }
     }
   }
+
   for (const kind of CHANGE_KINDS) {
     diff[kind].sort(byName);
   }

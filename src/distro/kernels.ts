@@ -1,4 +1,4 @@
-// The kernels in a /boot folder, told by the names of its files.
+// The kernels in a /boot folder, recognised by their file names.
 
 import { InstallerError } from "../core/errors.ts";
 
@@ -16,7 +16,7 @@ export interface Kernel {
   readonly version: string;
   readonly image: string;
   readonly initramfs?: string;
-  /** Those two, and the kernel's config and symbol map. */
+  /** The image, the initramfs, and the kernel's config and symbol map. */
   readonly files: readonly string[];
 }
 

@@ -6,6 +6,6 @@ import { hasCryptsetup } from "./generator.ts";
 export const mkinitcpio: InitramfsGenerator = {
   command: "mkinitcpio",
   canUnlockRoot: hasCryptsetup,
-  // Its presets, not versions, say which kernels there are.
+  // mkinitcpio finds the kernels through its presets, so the version is not used.
   commandsFor: () => [["mkinitcpio", "--allpresets"]],
 };

@@ -10,7 +10,7 @@ import { mkinitcpio } from "./mkinitcpio.ts";
 /** A system that has several uses the first. */
 export const GENERATORS: readonly InitramfsGenerator[] = [initramfsTools, dracut, mkinitcpio];
 
-/** The generator that a system has. For one that has none it is Debian's, which errors then name as missing. */
+/** The generator that a system has. Without any, it returns Debian's, so that errors name that one as missing. */
 export function generatorOf(system: { hasCommand(name: string): boolean }): InitramfsGenerator {
   return GENERATORS.find(({ command }) => system.hasCommand(command)) ?? initramfsTools;
 }
@@ -22,7 +22,7 @@ export async function createInitramfs(root: Target, version?: string): Promise<v
   }
 }
 
-/** Of every generator that the root has: Debian's dracut may stand behind an `update-initramfs` of its own. */
+/** Writes the settings of every generator that the root has, since on Debian `update-initramfs` may run dracut. */
 export async function writeInitramfsSettings(
   host: Host,
   root: RootFiles,

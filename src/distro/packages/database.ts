@@ -20,7 +20,7 @@ export interface PackageManager {
   readonly command: string;
   /** Shell commands for an image that configures none. Package names are appended to `add` and `remove`. */
   readonly defaultCommands: { readonly refresh: string; readonly add: string; readonly remove: string };
-  /** Keeps it from asking questions. */
+  /** Keeps the manager from asking questions. */
   readonly environment: Readonly<Record<string, string>>;
   /** A file that, while it exists, keeps packages from starting their services. */
   readonly serviceBlocker?: { readonly path: string; readonly script: string };

@@ -22,6 +22,7 @@ export const apt: PackageManager = {
 
   localRepositories(root) {
     const dropIns = root.list("/etc/apt/sources.list.d").map((name) => `/etc/apt/sources.list.d/${name}`);
+    // A path with entries is a directory, which cannot be read as a file.
     const files = ["/etc/apt/sources.list", ...dropIns].filter((path) => root.list(path).length === 0);
     const text = files.map((path) => root.read(path) ?? "").join("\n");
     const uris = text.replace(/#.*/g, "").matchAll(/\b(?:file|copy):(?:\/\/)?(\/\S*)/g);

@@ -4,23 +4,22 @@ import { HOST_ARCHITECTURE } from "../../../system/host/architecture.ts";
 import type { Package, PackageDatabase, PackageRecord } from "../database.ts";
 import { apt } from "./apt.ts";
 import type { DpkgEntry } from "./status.ts";
-import { isInstalled, parseDpkgStatus } from "./status.ts";
+import { DPKG_STATUS, isInstalled, parseDpkgStatus } from "./status.ts";
 import { compareVersions } from "./versions.ts";
 
 const FOLDER = "/var/lib/dpkg";
-const STATUS = `${FOLDER}/status`;
 /** Where distroless images have a file for each package. */
-const STATUS_FOLDER = `${STATUS}.d`;
-/** The architectures of packages that run on any. */
+const STATUS_FOLDER = `${DPKG_STATUS}.d`;
+/** What the Architecture field holds for a package that runs anywhere. */
 const ANY_ARCHITECTURE = ["", "all"];
 
 export const dpkg: PackageDatabase = {
   folder: FOLDER,
   files: {
-    mainPath: STATUS,
+    mainPath: DPKG_STATUS,
     paths(list) {
       const names = list(STATUS_FOLDER).filter((name) => !name.endsWith(".md5sums"));
-      return [STATUS, ...names.map((name) => `${STATUS_FOLDER}/${name}`)];
+      return [DPKG_STATUS, ...names.map((name) => `${STATUS_FOLDER}/${name}`)];
     },
     // dpkg's backups count, because the status file may be a hard link to one.
     mayHoldContent: (path) => /\/(status(-old|-new)?|status\.d\/[^/]+)$/.test(path),
@@ -31,14 +30,14 @@ export const dpkg: PackageDatabase = {
     if (contents.every((content) => content === undefined)) {
       return undefined;
     }
-    const [status = "", ...singles] = contents.map((content) => content?.toString() ?? "");
+    const [status = "", ...perPackageFiles] = contents.map((content) => content?.toString() ?? "");
     // Where dpkg's own file lists anything, the folder beside it does not count.
-    const texts = status.trim() ? [status] : singles;
+    const texts = status.trim() ? [status] : perPackageFiles;
     return qualifiedPackages(texts.flatMap(parseDpkgStatus).filter(isInstalled));
   },
 
   recordsIn(root) {
-    const status = root.read(STATUS);
+    const status = root.read(DPKG_STATUS);
     if (status === undefined) {
       return undefined;
     }
@@ -85,6 +84,6 @@ function nativeArchitecture(entries: readonly DpkgEntry[]): string {
   const found = [...new Set(entries.map(({ architecture }) => architecture))]
     .filter((name) => !ANY_ARCHITECTURE.includes(name))
     .sort();
-  const ofDpkg = entries.find(({ name }) => name === "dpkg")?.architecture;
-  return ofDpkg ?? found.find((name) => name === HOST_ARCHITECTURE) ?? found[0] ?? "";
+  const dpkgArchitecture = entries.find(({ name }) => name === "dpkg")?.architecture;
+  return dpkgArchitecture ?? found.find((name) => name === HOST_ARCHITECTURE) ?? found[0] ?? "";
 }

@@ -1,12 +1,16 @@
-// Debian's order of versions, as deb-version(7) gives it. Any text is taken, and ordered in the same way.
+// Debian's order of versions, as deb-version(7) gives it. Text that is no valid version is ordered by the same rules.
 
-function partsOf(version: string): [epoch: string, upstream: string, revision: string] {
+/** Splits `[EPOCH:]UPSTREAM[-REVISION]`. */
+function parseVersion(version: string): { epoch: string; upstream: string; revision: string } {
   const [, epoch = "0", rest = ""] = /^(?:\+?(\d+):)?(.*)$/s.exec(version.trim()) ?? [];
   const hyphen = rest.lastIndexOf("-");
-  return hyphen === -1 ? [epoch, rest, ""] : [epoch, rest.slice(0, hyphen), rest.slice(hyphen + 1)];
+  if (hyphen === -1) {
+    return { epoch, upstream: rest, revision: "" };
+  }
+  return { epoch, upstream: rest.slice(0, hyphen), revision: rest.slice(hyphen + 1) };
 }
 
-/** A tilde comes before the end of a part, and letters before all other signs. */
+/** A tilde comes before the end of a part, and letters before all other characters. */
 function weightOf(character: string | undefined): number {
   if (character === undefined) {
     return 0;
@@ -27,17 +31,20 @@ function compareText(a: string, b: string): number {
   return 0;
 }
 
-/** Of any length, and none is zero. */
+/** Compares runs of digits of any length. An empty run counts as zero. */
 function compareNumbers(a: string, b: string): number {
-  const [x, y] = [a.replace(/^0+/, ""), b.replace(/^0+/, "")];
-  return x.length - y.length || compareText(x, y);
+  const digitsA = a.replace(/^0+/, "");
+  const digitsB = b.replace(/^0+/, "");
+  return digitsA.length - digitsB.length || compareText(digitsA, digitsB);
 }
 
 function comparePart(a: string, b: string): number {
-  // Text at even places, and digits at odd ones.
-  const [x, y] = [a.split(/(\d+)/), b.split(/(\d+)/)];
-  for (let index = 0; index < Math.max(x.length, y.length); index++) {
-    const difference = (index % 2 === 0 ? compareText : compareNumbers)(x[index] ?? "", y[index] ?? "");
+  // The split puts text at even indexes, and digits at odd ones.
+  const runsA = a.split(/(\d+)/);
+  const runsB = b.split(/(\d+)/);
+  for (let index = 0; index < Math.max(runsA.length, runsB.length); index++) {
+    const compare = index % 2 === 0 ? compareText : compareNumbers;
+    const difference = compare(runsA[index] ?? "", runsB[index] ?? "");
     if (difference !== 0) {
       return difference;
     }
@@ -50,6 +57,11 @@ export function compareVersions(a: string, b: string): number {
   if (a === "" || b === "") {
     return a.length - b.length;
   }
-  const [x, y] = [partsOf(a), partsOf(b)];
-  return compareNumbers(x[0], y[0]) || comparePart(x[1], y[1]) || comparePart(x[2], y[2]);
+  const first = parseVersion(a);
+  const second = parseVersion(b);
+  return (
+    compareNumbers(first.epoch, second.epoch) ||
+    comparePart(first.upstream, second.upstream) ||
+    comparePart(first.revision, second.revision)
+  );
 }
