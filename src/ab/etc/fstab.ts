@@ -1,14 +1,25 @@
+// Both roots have the same fstab, but for the line that mounts the root itself.
+
 import type { Volume } from "../../system/block/volume.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { unescapeField } from "../../system/mount/mounts.ts";
 
 const FSTAB = "/etc/fstab";
 
-const fieldsOf = (line: string): string[] => (/^\s*#/.test(line) ? [] : line.trim().split(/\s+/));
-const isRootLine = (line: string): boolean => fieldsOf(line)[1] === "/";
+const NOT_CARRIED_OVER = ["ro", "rw", "defaults", ""];
 
+/** Every field of a comment or an empty line is empty. */
+function parseLine(line: string): Record<"target" | "type" | "options", string> {
+  const isComment = /^\s*#/.test(line);
+  const [, target = "", type = "", options = ""] = isComment ? [] : line.trim().split(/\s+/);
+  return { target, type, options };
+}
+
+const isRootLine = (line: string): boolean => parseLine(line).target === "/";
+
+/** The mountpoints in fstab, other than the root. */
 export function mountpointsIn(files: RootFiles): string[] {
-  const targets = (files.read(FSTAB) ?? "").split("\n").map((line) => unescapeField(fieldsOf(line)[1] ?? ""));
+  const targets = (files.read(FSTAB) ?? "").split("\n").map((line) => unescapeField(parseLine(line).target));
   return targets.filter((target) => target.startsWith("/") && target !== "/");
 }
 
@@ -16,20 +27,19 @@ export function rootLineIn(files: RootFiles): string | undefined {
   return files.read(FSTAB)?.split("\n").find(isRootLine);
 }
 
-/** The line for a read-only root, with the options that the line in `files` has. */
+/** The line that mounts a volume as a read-only root. It keeps the old line's options if the type is the same. */
 export function rootLineFor({ uuid, type }: Volume, files: RootFiles): string {
-  const [, , oldType, options = ""] = fieldsOf(rootLineIn(files) ?? "");
-  const kept =
-    oldType === type
-      ? options.split(",").filter((option) => !["ro", "rw", "defaults", ""].includes(option))
-      : [];
+  const old = parseLine(rootLineIn(files) ?? "");
+  const oldOptions = old.type === type ? old.options.split(",") : [];
+  const kept = oldOptions.filter((option) => !NOT_CARRIED_OVER.includes(option));
   return `UUID=${uuid} / ${type} ${["ro", ...kept].join(",")} 0 0`;
 }
 
-/** Each root's fstab names that root, and is otherwise the same. */
+/** Replaces the root's line where it stands. If there is none, `line` comes first. */
 export function setRootLine(files: RootFiles, line: string): void {
   files.editLines(FSTAB, (lines) => {
     const others = lines.filter((other) => !isRootLine(other));
-    return others.toSpliced(Math.max(0, lines.findIndex(isRootLine)), 0, line);
+    const position = Math.max(0, lines.findIndex(isRootLine));
+    return others.toSpliced(position, 0, line);
   });
 }

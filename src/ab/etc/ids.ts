@@ -1,63 +1,87 @@
-import { recordsOf, type Tables } from "./tables.ts";
+// Chooses the UIDs and GIDs of a new image's accounts. /var is shared and outlives every image, so the IDs that own
+// its files must stay. Where the image disagrees with them, its accounts are renumbered.
 
-// /var is shared and outlives every image, so the numbers that own its files stay, and an image's give way.
+import { ID_FIELD, isAccountName, parseRecords, type Tables } from "./tables.ts";
 
-export type Kind = "users" | "groups";
-/** Numbers by name. */
-export type Ids = Readonly<Record<Kind, ReadonlyMap<string, number>>>;
+export type IdKind = "users" | "groups";
+type IdsByName = ReadonlyMap<string, number>;
+export type Ids = Readonly<Record<IdKind, IdsByName>>;
 
-const TABLES = { users: "passwd", groups: "group" } as const;
+const TABLE_OF = { users: "passwd", groups: "group" } as const;
 const LAST_SYSTEM_ID = 999;
+/** Distributions fix the IDs below this. */
 const FIRST_DYNAMIC_ID = 100;
 
-export function idsIn(tables: Tables): Ids {
-  const of = (kind: Kind): Map<string, number> =>
-    new Map(
-      [...recordsOf(TABLES[kind], tables[TABLES[kind]])]
-        .filter(([name, fields]) => !name.includes(":") && /^\d+$/.test(fields[2] ?? ""))
-        .map(([name, fields]) => [name, Number(fields[2])]),
-    );
-  return { users: of("users"), groups: of("groups") };
+export function forUsersAndGroups<T>(make: (kind: IdKind) => T): Record<IdKind, T> {
+  return { users: make("users"), groups: make("groups") };
 }
 
-/** The number for each `incoming` account: its `local` one, else a `former` one, else its own if that is free. */
+export function idsIn(tables: Tables): Ids {
+  return forUsersAndGroups((kind) => {
+    const table = TABLE_OF[kind];
+    const ids = new Map<string, number>();
+    for (const [key, fields] of parseRecords(table, tables[table])) {
+      const id = fields[ID_FIELD] ?? "";
+      if (isAccountName(key) && /^\d+$/.test(id)) {
+        ids.set(key, Number(id));
+      }
+    }
+    return ids;
+  });
+}
+
+/** Each `incoming` account gets its `local` ID, else its `former` one, else its own if that is free, else a new one. */
 export function assignIds(incoming: Ids, local: Ids, former: Ids): Ids {
-  const of = (kind: Kind): Map<string, number> => {
-    const taken = new Set(local[kind].values());
-    const assigned = new Map<string, number>();
-    const assign = (pick: (name: string, id: number) => number | undefined): void => {
-      for (const [name, id] of incoming[kind]) {
-        const chosen = assigned.has(name) ? undefined : pick(name, id);
-        if (chosen === undefined) {
-          continue;
-        }
+  return forUsersAndGroups((kind) => assignIdsOfKind(incoming[kind], local[kind], former[kind]));
+}
+
+function assignIdsOfKind(incoming: IdsByName, local: IdsByName, former: IdsByName): IdsByName {
+  const taken = new Set(local.values());
+  const assigned = new Map<string, number>();
+
+  /** One pass over the accounts that have no ID yet. */
+  const assignRemaining = (choose: (name: string, imageId: number) => number | undefined): void => {
+    for (const [name, imageId] of incoming) {
+      const chosen = assigned.has(name) ? undefined : choose(name, imageId);
+      if (chosen !== undefined) {
         assigned.set(name, chosen);
         taken.add(chosen);
       }
-    };
-    const ifFree = (id: number | undefined): number | undefined =>
-      id === undefined || taken.has(id) ? undefined : id;
-    // A second name for a number, such as toor for root, goes where the first one went.
-    const asAlias = (id: number): number | undefined =>
-      [...incoming[kind]].flatMap(([name, other]) => (other === id ? (assigned.get(name) ?? []) : []))[0];
-    assign((name) => local[kind].get(name));
-    assign((name, id) => asAlias(id) ?? ifFree(former[kind].get(name)));
-    for (const id of former[kind].values()) {
-      taken.add(id);
     }
-    assign((_, id) => asAlias(id) ?? ifFree(id));
-    assign((_, id) => asAlias(id) ?? freeId(taken, id <= LAST_SYSTEM_ID));
-    return assigned;
   };
-  return { users: of("users"), groups: of("groups") };
+  const ifFree = (id: number | undefined): number | undefined =>
+    id === undefined || taken.has(id) ? undefined : id;
+  /** Names that share an ID in the image, such as root and toor, go on sharing one. */
+  const idOfAlias = (imageId: number): number | undefined => {
+    for (const [name, id] of incoming) {
+      if (id === imageId && assigned.has(name)) {
+        return assigned.get(name);
+      }
+    }
+    return undefined;
+  };
+
+  assignRemaining((name) => local.get(name));
+  assignRemaining((name, imageId) => idOfAlias(imageId) ?? ifFree(former.get(name)));
+  // A former account may still own files in /var, so no other account may get its ID.
+  for (const id of former.values()) {
+    taken.add(id);
+  }
+  assignRemaining((_, imageId) => idOfAlias(imageId) ?? ifFree(imageId));
+  assignRemaining((_, imageId) => idOfAlias(imageId) ?? freeId(taken, imageId <= LAST_SYSTEM_ID));
+  return assigned;
 }
 
+/** Counts down for a system account, as useradd does. Counts up for any other, or if the system range is full. */
 function freeId(taken: ReadonlySet<number>, isSystem: boolean): number {
-  for (let id = LAST_SYSTEM_ID; isSystem && id > FIRST_DYNAMIC_ID; id--) {
-    if (!taken.has(id)) {
-      return id;
+  if (isSystem) {
+    for (let id = LAST_SYSTEM_ID; id > FIRST_DYNAMIC_ID; id--) {
+      if (!taken.has(id)) {
+        return id;
+      }
     }
   }
+
   let id = LAST_SYSTEM_ID + 1;
   while (taken.has(id)) {
     id++;
@@ -65,31 +89,35 @@ function freeId(taken: ReadonlySet<number>, isSystem: boolean): number {
   return id;
 }
 
-/** New numbers by old ones, where they differ. Of two names for one number, the first decides. */
-export type Renumbering = Readonly<Record<Kind, ReadonlyMap<number, number>>>;
+/** Maps each of the image's IDs that changes to its replacement. */
+export type Renumbering = Readonly<Record<IdKind, ReadonlyMap<number, number>>>;
 
 export function renumberingOf(incoming: Ids, assigned: Ids): Renumbering {
-  const of = (kind: Kind): Map<number, number> => {
-    const pairs = new Map(
-      [...incoming[kind]].reverse().map(([name, id]) => [id, assigned[kind].get(name) ?? id]),
-    );
-    return new Map([...pairs].filter(([from, to]) => from !== to));
-  };
-  return { users: of("users"), groups: of("groups") };
+  return forUsersAndGroups((kind) => {
+    // Reversed, so that of two names for one ID the first decides.
+    const accounts = [...incoming[kind]].reverse();
+    const newIds = new Map(accounts.map(([name, id]) => [id, assigned[kind].get(name) ?? id]));
+    return new Map([...newIds].filter(([oldId, newId]) => oldId !== newId));
+  });
 }
 
+/** Captures the name, `:password:`, the ID, and the fourth field if the line has one. */
+const RECORD_START = /^([^#:\n]+)(:[^:\n]*:)(\d+)(?::([^:\n]*)|$)/gm;
+
+/** Writes the assigned IDs into passwd and group, and updates each user's primary GID. */
 export function renumberTables(tables: Tables, assigned: Ids, { groups }: Renumbering): Tables {
-  const rewrite = (kind: Kind): string | undefined =>
-    tables[TABLES[kind]]?.replace(
-      /^([^#:\n]+)(:[^:\n]*:)(\d+)(?::([^:\n]*)|$)/gm,
-      (_, name: string, middle: string, id: string, next: string | undefined) => {
-        const start = `${name}${middle}${assigned[kind].get(name) ?? id}`;
-        if (next === undefined) {
+  const renumber = (kind: IdKind): string | undefined =>
+    tables[TABLE_OF[kind]]?.replace(
+      RECORD_START,
+      (_, name: string, password: string, id: string, fourthField: string | undefined) => {
+        const start = `${name}${password}${assigned[kind].get(name) ?? id}`;
+        if (fourthField === undefined) {
           return start;
         }
-        const primary = kind === "users" && /^\d+$/.test(next) ? (groups.get(Number(next)) ?? next) : next;
-        return `${start}:${primary}`;
+        const isPrimaryGid = kind === "users" && /^\d+$/.test(fourthField);
+        const newGid = isPrimaryGid ? groups.get(Number(fourthField)) : undefined;
+        return `${start}:${newGid ?? fourthField}`;
       },
     );
-  return { ...tables, passwd: rewrite("users"), group: rewrite("groups") };
+  return { ...tables, passwd: renumber("users"), group: renumber("groups") };
 }

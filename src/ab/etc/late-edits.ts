@@ -1,3 +1,6 @@
+// The old root stays in use between an upgrade and the reboot, so its /etc may still be edited. These late edits are
+// found by comparing with a snapshot. All that this needs is kept in /var, so the old root need not be mounted.
+
 import { chmodSync, mkdirSync, renameSync } from "node:fs";
 import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
@@ -7,13 +10,14 @@ import { bindScoped, mountScoped, overlayArguments } from "../../system/mount/te
 import { PRISTINE_ETC, pendingEtc, upperEtc } from "../state/paths.ts";
 import { WORK_FOLDER } from "../system/system.ts";
 import { rootLineIn, setRootLine } from "./fstab.ts";
+import { recordIds } from "./ledger.ts";
 import { mergeEtc } from "./merge.ts";
-import { type Alignment, changeOwners, planAlignment, recordIds } from "./owners.ts";
+import { changeOwners, planRenumbering, type RenumberingPlan } from "./owners.ts";
 
-// The old root stays in use between an upgrade and the reboot. What changes in its /etc meanwhile is
-// found against a snapshot, and all that this takes is kept in /var, so the old root need not be mounted.
-
-/** Copies the present /etc for the future root, and gives the copy. */
+/**
+ * Fills the future root's pending folder, and returns the path of its `snapshot`: a copy of the present /etc.
+ * Beside that lie `lower`, the lower layer of the present /etc overlay, and `from`, the present root's label.
+ */
 export async function snapshotEtc(
   host: Host,
   system: RootFiles,
@@ -24,52 +28,69 @@ export async function snapshotEtc(
   await removeTree(host, folder);
   mkdirSync(folder, { recursive: true });
   chmodSync(folder, 0o700);
-  await host.withCleanupScope(async () =>
-    copyTree(host, await bindScoped(host, system.locate("/etc"), `${WORK_FOLDER}/etc`), `${folder}/snapshot`),
-  );
+
+  await host.withCleanupScope(async () => {
+    const presentEtc = await bindScoped(host, system.locate("/etc"), `${WORK_FOLDER}/etc`);
+    await copyTree(host, presentEtc, `${folder}/snapshot`);
+  });
   await copyTree(host, root.locate("/etc"), `${folder}/lower`);
   new RootFiles(folder).write("/from", labels.present);
   return `${folder}/snapshot`;
 }
 
-/** Merges those changes into the present /etc, if that is still to do. */
+/** Merges the old root's late edits into the present /etc, unless that has been done. `label` is the present root's. */
 export async function mergeLateEdits(host: Host, system: RootFiles, label: string): Promise<void> {
   if (!system.exists(pendingEtc(label))) {
     return;
   }
   const folder = system.locate(pendingEtc(label));
-  const from = system.read(`${pendingEtc(label)}/from`);
-  if (from !== undefined && system.exists(upperEtc(from))) {
+  const oldLabel = system.read(`${pendingEtc(label)}/from`);
+  if (oldLabel !== undefined && system.exists(upperEtc(oldLabel))) {
     await host.withCleanupScope(async () => {
-      const local = await mountScoped(
-        host,
-        overlayArguments([system.locate(upperEtc(from)), `${folder}/lower`]),
-        `${WORK_FOLDER}/etc`,
-      );
-      const target = system.locate("/etc");
-      const alignment = planAlignment(system, local, target, `${folder}/snapshot`);
-      if (alignment.isNeeded) {
-        await realign(host, system, alignment);
-      }
-      const rootLine = rootLineIn(system);
-      for (const path of await mergeEtc(host, { base: `${folder}/snapshot`, local, target })) {
-        host.warn(`${path} was edited after the upgrade, and that version stays`);
-      }
-      if (rootLine && rootLine !== rootLineIn(system)) {
-        setRootLine(system, rootLine);
-      }
-      recordIds(system, target);
+      const layers = [system.locate(upperEtc(oldLabel)), `${folder}/lower`];
+      const oldEtc = await mountScoped(host, overlayArguments(layers), `${WORK_FOLDER}/etc`);
+      await mergeSinceSnapshot(host, system, oldEtc, `${folder}/snapshot`);
     });
     await syncFilesystem(host, folder);
   }
-  // Half a snapshot would read as changes.
+
+  // Rename before removing: after an interruption, a half-removed snapshot would look like edits.
   await removeTree(host, `${folder}-done`);
   renameSync(folder, `${folder}-done`);
   await removeTree(host, `${folder}-done`);
 }
 
-/** An account that was added meanwhile took a number that the new image also uses. */
-async function realign(host: Host, system: RootFiles, alignment: Alignment): Promise<void> {
+async function mergeSinceSnapshot(
+  host: Host,
+  system: RootFiles,
+  oldEtc: string,
+  snapshot: string,
+): Promise<void> {
+  const target = system.locate("/etc");
+  const renumbering = planRenumbering(system, oldEtc, target, snapshot);
+  if (renumbering.isNeeded) {
+    await renumberPresentRoot(host, system, renumbering);
+  }
+
+  const rootLine = rootLineIn(system);
+  const conflicts = await mergeEtc(host, { base: snapshot, local: oldEtc, target });
+  for (const path of conflicts) {
+    host.warn(`${path} was edited after the upgrade, and that version stays`);
+  }
+  // An edited fstab brings the old root's line with it.
+  if (rootLine && rootLine !== rootLineIn(system)) {
+    setRootLine(system, rootLine);
+  }
+  recordIds(system, target);
+}
+
+/** Needed when an account that was added after the upgrade took an ID that the new image also uses. */
+async function renumberPresentRoot(
+  host: Host,
+  system: RootFiles,
+  renumbering: RenumberingPlan,
+): Promise<void> {
+  // A bind mount shows the root without the filesystems that are mounted in it.
   const root = new RootFiles(await bindScoped(host, system.root, `${WORK_FOLDER}/realigned`));
   if (mountHolding(root.root)?.readOnly) {
     host.cleanup.defer("make the root read-only again", async () => {
@@ -77,10 +98,12 @@ async function realign(host: Host, system: RootFiles, alignment: Alignment): Pro
     });
     await host.run(["mount", "-o", "remount,rw", root.root]);
   }
-  await changeOwners(host, root.root, alignment, { skipped: "/etc", twin: system.root });
-  await changeOwners(host, system.locate("/etc"), alignment);
+
+  // /etc is changed through its overlay, whose lower layer must not change while it is mounted.
+  await changeOwners(host, root.root, renumbering, { skipped: "/etc", sharedVarRoot: system.root });
+  await changeOwners(host, system.locate("/etc"), renumbering);
   for (const etc of [root.locate(PRISTINE_ETC), system.locate("/etc")]) {
-    alignment.rewrite(etc);
+    renumbering.rewriteTables(etc);
   }
   await syncFilesystem(host, root.root);
 }

@@ -1,143 +1,173 @@
-import { chmodSync, lchownSync, lstatSync, readdirSync, rmSync, writeFileSync } from "node:fs";
+// Renumbers an image's accounts to agree with this machine's: in passwd and group, and as the owners of files.
+
+import {
+  type BigIntStats,
+  chmodSync,
+  lchownSync,
+  lstatSync,
+  readdirSync,
+  rmSync,
+  writeFileSync,
+} from "node:fs";
 import { ignoring } from "../../core/errors.ts";
-import { isObject, objectIn } from "../../core/json.ts";
-import { checkVersion } from "../../core/version.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
-import { STATE } from "../state/paths.ts";
 import {
   assignIds,
+  forUsersAndGroups,
   type Ids,
   idsIn,
-  type Kind,
   type Renumbering,
   renumberingOf,
   renumberTables,
 } from "./ids.ts";
+import { readLedger } from "./ledger.ts";
 import { readTables, writeTables } from "./merge.ts";
 import { bytePath } from "./tree.ts";
 
-/** Every account that the system has had, since its files in /var may outlast it. */
-const LEDGER = `${STATE}/ids.json`;
-const LEDGER_VERSION = 1;
+/** For chown(2): leave this ID as it is. */
+const KEEP_ID = -1;
 
-function readLedger(system: RootFiles): Ids {
-  const text = system.read(LEDGER);
-  const stored = objectIn(text ?? "");
-  if (stored.version !== undefined) {
-    checkVersion(LEDGER, stored.version, LEDGER_VERSION);
-  }
-  const of = (kind: Kind): Map<string, number> =>
-    new Map(
-      Object.entries(isObject(stored[kind]) ? stored[kind] : {}).map(([name, id]) => [name, Number(id)]),
-    );
-  return { users: of("users"), groups: of("groups") };
-}
-
-/** Notes the accounts in an /etc. */
-export function recordIds(system: RootFiles, etc: string): void {
-  const [former, now] = [readLedger(system), idsIn(readTables(etc))];
-  const of = (kind: Kind): object => Object.fromEntries([...former[kind], ...now[kind]]);
-  system.write(
-    LEDGER,
-    `${JSON.stringify({ version: LEDGER_VERSION, users: of("users"), groups: of("groups") })}\n`,
-  );
-}
-
-export interface Alignment extends Renumbering {
+export interface RenumberingPlan extends Renumbering {
   readonly isNeeded: boolean;
-  /** Rewrites passwd and group in an /etc. */
-  rewrite(etc: string): void;
-}
-
-/** How the accounts in `incomingEtc` get their numbers from `localEtc`; with `sinceEtc`, only from what is new since that. */
-export function planAlignment(
-  system: RootFiles,
-  localEtc: string,
-  incomingEtc: string,
-  sinceEtc?: string,
-): Alignment {
-  const local = idsIn(readTables(localEtc));
-  const since = sinceEtc === undefined ? undefined : idsIn(readTables(sinceEtc));
-  const news = (kind: Kind): Map<string, number> =>
-    new Map([...local[kind]].filter(([name, id]) => since?.[kind].get(name) !== id));
-  const incoming = idsIn(readTables(incomingEtc));
-  const assigned = assignIds(
-    incoming,
-    { users: news("users"), groups: news("groups") },
-    since ? incoming : readLedger(system),
-  );
-  const renumbering = renumberingOf(incoming, assigned);
-  return {
-    ...renumbering,
-    isNeeded: (["users", "groups"] as const).some((kind) =>
-      [...incoming[kind]].some(([name, id]) => assigned[kind].get(name) !== id),
-    ),
-    rewrite: (etc) => writeTables(etc, renumberTables(readTables(etc), assigned, renumbering)),
-  };
+  /** Rewrites passwd and group in the folder `etc`. */
+  rewriteTables(etc: string): void;
 }
 
 /**
- * Gives each file below `folder`, except in `skipped`, its new owner. Its setuid bits and capabilities stay.
- * The copies of its /var that are in the system `twin` follow.
+ * Plans how the accounts in `incomingEtc` take their IDs from `localEtc`. With `snapshotEtc`, only the local
+ * accounts that are new or renumbered since that snapshot count, and the others keep their incoming IDs if they can.
  */
+export function planRenumbering(
+  system: RootFiles,
+  localEtc: string,
+  incomingEtc: string,
+  snapshotEtc?: string,
+): RenumberingPlan {
+  const local = idsIn(readTables(localEtc));
+  const snapshot = snapshotEtc === undefined ? undefined : idsIn(readTables(snapshotEtc));
+  const incoming = idsIn(readTables(incomingEtc));
+
+  const assigned = snapshot
+    ? assignIds(incoming, idsDifferingFrom(snapshot, local), incoming)
+    : assignIds(incoming, local, readLedger(system));
+  const renumbering = renumberingOf(incoming, assigned);
+  const changed = idsDifferingFrom(assigned, incoming);
+  return {
+    ...renumbering,
+    isNeeded: changed.users.size > 0 || changed.groups.size > 0,
+    rewriteTables: (etc) => writeTables(etc, renumberTables(readTables(etc), assigned, renumbering)),
+  };
+}
+
+/** The accounts of `ids` that `reference` lacks, or has under another ID. */
+function idsDifferingFrom(reference: Ids, ids: Ids): Ids {
+  return forUsersAndGroups(
+    (kind) => new Map([...ids[kind]].filter(([name, id]) => reference[kind].get(name) !== id)),
+  );
+}
+
+interface ChangeOwnersOptions {
+  /** A path below the folder that is left alone, with all that is in it. */
+  readonly skipped?: string;
+  /** A root with the shared /var mounted. What was copied there from the folder's own /var changes owner too. */
+  readonly sharedVarRoot?: string;
+}
+
+interface Owner {
+  readonly uid: number;
+  readonly gid: number;
+}
+
+/** Applies a renumbering to the owner of each file below `folder`. Setuid bits and capabilities are kept. */
 export async function changeOwners(
   host: Host,
   folder: string,
   { users, groups }: Renumbering,
-  { skipped, twin }: { skipped?: string; twin?: string } = {},
+  { skipped, sharedVarRoot }: ChangeOwnersOptions = {},
 ): Promise<void> {
-  const changed = new Set<string>();
+  // A file with several hard links must not be renumbered twice.
+  const changedInodes = new Set<string>();
+
+  const renumber = async (path: string, stats: BigIntStats, owner: Owner): Promise<void> => {
+    const inode = `${stats.dev}:${stats.ino}`;
+    if (changedInodes.has(inode)) {
+      return;
+    }
+    changedInodes.add(inode);
+    await chownKeepingPrivileges(host, bytePath(folder, path), stats, owner);
+    if (sharedVarRoot !== undefined && path.startsWith("/var/")) {
+      chownIfSameOwner(bytePath(sharedVarRoot, path), stats, owner);
+    }
+  };
+
   const visit = async (path: string): Promise<void> => {
     const location = bytePath(folder, path);
     const stats = lstatSync(location, { bigint: true });
-    const [uid, gid] = [users.get(Number(stats.uid)), groups.get(Number(stats.gid))];
-    const inode = `${stats.dev}:${stats.ino}`;
-    if ((uid ?? gid) !== undefined && !changed.has(inode)) {
-      changed.add(inode);
-      const mode = Number(stats.mode) & 0o7777;
-      const change = (): void => {
-        lchownSync(location, uid ?? -1, gid ?? -1);
-        if (!stats.isSymbolicLink()) {
-          chmodSync(location, mode);
-        }
-      };
-      if (stats.isFile() && mode & 0o111) {
-        await keepingAttributes(host, location.toString(), change);
-      } else {
-        change();
-      }
-      const copy = twin !== undefined && path.startsWith("/var/") ? bytePath(twin, path) : undefined;
-      const copied = copy && ignoring(["ENOENT", "ENOTDIR"], () => lstatSync(copy, { bigint: true }));
-      if (copy && copied?.uid === stats.uid && copied.gid === stats.gid) {
-        lchownSync(copy, uid ?? -1, gid ?? -1);
-      }
+    const uid = users.get(Number(stats.uid));
+    const gid = groups.get(Number(stats.gid));
+    if (uid !== undefined || gid !== undefined) {
+      await renumber(path, stats, { uid: uid ?? KEEP_ID, gid: gid ?? KEEP_ID });
     }
     if (!stats.isDirectory()) {
       return;
     }
+
     host.signal.throwIfAborted();
     for (const name of readdirSync(location, "latin1")) {
-      if (`${path}/${name}` !== skipped) {
-        await visit(`${path}/${name}`);
+      const child = `${path}/${name}`;
+      if (child !== skipped) {
+        await visit(child);
       }
     }
   };
   await visit("");
 }
 
-/** The kernel drops a program's capabilities with its owner, and Node can neither read nor set them. */
-async function keepingAttributes(host: Host, file: string, action: () => void): Promise<void> {
-  const holder = `${file.slice(0, file.lastIndexOf("/"))}/.installer-attributes`;
-  const copy = (from: string, to: string): Promise<unknown> =>
+/** chown clears a file's setuid and setgid bits and its capabilities, so they are put back. */
+async function chownKeepingPrivileges(
+  host: Host,
+  location: Buffer,
+  stats: BigIntStats,
+  { uid, gid }: Owner,
+): Promise<void> {
+  const mode = Number(stats.mode) & 0o7777;
+  const chown = (): void => {
+    lchownSync(location, uid, gid);
+    if (!stats.isSymbolicLink()) {
+      chmodSync(location, mode);
+    }
+  };
+
+  const isProgram = stats.isFile() && (mode & 0o111) !== 0;
+  if (isProgram) {
+    await keepingXattrs(host, location.toString(), chown);
+  } else {
+    chown();
+  }
+}
+
+/** Changes a copy's owner, if the copy exists and still has the owner that its original had. */
+function chownIfSameOwner(copy: Buffer, original: BigIntStats, { uid, gid }: Owner): void {
+  const stats = ignoring(["ENOENT", "ENOTDIR"], () => lstatSync(copy, { bigint: true }));
+  if (stats?.uid === original.uid && stats.gid === original.gid) {
+    lchownSync(copy, uid, gid);
+  }
+}
+
+/** Node can neither read nor set extended attributes, so cp parks them on an empty file during `action`. */
+async function keepingXattrs(host: Host, file: string, action: () => void): Promise<void> {
+  const backup = `${file.slice(0, file.lastIndexOf("/"))}/.installer-attributes`;
+  const copyXattrs = (from: string, to: string): Promise<unknown> =>
     host.run(["cp", "--attributes-only", "--preserve=xattr", "--", from, to]);
-  rmSync(holder, { force: true });
-  writeFileSync(holder, "", { flag: "wx", mode: 0o600 });
+
+  rmSync(backup, { force: true });
+  writeFileSync(backup, "", { flag: "wx", mode: 0o600 });
   try {
-    await copy(file, holder);
+    await copyXattrs(file, backup);
     action();
-    await copy(holder, file);
+    await copyXattrs(backup, file);
   } finally {
-    rmSync(holder);
+    rmSync(backup);
   }
 }

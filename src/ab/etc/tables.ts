@@ -1,36 +1,53 @@
-// The files in /etc that merge by record, since both sides add to them as a matter of course.
+// Merges the colon-separated tables of /etc, such as passwd and group, record by record. Both the image and the
+// administrator routinely add to these files, so merging them whole would conflict at almost every upgrade.
 
-interface Form {
-  /** Whose name starts a record. Without this, each line is a record of its own. */
-  readonly of?: "user" | "group";
-  /** The fields that list users. */
-  readonly lists?: readonly number[];
-  /** The field that differs between any two builds of an image. */
-  readonly date?: number;
+type AccountKind = "user" | "group";
+
+interface TableFormat {
+  /** The kind of account whose name starts each record. Without this, a whole line is its own key. */
+  readonly keyedBy?: AccountKind;
+  /** The indexes of the fields that list users, separated by commas. */
+  readonly memberFields?: readonly number[];
+  /** The index of the date of the last password change, which differs between any two builds of an image. */
+  readonly dateField?: number;
 }
 
-const FORMS = {
-  passwd: { of: "user" },
-  shadow: { of: "user", date: 2 },
-  group: { of: "group", lists: [3] },
-  gshadow: { of: "group", lists: [2, 3] },
+const FORMATS = {
+  passwd: { keyedBy: "user" },
+  shadow: { keyedBy: "user", dateField: 2 },
+  group: { keyedBy: "group", memberFields: [3] },
+  gshadow: { keyedBy: "group", memberFields: [2, 3] },
   subuid: {},
   subgid: {},
   shells: {},
-} as const satisfies Record<string, Form>;
+} as const satisfies Record<string, TableFormat>;
 
-export type TableName = keyof typeof FORMS;
-export const TABLE_NAMES = Object.keys(FORMS) as TableName[];
+/** The UID in passwd, and the GID in group. */
+export const ID_FIELD = 2;
+/** In passwd. */
+const PRIMARY_GID_FIELD = 3;
+
+export type TableName = keyof typeof FORMATS;
+export const TABLE_NAMES = Object.keys(FORMATS) as TableName[];
+/** The text of each table that exists. */
 export type Tables = Partial<Record<TableName, string>>;
 type Fields = readonly string[];
 type Records = ReadonlyMap<string, Fields>;
 
-/** By name. A comment, a malformed line or a repeat gets a key that no name can be. */
-export function recordsOf(name: TableName, text = ""): Records {
+/** `base` is from the old image, `local` from this machine, and `incoming` from the new image. */
+type Versions<T> = Readonly<Record<"base" | "local" | "incoming", T>>;
+
+/**
+ * Returns the records by account name. A comment, a malformed line or a repeated name gets a key with a colon,
+ * which no account's name has.
+ */
+export function parseRecords(table: TableName, text = ""): Records {
+  const { keyedBy }: TableFormat = FORMATS[table];
+  const lines = text === "" ? [] : text.replace(/\n$/, "").split("\n");
+
   const records = new Map<string, Fields>();
-  const { of }: Form = FORMS[name];
-  for (const line of text === "" ? [] : text.replace(/\n$/, "").split("\n")) {
-    const isRecord = of && /^[^#:]+:/.test(line);
+  for (const line of lines) {
+    const isRecord = keyedBy && /^[^#:]+:/.test(line);
     let key = isRecord ? line.slice(0, line.indexOf(":")) : `:${line}`;
     while (records.has(key)) {
       key += ":";
@@ -40,129 +57,221 @@ export function recordsOf(name: TableName, text = ""): Records {
   return records;
 }
 
-const same = (a: Fields | undefined, b: Fields | undefined): boolean => a?.join(":") === b?.join(":");
-const members = (field = ""): string[] => field.split(",").filter(Boolean);
-const undated = ({ date }: Form, fields: Fields): Fields => fields.filter((_, index) => index !== date);
+export const isAccountName = (key: string): boolean => !key.includes(":");
 
-/** Merges the tables that the local and the incoming side both have. A conflict is named `file: account`. */
+const membersOf = (field = ""): string[] => field.split(",").filter(Boolean);
+const isSameRecord = (a: Fields | undefined, b: Fields | undefined): boolean => a?.join(":") === b?.join(":");
+
+/** Merges the tables that both `local` and `incoming` have. Adds each conflict to `conflicts` as `/file: account`. */
 export function mergeTables(base: Tables, local: Tables, incoming: Tables, conflicts: string[]): Tables {
-  const sidesOf = (name: TableName): Sides => ({
-    base: recordsOf(name, base[name]),
-    local: recordsOf(name, local[name]),
-    incoming: recordsOf(name, incoming[name]),
+  const versionsOf = (table: TableName): Versions<Records> => ({
+    base: parseRecords(table, base[table]),
+    local: parseRecords(table, local[table]),
+    incoming: parseRecords(table, incoming[table]),
   });
-  const dropped = droppedAccounts(sidesOf);
+  const removals = findRemovals({
+    passwd: versionsOf("passwd"),
+    shadow: versionsOf("shadow"),
+    group: versionsOf("group"),
+    gshadow: versionsOf("gshadow"),
+  });
+
   const merged: Tables = {};
-  for (const name of TABLE_NAMES.filter(
-    (table) => local[table] !== undefined && incoming[table] !== undefined,
-  )) {
-    const form: Form = FORMS[name];
-    const sides = sidesOf(name);
-    const lines: string[] = [];
-    for (const key of new Set([...sides.local.keys(), ...sides.incoming.keys()])) {
-      const [old, ours, theirs] = [sides.base.get(key), sides.local.get(key), sides.incoming.get(key)];
-      const isAccount = form.of && !key.includes(":");
-      const onConflict = (): void => void conflicts.push(`/${name}: ${key}`);
-      const survivor = ours && theirs ? undefined : (ours ?? theirs);
-      if (old && survivor && !same(undated(form, old), undated(form, survivor))) {
-        onConflict();
-      }
-      if (old && (!ours || (isAccount ? dropped[form.of].has(key) : !theirs))) {
-        continue;
-      }
-      const fields =
-        ours && theirs ? mergeFields(form, old, ours, theirs, onConflict) : (ours ?? theirs ?? []);
-      const tidied = fields.map((field, index) => {
-        // A user whom a side removed from passwd but still lists has moved elsewhere, such as to LDAP.
-        const isGone = (user: string): boolean =>
-          (dropped.user.has(user) && !members(theirs?.[index]).includes(user)) ||
-          (dropped.deletedHere.has(user) && !members(ours?.[index]).includes(user));
-        return form.lists?.includes(index) && members(field).some(isGone)
-          ? members(field)
-              .filter((user) => !isGone(user))
-              .join(",")
-          : field;
-      });
-      lines.push(`${tidied.join(":")}\n`);
+  for (const table of TABLE_NAMES) {
+    if (local[table] !== undefined && incoming[table] !== undefined) {
+      merged[table] = mergeTable(table, versionsOf(table), removals, conflicts);
     }
-    merged[name] = lines.join("");
   }
   return merged;
 }
 
-type Sides = Readonly<Record<"base" | "local" | "incoming", Records>>;
+function mergeTable(
+  table: TableName,
+  records: Versions<Records>,
+  removals: Removals,
+  conflicts: string[],
+): string {
+  const format: TableFormat = FORMATS[table];
+  const lines: string[] = [];
+  for (const key of new Set([...records.local.keys(), ...records.incoming.keys()])) {
+    const record = {
+      base: records.base.get(key),
+      local: records.local.get(key),
+      incoming: records.incoming.get(key),
+    };
+    const onConflict = (): void => void conflicts.push(`/${table}: ${key}`);
 
-/** An account that the image dropped goes, unless anything about it was changed here or a remaining user needs it. */
-function droppedAccounts(
-  sidesOf: (name: TableName) => Sides,
-): Record<"user" | "group" | "deletedHere", Set<string>> {
-  const [passwd, shadow, group, gshadow] = [
-    sidesOf("passwd"),
-    sidesOf("shadow"),
-    sidesOf("group"),
-    sidesOf("gshadow"),
-  ];
-  const isUntouched = (name: string, ...tables: Sides[]): boolean =>
-    tables.every(({ base, local }) => same(base.get(name), local.get(name)));
-  const groupsOf = (records: Records, list: number, user: string): string =>
-    String(
-      [...records]
-        .filter(([, fields]) => members(fields[list]).includes(user))
-        .map(([name]) => name)
-        .sort(),
-    );
-  const hasSameGroups = (user: string, { base, local }: Sides, { lists = [] }: Form): boolean =>
-    lists.every((list) => groupsOf(base, list, user) === groupsOf(local, list, user));
-  const missing = ({ base }: Sides, from: Records): string[] =>
-    [...base.keys()].filter((name) => !from.has(name));
-  const user = new Set(
-    missing(passwd, passwd.incoming).filter(
-      (name) =>
-        isUntouched(name, passwd, shadow) &&
-        hasSameGroups(name, group, FORMS.group) &&
-        hasSameGroups(name, gshadow, FORMS.gshadow),
-    ),
-  );
-  const provided = [...group.incoming.values()].map((fields) => fields[2]);
-  const primaries = [...passwd.local]
-    .filter(([name]) => !user.has(name))
-    .map(([name, [, , , gid]]) =>
-      gid === passwd.base.get(name)?.[3] ? (passwd.incoming.get(name)?.[3] ?? gid) : gid,
-    )
-    .filter((gid) => !provided.includes(gid));
-  const groups = missing(group, group.incoming).filter(
-    (name) => isUntouched(name, group, gshadow) && !primaries.includes(group.local.get(name)?.[2]),
-  );
-  return { user, group: new Set(groups), deletedHere: new Set(missing(passwd, passwd.local)) };
+    if (isChangedAndDeleted(format, record)) {
+      onConflict();
+    }
+    if (isRemoved(format, key, record, removals)) {
+      continue;
+    }
+    const fields = mergeFields(format, record, onConflict);
+    lines.push(`${withoutRemovedMembers(format, fields, record, removals).join(":")}\n`);
+  }
+  return lines.join("");
 }
 
+/** One record. A version that lacks it is undefined. */
+type RecordVersions = Versions<Fields | undefined>;
+
+/** Whether one side deleted a record that the other side changed. */
+function isChangedAndDeleted({ dateField }: TableFormat, { base, local, incoming }: RecordVersions): boolean {
+  const remaining = local ?? incoming;
+  if (!base || !remaining || (local && incoming)) {
+    return false;
+  }
+  const withoutDate = (fields: Fields): Fields => fields.filter((_, index) => index !== dateField);
+  return !isSameRecord(withoutDate(base), withoutDate(remaining));
+}
+
+function isRemoved(
+  { keyedBy }: TableFormat,
+  key: string,
+  { base, local, incoming }: RecordVersions,
+  removals: Removals,
+): boolean {
+  if (!base) {
+    return false;
+  }
+  if (!local) {
+    return true;
+  }
+  // An account is in two tables, such as passwd and shadow, and must stay in both or leave both.
+  if (keyedBy && isAccountName(key)) {
+    return removals.byImage[keyedBy].has(key);
+  }
+  return !incoming;
+}
+
+/** Where both sides changed a field, the local value stays. Lists of members merge by member. */
 function mergeFields(
-  form: Form,
-  base: Fields | undefined,
-  local: Fields,
-  incoming: Fields,
+  { memberFields, dateField }: TableFormat,
+  { base, local, incoming }: RecordVersions,
   onConflict: () => void,
 ): Fields {
-  let isConflict = false;
-  const merged = local.map((ours, index) => {
-    const [old, theirs = ours] = [base?.[index], incoming[index]];
-    if (ours === old) {
-      return theirs;
+  if (!local || !incoming) {
+    return local ?? incoming ?? [];
+  }
+
+  let hasConflict = false;
+  const merged = local.map((localField, index) => {
+    const baseField = base?.[index];
+    const incomingField = incoming[index] ?? localField;
+    if (localField === baseField) {
+      return incomingField;
     }
-    if (theirs === old || theirs === ours) {
-      return ours;
+    if (incomingField === baseField || incomingField === localField) {
+      return localField;
     }
-    if (!form.lists?.includes(index)) {
-      isConflict ||= index !== form.date;
-      return ours;
+    if (memberFields?.includes(index)) {
+      return mergeMembers({
+        base: membersOf(baseField),
+        local: membersOf(localField),
+        incoming: membersOf(incomingField),
+      });
     }
-    const stays = (user: string): boolean =>
-      !members(old).includes(user) || (members(ours).includes(user) && members(theirs).includes(user));
-    return [...new Set([...members(ours), ...members(theirs)])].filter(stays).join(",");
+    hasConflict ||= index !== dateField;
+    return localField;
   });
-  if (isConflict) {
+  if (hasConflict) {
     onConflict();
   }
-  // A line may leave out its last fields.
-  return (base?.length ?? 0) > local.length ? merged : [...merged, ...incoming.slice(local.length)];
+
+  // A line may leave out its last fields. The image supplies them, unless they were cut off locally.
+  const wasShortenedLocally = (base?.length ?? 0) > local.length;
+  return wasShortenedLocally ? merged : [...merged, ...incoming.slice(local.length)];
+}
+
+/** Keeps the members that either side added, and those that neither side removed. */
+function mergeMembers({ base, local, incoming }: Versions<readonly string[]>): string {
+  const stays = (user: string): boolean =>
+    !base.includes(user) || (local.includes(user) && incoming.includes(user));
+  return [...new Set([...local, ...incoming])].filter(stays).join(",");
+}
+
+function withoutRemovedMembers(
+  { memberFields }: TableFormat,
+  fields: Fields,
+  { local, incoming }: RecordVersions,
+  removals: Removals,
+): Fields {
+  return fields.map((field, index) => {
+    if (!memberFields?.includes(index)) {
+      return field;
+    }
+    // A user whom a side removed from passwd but still lists as a member has moved elsewhere, such as to LDAP.
+    const isGone = (user: string): boolean =>
+      (removals.byImage.user.has(user) && !membersOf(incoming?.[index]).includes(user)) ||
+      (removals.usersDeletedLocally.has(user) && !membersOf(local?.[index]).includes(user));
+    const members = membersOf(field);
+    return members.some(isGone) ? members.filter((user) => !isGone(user)).join(",") : field;
+  });
+}
+
+/** The names of the accounts that the merge leaves out. */
+interface Removals {
+  readonly byImage: Readonly<Record<AccountKind, ReadonlySet<string>>>;
+  readonly usersDeletedLocally: ReadonlySet<string>;
+}
+
+type AccountTables = Readonly<Record<"passwd" | "shadow" | "group" | "gshadow", Versions<Records>>>;
+
+/** An account that the image dropped is removed, unless it was changed locally or a remaining user needs it. */
+function findRemovals({ passwd, shadow, group, gshadow }: AccountTables): Removals {
+  const users = new Set(
+    deletedKeys(passwd, "incoming").filter(
+      (name) =>
+        isUnchangedLocally(name, passwd, shadow) &&
+        hasUnchangedMemberships(name, group, FORMATS.group) &&
+        hasUnchangedMemberships(name, gshadow, FORMATS.gshadow),
+    ),
+  );
+
+  const gidsInImage = [...group.incoming.values()].map((fields) => fields[ID_FIELD]);
+  const remainingUsers = [...passwd.local.keys()].filter((name) => !users.has(name));
+  const neededGids = remainingUsers
+    .map((name) => mergedPrimaryGid(name, passwd))
+    .filter((gid) => !gidsInImage.includes(gid));
+  const groups = new Set(
+    deletedKeys(group, "incoming").filter(
+      (name) =>
+        isUnchangedLocally(name, group, gshadow) && !neededGids.includes(group.local.get(name)?.[ID_FIELD]),
+    ),
+  );
+
+  return {
+    byImage: { user: users, group: groups },
+    usersDeletedLocally: new Set(deletedKeys(passwd, "local")),
+  };
+}
+
+function deletedKeys(table: Versions<Records>, side: "local" | "incoming"): string[] {
+  return [...table.base.keys()].filter((key) => !table[side].has(key));
+}
+
+function isUnchangedLocally(name: string, ...tables: Versions<Records>[]): boolean {
+  return tables.every(({ base, local }) => isSameRecord(base.get(name), local.get(name)));
+}
+
+function hasUnchangedMemberships(
+  user: string,
+  { base, local }: Versions<Records>,
+  { memberFields = [] }: TableFormat,
+): boolean {
+  const groupsListingUser = (records: Records, field: number): string =>
+    [...records]
+      .filter(([, fields]) => membersOf(fields[field]).includes(user))
+      .map(([name]) => name)
+      .sort()
+      .join(",");
+  return memberFields.every((field) => groupsListingUser(base, field) === groupsListingUser(local, field));
+}
+
+/** The primary GID that a local user will have after the merge. */
+function mergedPrimaryGid(user: string, { base, local, incoming }: Versions<Records>): string | undefined {
+  const gidIn = (records: Records): string | undefined => records.get(user)?.[PRIMARY_GID_FIELD];
+  const localGid = gidIn(local);
+  return localGid === gidIn(base) ? (gidIn(incoming) ?? localGid) : localGid;
 }

@@ -1,9 +1,11 @@
+// Reads a folder into memory, and merges three versions of it. Files are compared whole, never line by line.
+
 import { createHash } from "node:crypto";
 import { lstatSync, readdirSync, readFileSync, readlinkSync } from "node:fs";
 
-/** A file or folder, as far as a change to it counts. Names are byte strings. */
+/** What the merge compares of a file or folder. Names are byte strings: latin1, with one character for each byte. */
 export interface Entry {
-  /** With the type's bits. */
+  /** Includes the file type. */
   readonly mode: number;
   readonly uid: number;
   readonly gid: number;
@@ -12,17 +14,19 @@ export interface Entry {
   readonly children?: ReadonlyMap<string, Entry>;
 }
 
+/** Joins an ordinary path and a byte string, which need not be valid UTF-8. */
 export function bytePath(folder: string, path: string): Buffer {
   return Buffer.concat([Buffer.from(folder), Buffer.from(path, "latin1")]);
 }
 
-/** Without sockets, which cannot be copied, and without the paths that `skips` picks. */
-export function readTree(folder: string, skips: (path: string) => boolean, path = ""): Entry | undefined {
+/** Leaves out the paths that `isSkipped` picks, and sockets, which cannot be copied. */
+export function readTree(folder: string, isSkipped: (path: string) => boolean, path = ""): Entry | undefined {
   const location = bytePath(folder, path);
-  const stats = skips(path) ? undefined : lstatSync(location, { throwIfNoEntry: false });
+  const stats = isSkipped(path) ? undefined : lstatSync(location, { throwIfNoEntry: false });
   if (!stats || stats.isSocket()) {
     return undefined;
   }
+
   const { mode, uid, gid } = stats;
   if (stats.isFile()) {
     return { mode, uid, gid, data: createHash("sha256").update(readFileSync(location)).digest("hex") };
@@ -33,9 +37,10 @@ export function readTree(folder: string, skips: (path: string) => boolean, path 
   if (!stats.isDirectory()) {
     return { mode, uid, gid, data: String(stats.rdev) };
   }
+
   const children = new Map<string, Entry>();
   for (const name of readdirSync(location, "latin1")) {
-    const child = readTree(folder, skips, `${path}/${name}`);
+    const child = readTree(folder, isSkipped, `${path}/${name}`);
     if (child) {
       children.set(name, child);
     }
@@ -43,7 +48,7 @@ export function readTree(folder: string, skips: (path: string) => boolean, path 
   return { mode, uid, gid, data: "", children };
 }
 
-/** Leaving aside what is in a folder. */
+/** Ignores the children of a folder. */
 export function isSameEntry(a: Entry | undefined, b: Entry | undefined): boolean {
   return a?.mode === b?.mode && a?.uid === b?.uid && a?.gid === b?.gid && a?.data === b?.data;
 }
@@ -70,31 +75,50 @@ export function mergeTrees(
   if (isSameTree(base, incoming) || isSameTree(local, incoming)) {
     return local;
   }
-  if (!local?.children || !(incoming ? incoming.children : base?.children)) {
+
+  // Both sides changed it. Only a local folder can be merged further: with the image's folder, or with its deletion.
+  const counterpart = incoming ?? base;
+  if (!local?.children || !counterpart?.children) {
     conflicts.push(path);
     return local;
   }
-  const children = new Map<string, Entry>();
-  for (const name of new Set([...local.children.keys(), ...(incoming?.children?.keys() ?? [])])) {
-    const sides = [base, local, incoming].map((side) => side?.children?.get(name));
-    const child = mergeTrees(sides[0], sides[1], sides[2], conflicts, `${path}/${name}`);
-    if (child) {
-      children.set(name, child);
-    }
+  const children = mergeChildren(base, local, incoming, conflicts, path);
+
+  if (isSameEntry(base, local)) {
+    // A folder that the image deleted stays only for the sake of what is left in it.
+    return incoming || children.size > 0 ? { ...(incoming ?? local), children } : undefined;
   }
-  const isUntouched = isSameEntry(base, local);
-  if (!incoming && isUntouched && children.size === 0) {
-    return undefined;
-  }
-  if (!isUntouched && !isSameEntry(base, incoming) && !isSameEntry(local, incoming)) {
+  if (!isSameEntry(base, incoming) && !isSameEntry(local, incoming)) {
     conflicts.push(path);
   }
-  return { ...(isUntouched && incoming ? incoming : local), children };
+  return { ...local, children };
+}
+
+function mergeChildren(
+  base: Entry | undefined,
+  local: Entry,
+  incoming: Entry | undefined,
+  conflicts: string[],
+  path: string,
+): Map<string, Entry> {
+  const children = new Map<string, Entry>();
+  for (const name of namesIn(local.children, incoming?.children)) {
+    const childOf = (folder: Entry | undefined): Entry | undefined => folder?.children?.get(name);
+    const merged = mergeTrees(childOf(base), childOf(local), childOf(incoming), conflicts, `${path}/${name}`);
+    if (merged) {
+      children.set(name, merged);
+    }
+  }
+  return children;
+}
+
+function namesIn(first: Entry["children"], second: Entry["children"]): Set<string> {
+  return new Set([...(first?.keys() ?? []), ...(second?.keys() ?? [])]);
 }
 
 export interface Changes {
   readonly remove: string[];
-  /** Folders come before what is in them, and stand only for themselves. */
+  /** A folder comes before its children, and is to be copied without them. */
   readonly copy: string[];
 }
 
@@ -114,9 +138,10 @@ export function changesBetween(
       changes.copy.push(path);
     }
   }
-  const before = staysFolder ? from.children : undefined;
-  for (const name of new Set([...(before?.keys() ?? []), ...(to?.children?.keys() ?? [])])) {
-    changesBetween(before?.get(name), to?.children?.get(name), `${path}/${name}`, changes);
+
+  const oldChildren = staysFolder ? from.children : undefined;
+  for (const name of namesIn(oldChildren, to?.children)) {
+    changesBetween(oldChildren?.get(name), to?.children?.get(name), `${path}/${name}`, changes);
   }
   return changes;
 }

@@ -18,7 +18,7 @@ import { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, removeTree } from "../../system/files/trees.ts";
 import { RUN_FOLDER } from "../../system/host/lock.ts";
 import { bindScoped } from "../../system/mount/temporary-mounts.ts";
-import { recordIds } from "../etc/owners.ts";
+import { recordIds } from "../etc/ledger.ts";
 import { RootBuilder, removeCopiedKernel, withChroot } from "../root/builder.ts";
 import { recordPristineEtc, seedVar, shapeRoot } from "../root/layout.ts";
 import { readConfig } from "../state/config.ts";

@@ -11,7 +11,8 @@ import type { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, emptyFilesystem, removeTree } from "../../system/files/trees.ts";
 import { mountpointsIn } from "../etc/fstab.ts";
 import { snapshotEtc } from "../etc/late-edits.ts";
-import { changeOwners, planAlignment, recordIds } from "../etc/owners.ts";
+import { recordIds } from "../etc/ledger.ts";
+import { changeOwners, planRenumbering } from "../etc/owners.ts";
 import { layerPackages } from "../packages/layering.ts";
 import type { PackageLists } from "../packages/lists.ts";
 import { RootBuilder, removeCopiedKernel } from "../root/builder.ts";
@@ -115,10 +116,10 @@ export class FutureRoot {
   async adapt(image: AbImage): Promise<string[]> {
     const [host, root, system] = [this.#host, this.files, this.#system.files];
     const target = root.makeDirectory("/etc");
-    const alignment = planAlignment(system, this.#etc.local, target);
-    if (alignment.isNeeded) {
-      await changeOwners(host, root.root, alignment);
-      alignment.rewrite(target);
+    const renumbering = planRenumbering(system, this.#etc.local, target);
+    if (renumbering.isNeeded) {
+      await changeOwners(host, root.root, renumbering);
+      renumbering.rewriteTables(target);
     }
     await shapeRoot(host, root, mountpointsIn(system));
     await recordPristineEtc(host, root, this.#loader);
