@@ -8,12 +8,11 @@ import { bareName } from "./lists.ts";
 
 const PLACEHOLDER = "{packageName}";
 
-/** Asks the server in `iPkgMngApi` about packages: undefined for one that it does not know. Without a server, nothing. */
-export function packageApi({
-  host,
-  system: { config },
-  network,
-}: Session): ((name: string) => Promise<JsonObject | undefined>) | undefined {
+/** Returns what the server says of a package, or undefined if it does not know the package. */
+type PackageLookup = (name: string) => Promise<JsonObject | undefined>;
+
+/** A client for the package server in `iPkgMngApi`. Returns undefined if none is configured. */
+export function packageApi({ host, system: { config }, network }: Session): PackageLookup | undefined {
   const { iPkgMngApi: template, plainHttp } = config;
   if (!template) {
     return undefined;
@@ -24,13 +23,12 @@ export function packageApi({
       `${ADMIN_CONFIG}: "iPkgMngApi" must be a URL with ${PLACEHOLDER} in it`,
     );
   }
+
   const http = new HttpClient(host, { ...network, plainHttp });
   return (name) =>
     http.retries().run(host.signal, async () => {
-      const reply = await http.fetch(
-        new URL(template.replace(PLACEHOLDER, encodeURIComponent(bareName(name)))),
-        {},
-      );
+      const url = new URL(template.replace(PLACEHOLDER, encodeURIComponent(bareName(name))));
+      const reply = await http.fetch(url, {});
       if (reply.status === 200) {
         return objectIn((await collectDocument(reply.body, "the answer")).toString());
       }

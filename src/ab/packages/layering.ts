@@ -1,9 +1,10 @@
+// Layering: adding packages to an image and removing others, with the image's own package manager in a chroot.
+
 import { renameSync } from "node:fs";
 import { InstallerError, locateError } from "../../core/errors.ts";
 import { listOf } from "../../core/suggest.ts";
 import type { PackageManager } from "../../distro/packages/database.ts";
 import { databaseOf } from "../../distro/packages/registry.ts";
-
 import { Chroot } from "../../system/exec/chroot.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
@@ -14,11 +15,13 @@ import type { Config } from "../state/config.ts";
 import { ADMIN_CONFIG } from "../state/paths.ts";
 import { bareName, checkPackageName, type PackageLists } from "./lists.ts";
 
-/** What the package manager needs of the local /etc: repositories, their keys, and how to reach them. */
-const LENT = ["apt", "dnf", "yum.repos.d", "pacman.d"];
+/** The folders of the local /etc that the package manager needs: repositories, their keys, and how to reach them. */
+const REPOSITORY_SETTINGS = ["apt", "dnf", "yum.repos.d", "pacman.d"];
 
 export interface Layering {
+  /** The new root, which gets the packages. */
   readonly root: RootFiles;
+  /** The present system, with the shared /var. */
   readonly system: RootFiles;
   readonly config: Config;
   /** The present root's /etc, as its image had it and as it is. */
@@ -29,12 +32,13 @@ export function checkLayering(config: Config, { add, remove }: PackageLists): vo
   for (const name of [...add, ...remove]) {
     checkPackageName(name, "recipe");
   }
-  const lacking =
-    (add.length > 0 && !config.iPkgMngAdd && "iPkgMngAdd") ||
-    (remove.length > 0 && !config.iPkgMngRm && "iPkgMngRm");
-  if (lacking) {
-    throw new InstallerError("recipe", `${ADMIN_CONFIG} has no command in "${lacking}"`);
-  }
+  const requireCommand = (key: "iPkgMngAdd" | "iPkgMngRm", names: readonly string[]): void => {
+    if (names.length > 0 && !config[key]) {
+      throw new InstallerError("recipe", `${ADMIN_CONFIG} has no command in "${key}"`);
+    }
+  };
+  requireCommand("iPkgMngAdd", add);
+  requireCommand("iPkgMngRm", remove);
 }
 
 /** Runs the configured commands in the future root. What they change in /etc counts as the image's. */
@@ -42,36 +46,37 @@ export function layerPackages(host: Host, layering: Layering, changes: PackageLi
   const { root, config } = layering;
   const database = databaseOf(root);
   return host.withCleanupScope(async () => {
-    await lendLocalSettings(host, layering);
-    await lendRepositories(host, layering);
+    await applyLocalSettings(host, layering);
+    await mountLocalRepositories(host, layering);
     blockServices(host, root, database.manager);
     const chroot = new Chroot(host, root.root, database.manager.environment);
     host.cleanup.defer("leave the chroot", () => chroot.leave());
+
     if (config.iPkgMngPre) {
       await chroot.shell(config.iPkgMngPre);
     }
-    // One that is not there cannot be removed, and must not block every upgrade from now on.
+    // Removing a package that the image lacks would fail, and so block every upgrade from now on.
     const known = database.recordsIn(root)?.map(({ name }) => name);
     const removed = changes.remove.filter((name) => known?.includes(bareName(name)) ?? true);
     for (const name of changes.remove.filter((other) => !removed.includes(other))) {
       host.warn(`the image has no package ${name} to remove`);
     }
-    await runFor(host, chroot, config.iPkgMngRm, removed.map(bareName), "remove");
-    await runFor(host, chroot, config.iPkgMngAdd, changes.add, "add");
+    await runPackageCommand(host, chroot, config.iPkgMngRm, removed.map(bareName), "remove");
+    await runPackageCommand(host, chroot, config.iPkgMngAdd, changes.add, "add");
     if (config.iPkgMngPost) {
       await chroot.shell(config.iPkgMngPost);
     }
   });
 }
 
-async function runFor(
+async function runPackageCommand(
   host: Host,
   chroot: Chroot,
   command: string,
   names: readonly string[],
   verb: "add" | "remove",
 ): Promise<void> {
-  const run = (some: readonly string[]): Promise<void> => chroot.shell(`${command} "$@"`, some);
+  const run = (packages: readonly string[]): Promise<void> => chroot.shell(`${command} "$@"`, packages);
   if (names.length === 0) {
     return;
   }
@@ -84,12 +89,13 @@ async function runFor(
       `could not ${verb} the package${culprits.length > 1 ? "s" : ""} ${listOf(culprits, "and")}`,
       error,
     );
-    const hint = `installer pkg ${verb === "add" ? "remove" : "add"} NAME takes one off the list`;
+    const undoVerb = verb === "add" ? "remove" : "add";
+    const hint = `installer pkg ${undoVerb} NAME takes one off the list`;
     throw new InstallerError("step", message, { hint, cause: error });
   }
 }
 
-/** Those that the package manager left halfway, else those that fail alone, else all together. */
+/** Blames the packages that were left half installed, else the first that fails on its own, else all of them. */
 async function findCulprits(
   root: RootFiles,
   names: readonly string[],
@@ -99,10 +105,11 @@ async function findCulprits(
     return names;
   }
   const records = databaseOf(root).recordsIn(root) ?? [];
-  const halfway = records.filter(({ state }) => state === "partial").map(({ name }) => name);
-  if (halfway.length > 0) {
-    return halfway;
+  const unfinished = records.filter(({ state }) => state === "partial").map(({ name }) => name);
+  if (unfinished.length > 0) {
+    return unfinished;
   }
+
   for (const name of names) {
     const [outcome] = await Promise.allSettled([run([name])]);
     if (outcome.status === "rejected") {
@@ -112,34 +119,38 @@ async function findCulprits(
   return names;
 }
 
-/** Merges the local changes to a few folders in, and afterwards takes them out again, leaving the packages' own. */
-async function lendLocalSettings(host: Host, { root, etc }: Layering): Promise<void> {
-  for (const name of LENT.filter(
-    (folder) => entryExists(`${etc.local}/${folder}`) && root.exists(`/etc/${folder}`),
-  )) {
-    const [target, own, lent] = [
-      root.locate(`/etc/${name}`),
-      root.locateEntry(`/.${name}-own`),
-      root.locateEntry(`/.${name}-lent`),
-    ];
-    for (const folder of [own, lent]) {
+/**
+ * Merges the local repository settings into the new root until the cleanup scope ends. They are then taken out
+ * again, so that they do not count as the image's. What the packages changed in those folders stays.
+ */
+async function applyLocalSettings(host: Host, { root, etc }: Layering): Promise<void> {
+  const names = REPOSITORY_SETTINGS.filter(
+    (name) => entryExists(`${etc.local}/${name}`) && root.exists(`/etc/${name}`),
+  );
+  for (const name of names) {
+    const target = root.locate(`/etc/${name}`);
+    const imageVersion = root.locateEntry(`/.${name}-own`);
+    const mergedVersion = root.locateEntry(`/.${name}-lent`);
+    for (const folder of [imageVersion, mergedVersion]) {
       await removeTree(host, folder);
     }
-    await copyTree(host, target, own);
+
+    await copyTree(host, target, imageVersion);
     await mergeEtc(host, { base: `${etc.base}/${name}`, local: `${etc.local}/${name}`, target });
-    await copyTree(host, target, lent);
+    await copyTree(host, target, mergedVersion);
+
     host.cleanup.defer(`take the local /etc/${name} back`, async () => {
-      await mergeEtc(host, { base: lent, local: target, target: own });
-      for (const folder of [target, lent]) {
+      await mergeEtc(host, { base: mergedVersion, local: target, target: imageVersion });
+      for (const folder of [target, mergedVersion]) {
         await removeTree(host, folder);
       }
-      renameSync(own, target);
+      renameSync(imageVersion, target);
     });
   }
 }
 
-/** Shows the future root the `file:` repositories that are in the system's /var. */
-async function lendRepositories(host: Host, { root, system }: Layering): Promise<void> {
+/** Bind-mounts the `file:` repositories that are in the system's /var into the new root. */
+async function mountLocalRepositories(host: Host, { root, system }: Layering): Promise<void> {
   for (const path of databaseOf(root).manager.localRepositories(root)) {
     if (system.list(path).length > 0 && root.list(path).length === 0) {
       await mountScoped(host, ["-o", "bind,ro", system.locate(path)], root.locate(path));

@@ -1,3 +1,5 @@
+// The lists of packages to layer onto the image: those that are wanted, and those that a root was built with.
+
 import { InstallerError } from "../../core/errors.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import type { Config } from "../state/config.ts";
@@ -10,21 +12,22 @@ export interface PackageLists {
 const LISTS = { add: "/etc/abroot/packages.add", remove: "/etc/abroot/packages.remove" } as const;
 const SUMMARY = "/usr/share/abroot/package-summary";
 const AGREEMENT = "/etc/abroot/ABPkgManager.userAgreement";
-/** With an architecture, a version or a release, as apt takes them. Never an option. */
-const NAME = /^[A-Za-z0-9][\w+.:~=/@-]*$/;
+/** A name may have an architecture, a version or a release, as apt takes them. It cannot look like an option. */
+const PACKAGE_NAME = /^[A-Za-z0-9][\w+.:~=/@-]*$/;
 export const NO_PACKAGES: PackageLists = { add: [], remove: [] };
 
-const linesOf = (text = ""): string[] => [
-  ...new Set(
-    text
-      .split("\n")
-      .map((line) => line.trim())
-      .filter((line) => line !== "" && !line.startsWith("#")),
-  ),
-];
+/** Values of `iPkgMngStatus`. */
+const LAYERING_DISABLED = 0;
+export const LAYERING_NEEDS_AGREEMENT = 2;
+
+/** Leaves out comments and empty lines. */
+function uniqueLines(text = ""): string[] {
+  const lines = text.split("\n").map((line) => line.trim());
+  return [...new Set(lines.filter((line) => line !== "" && !line.startsWith("#")))];
+}
 
 export function checkPackageName(name: string, category: "usage" | "recipe" = "usage"): void {
-  if (!NAME.test(name)) {
+  if (!PACKAGE_NAME.test(name)) {
     throw new InstallerError(category, `${JSON.stringify(name)} is not a package's name`);
   }
 }
@@ -32,9 +35,9 @@ export function checkPackageName(name: string, category: "usage" | "recipe" = "u
 /** Without the architecture, version or release. */
 export const bareName = (name: string): string => name.replace(/[:=/].*/, "");
 
-/** What is wanted. */
+/** The packages that the administrator wants added and removed. */
 export function readLists(files: RootFiles): PackageLists {
-  const read = (path: string): string[] => linesOf(files.read(path)).flatMap((line) => line.split(/\s+/));
+  const read = (path: string): string[] => uniqueLines(files.read(path)).flatMap((line) => line.split(/\s+/));
   return { add: read(LISTS.add), remove: read(LISTS.remove) };
 }
 
@@ -44,7 +47,7 @@ export function writeLists(files: RootFiles, lists: PackageLists): void {
   }
 }
 
-/** To add a removed package, or to remove an added one, only cancels that. */
+/** Puts `names` on one list. A name that is on the opposite list is only taken off that one. */
 export function withChange(
   lists: PackageLists,
   kind: keyof PackageLists,
@@ -52,24 +55,17 @@ export function withChange(
 ): PackageLists {
   const opposite = kind === "add" ? "remove" : "add";
   const cancels = (name: string, other: string): boolean => name === other || name === bareName(other);
-  return {
-    ...lists,
-    [kind]: [
-      ...new Set([
-        ...lists[kind],
-        ...names.filter((name) => !lists[opposite].some((other) => cancels(name, other))),
-      ]),
-    ],
-    [opposite]: lists[opposite].filter((other) => !names.some((name) => cancels(name, other))),
-  };
+  const newNames = names.filter((name) => !lists[opposite].some((other) => cancels(name, other)));
+  const stillOpposite = lists[opposite].filter((other) => !names.some((name) => cancels(name, other)));
+  return { ...lists, [kind]: [...new Set([...lists[kind], ...newNames])], [opposite]: stillOpposite };
 }
 
-/** What a root was built with. */
+/** The lists that a root was built with. */
 export function readApplied(root: RootFiles): PackageLists {
-  const lines = linesOf(root.read(SUMMARY));
-  const after = (sign: string): string[] =>
+  const lines = uniqueLines(root.read(SUMMARY));
+  const namesMarked = (sign: string): string[] =>
     lines.filter((line) => line.startsWith(`${sign} `)).map((line) => line.slice(2));
-  return { add: after("+"), remove: after("-") };
+  return { add: namesMarked("+"), remove: namesMarked("-") };
 }
 
 export function writeApplied(root: RootFiles, { add, remove }: PackageLists): void {
@@ -83,11 +79,11 @@ export function writeApplied(root: RootFiles, { add, remove }: PackageLists): vo
 
 /** What must be added and removed to get from `applied` to `wanted`. */
 export function pendingChanges(applied: PackageLists, wanted: PackageLists): PackageLists {
-  const less = (names: readonly string[], others: readonly string[]): string[] =>
+  const without = (names: readonly string[], others: readonly string[]): string[] =>
     names.filter((name) => !others.includes(name));
   return {
-    add: [...new Set([...less(wanted.add, applied.add), ...less(applied.remove, wanted.remove)])],
-    remove: [...new Set([...less(wanted.remove, applied.remove), ...less(applied.add, wanted.add)])],
+    add: [...new Set([...without(wanted.add, applied.add), ...without(applied.remove, wanted.remove)])],
+    remove: [...new Set([...without(wanted.remove, applied.remove), ...without(applied.add, wanted.add)])],
   };
 }
 
@@ -97,7 +93,8 @@ export function recordAgreement(files: RootFiles): void {
   files.write(AGREEMENT, `${new Date().toISOString()}\n`);
 }
 
-/** The lists, where the configuration lets packages be layered. */
+/** The wanted lists, or empty ones if the configuration does not allow layering. */
 export function listsInForce(files: RootFiles, { iPkgMngStatus }: Config): PackageLists {
-  return iPkgMngStatus === 0 || (iPkgMngStatus === 2 && !hasAgreed(files)) ? NO_PACKAGES : readLists(files);
+  const lacksAgreement = iPkgMngStatus === LAYERING_NEEDS_AGREEMENT && !hasAgreed(files);
+  return iPkgMngStatus === LAYERING_DISABLED || lacksAgreement ? NO_PACKAGES : readLists(files);
 }

@@ -48,7 +48,10 @@ export interface BootSettings {
   readonly kargs: string;
   /** The root whose /boot has the kernel. */
   readonly kernelSource: RootFiles;
-  /** Runs in the root once the installer is there, before the kernel is copied. Returns the entry's template, if any. */
+  /**
+   * Runs in the root once the installer is there, before the kernel is copied. Returns the entry's template,
+   * if any.
+   */
   prepare(chroot: Chroot): Promise<string | undefined>;
 }
 
@@ -88,7 +91,7 @@ export class RootBuilder {
     writeAbImage(files, image);
   }
 
-  /** Gives the root its init script and the installer, and puts its kernel and menu entry on the kernels' volume. */
+  /** Installs the init script and the installer, and puts the kernel and its menu entry on the kernels' volume. */
   async makeBootable({ kargs, kernelSource, prepare }: BootSettings): Promise<void> {
     const { files, label, volume } = this.#root;
     const { bootUuid, kernels, kernelsUuid, loader } = this.#shared;

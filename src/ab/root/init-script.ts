@@ -1,3 +1,5 @@
+// Installs init.sh into a root, with its configuration and the systemd unit that reports a healthy boot.
+
 /// <reference path="./shell-text.d.ts" />
 
 import { DATABASE_FOLDERS } from "../../distro/packages/registry.ts";
@@ -6,10 +8,10 @@ import type { RootFiles } from "../../system/files/root-files.ts";
 import { INIT } from "../state/paths.ts";
 import initScript from "./init.sh";
 
-const UNITS = "/usr/lib/systemd/system";
-const UNIT = "abroot-healthy.service";
+const UNIT_FOLDER = "/usr/lib/systemd/system";
+const HEALTH_UNIT = "abroot-healthy.service";
 
-const UNIT_TEXT = `[Unit]
+const HEALTH_UNIT_TEXT = `[Unit]
 Description=Note that this A/B root has come up
 Requires=boot-complete.target
 After=boot-complete.target multi-user.target
@@ -21,28 +23,29 @@ RemainAfterExit=yes
 ExecStart=${INIT} healthy
 `;
 
-export interface BootFacts {
+/** What the init script must know before /var is mounted. */
+export interface InitConfig {
   readonly label: string;
   readonly var: Volume;
   readonly bootUuid: string;
   readonly healthTimeout: number;
 }
 
-/** Gives a root the init script, what that must know before /var is there, and the unit that ends a trial. */
-export function writeBootFiles(root: RootFiles, facts: BootFacts): void {
-  const values = {
-    LABEL: facts.label,
-    VAR_UUID: facts.var.uuid,
-    VAR_LUKS_UUID: facts.var.luksUuid ?? "",
-    BOOT_UUID: facts.bootUuid,
-    HEALTH_TIMEOUT: String(facts.healthTimeout),
+export function writeBootFiles(root: RootFiles, config: InitConfig): void {
+  const variables = {
+    LABEL: config.label,
+    VAR_UUID: config.var.uuid,
+    VAR_LUKS_UUID: config.var.luksUuid ?? "",
+    BOOT_UUID: config.bootUuid,
+    HEALTH_TIMEOUT: String(config.healthTimeout),
     PACKAGE_DATABASES: DATABASE_FOLDERS.join(" "),
   };
-  const lines = Object.entries(values).map(
+  const lines = Object.entries(variables).map(
     ([name, value]) => `${name}='${value.replaceAll("'", "'\\''")}'\n`,
   );
+
   root.write(INIT, initScript, 0o755);
   root.write("/usr/lib/abroot/system.conf", lines.join(""));
-  root.write(`${UNITS}/${UNIT}`, UNIT_TEXT);
-  root.symlink(`${UNITS}/multi-user.target.wants/${UNIT}`, `../${UNIT}`);
+  root.write(`${UNIT_FOLDER}/${HEALTH_UNIT}`, HEALTH_UNIT_TEXT);
+  root.symlink(`${UNIT_FOLDER}/multi-user.target.wants/${HEALTH_UNIT}`, `../${HEALTH_UNIT}`);
 }

@@ -1,9 +1,9 @@
 #!/bin/sh
 # The first process of an A/B root: mounts what is writable, and starts the image's own init.
-# It needs no Node. With a verb, it does one part of that:
-#   mount             what ABRoot's mount-sys does
+# It needs no Node. Run later with a verb, it does a single job:
+#   mount             mounts /var and the overlays, as ABRoot's mount-sys does
 #   unlock DEVICE     opens an encrypted /var
-#   healthy           notes that this root has come up, which ends its trial
+#   healthy           records that this root has come up, which ends its trial boot
 PATH=/usr/sbin:/usr/bin:/sbin:/bin
 export PATH
 LABEL='' VAR_UUID='' VAR_LUKS_UUID='' BOOT_UUID='' HEALTH_TIMEOUT='' PACKAGE_DATABASES=''
@@ -17,9 +17,11 @@ SETTLED_SECONDS=30
 
 say() { echo "abroot: $*" >&2; }
 is_mounted() { grep -q "^[^ ]* $1 " /proc/mounts; }
+# Prints the ID of the trial boot, or nothing on an ordinary boot.
 trial() { tr ' ' '\n' </proc/cmdline | sed -n 's/^abroot\.trial=//p'; }
 
-# Logical volumes and slow disks appear only through udev, and systemd knows only the mappings that it saw.
+# Logical volumes and slow disks appear only through udev, and systemd knows only the device-mapper
+# devices that udev has seen.
 start_udev() {
   [ ! -S /run/udev/control ] || ! udevadm control --ping --timeout=1 2>/dev/null || return 0
   /lib/systemd/systemd-udevd --daemon 2>/dev/null || return 0
@@ -37,6 +39,7 @@ device_with() {
   blkid -c /dev/null -l -o device -t "UUID=$1"
 }
 
+# Waits for the device with the UUID $1, and sets $device to its path.
 await_device() {
   waited=0
   until device=$(device_with "$1"); do
@@ -58,7 +61,7 @@ unlock() {
       say "/var is encrypted"
       cryptsetup open --allow-discards "$1" "$name"
     fi
-    # 2 is a wrong passphrase.
+    # cryptsetup exits with 2 for a wrong passphrase. Ask again only on a terminal, or while booting.
     case $? in 0 | 2) ;; *) return 1 ;; esac
     [ -t 0 ] || [ $$ = 1 ] || break
   done
@@ -94,7 +97,7 @@ overlay() {
   mkdir -p "$2" "$3" && mount -t overlay -o "lowerdir=$1,upperdir=$2,workdir=$3,index=off,metacopy=off" overlay "$1"
 }
 
-# Its statuses are those of ABRoot's mount-sys.
+# The exit statuses are those of ABRoot's mount-sys.
 mount_system() {
   is_mounted /var || mount_var || return 5
   stop_udev
@@ -105,7 +108,7 @@ mount_system() {
   is_mounted /tmp || mount -t tmpfs -o mode=1777,nosuid,nodev tmpfs /tmp
 }
 
-# GRUB reads and writes this block in place, and so do we.
+# Records that the trial $1 succeeded. GRUB writes its 1024-byte environment block in place, and so does this.
 note_healthy() {
   boot=/boot
   if ! is_mounted /boot; then
@@ -123,7 +126,7 @@ healthy() {
   id=$(trial)
   [ -z "$id" ] || note_healthy "$id" || return
   : >$RUN/healthy
-  # After a fallback the menu still calls the failed root the current one.
+  # After a fallback the menu still calls the failed root the current one, until settle rewrites it.
   if [ -z "$id" ] && grep -qs '^# state: .*"trial":' /boot/grub/grub.cfg; then installer settle || true; fi
 }
 
@@ -134,7 +137,7 @@ restart() {
 }
 
 watch_trial() {
-  # A shutdown in good order ends the wait, and must not look like the deadline.
+  # An orderly shutdown kills the sleep, which must not be taken for the timeout.
   sleep "$HEALTH_TIMEOUT" || return
   [ -e $RUN/healthy ] || restart "this root did not come up within $HEALTH_TIMEOUT s"
 }
@@ -158,7 +161,7 @@ boot() {
   exec /sbin/init "$@"
 }
 
-# The kernel passes on those of its arguments that it does not know, so the first process has no verb.
+# The kernel passes the arguments that it does not know on to init, so for PID 1 they are not a verb.
 if [ $$ = 1 ]; then boot "$@"; fi
 mkdir -p $RUN
 case ${1:-} in

@@ -1,3 +1,6 @@
+// Arranges an image's tree for use as a read-only root with a shared /var. Each `root` in this file has nothing
+// mounted on its /var.
+
 import { chmodSync, lstatSync, readdirSync, renameSync } from "node:fs";
 import type { Bootloader } from "../../bootloaders/bootloader.ts";
 import { ignoring } from "../../core/errors.ts";
@@ -8,11 +11,21 @@ import type { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, copyTreeAtomically, entryExists, removeTree } from "../../system/files/trees.ts";
 import { PRISTINE_ETC, STATE } from "../state/paths.ts";
 
-// What a read-only root with a shared /var needs in its tree. A `root` here has nothing mounted on its /var.
-
-const IN_VAR = ["home", "mnt", "root", "srv"];
-const FOLDERS = ["boot", "dev", "etc", "opt", "part-future", "proc", "run", "sys", "tmp", "usr/local", "var"];
-/** Of a root's own /var, what the shared one does not get. */
+const MOVED_TO_VAR = ["home", "mnt", "root", "srv"];
+const REQUIRED_FOLDERS = [
+  "boot",
+  "dev",
+  "etc",
+  "opt",
+  "part-future",
+  "proc",
+  "run",
+  "sys",
+  "tmp",
+  "usr/local",
+  "var",
+];
+/** The parts of a root's own /var that are not copied to the shared one. */
 const NOT_SHARED = [
   ...DATABASE_FOLDERS,
   ...MANAGERS.flatMap(({ cacheFolders }) => cacheFolders),
@@ -27,55 +40,70 @@ export async function recordPristineEtc(host: Host, root: RootFiles, loader: Boo
   await copyTree(host, root.makeDirectory("/etc"), root.locateEntry(PRISTINE_ETC));
 }
 
-/** Moves the folders that people write to into /var, except those that are `mountpoints`, and makes those. */
+/** Makes the mountpoints, and moves the folders that people write to into /var, unless something is mounted in them. */
 export async function shapeRoot(host: Host, root: RootFiles, mountpoints: readonly string[]): Promise<void> {
-  for (const name of FOLDERS) {
+  for (const name of REQUIRED_FOLDERS) {
     if (!entryExists(root.locateEntry(`/${name}`))) {
       root.makeDirectory(`/${name}`);
     }
   }
-  for (const name of IN_VAR.filter(
-    (folder) => !mountpoints.some((path) => `${path}/`.startsWith(`/${folder}/`)),
-  )) {
-    const [folder, home] = [root.locateEntry(`/${name}`), root.locateEntry(`/var/${name}`)];
-    if (isFolder(folder) && entryExists(home)) {
-      await copyTree(host, folder, root.makeDirectory(`/var/${name}`));
-    } else if (isFolder(folder)) {
-      renameSync(folder, home);
-    } else if (!entryExists(home)) {
-      chmodSync(root.makeDirectory(`/var/${name}`), name === "root" ? 0o700 : 0o755);
+
+  const holdsMountpoint = (folder: string): boolean =>
+    mountpoints.some((path) => `${path}/`.startsWith(`${folder}/`));
+  for (const name of MOVED_TO_VAR) {
+    if (!holdsMountpoint(`/${name}`)) {
+      await moveIntoVar(host, root, name);
     }
-    await removeTree(host, folder);
-    root.symlink(`/${name}`, `var/${name}`);
   }
   const media = root.locateEntry("/media");
-  if (!mountpoints.some((path) => `${path}/`.startsWith("/media/"))) {
+  if (!holdsMountpoint("/media")) {
     await removeTree(host, media);
     root.symlink("/media", "run/media");
   }
+
   for (const path of mountpoints) {
     ignoring(["EEXIST", "ENOTDIR"], () => root.makeDirectory(path));
   }
 }
 
-/** Gives the shared /var what a root's own has and it lacks, unless the `previous` root had it too, and so it was deleted. */
+/** Moves /NAME to /var/NAME, and leaves a symlink in its place. */
+async function moveIntoVar(host: Host, root: RootFiles, name: string): Promise<void> {
+  const original = root.locateEntry(`/${name}`);
+  const inVar = root.locateEntry(`/var/${name}`);
+  if (isFolder(original) && entryExists(inVar)) {
+    await copyTree(host, original, root.makeDirectory(`/var/${name}`));
+  } else if (isFolder(original)) {
+    renameSync(original, inVar);
+  } else if (!entryExists(inVar)) {
+    chmodSync(root.makeDirectory(`/var/${name}`), name === "root" ? 0o700 : 0o755);
+  }
+
+  await removeTree(host, original);
+  root.symlink(`/${name}`, `var/${name}`);
+}
+
+/**
+ * Copies to the shared /var what it lacks of a root's own /var. What the `previous` root had too was copied before
+ * and has been deleted since, so it is not brought back.
+ */
 export async function seedVar(
   host: Host,
   root: RootFiles,
-  shared: string,
+  sharedVar: string,
   previous?: RootFiles,
 ): Promise<void> {
-  const own = root.locate("/var");
+  const ownVar = root.locate("/var");
   const visit = async (path: string): Promise<void> => {
     if (NOT_SHARED.includes(`/var${path}`)) {
       return;
     }
-    if (!entryExists(shared + path)) {
-      if (!previous || !entryExists(previous.locateEntry(`/var${path}`))) {
-        await copyTreeAtomically(host, own + path, shared + path);
+    if (!entryExists(sharedVar + path)) {
+      const wasDeleted = previous && entryExists(previous.locateEntry(`/var${path}`));
+      if (!wasDeleted) {
+        await copyTreeAtomically(host, ownVar + path, sharedVar + path);
       }
-    } else if (isFolder(own + path) && isFolder(shared + path)) {
-      for (const name of readdirSync(own + path)) {
+    } else if (isFolder(ownVar + path) && isFolder(sharedVar + path)) {
+      for (const name of readdirSync(ownVar + path)) {
         await visit(`${path}/${name}`);
       }
     }

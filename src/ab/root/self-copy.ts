@@ -1,3 +1,5 @@
+// Copies this program and its Node into a new root, so that the system can upgrade itself whatever its image has.
+
 import { chmodSync, copyFileSync, cpSync, existsSync, readFileSync, rmSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
@@ -8,19 +10,19 @@ import type { RootFiles } from "../../system/files/root-files.ts";
 import { bytesIn } from "../../system/files/trees.ts";
 import { INIT } from "../state/paths.ts";
 
-const HOME = "/usr/lib/installer";
-/** Tells our copy, which is replaced, from an image's own package, which is not. */
-const MARK = `${HOME}/copied`;
-const NAMES = ["installer", "abroot"];
+const INSTALL_FOLDER = "/usr/lib/installer";
+/** Marks a copy that this file made, which is replaced. An image's own package of the installer is left alone. */
+const COPY_MARKER = `${INSTALL_FOLDER}/copied`;
+const COMMAND_NAMES = ["installer", "abroot"];
 
 const LAUNCHER = `#!/bin/sh
 # The program learns its name from the path that Node is given.
 name=\${0##*/}
-[ -e "${HOME}/names/$name" ] || name=installer
+[ -e "${INSTALL_FOLDER}/names/$name" ] || name=installer
 # An ABRoot image's boot hook calls this, and booting must not need Node.
 if [ "$*" = mount-sys ]; then exec ${INIT} mount; fi
-if [ -d ${HOME}/lib ]; then export LD_LIBRARY_PATH=${HOME}/lib; fi
-exec ${HOME}/node "${HOME}/names/$name" "$@"
+if [ -d ${INSTALL_FOLDER}/lib ]; then export LD_LIBRARY_PATH=${INSTALL_FOLDER}/lib; fi
+exec ${INSTALL_FOLDER}/node "${INSTALL_FOLDER}/names/$name" "$@"
 `;
 
 function programFolder(): string {
@@ -39,36 +41,45 @@ export function selfCopyBytes(): number {
   return bytesIn(process.execPath) + bytesIn(programFolder());
 }
 
-/** Puts this program and its Node on a root that lacks it. `abroot` is ours either way, since ABRoot knows no trials. */
+/**
+ * Skips a root that has its own installer. `abroot` becomes a link to the installer either way: ABRoot has
+ * no trial boots.
+ */
 export async function ensureInstaller(host: Host, root: Target): Promise<void> {
   const { files } = root;
-  if (files.hasCommand("installer") && !files.exists(MARK)) {
+  if (files.hasCommand("installer") && !files.exists(COPY_MARKER)) {
     if (files.exists("/usr/bin/installer")) {
       files.symlink("/usr/bin/abroot", "installer");
     }
     return;
   }
-  rmSync(files.locateEntry(HOME), { recursive: true, force: true });
-  const home = files.makeDirectory(HOME);
-  files.write(MARK, "");
-  copyFileSync(process.execPath, `${home}/node`);
-  chmodSync(`${home}/node`, 0o755);
-  cpSync(programFolder(), `${home}/dist`, { recursive: true, filter: (path) => basename(path) !== "types" });
+
+  rmSync(files.locateEntry(INSTALL_FOLDER), { recursive: true, force: true });
+  const folder = files.makeDirectory(INSTALL_FOLDER);
+  files.write(COPY_MARKER, "");
+  copyFileSync(process.execPath, `${folder}/node`);
+  chmodSync(`${folder}/node`, 0o755);
+  cpSync(programFolder(), `${folder}/dist`, {
+    recursive: true,
+    filter: (path) => basename(path) !== "types",
+  });
   // A checkout may be private to its owner.
-  await host.run(["chmod", "-R", "u=rwX,go=rX", home]);
-  files.write(`${HOME}/package.json`, '{ "type": "module" }\n');
-  for (const name of NAMES) {
-    files.symlink(`${HOME}/names/${name}`, "../dist/installer.js");
+  await host.run(["chmod", "-R", "u=rwX,go=rX", folder]);
+  files.write(`${INSTALL_FOLDER}/package.json`, '{ "type": "module" }\n');
+  for (const name of COMMAND_NAMES) {
+    files.symlink(`${INSTALL_FOLDER}/names/${name}`, "../dist/installer.js");
   }
+
   files.remove("/usr/bin/installer");
   files.write("/usr/bin/installer", LAUNCHER, 0o755);
   files.symlink("/usr/bin/abroot", "installer");
-  const start = (): ReturnType<Target["run"]> => root.run(["installer", "--version"], { accept: "all" });
-  if ((await start()).status === 0) {
+
+  const tryToStart = (): ReturnType<Target["run"]> => root.run(["installer", "--version"], { accept: "all" });
+  if ((await tryToStart()).status === 0) {
     return;
   }
   await addLibraries(host, files);
-  const { status, lastOutput } = await start();
+  const { status, lastOutput } = await tryToStart();
   if (status !== 0) {
     host.warn(
       `the copy of the installer does not start on the new system, which can then be upgraded only with --disk: ${lastOutput}`,
@@ -76,7 +87,7 @@ export async function ensureInstaller(host: Host, root: Target): Promise<void> {
   }
 }
 
-/** A distribution's own Node keeps most of itself in libraries, and some of its scripts beside them. */
+/** A distribution's build of Node needs shared libraries, which the root may lack. */
 async function addLibraries(host: Host, files: RootFiles): Promise<void> {
   const { stdout } = await host
     .run(["ldd", process.execPath], { accept: "all" })
@@ -85,14 +96,19 @@ async function addLibraries(host: Host, files: RootFiles): Promise<void> {
     if (files.exists(library)) {
       continue;
     }
-    copyFileSync(library, join(files.makeDirectory(`${HOME}/lib`), basename(library)));
-    const scripts = basename(library).startsWith("libnode")
-      ? readFileSync(library, "latin1").match(/\/usr\/share\/nodejs\/[\w./-]+\.js/g)
-      : [];
-    for (const script of scripts ?? []) {
-      if (existsSync(script) && !files.exists(script)) {
-        files.write(script, readFileSync(script));
-      }
+    copyFileSync(library, join(files.makeDirectory(`${INSTALL_FOLDER}/lib`), basename(library)));
+    if (basename(library).startsWith("libnode")) {
+      addNodeScripts(files, library);
+    }
+  }
+}
+
+/** Debian's libnode loads some built-in modules from /usr/share/nodejs, and has their paths compiled in. */
+function addNodeScripts(files: RootFiles, libnode: string): void {
+  const scripts = readFileSync(libnode, "latin1").match(/\/usr\/share\/nodejs\/[\w./-]+\.js/g) ?? [];
+  for (const script of scripts) {
+    if (existsSync(script) && !files.exists(script)) {
+      files.write(script, readFileSync(script));
     }
   }
 }

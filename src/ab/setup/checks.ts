@@ -10,8 +10,8 @@ import { DATABASE_FOLDERS } from "../../distro/packages/registry.ts";
 import type { PostPlanContext } from "../../operations/planning.ts";
 import { PRISTINE_ETC, STATE } from "../state/paths.ts";
 
-/** A label names folders, and stands in mount options. */
-const LABEL = /^\w[\w.-]*$/;
+/** A label is used as a folder's name, and inside mount options. */
+const SAFE_LABEL = /^\w[\w.-]*$/;
 
 export function planAbSetup(context: PostPlanContext<unknown>, ownName: string): void {
   context.needs("filesystem:overlay");
@@ -29,9 +29,9 @@ function checkSteps({ before, later, root, warn }: PostPlanContext<unknown>, own
   if (before.some(({ name }) => name === ownName)) {
     throw new InstallerError("recipe", "a recipe may have only one such step");
   }
-  const rival = later.find(({ bootMenu }) => bootMenu?.endsWith(DEFAULT_BOOTLOADER.menuPath));
-  if (rival) {
-    throw new InstallerError("recipe", `a later ${rival.name} step would replace its boot menu`, {
+  const menuWriter = later.find(({ bootMenu }) => bootMenu?.endsWith(DEFAULT_BOOTLOADER.menuPath));
+  if (menuWriter) {
+    throw new InstallerError("recipe", `a later ${menuWriter.name} step would replace its boot menu`, {
       hint: "leave that step out",
     });
   }
@@ -40,55 +40,71 @@ function checkSteps({ before, later, root, warn }: PostPlanContext<unknown>, own
   }
 }
 
+function layoutError(
+  message: string,
+  hint = "installer new --preset ab writes a layout that fits",
+): InstallerError {
+  return new InstallerError("recipe", message, { hint });
+}
+
 function checkLayout(mounts: PostPlanContext["mounts"]): void {
-  const on = (path: string): Block[] =>
+  const blocksMountedOn = (path: string): Block[] =>
     mounts.filter(({ target }) => target === path).map(({ block }) => block);
-  const [roots, [boot], [shared]] = [on("/"), on("/boot"), on("/var")];
-  const refusal = (
-    message: string,
-    hint = "installer new --preset ab writes a layout that fits",
-  ): InstallerError => new InstallerError("recipe", message, { hint });
-  if (roots.length !== 2 || !boot || !shared) {
-    throw refusal("it needs mountpoints for two roots, /boot and /var");
+  const roots = blocksMountedOn("/");
+  const [boot] = blocksMountedOn("/boot");
+  const [varBlock] = blocksMountedOn("/var");
+  if (roots.length !== 2 || !boot || !varBlock) {
+    throw layoutError("it needs mountpoints for two roots, /boot and /var");
   }
-  const inRoot = mounts.find(({ target }) => belongsToRoot(target));
+
+  checkMountpoints(mounts);
+  const bootProblem = DEFAULT_BOOTLOADER.bootVolumeProblem(boot);
+  if (bootProblem) {
+    throw layoutError(bootProblem);
+  }
+  checkUnderlyingDevices(roots, varBlock);
+  checkLabels([...roots, boot, varBlock]);
+}
+
+function checkMountpoints(mounts: PostPlanContext["mounts"]): void {
   const subvolume = mounts.find(
     ({ target, subvolume }) => subvolume && ["/", "/boot", "/var"].includes(target),
   );
   if (subvolume) {
-    throw refusal(`${subvolume.target} of an A/B system cannot be a subvolume`);
+    throw layoutError(`${subvolume.target} of an A/B system cannot be a subvolume`);
   }
+  const inRoot = mounts.find(({ target }) => belongsToRoot(target));
   if (inRoot) {
-    throw refusal(`${inRoot.target} cannot be a mountpoint of an A/B system`);
+    throw layoutError(`${inRoot.target} cannot be a mountpoint of an A/B system`);
   }
-  const bootProblem = DEFAULT_BOOTLOADER.bootVolumeProblem(boot);
-  if (bootProblem) {
-    throw refusal(bootProblem);
-  }
-  const encrypted = roots.find((root) => allUnder(root).some(({ content }) => content?.type === LUKS));
+}
+
+function checkUnderlyingDevices(roots: readonly Block[], varBlock: Block): void {
+  const isLuks = ({ content }: Block): boolean => content?.type === LUKS;
+  const encrypted = roots.find((root) => allUnder(root).some(isLuks));
   if (encrypted) {
-    throw refusal(`the root ${encrypted.id} is encrypted, and only /var can be`);
+    throw layoutError(`the root ${encrypted.id} is encrypted, and only /var can be`);
   }
-  if (
-    allUnder(shared)
-      .slice(1)
-      .some(({ content }) => content?.type === LUKS)
-  ) {
-    throw refusal("/var may be a LUKS volume, but not a volume inside one");
+  const [, ...belowVar] = allUnder(varBlock);
+  if (belowVar.some(isLuks)) {
+    throw layoutError("/var may be a LUKS volume, but not a volume inside one");
   }
-  const array = [...roots, shared].flatMap(allUnder).find(isRaidArray);
+  const array = [...roots, varBlock].flatMap(allUnder).find(isRaidArray);
   if (array) {
-    throw refusal(`an A/B system cannot be on the array ${array.id}`);
+    throw layoutError(`an A/B system cannot be on the array ${array.id}`);
   }
+}
+
+function checkLabels(blocks: readonly Block[]): void {
   const labels: string[] = [];
-  for (const block of [...roots, boot, shared]) {
+  for (const block of blocks) {
     const content = innermost(block)?.content;
     if (!content || content.type === UNREAD) {
       continue;
     }
     const { label = "" } = content;
-    if (!LABEL.test(label) || labels.includes(label)) {
-      throw refusal(
+    if (!SAFE_LABEL.test(label) || labels.includes(label)) {
+      throw layoutError(
         `the filesystem on ${block.id} needs a label of its own, of letters, digits and _.-`,
         "ABRoot's are vos-a, vos-b, vos-boot and vos-var",
       );

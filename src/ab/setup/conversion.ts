@@ -45,6 +45,7 @@ export async function convertToAb(host: Host, system: InstalledSystem, choices: 
   if (!a || !b || !varVolume || !bootVolume) {
     throw new InstallerError("recipe", "it needs two roots, /boot and /var");
   }
+
   const bootName = await nameOfVolume(host, bootVolume);
   const volumes = {
     a: await nameOfVolume(host, a.volume),
@@ -84,15 +85,11 @@ export async function convertToAb(host: Host, system: InstalledSystem, choices: 
   const configuredEtc = rootA.locateEntry(`${STATE}/installed-etc`);
   await removeTree(host, configuredEtc);
   await copyTree(host, rootA.locate("/etc"), configuredEtc);
+  const mountpoints = system.shared.map(({ target }) => target);
   const filled = system.roots.filter((root) => root.filled);
   for (const { name, path, volume } of filled) {
     const root = { files: new RootFiles(path), label: volumes[name].label, volume };
-    await moveMachineStateOut(
-      host,
-      path,
-      rootA,
-      system.shared.map(({ target }) => target),
-    );
+    await moveMachineStateOut(host, path, rootA, mountpoints);
     await setEarlierOverlayAside(host, rootA, root.label);
 
     const builder = new RootBuilder(host, root, shared);
@@ -113,7 +110,10 @@ async function nameOfVolume(host: Host, { device, uuid, luksUuid }: Volume): Pro
   return { label: signature?.label ?? "", uuid: luksUuid ?? uuid };
 }
 
-/** Leaves in a root only what an upgrade would put there. The homes go to the shared /var, and /etc is the image's again. */
+/**
+ * Leaves in a root only what an upgrade would put there. The homes go to the shared /var, and /etc is the
+ * image's again.
+ */
 function moveMachineStateOut(
   host: Host,
   path: string,
@@ -125,7 +125,7 @@ function moveMachineStateOut(
     const root = new RootFiles(await bindScoped(host, path, `${RUN_FOLDER}/root`));
     await shapeRoot(host, root, mountpoints);
     await seedVar(host, root, rootA.locate("/var"));
-    // What earlier steps wrote there may be private, and /var may be the only volume that is encrypted.
+    // What earlier steps wrote to these folders may be private, and /var may be the only volume that is encrypted.
     for (const folder of ["/var/home", "/var/root", "/etc"]) {
       await removeTree(host, root.locateEntry(folder));
     }
@@ -174,7 +174,7 @@ async function describeImage(
   };
 }
 
-/** Empty for a file that came from a URL, since that is gone by now. */
+/** Returns an empty digest for a file that came from a URL, since the download is gone by now. */
 async function installedDigest(
   host: Host,
   files: RootFiles,

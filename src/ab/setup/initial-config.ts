@@ -65,7 +65,7 @@ function packageCommands(files: RootFiles): Partial<Config> {
   return { iPkgMngPre: refresh, iPkgMngAdd: add, iPkgMngRm: remove, iPkgMngStatus: 1 };
 }
 
-/** A digest, and a signature's file, are about the one image; the signer holds for those to come. */
+/** Upgrades inherit the recipe's signer. A digest or a signature file applies only to the image that was installed. */
 function inheritPolicy(
   host: Host,
   files: RootFiles,
@@ -75,7 +75,8 @@ function inheritPolicy(
     host.warn('"verify" names only a digest, so upgrades will not be verified');
     return {};
   }
-  const copy = (from: string | undefined, to: string): string | undefined => {
+  /** Returns the copy's path, if there is a file to copy. */
+  const copyIntoSystem = (from: string | undefined, to: string): string | undefined => {
     if (from) {
       files.write(to, readFileSync(resolve(from)));
     }
@@ -83,10 +84,10 @@ function inheritPolicy(
   };
   return {
     verify: {
-      key: copy(key, "/etc/abroot/verify.pub"),
+      key: copyIntoSystem(key, "/etc/abroot/verify.pub"),
       identity,
       issuer,
-      trustedRoot: copy(trustedRoot, "/etc/abroot/trusted_root.json"),
+      trustedRoot: copyIntoSystem(trustedRoot, "/etc/abroot/trusted_root.json"),
     },
   };
 }

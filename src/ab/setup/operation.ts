@@ -34,15 +34,15 @@ export const abSetup = definePostOperation({
   },
   check({ image, kargs }) {
     const findings: Finding<{ image?: string; kargs?: string }>[] = [];
-    const attempt = (parameter: "image" | "kargs", action: () => unknown): void => {
+    const checkParameter = (parameter: "image" | "kargs", action: () => unknown): void => {
       try {
         action();
       } catch (error) {
         findings.push({ parameter, message: messageOf(error) });
       }
     };
-    attempt("kargs", () => checkedKargs(kargs ?? ""));
-    attempt("image", () => {
+    checkParameter("kargs", () => checkedKargs(kargs ?? ""));
+    checkParameter("image", () => {
       if (image && parseReference(image).kind !== "registry") {
         throw new Error("it must be in a registry");
       }

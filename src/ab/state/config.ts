@@ -1,9 +1,11 @@
+// Reads and amends abroot.json, the configuration of an A/B system. Its keys are spelt as ABRoot spells them.
+
 import { InstallerError, messageOf } from "../../core/errors.ts";
 import { isObject, type JsonObject } from "../../core/json.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { ADMIN_CONFIG, IMAGE_CONFIG } from "./paths.ts";
 
-/** The keys that we use, with what a missing one means. */
+/** The keys that the installer uses, each with its default. */
 const DEFAULTS = {
   registry: "",
   name: "",
@@ -33,7 +35,7 @@ const POLICY_KEYS = ["sha256", "key", "identity", "issuer", "trustedRoot"] as co
 export type VerifyPolicy = Partial<Record<(typeof POLICY_KEYS)[number], string>>;
 export type Config = Readonly<typeof DEFAULTS> & { readonly verify?: VerifyPolicy };
 
-/** The image's file, and over it the administrator's, key by key. */
+/** Each key comes from the administrator's file, else from the image's, else from the defaults. */
 export function readConfig(files: RootFiles): Config {
   return {
     ...DEFAULTS,
@@ -42,51 +44,58 @@ export function readConfig(files: RootFiles): Config {
   };
 }
 
-/** Keys match in any case. Those that we do not use are let be, as ABRoot has more. */
-export function parseConfig(text: string, name: string): Partial<Config> {
+/** Keys match in any case. Unknown keys are ignored, since ABRoot has more than the installer uses. */
+export function parseConfig(text: string, fileName: string): Partial<Config> {
   const config: JsonObject = {};
-  for (const [given, value] of Object.entries(objectOf(text, name))) {
-    const key = spelling(given, [...Object.keys(DEFAULTS), "verify"]);
+  for (const [given, value] of Object.entries(parseObject(text, fileName))) {
+    const key = knownSpelling(given, [...Object.keys(DEFAULTS), "verify"]);
     if (key === undefined || value === null) {
       continue;
     }
-    const kind = typeof Reflect.get(DEFAULTS, key);
-    if (key !== "verify" && typeof value !== kind) {
-      throw invalid(name, `"${given}" must be a ${kind}`);
+    const expectedType = typeof Reflect.get(DEFAULTS, key);
+    if (key !== "verify" && typeof value !== expectedType) {
+      throw invalid(fileName, `"${given}" must be a ${expectedType}`);
     }
     if (typeof value === "number" && !(Number.isSafeInteger(value) && value >= 0)) {
-      throw invalid(name, `"${given}" must be a whole number from 0`);
+      throw invalid(fileName, `"${given}" must be a whole number from 0`);
     }
-    config[key] = key === "verify" ? parsePolicy(value, name) : value;
+    config[key] = key === "verify" ? parsePolicy(value, fileName) : value;
   }
   return config;
 }
 
-/** A slip here must not switch the checks off. */
-function parsePolicy(value: unknown, name: string): VerifyPolicy {
+/** Stricter than the rest of the file, since a misspelt key must not switch verification off. */
+function parsePolicy(value: unknown, fileName: string): VerifyPolicy {
   const policy: VerifyPolicy = {};
   for (const [given, text] of Object.entries(isObject(value) ? value : {})) {
-    const key = spelling(given, POLICY_KEYS);
+    const key = knownSpelling(given, POLICY_KEYS);
     if (!key) {
-      throw invalid(name, `"verify" has the unknown key "${given}"`);
+      throw invalid(fileName, `"verify" has the unknown key "${given}"`);
     }
     if (typeof text !== "string" || text === "") {
-      throw invalid(name, `"verify"."${given}" must be a string`);
+      throw invalid(fileName, `"verify"."${given}" must be a string`);
     }
     policy[key] = text;
   }
+
   const { sha256, key, identity, issuer } = policy;
-  if (!identity !== !issuer || (key && identity) || !(sha256 || key || identity)) {
-    throw invalid(name, '"verify" takes "sha256", or "key", or "identity" with "issuer"');
+  const hasHalfAnIdentity = Boolean(identity) !== Boolean(issuer);
+  const hasTwoSigners = Boolean(key && identity);
+  const checksNothing = !sha256 && !key && !identity;
+  if (hasHalfAnIdentity || hasTwoSigners || checksNothing) {
+    throw invalid(fileName, '"verify" takes "sha256", or "key", or "identity" with "issuer"');
   }
   return policy;
 }
 
 /** Sets keys in the administrator's file, and leaves the others as they are. */
 export function amendConfig(files: RootFiles, changes: Partial<Config>): void {
-  const kept = Object.entries(objectOf(files.read(ADMIN_CONFIG) ?? "{}", ADMIN_CONFIG)).map(
-    ([key, value]) => [spelling(key, Object.keys(changes)) ?? key, value],
-  );
+  const current = parseObject(files.read(ADMIN_CONFIG) ?? "{}", ADMIN_CONFIG);
+  // A key that differs from a changed one only in case is respelt, so that the change replaces it.
+  const kept = Object.entries(current).map(([key, value]) => [
+    knownSpelling(key, Object.keys(changes)) ?? key,
+    value,
+  ]);
   files.write(ADMIN_CONFIG, `${JSON.stringify({ ...Object.fromEntries(kept), ...changes }, null, 2)}\n`);
 }
 
@@ -96,26 +105,30 @@ export function followedImage({
   name,
   tag,
 }: Pick<Config, "registry" | "name" | "tag">): string | undefined {
-  return name ? `${registry && `${registry}/`}${name}:${tag || "latest"}` : undefined;
+  if (!name) {
+    return undefined;
+  }
+  const repository = registry ? `${registry}/${name}` : name;
+  return `${repository}:${tag || "latest"}`;
 }
 
-function objectOf(text: string, name: string): JsonObject {
+function parseObject(text: string, fileName: string): JsonObject {
   let value: unknown;
   try {
     value = JSON.parse(text.replace(/^\ufeff/, ""));
   } catch (error) {
-    throw invalid(name, `it is not JSON: ${messageOf(error)}`);
+    throw invalid(fileName, `it is not JSON: ${messageOf(error)}`);
   }
   if (isObject(value)) {
     return value;
   }
-  throw invalid(name, "it is not a JSON object");
+  throw invalid(fileName, "it is not a JSON object");
 }
 
-function spelling<Key extends string>(given: string, known: readonly Key[]): Key | undefined {
+function knownSpelling<Key extends string>(given: string, known: readonly Key[]): Key | undefined {
   return known.find((key) => key.toLowerCase() === given.toLowerCase());
 }
 
-function invalid(name: string, why: string): InstallerError {
-  return new InstallerError("recipe", `${name}: ${why}`);
+function invalid(fileName: string, why: string): InstallerError {
+  return new InstallerError("recipe", `${fileName}: ${why}`);
 }

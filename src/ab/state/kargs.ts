@@ -1,9 +1,11 @@
+// The kernel arguments that the administrator chooses, which are kept in /etc/abroot/kargs.
+
 import { InstallerError } from "../../core/errors.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { KARGS } from "./paths.ts";
 
 const DEFAULT_KARGS = "quiet splash bgrt_disable $vt_handoff";
-/** Each root's menu sets these. */
+/** Each root's menu entry sets these itself. */
 const RESERVED = /^(root|init|abroot\.trial)=/;
 
 /** Splits as the kernel does, at spaces outside double quotes, and drops repeats. */
@@ -11,20 +13,27 @@ export function splitKargs(text: string): string[] {
   return [...new Set(text.match(/(?:"[^"\n]*"|[^\s])+/g) ?? [])];
 }
 
-/** One line, for arguments that a person gives. */
+/** Validates arguments that a person gave, and returns them as one line. */
 export function checkedKargs(text: string): string {
   const words = splitKargs(text);
   for (const word of words) {
-    const fault = RESERVED.test(word)
-      ? "is set for each root by itself"
-      : /\p{Cc}/u.test(word)
-        ? "has a control character"
-        : word.split('"').length % 2 === 0 && "has an open quote";
-    if (fault) {
-      throw new InstallerError("usage", `the kernel argument ${JSON.stringify(word)} ${fault}`);
+    const problem = kargProblem(word);
+    if (problem) {
+      throw new InstallerError("usage", `the kernel argument ${JSON.stringify(word)} ${problem}`);
     }
   }
   return words.join(" ");
+}
+
+function kargProblem(word: string): string | undefined {
+  if (RESERVED.test(word)) {
+    return "is set for each root by itself";
+  }
+  if (/\p{Cc}/u.test(word)) {
+    return "has a control character";
+  }
+  const quoteCount = word.split('"').length - 1;
+  return quoteCount % 2 === 1 ? "has an open quote" : undefined;
 }
 
 export function readKargs(files: RootFiles, path = KARGS): string {

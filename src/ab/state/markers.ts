@@ -1,13 +1,21 @@
+// ABRoot's marker files in /run, which other programs look at. They concern only the running system.
+
 import { existsSync, mkdirSync, rmSync, writeFileSync } from "node:fs";
 import type { Host } from "../../system/exec/host.ts";
 
-// ABRoot's files in /run, which other programs look at. They concern the running system alone.
-
 const FOLDER = "/run/abroot";
-/** The label of the running root, from the init script. */
+/** The init script writes the running root's label to this file. */
 export const BOOTED = `${FOLDER}/booted`;
-/** A stop was asked for; it is too late for that; the next boot changes the root; this boot came up whole. */
-export type Marker = "userStop" | "finalizing" | "finished" | "healthy";
+
+export type Marker =
+  /** `upgrade --cancel` has asked transactions to stop. */
+  | "userStop"
+  /** A transaction has begun to overwrite the future root, and can no longer be cancelled. */
+  | "finalizing"
+  /** The next boot starts the other root. */
+  | "finished"
+  /** This boot has come up completely. */
+  | "healthy";
 
 export const hasMarker = (name: Marker): boolean => existsSync(`${FOLDER}/${name}`);
 
@@ -20,7 +28,7 @@ export function setMarker(name: Marker | "operation.lock", isSet: boolean, text 
   }
 }
 
-/** Only for others to see: the lock itself is the kernel's, so a stale file blocks nothing. */
+/** Shows other programs that a run is under way. The real lock is the kernel's, so a stale file blocks nothing. */
 export function holdOperationLock(host: Host): void {
   setMarker("finalizing", false);
   setMarker("operation.lock", true, String(process.pid));

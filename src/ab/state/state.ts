@@ -1,3 +1,5 @@
+// The state of an A/B system, and its transitions. The keys of these types are a stored format: do not rename them.
+
 import { randomBytes } from "node:crypto";
 import type { Slot } from "../../bootloaders/bootloader.ts";
 import { otherSlot } from "../../bootloaders/bootloader.ts";
@@ -6,7 +8,7 @@ import type { ImageDocuments } from "../../oci/image.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { ABIMAGE } from "./paths.ts";
 
-/** abimage.abr */
+/** The content of /abimage.abr, which says what image a root holds. */
 export interface AbImage {
   readonly digest: string;
   readonly timestamp: string;
@@ -14,39 +16,39 @@ export interface AbImage {
 }
 
 export interface RootRecord extends AbImage {
-  /** Whether it was installed, or has reached a healthy boot. */
+  /** Whether the root is known to boot: an install made it, or it has had a healthy boot. */
   readonly isProven: boolean;
   /** False for a root that ABRoot's tools made, which cannot report a healthy boot. */
   readonly isOurs: boolean;
-  /** When the image was built, if it says. */
+  /** When the image was built, if its config says so. */
   readonly created?: string;
   readonly kargs?: string;
-  /** What in /etc kept its local version although the image changed it. */
+  /** The paths in /etc that kept their local version although the image changed them. */
   readonly conflicts?: readonly string[];
 }
 
 export interface VolumeName {
   readonly label: string;
-  /** Of what is outermost, so of the LUKS volume where there is one. */
+  /** The UUID of the LUKS volume if there is one, and otherwise of the filesystem. */
   readonly uuid?: string;
 }
 
-/** All that a switch changes. It is stored inside the master menu, so that one rename changes both. */
+/** All that changes in a switch of roots. It is stored inside the boot menu, so that one rename changes both. */
 export interface BootState {
   readonly default: Slot;
-  /** Set while the default root has still to prove itself. */
+  /** The ID of the trial boot. Set until the default root has had a healthy boot. */
   readonly trial?: string;
   /** `init` holds the kernels, and may be the boot volume. */
   readonly volumes: Readonly<Record<Slot | "var" | "boot" | "init", VolumeName>>;
-  /** The roots that are whole. Only they are in the menu. */
+  /** The roots that hold a complete system. The menu offers only these. */
   readonly roots: Readonly<Partial<Record<Slot, RootRecord>>>;
   /** Digests that failed to boot or were rolled back, newest last. */
   readonly rejected: readonly string[];
-  /** The root that did not come up, until the next switch. */
+  /** The root that failed its trial boot. Kept until the next switch. */
   readonly fallback?: AbImage & { readonly root: Slot };
 }
 
-const MOST_REJECTED = 50;
+const MAX_REJECTED = 50;
 
 export function readAbImage(root: RootFiles): AbImage {
   const stored = objectIn(root.read(ABIMAGE) ?? "");
@@ -58,29 +60,36 @@ export function writeAbImage(root: RootFiles, { digest, timestamp, image }: AbIm
   root.write(ABIMAGE, `${JSON.stringify({ digest, timestamp, image })}\n`);
 }
 
-/** The state with `slot` as the default. With `rejectsOther`, the image that is left is not to come back by itself. */
+/** Makes `slot` the default. With `rejectsOther`, upgrades skip the other root's image unless it is asked for. */
 export function withDefault(
   state: BootState,
   slot: Slot,
   trial: string | undefined,
   rejectsOther: boolean,
 ): BootState {
-  const [taken, left] = [state.roots[slot]?.digest, state.roots[otherSlot(slot)]?.digest];
-  const rejected = new Set([...state.rejected, ...(rejectsOther && left ? [left] : [])]);
-  rejected.delete(taken ?? "");
+  const otherDigest = state.roots[otherSlot(slot)]?.digest;
+  const rejected = new Set(state.rejected);
+  if (rejectsOther && otherDigest) {
+    rejected.add(otherDigest);
+  }
+  rejected.delete(state.roots[slot]?.digest ?? "");
+
   return {
     ...state,
     default: slot,
     trial,
-    rejected: [...rejected].slice(-MOST_REJECTED),
+    rejected: [...rejected].slice(-MAX_REJECTED),
     fallback: undefined,
   };
 }
 
-/** The state once the outcome of a trial, as GRUB and the new root noted it, is taken in. */
+/**
+ * Applies the outcome of a trial boot. The bootloader records `tried-ID` before it starts the root, and the root
+ * replaces that with `good-ID` once it is healthy. Returns `state` itself if nothing is decided yet.
+ */
 export function withOutcome(
   state: BootState,
-  noted: string | undefined,
+  outcome: string | undefined,
   booted: Slot | undefined,
 ): BootState {
   const { trial, default: slot, roots } = state;
@@ -88,10 +97,12 @@ export function withOutcome(
   if (!trial || !root) {
     return state;
   }
-  if (noted === `good-${trial}`) {
+  if (outcome === `good-${trial}`) {
     return { ...state, trial: undefined, roots: { ...roots, [slot]: { ...root, isProven: true } } };
   }
-  if (noted !== `tried-${trial}` || booted === slot || !roots[otherSlot(slot)]) {
+
+  const hasFailed = outcome === `tried-${trial}` && booted !== slot;
+  if (!hasFailed || !roots[otherSlot(slot)]) {
     return state;
   }
   const { digest, timestamp, image } = root;
@@ -101,7 +112,7 @@ export function withOutcome(
   };
 }
 
-/** When an OCI image was built, if it says. */
+/** When an OCI image was built, if its config says so. */
 export function createdOf(documents: ImageDocuments | undefined): string | undefined {
   const { created } = objectIn(documents?.configBytes.toString() ?? "");
   return typeof created === "string" ? created : undefined;

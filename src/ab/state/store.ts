@@ -13,7 +13,7 @@ import type { BootState } from "./state.ts";
 
 const STATE_VERSION = 1;
 
-/** The stored state. From ABRoot's own menu, which has none, only the default root. */
+/** Returns the stored state. A menu that ABRoot wrote has none, so only its default root is returned. */
 export function readStoredState(boot: RootFiles): BootState | Slot {
   const loader = bootloaderOf(boot);
   const menu = loader.readMenu(boot);
@@ -36,7 +36,7 @@ function isComplete({ volumes, roots, rejected, default: slot }: JsonObject): bo
   return namesAllVolumes && isObject(roots) && isObject(roots[String(slot)]) && Array.isArray(rejected);
 }
 
-/** The one atomic switch: it changes the state and the next boot together. The roots that it offers must be on disk. */
+/** Changes the state and the next boot in one atomic step. The roots in `state` must already be synced to disk. */
 export function storeState(host: Host, boot: RootFiles, state: BootState): Promise<void> {
   const { volumes } = state;
   return bootloaderOf(boot).writeMenu(host, boot, {

@@ -1,10 +1,13 @@
-import { readFileSync, statSync } from "node:fs";
+// Opens an A/B system that is not running, from the disk or the image file that --disk names.
+
+import { type BigIntStats, readFileSync, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { findBootloader } from "../../bootloaders/registry.ts";
 import { InstallerError, ignoring } from "../../core/errors.ts";
 import { Secret } from "../../core/secret.ts";
 import { LUKS } from "../../disk-model/model.ts";
 import { DATABASE_FOLDERS } from "../../distro/packages/registry.ts";
+import { filesystemOfType } from "../../filesystems/registry.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { releaseDevice, systemMountOn } from "../../system/block/holders.ts";
 import { attachImage, findLoop } from "../../system/block/loop.ts";
@@ -16,58 +19,46 @@ import { RootFiles } from "../../system/files/root-files.ts";
 import { bindScoped, mountScoped, overlayArguments } from "../../system/mount/temporary-mounts.ts";
 import { readConfig } from "../state/config.ts";
 import { upperEtc, workEtc } from "../state/paths.ts";
-import type { BootState } from "../state/state.ts";
-import { type AbSystem, type MountedVolumes, readState, stateOfAbroot, WORK_FOLDER } from "./system.ts";
+import type { BootState, VolumeName } from "../state/state.ts";
+import { type AbSystem, readState, stateOfAbroot, WORK_FOLDER } from "./system.ts";
 import { type FoundVolume, Volumes } from "./volumes.ts";
 
-const PASSPHRASE = "DISK_PASSPHRASE";
-const MAY_HOLD_A_MENU = /^(ext[234]|vfat|xfs)$/;
+const PASSPHRASE_VARIABLE = "DISK_PASSPHRASE";
 
-/** Mounts a system that is not running, as it would mount itself. Its default root is the present one. */
+interface OfflineOptions {
+  readonly writes: boolean;
+  /** Whether the previous run was killed, and so may have left the image attached. */
+  readonly wasKilled: boolean;
+}
+
+/** Mounts the system as it would mount itself. Its default root counts as the present one. */
 export async function openOffline(
   host: Host,
   path: string,
-  { writes, wasKilled }: { writes: boolean; wasKilled: boolean },
+  { writes, wasKilled }: OfflineOptions,
 ): Promise<AbSystem> {
   const volumes = await Volumes.on(host, [await openDisk(host, path, wasKilled)]);
-  const mount = async (
-    { device }: Pick<FoundVolume, "device">,
-    folder: string,
-    isWritten = writes,
-  ): Promise<RootFiles> =>
-    new RootFiles(await mountScoped(host, ["-o", isWritten ? "rw" : "ro", device.path], folder));
-  const bootVolume = await findBoot(host, volumes, path);
-  const boot = await mount(bootVolume, `${WORK_FOLDER}/boot`);
-  const read = readState(boot, () => undefined);
-  const present = typeof read === "string" ? read : read.state.default;
-  const root = await mount(
-    await volumes.find(typeof read === "string" ? { label: `vos-${read}` } : read.state.volumes[present]),
-    `${WORK_FOLDER}/present`,
-  );
-  const stateIn = (files: RootFiles): BootState =>
-    typeof read === "string" ? stateOfAbroot(readConfig(files), root, read, read) : read.state;
+  const mount = async ({ device }: Pick<FoundVolume, "device">, folder: string): Promise<RootFiles> =>
+    new RootFiles(await mountScoped(host, ["-o", writes ? "rw" : "ro", device.path], folder));
 
+  const boot = await mount(await findBoot(host, volumes, path), `${WORK_FOLDER}/boot`);
+  const menu = readState(boot, () => undefined);
+  // A menu that ABRoot wrote names only the default root. The rest is in that root's configuration.
+  const isAbrootMenu = typeof menu === "string";
+  const present = isAbrootMenu ? menu : menu.state.default;
+  const rootName = isAbrootMenu ? { label: `vos-${present}` } : menu.state.volumes[present];
+  const root = await mount(await volumes.find(rootName), `${WORK_FOLDER}/present`);
+  const stateWithConfigOf = (files: RootFiles): BootState =>
+    isAbrootMenu ? stateOfAbroot(readConfig(files), root, present, present) : menu.state;
+
+  // The /etc overlay lies in /var, so /var must be found with the configuration of the bare root.
   const files = new RootFiles(await bindScoped(host, root.root, `${WORK_FOLDER}/system`));
-  const varVolume = await openVar(host, volumes, stateIn(root), root);
+  const earlyState = stateWithConfigOf(root);
+  const varVolume = await openVar(host, volumes, earlyState.volumes.var, root);
   await mount(varVolume, files.locate("/var"));
-  const { label } = stateIn(root).volumes[present];
-  const layers = [files.locate(upperEtc(label)), root.locate("/etc")];
-  if (writes || files.exists(upperEtc(label))) {
-    await mountScoped(
-      host,
-      overlayArguments(layers, writes ? files.locate(workEtc(label)) : undefined),
-      files.locate("/etc"),
-    );
-  }
-  const state = stateIn(files);
+  await mountEtcOverlay(host, files, root, earlyState.volumes[present].label, writes);
+  const state = stateWithConfigOf(files);
 
-  const parts = async (): Promise<MountedVolumes> => {
-    const { init, boot: bootName } = state.volumes;
-    const initFiles =
-      init.label === bootName.label ? boot : await mount(await volumes.find(init), `${WORK_FOLDER}/init`);
-    return { root, boot, init: initFiles, var: varVolume, volumes };
-  };
-  const isUnsettled = typeof read !== "string" && read.isUnsettled;
   return {
     isRunning: false,
     files,
@@ -77,65 +68,94 @@ export async function openOffline(
     },
     present,
     state,
-    isUnsettled,
+    hasUnrecordedOutcome: !isAbrootMenu && menu.hasUnrecordedOutcome,
     boot,
-    parts,
+    async mountVolumes() {
+      const names = state.volumes;
+      const hasKernelsOnBoot = names.init.label === names.boot.label;
+      const init = hasKernelsOnBoot
+        ? boot
+        : await mount(await volumes.find(names.init), `${WORK_FOLDER}/init`);
+      return { root, boot, init, var: varVolume, volumes };
+    },
   };
 }
 
-async function openDisk(host: Host, path: string, wasKilled: boolean): Promise<BlockDevice> {
-  const given = BlockDevice.find(path);
-  if (given?.partitionNumber !== undefined) {
-    throw new InstallerError("usage", `${path} is a partition of ${given.disk.path}, not a disk`);
+async function mountEtcOverlay(
+  host: Host,
+  system: RootFiles,
+  root: RootFiles,
+  label: string,
+  writes: boolean,
+): Promise<void> {
+  const layers = [system.locate(upperEtc(label)), root.locate("/etc")];
+  // A read-only run cannot create a missing upper layer, and without one the root's own /etc is all there is.
+  if (writes || system.exists(upperEtc(label))) {
+    const work = writes ? system.locate(workEtc(label)) : undefined;
+    await mountScoped(host, overlayArguments(layers, work), system.locate("/etc"));
   }
-  if (given && systemMountOn(given)) {
+}
+
+async function openDisk(host: Host, path: string, wasKilled: boolean): Promise<BlockDevice> {
+  const blockDevice = BlockDevice.find(path);
+  if (blockDevice?.partitionNumber !== undefined) {
+    throw new InstallerError("usage", `${path} is a partition of ${blockDevice.disk.path}, not a disk`);
+  }
+  if (blockDevice && systemMountOn(blockDevice)) {
     throw new InstallerError("machine", `${path} holds the running system`, { hint: "leave --disk out" });
   }
-  if (!given) {
-    await checkImageFile(host, path, wasKilled);
+
+  if (!blockDevice) {
+    await prepareImageFile(host, path, wasKilled);
   }
-  const disk = given ?? (await attachImage(host, resolve(path)));
+  const disk = blockDevice ?? (await attachImage(host, resolve(path)));
   await new Partitioner(host, disk).announce();
   return disk;
 }
 
-async function checkImageFile(host: Host, path: string, wasKilled: boolean): Promise<void> {
+async function prepareImageFile(host: Host, path: string, wasKilled: boolean): Promise<void> {
   const stats = ignoring(["ENOENT", "ENOTDIR"], () => statSync(path, { bigint: true }));
   if (!stats?.isFile() || stats.size === 0n) {
     throw new InstallerError("machine", `${path} is neither a disk nor an image file`);
   }
-  // QEMU locks the images that it runs from.
-  const number = (value: bigint): string => value.toString(16).padStart(2, "0");
-  const file = `${number((stats.dev >> 8n) & 0xfffn)}:${number((stats.dev & 0xffn) | ((stats.dev >> 12n) & 0xfff00n))}:${stats.ino}`;
-  const locks = ignoring(["ENOENT"], () => readFileSync("/proc/locks", "utf8")) ?? "";
-  if (locks.split("\n").some((line) => line.includes(" OFDLCK ") && line.includes(` ${file} `))) {
+  if (hasOfdLock(stats)) {
     throw new InstallerError("machine", `${path} is in use, most likely by a virtual machine`, {
       hint: "shut that down first",
     });
   }
-  // The volumes that a killed run opened keep its loop device from going.
+
+  // The volumes that a killed run opened keep its loop device from detaching itself.
   const loop = wasKilled ? await findLoop(host, resolve(path)) : undefined;
   if (loop?.attribute("loop/autoclear") === "1") {
     await releaseDevice(host, loop);
   }
 }
 
+/** QEMU holds an open file description lock on each image that it runs from. */
+function hasOfdLock({ dev, ino }: BigIntStats): boolean {
+  // /proc/locks names a file as MAJOR:MINOR:INODE. The masks are those of major(3) and minor(3).
+  const major = (dev >> 8n) & 0xfffn;
+  const minor = (dev & 0xffn) | ((dev >> 12n) & 0xfff00n);
+  const hex = (value: bigint): string => value.toString(16).padStart(2, "0");
+  const file = `${hex(major)}:${hex(minor)}:${ino}`;
+
+  const locks = ignoring(["ENOENT"], () => readFileSync("/proc/locks", "utf8")) ?? "";
+  return locks.split("\n").some((line) => line.includes(" OFDLCK ") && line.includes(` ${file} `));
+}
+
+/** Finds the boot volume by its usual label, or else by looking for a menu on each filesystem, smallest first. */
 async function findBoot(host: Host, volumes: Volumes, path: string): Promise<FoundVolume> {
   const usual = volumes.labelled("vos-boot");
   if (usual) {
     return usual;
   }
+
   const candidates = volumes.all
-    .filter(({ type }) => MAY_HOLD_A_MENU.test(type))
+    .filter(({ type }) => filesystemOfType(type)?.mayHoldBootMenu)
     .sort((a, b) => a.device.bytes - b.device.bytes);
   for (const candidate of candidates) {
-    // Even a read-only mount replays the journal, and this may be another system's.
-    const options = /^ext[34]$|^xfs$/.test(candidate.type) ? "ro,norecovery" : "ro";
-    const look = async (): Promise<boolean> =>
-      findBootloader(
-        new RootFiles(await mountScoped(host, ["-o", options, candidate.device.path], `${WORK_FOLDER}/boot`)),
-      ) !== undefined;
-    if (await host.withCleanupScope(look).catch(() => host.signal.throwIfAborted())) {
+    // A filesystem that cannot be mounted is passed over.
+    if (await hasBootMenu(host, candidate).catch(() => host.signal.throwIfAborted())) {
       return candidate;
     }
   }
@@ -144,17 +164,30 @@ async function findBoot(host: Host, volumes: Volumes, path: string): Promise<Fou
   });
 }
 
-async function openVar(
-  host: Host,
-  volumes: Volumes,
-  { volumes: names }: BootState,
-  root: RootFiles,
-): Promise<Volume> {
+function hasBootMenu(host: Host, { type, device }: FoundVolume): Promise<boolean> {
+  // Even a read-only mount replays the journal, and this filesystem may belong to another system.
+  const noReplay = filesystemOfType(type)?.noReplayOption;
+  const options = noReplay ? `ro,${noReplay}` : "ro";
+  return host.withCleanupScope(async () => {
+    const folder = await mountScoped(host, ["-o", options, device.path], `${WORK_FOLDER}/boot`);
+    return findBootloader(new RootFiles(folder)) !== undefined;
+  });
+}
+
+/** ABRoot knows /var only by its label, which LUKS hides. An encrypted one is then found through crypttab. */
+async function findVar(volumes: Volumes, name: VolumeName, root: RootFiles): Promise<FoundVolume> {
   const crypttab = root.read("/etc/crypttab") ?? "";
-  const listed = volumes.all.find(({ type, uuid }) => type === LUKS && uuid && crypttab.includes(uuid));
-  const { device, type } =
-    (!names.var.uuid && !volumes.labelled(names.var.label) && listed) || (await volumes.find(names.var));
-  const secret = process.env[PASSPHRASE] === undefined ? undefined : new Secret({ env: PASSPHRASE });
+  const inCrypttab = volumes.all.find(({ type, uuid }) => type === LUKS && uuid && crypttab.includes(uuid));
+  if (!name.uuid && !volumes.labelled(name.label) && inCrypttab) {
+    return inCrypttab;
+  }
+  return volumes.find(name);
+}
+
+async function openVar(host: Host, volumes: Volumes, name: VolumeName, root: RootFiles): Promise<Volume> {
+  const { device, type } = await findVar(volumes, name, root);
+  const secret =
+    process.env[PASSPHRASE_VARIABLE] === undefined ? undefined : new Secret({ env: PASSPHRASE_VARIABLE });
   if (secret) {
     await secret.load(host.signal);
     host.conceal(secret);
@@ -162,7 +195,7 @@ async function openVar(
     throw new InstallerError(
       "usage",
       "/var is encrypted, and there is no terminal to ask for its passphrase",
-      { hint: `set ${PASSPHRASE}` },
+      { hint: `set ${PASSPHRASE_VARIABLE}` },
     );
   }
   return openVolume(host, device, secret);

@@ -1,5 +1,7 @@
+// Opens the A/B system that this program runs on.
+
 import { existsSync } from "node:fs";
-import type { Slot } from "../../bootloaders/bootloader.ts";
+import { SLOTS, type Slot } from "../../bootloaders/bootloader.ts";
 import { findBootloader } from "../../bootloaders/registry.ts";
 import { InstallerError } from "../../core/errors.ts";
 import type { BlockDevice } from "../../system/block/device.ts";
@@ -13,13 +15,22 @@ import { readConfig } from "../state/config.ts";
 import { BOOTED } from "../state/markers.ts";
 import { ABIMAGE } from "../state/paths.ts";
 import type { BootState } from "../state/state.ts";
-import { type AbSystem, type MountedVolumes, readState, stateOfAbroot, WORK_FOLDER } from "./system.ts";
+import {
+  type AbSystem,
+  type CurrentState,
+  type MountedVolumes,
+  readState,
+  stateOfAbroot,
+  WORK_FOLDER,
+} from "./system.ts";
 import { disksUnder, Volumes } from "./volumes.ts";
 
 function deviceAt(path: string): BlockDevice | undefined {
   const mount = existsSync(path) ? mountHolding(path) : undefined;
   return mount && deviceOf(mount);
 }
+
+const isMountpoint = (path: string): boolean => mountHolding(path)?.target === path;
 
 function notAb(why: string): InstallerError {
   return new InstallerError("machine", `this is not an A/B system: ${why}`, {
@@ -33,70 +44,18 @@ export function checkRunningIsAb(): void {
   }
 }
 
-/** The system that we run on. To look at it takes neither root nor the lock. */
+/** Merely reading the system needs neither root nor the lock. */
 export async function openRunning(host: Host): Promise<AbSystem> {
   checkRunningIsAb();
   const files = new RootFiles("/");
+  const isSuperuser = process.geteuid?.() === 0;
+  const scanVolumes = lazyVolumeScan(host);
 
-  const isRoot = process.geteuid?.() === 0;
-  const rootDevice = deviceAt("/");
-  const label =
-    files.read(BOOTED)?.trim() ??
-    (rootDevice && isRoot ? (await readSignature(host, rootDevice.path))?.label : undefined);
-  const slotIn = ({ volumes }: BootState): Slot => {
-    const slot = (["a", "b"] as const).find((name) => volumes[name].label === label);
-    // Without root only the image is asked about, which is the same whichever root this is.
-    if (slot || !isRoot) {
-      return slot ?? "a";
-    }
-    throw notAb(`its root is labelled ${label ?? "nothing"}, not ${volumes.a.label} or ${volumes.b.label}`);
-  };
-  let volumes: Promise<Volumes> | undefined;
-  const scan = (): Promise<Volumes> => {
-    volumes ??= Volumes.on(
-      host,
-      ["/", "/var", "/boot"].flatMap((path) => deviceAt(path) ?? []).flatMap(disksUnder),
-    );
-    return volumes;
-  };
-  const mountBoot = async (): Promise<RootFiles> => {
-    const { device } = await (await scan()).find({ label: readConfig(files).partLabelBoot });
-    return new RootFiles(await mountTemporarily(host, [device.path]));
-  };
-  const mounted = new RootFiles("/boot");
-  const boot =
-    mountHolding("/boot")?.target === "/boot" && findBootloader(mounted)
-      ? mounted
-      : isRoot
-        ? await mountBoot()
-        : undefined;
-  const read = boot && readState(boot, slotIn);
-  const present = slotIn(
-    typeof read === "object" ? read.state : stateOfAbroot(readConfig(files), files, "a", "a"),
-  );
-  const { state, isUnsettled } =
-    typeof read === "object"
-      ? read
-      : { state: stateOfAbroot(readConfig(files), files, present, read ?? present), isUnsettled: false };
+  const label = await bootedLabel(host, files, isSuperuser);
+  const findBooted = (state: BootState): Slot => slotLabelled(state, label, isSuperuser);
+  const boot = await openBoot(host, files, scanVolumes, isSuperuser);
+  const { present, state, hasUnrecordedOutcome } = readRunningState(files, boot, findBooted);
 
-  const parts = async (): Promise<MountedVolumes> => {
-    const varDevice = mountHolding("/var")?.target === "/var" ? deviceAt("/var") : undefined;
-    if (!varDevice || !boot) {
-      throw notAb("nothing is mounted on its /var");
-    }
-    const [container] = varDevice.attribute("dm/uuid")?.startsWith("CRYPT-") ? varDevice.members : [];
-    const { init, boot: bootName } = state.volumes;
-    const initDevice = init.label === bootName.label ? undefined : (await (await scan()).find(init)).device;
-    return {
-      root: new RootFiles(await bindScoped(host, "/", `${WORK_FOLDER}/present`)),
-      boot,
-      init: initDevice
-        ? new RootFiles(await mountScoped(host, [initDevice.path], `${WORK_FOLDER}/init`))
-        : boot,
-      var: await openVolume(host, container ?? varDevice),
-      volumes: await scan(),
-    };
-  };
   return {
     isRunning: true,
     files,
@@ -106,8 +65,113 @@ export async function openRunning(host: Host): Promise<AbSystem> {
     },
     present,
     state,
-    isUnsettled,
+    hasUnrecordedOutcome,
     boot,
-    parts,
+    mountVolumes: () => mountVolumes(host, state, boot, scanVolumes),
+  };
+}
+
+type VolumeScan = () => Promise<Volumes>;
+
+/** Scanning the system's disks needs root and activates logical volumes, so it is done on demand, and only once. */
+function lazyVolumeScan(host: Host): VolumeScan {
+  let volumes: Promise<Volumes> | undefined;
+  return () => {
+    if (!volumes) {
+      const devices = ["/", "/var", "/boot"].map(deviceAt).filter((device) => device !== undefined);
+      volumes = Volumes.on(host, devices.flatMap(disksUnder));
+    }
+    return volumes;
+  };
+}
+
+/**
+ * The init script records the running root's label. A root that ABRoot made has no such script, so its
+ * device is read.
+ */
+async function bootedLabel(host: Host, files: RootFiles, isSuperuser: boolean): Promise<string | undefined> {
+  const rootDevice = deviceAt("/");
+  const recorded = files.read(BOOTED)?.trim();
+  if (recorded !== undefined) {
+    return recorded;
+  }
+  return rootDevice && isSuperuser ? (await readSignature(host, rootDevice.path))?.label : undefined;
+}
+
+function slotLabelled({ volumes }: BootState, label: string | undefined, isSuperuser: boolean): Slot {
+  const slot = SLOTS.find((candidate) => volumes[candidate].label === label);
+  if (slot) {
+    return slot;
+  }
+  // Other users can ask only about the running image, and the answer is the same whichever slot holds it.
+  if (!isSuperuser) {
+    return "a";
+  }
+  throw notAb(`its root is labelled ${label ?? "nothing"}, not ${volumes.a.label} or ${volumes.b.label}`);
+}
+
+/** Returns undefined if the boot volume is not on /boot, and the user may not mount it. */
+async function openBoot(
+  host: Host,
+  files: RootFiles,
+  scanVolumes: VolumeScan,
+  isSuperuser: boolean,
+): Promise<RootFiles | undefined> {
+  const mounted = new RootFiles("/boot");
+  if (isMountpoint("/boot") && findBootloader(mounted)) {
+    return mounted;
+  }
+  if (!isSuperuser) {
+    return undefined;
+  }
+  const volumes = await scanVolumes();
+  const { device } = await volumes.find({ label: readConfig(files).partLabelBoot });
+  return new RootFiles(await mountTemporarily(host, [device.path]));
+}
+
+function readRunningState(
+  files: RootFiles,
+  boot: RootFiles | undefined,
+  findBooted: (state: BootState) => Slot,
+): CurrentState & { present: Slot } {
+  const menu = boot && readState(boot, findBooted);
+  if (typeof menu === "object") {
+    return { ...menu, present: findBooted(menu.state) };
+  }
+
+  // The menu is ABRoot's or out of reach, so the labels come from the configuration.
+  // The first state serves only to look the label up, so any slots will do for it.
+  const config = readConfig(files);
+  const present = findBooted(stateOfAbroot(config, files, "a", "a"));
+  const defaultSlot = menu ?? present;
+  return { present, state: stateOfAbroot(config, files, present, defaultSlot), hasUnrecordedOutcome: false };
+}
+
+async function mountVolumes(
+  host: Host,
+  { volumes: names }: BootState,
+  boot: RootFiles | undefined,
+  scanVolumes: VolumeScan,
+): Promise<MountedVolumes> {
+  const varDevice = isMountpoint("/var") ? deviceAt("/var") : undefined;
+  if (!varDevice || !boot) {
+    throw notAb("nothing is mounted on its /var");
+  }
+  const isVarEncrypted = varDevice.attribute("dm/uuid")?.startsWith("CRYPT-");
+  const luksDevice = isVarEncrypted ? varDevice.members[0] : undefined;
+
+  const hasKernelsOnBoot = names.init.label === names.boot.label;
+  const initVolume = hasKernelsOnBoot ? undefined : await (await scanVolumes()).find(names.init);
+
+  const root = new RootFiles(await bindScoped(host, "/", `${WORK_FOLDER}/present`));
+  const init = initVolume
+    ? new RootFiles(await mountScoped(host, [initVolume.device.path], `${WORK_FOLDER}/init`))
+    : boot;
+  return {
+    root,
+    boot,
+    init,
+    var: await openVolume(host, luksDevice ?? varDevice),
+    volumes: await scanVolumes(),
   };
 }

@@ -1,3 +1,5 @@
+// Opens an A/B system for the length of one command, with the lock and the clean-up that this needs.
+
 import { existsSync, mkdirSync, rmSync } from "node:fs";
 import { InstallerError } from "../../core/errors.ts";
 import type { Listener } from "../../core/events.ts";
@@ -28,7 +30,7 @@ export interface Session {
   listen(listener: Listener): void;
 }
 
-/** A rehearsal writes nothing, but mounts what a change would. */
+/** `rehearse` is for a dry run, which writes nothing, but mounts what a change would. */
 export type Access = "read" | "rehearse" | "write";
 
 export function checkIsRoot(what: string): void {
@@ -37,7 +39,7 @@ export function checkIsRoot(what: string): void {
   }
 }
 
-/** Opens the system for `action`. However that ends, what was taken is released. */
+/** Opens the system for `action`, and releases its mounts and the lock however `action` ends. */
 export async function withSystem<T>(
   options: SessionOptions,
   access: Access,
@@ -52,14 +54,16 @@ export async function withSystem<T>(
   if (disk === undefined) {
     checkRunningIsAb();
   }
+
   return Run.perform(
     { listener: options.listener, signal: options.signal, locks: needsLock },
     async (run) => {
       const { host } = run;
-      const wasKilled = needsLock && (await takeWorkFolder(host));
+      const wasKilled = needsLock && (await claimWorkFolder(host));
       if (needsLock && disk === undefined) {
         holdOperationLock(host);
       }
+
       const system =
         disk === undefined ? await openRunning(host) : await openOffline(host, disk, { writes, wasKilled });
       if (writes) {
@@ -70,7 +74,7 @@ export async function withSystem<T>(
   );
 }
 
-/** For early in a boot, when no device but /var can be counted on. */
+/** Merges the late /etc edits without opening the system: early in a boot, only /var is sure to be there. */
 export async function settleRunningEtc({
   listener,
   signal,
@@ -83,13 +87,13 @@ export async function settleRunningEtc({
     return;
   }
   await Run.perform({ listener, signal, locks: true }, async ({ host }) => {
-    await takeWorkFolder(host);
+    await claimWorkFolder(host);
     await mergeLateEdits(host, files, label);
   });
 }
 
-/** Clears away what a killed run left, and says whether there was one. */
-async function takeWorkFolder(host: Host): Promise<boolean> {
+/** Makes an empty work folder for this run. Returns whether a killed run had left one. */
+async function claimWorkFolder(host: Host): Promise<boolean> {
   const wasThere = existsSync(WORK_FOLDER);
   const clear = async (): Promise<void> => {
     await unmountAll(host, () => mountsWithin(WORK_FOLDER));

@@ -1,11 +1,17 @@
 import { cpus, totalmem } from "node:os";
 import { gpu } from "systeminformation/linux/gpu";
 import { MiB } from "../../core/sizes.ts";
-import { hasAgreed, pendingChanges, readApplied, readLists } from "../packages/lists.ts";
+import {
+  hasAgreed,
+  LAYERING_NEEDS_AGREEMENT,
+  pendingChanges,
+  readApplied,
+  readLists,
+} from "../packages/lists.ts";
 import { type AbImage, type BootState, readAbImage } from "../state/state.ts";
 import { type AbSystem, futureSlotOf, kargsOf, labelOf } from "./system.ts";
 
-/** ABRoot's `status --json`, in its order. */
+/** What ABRoot's `status --json` prints, with the same keys in the same order. */
 export interface AbrootStatus {
   readonly present: string;
   readonly future: string;
@@ -16,8 +22,10 @@ export interface AbrootStatus {
   readonly kargs: string;
   readonly pkgsAdd: readonly string[];
   readonly pkgsRm: readonly string[];
+  /** The changes to the package lists that this root was not built with. */
   readonly pkgsUnstg: readonly string[] | null;
   readonly pkgMngStatus: number;
+  /** Whether layering needs the user's agreement, and has it. */
   readonly pkgMngAg: boolean;
 }
 
@@ -27,9 +35,9 @@ export interface BootStatus {
   readonly trial: boolean;
   readonly fallback: (AbImage & { readonly root: string }) | null;
   readonly rejected: BootState["rejected"];
-  /** In the default root's /etc. */
+  /** The merge conflicts in the default root's /etc. */
   readonly conflicts: readonly string[];
-  /** By label; null for a root that holds no whole system. */
+  /** By label; null for a root that holds no complete system. */
   readonly roots: Readonly<Record<string, AbImage | null>>;
 }
 
@@ -52,7 +60,7 @@ export async function abrootStatus(system: AbSystem): Promise<AbrootStatus> {
     pkgsRm: lists.remove,
     pkgsUnstg: add.length + remove.length > 0 ? [...add, ...remove] : null,
     pkgMngStatus: config.iPkgMngStatus,
-    pkgMngAg: config.iPkgMngStatus === 2 && hasAgreed(files),
+    pkgMngAg: config.iPkgMngStatus === LAYERING_NEEDS_AGREEMENT && hasAgreed(files),
   };
 }
 

@@ -1,3 +1,6 @@
+// An opened A/B system, as running.ts and offline.ts both return it. The present root is the one in use, and the
+// future root is the other one, in which a transaction builds.
+
 import { otherSlot, type Slot } from "../../bootloaders/bootloader.ts";
 import { bootloaderOf } from "../../bootloaders/registry.ts";
 import { InstallerError } from "../../core/errors.ts";
@@ -12,33 +15,34 @@ import { type BootState, type RootRecord, readAbImage, withOutcome } from "../st
 import { readStoredState } from "../state/store.ts";
 import type { Volumes } from "./volumes.ts";
 
-/** Where a run mounts things. Whatever is there when it takes the lock is left from one that was killed. */
+/** Where a run mounts things. Whatever is there when a run takes the lock was left by a killed run. */
 export const WORK_FOLDER = `${RUN_FOLDER}/ab`;
 
 /** An A/B system, running or not. */
 export interface AbSystem {
   readonly isRunning: boolean;
-  /** As its programs see it: the present root, with /var and the /etc overlay. */
+  /** The files as the system's programs see them: the present root, with /var and the /etc overlay. */
   readonly files: RootFiles;
-  /** The same, where its own package database shows. */
+  /** Where to read the present root's package database, which the shared /var hides in `files` on a --disk. */
   readonly ownFiles: RootFiles;
-  /** Read when it is asked for, so that a broken one blocks neither its own repair nor a rollback. */
+  /** Read on each access, so that a broken file blocks neither its own repair nor a rollback. */
   readonly config: Config;
   readonly present: Slot;
-  /** With the outcome of the last boot taken in. */
+  /** Includes the outcome of the last trial boot. */
   readonly state: BootState;
-  /** Whether the menu still lacks that outcome. */
-  readonly isUnsettled: boolean;
-  /** The boot volume, unless the caller may not mount it. */
+  /** Whether that outcome has yet to be written to the menu. */
+  readonly hasUnrecordedOutcome: boolean;
+  /** The boot volume. Absent if it is not mounted, and the caller is not root. */
   readonly boot?: RootFiles;
-  /** Finds and mounts the rest, which needs the lock. */
-  parts(): Promise<MountedVolumes>;
+  /** Finds and mounts the volumes that a change needs. The caller must hold the lock. */
+  mountVolumes(): Promise<MountedVolumes>;
 }
 
 export interface MountedVolumes {
   /** The present root with nothing mounted in it. */
   readonly root: RootFiles;
   readonly boot: RootFiles;
+  /** The volume that holds the kernels. It may be `boot` itself. */
   readonly init: RootFiles;
   readonly var: Volume;
   readonly volumes: Volumes;
@@ -53,12 +57,16 @@ export function rootName(system: Pick<AbSystem, "state">, slot: Slot): string {
   return `root ${slot.toUpperCase()} (${labelOf(system, slot)})`;
 }
 
+/** The record of a root that ABRoot's tools made. */
 export function recordOfAbroot(root: RootFiles): RootRecord {
   return { ...readAbImage(root), isProven: true, isOurs: false };
 }
 
-/** For a system that only ABRoot's tools have touched. `completeState` adds what takes mounting. */
-export function stateOfAbroot(config: Config, root: RootFiles, present: Slot, current: Slot): BootState {
+/**
+ * The state of a system that only ABRoot's tools have touched. `completeState` adds what can only be learnt
+ * by mounting.
+ */
+export function stateOfAbroot(config: Config, root: RootFiles, present: Slot, defaultSlot: Slot): BootState {
   const { partLabelA, partLabelB, partLabelVar, partLabelBoot, thinInitVolume } = config;
   const volumes = {
     a: { label: partLabelA },
@@ -67,46 +75,47 @@ export function stateOfAbroot(config: Config, root: RootFiles, present: Slot, cu
     boot: { label: partLabelBoot },
     init: { label: thinInitVolume || partLabelBoot },
   };
-  // The labels name folders that are emptied.
-  const odd = Object.values(volumes).find(({ label }) => !/^\w[\w.-]*$/.test(label));
-  if (odd || partLabelA === partLabelB) {
+
+  // Labels become the names of folders that an upgrade empties, so one such as `..` would be dangerous.
+  const unsafe = Object.values(volumes).find(({ label }) => !/^\w[\w.-]*$/.test(label));
+  if (unsafe || partLabelA === partLabelB) {
     throw new InstallerError(
       "recipe",
-      `${ADMIN_CONFIG}: ${JSON.stringify(odd?.label ?? partLabelA)} cannot be a volume's label`,
+      `${ADMIN_CONFIG}: ${JSON.stringify(unsafe?.label ?? partLabelA)} cannot be a volume's label`,
     );
   }
-  return { default: current, volumes, roots: { [present]: recordOfAbroot(root) }, rejected: [] };
+  return { default: defaultSlot, volumes, roots: { [present]: recordOfAbroot(root) }, rejected: [] };
 }
 
-/** `booted` is the running root. Of ABRoot's own menu, only the default root can be told. */
+export type CurrentState = Pick<AbSystem, "state" | "hasUnrecordedOutcome">;
+
+/**
+ * Reads the stored state, and applies the outcome of a trial boot. `findBooted` returns the running root, if any.
+ * A menu that ABRoot wrote has no state, so only its default root is returned.
+ */
 export function readState(
   boot: RootFiles,
-  booted: (state: BootState) => Slot | undefined,
-): { state: BootState; isUnsettled: boolean } | Slot {
+  findBooted: (state: BootState) => Slot | undefined,
+): CurrentState | Slot {
   const stored = readStoredState(boot);
   if (typeof stored === "string") {
     return stored;
   }
-  const slot = booted(stored);
-  // Where GRUB could not note the attempt, the init script has not noted the success either.
-  const state = withOutcome(
-    stored,
-    slot === stored.default && hasMarker("healthy")
-      ? `good-${stored.trial}`
-      : bootloaderOf(boot).readTrialOutcome(boot),
-    slot,
-  );
-  return { state, isUnsettled: state !== stored };
+
+  const booted = findBooted(stored);
+  // If GRUB could not record the attempt, the success is not recorded either, and only the marker in /run shows it.
+  const isHealthyNow = booted === stored.default && hasMarker("healthy");
+  const outcome = isHealthyNow ? `good-${stored.trial}` : bootloaderOf(boot).readTrialOutcome(boot);
+  const state = withOutcome(stored, outcome, booted);
+  return { state, hasUnrecordedOutcome: state !== stored };
 }
 
 export function futureSlotOf({ present }: AbSystem): Slot {
   return otherSlot(present);
 }
 
-/** Those of the next boot, while a change waits for it. */
+/** The kernel arguments of a change that waits for the next boot, or else the configured ones. */
 export function kargsOf({ state, present, files }: AbSystem): string {
-  return (
-    (state.default !== present && state.trial ? state.roots[state.default]?.kargs : undefined) ??
-    readKargs(files)
-  );
+  const waitingRoot = state.default !== present && state.trial ? state.roots[state.default] : undefined;
+  return waitingRoot?.kargs ?? readKargs(files);
 }

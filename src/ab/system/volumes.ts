@@ -10,9 +10,35 @@ export interface FoundVolume extends Signature {
   readonly device: BlockDevice;
 }
 
-/** The whole disks that a device stands on. */
+/** The whole disks below a device, through any partitions and mappings. */
 export function disksUnder(device: BlockDevice): BlockDevice[] {
   return device.members.length > 0 ? device.members.flatMap(disksUnder) : [device.disk];
+}
+
+/**
+ * LVM appends a suffix to the device-mapper UUID of its internal devices, such as a thin pool's data. They must
+ * not be probed: they start with the same bytes as a volume in the pool, and may be suspended.
+ */
+function isLvmInternal(device: BlockDevice): boolean {
+  return /^LVM-.{64}-/.test(device.attribute("dm/uuid") ?? "");
+}
+
+/** The logical volumes, other than pools, in the groups of these physical volumes. Each is activated in its turn. */
+async function* activateLogicalVolumes(
+  host: Host,
+  physicalVolumes: readonly string[],
+): AsyncGenerator<BlockDevice> {
+  const rows =
+    physicalVolumes.length > 0 ? await lvmReport(host, "pvs", ["vg_name"], ...physicalVolumes) : [];
+  const groups = new Set(rows.map(({ vg_name }) => vg_name).filter(Boolean));
+  const lvm = new Lvm(host, false);
+  for (const group of groups) {
+    for (const { lv_name, lv_layout } of await lvmReport(host, "lvs", ["lv_name", "lv_layout"], group)) {
+      if (!lv_layout.includes("pool")) {
+        yield await lvm.activate(`${group}/${lv_name}`);
+      }
+    }
+  }
 }
 
 /** The filesystems on one system's disks. Another install may have the same labels, so no other disk is searched. */
@@ -25,7 +51,7 @@ export class Volumes {
     this.all = all;
   }
 
-  /** Activates the logical volumes on those disks, for the run. */
+  /** Scans the disks. Their logical volumes are activated until the run ends. */
   static async on(host: Host, disks: readonly BlockDevice[]): Promise<Volumes> {
     const found = new Map<string, FoundVolume | undefined>();
     const isOnDisks = (device: BlockDevice): boolean =>
@@ -36,33 +62,20 @@ export class Volumes {
         found.set(device.name, signature && { ...signature, device });
       }
     };
-    // A pool's parts begin like the volumes in it, and may be suspended.
-    const isPart = (device: BlockDevice): boolean => /^LVM-.{64}-/.test(device.attribute("dm/uuid") ?? "");
-    await probe(
-      disks
-        .flatMap((disk) => disk.stack)
-        .filter((device) => !isPart(device) && device.partitions.length === 0),
-    );
-    const members = [...found.values()].flatMap((volume) =>
-      volume?.type === PHYSICAL_VOLUME ? volume.device.path : [],
-    );
-    const groups = members.length > 0 ? await lvmReport(host, "pvs", ["vg_name"], ...members) : [];
-    const lvm = new Lvm(host, false);
-    for (const group of new Set(groups.map(({ vg_name }) => vg_name).filter(Boolean))) {
-      for (const { lv_name, lv_layout } of await lvmReport(host, "lvs", ["lv_name", "lv_layout"], group)) {
-        if (lv_layout.includes("pool")) {
-          continue;
-        }
-        const device = await lvm.activate(`${group}/${lv_name}`);
-        if (isOnDisks(device)) {
-          await probe([device]);
-        }
+    const foundSoFar = (): FoundVolume[] => [...found.values()].filter((volume) => volume !== undefined);
+
+    const devices = disks.flatMap((disk) => disk.stack);
+    await probe(devices.filter((device) => !isLvmInternal(device) && device.partitions.length === 0));
+
+    const physicalVolumes = foundSoFar()
+      .filter(({ type }) => type === PHYSICAL_VOLUME)
+      .map(({ device }) => device.path);
+    for await (const device of activateLogicalVolumes(host, physicalVolumes)) {
+      if (isOnDisks(device)) {
+        await probe([device]);
       }
     }
-    return new Volumes(
-      host,
-      [...found.values()].filter((volume) => volume !== undefined),
-    );
+    return new Volumes(host, foundSoFar());
   }
 
   labelled(label: string): FoundVolume | undefined {
@@ -78,9 +91,9 @@ export class Volumes {
 
   /** By UUID, else by label, else by UUID on another disk. */
   async find({ label, uuid }: VolumeName): Promise<FoundVolume> {
-    const here = this.all.find((volume) => uuid && volume.uuid === uuid) ?? this.labelled(label);
-    if (here) {
-      return here;
+    const onOwnDisks = this.all.find((volume) => uuid && volume.uuid === uuid) ?? this.labelled(label);
+    if (onOwnDisks) {
+      return onOwnDisks;
     }
     const device = uuid ? BlockDevice.find(`/dev/disk/by-uuid/${uuid}`) : undefined;
     const signature = device && (await readSignature(this.#host, device.path));

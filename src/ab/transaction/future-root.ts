@@ -22,7 +22,7 @@ import { IMAGE_CONFIG, PRISTINE_ETC, pendingEtc, upperEtc, workEtc } from "../st
 import type { AbImage, BootState } from "../state/state.ts";
 import type { Session } from "../system/session.ts";
 import { type AbSystem, futureSlotOf, labelOf, type MountedVolumes } from "../system/system.ts";
-import { presentPayload } from "../upgrade/payload.ts";
+import { presentPayload } from "../upgrade/present-payload.ts";
 
 /** The root that is not in use, and each stage of building a system in it. No menu offers it meanwhile. */
 export class FutureRoot {
@@ -32,14 +32,15 @@ export class FutureRoot {
   readonly #session: Session;
   readonly #host: Host;
   readonly #system: AbSystem;
-  readonly #parts: MountedVolumes;
+  readonly #mounted: MountedVolumes;
   readonly #builder: RootBuilder;
   readonly #loader: Bootloader;
+  /** Two folders: the present /etc as its image had it, and a snapshot of it as it is. `empty` sets both. */
   #etc = { base: "", local: "" };
 
   constructor(
     session: Session,
-    parts: MountedVolumes,
+    mounted: MountedVolumes,
     { volumes }: BootState,
     files: RootFiles,
     volume: Volume,
@@ -47,91 +48,101 @@ export class FutureRoot {
     this.#session = session;
     this.#host = session.host;
     this.#system = session.system;
-    this.#parts = parts;
+    this.#mounted = mounted;
     this.files = files;
     this.volume = volume;
     this.label = labelOf(session.system, futureSlotOf(session.system));
-    this.#loader = bootloaderOf(parts.boot);
+    this.#loader = bootloaderOf(mounted.boot);
     this.#builder = new RootBuilder(
       session.host,
       { files, label: this.label, volume },
       {
         system: session.system.files,
-        var: parts.var,
+        var: mounted.var,
         bootUuid: volumes.boot.uuid ?? "",
-        kernels: parts.init,
+        kernels: mounted.init,
         kernelsUuid: volumes.init.uuid ?? "",
         loader: this.#loader,
       },
     );
   }
 
-  /** Also takes the picture of the present /etc that all later stages work from. */
+  /** Empties the root and its /etc overlay, and takes the snapshot of the present /etc that the later stages use. */
   async empty(): Promise<void> {
     const { files, present } = this.#system;
     await emptyFilesystem(this.#host, this.files.root);
-    // After a rollback, this may be the only copy of what was edited in that root.
+
+    // After a rollback, the overlay may hold the only copy of what was edited in that root.
     if (files.exists(upperEtc(this.label)) && !files.exists(pendingEtc(this.label))) {
       const previous = files.locateEntry(`${upperEtc(this.label)}-previous`);
       await removeTree(this.#host, previous);
       renameSync(files.locateEntry(upperEtc(this.label)), previous);
     }
-    for (const path of [upperEtc, workEtc]) {
-      await removeTree(this.#host, files.locateEntry(path(this.label)));
+    for (const folder of [upperEtc(this.label), workEtc(this.label)]) {
+      await removeTree(this.#host, files.locateEntry(folder));
     }
-    const local = await snapshotEtc(this.#host, files, this.#parts.root, {
+
+    const local = await snapshotEtc(this.#host, files, this.#mounted.root, {
       present: labelOf(this.#system, present),
       future: this.label,
     });
     this.#etc = { local, base: await this.#pristineEtc() };
   }
 
-  /** Where the present root kept no record of its image's /etc, that is unpacked once more. */
+  /** Returns the /etc of the present image. If the present root kept no copy, the image is unpacked once more. */
   async #pristineEtc(): Promise<string> {
-    const { root } = this.#parts;
+    const { root } = this.#mounted;
     if (root.exists(PRISTINE_ETC)) {
       return root.locate(PRISTINE_ETC);
     }
+
     const base = this.#system.files.locateEntry(`${pendingEtc(this.label)}/pristine`);
-    const payload = presentPayload(this.#session, this.#parts);
+    const payload = presentPayload(this.#session, this.#mounted);
     if (payload.documents) {
       await payload.prepare(() => {});
       await payload.write(this.files, () => {});
     }
-    await copyTree(this.#host, (payload.documents ? this.files : root).locate("/etc"), base);
+    // If the image is not stored either, the lower layer of the present /etc is the closest there is.
+    const source = payload.documents ? this.files : root;
+    await copyTree(this.#host, source.locate("/etc"), base);
     await emptyFilesystem(this.#host, this.files.root);
-    // These are the machine's, whoever wrote them.
+
+    // These describe the machine, so they must count as local changes even if the image has them.
     for (const name of ["fstab", "crypttab", "machine-id"]) {
       await removeTree(this.#host, `${base}/${name}`);
     }
     return base;
   }
 
-  layer(changes: PackageLists): Promise<void> {
+  layerPackages(changes: PackageLists): Promise<void> {
     const { files: system, config } = this.#system;
     return layerPackages(this.#host, { root: this.files, system, config, etc: this.#etc }, changes);
   }
 
-  /** Makes the image this machine's, and gives the conflicts in /etc. That stays mounted as it will be after booting. */
+  /** Adapts the unpacked image to this machine, and returns the conflicts in /etc. The /etc overlay stays mounted. */
   async adapt(image: AbImage): Promise<string[]> {
-    const [host, root, system] = [this.#host, this.files, this.#system.files];
+    const host = this.#host;
+    const root = this.files;
+    const system = this.#system.files;
+
     const target = root.makeDirectory("/etc");
     const renumbering = planRenumbering(system, this.#etc.local, target);
     if (renumbering.isNeeded) {
       await changeOwners(host, root.root, renumbering);
       renumbering.rewriteTables(target);
     }
+
     await shapeRoot(host, root, mountpointsIn(system));
     await recordPristineEtc(host, root, this.#loader);
     const conflicts = await this.#builder.mergeLocalEtc(this.#etc);
-    this.#builder.recordImage(image, this.#parts.root.read(IMAGE_CONFIG));
+    this.#builder.recordImage(image, this.#mounted.root.read(IMAGE_CONFIG));
     return conflicts;
   }
 
-  /** Gives it the installer, an initramfs and a menu, and moves its kernel to the init volume. */
+  /** Adds the installer, an initramfs and a menu entry, and moves the kernel to the init volume. */
   async makeBootable(kargs: string): Promise<void> {
     const { updateInitramfsCmd, updateGrubCmd } = readConfig(this.files);
-    addInitramfsScripts(this.files, { root: this.volume, others: [this.#parts.var] });
+    addInitramfsScripts(this.files, { root: this.volume, others: [this.#mounted.var] });
     await this.#builder.makeBootable({
       kargs,
       kernelSource: this.files,
@@ -143,17 +154,20 @@ export class FutureRoot {
     removeCopiedKernel(this.files);
   }
 
-  /** The only stage that adds to what the present root sees, so it comes last. */
-  async share(): Promise<void> {
+  /** The only stage that changes what the present root sees, so it comes last. */
+  async updateSharedVar(): Promise<void> {
     const { files } = this.#system;
     for (const etc of [this.#etc.local, this.files.locate("/etc")]) {
       recordIds(files, etc);
     }
-    await seedVar(this.#host, this.files, files.locate("/var"), this.#parts.root);
+    await seedVar(this.#host, this.files, files.locate("/var"), this.#mounted.root);
   }
 }
 
-/** `update-initramfs -u`, the usual configured command, makes none where there is none yet. */
+/**
+ * Runs the configured command, if any. The usual one, `update-initramfs -u`, only updates, so a missing
+ * initramfs is created.
+ */
 async function updateInitramfs(root: Chroot, command: string): Promise<void> {
   // The command may install or remove a kernel, so /boot is read only after it.
   const kernel = (): Kernel => newestKernel(root.files.list("/boot"));
@@ -163,7 +177,8 @@ async function updateInitramfs(root: Chroot, command: string): Promise<void> {
   if (command && kernel().initramfs) {
     return;
   }
-  // ABRoot's own images lock the package manager's tools away.
+
+  // ABRoot's own images disable the package manager's tools with lpkg.
   const isLocked = root.files.hasCommand("lpkg");
   if (isLocked) {
     await root.run(["lpkg", "--unlock"]);

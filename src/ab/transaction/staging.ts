@@ -1,3 +1,6 @@
+// Layering packages is the likeliest part of a transaction to fail. Where /var has room, it is done there first,
+// so that a failure leaves the other root intact.
+
 import { chmodSync, mkdirSync } from "node:fs";
 import { MiB } from "../../core/sizes.ts";
 import { freeBytesInPool, thinPoolUnder } from "../../system/block/thin-pool.ts";
@@ -14,33 +17,30 @@ import { type MountedVolumes, WORK_FOLDER } from "../system/system.ts";
 import type { Payload } from "../upgrade/payload.ts";
 import { freeBytes } from "./space.ts";
 
-// Packages are the likeliest part of a change to fail. Layered in /var first, they fail while the
-// other root is still whole.
-
 /** For the packages, whose size is not known beforehand. */
-const PACKAGE_MARGIN = 512 * MiB;
+const PACKAGE_MARGIN_BYTES = 512 * MiB;
 
 export async function canStage(
   { host, system }: Session,
-  parts: MountedVolumes,
+  mounted: MountedVolumes,
   payload: Payload,
 ): Promise<boolean> {
-  // Without it, the future root is needed to find what is local in /etc.
-  if (!parts.root.exists(PRISTINE_ETC)) {
+  // Without a pristine /etc, the local changes can be found only by unpacking the present image into the future root.
+  if (!mounted.root.exists(PRISTINE_ETC)) {
     return false;
   }
-  const pool = thinPoolUnder(parts.var.device);
-  const has = Math.min(
+  const pool = thinPoolUnder(mounted.var.device);
+  const availableBytes = Math.min(
     freeBytes(system.files.locate("/var")),
     pool ? await freeBytesInPool(host, pool) : Number.POSITIVE_INFINITY,
   );
-  return has > payload.missingBytes + 2 * payload.likelyBytes + PACKAGE_MARGIN;
+  return availableBytes > payload.missingBytes + 2 * payload.estimatedBytes + PACKAGE_MARGIN_BYTES;
 }
 
-/** Unpacks the image into /var and layers the packages there. Gives what the result takes of a root. */
+/** Unpacks the image into /var and layers the packages there. Returns the size of the result in bytes. */
 export async function stage(
   { host, system, run }: Session,
-  parts: MountedVolumes,
+  mounted: MountedVolumes,
   payload: Payload,
   changes: PackageLists,
 ): Promise<number> {
@@ -50,18 +50,20 @@ export async function stage(
   mkdirSync(folder, { mode: 0o700 });
   mkdirSync(`${folder}/root`);
   chmodSync(`${folder}/root`, 0o755);
+
   await host.withCleanupScope(async () => {
-    // /var may be mounted so that nothing in it runs.
+    // /var may be mounted noexec, nodev or nosuid, which would break the chroot.
     const root = new RootFiles(
       await mountScoped(host, ["-o", "bind,exec,dev,suid", `${folder}/root`], `${WORK_FOLDER}/staging`),
     );
     const etc = {
-      base: parts.root.locate(PRISTINE_ETC),
+      base: mounted.root.locate(PRISTINE_ETC),
       local: await bindScoped(host, files.locate("/etc"), `${WORK_FOLDER}/etc`),
     };
     await payload.write(root, run.meter.advance);
     await layerPackages(host, { root, system: files, config, etc }, changes);
   });
+
   const { stdout } = await host.run(["du", "--summarize", "--block-size=1", folder], {
     seconds: LONG_TIMEOUT,
   });

@@ -1,9 +1,12 @@
+// A transaction builds a changed system in the root that is not in use, and then switches the boot menu to it.
+// The present root stays bootable throughout.
+
 import { asInstallerError, InstallerError } from "../../core/errors.ts";
 import { MiB } from "../../core/sizes.ts";
 import type { Stage } from "../../engine/run.ts";
 import { openVolume } from "../../system/block/volume.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
-import { bytesIn, flushJournal, syncFilesystem } from "../../system/files/trees.ts";
+import { flushJournal, syncFilesystem } from "../../system/files/trees.ts";
 import { mountsOf } from "../../system/mount/mounts.ts";
 import { mountScoped } from "../../system/mount/temporary-mounts.ts";
 import { checkLayering } from "../packages/layering.ts";
@@ -15,7 +18,6 @@ import {
   writeApplied,
   writeLists,
 } from "../packages/lists.ts";
-import { selfCopyBytes } from "../root/self-copy.ts";
 import { amendConfig, type Config } from "../state/config.ts";
 import { readKargs, writeKargs } from "../state/kargs.ts";
 import { hasMarker, setMarker } from "../state/markers.ts";
@@ -23,27 +25,25 @@ import { type BootState, createdOf, newTrialId, type RootRecord, withDefault } f
 import { storeState } from "../state/store.ts";
 import { completeState } from "../system/abroot-state.ts";
 import type { Session } from "../system/session.ts";
-import { futureSlotOf, labelOf, type MountedVolumes, rootName, WORK_FOLDER } from "../system/system.ts";
-import { type Payload, presentPayload, storageOf, storedImages } from "../upgrade/payload.ts";
+import { futureSlotOf, type MountedVolumes, rootName, WORK_FOLDER } from "../system/system.ts";
+import type { Payload } from "../upgrade/payload.ts";
+import { presentPayload } from "../upgrade/present-payload.ts";
+import { storageOf, storedImages } from "../upgrade/stored-images.ts";
 import { FutureRoot } from "./future-root.ts";
-import {
-  checkRoom,
-  freeBytes,
-  type Room,
-  roomForKernel,
-  roomForRoot,
-  shortagesIn,
-  watchingPool,
-} from "./space.ts";
+import { watchingPool } from "./pool-watch.ts";
+import { checkSpace, SpaceEstimator, shortagesIn } from "./space.ts";
 import { canStage, dropStaged, moveStaged, stage } from "./staging.ts";
 
-/** What the future root is to have. All else stays as the present one has it. */
+/** How the future root is to differ from the present one. */
 export interface Change {
   readonly payload?: Payload;
   readonly kargs?: string;
   readonly config?: Partial<Config>;
   readonly packages?: PackageLists;
-  /** Also those that a copy of the present root has already. */
+  /**
+   * Installs all wanted packages again, even those that a copy of the present root has, to get their newest
+   * versions.
+   */
   readonly renewsPackages?: boolean;
   readonly dryRun?: boolean;
 }
@@ -55,10 +55,14 @@ export interface Outcome {
   readonly downloadBytes: number;
 }
 
-/** For the two /etc snapshots, and for what the image adds to /var. */
-const VAR_MARGIN = 16 * MiB;
+/** Rough speeds, which only weight the stages of the progress display. */
+const FETCH_BYTES_PER_SECOND = 12 * MiB;
+const UNPACK_BYTES_PER_SECOND = 150 * MiB;
 
-/** Refuses where building the other root would cost the only one that is known to boot, or a change that waits. */
+/**
+ * Refuses to overwrite the other root if it holds a change that waits for a reboot, or is the fallback of a
+ * trial boot.
+ */
 export function checkMayChange({ system: { isRunning, state, present } }: Session): void {
   if (!isRunning) {
     return;
@@ -90,9 +94,10 @@ function checkNotStopped(): void {
 export async function runTransaction(session: Session, change: Change): Promise<Outcome> {
   const { host, system } = session;
   checkMayChange(session);
-  const parts = await system.parts();
-  const state = await completeState(host, system, parts);
-  const { device } = await parts.volumes.find(state.volumes[futureSlotOf(system)]);
+  const mounted = await system.mountVolumes();
+  const state = await completeState(host, system, mounted);
+
+  const { device } = await mounted.volumes.find(state.volumes[futureSlotOf(system)]);
   const [inUse] = mountsOf(device);
   if (inUse) {
     throw new InstallerError(
@@ -101,38 +106,53 @@ export async function runTransaction(session: Session, change: Change): Promise<
       { hint: `umount ${inUse.target}` },
     );
   }
+
   const files = new RootFiles(
     await mountScoped(host, ["-o", change.dryRun ? "ro" : "rw", device.path], `${WORK_FOLDER}/future`),
   );
-  const future = new FutureRoot(session, parts, state, files, await openVolume(host, device));
-  return new Transaction(session, parts, state, future, change).run();
+  const future = new FutureRoot(session, mounted, state, files, await openVolume(host, device));
+  return new Transaction(session, mounted, state, future, change).run();
 }
 
 class Transaction {
   readonly #session: Session;
-  readonly #parts: MountedVolumes;
+  readonly #mounted: MountedVolumes;
   readonly #future: FutureRoot;
   readonly #change: Change;
   readonly #payload: Payload;
-  readonly #lists: PackageLists;
-  readonly #layering: PackageLists;
+  readonly #wantedPackages: PackageLists;
+  /** What must be added to the payload and removed from it to reach the wanted packages. */
+  readonly #packageChanges: PackageLists;
+  readonly #space: SpaceEstimator;
   #state: BootState;
   #record: RootRecord;
 
-  constructor(session: Session, parts: MountedVolumes, state: BootState, future: FutureRoot, change: Change) {
+  constructor(
+    session: Session,
+    mounted: MountedVolumes,
+    state: BootState,
+    future: FutureRoot,
+    change: Change,
+  ) {
     const { files, config } = session.system;
     this.#session = session;
-    this.#parts = parts;
+    this.#mounted = mounted;
     this.#state = state;
     this.#future = future;
     this.#change = change;
-    this.#payload = change.payload ?? presentPayload(session, parts);
-    this.#lists = change.packages ?? listsInForce(files, config);
-    const { add, remove } = pendingChanges(this.#payload.layered ?? NO_PACKAGES, this.#lists);
-    this.#layering = {
-      add: change.renewsPackages ? [...new Set([...add, ...this.#lists.add])] : add,
+    this.#payload = change.payload ?? presentPayload(session, mounted);
+    this.#space = new SpaceEstimator(session, mounted.init, future, this.#payload);
+
+    this.#wantedPackages = change.packages ?? listsInForce(files, config);
+    const { add, remove } = pendingChanges(
+      this.#payload.appliedPackages ?? NO_PACKAGES,
+      this.#wantedPackages,
+    );
+    this.#packageChanges = {
+      add: change.renewsPackages ? [...new Set([...add, ...this.#wantedPackages.add])] : add,
       remove,
     };
+
     const { digest, image, documents } = this.#payload;
     const kargs = change.kargs ?? readKargs(files);
     this.#record = {
@@ -149,42 +169,49 @@ class Transaction {
   async run(): Promise<Outcome> {
     const { host, system, run } = this.#session;
     const root = rootName(system, futureSlotOf(system));
-    checkLayering(system.config, this.#layering);
+    checkLayering(system.config, this.#packageChanges);
     const { roots } = this.#state;
     if (!roots[system.present]?.isProven && roots[futureSlotOf(system)]?.isProven) {
       host.warn(`${root} is the only one that is known to boot, and this replaces it`);
     }
-    if (!this.#change.dryRun) {
-      await this.#dropLeftovers();
+
+    const { dryRun } = this.#change;
+    if (!dryRun) {
+      await this.#removeLeftovers();
     }
-    checkRoom([this.#roomInVar(), this.#roomForKernel()]);
-    if (this.#change.dryRun) {
-      await this.#payload.rehearse?.();
-      for (const { message } of shortagesIn(await this.#roomForRoot(this.#payload.likelyBytes))) {
-        host.warn(`by an estimate, ${message}`);
-      }
-      return { root, record: this.#record, downloadBytes: this.#payload.missingBytes };
+    checkSpace([this.#space.forVar(), this.#space.forKernel()]);
+    if (dryRun) {
+      await this.#rehearse();
+    } else {
+      await run.runStages(await this.#stages(root));
     }
-    await run.runStages(await this.#stages(root));
     return { root, record: this.#record, downloadBytes: this.#payload.missingBytes };
+  }
+
+  async #rehearse(): Promise<void> {
+    await this.#payload.rehearse?.();
+    for (const { message } of shortagesIn(await this.#space.forRoot(this.#payload.estimatedBytes))) {
+      this.#session.host.warn(`by an estimate, ${message}`);
+    }
   }
 
   async #stages(root: string): Promise<Stage[]> {
     const { missingBytes, rehearse } = this.#payload;
-    const verb = rehearse ? "rebuilding" : "fetching";
+    const isDelta = rehearse !== undefined;
+    const verb = isDelta ? "rebuilding" : "fetching";
     return [
       {
         phase: "unpack",
         title: missingBytes > 0 ? `${verb} and checking the image` : "checking the image",
-        estimatedSeconds: 1 + missingBytes / (12 * MiB),
-        run: () => this.#prepare(),
+        estimatedSeconds: 1 + missingBytes / FETCH_BYTES_PER_SECOND,
+        run: () => this.#preparePayload(),
       },
-      ...(await this.#filling(root)),
+      ...(await this.#fillStages(root)),
       {
         phase: "configure",
         title: "merging /etc",
         estimatedSeconds: 1,
-        run: this.#watchingPool(() => this.#adapt()),
+        run: this.#watchingPool(() => this.#configure()),
       },
       {
         phase: "initramfs",
@@ -192,20 +219,25 @@ class Transaction {
         estimatedSeconds: 12,
         run: this.#watchingPool(() => this.#future.makeBootable(this.#record.kargs ?? "")),
       },
-      { phase: "release", title: "syncing and switching", estimatedSeconds: 2, run: () => this.#switch() },
+      {
+        phase: "release",
+        title: "syncing and switching",
+        estimatedSeconds: 2,
+        run: () => this.#switchRoots(),
+      },
     ];
   }
 
   /** The stages that put the image and the packages into the future root. */
-  async #filling(root: string): Promise<Stage[]> {
+  async #fillStages(root: string): Promise<Stage[]> {
     const { host, system, run } = this.#session;
     const { files } = this.#future;
-    const unpackSeconds = 1 + this.#payload.likelyBytes / (150 * MiB);
+    const unpackSeconds = 1 + this.#payload.estimatedBytes / UNPACK_BYTES_PER_SECOND;
     const empty: Stage = {
       phase: "unpack",
       title: `emptying ${root}`,
       estimatedSeconds: 2,
-      run: () => this.#withdraw(),
+      run: () => this.#withdrawAndEmpty(),
     };
     const fill = (write: () => Promise<void>): Stage => ({
       phase: "unpack",
@@ -214,16 +246,16 @@ class Transaction {
       run: this.#watchingPool(write),
     });
     const unpack = fill(() => this.#payload.write(files, run.meter.advance));
-    if (this.#layering.add.length + this.#layering.remove.length === 0) {
+    if (this.#packageChanges.add.length + this.#packageChanges.remove.length === 0) {
       return [empty, unpack];
     }
 
-    if (await canStage(this.#session, this.#parts, this.#payload)) {
+    if (await canStage(this.#session, this.#mounted, this.#payload)) {
       const layerInVar: Stage = {
         phase: "unpack",
         title: "layering packages",
         estimatedSeconds: unpackSeconds + 10,
-        run: this.#watchingPool(() => this.#stage(), system.files.locate("/var")),
+        run: this.#watchingPool(() => this.#layerInVar(), system.files.locate("/var")),
       };
       return [layerInVar, empty, fill(() => moveStaged(host, system.files, files))];
     }
@@ -231,35 +263,38 @@ class Transaction {
       phase: "configure",
       title: "layering packages",
       estimatedSeconds: 10,
-      run: this.#watchingPool(() => this.#future.layer(this.#layering)),
+      run: this.#watchingPool(() => this.#future.layerPackages(this.#packageChanges)),
     };
     return [empty, unpack, layerInRoot];
   }
 
-  /** What failed upgrades left must not take the room of this one. */
-  async #dropLeftovers(): Promise<void> {
+  /** Frees the space that failed transactions left occupied in /var. */
+  async #removeLeftovers(): Promise<void> {
     const { host, system } = this.#session;
     storageOf(system).keepOnly(storedImages(system, this.#state), this.#payload.documents);
     await dropStaged(host, system.files);
   }
 
-  async #prepare(): Promise<void> {
-    await this.#checkMayEmpty(await this.#payload.prepare(this.#session.run.meter.advance));
+  async #preparePayload(): Promise<void> {
+    const rootBytes = await this.#payload.prepare(this.#session.run.meter.advance);
+    await this.#checkMayEmpty(rootBytes);
   }
 
-  async #stage(): Promise<void> {
-    await this.#checkMayEmpty(await stage(this.#session, this.#parts, this.#payload, this.#layering));
+  async #layerInVar(): Promise<void> {
+    const rootBytes = await stage(this.#session, this.#mounted, this.#payload, this.#packageChanges);
+    await this.#checkMayEmpty(rootBytes);
   }
 
-  async #checkMayEmpty(bytes: number): Promise<void> {
-    checkRoom(await this.#roomForRoot(bytes));
+  /** The last chance to stop while the future root is still intact. */
+  async #checkMayEmpty(rootBytes: number): Promise<void> {
+    checkSpace(await this.#space.forRoot(rootBytes));
     if (this.#session.system.isRunning) {
       checkNotStopped();
     }
   }
 
   /** Takes the future root off the menu before a byte of it changes. */
-  async #withdraw(): Promise<void> {
+  async #withdrawAndEmpty(): Promise<void> {
     const { host, system } = this.#session;
     const { present, isRunning } = system;
     if (isRunning) {
@@ -272,36 +307,38 @@ class Transaction {
       trial: undefined,
       roots: { [present]: state.roots[present] },
     };
-    await storeState(host, this.#parts.boot, this.#state);
+    await storeState(host, this.#mounted.boot, this.#state);
     await this.#future.empty();
   }
 
-  async #adapt(): Promise<void> {
+  async #configure(): Promise<void> {
     const { files } = this.#future;
     const conflicts = await this.#future.adapt(this.#record);
     for (const path of conflicts) {
       this.#session.host.warn(`${path} was changed both here and in the image, and the local version stays`);
     }
     this.#record = { ...this.#record, conflicts };
-    this.#saveSettings(files);
 
-    writeApplied(files, this.#lists);
+    this.#saveSettings(files);
+    writeApplied(files, this.#wantedPackages);
   }
 
-  async #switch(): Promise<void> {
+  async #switchRoots(): Promise<void> {
     const { host, system } = this.#session;
     const slot = futureSlotOf(system);
-    await this.#future.share();
+    await this.#future.updateSharedVar();
     for (const folder of [this.#future.files.root, system.files.locate("/var")]) {
       await syncFilesystem(host, folder);
     }
-    if (this.#parts.init !== this.#parts.boot) {
-      await flushJournal(host, this.#parts.init.root);
+    if (this.#mounted.init !== this.#mounted.boot) {
+      await flushJournal(host, this.#mounted.init.root);
     }
+
     const offered = { ...this.#state, roots: { ...this.#state.roots, [slot]: this.#record } };
     const state = withDefault(offered, slot, newTrialId(), false);
-    await storeState(host, this.#parts.boot, state);
-    // From here on it has happened, whatever else does.
+    await storeState(host, this.#mounted.boot, state);
+
+    // The switch has happened, so no later error may make the transaction count as failed.
     try {
       if (system.isRunning) {
         setMarker("finished", true);
@@ -325,39 +362,7 @@ class Transaction {
     }
   }
 
-  #watchingPool(action: () => Promise<void>, written = this.#future.files.root): () => Promise<void> {
-    return () => watchingPool(this.#session, this.#future.volume.device, written, action);
-  }
-
-  #kernelBytes(): number {
-    const { system } = this.#session;
-    return bytesIn(this.#parts.init.locate(`/${labelOf(system, system.present)}`));
-  }
-
-  #roomInVar(): Room {
-    const { files } = this.#session.system;
-    return {
-      what: "/var",
-      has: freeBytes(files.locate("/var")),
-      needs: this.#payload.missingBytes + (this.#payload.scratchBytes ?? 0) + VAR_MARGIN,
-    };
-  }
-
-  #roomForKernel(): Room {
-    const labels = { volume: this.#state.volumes.init.label, future: this.#future.label };
-    return roomForKernel(this.#parts.init, labels, this.#kernelBytes() * 1.2);
-  }
-
-  /** The initramfs is made in the root, from a folder about three times its size. */
-  #roomForRoot(imageBytes: number): Promise<Room[]> {
-    const { host, system } = this.#session;
-    const needs = imageBytes + 3 * this.#kernelBytes() + (this.#payload.layered ? 0 : selfCopyBytes());
-    return roomForRoot(
-      host,
-      rootName(system, futureSlotOf(system)),
-      this.#future.files,
-      this.#future.volume.device,
-      needs,
-    );
+  #watchingPool(action: () => Promise<void>, writtenFolder = this.#future.files.root): () => Promise<void> {
+    return () => watchingPool(this.#session, this.#future.volume.device, writtenFolder, action);
   }
 }

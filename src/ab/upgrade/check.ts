@@ -1,10 +1,11 @@
+// The report of `upgrade --check-only`: whether there is a new image, and which packages would change.
+
 import { messageOf } from "../../core/errors.ts";
 import { withDeadline } from "../../core/wait.ts";
 import { DifferClient } from "../../differ/client.ts";
 import { diffPackages, type PackageDiff } from "../../differ/diff.ts";
 import type { Package } from "../../distro/packages/database.ts";
 import { databaseOf } from "../../distro/packages/registry.ts";
-
 import { packageApi } from "../packages/api.ts";
 import { bareName, listsInForce } from "../packages/lists.ts";
 import type { Session } from "../system/session.ts";
@@ -12,23 +13,24 @@ import type { Payload } from "./payload.ts";
 
 /** ABRoot's answer to `upgrade --check-only`. */
 export interface UpdateReport {
-  /** Of the image alone. */
+  /** Whether there is a new image. Newer layered packages do not count. */
   readonly hasUpdate: boolean;
   readonly newDigest: string;
+  /** The changes to the layered packages. */
   readonly overlayPackageDiff: PackageDiff;
-  /** Its lists are null where they could not be learnt. */
+  /** The changes to the image's packages. The lists are null if they could not be learnt. */
   readonly systemPackageDiff: PackageDiff | Record<keyof PackageDiff, null>;
 }
 
-const DIFFER_SECONDS = 10;
-const UNKNOWN = { added: null, downgraded: null, removed: null, upgraded: null };
+const DIFFER_TIMEOUT_SECONDS = 10;
+const UNKNOWN_DIFF = { added: null, downgraded: null, removed: null, upgraded: null };
 
 export async function reportUpdate(session: Session, update: Payload | undefined): Promise<UpdateReport> {
   return {
     hasUpdate: update !== undefined,
     newDigest: update?.digest ?? "",
     overlayPackageDiff: await overlayDiff(session).catch((error: unknown) => {
-      // Without an image's update to report, this would read as "no update".
+      // If there is no new image either, a mere warning would read as "no update".
       if (!update || session.host.signal.aborted) {
         throw error;
       }
@@ -39,44 +41,44 @@ export async function reportUpdate(session: Session, update: Payload | undefined
   };
 }
 
-/** Nothing that goes wrong here may hide the update. */
+/** Asks the Differ server. A failure is only a warning, so that it cannot hide the update. */
 async function systemDiff(
   { host, system, network }: Session,
   update: Payload,
 ): Promise<UpdateReport["systemPackageDiff"]> {
   const { differURL, name } = system.config;
   if (!differURL || !name) {
-    return UNKNOWN;
+    return UNKNOWN_DIFF;
   }
   try {
-    // The answer is only shown, and Differ itself has no TLS.
+    // Plain HTTP is allowed: Differ itself has no TLS, and its answer is only displayed.
     const client = new DifferClient(host, differURL, { ...network, retries: 0, plainHttp: true });
-    const asked = client.diff(
-      name.replace(/.*\//, ""),
-      system.state.roots[system.present]?.digest ?? "",
-      update.digest,
-    );
-    return await withDeadline(asked, DIFFER_SECONDS, host.signal);
+    const imageName = name.replace(/.*\//, "");
+    const presentDigest = system.state.roots[system.present]?.digest ?? "";
+    const answer = client.diff(imageName, presentDigest, update.digest);
+    return await withDeadline(answer, DIFFER_TIMEOUT_SECONDS, host.signal);
   } catch (error) {
     host.signal.throwIfAborted();
     host.warn(`the package changes are unknown: ${messageOf(error)}`);
-    return UNKNOWN;
+    return UNKNOWN_DIFF;
   }
 }
 
-/** The layered packages as they are installed, against what the package server has. */
+/** Compares the installed versions of the layered packages with those on the package server. */
 export async function overlayDiff(session: Session): Promise<PackageDiff> {
   const { files, ownFiles, config } = session.system;
-  const names = listsInForce(files, config)
-    .add.filter((name) => !name.includes("="))
-    .map(bareName);
-  const ask = names.length > 0 ? packageApi(session) : undefined;
+  const isPinned = (name: string): boolean => name.includes("=");
+  const { add } = listsInForce(files, config);
+  const names = add.filter((name) => !isPinned(name)).map(bareName);
+  const lookUp = names.length > 0 ? packageApi(session) : undefined;
+
   const database = databaseOf(ownFiles);
-  const records = (ask && database.recordsIn(ownFiles)) ?? [];
+  const records = (lookUp && database.recordsIn(ownFiles)) ?? [];
   const installed = records.filter(({ name, state }) => state === "installed" && names.includes(name));
+
   const offered: Package[] = [];
   for (const { name, version } of installed) {
-    const answer = await ask?.(name);
+    const answer = await lookUp?.(name);
     offered.push({ name, version: typeof answer?.version === "string" ? answer.version : version });
   }
   return diffPackages(installed, offered, database);

@@ -8,58 +8,68 @@ import { Scratch } from "../../system/files/scratch.ts";
 import { followedImage } from "../state/config.ts";
 import type { Session } from "../system/session.ts";
 import type { AbSystem } from "../system/system.ts";
-import { layeredPayload, type Payload, storageOf, storedImages } from "./payload.ts";
+import { type LayerProvider, ociPayload } from "./oci-payload.ts";
+import type { Payload } from "./payload.ts";
+import { storageOf, storedImages } from "./stored-images.ts";
 import { policyOf, type UpgradeRequest } from "./update.ts";
 
-/** All that the system keeps, of both roots. */
+/** The stored images of both roots, which a delta may build on. */
 function baselineOf(system: AbSystem): Baseline {
   const images = [...storedImages(system).values()];
   const storage = storageOf(system);
   const layers = images.flatMap((image) =>
     storage.layersOf(image).flatMap((layer, index) => {
+      if (!layer) {
+        return [];
+      }
       const { digest = "", mediaType = "" } = image.manifest.layers[index] ?? {};
-      return layer
-        ? [{ ...layer, mediaType, digest: layer.path === storage.layerPath(layer.diffId) ? "" : digest }]
-        : [];
+      // A layer that is stored under its diff ID is not the blob that the manifest names.
+      const isOriginalBlob = layer.path !== storage.layerPath(layer.diffId);
+      return [{ ...layer, mediaType, digest: isOriginalBlob ? digest : "" }];
     }),
   );
   return { digests: [...new Set(images.map(({ digest }) => digest))], layers };
 }
 
-/** The image that a delta makes of the stored ones, held to the system's policy without any network. */
-export async function deltaPayload(session: Session, path: string, wanted: UpgradeRequest): Promise<Payload> {
+/**
+ * The image that a delta rebuilds from the stored ones. It is checked against the system's policy, without a
+ * network.
+ */
+export async function deltaPayload(
+  session: Session,
+  path: string,
+  request: UpgradeRequest,
+): Promise<Payload> {
   const { host, system, network } = session;
-  const at = (error: unknown): Promise<never> => Promise.reject(locateError(path, error));
+  const failWithPath = (error: unknown): Promise<never> => Promise.reject(locateError(path, error));
   const baseline = baselineOf(system);
   const delta = await openDelta(host, path);
   const image = chooseImage(delta, undefined, baseline);
-  const verify = policyOf(session, wanted);
+
+  const verify = policyOf(session, request);
   if (verify) {
-    await new SourceVerifier(host, verify, network).checkDelta(path, delta, image).catch(at);
+    await new SourceVerifier(host, verify, network).checkDelta(path, delta, image).catch(failWithPath);
   }
   checkPlatform(image);
+
   const storage = storageOf(system);
-  const lacking = storage
-    .layersOf(image, [...storedImages(system).values()])
-    .flatMap((layer, index) => (layer ? [] : index));
-  const payload = layeredPayload(
-    session,
-    image,
-    followedImage(system.config) ?? resolve(path),
-    (missing, onProgress) =>
-      host.withCleanupScope(async () => {
-        const scratch = new Scratch(host, storage.partialFolder());
-        for (const layer of await delta
-          .rebuild(image, missing, { baseline: baselineOf(system), scratch, onProgress })
-          .catch(at)) {
-          await storage.take(image, layer, host.signal);
-        }
-      }),
-  );
+  const rebuildLayers: LayerProvider = (indexes, onProgress) =>
+    host.withCleanupScope(async () => {
+      const scratch = new Scratch(host, storage.partialFolder());
+      // The baseline is read again, since leftovers and damaged layers may have been removed by now.
+      const options = { baseline: baselineOf(system), scratch, onProgress };
+      for (const layer of await delta.rebuild(image, indexes, options).catch(failWithPath)) {
+        await storage.take(image, layer, host.signal);
+      }
+    });
+
+  const stored = storage.layersOf(image, [...storedImages(system).values()]);
+  const missingIndexes = [...stored.keys()].filter((index) => !stored[index]);
+  const payload = ociPayload(session, image, followedImage(system.config) ?? resolve(path), rebuildLayers);
   return {
     ...payload,
-    // The quicker compression makes larger layers.
-    scratchBytes: delta.scratchBytes(image, lacking) + payload.missingBytes / 4,
-    rehearse: () => delta.check(image, baseline, () => {}).catch(at),
+    // Rebuilt layers are compressed more quickly than the originals, so allow for a quarter more.
+    scratchBytes: delta.scratchBytes(image, missingIndexes) + payload.missingBytes / 4,
+    rehearse: () => delta.check(image, baseline, () => {}).catch(failWithPath),
   };
 }

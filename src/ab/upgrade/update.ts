@@ -1,3 +1,5 @@
+// Finds the image to move to, and judges whether it is an update.
+
 import { InstallerError, locateError } from "../../core/errors.ts";
 import { shownSource } from "../../net/options.ts";
 import { checkPlatform, readImage } from "../../oci/image.ts";
@@ -11,9 +13,9 @@ import { type Config, followedImage } from "../state/config.ts";
 import { ADMIN_CONFIG } from "../state/paths.ts";
 import { createdOf } from "../state/state.ts";
 import type { Session } from "../system/session.ts";
-import { downloadedPayload, filePayload, type Payload } from "./payload.ts";
-
-// Finding the image to move to, and judging whether it is an update.
+import { filePayload } from "./file-payload.ts";
+import { downloadedPayload } from "./oci-payload.ts";
+import type { Payload } from "./payload.ts";
 
 export interface UpgradeRequest {
   /** By default the image that the system follows. */
@@ -23,7 +25,9 @@ export interface UpgradeRequest {
   readonly bundle?: string;
 }
 
-/** The system's policy, with its files as this machine sees them. */
+const withoutDockerPrefix = (source: string): string => source.replace(/^docker:\/\//, "");
+
+/** The system's signing policy, with its paths resolved inside that system, which may be on a --disk. */
 export function policyOf(
   { system: { config, files }, network }: Session,
   { signature, bundle }: UpgradeRequest,
@@ -44,23 +48,23 @@ export function policyOf(
   };
 }
 
-/** Reads an image's manifest, and holds it to the system's policy. No layer is fetched yet. */
-export async function resolveImage(session: Session, wanted: UpgradeRequest): Promise<Payload> {
+/** Reads an image's manifest, and checks it against the system's policy. No layer is fetched yet. */
+export async function resolveImage(session: Session, request: UpgradeRequest): Promise<Payload> {
   const { host, system, network } = session;
-  const source = wanted.source ?? followedImage(system.config);
+  const source = request.source ?? followedImage(system.config);
   if (!source) {
     throw new InstallerError("recipe", `${ADMIN_CONFIG} names no image to follow`, {
       hint: "give --from SOURCE, or name one with installer rebase",
     });
   }
-  const verify = policyOf(session, wanted);
-  // The leave to do without TLS was given for one registry.
-  const isOwnRegistry = source.replace(/^docker:\/\//, "").startsWith(`${system.config.registry}/`);
-  const options = { ...network, plainHttp: wanted.plainHttp || (system.config.plainHttp && isOwnRegistry) };
+  const verify = policyOf(session, request);
+  // The configuration's plainHttp applies only to the registry that it names.
+  const isOwnRegistry = withoutDockerPrefix(source).startsWith(`${system.config.registry}/`);
+  const options = { ...network, plainHttp: request.plainHttp || (system.config.plainHttp && isOwnRegistry) };
 
   try {
     // The image that a system follows is in a registry, even if a file here has the same name.
-    const kind = wanted.source ? kindOf(source) : ociKind;
+    const kind = request.source ? kindOf(source) : ociKind;
     kind.checkName(source, options.plainHttp);
     if (!kind.referenceOf) {
       return await filePayload(session, {
@@ -75,20 +79,20 @@ export async function resolveImage(session: Session, wanted: UpgradeRequest): Pr
       await new SourceVerifier(host, verify, options).checkImage(image);
     }
     checkPlatform(image);
-    return downloadedPayload(session, image, source.replace(/^docker:\/\//, ""));
+    return downloadedPayload(session, image, withoutDockerPrefix(source));
   } catch (error) {
     throw locateError(withoutLogin(shownSource(source)), error);
   }
 }
 
-/** Why an image is not to be installed, if so. One that `isNamed` may be older, or have failed before. */
+/** Returns why an image is not to be installed, if so. One that the user named may be older, or have failed before. */
 export function reasonToSkip(
   { system: { state, present } }: Session,
   { digest, documents }: Payload,
   isNamed: boolean,
 ): string | undefined {
-  const now = state.roots[present];
-  if (digest === now?.digest) {
+  const presentRoot = state.roots[present];
+  if (digest === presentRoot?.digest) {
     return "The system is up to date.";
   }
   if (state.default !== present && digest === state.roots[state.default]?.digest) {
@@ -97,27 +101,31 @@ export function reasonToSkip(
   if (isNamed) {
     return undefined;
   }
+
   const anyway = "--force or --from installs it all the same.";
   if (state.rejected.includes(digest)) {
     return `The newest image, ${digest}, failed to boot or was rolled back; ${anyway}`;
   }
-  if (Date.parse(createdOf(documents) ?? "") < Date.parse(now?.created ?? "")) {
+  if (Date.parse(createdOf(documents) ?? "") < Date.parse(presentRoot?.created ?? "")) {
     return `The image ${digest} is older than the present one; ${anyway}`;
   }
   return undefined;
 }
 
-/** What a rebase is to follow. As in ABRoot, the parts that `text` leaves out stay. */
+/** The image that a rebase is to follow. As in ABRoot, a registry or a name that `text` leaves out stays as it is. */
 export function rebaseTarget(text: string, config: Config): Pick<Config, "registry" | "name" | "tag"> {
-  const bare = text.replace(/^docker:\/\//, "");
-  if (HAS_PREFIX.test(bare)) {
+  const name = withoutDockerPrefix(text);
+  if (HAS_PREFIX.test(name)) {
     throw new InstallerError("usage", "a system can follow only an image in a registry", {
-      hint: `installer upgrade --from ${bare} installs that one`,
+      hint: `installer upgrade --from ${name} installs that one`,
     });
   }
-  const hasRegistry = /^([^/]*[.:][^/]*|localhost)\//.test(bare);
-  const named = bare.startsWith(":") ? config.name + bare : bare;
-  const reference = parseReference(hasRegistry ? bare : `${config.registry || DOCKER_HUB}/${named}`);
+
+  const hasRegistry = /^([^/]*[.:][^/]*|localhost)\//.test(name);
+  const repositoryAndTag = name.startsWith(":") ? config.name + name : name;
+  const reference = parseReference(
+    hasRegistry ? name : `${config.registry || DOCKER_HUB}/${repositoryAndTag}`,
+  );
   if (reference.kind !== "registry") {
     throw new InstallerError("usage", `${text} is not in a registry`);
   }

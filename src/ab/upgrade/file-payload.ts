@@ -1,0 +1,28 @@
+import { resolve } from "node:path";
+import { newestKernel } from "../../distro/kernels.ts";
+import { isUrl, shownSource } from "../../net/options.ts";
+import type { SourceSpec } from "../../sources/open.ts";
+import { openSource } from "../../sources/open.ts";
+import type { Session } from "../system/session.ts";
+
+import type { Payload } from "./payload.ts";
+
+/** A source that is one file, such as a squashfs. It has no layers, so the system stores nothing of it. */
+export async function filePayload({ host, network }: Session, spec: SourceSpec): Promise<Payload> {
+  const source = await openSource(host, spec, network, { fetchesNow: true });
+  const bytes = (await source.measure([], false)).byMountpoint.get("/")?.likely ?? source.unpackedBytes;
+  return {
+    digest: (await source.digest?.()) ?? "",
+    image: isUrl(spec.source) ? shownSource(spec.source) : resolve(spec.source),
+    missingBytes: 0,
+    estimatedBytes: bytes,
+    async prepare() {
+      if (source.files) {
+        // Throws if the image has no kernel.
+        newestKernel(source.files.list("/boot"));
+      }
+      return bytes;
+    },
+    write: (root, onProgress) => source.unpack({ root: root.root, mountpoints: [], onProgress }),
+  };
+}
