@@ -93,6 +93,10 @@ describe.runIf(canRun("loop"))("a registry with a login", () => {
       });
       const gate = await faultyProxy(served.registry, async ({ url, method, headers, incoming, send }) => {
         if (url.startsWith("/token")) {
+          // As a real server does, it reads a body only as the form that it is declared to be.
+          if (method === "POST" && headers["content-type"] !== "application/x-www-form-urlencoded") {
+            return send({ status: 415 });
+          }
           tokenRequests.push(
             `${method} ${headers.authorization} ${decodeURIComponent(url.split("?")[1] ?? (await text(incoming)))}`,
           );

@@ -101,7 +101,7 @@ export class Authorizer {
       ? {
           method: "POST",
           body: form.toString(),
-          headers: { "content-type": "application/x-www-form-urlbasicCredentials" },
+          headers: { "content-type": "application/x-www-form-urlencoded" },
         }
       : { authorization };
 
