@@ -13,11 +13,14 @@ export interface Filesystem {
   readonly insteadOfMounting?: string;
   /** It stores no owners, modes, links or extended attributes, so it cannot be a root. */
   readonly lacksUnixMetadata?: true;
+  /** A squashfs is unpacked onto it without trying to set extended attributes. */
+  readonly skipsXattrs?: true;
+  /** Its limit on a file's size is too low to download an image onto it. */
+  readonly lacksLargeFiles?: true;
 
   /** UEFI firmware reads it, so it can be the ESP. */
   readonly firmwareCanRead?: true;
-  /** GRUB can overwrite its environment block here, which an A/B system needs to note a boot attempt. */
-  readonly grubCanWrite?: true;
+
   /** It is searched for the menu of an A/B system whose /boot lacks the usual label. */
   readonly mayHoldBootMenu?: true;
 

@@ -3,6 +3,7 @@
 import { InstallerError } from "../../core/errors.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import type { Config } from "../state/config.ts";
+import { LAYERING } from "../state/config.ts";
 
 export interface PackageLists {
   readonly add: readonly string[];
@@ -15,10 +16,6 @@ const AGREEMENT = "/etc/abroot/ABPkgManager.userAgreement";
 /** A name may have an architecture, a version or a release, as apt takes them. It cannot look like an option. */
 const PACKAGE_NAME = /^[A-Za-z0-9][\w+.:~=/@-]*$/;
 export const NO_PACKAGES: PackageLists = { add: [], remove: [] };
-
-/** Values of `iPkgMngStatus`. */
-const LAYERING_DISABLED = 0;
-export const LAYERING_NEEDS_AGREEMENT = 2;
 
 /** Leaves out comments and empty lines. */
 function uniqueLines(text = ""): string[] {
@@ -95,6 +92,6 @@ export function recordAgreement(files: RootFiles): void {
 
 /** The wanted lists, or empty ones if the configuration does not allow layering. */
 export function listsInForce(files: RootFiles, { iPkgMngStatus }: Config): PackageLists {
-  const lacksAgreement = iPkgMngStatus === LAYERING_NEEDS_AGREEMENT && !hasAgreed(files);
-  return iPkgMngStatus === LAYERING_DISABLED || lacksAgreement ? NO_PACKAGES : readLists(files);
+  const lacksAgreement = iPkgMngStatus === LAYERING.needsAgreement && !hasAgreed(files);
+  return iPkgMngStatus === LAYERING.disabled || lacksAgreement ? NO_PACKAGES : readLists(files);
 }

@@ -8,7 +8,7 @@ import { isUrl, shownSource } from "../../net/options.ts";
 import { ImageStorage } from "../../oci/storage.ts";
 import type { InstalledSystem } from "../../operations/installed-system.ts";
 import { fileDigest } from "../../sources/file-digest.ts";
-import { INSTALL_STORAGE } from "../../sources/oci/staging.ts";
+import { IMAGE_DIGEST_FILE, INSTALL_STORAGE } from "../../sources/oci/staging.ts";
 import type { SourceSpec } from "../../sources/open.ts";
 import { kindForMethod } from "../../sources/registry.ts";
 import { readSignature } from "../../system/block/signature.ts";
@@ -181,7 +181,7 @@ async function installedDigest(
   { method, source }: SourceSpec,
 ): Promise<string> {
   if (kindForMethod(method).referenceOf) {
-    return files.read("/.oci_digest") ?? "";
+    return files.read(IMAGE_DIGEST_FILE) ?? "";
   }
   return !isUrl(source) && existsSync(source) ? fileDigest(source, host.signal) : "";
 }

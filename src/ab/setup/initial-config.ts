@@ -11,7 +11,7 @@ import { thinPoolUnder } from "../../system/block/thin-pool.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import type { Config, VerifyPolicy } from "../state/config.ts";
-import { amendConfig } from "../state/config.ts";
+import { amendConfig, LAYERING } from "../state/config.ts";
 import { IMAGE_CONFIG } from "../state/paths.ts";
 import type { BootState } from "../state/state.ts";
 
@@ -62,7 +62,7 @@ function packageCommands(files: RootFiles): Partial<Config> {
     return {};
   }
   const { refresh, add, remove } = manager.defaultCommands;
-  return { iPkgMngPre: refresh, iPkgMngAdd: add, iPkgMngRm: remove, iPkgMngStatus: 1 };
+  return { iPkgMngPre: refresh, iPkgMngAdd: add, iPkgMngRm: remove, iPkgMngStatus: LAYERING.enabled };
 }
 
 /** Upgrades inherit the recipe's signer. A digest or a signature file applies only to the image that was installed. */

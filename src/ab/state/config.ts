@@ -132,3 +132,6 @@ function knownSpelling<Key extends string>(given: string, known: readonly Key[])
 function invalid(fileName: string, why: string): InstallerError {
   return new InstallerError("recipe", `${fileName}: ${why}`);
 }
+
+/** The values of `iPkgMngStatus` in abroot.json, which says whether packages may be layered on the image. */
+export const LAYERING = { disabled: 0, enabled: 1, needsAgreement: 2 } as const;

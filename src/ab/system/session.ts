@@ -27,7 +27,6 @@ export interface Session {
   readonly system: AbSystem;
   readonly network: SourceSettings;
   readonly run: Run;
-  listen(listener: Listener): void;
 }
 
 /** `rehearse` is for a dry run, which writes nothing, but mounts what a change would. */
@@ -69,7 +68,7 @@ export async function withSystem<T>(
       if (writes) {
         await mergeLateEdits(host, system.files, system.state.volumes[system.present].label);
       }
-      return action({ host, system, network, run, listen: (listener) => run.listen(listener) });
+      return action({ host, system, network, run });
     },
   );
 }

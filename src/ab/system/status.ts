@@ -1,13 +1,8 @@
 import { cpus, totalmem } from "node:os";
 import { gpu } from "systeminformation/linux/gpu";
 import { MiB } from "../../core/sizes.ts";
-import {
-  hasAgreed,
-  LAYERING_NEEDS_AGREEMENT,
-  pendingChanges,
-  readApplied,
-  readLists,
-} from "../packages/lists.ts";
+import { hasAgreed, pendingChanges, readApplied, readLists } from "../packages/lists.ts";
+import { LAYERING } from "../state/config.ts";
 import { type AbImage, type BootState, readAbImage } from "../state/state.ts";
 import { type AbSystem, futureSlotOf, kargsOf, labelOf } from "./system.ts";
 
@@ -60,7 +55,7 @@ export async function abrootStatus(system: AbSystem): Promise<AbrootStatus> {
     pkgsRm: lists.remove,
     pkgsUnstg: add.length + remove.length > 0 ? [...add, ...remove] : null,
     pkgMngStatus: config.iPkgMngStatus,
-    pkgMngAg: config.iPkgMngStatus === LAYERING_NEEDS_AGREEMENT && hasAgreed(files),
+    pkgMngAg: config.iPkgMngStatus === LAYERING.needsAgreement && hasAgreed(files),
   };
 }
 

@@ -8,6 +8,7 @@ import { NETWORK_DEFAULTS } from "../../net/options.ts";
 import { checkLayersPresent, type ImageDocuments, type OciImage } from "../../oci/image.ts";
 import type { Layer } from "../../oci/layers.ts";
 import type { ImageStorage } from "../../oci/storage.ts";
+import { IMAGE_DIGEST_FILE } from "../../sources/oci/staging.ts";
 import { unpackLayers } from "../../sources/oci/unpack.ts";
 import { ImageContents } from "../../sources/tree/contents.ts";
 import type { Host } from "../../system/exec/host.ts";
@@ -77,7 +78,7 @@ export function ociPayload(
         mountpoints: [],
         onProgress,
       });
-      root.write("/.oci_digest", documents.digest);
+      root.write(IMAGE_DIGEST_FILE, documents.digest);
     },
   };
 }

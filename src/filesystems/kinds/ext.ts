@@ -83,7 +83,7 @@ function ext(name: string): MakeableFilesystem {
       args: (device, label) => [device, label],
       whileMounted: "by-device",
     },
-    grubCanWrite: true,
+
     mayHoldBootMenu: true,
     knownMountOptions: {
       names: `

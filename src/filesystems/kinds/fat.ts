@@ -41,6 +41,8 @@ const vfat: Omit<MakeableFilesystem, "name" | "partedType" | "mkfs"> = {
   debianPackage: "dosfstools",
   label: labelling,
   lacksUnixMetadata: true,
+  skipsXattrs: true,
+  lacksLargeFiles: true,
   firmwareCanRead: true,
   mayHoldBootMenu: true,
   knownMountOptions: {

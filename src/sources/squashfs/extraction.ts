@@ -5,6 +5,7 @@ import { join } from "node:path";
 import { InstallerError, ignoring } from "../../core/errors.ts";
 import { isBelow, isWithin } from "../../core/paths.ts";
 import { allSettledOrThrow } from "../../core/wait.ts";
+import { filesystemOfType } from "../../filesystems/registry.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { LONG_TIMEOUT, type RunResult, ToolError } from "../../system/exec/run.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
@@ -88,7 +89,7 @@ export class Extraction {
 
     const mount = mountHolding(join(root, path));
     const command = ["unsquashfs", "-force", "-quiet", "-no-progress", ...QUEUE_OPTIONS];
-    if (mount?.type === "vfat") {
+    if (filesystemOfType(mount?.type)?.skipsXattrs) {
       command.push("-no-xattrs");
     }
     command.push("-dest", root, ...this.#selection(path, nested));

@@ -2,6 +2,7 @@
 
 import { statfsSync } from "node:fs";
 import { TYPICAL_COMPRESSION_RATIO } from "../../archive/compression.ts";
+import { filesystemOfType } from "../../filesystems/registry.ts";
 import type { SourceOptions } from "../../net/options.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { Scratch } from "../../system/files/scratch.ts";
@@ -60,8 +61,7 @@ export async function fetchToScratch(host: Host, source: string, options: Source
 function roomiestFolder({ root, mountpoints }: Pick<Destination, "root" | "mountpoints">): string {
   const room = (folder: string): number => {
     const { bavail, bsize } = statfsSync(folder);
-    // FAT cannot hold a file of 4 GiB.
-    if (mountAbove(folder)?.type === "vfat") {
+    if (filesystemOfType(mountAbove(folder)?.type)?.lacksLargeFiles) {
       return 0;
     }
     const freeBytes = bavail * bsize;

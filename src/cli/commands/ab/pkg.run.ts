@@ -11,15 +11,14 @@ import {
   withChange,
   writeLists,
 } from "../../../ab/packages/lists.ts";
+import { LAYERING } from "../../../ab/state/config.ts";
 import { ADMIN_CONFIG } from "../../../ab/state/paths.ts";
 import type { Session } from "../../../ab/system/session.ts";
 import type { AbSystem } from "../../../ab/system/system.ts";
 import { InstallerError } from "../../../core/errors.ts";
 import { databaseOf } from "../../../distro/packages/registry.ts";
-
 import type { Invocation } from "../../command.ts";
 import { confirm } from "./interaction.ts";
-import { LAYERING } from "./layering.ts";
 import type { TransactionArguments } from "./options.ts";
 import { changeSystem, withSession } from "./system-access.ts";
 

@@ -1,10 +1,9 @@
 import { type PackageLists, readLists, writeLists } from "../../../ab/packages/lists.ts";
-import { amendConfig, followedImage } from "../../../ab/state/config.ts";
+import { amendConfig, followedImage, LAYERING } from "../../../ab/state/config.ts";
 import type { AbSystem } from "../../../ab/system/system.ts";
 import { rebaseTarget, resolveImage } from "../../../ab/upgrade/update.ts";
 import type { Invocation } from "../../command.ts";
 import { confirm } from "./interaction.ts";
-import { LAYERING } from "./layering.ts";
 import type { FetchArguments, TransactionArguments } from "./options.ts";
 import { changeSystem } from "./system-access.ts";
 

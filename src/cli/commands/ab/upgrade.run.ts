@@ -22,7 +22,7 @@ const namesImage = ({ from, delta }: UpgradeArguments): boolean => (from ?? delt
 const hasUpgrades = ({ upgraded }: PackageDiff): boolean => upgraded.length > 0;
 
 export function setUpgradesBlocked(isBlocked: boolean): void {
-  checkIsRoot("that");
+  checkIsRoot("blocking or unblocking upgrades");
   checkRunningIsAb();
   setMarker("userStop", isBlocked);
 }
