@@ -3,7 +3,7 @@
 import yargs, { type Argv, type Options as YargsOptions } from "yargs";
 import { version } from "../../package.json";
 import { InstallerError } from "../core/errors.ts";
-import { nearest } from "../core/suggest.ts";
+import { closestName } from "../core/suggest.ts";
 import { type Command, type Example, groupByFirstWord, isInFamily, verbOf } from "./command.ts";
 import { commandsOf, DEFAULT_COMMAND, FAMILY_DESCRIPTIONS } from "./commands/registry.ts";
 import type { Arguments, Option, Options } from "./option.ts";
@@ -183,7 +183,7 @@ function usageError(yargsMessage: string, commandLine: CommandLine): InstallerEr
     return new InstallerError("usage", yargsMessage.replace(/\s+/g, " "), { hint: seeHelp });
   }
 
-  const similarFlag = nearest(unknownFlag, knownFlags);
+  const similarFlag = closestName(unknownFlag, knownFlags);
   return new InstallerError("usage", `unknown flag --${unknownFlag}`, {
     hint: similarFlag ? `did you mean --${similarFlag}?` : seeHelp,
   });

@@ -4,7 +4,7 @@ import { InstallerError } from "./errors.ts";
 import { formatBytes, MiB } from "./sizes.ts";
 
 /** The size limit in bytes. The OCI distribution spec asks registries to accept manifests of 4 MiB. */
-export const MAX_DOCUMENT = 16 * MiB;
+export const MAX_DOCUMENT_BYTES = 16 * MiB;
 
 export function malformed(what: string, why: string): InstallerError {
   return new InstallerError("content", `${what} is not valid: ${why}`);
@@ -16,8 +16,8 @@ export async function collectDocument(chunks: AsyncIterable<Buffer>, what: strin
   let size = 0;
   for await (const chunk of chunks) {
     size += chunk.length;
-    if (size > MAX_DOCUMENT) {
-      throw malformed(what, `it is larger than ${formatBytes(MAX_DOCUMENT)}`);
+    if (size > MAX_DOCUMENT_BYTES) {
+      throw malformed(what, `it is larger than ${formatBytes(MAX_DOCUMENT_BYTES)}`);
     }
     parts.push(chunk);
   }

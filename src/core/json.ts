@@ -5,7 +5,7 @@ export function isObject(value: unknown): value is JsonObject {
 }
 
 /** Parses untrusted JSON. Returns an empty object if the text is invalid or is not an object. */
-export function objectIn(text: string): JsonObject {
+export function parseJsonObject(text: string): JsonObject {
   try {
     const value: unknown = JSON.parse(text);
     return isObject(value) ? value : {};

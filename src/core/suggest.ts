@@ -3,7 +3,7 @@
 import { distance } from "fastest-levenshtein";
 
 /** The known name that `word` is most likely a misspelling of. */
-export function nearest(word: string, known: Iterable<string>): string | undefined {
+export function closestName(word: string, known: Iterable<string>): string | undefined {
   const wanted = word.toLowerCase().slice(0, 100);
   let best: string | undefined;
   // Starts at the limit: a name that differs in much more than half of the letters is no misspelling.

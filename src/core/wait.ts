@@ -57,7 +57,7 @@ export async function withDeadline<T>(
  * Yields each item with its result, while the work on the next item is already running. However the
  * caller's loop ends, that work is waited for.
  */
-export async function* oneAhead<T, R>(
+export async function* mapWithPrefetch<T, R>(
   items: readonly T[],
   work: (item: T) => Promise<R>,
 ): AsyncGenerator<[T, R]> {

@@ -1,6 +1,6 @@
 // Turns rebuilt layers into an image that can be written out.
 
-import { objectIn } from "../core/json.ts";
+import { parseJsonObject } from "../core/json.ts";
 import { checkedChunks } from "../oci/blobs.ts";
 import { digestOf } from "../oci/digest.ts";
 import type { ImageToWrite } from "../oci/export.ts";
@@ -8,23 +8,23 @@ import { readLayers } from "../oci/layers.ts";
 import { MEDIA_TYPES } from "../oci/manifest.ts";
 import type { Host } from "../system/exec/host.ts";
 import { signatureExtras } from "./carried.ts";
-import { type Baseline, type DeltaImage, type HeldLayer, uniqueBy } from "./model.ts";
+import { type Baseline, type DeltaImage, type ReadableLayer, uniqueBy } from "./model.ts";
 
 /**
  * Assembles the image from `layers`. If any is not the original blob, the image gets a new manifest, with the
  * same config.
  */
-export async function imageWith(
+export async function assembleImage(
   host: Host,
   image: DeltaImage,
-  layers: readonly HeldLayer[],
+  layers: readonly ReadableLayer[],
 ): Promise<ImageToWrite> {
-  const isOriginal = (layer: HeldLayer, index: number): boolean =>
+  const isOriginal = (layer: ReadableLayer, index: number): boolean =>
     layer.digest === image.manifest.layers[index]?.digest;
 
   // A substitute blob from the baseline is known to have the right diff ID only by the baseline's config.
   // Reading checks it.
-  const substitutes = layers.filter((layer, index) => !layer.madeAt && !isOriginal(layer, index));
+  const substitutes = layers.filter((layer, index) => !layer.verifiedPath && !isOriginal(layer, index));
   await readLayers(host, substitutes, async () => {});
 
   const manifest = layers.every(isOriginal) ? image.manifestBytes : manifestFor(image, layers, isOriginal);
@@ -42,10 +42,10 @@ export async function imageWith(
  */
 function manifestFor(
   image: DeltaImage,
-  layers: readonly HeldLayer[],
-  isOriginal: (layer: HeldLayer, index: number) => boolean,
+  layers: readonly ReadableLayer[],
+  isOriginal: (layer: ReadableLayer, index: number) => boolean,
 ): Buffer {
-  const original = objectIn(image.manifestBytes.toString());
+  const original = parseJsonObject(image.manifestBytes.toString());
   const isDocker = image.manifest.mediaType === MEDIA_TYPES.dockerManifest;
   const descriptors = layers.map((layer, index) => {
     if (!isDocker && isOriginal(layer, index)) {
@@ -68,7 +68,7 @@ function manifestFor(
  * Checks the digests of the layers that the image reuses from the baseline. Otherwise only writing the image
  * checks them.
  */
-export async function checkReused(host: Host, image: DeltaImage, baseline: Baseline): Promise<void> {
+export async function checkReusedLayers(host: Host, image: DeltaImage, baseline: Baseline): Promise<void> {
   for (const layer of uniqueBy(baseline.layers, ({ digest }) => digest)) {
     if (!image.config.diffIds.includes(layer.diffId)) {
       continue;

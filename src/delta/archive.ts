@@ -3,11 +3,11 @@ import { open } from "node:fs/promises";
 import { Readable } from "node:stream";
 import { compressionOf } from "../archive/compression.ts";
 import { type ByteSource, FileSource, StreamSource } from "../archive/tar/byte-source.ts";
-import { BLOCK, showName, type TarEntry } from "../archive/tar/entry.ts";
+import { BLOCK_BYTES, showName, type TarEntry } from "../archive/tar/entry.ts";
 import { readTar } from "../archive/tar/reader.ts";
-import { collectDocument, MAX_DOCUMENT } from "../core/documents.ts";
+import { collectDocument, MAX_DOCUMENT_BYTES } from "../core/documents.ts";
 import { InstallerError, unreadable } from "../core/errors.ts";
-import { isObject, memberAt, objectIn } from "../core/json.ts";
+import { isObject, memberAt, parseJsonObject } from "../core/json.ts";
 import { MiB } from "../core/sizes.ts";
 import { readRaw } from "../system/block/raw.ts";
 import type { Host } from "../system/exec/host.ts";
@@ -112,12 +112,12 @@ async function decompressMembers(host: Host, path: string, spool: Spool): Promis
     }
     const range = { start: spool.size, size };
     const end = spool.size + size;
-    if (end > maxSpoolBytes || (name === SIDECAR && size > MAX_DOCUMENT)) {
+    if (end > maxSpoolBytes || (name === SIDECAR && size > MAX_DOCUMENT_BYTES)) {
       throw damaged(`${showName(name)} is larger than is stated`);
     }
 
     while (spool.size < end) {
-      const bytes = await source.some(end - spool.size);
+      const bytes = await source.readAvailable(end - spool.size);
       if (bytes.length === 0) {
         // The tar reader reports the truncation.
         return range;
@@ -142,11 +142,11 @@ async function decompressMembers(host: Host, path: string, spool: Spool): Promis
  * signatures.
  */
 function sizeLimitFrom(sidecar: Buffer): number {
-  const { blobs } = objectIn(sidecar.toString());
+  const { blobs } = parseJsonObject(sidecar.toString());
   const statedSizes = Object.values(isObject(blobs) ? blobs : {}).map(
     (blob) => Number(memberAt(blob, "archive_size")) || 0,
   );
-  return statedSizes.reduce((sum, size) => sum + size, sidecar.length + 4 * MAX_DOCUMENT);
+  return statedSizes.reduce((sum, size) => sum + size, sidecar.length + 4 * MAX_DOCUMENT_BYTES);
 }
 
 /**
@@ -181,10 +181,10 @@ async function indexMembers(
 
   // readTar stops at the first of the two zero blocks that end a tar, as some layers have only one. Every
   // delta has both.
-  if ((await source.read(BLOCK)).length < BLOCK) {
+  if ((await source.read(BLOCK_BYTES)).length < BLOCK_BYTES) {
     throw damaged("it is cut short");
   }
   // Read on to the end of the stream, since zstd verifies its checksum only there.
-  await source.skip(MAX_DOCUMENT);
+  await source.skip(MAX_DOCUMENT_BYTES);
   return members;
 }

@@ -3,7 +3,7 @@
 
 import { Readable } from "node:stream";
 import { asInstallerError } from "../core/errors.ts";
-import { isObject, memberAt, objectIn } from "../core/json.ts";
+import { isObject, memberAt, parseJsonObject } from "../core/json.ts";
 import { checkVersion } from "../core/version.ts";
 import { blobOfBytes } from "../oci/blobs.ts";
 import { digestOf } from "../oci/digest.ts";
@@ -18,7 +18,7 @@ import { type CarriedSignatures, damaged, type SignatureManifest } from "./model
 const VERSION = 1;
 
 /** Returns undefined for an image that is not signed. A failure to fetch a signature is only a warning. */
-export async function collectCarried(
+export async function collectSignatures(
   host: Host,
   { store, manifests }: OciImage,
 ): Promise<CarriedSignatures | undefined> {
@@ -52,7 +52,7 @@ export async function collectCarried(
  * `subjectDigest`.
  */
 function signatureBlobsOf(attachment: Buffer, subjectDigest: string): Descriptor[] | undefined {
-  const { layers, config, subject } = objectIn(attachment.toString());
+  const { layers, config, subject } = parseJsonObject(attachment.toString());
   const isAboutAnother = isObject(subject) && subject.digest !== subjectDigest;
   const hasSignature =
     Array.isArray(layers) && layers.some((layer) => isSignatureLayer(memberAt(layer, "mediaType")));
@@ -75,7 +75,7 @@ export function encodeCarried({ indexes, attachments, blobs }: CarriedSignatures
 
 /** Also checks that each signature is about the image, or about an index that leads to the image. */
 export function decodeCarried(bytes: Buffer, imageDigest: string): CarriedSignatures {
-  const stored = objectIn(bytes.toString());
+  const stored = parseJsonObject(bytes.toString());
   checkVersion("the delta's list of signatures", stored.version, VERSION);
   const fromBase64 = (text: unknown): Buffer => Buffer.from(String(text), "base64");
 
@@ -112,7 +112,7 @@ function attachmentsOf(digest: string, carried: CarriedSignatures | undefined): 
 /**
  * Presents the carried signatures as an image store, so that they are verified as those in a registry are.
  */
-export function signedView(
+export function asSignedImage(
   manifest: Buffer,
   carried: CarriedSignatures | undefined,
 ): Pick<OciImage, "store" | "manifests"> {
@@ -126,7 +126,7 @@ export function signedView(
 
   const manifests = [...(carried?.indexes ?? []), manifest];
   const store: ImageStore = {
-    top: async () => manifests[0] ?? manifest,
+    topManifest: async () => manifests[0] ?? manifest,
     manifest: (descriptor) =>
       Readable.from(manifests.filter((bytes) => digestOf(bytes) === descriptor.digest)),
     blob: (descriptor) => Readable.from([findBlob(descriptor)]),
@@ -147,7 +147,7 @@ export function signatureExtras(
   const signatures = attachmentsOf(digest, carried);
   // A referrer names the image in its `subject`. cosign's older form is found only by its tag, so there can
   // be just one.
-  const referrers = signatures.filter((bytes) => "subject" in objectIn(bytes.toString()));
+  const referrers = signatures.filter((bytes) => "subject" in parseJsonObject(bytes.toString()));
   const tagged = signatures.find((bytes) => !referrers.includes(bytes));
 
   const manifests: { bytes: Buffer; tag?: string }[] = [];
@@ -169,7 +169,7 @@ function referrersIndex(referrers: readonly Buffer[]): Buffer {
     mediaType: mediaTypeOf(bytes),
     digest: digestOf(bytes),
     size: bytes.length,
-    artifactType: objectIn(bytes.toString()).artifactType,
+    artifactType: parseJsonObject(bytes.toString()).artifactType,
   }));
   return Buffer.from(JSON.stringify({ schemaVersion: 2, mediaType: MEDIA_TYPES.index, manifests }));
 }

@@ -18,16 +18,16 @@ export type OnProgress = (bytes: number, totalBytes: number) => void;
  * A layer that can be read. Its `digest` is empty where unknown, as it can be for a layer in an A/B system's
  * storage.
  */
-export type HeldLayer = Layer & Blob & { readonly mediaType: string };
+export type ReadableLayer = Layer & Blob & { readonly mediaType: string };
 
 /** What a delta is applied to. */
 export interface Baseline {
   /** The manifest digests of the images that the layers come from. */
   readonly digests: readonly string[];
-  readonly layers: readonly HeldLayer[];
+  readonly layers: readonly ReadableLayer[];
 }
 
-export function heldLayersOf(image: OciImage): HeldLayer[] {
+export function readableLayersOf(image: OciImage): ReadableLayer[] {
   const layers = layersOf(image);
   return image.manifest.layers.map(({ digest, mediaType }, index) => ({
     ...(layers[index] as Layer),
@@ -38,7 +38,7 @@ export function heldLayersOf(image: OciImage): HeldLayer[] {
 
 export const baselineOf = (image: OciImage): Baseline => ({
   digests: [image.digest],
-  layers: heldLayersOf(image),
+  layers: readableLayersOf(image),
 });
 
 /** An image's signatures, as a delta carries them so that the image can be verified without a registry. */
@@ -60,7 +60,7 @@ export interface SignatureManifest {
 }
 
 /** The two images between which a delta is made. */
-export interface Pair {
+export interface ImagePair {
   readonly name: string;
   readonly baseline: OciImage;
   readonly target: OciImage;
@@ -104,10 +104,10 @@ export interface Delta {
     image: DeltaImage,
     indexes: readonly number[],
     job: { baseline: Baseline; scratch: Scratch; onProgress: OnProgress },
-  ): Promise<HeldLayer[]>;
+  ): Promise<ReadableLayer[]>;
 }
 
-export const allLayers = ({ manifest }: ImageDocuments): number[] => [...manifest.layers.keys()];
+export const allLayerIndexes = ({ manifest }: ImageDocuments): number[] => [...manifest.layers.keys()];
 
 export function damaged(why: string): InstallerError {
   return new InstallerError("content", `the delta is damaged: ${why}`);

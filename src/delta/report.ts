@@ -59,7 +59,7 @@ const BUCKETS = {
   ">=1GiB": Number.POSITIVE_INFINITY,
 };
 
-export function reportOn(path: string, delta: Delta): DeltaReport {
+export function deltaReport(path: string, delta: Delta): DeltaReport {
   const images = delta.images.map((image) => imageReport(delta, image));
   const blobs = [...delta.images.flatMap(documentBlobs), ...images.flatMap(({ layers }) => layers)];
   const full = distinctBlobs(blobs, "full");

@@ -1,8 +1,8 @@
 import { collectDocument } from "../core/documents.ts";
 import { InstallerError } from "../core/errors.ts";
-import { isObject, type JsonObject, objectIn } from "../core/json.ts";
+import { isObject, type JsonObject, parseJsonObject } from "../core/json.ts";
 import type { Package } from "../distro/packages/database.ts";
-import { HttpClient, type Query } from "../net/http.ts";
+import { HttpClient, type HttpRequest } from "../net/http.ts";
 import type { SourceOptions } from "../net/options.ts";
 import type { Host } from "../system/exec/host.ts";
 import { byName, CHANGE_KINDS, type PackageChange, type PackageDiff } from "./diff.ts";
@@ -90,7 +90,11 @@ export class DifferClient {
    * was lost.
    */
   async #create(path: string, record: object, exists: () => Promise<boolean>): Promise<void> {
-    const query: Query = { method: "POST", body: JSON.stringify(record), authorization: this.#authorization };
+    const query: HttpRequest = {
+      method: "POST",
+      body: JSON.stringify(record),
+      authorization: this.#authorization,
+    };
     try {
       await this.#requestOrThrow(path, query);
     } catch (error) {
@@ -100,7 +104,7 @@ export class DifferClient {
     }
   }
 
-  async #requestOrThrow(path: string, query: Query): Promise<JsonObject> {
+  async #requestOrThrow(path: string, query: HttpRequest): Promise<JsonObject> {
     const { status, json } = await this.#request(path, query);
     if (status === 200) {
       return json;
@@ -111,7 +115,7 @@ export class DifferClient {
     throw new InstallerError("registry", `${this.#base.host} answered ${status}${reason}`, { hint });
   }
 
-  #request(path: string, query: Query): Promise<{ status: number; json: JsonObject }> {
+  #request(path: string, query: HttpRequest): Promise<{ status: number; json: JsonObject }> {
     return this.#http.retries().run(this.#host.signal, async () => {
       const reply = await this.#http.fetch(new URL(path, this.#base), {
         ...query,
@@ -119,7 +123,7 @@ export class DifferClient {
       });
       return {
         status: reply.status,
-        json: objectIn((await collectDocument(reply.body, "the answer")).toString()),
+        json: parseJsonObject((await collectDocument(reply.body, "the answer")).toString()),
       };
     });
   }

@@ -5,7 +5,7 @@ import { listOf } from "../core/suggest.ts";
 import type { Package, PackageDatabase } from "../distro/packages/database.ts";
 import { DATABASES } from "../distro/packages/registry.ts";
 import type { SourceOptions } from "../net/options.ts";
-import { shownSource } from "../net/options.ts";
+import { displaySource } from "../net/options.ts";
 import { withoutLogin } from "../oci/reference.ts";
 import { kindOf } from "../sources/registry.ts";
 import type { Host } from "../system/exec/host.ts";
@@ -36,6 +36,6 @@ export async function readRelease(
     const paths = DATABASES.map(({ files }) => files.mainPath);
     throw new InstallerError("content", `it has no ${listOf(paths, "or")}`);
   } catch (error) {
-    throw locateError(withoutLogin(shownSource(source)), error);
+    throw locateError(withoutLogin(displaySource(source)), error);
   }
 }

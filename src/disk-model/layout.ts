@@ -1,5 +1,5 @@
 import { InstallerError } from "../core/errors.ts";
-import { nearest } from "../core/suggest.ts";
+import { closestName } from "../core/suggest.ts";
 import { NotFoundError } from "./missing.ts";
 import {
   type Block,
@@ -203,6 +203,6 @@ function isContainer(block: Block): boolean {
 
 function notFound(message: string, name: string, known: readonly { name: string }[]): NotFoundError {
   const knownNames = known.map((other) => other.name);
-  const suggestion = nearest(name, knownNames);
+  const suggestion = closestName(name, knownNames);
   return new NotFoundError("recipe", message, { hint: suggestion && `did you mean "${suggestion}"?` });
 }

@@ -169,8 +169,8 @@ export function innermost(block: Block): Block | undefined {
 }
 
 /** The block and every device under it, through logical volumes and all members of arrays too. */
-export function allUnder(block: Block): Block[] {
-  return [block, ...directlyUnder(block).flatMap(allUnder)];
+export function blockAndAllBelow(block: Block): Block[] {
+  return [block, ...directlyUnder(block).flatMap(blockAndAllBelow)];
 }
 
 /** Whether every path from the block down to a disk passes through LUKS. */
@@ -194,7 +194,7 @@ function directlyUnder(block: Block): Block[] {
  * The device that an LVM step acts on when it names `block`. For an open LUKS device this is the
  * decrypted volume, provided that it is empty or a physical volume.
  */
-export function forLvm(block: Block): Block {
+export function lvmDeviceOf(block: Block): Block {
   const inner = innermost(block);
   return inner && (!inner.content || inner.content.type === PHYSICAL_VOLUME) ? inner : block;
 }

@@ -11,8 +11,8 @@ import {
   checkPlacement,
   entryOf,
   extentFor,
-  moveEnd,
   type Position,
+  resizedExtent,
   usableRange,
 } from "./table.ts";
 
@@ -166,7 +166,7 @@ export function removePartition(layout: Layout, disk: Disk, number: number): num
 export function resizePartition(layout: Layout, disk: Disk, number: number, end: Position): void {
   const table = tableOf(disk);
   const partition = entryOf(table.partitions, number);
-  const extent = moveEnd(table, partition, end);
+  const extent = resizedExtent(table, partition, end);
   const { content } = partition;
   const contentEnd = partition.start + contentBytes(partition);
   if (extent.end < Math.min(contentEnd, partition.end)) {

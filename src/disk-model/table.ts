@@ -65,8 +65,8 @@ export function extentFor(table: Table, start: number, end: Position): Extent {
 }
 
 /** Where a partition lies once its end is moved. Throws if it would not fit there. */
-export function moveEnd(table: Table, entry: TableEntry, end: Position): Extent {
-  const extent = { start: entry.start, end: movedEnd(table, end) };
+export function resizedExtent(table: Table, entry: TableEntry, end: Position): Extent {
+  const extent = { start: entry.start, end: resizedEnd(table, end) };
 
   // Logical partitions lie inside the extended one, so they are compared only with each other.
   const peers = table.partitions.filter(
@@ -93,7 +93,7 @@ export function moveEnd(table: Table, entry: TableEntry, end: Position): Extent 
   return extent;
 }
 
-export function movedEnd(table: Table, end: Position): number {
+export function resizedEnd(table: Table, end: Position): number {
   // When parted resizes to the end of the disk, it does not round down to a MiB.
   return end === "end" ? table.usable.end : endOf(table, end);
 }

@@ -1,7 +1,7 @@
 // The software RAID arrays that a new system must assemble when it boots.
 
 import type { BlockDevice } from "../system/block/device.ts";
-import { describeArray, isArray } from "../system/block/raid.ts";
+import { describeArray, isMdArray } from "../system/block/raid.ts";
 import type { Host } from "../system/exec/host.ts";
 import type { RootFiles } from "../system/files/root-files.ts";
 
@@ -10,7 +10,7 @@ export function describeArraysUnder(
   host: Host,
   devices: readonly BlockDevice[],
 ): Promise<{ uuid: string; line: string }[]> {
-  const arrays = devices.flatMap(({ foundation }) => foundation.filter(isArray));
+  const arrays = devices.flatMap(({ foundation }) => foundation.filter(isMdArray));
   const distinct = new Map(arrays.map((array) => [array.name, array]));
   return Promise.all([...distinct.values()].map((array) => describeArray(host, array)));
 }

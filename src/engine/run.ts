@@ -107,7 +107,7 @@ export class Run {
   /** Kills the processes that steps left running, unless `keepsProcesses`, and unwinds the cleanup stack. */
   release({ keepsProcesses = false } = {}): Promise<Problem[]> {
     if (this.#lock && !keepsProcesses) {
-      this.host.cleanup.defer("end what the steps left running", this.#lock.endChildren);
+      this.host.cleanup.defer("end what the steps left running", this.#lock.killChildren);
     }
     return this.host.cleanup.unwind();
   }

@@ -1,10 +1,10 @@
 // What the resizers of several filesystems share.
 
 import { InstallerError } from "../core/errors.ts";
-import { LONG_TIMEOUT, type RunOptions } from "../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS, type RunOptions } from "../system/exec/run.ts";
 
 /** For the command that resizes: killed halfway, it could lose the filesystem, so it runs on if the installer dies. */
-export const RESIZE_RUN_OPTIONS: RunOptions = { seconds: LONG_TIMEOUT, outlivesUs: true };
+export const RESIZE_RUN_OPTIONS: RunOptions = { seconds: LONG_TIMEOUT_SECONDS, outlivesUs: true };
 
 export const SHUT_DOWN_HINT = "start the system that it belongs to, and shut that down in full";
 

@@ -3,7 +3,7 @@
 import { type Category, codeOf, InstallerError, messageOf } from "../core/errors.ts";
 
 /** A failure that may well be gone at the next attempt. */
-export class Transient extends InstallerError {
+export class TransientError extends InstallerError {
   /** How long the server asked the client to wait, in Retry-After. */
   readonly waitSeconds: number | undefined;
 
@@ -46,7 +46,7 @@ export function networkFailure(
   const reason = messageOf(cause) || code;
 
   if (/^UND_ERR_(HEADERS|BODY)_TIMEOUT$/.test(code)) {
-    return new Transient("timeout", `${server} sent nothing for ${timeoutSeconds} s`, { cause });
+    return new TransientError("timeout", `${server} sent nothing for ${timeoutSeconds} s`, { cause });
   }
   const permanent = explainTlsFailure(url, server, code, reason) ?? explainProxyRefusal(url, proxy, reason);
   if (permanent) {
@@ -55,7 +55,7 @@ export function networkFailure(
   const hint = /^(ENOTFOUND|EAI_AGAIN|ENETUNREACH|EHOSTUNREACH)$/.test(code)
     ? "check the name, and that the network is up"
     : undefined;
-  return new Transient("network", `the connection to ${server} failed: ${reason}`, { cause, hint });
+  return new TransientError("network", `the connection to ${server} failed: ${reason}`, { cause, hint });
 }
 
 interface Explanation {

@@ -2,15 +2,15 @@ import type { Readable } from "node:stream";
 import { Agent, type Dispatcher, Pool, ProxyAgent, request } from "undici";
 import { collectDocument } from "../core/documents.ts";
 import { InstallerError } from "../core/errors.ts";
-import { isObject, objectIn } from "../core/json.ts";
+import { isObject, parseJsonObject } from "../core/json.ts";
 import type { Host } from "../system/exec/host.ts";
 import { secureContextFor } from "./certificates.ts";
-import { networkFailure, secondsToWait, TRANSIENT_STATUSES, Transient } from "./failures.ts";
+import { networkFailure, secondsToWait, TRANSIENT_STATUSES, TransientError } from "./failures.ts";
 import { isLoopback, NETWORK_DEFAULTS, type SourceOptions } from "./options.ts";
 import { proxyFor } from "./proxy.ts";
 import { Retries } from "./retries.ts";
 
-export interface Reply {
+export interface HttpReply {
   readonly url: URL;
   readonly status: number;
   header(name: string): string | undefined;
@@ -19,7 +19,7 @@ export interface Reply {
   discard(): void;
 }
 
-export interface Query {
+export interface HttpRequest {
   readonly method?: "GET" | "HEAD" | "POST" | "PUT";
   readonly headers?: Readonly<Record<string, string | undefined>>;
   /** A stream is given as a function, so that each attempt gets a fresh one. */
@@ -67,7 +67,7 @@ export class HttpClient {
    * Makes one attempt at a request. Only GET follows redirects: a signed storage URL is valid for no other
    * method, and a posted form holds a secret.
    */
-  async fetch(firstUrl: URL, query: Query): Promise<Reply> {
+  async fetch(firstUrl: URL, query: HttpRequest): Promise<HttpReply> {
     const followsRedirects = (query.method ?? "GET") === "GET";
     let url = firstUrl;
     for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
@@ -75,7 +75,7 @@ export class HttpClient {
       const reply = await this.#send(url, isSameOrigin ? query : { ...query, authorization: undefined });
       const location = reply.header("location");
       if (TRANSIENT_STATUSES.includes(reply.status)) {
-        throw await this.refusal(reply);
+        throw await this.statusError(reply);
       }
       if (!followsRedirects || !REDIRECT_STATUSES.includes(reply.status) || !location) {
         return reply;
@@ -90,7 +90,7 @@ export class HttpClient {
   }
 
   /** Logs the body of a reply with an unexpected status, and returns the error to throw for it. */
-  async refusal({ url, status, body, header }: Reply, hint?: string): Promise<InstallerError> {
+  async statusError({ url, status, body, header }: HttpReply, hint?: string): Promise<InstallerError> {
     const content = await collectDocument(body, "the answer").catch(() => "");
     const text = this.#host.mask(content.toString());
     if (text.trim() !== "") {
@@ -101,15 +101,15 @@ export class HttpClient {
     if (!TRANSIENT_STATUSES.includes(status)) {
       return new InstallerError("registry", message, { hint });
     }
-    return new Transient("registry", message, {
+    return new TransientError("registry", message, {
       waitSeconds: secondsToWait(header("retry-after"), header("date")),
     });
   }
 
   async #send(
     url: URL,
-    { method = "GET", headers, body, authorization, signal = this.#host.signal }: Query,
-  ): Promise<Reply> {
+    { method = "GET", headers, body, authorization, signal = this.#host.signal }: HttpRequest,
+  ): Promise<HttpReply> {
     const allowsHttp = this.#options.plainHttp || isLoopback(url);
     const isAllowed = url.protocol === "https:" || (url.protocol === "http:" && allowsHttp);
     if (!isAllowed) {
@@ -184,7 +184,7 @@ export class HttpClient {
 
 /** Returns ": " and the first error's message if `body` has the OCI distribution spec's form, or else "". */
 function reasonSuffix(body: string): string {
-  const { errors } = objectIn(body);
+  const { errors } = parseJsonObject(body);
   const first: unknown = Array.isArray(errors) ? errors[0] : undefined;
   return isObject(first) && typeof first.message === "string" ? `: ${first.message.slice(0, 200)}` : "";
 }

@@ -33,12 +33,12 @@ export function isUrl(source: string): boolean {
 }
 
 /** Formats a source for a message. A URL loses its query string, which may be a credential. */
-export function shownSource(source: string): string {
+export function displaySource(source: string): string {
   return isUrl(source) ? source.replace(/[?#].*/s, "") : source;
 }
 
 /** Returns why a URL must not be fetched, if there is a reason. The message never quotes the URL. */
-export function urlFault(
+export function urlProblem(
   text: string,
   plainHttp: boolean | undefined,
 ): { message: string; hint?: string } | undefined {

@@ -1,8 +1,8 @@
 // Resumes a broken download with HTTP range requests.
 
 import { InstallerError } from "../core/errors.ts";
-import { Transient } from "./failures.ts";
-import type { Reply } from "./http.ts";
+import { TransientError } from "./failures.ts";
+import type { HttpReply } from "./http.ts";
 import type { Retries } from "./retries.ts";
 
 const PARTIAL_CONTENT = 206;
@@ -12,7 +12,7 @@ const RANGE_NOT_SATISFIABLE = 416;
  * Returns the offset at which a reply's body starts, and the size of the whole file if the reply states it.
  * `start` is infinite if Content-Range is malformed.
  */
-export function rangeOf(reply: Reply): { start: number; total?: number } {
+export function rangeOf(reply: HttpReply): { start: number; total?: number } {
   const toNumber = (text: string | undefined): number | undefined =>
     text === undefined ? undefined : Number(text);
   if (reply.status !== PARTIAL_CONTENT) {
@@ -32,7 +32,7 @@ export async function* resumable(
   size: number,
   retries: Retries,
   signal: AbortSignal,
-  get: (range: string | undefined) => Promise<Reply>,
+  get: (range: string | undefined) => Promise<HttpReply>,
 ): AsyncGenerator<Buffer> {
   let received = 0;
   let usesRanges = true;
@@ -43,7 +43,7 @@ export async function* resumable(
       if (position > received) {
         reply.discard();
         usesRanges = false;
-        throw new Transient("registry", `${reply.url.host} did not send the part that was asked for`);
+        throw new TransientError("registry", `${reply.url.host} did not send the part that was asked for`);
       }
 
       for await (const chunk of reply.body) {
@@ -58,9 +58,9 @@ export async function* resumable(
       if (received >= size) {
         return;
       }
-      throw new Transient("network", `${reply.url.host} stopped after ${received} of ${size} bytes`);
+      throw new TransientError("network", `${reply.url.host} stopped after ${received} of ${size} bytes`);
     } catch (error) {
-      const brokeAfterLastByte = size > 0 && received >= size && error instanceof Transient;
+      const brokeAfterLastByte = size > 0 && received >= size && error instanceof TransientError;
       if (brokeAfterLastByte) {
         return;
       }
@@ -70,7 +70,7 @@ export async function* resumable(
 }
 
 /** Returns where a reply's body starts, or infinity if it has no usable part. Throws if the file's size is wrong. */
-function checkedStart(reply: Reply, size: number): number {
+function checkedStart(reply: HttpReply, size: number): number {
   if (reply.status === RANGE_NOT_SATISFIABLE) {
     return Number.POSITIVE_INFINITY;
   }

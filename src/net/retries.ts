@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { InstallerError } from "../core/errors.ts";
 import type { Host } from "../system/exec/host.ts";
-import { Transient } from "./failures.ts";
+import { TransientError } from "./failures.ts";
 
 const FIRST_PAUSE_SECONDS = 0.25;
 const MAX_PAUSE_SECONDS = 30;
@@ -27,7 +27,7 @@ export class Retries {
   /** Waits until the next attempt is due. Throws if `error` is permanent or the retries are used up. */
   async waitOrThrow(error: unknown, signal: AbortSignal): Promise<void> {
     signal.throwIfAborted();
-    if (!(error instanceof Transient)) {
+    if (!(error instanceof TransientError)) {
       throw error;
     }
 

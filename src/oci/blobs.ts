@@ -16,7 +16,7 @@ export interface Blob {
   readonly size: number;
   read(): AsyncIterable<Buffer>;
   /** The blob's file, if this run wrote and hashed it. It can then be moved or linked without a check. */
-  readonly madeAt?: string;
+  readonly verifiedPath?: string;
 }
 
 export function blobOfBytes(bytes: Buffer): Blob {
@@ -55,7 +55,7 @@ export async function writeChunks(
   return {
     digest: `sha256:${hash.digest("hex")}`,
     size,
-    madeAt: path,
+    verifiedPath: path,
     read: () => createReadStream(path, { highWaterMark: MiB }),
   };
 }

@@ -48,7 +48,7 @@ export async function dockerArchiveStore(files: FileSet, tag: string | undefined
   const fileOf = ({ digest }: Descriptor): string => fileNames.get(digest) ?? digest;
   const blob = (descriptor: Descriptor): AsyncIterable<Buffer> => files.read(fileOf(descriptor));
   return {
-    top: async () => Buffer.from(JSON.stringify(manifest)),
+    topManifest: async () => Buffer.from(JSON.stringify(manifest)),
     manifest: blob,
     blob,
     blobSize: (descriptor) => files.size(fileOf(descriptor)),

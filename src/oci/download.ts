@@ -75,7 +75,7 @@ export class Download {
   }
 
   /** Runs `action` with the blob as an open file, or with undefined if it is not yet complete and verified. */
-  async lend(action: (fd: number | undefined) => Promise<void>): Promise<void> {
+  async withOpenFile(action: (fd: number | undefined) => Promise<void>): Promise<void> {
     this.#sharedFd = this.#state === "verified" ? openSync(this.#path, "r") : undefined;
     try {
       await action(this.#sharedFd);

@@ -18,7 +18,7 @@ import { paddingAfter } from "../archive/tar/entry.ts";
 import { END_OF_ARCHIVE, fileHeader } from "../archive/tar/writer.ts";
 import { writeAtomically } from "../core/atomic-write.ts";
 import { InstallerError, ignoring } from "../core/errors.ts";
-import { isObject, memberAt, objectIn } from "../core/json.ts";
+import { isObject, memberAt, parseJsonObject } from "../core/json.ts";
 import type { SourceOptions } from "../net/options.ts";
 import type { Host } from "../system/exec/host.ts";
 import type { Scratch } from "../system/files/scratch.ts";
@@ -45,7 +45,7 @@ const MARKER_FILES: Partial<Record<LocalReference["kind"], string>> = {
 const DIR_FORM_FILE = /^(version|manifest\.json|signature-\d+|[0-9a-f]{64,}(\.manifest\.json)?)$/;
 
 /** Returns where to make the scratch folder, so that the result can be renamed from there into place. */
-export function folderFor(reference: ImageReference): string | undefined {
+export function scratchParentFor(reference: ImageReference): string | undefined {
   if (reference.kind === "registry") {
     return undefined;
   }
@@ -57,7 +57,7 @@ export function folderFor(reference: ImageReference): string | undefined {
 /** The entries of a layout's index.json. They are not parsed, so that they can be written back unchanged. */
 function layoutEntries(folder: string): unknown[] {
   const index = ignoring(["ENOENT"], () => readFileSync(join(folder, "index.json"), "utf8"));
-  const { manifests } = objectIn(index ?? "");
+  const { manifests } = parseJsonObject(index ?? "");
   return Array.isArray(manifests) ? manifests : [];
 }
 
@@ -239,7 +239,7 @@ async function writeFolder(host: Host, folder: string, files: ReadonlyMap<string
   for (const [name, blob] of files) {
     const path = join(folder, name);
     mkdirSync(dirname(path), { recursive: true });
-    const isLinked = blob.madeAt && tryHardLink(blob.madeAt, path);
+    const isLinked = blob.verifiedPath && tryHardLink(blob.verifiedPath, path);
     if (!isLinked) {
       await writeChunks(path, checkedChunks(blob, host.signal));
     }

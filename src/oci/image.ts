@@ -2,7 +2,7 @@
 
 import { collectDocument, malformed } from "../core/documents.ts";
 import { InstallerError } from "../core/errors.ts";
-import { objectIn } from "../core/json.ts";
+import { parseJsonObject } from "../core/json.ts";
 import { allSettledOrThrow } from "../core/wait.ts";
 import { checkArchitecture, HOST_ARCHITECTURE } from "../system/host/architecture.ts";
 import { type Blob, checkedChunks } from "./blobs.ts";
@@ -19,7 +19,7 @@ import {
 /** Where an image is read from: a registry, a folder or an archive. Callers verify all that it returns. */
 export interface ImageStore {
   /** The manifest or index that the reference names. */
-  top(): Promise<Buffer>;
+  topManifest(): Promise<Buffer>;
   manifest(descriptor: Descriptor): AsyncIterable<Buffer>;
   blob(descriptor: Descriptor, signal?: AbortSignal): AsyncIterable<Buffer>;
   /** Throws if the blob is missing. Returns undefined if its size cannot be learnt cheaply. */
@@ -54,9 +54,9 @@ export async function readManifests(
   platform: "required" | "optional",
   architecture = HOST_ARCHITECTURE,
 ): Promise<Buffer[]> {
-  let bytes = await store.top();
+  let bytes = await store.topManifest();
   const manifests = [bytes];
-  while ("manifests" in objectIn(bytes.toString())) {
+  while ("manifests" in parseJsonObject(bytes.toString())) {
     if (manifests.length > MAX_INDEX_DEPTH) {
       throw malformed("the index", `indexes nest more than ${MAX_INDEX_DEPTH} deep`);
     }
@@ -103,7 +103,7 @@ export async function checkLayersPresent({ store, manifest }: OciImage): Promise
 }
 
 /** Reads every layer, and checks its digest. */
-export async function checkBlobs({ store, manifest }: OciImage, signal: AbortSignal): Promise<void> {
+export async function checkLayerDigests({ store, manifest }: OciImage, signal: AbortSignal): Promise<void> {
   for (const layer of manifest.layers) {
     for await (const _chunk of checkedChunks(blobIn(store, layer, signal), signal, "a layer")) {
       // Reading to the end is the check.

@@ -24,7 +24,7 @@ export async function openLocalStore({ kind, path, tag }: LocalReference): Promi
 function layoutStore(files: FileSet, tag: string | undefined): ImageStore {
   const blob = ({ digest }: Descriptor): AsyncIterable<Buffer> => files.read(blobPath(digest));
   return {
-    top: () => readTaggedManifest(files, tag),
+    topManifest: () => readTaggedManifest(files, tag),
     manifest: blob,
     blob,
     blobSize: ({ digest }) => files.size(blobPath(digest)),
@@ -101,7 +101,7 @@ function parseIndexEntries(bytes: Buffer, what: string): readonly Descriptor[] {
 /** skopeo's `dir:` form, with each blob named by its digest's hex. */
 function directoryStore(files: FileSet): ImageStore {
   return {
-    top: () => collectDocument(files.read("manifest.json"), "manifest.json"),
+    topManifest: () => collectDocument(files.read("manifest.json"), "manifest.json"),
     manifest: ({ digest }) => files.read(`${digestHex(digest)}.manifest.json`),
     blob: ({ digest }) => files.read(digestHex(digest)),
     blobSize: ({ digest }) => files.size(digestHex(digest)),

@@ -1,7 +1,7 @@
 // Parses an image's JSON documents: indexes, manifests and configs, in OCI's and Docker's forms.
 
 import { malformed } from "../core/documents.ts";
-import { isObject, type JsonObject, objectIn } from "../core/json.ts";
+import { isObject, type JsonObject, parseJsonObject } from "../core/json.ts";
 import { DIGEST } from "./reference.ts";
 
 export const MEDIA_TYPES = {
@@ -149,7 +149,7 @@ export interface TaggedManifest {
 }
 
 export function mediaTypeOf(manifest: Buffer): string {
-  const json = objectIn(manifest.toString());
+  const json = parseJsonObject(manifest.toString());
   if (typeof json.mediaType === "string") {
     return json.mediaType;
   }

@@ -51,11 +51,7 @@ function parseRegistryReference(text: string): RegistryReference {
     throw invalidReference(text, "it is a URL");
   }
   const [, name = named, tag] = /^(.*):([^/:]*)$/s.exec(named) ?? [];
-  const parts = name.split("/");
-  // As for docker, the first part is a host only if it cannot be a plain name.
-  const hasHost = parts.length > 1 && /[.:]|^localhost$/.test(parts[0] ?? "");
-  const host = (hasHost && parts.shift()) || DOCKER_HUB;
-  const registry = host === "index.docker.io" ? DOCKER_HUB : host;
+  const { registry, parts } = splitRegistry(name);
   if (!HOST.test(registry) || !URL.canParse(`https://${registry}`)) {
     throw invalidReference(text, `"${registry}" is no host`);
   }
@@ -72,6 +68,15 @@ function parseRegistryReference(text: string): RegistryReference {
     parts.unshift("library");
   }
   return { kind: "registry", registry, repository: parts.join("/"), tag, digest };
+}
+
+/** As for docker, the first part of a name is a host only if it cannot be a part of a repository's name. */
+function splitRegistry(name: string): { registry: string; parts: string[] } {
+  const [first = "", ...rest] = name.split("/");
+  if (rest.length === 0 || !/[.:]|^localhost$/.test(first)) {
+    return { registry: DOCKER_HUB, parts: [first, ...rest] };
+  }
+  return { registry: first === "index.docker.io" ? DOCKER_HUB : first, parts: rest };
 }
 
 /** Hides the `user:password@` of a name or a URL, for messages. */

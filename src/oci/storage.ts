@@ -89,7 +89,7 @@ export class ImageStorage {
   }
 
   /** Reads the layers, and returns the paths of those whose content does not match their diff ID. */
-  async damagedAmong(host: Host, layers: readonly (Layer | undefined)[]): Promise<string[]> {
+  async findDamagedLayers(host: Host, layers: readonly (Layer | undefined)[]): Promise<string[]> {
     const layersByPath = new Map(layers.map((layer) => [layer?.path, layer]));
     const damaged: string[] = [];
     for (const layer of layersByPath.values()) {
@@ -120,15 +120,15 @@ export class ImageStorage {
   }
 
   /** Stores a layer of an image: as a blob if the manifest lists its digest, and otherwise under its diff ID. */
-  async take({ manifest }: ImageDocuments, layer: Blob & Layer, signal: AbortSignal): Promise<void> {
+  async addLayer({ manifest }: ImageDocuments, layer: Blob & Layer, signal: AbortSignal): Promise<void> {
     const path = manifest.layers.some(({ digest }) => digest === layer.digest)
       ? this.#blobPath(layer.digest)
       : this.layerPath(layer.diffId);
     if (existsSync(path)) {
       return;
     }
-    const partial = layer.madeAt ?? this.#partialPath(layer.digest);
-    if (!layer.madeAt) {
+    const partial = layer.verifiedPath ?? this.#partialPath(layer.digest);
+    if (!layer.verifiedPath) {
       await writeChunks(partial, checkedChunks(layer, signal));
     }
     moveIntoPlace(partial, path);

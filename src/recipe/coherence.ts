@@ -3,7 +3,7 @@
 
 import { resolve } from "node:path";
 import { asInstallerError, InstallerError } from "../core/errors.ts";
-import { isUrl, urlFault } from "../net/options.ts";
+import { isUrl, urlProblem } from "../net/options.ts";
 import { DISK_NAME } from "../operations/parameters.ts";
 import { kindForMethod } from "../sources/registry.ts";
 import { didYouMean, show } from "./expectation.ts";
@@ -127,7 +127,7 @@ export function checkSource(
 }
 
 function checkUrl(text: string, plainHttp: boolean | undefined): void {
-  const problem = urlFault(text, plainHttp);
+  const problem = urlProblem(text, plainHttp);
   if (problem) {
     throw new InstallerError("recipe", problem.message, problem);
   }

@@ -7,7 +7,7 @@ import { Redactor, Secret } from "../core/secret.ts";
 import { withDeadline } from "../core/wait.ts";
 import type { Context, Operation } from "../operations/operation.ts";
 import type { PlanContext } from "../operations/planning.ts";
-import { LONG_TIMEOUT, SHORT_TIMEOUT } from "../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS, SHORT_TIMEOUT_SECONDS } from "../system/exec/run.ts";
 import { declarationProblem } from "./declaration-checks.ts";
 import { isEffects } from "./declared-effects.ts";
 
@@ -53,10 +53,10 @@ export function toOperation(declaration: unknown, origin: string): Operation {
     }),
     isLeftover: checked("isLeftover", { expected: "true or false", isValid: isBoolean, fallback: false }),
     writesBootMenu: checked("writesBootMenu", { expected: "a path", isValid: isString }),
-    plan: withTimeLimit(declared, "plan", SHORT_TIMEOUT, 0),
-    afterUnpack: withTimeLimit(declared, "afterUnpack", SHORT_TIMEOUT, GRACE_SECONDS),
-    beforeInitramfs: withTimeLimit(declared, "beforeInitramfs", SHORT_TIMEOUT, GRACE_SECONDS),
-    apply: withTimeLimit(declared, "apply", LONG_TIMEOUT, GRACE_SECONDS),
+    plan: withTimeLimit(declared, "plan", SHORT_TIMEOUT_SECONDS, 0),
+    afterUnpack: withTimeLimit(declared, "afterUnpack", SHORT_TIMEOUT_SECONDS, GRACE_SECONDS),
+    beforeInitramfs: withTimeLimit(declared, "beforeInitramfs", SHORT_TIMEOUT_SECONDS, GRACE_SECONDS),
+    apply: withTimeLimit(declared, "apply", LONG_TIMEOUT_SECONDS, GRACE_SECONDS),
   } as unknown as Operation;
 }
 

@@ -1,7 +1,7 @@
 // The wording of messages such as "expected a list, got 3".
 
 import type { Schema } from "../core/schema.ts";
-import { listOf, nearest } from "../core/suggest.ts";
+import { closestName, listOf } from "../core/suggest.ts";
 
 const TYPE_NAMES: Readonly<Record<string, string>> = {
   string: "text",
@@ -48,6 +48,6 @@ export function show(value: unknown): string {
 }
 
 export function didYouMean(word: unknown, known: Iterable<unknown>): string | undefined {
-  const closest = typeof word === "string" && nearest(word, Array.from(known, String));
+  const closest = typeof word === "string" && closestName(word, Array.from(known, String));
   return closest ? `did you mean "${closest}"?` : undefined;
 }

@@ -6,7 +6,7 @@ import { DEFAULT_BOOTLOADER } from "../bootloaders/registry.ts";
 import { InstallerError } from "../core/errors.ts";
 import type { JsonObject } from "../core/json.ts";
 import { formatBytes, GiB, MiB } from "../core/sizes.ts";
-import { listOf, nearest } from "../core/suggest.ts";
+import { closestName, listOf } from "../core/suggest.ts";
 
 /** What the user has chosen besides the preset. */
 export interface Choices {
@@ -181,7 +181,7 @@ export function checkPreset(name: string): Preset {
     return preset;
   }
   const names = Object.keys(PRESETS);
-  const closest = nearest(name, names);
+  const closest = closestName(name, names);
   throw new InstallerError(
     "usage",
     `there is no preset ${JSON.stringify(name)}; there are ${listOf(names, "and")}`,

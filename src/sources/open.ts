@@ -20,7 +20,7 @@ export interface SourceSpec {
 }
 
 /** Fills in the settings' trusted root, if the source's policy names none. */
-export function withSettings<Spec extends SourceSpec>(
+export function withDefaultTrustedRoot<Spec extends SourceSpec>(
   spec: Spec,
   { trustedRoot }: SourceSettings = {},
 ): Spec {
@@ -34,7 +34,7 @@ export async function openSource(
   settings: SourceSettings,
   { fetchesNow }: Pick<SourceRequest, "fetchesNow"> = {},
 ): Promise<ImageSource> {
-  const { method, source, plainHttp, verify, delta } = withSettings(spec, settings);
+  const { method, source, plainHttp, verify, delta } = withDefaultTrustedRoot(spec, settings);
   const options = { ...settings, plainHttp };
   const verifier = verify && (await loadVerifier(host, verify, options));
   return kindForMethod(method).open(host, { source, delta, verifier, fetchesNow }, options);

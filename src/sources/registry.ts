@@ -3,7 +3,7 @@
 import { existsSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { InstallerError, ignoring } from "../core/errors.ts";
-import { isUrl, shownSource } from "../net/options.ts";
+import { displaySource, isUrl } from "../net/options.ts";
 import { HAS_PREFIX, isExplicitReference, isValidReference } from "../oci/reference.ts";
 import { readRaw } from "../system/block/raw.ts";
 import type { SourceKind } from "./kind.ts";
@@ -34,7 +34,7 @@ export function kindOf(source: string): SourceKind {
   if (HAS_PREFIX.test(source)) {
     return ociKind;
   }
-  const bySuffix = SOURCE_KINDS.find(({ file }) => file?.suffix.test(shownSource(source)));
+  const bySuffix = SOURCE_KINDS.find(({ file }) => file?.suffix.test(displaySource(source)));
   const stats = ignoring(["ENOENT", "ENOTDIR", "EACCES", "ENAMETOOLONG", "ELOOP"], () => statSync(source));
   if (stats?.isFile()) {
     const head = ignoring(["EACCES"], () => readRaw(source, 0, HEAD_BYTES));

@@ -6,11 +6,11 @@ import type { SourceOptions } from "../net/options.ts";
 import { digestOf } from "../oci/digest.ts";
 import type { OciImage } from "../oci/image.ts";
 import type { Host } from "../system/exec/host.ts";
-import { digestArtifact, fileArtifact, NeedsFile } from "../trust/artifact.ts";
+import { ContentNeededError, digestArtifact, fileArtifact } from "../trust/artifact.ts";
 import { verifyImage } from "../trust/image-signatures.ts";
 import { refusal } from "../trust/refusal.ts";
 import { findSignature, readSignature } from "../trust/signature-files.ts";
-import { claimOf, type Signed } from "../trust/signed.ts";
+import { claimedDigestOf, type Signed } from "../trust/signed.ts";
 import { describeSigner, loadPolicy, type Policy, verifySigned } from "../trust/verify.ts";
 import type { ImageSource } from "./source.ts";
 
@@ -60,7 +60,7 @@ export class SourceVerifier {
    * covers the manifest in it.
    */
   async checkDelta(path: string, delta: Delta, { manifestBytes, carried }: DeltaImage): Promise<void> {
-    const { signedView } = await import("../delta/carried.ts");
+    const { asSignedImage: signedView } = await import("../delta/carried.ts");
     const { verifyDelta } = await import("../delta/open.ts");
     const image = signedView(manifestBytes, carried);
     this.#checkDigest(image.manifests.map(digestOf));
@@ -120,14 +120,14 @@ export class SourceVerifier {
     const pinned = sha256
       ? ({ algorithm: "sha256", digest: Buffer.from(withoutPrefix(sha256), "hex") } as const)
       : undefined;
-    const claim = claimOf(signed) ?? pinned;
+    const claim = claimedDigestOf(signed) ?? pinned;
     // An envelope may sign several files, and the claim is only the first one's digest.
     if (claim?.algorithm === "sha256" && !signed.envelope) {
       this.#checkDigest([`sha256:${claim.digest.toString("hex")}`]);
     }
     await verifySigned(signed, digestArtifact(claim), policy).catch((error: unknown) => {
       // A signature that needs the content itself is left to the full check.
-      if (!(error instanceof NeedsFile)) {
+      if (!(error instanceof ContentNeededError)) {
         throw error;
       }
     });

@@ -91,7 +91,7 @@ export function bytesArtifact(bytes: Buffer): Artifact {
 }
 
 /** Thrown when a check needs the content, or another kind of digest, and only one digest was given. */
-export class NeedsFile extends InstallerError {
+export class ContentNeededError extends InstallerError {
   constructor(what: string) {
     super("content", `the digest check failed: this signature is over ${what}, which is not given`, {
       hint: "name the file itself",
@@ -103,7 +103,9 @@ export class NeedsFile extends InstallerError {
 export function digestArtifact(known: { algorithm: Algorithm; digest: Buffer } | undefined): Artifact {
   return {
     digest: async (algorithm) =>
-      algorithm === known?.algorithm ? known.digest : Promise.reject(new NeedsFile(`a ${algorithm} digest`)),
-    bytes: () => Promise.reject(new NeedsFile("the whole content")),
+      algorithm === known?.algorithm
+        ? known.digest
+        : Promise.reject(new ContentNeededError(`a ${algorithm} digest`)),
+    bytes: () => Promise.reject(new ContentNeededError("the whole content")),
   };
 }

@@ -2,7 +2,7 @@
 // bundles.
 
 import { asInstallerError, InstallerError } from "../core/errors.ts";
-import { isObject, type JsonObject, objectIn } from "../core/json.ts";
+import { isObject, type JsonObject, parseJsonObject } from "../core/json.ts";
 import { digestOf } from "../oci/digest.ts";
 import { type ImageStore, readVerified } from "../oci/image.ts";
 import { type Descriptor, toDescriptor } from "../oci/manifest.ts";
@@ -103,7 +103,7 @@ async function* storedSignatureAttempts(
   };
 
   for await (const attachment of store.attachments?.(digestOf(manifest)) ?? []) {
-    const { layers } = objectIn(attachment.toString());
+    const { layers } = parseJsonObject(attachment.toString());
     for (const layer of Array.isArray(layers) ? layers.filter(isObject) : []) {
       if (isSignatureLayer(layer.mediaType)) {
         yield () => verifyLayer(layer);
@@ -129,12 +129,12 @@ async function verifySimpleSigning(
       signature: annotations["dev.cosignproject.cosign/signature"],
       pem: annotation("certificate"),
       rekorBundle: JSON.parse(annotation("bundle") ?? "null"),
-      timestamp: objectIn(annotation("rfc3161timestamp") ?? "").SignedRFC3161Timestamp,
+      timestamp: parseJsonObject(annotation("rfc3161timestamp") ?? "").SignedRFC3161Timestamp,
     }),
   );
   const signer = await verifySigned(signed, bytesArtifact(payload), policy);
 
-  const { critical } = objectIn(payload.toString());
+  const { critical } = parseJsonObject(payload.toString());
   if (!isObject(critical) || critical.type !== SIGNATURE_TYPE || !isObject(critical.image)) {
     throw refusal("format", "what was signed is not an image signature");
   }

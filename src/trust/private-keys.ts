@@ -4,7 +4,7 @@
 import { createPrivateKey, generateKeyPairSync, type KeyObject, randomBytes, scryptSync } from "node:crypto";
 import { xsalsa20poly1305 } from "@noble/ciphers/salsa.js";
 import { InstallerError } from "../core/errors.ts";
-import { isObject, memberAt, objectIn } from "../core/json.ts";
+import { isObject, memberAt, parseJsonObject } from "../core/json.ts";
 import { MiB } from "../core/sizes.ts";
 import { checkKeyType } from "./keys.ts";
 
@@ -70,7 +70,7 @@ const fromBase64 = (value: unknown): Buffer => Buffer.from(String(value), "base6
 
 /** The body of cosign's PEM block is JSON, where other keys have DER. */
 function parseCosignKey(pemBody: string, name: string): CosignKey {
-  const { kdf, cipher, ciphertext } = objectIn(fromBase64(pemBody).toString());
+  const { kdf, cipher, ciphertext } = parseJsonObject(fromBase64(pemBody).toString());
   const params = isObject(kdf) && kdf.name === "scrypt" && isObject(kdf.params) ? kdf.params : {};
   const cost = Number(params.N);
   const isKnownKdf = KNOWN_COSTS.includes(cost) && params.r === SCRYPT.r && params.p === SCRYPT.p;

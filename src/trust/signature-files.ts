@@ -2,7 +2,7 @@
 
 import { existsSync } from "node:fs";
 import { collectDocument } from "../core/documents.ts";
-import { isUrl, type SourceOptions, shownSource } from "../net/options.ts";
+import { displaySource, isUrl, type SourceOptions } from "../net/options.ts";
 import type { Host } from "../system/exec/host.ts";
 import { readSmallFile } from "./artifact.ts";
 import { refusal } from "./refusal.ts";
@@ -16,16 +16,16 @@ export async function readSignature(host: Host, location: string, options: Sourc
     ? await fetchIfExists(host, location, options)
     : await readSmallFile(location, host.signal);
   if (!bytes) {
-    throw refusal("signature", `there is nothing at ${shownSource(location)}`);
+    throw refusal("signature", `there is nothing at ${displaySource(location)}`);
   }
-  return parseSignatureFile(bytes, shownSource(location));
+  return parseSignatureFile(bytes, displaySource(location));
 }
 
 /** Looks for a signature beside a file or a URL, under the same name with one of the usual suffixes. */
 export async function findSignature(host: Host, source: string, options: SourceOptions): Promise<Signed> {
   for (const suffix of SUFFIXES) {
     // The suffix goes before a URL's query, which shownSource leaves out.
-    const location = shownSource(source) + suffix;
+    const location = displaySource(source) + suffix;
     const bytes = isUrl(source)
       ? await fetchIfExists(host, location + new URL(source).search, options)
       : await readIfExists(location, host.signal);
@@ -54,7 +54,7 @@ async function fetchIfExists(host: Host, url: string, options: SourceOptions): P
     }
     // S3 answers 403 for an object that does not exist.
     if (![403, 404].includes(reply.status)) {
-      throw await http.refusal(reply);
+      throw await http.statusError(reply);
     }
     reply.discard();
     return undefined;

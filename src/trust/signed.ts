@@ -3,7 +3,7 @@
 import { createPublicKey, type KeyObject, X509Certificate } from "node:crypto";
 import { type Bundle, bundleFromJSON, type Envelope, type TransparencyLogEntry } from "@sigstore/bundle";
 import { HashAlgorithm } from "@sigstore/protobuf-specs";
-import { isObject, type JsonObject, memberAt, objectIn } from "../core/json.ts";
+import { isObject, type JsonObject, memberAt, parseJsonObject } from "../core/json.ts";
 import { decodeText } from "../core/text.ts";
 import type { Algorithm } from "./artifact.ts";
 import { parsing, refusal } from "./refusal.ts";
@@ -201,13 +201,13 @@ function sanitiseCheckpoint(entry: TransparencyLogEntry): TransparencyLogEntry {
  * Returns the artifact's digest as the bundle, its in-toto statement or its first log entry states it,
  * unverified.
  */
-export function claimOf({ claim, envelope, logEntries: [entry] }: Signed): Signed["claim"] {
+export function claimedDigestOf({ claim, envelope, logEntries: [entry] }: Signed): Signed["claim"] {
   if (claim) {
     return claim;
   }
   const stated = envelope
-    ? memberAt(objectIn(envelope.payload.toString()), "subject.0.digest.sha256")
-    : memberAt(objectIn(entry?.canonicalizedBody.toString() ?? ""), "spec.data.hash.value");
+    ? memberAt(parseJsonObject(envelope.payload.toString()), "subject.0.digest.sha256")
+    : memberAt(parseJsonObject(entry?.canonicalizedBody.toString() ?? ""), "spec.data.hash.value");
   const hex = String(stated);
   return /^[0-9a-f]{64}$/.test(hex) ? { algorithm: "sha256", digest: Buffer.from(hex, "hex") } : undefined;
 }

@@ -3,7 +3,7 @@
 import { createHash, type KeyObject, X509Certificate } from "node:crypto";
 import { dsse } from "@sigstore/core";
 import type { TrustMaterial } from "@sigstore/verify";
-import { isObject, objectIn } from "../core/json.ts";
+import { isObject, parseJsonObject } from "../core/json.ts";
 import { type Artifact, bytesArtifact, readSmallFile } from "./artifact.ts";
 import { checkKeyType, fingerprintOf, isSignedBy, likelyAlgorithms, parsePublicKey } from "./keys.ts";
 import { checkProofs, type Proven, signingCertificateOf } from "./proofs.ts";
@@ -128,7 +128,7 @@ async function checkStatement(
   artifact: Artifact,
   wantedType: string | undefined,
 ): Promise<void> {
-  const { subject, predicateType } = objectIn(payload.toString());
+  const { subject, predicateType } = parseJsonObject(payload.toString());
   if (payloadType !== IN_TOTO || !Array.isArray(subject)) {
     throw refusal("format", "the envelope holds no in-toto statement");
   }

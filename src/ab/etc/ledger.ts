@@ -1,6 +1,6 @@
 // Records the ID of every account that the system has ever had, since an account's files in /var may outlast it.
 
-import { isObject, objectIn } from "../../core/json.ts";
+import { isObject, parseJsonObject } from "../../core/json.ts";
 import { checkVersion } from "../../core/version.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { STATE } from "../state/paths.ts";
@@ -11,7 +11,7 @@ const LEDGER = `${STATE}/ids.json`;
 const LEDGER_VERSION = 1;
 
 export function readLedger(system: RootFiles): Ids {
-  const stored = objectIn(system.read(LEDGER) ?? "");
+  const stored = parseJsonObject(system.read(LEDGER) ?? "");
   if (stored.version !== undefined) {
     checkVersion(LEDGER, stored.version, LEDGER_VERSION);
   }

@@ -1,6 +1,6 @@
 import { collectDocument } from "../../core/documents.ts";
 import { InstallerError } from "../../core/errors.ts";
-import { type JsonObject, objectIn } from "../../core/json.ts";
+import { type JsonObject, parseJsonObject } from "../../core/json.ts";
 import { HttpClient } from "../../net/http.ts";
 import { ADMIN_CONFIG } from "../state/paths.ts";
 import type { Session } from "../system/session.ts";
@@ -30,10 +30,10 @@ export function packageApi({ host, system: { config }, network }: Session): Pack
       const url = new URL(template.replace(PLACEHOLDER, encodeURIComponent(bareName(name))));
       const reply = await http.fetch(url, {});
       if (reply.status === 200) {
-        return objectIn((await collectDocument(reply.body, "the answer")).toString());
+        return parseJsonObject((await collectDocument(reply.body, "the answer")).toString());
       }
       if (![400, 404].includes(reply.status)) {
-        throw await http.refusal(reply);
+        throw await http.statusError(reply);
       }
       reply.discard();
       return undefined;

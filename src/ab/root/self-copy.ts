@@ -7,7 +7,7 @@ import { InstallerError } from "../../core/errors.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { Target } from "../../system/exec/target.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
-import { bytesIn } from "../../system/files/trees.ts";
+import { treeBytes } from "../../system/files/trees.ts";
 import { INIT } from "../state/paths.ts";
 
 const INSTALL_FOLDER = "/usr/lib/installer";
@@ -38,7 +38,7 @@ function programFolder(): string {
 }
 
 export function selfCopyBytes(): number {
-  return bytesIn(process.execPath) + bytesIn(programFolder());
+  return treeBytes(process.execPath) + treeBytes(programFolder());
 }
 
 /**

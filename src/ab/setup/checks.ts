@@ -4,7 +4,7 @@ import { DEFAULT_BOOTLOADER } from "../../bootloaders/registry.ts";
 import { InstallerError } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
 import type { Block } from "../../disk-model/model.ts";
-import { allUnder, innermost, isRaidArray, LUKS, UNREAD } from "../../disk-model/model.ts";
+import { blockAndAllBelow, innermost, isRaidArray, LUKS, UNREAD } from "../../disk-model/model.ts";
 import { hasKernel } from "../../distro/kernels.ts";
 import { DATABASE_FOLDERS } from "../../distro/packages/registry.ts";
 import type { PostPlanContext } from "../../operations/planning.ts";
@@ -81,15 +81,15 @@ function checkMountpoints(mounts: PostPlanContext["mounts"]): void {
 
 function checkUnderlyingDevices(roots: readonly Block[], varBlock: Block): void {
   const isLuks = ({ content }: Block): boolean => content?.type === LUKS;
-  const encrypted = roots.find((root) => allUnder(root).some(isLuks));
+  const encrypted = roots.find((root) => blockAndAllBelow(root).some(isLuks));
   if (encrypted) {
     throw layoutError(`the root ${encrypted.id} is encrypted, and only /var can be`);
   }
-  const [, ...belowVar] = allUnder(varBlock);
+  const [, ...belowVar] = blockAndAllBelow(varBlock);
   if (belowVar.some(isLuks)) {
     throw layoutError("/var may be a LUKS volume, but not a volume inside one");
   }
-  const array = [...roots, varBlock].flatMap(allUnder).find(isRaidArray);
+  const array = [...roots, varBlock].flatMap(blockAndAllBelow).find(isRaidArray);
   if (array) {
     throw layoutError(`an A/B system cannot be on the array ${array.id}`);
   }

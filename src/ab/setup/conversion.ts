@@ -4,7 +4,7 @@ import { existsSync, renameSync } from "node:fs";
 import { DEFAULT_BOOTLOADER } from "../../bootloaders/registry.ts";
 import { InstallerError } from "../../core/errors.ts";
 import { DATABASE_FOLDERS } from "../../distro/packages/registry.ts";
-import { isUrl, shownSource } from "../../net/options.ts";
+import { displaySource, isUrl } from "../../net/options.ts";
 import { ImageStorage } from "../../oci/storage.ts";
 import type { InstalledSystem } from "../../operations/installed-system.ts";
 import { fileDigest } from "../../sources/file-digest.ts";
@@ -169,7 +169,7 @@ async function describeImage(
   return {
     digest,
     timestamp: new Date().toISOString(),
-    image: (image ?? shownSource(installation.source)).replace(/^docker:\/\//, ""),
+    image: (image ?? displaySource(installation.source)).replace(/^docker:\/\//, ""),
     created: createdOf(new ImageStorage(files.locate(STORAGE)).find(digest)),
   };
 }

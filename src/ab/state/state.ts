@@ -3,7 +3,7 @@
 import { randomBytes } from "node:crypto";
 import type { Slot } from "../../bootloaders/bootloader.ts";
 import { otherSlot } from "../../bootloaders/bootloader.ts";
-import { objectIn } from "../../core/json.ts";
+import { parseJsonObject } from "../../core/json.ts";
 import type { ImageDocuments } from "../../oci/image.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { ABIMAGE } from "./paths.ts";
@@ -51,7 +51,7 @@ export interface BootState {
 const MAX_REJECTED = 50;
 
 export function readAbImage(root: RootFiles): AbImage {
-  const stored = objectIn(root.read(ABIMAGE) ?? "");
+  const stored = parseJsonObject(root.read(ABIMAGE) ?? "");
   const text = (key: string): string => (typeof stored[key] === "string" ? stored[key] : "");
   return { digest: text("digest"), timestamp: text("timestamp"), image: text("image") };
 }
@@ -114,7 +114,7 @@ export function withOutcome(
 
 /** When an OCI image was built, if its config says so. */
 export function createdOf(documents: ImageDocuments | undefined): string | undefined {
-  const { created } = objectIn(documents?.configBytes.toString() ?? "");
+  const { created } = parseJsonObject(documents?.configBytes.toString() ?? "");
   return typeof created === "string" ? created : undefined;
 }
 

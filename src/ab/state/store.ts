@@ -5,7 +5,7 @@ import { SLOTS } from "../../bootloaders/bootloader.ts";
 import { bootloaderOf } from "../../bootloaders/registry.ts";
 import { InstallerError } from "../../core/errors.ts";
 import type { JsonObject } from "../../core/json.ts";
-import { isObject, objectIn } from "../../core/json.ts";
+import { isObject, parseJsonObject } from "../../core/json.ts";
 import { checkVersion } from "../../core/version.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
@@ -20,7 +20,7 @@ export function readStoredState(boot: RootFiles): BootState | Slot {
   if (!("state" in menu)) {
     return menu.default;
   }
-  const { version, ...state } = objectIn(menu.state);
+  const { version, ...state } = parseJsonObject(menu.state);
   if (version !== undefined) {
     checkVersion("the A/B state", version, STATE_VERSION);
   }

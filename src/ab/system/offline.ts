@@ -62,7 +62,7 @@ export async function openOffline(
   return {
     isRunning: false,
     files,
-    ownFiles: DATABASE_FOLDERS.some((folder) => root.exists(folder)) ? root : files,
+    packageDatabaseFiles: DATABASE_FOLDERS.some((folder) => root.exists(folder)) ? root : files,
     get config() {
       return readConfig(files);
     },

@@ -59,7 +59,7 @@ export async function openRunning(host: Host): Promise<AbSystem> {
   return {
     isRunning: true,
     files,
-    ownFiles: files,
+    packageDatabaseFiles: files,
     get config() {
       return readConfig(files);
     },

@@ -74,7 +74,7 @@ export async function withSystem<T>(
 }
 
 /** Merges the late /etc edits without opening the system: early in a boot, only /var is sure to be there. */
-export async function settleRunningEtc({
+export async function mergeLateEditsAtBoot({
   listener,
   signal,
 }: Pick<SessionOptions, "listener" | "signal">): Promise<void> {

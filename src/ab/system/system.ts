@@ -24,7 +24,7 @@ export interface AbSystem {
   /** The files as the system's programs see them: the present root, with /var and the /etc overlay. */
   readonly files: RootFiles;
   /** Where to read the present root's package database, which the shared /var hides in `files` on a --disk. */
-  readonly ownFiles: RootFiles;
+  readonly packageDatabaseFiles: RootFiles;
   /** Read on each access, so that a broken file blocks neither its own repair nor a rollback. */
   readonly config: Config;
   readonly present: Slot;

@@ -6,7 +6,7 @@ import { type Problem, throwIfAny } from "../../core/errors.ts";
 import { formatBytes, MiB } from "../../core/sizes.ts";
 import { freeBytesInPool, mappedBytes, thinPoolUnder } from "../../system/block/thin-pool.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
-import { bytesIn } from "../../system/files/trees.ts";
+import { treeBytes } from "../../system/files/trees.ts";
 import type { NewRoot } from "../root/builder.ts";
 import { selfCopyBytes } from "../root/self-copy.ts";
 import type { Session } from "../system/session.ts";
@@ -101,7 +101,7 @@ export class SpaceEstimator {
 
   /** The size of a root's kernel and initramfs. */
   #kernelBytes(slot: Slot): number {
-    return bytesIn(this.#initVolume.locate(`/${labelOf(this.#session.system, slot)}`));
+    return treeBytes(this.#initVolume.locate(`/${labelOf(this.#session.system, slot)}`));
   }
 }
 

@@ -5,7 +5,7 @@ import { chmodSync, mkdirSync } from "node:fs";
 import { MiB } from "../../core/sizes.ts";
 import { freeBytesInPool, thinPoolUnder } from "../../system/block/thin-pool.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { LONG_TIMEOUT } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../../system/exec/run.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, entryExists, removeTree, trimFilesystem } from "../../system/files/trees.ts";
 import { bindScoped, mountScoped } from "../../system/mount/temporary-mounts.ts";
@@ -65,7 +65,7 @@ export async function stage(
   });
 
   const { stdout } = await host.run(["du", "--summarize", "--block-size=1", folder], {
-    seconds: LONG_TIMEOUT,
+    seconds: LONG_TIMEOUT_SECONDS,
   });
   return Number.parseInt(stdout, 10);
 }

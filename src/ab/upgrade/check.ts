@@ -29,7 +29,7 @@ export async function reportUpdate(session: Session, update: Payload | undefined
   return {
     hasUpdate: update !== undefined,
     newDigest: update?.digest ?? "",
-    overlayPackageDiff: await overlayDiff(session).catch((error: unknown) => {
+    overlayPackageDiff: await layeredPackageDiff(session).catch((error: unknown) => {
       // If there is no new image either, a mere warning would read as "no update".
       if (!update || session.host.signal.aborted) {
         throw error;
@@ -65,15 +65,15 @@ async function systemDiff(
 }
 
 /** Compares the installed versions of the layered packages with those on the package server. */
-export async function overlayDiff(session: Session): Promise<PackageDiff> {
-  const { files, ownFiles, config } = session.system;
+export async function layeredPackageDiff(session: Session): Promise<PackageDiff> {
+  const { files, packageDatabaseFiles, config } = session.system;
   const isPinned = (name: string): boolean => name.includes("=");
   const { add } = listsInForce(files, config);
   const names = add.filter((name) => !isPinned(name)).map(bareName);
   const lookUp = names.length > 0 ? packageApi(session) : undefined;
 
-  const database = databaseOf(ownFiles);
-  const records = (lookUp && database.recordsIn(ownFiles)) ?? [];
+  const database = databaseOf(packageDatabaseFiles);
+  const records = (lookUp && database.recordsIn(packageDatabaseFiles)) ?? [];
   const installed = records.filter(({ name, state }) => state === "installed" && names.includes(name));
 
   const offered: Package[] = [];

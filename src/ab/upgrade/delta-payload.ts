@@ -59,7 +59,7 @@ export async function deltaPayload(
       // The baseline is read again, since leftovers and damaged layers may have been removed by now.
       const options = { baseline: baselineOf(system), scratch, onProgress };
       for (const layer of await delta.rebuild(image, indexes, options).catch(failWithPath)) {
-        await storage.take(image, layer, host.signal);
+        await storage.addLayer(image, layer, host.signal);
       }
     });
 

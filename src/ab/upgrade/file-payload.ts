@@ -1,6 +1,6 @@
 import { resolve } from "node:path";
 import { newestKernel } from "../../distro/kernels.ts";
-import { isUrl, shownSource } from "../../net/options.ts";
+import { displaySource, isUrl } from "../../net/options.ts";
 import type { SourceSpec } from "../../sources/open.ts";
 import { openSource } from "../../sources/open.ts";
 import type { Session } from "../system/session.ts";
@@ -13,7 +13,7 @@ export async function filePayload({ host, network }: Session, spec: SourceSpec):
   const bytes = (await source.measure([], false)).byMountpoint.get("/")?.likely ?? source.unpackedBytes;
   return {
     digest: (await source.digest?.()) ?? "",
-    image: isUrl(spec.source) ? shownSource(spec.source) : resolve(spec.source),
+    image: isUrl(spec.source) ? displaySource(spec.source) : resolve(spec.source),
     missingBytes: 0,
     estimatedBytes: bytes,
     async prepare() {

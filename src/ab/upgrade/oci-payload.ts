@@ -108,7 +108,7 @@ async function removeDamagedLayers(
   storage: ImageStorage,
   layers: readonly (Layer | undefined)[],
 ): Promise<boolean> {
-  const damaged = await storage.damagedAmong(host, layers);
+  const damaged = await storage.findDamagedLayers(host, layers);
   for (const path of damaged) {
     host.warn(`the stored layer ${path.slice(storage.folder.length + 1)} is damaged, and is removed`);
     rmSync(path, { force: true });

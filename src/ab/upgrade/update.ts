@@ -1,7 +1,7 @@
 // Finds the image to move to, and judges whether it is an update.
 
 import { InstallerError, locateError } from "../../core/errors.ts";
-import { shownSource } from "../../net/options.ts";
+import { displaySource } from "../../net/options.ts";
 import { checkPlatform, readImage } from "../../oci/image.ts";
 import { openStore } from "../../oci/open-store.ts";
 import { DOCKER_HUB, HAS_PREFIX, parseReference, withoutLogin } from "../../oci/reference.ts";
@@ -81,7 +81,7 @@ export async function resolveImage(session: Session, request: UpgradeRequest): P
     checkPlatform(image);
     return downloadedPayload(session, image, withoutDockerPrefix(source));
   } catch (error) {
-    throw locateError(withoutLogin(shownSource(source)), error);
+    throw locateError(withoutLogin(displaySource(source)), error);
   }
 }
 

@@ -25,7 +25,7 @@ export class StreamSource implements ByteSource {
    * Returns up to `maxBytes` from the current chunk, without copying; an empty buffer means the end of the
    * stream. The bytes are valid only until the next call.
    */
-  async some(maxBytes: number): Promise<Buffer> {
+  async readAvailable(maxBytes: number): Promise<Buffer> {
     while (this.#chunk.length === 0) {
       const next = await this.#chunks.next();
       if (next.done) {
@@ -43,7 +43,7 @@ export class StreamSource implements ByteSource {
   async read(length: number): Promise<Buffer> {
     const bytes = Buffer.allocUnsafe(length);
     for (let filled = 0; filled < length; ) {
-      const part = await this.some(length - filled);
+      const part = await this.readAvailable(length - filled);
       if (part.length === 0) {
         return bytes.subarray(0, filled);
       }
@@ -54,7 +54,7 @@ export class StreamSource implements ByteSource {
 
   async skip(length: number): Promise<void> {
     for (let left = length; left > 0; ) {
-      const part = await this.some(left);
+      const part = await this.readAvailable(left);
       if (part.length === 0) {
         return;
       }

@@ -25,7 +25,7 @@ export interface TarEntry {
 }
 
 /** Headers are one block long, and data is padded to whole blocks. */
-export const BLOCK = 512;
+export const BLOCK_BYTES = 512;
 
 export const TYPE_FLAGS: Readonly<Record<EntryType, string>> = {
   file: "0",
@@ -46,7 +46,7 @@ export function storedBytes(segments: readonly Segment[]): number {
 }
 
 export function paddingAfter(bytes: number): number {
-  return (BLOCK - (bytes % BLOCK)) % BLOCK;
+  return (BLOCK_BYTES - (bytes % BLOCK_BYTES)) % BLOCK_BYTES;
 }
 
 /** Converts text to the form of an entry's names: one character for each byte of its UTF-8. */

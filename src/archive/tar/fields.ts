@@ -2,7 +2,7 @@
 
 import { InstallerError } from "../../core/errors.ts";
 import type { ByteSource } from "./byte-source.ts";
-import { BLOCK } from "./entry.ts";
+import { BLOCK_BYTES } from "./entry.ts";
 
 export type PaxRecords = readonly (readonly [key: string, value: string])[];
 
@@ -104,7 +104,7 @@ export function checksum(block: Buffer, signed = false): number {
   const fieldStart = FIELDS.checksum.offset;
   const fieldEnd = fieldStart + FIELDS.checksum.length;
   let sum = FIELDS.checksum.length * SPACE;
-  for (let index = 0; index < BLOCK; index++) {
+  for (let index = 0; index < BLOCK_BYTES; index++) {
     const byte = block[index] ?? 0;
     if (index < fieldStart || index >= fieldEnd) {
       sum += signed && byte > 127 ? byte - 256 : byte;

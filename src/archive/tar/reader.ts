@@ -4,7 +4,7 @@
 import { formatBytes, MiB } from "../../core/sizes.ts";
 import type { ByteSource } from "./byte-source.ts";
 import {
-  BLOCK,
+  BLOCK_BYTES,
   type EntryType,
   paddingAfter,
   showName,
@@ -37,7 +37,7 @@ const MAX_ID = 2 ** 32 - 2;
 /** Linux has 12 bits for a device's major number, and 20 for its minor. */
 const MAX_MAJOR = 2 ** 12 - 1;
 const MAX_MINOR = 2 ** 20 - 1;
-const ZEROS = Buffer.alloc(BLOCK);
+const ZEROS = Buffer.alloc(BLOCK_BYTES);
 
 /** The oldest format's flag for a regular file, or for a directory if the name ends in a slash. */
 const V7_FILE = "\0";
@@ -72,7 +72,7 @@ type PaxValues = ReadonlyMap<string, string> | undefined;
 export async function* readTar(source: ByteSource): AsyncGenerator<TarEntry> {
   let overrides: Overrides = {};
   for (;;) {
-    const header = await source.read(BLOCK);
+    const header = await source.read(BLOCK_BYTES);
     if (isEndOfArchive(header)) {
       break;
     }
@@ -95,7 +95,7 @@ export async function* readTar(source: ByteSource): AsyncGenerator<TarEntry> {
     if (source.position < dataEnd) {
       throw truncated();
     }
-    if (dataBytes % BLOCK !== 0) {
+    if (dataBytes % BLOCK_BYTES !== 0) {
       await source.skip(paddingAfter(dataBytes));
     }
   }
@@ -112,7 +112,7 @@ function isEndOfArchive(header: Buffer): boolean {
 }
 
 function checkHeader(header: Buffer): void {
-  if (header.length < BLOCK) {
+  if (header.length < BLOCK_BYTES) {
     throw truncated();
   }
   const stated = Number.parseInt(rawField(header, FIELDS.checksum), 8);

@@ -2,7 +2,7 @@
 // each as an offset and a length.
 
 import type { ByteSource } from "./byte-source.ts";
-import { BLOCK, type Segment } from "./entry.ts";
+import { BLOCK_BYTES, type Segment } from "./entry.ts";
 import { corrupt, numberAt, type PaxRecords, parseDecimal, readExactly } from "./fields.ts";
 
 export interface SparseMap {
@@ -34,7 +34,7 @@ export async function readOldSparseMap(header: Buffer, source: ByteSource): Prom
     if (numbers.length > 2 * MAX_SEGMENTS) {
       throw tooManySegments();
     }
-    block = await readExactly(source, BLOCK);
+    block = await readExactly(source, BLOCK_BYTES);
     area = MAP_IN_EXTENSION;
   }
 }
@@ -69,10 +69,10 @@ async function readLeadingMap(source: ByteSource): Promise<number[]> {
   const readNumber = async (): Promise<number> => {
     while (nextLine === lines.length - 1) {
       const unfinished = lines[nextLine] ?? "";
-      if (unfinished.length > BLOCK) {
+      if (unfinished.length > BLOCK_BYTES) {
         throw corrupt("a sparse map is malformed");
       }
-      lines = (unfinished + (await readExactly(source, BLOCK)).toString("latin1")).split("\n");
+      lines = (unfinished + (await readExactly(source, BLOCK_BYTES)).toString("latin1")).split("\n");
       nextLine = 0;
     }
     return parseDecimal(lines[nextLine++]);

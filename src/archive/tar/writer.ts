@@ -1,7 +1,7 @@
-import { BLOCK, paddingAfter, type TarEntry, TYPE_FLAGS, XATTR_PREFIX } from "./entry.ts";
+import { BLOCK_BYTES, paddingAfter, type TarEntry, TYPE_FLAGS, XATTR_PREFIX } from "./entry.ts";
 import { checksum, FIELDS, type Field, USTAR_MAGIC } from "./fields.ts";
 
-export const END_OF_ARCHIVE = Buffer.alloc(2 * BLOCK);
+export const END_OF_ARCHIVE = Buffer.alloc(2 * BLOCK_BYTES);
 
 /** The largest size that fits the 11 octal digits of a ustar header. */
 const MAX_USTAR_SIZE = 8 ** 11 - 1;
@@ -41,7 +41,7 @@ function ustarHeader(
   values: Pick<TarEntry, "mode" | "size" | "major" | "minor">,
   name = "entry",
 ): Buffer {
-  const block = Buffer.alloc(BLOCK);
+  const block = Buffer.alloc(BLOCK_BYTES);
   const writeOctal = ({ offset, length }: Field, value: number): number =>
     block.write(value.toString(8).padStart(length - 1, "0"), offset);
   block.write(name, FIELDS.name.offset, "latin1");

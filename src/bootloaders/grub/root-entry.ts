@@ -1,6 +1,6 @@
 // The GRUB script that starts one root of an A/B system. The A/B menu loads it with `configfile`.
 
-import { LONG_TIMEOUT } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../../system/exec/run.ts";
 import type { Target } from "../../system/exec/target.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import type { RootEntry } from "../bootloader.ts";
@@ -28,7 +28,7 @@ export async function entryTemplate(root: Target, command: string): Promise<stri
   files.makeDirectory("/boot/grub");
   await root.run(["sh", "-c", command.replaceAll("%s", output)], {
     name: "updateGrubCmd",
-    seconds: LONG_TIMEOUT,
+    seconds: LONG_TIMEOUT_SECONDS,
   });
   const text = files.read(output);
   return text?.includes(PLACEHOLDER) ? text : undefined;

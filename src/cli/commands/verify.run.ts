@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { InstallerError, locateError } from "../../core/errors.ts";
-import { isUrl, type SourceOptions, urlFault } from "../../net/options.ts";
-import { checkBlobs, readImage, readManifests } from "../../oci/image.ts";
+import { isUrl, type SourceOptions, urlProblem } from "../../net/options.ts";
+import { checkLayerDigests, readImage, readManifests } from "../../oci/image.ts";
 import { openStore } from "../../oci/open-store.ts";
 import type { ImageReference } from "../../oci/reference.ts";
 import { isExplicitReference, withoutLogin } from "../../oci/reference.ts";
@@ -95,7 +95,7 @@ function checkUrls(subject: string, signatureFile: string | undefined, plainHttp
   if (isUrl(subject)) {
     throw usageError("a URL cannot be verified; download it first");
   }
-  const fault = signatureFile && isUrl(signatureFile) ? urlFault(signatureFile, plainHttp) : undefined;
+  const fault = signatureFile && isUrl(signatureFile) ? urlProblem(signatureFile, plainHttp) : undefined;
   if (fault) {
     throw usageError(`the signature's address: ${fault.message}`);
   }
@@ -125,6 +125,6 @@ async function verifyStoredImage(
   // A local image costs no download, so its blobs are checked against their digests too.
   const image = await readImage(store);
   const signer = await verifyImage(store, image.manifests, policy, givenSignature);
-  await checkBlobs(image, host.signal);
+  await checkLayerDigests(image, host.signal);
   return signer;
 }

@@ -10,13 +10,20 @@ import { blobPath } from "../../oci/digest.ts";
 import { archiveOf } from "../../oci/export.ts";
 import { readLayers } from "../../oci/layers.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { LONG_TIMEOUT } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../../system/exec/run.ts";
 import type { Scratch } from "../../system/files/scratch.ts";
 import { fileArtifact } from "../../trust/artifact.ts";
 import { SIDECAR } from "../archive.ts";
 import type { DeltaBuilder } from "../builder.ts";
 import { encodeCarried } from "../carried.ts";
-import { type HeldLayer, heldLayersOf, type OnProgress, type Pair, totalSize, uniqueBy } from "../model.ts";
+import {
+  type ImagePair,
+  type OnProgress,
+  type ReadableLayer,
+  readableLayersOf,
+  totalSize,
+  uniqueBy,
+} from "../model.ts";
 import { keyOf, sizeOfKey, splitLayer } from "../native/pieces.ts";
 import { ZSTD_ENV } from "../zstd.ts";
 import { signaturesPath } from "./read.ts";
@@ -49,18 +56,18 @@ interface LayerFile {
  * Makes a delta that diffah can apply. Each new blob is stored whole, or as a zstd patch against one old
  * blob.
  */
-export class DiffahCreation implements DeltaBuilder {
+export class DiffahDeltaBuilder implements DeltaBuilder {
   /** The sidecar as canonical JSON, which is what diffah signs. Empty until `archive` has begun. */
   signedBytes = Buffer.alloc(0);
   readonly #host: Host;
-  readonly #pairs: readonly Pair[];
+  readonly #pairs: readonly ImagePair[];
   readonly #scratch: Scratch;
   /** By digest, the layers to ship, each with the pairs whose baseline lacks it. */
-  readonly #newLayers = new Map<string, { layer: HeldLayer; pairs: Set<Pair> }>();
+  readonly #newLayers = new Map<string, { layer: ReadableLayer; pairs: Set<ImagePair> }>();
   readonly #files = new Map<string, LayerFile>();
   readonly #entries = new Map<string, Entry>();
 
-  constructor(host: Host, pairs: readonly Pair[], scratch: Scratch) {
+  constructor(host: Host, pairs: readonly ImagePair[], scratch: Scratch) {
     this.#host = host;
     this.#pairs = pairs;
     this.#scratch = scratch;
@@ -69,7 +76,7 @@ export class DiffahCreation implements DeltaBuilder {
     }
 
     for (const pair of pairs) {
-      for (const layer of heldLayersOf(pair.target)) {
+      for (const layer of readableLayersOf(pair.target)) {
         if (pair.baseline.manifest.layers.some(({ digest }) => digest === layer.digest)) {
           continue;
         }
@@ -147,7 +154,7 @@ export class DiffahCreation implements DeltaBuilder {
    * Tries a patch against each likely source, and returns the smallest, or the whole blob if no patch is
    * smaller.
    */
-  async #smallestEntry(layer: HeldLayer, pairs: ReadonlySet<Pair>, level: number): Promise<Entry> {
+  async #smallestEntry(layer: ReadableLayer, pairs: ReadonlySet<ImagePair>, level: number): Promise<Entry> {
     const { size, mediaType, digest } = layer;
     let best: Entry = { size, mediaType, stored: this.#file(digest).blob };
     if (size > MAX_PATCHED_BYTES) {
@@ -166,7 +173,7 @@ export class DiffahCreation implements DeltaBuilder {
   }
 
   /** Returns the path of the patch. */
-  async #writePatch(source: HeldLayer, target: HeldLayer, level: number): Promise<string> {
+  async #writePatch(source: ReadableLayer, target: ReadableLayer, level: number): Promise<string> {
     const path = this.#scratch.newPath();
     const command = [
       "zstd",
@@ -179,7 +186,7 @@ export class DiffahCreation implements DeltaBuilder {
       "--force",
       "--quiet",
     ];
-    await this.#host.run(command, { env: ZSTD_ENV, seconds: LONG_TIMEOUT });
+    await this.#host.run(command, { env: ZSTD_ENV, seconds: LONG_TIMEOUT_SECONDS });
     return path;
   }
 
@@ -195,7 +202,7 @@ export class DiffahCreation implements DeltaBuilder {
    * Ranks the sources by the bytes of file content that they share with `layer`, then by closeness in size.
    * Returns the best few that share something, or the first alone if none does.
    */
-  #mostSimilar(layer: HeldLayer, sources: readonly HeldLayer[]): HeldLayer[] {
+  #mostSimilar(layer: ReadableLayer, sources: readonly ReadableLayer[]): ReadableLayer[] {
     const layerKeys = this.#file(layer.digest).pieceKeys;
     const ranked = uniqueBy(sources, ({ digest }) => digest).map((source) => {
       const sharedKeys = [...this.#file(source.digest).pieceKeys].filter((key) => layerKeys.has(key));
@@ -220,8 +227,8 @@ export class DiffahCreation implements DeltaBuilder {
 }
 
 /** A layer that several images need can be patched only against a blob that all of their baselines have. */
-function patchSources(pairs: ReadonlySet<Pair>): HeldLayer[] {
-  const [first = [], ...others] = [...pairs].map(({ baseline }) => heldLayersOf(baseline));
+function patchSources(pairs: ReadonlySet<ImagePair>): ReadableLayer[] {
+  const [first = [], ...others] = [...pairs].map(({ baseline }) => readableLayersOf(baseline));
   const isInAllOthers = (digest: string): boolean =>
     others.every((layers) => layers.some((layer) => layer.digest === digest));
   return first.filter(({ digest, size }) => size <= MAX_PATCHED_BYTES && isInAllOthers(digest));
@@ -235,7 +242,7 @@ function windowLogFor(bytes: number): number {
   return bytes <= GiB ? 30 : 31;
 }
 
-function encodeSidecar(pairs: readonly Pair[], entries: ReadonlyMap<string, Entry>): string {
+function encodeSidecar(pairs: readonly ImagePair[], entries: ReadonlyMap<string, Entry>): string {
   const blobs: Record<string, object> = {};
   for (const [digest, { size, mediaType, stored, patchFrom }] of entries) {
     blobs[digest] = {
@@ -277,7 +284,7 @@ function creationTime(): string {
   return new Date(milliseconds).toISOString().replace(/\.\d+Z/, "Z");
 }
 
-function platformOf({ target: { config } }: Pair): string {
+function platformOf({ target: { config } }: ImagePair): string {
   return `${config.platform.os ?? "linux"}/${config.platform.architecture ?? "amd64"}`;
 }
 

@@ -3,7 +3,7 @@
 
 import { json } from "@sigstore/core";
 import { InstallerError } from "../../core/errors.ts";
-import { isObject, type JsonObject, memberAt, objectIn } from "../../core/json.ts";
+import { isObject, type JsonObject, memberAt, parseJsonObject } from "../../core/json.ts";
 import { blobPath } from "../../oci/digest.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { type Archive, SIDECAR } from "../archive.ts";
@@ -16,7 +16,7 @@ import { DiffahRebuilder, type StoredBlob } from "./rebuild.ts";
 export const signaturesPath = (name: string): string => `signatures/${name}.json`;
 
 export async function readDiffah(host: Host, archive: Archive): Promise<Delta> {
-  const sidecar = objectIn((await archive.document(SIDECAR)).toString());
+  const sidecar = parseJsonObject((await archive.document(SIDECAR)).toString());
   checkSchema(sidecar);
   const { platform, images: imageRecords } = sidecar;
   if (

@@ -9,9 +9,9 @@ import type { Archive } from "../archive.ts";
 import {
   type Baseline,
   type DeltaImage,
-  type HeldLayer,
   missingLayers,
   type OnProgress,
+  type ReadableLayer,
   totalSize,
   uniqueBy,
   wrongBaseline,
@@ -64,7 +64,11 @@ export class DiffahRebuilder {
     });
   }
 
-  async rebuild(indexes: readonly number[], scratch: Scratch, onProgress: OnProgress): Promise<HeldLayer[]> {
+  async rebuild(
+    indexes: readonly number[],
+    scratch: Scratch,
+    onProgress: OnProgress,
+  ): Promise<ReadableLayer[]> {
     const { manifest, config } = this.#image;
     const descriptorAt = (index: number): Descriptor => manifest.layers[index] as Descriptor;
     const wanted = indexes.map(descriptorAt);

@@ -9,11 +9,11 @@ import { blobPath, digestOf } from "../../oci/digest.ts";
 import { archiveOf } from "../../oci/export.ts";
 import { type Layer, layersOf } from "../../oci/layers.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { LONG_TIMEOUT } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../../system/exec/run.ts";
 import { type Range, type Scratch, Spool } from "../../system/files/scratch.ts";
 import type { DeltaBuilder } from "../builder.ts";
 import { encodeCarried } from "../carried.ts";
-import { type OnProgress, type Pair, totalSize, uniqueBy } from "../model.ts";
+import { type ImagePair, type OnProgress, totalSize, uniqueBy } from "../model.ts";
 import { ZSTD_ENV } from "../zstd.ts";
 import { draftLayer, type PartDraft } from "./draft.ts";
 import {
@@ -39,9 +39,9 @@ const QUICK_LEVEL = 3;
 const DEEP_SEARCH_LEVEL = 16;
 
 /** Makes a delta in the installer's own format. */
-export class NativeCreation implements DeltaBuilder {
+export class NativeDeltaBuilder implements DeltaBuilder {
   readonly #host: Host;
-  readonly #pairs: readonly Pair[];
+  readonly #pairs: readonly ImagePair[];
   readonly #scratch: Scratch;
   readonly #inventory: Inventory;
   readonly #frames: Spool;
@@ -49,9 +49,9 @@ export class NativeCreation implements DeltaBuilder {
   readonly #blobs = new Map<string, Blob>();
   readonly #records = new Map<string, LayerRecord>();
   /** By diff ID, the layers to ship, each with the pairs whose baseline lacks it. */
-  readonly #newLayers = new Map<string, { layer: Layer; pairs: Pair[] }>();
+  readonly #newLayers = new Map<string, { layer: Layer; pairs: ImagePair[] }>();
 
-  constructor(host: Host, pairs: readonly Pair[], scratch: Scratch) {
+  constructor(host: Host, pairs: readonly ImagePair[], scratch: Scratch) {
     this.#host = host;
     this.#pairs = pairs;
     this.#scratch = scratch;
@@ -190,7 +190,7 @@ export class NativeCreation implements DeltaBuilder {
       const options = zstdOptions(zstdLevel, dictionary.length > 0 ? reference : undefined);
       await this.#host.run(["zstd", "--quiet", "--force", ...options, input, "-o", output], {
         env: ZSTD_ENV,
-        seconds: LONG_TIMEOUT,
+        seconds: LONG_TIMEOUT_SECONDS,
       });
       return readFileSync(output);
     };

@@ -3,7 +3,7 @@
 
 import { MiB } from "../../core/sizes.ts";
 import type { Range } from "../../system/files/scratch.ts";
-import type { Pair } from "../model.ts";
+import type { ImagePair } from "../model.ts";
 import type { Plan } from "./format.ts";
 import { filesIn, type Inventory, isPiece, type SplitLayer } from "./inventory.ts";
 import { OldVersionFinder } from "./old-versions.ts";
@@ -68,7 +68,7 @@ export interface LayerDraft {
 }
 
 /** `pairs` are those that need the layer. It may use only the pieces that all of their baselines have. */
-export function draftLayer(inventory: Inventory, diffId: string, pairs: readonly Pair[]): LayerDraft {
+export function draftLayer(inventory: Inventory, diffId: string, pairs: readonly ImagePair[]): LayerDraft {
   const baselines = pairs.map(({ baseline }) => baseline.config.diffIds.map((id) => inventory.layer(id)));
   const keysByBaseline = baselines.map((layers) => new Set(layers.flatMap(keysOf)));
   const isInBaseline = (key: string): boolean => keysByBaseline.every((keys) => keys.has(key));
@@ -98,7 +98,7 @@ export function draftLayer(inventory: Inventory, diffId: string, pairs: readonly
   return { diffId, sources: sourcesOf(inventory, parts, pairs), parts };
 }
 
-function sourcesOf(inventory: Inventory, parts: readonly Plan[], pairs: readonly Pair[]): string[] {
+function sourcesOf(inventory: Inventory, parts: readonly Plan[], pairs: readonly ImagePair[]): string[] {
   const used = new Set(parts.flatMap(({ steps, dictionary }) => [...steps, ...dictionary]));
   const diffIds = new Set(pairs.flatMap(({ baseline }) => baseline.config.diffIds));
   return [...diffIds].filter((diffId) => keysOf(inventory.layer(diffId)).some((key) => used.has(key)));

@@ -85,7 +85,7 @@ function observeReads(source: StreamSource, visitor: PieceVisitor): ByteSource {
     },
     async skip(length) {
       for (let left = length; left > 0; ) {
-        const bytes = await source.some(Math.min(left, MiB));
+        const bytes = await source.readAvailable(Math.min(left, MiB));
         if (bytes.length === 0) {
           return;
         }
@@ -98,7 +98,7 @@ function observeReads(source: StreamSource, visitor: PieceVisitor): ByteSource {
 
 async function fill(source: StreamSource, buffer: Buffer, start: number, end: number): Promise<void> {
   for (let position = start; position < end; ) {
-    const bytes = await source.some(end - position);
+    const bytes = await source.readAvailable(end - position);
     if (bytes.length === 0) {
       throw truncated();
     }

@@ -1,6 +1,6 @@
 import { createHash } from "node:crypto";
 import { createReadStream, statSync } from "node:fs";
-import { isObject, memberAt, objectIn } from "../../core/json.ts";
+import { isObject, memberAt, parseJsonObject } from "../../core/json.ts";
 import { MiB } from "../../core/sizes.ts";
 import { checkVersion } from "../../core/version.ts";
 import { blobPath } from "../../oci/digest.ts";
@@ -9,7 +9,7 @@ import type { Host } from "../../system/exec/host.ts";
 import type { Archive } from "../archive.ts";
 import { decodeCarried } from "../carried.ts";
 import { checkNames, digestIn, listIn, readDocuments, sizeIn } from "../documents.ts";
-import { allLayers, type Delta, type DeltaImage, damaged, type LayerStorage } from "../model.ts";
+import { allLayerIndexes, type Delta, type DeltaImage, damaged, type LayerStorage } from "../model.ts";
 import { type Frame, INDEX, type LayerRecord, MAX_FRAME_BYTES, trailer, VERSION } from "./format.ts";
 import { NativeRebuilder } from "./rebuild.ts";
 
@@ -18,7 +18,7 @@ import { NativeRebuilder } from "./rebuild.ts";
  * work starts.
  */
 export async function readNative(host: Host, archive: Archive): Promise<Delta> {
-  const index = objectIn((await archive.document(INDEX)).toString());
+  const index = parseJsonObject((await archive.document(INDEX)).toString());
   // Refuse a later version before the trailer is checked, since its trailer may differ.
   if (typeof index.version === "number" && index.version > VERSION) {
     checkVersion("the delta", index.version, VERSION);
@@ -49,7 +49,7 @@ export async function readNative(host: Host, archive: Archive): Promise<Delta> {
     scratchBytes: (image, indexes) =>
       indexes.reduce((sum, position) => sum + (recordOf(image, position)?.size ?? 0), 0),
     check: (image, baseline, onProgress) =>
-      new NativeRebuilder(host, archive, layers, image, baseline).check(allLayers(image), onProgress),
+      new NativeRebuilder(host, archive, layers, image, baseline).check(allLayerIndexes(image), onProgress),
     rebuild: (image, indexes, { baseline, scratch, onProgress }) =>
       new NativeRebuilder(host, archive, layers, image, baseline).rebuild(indexes, scratch, onProgress),
   };

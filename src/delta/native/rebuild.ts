@@ -4,7 +4,7 @@ import { buffer } from "node:stream/consumers";
 import { StreamSource } from "../../archive/tar/byte-source.ts";
 import { locateError } from "../../core/errors.ts";
 import { formatBytes, MiB } from "../../core/sizes.ts";
-import { oneAhead } from "../../core/wait.ts";
+import { mapWithPrefetch } from "../../core/wait.ts";
 import { type Blob, writeChunks, writeGzipped } from "../../oci/blobs.ts";
 import { blobPath, checkDigest } from "../../oci/digest.ts";
 import { readLayers } from "../../oci/layers.ts";
@@ -16,9 +16,9 @@ import {
   type Baseline,
   type DeltaImage,
   damaged,
-  type HeldLayer,
   missingLayers,
   type OnProgress,
+  type ReadableLayer,
   shortList,
   uniqueBy,
   wrongBaseline,
@@ -78,10 +78,14 @@ export class NativeRebuilder {
     await this.#findPieces(await this.#jobsFor(indexes), () => {}, onProgress);
   }
 
-  async rebuild(indexes: readonly number[], scratch: Scratch, onProgress: OnProgress): Promise<HeldLayer[]> {
+  async rebuild(
+    indexes: readonly number[],
+    scratch: Scratch,
+    onProgress: OnProgress,
+  ): Promise<ReadableLayer[]> {
     const jobs = await this.#jobsFor(indexes);
     const tarBytes = jobs.reduce((sum, { record }) => sum + record.size, 0);
-    const rebuilt = new Map<string, HeldLayer>();
+    const rebuilt = new Map<string, ReadableLayer>();
 
     await this.#host.withCleanupScope(async () => {
       const spool = new Spool(this.#host, scratch);
@@ -108,7 +112,7 @@ export class NativeRebuilder {
       }
     });
     return indexes.map(
-      (index) => (this.#fromBaseline(index) ?? rebuilt.get(this.#diffId(index))) as HeldLayer,
+      (index) => (this.#fromBaseline(index) ?? rebuilt.get(this.#diffId(index))) as ReadableLayer,
     );
   }
 
@@ -117,7 +121,7 @@ export class NativeRebuilder {
   }
 
   /** Returns the baseline's layer with the same content, preferring one that is also the same blob. */
-  #fromBaseline(index: number): HeldLayer | undefined {
+  #fromBaseline(index: number): ReadableLayer | undefined {
     const sameContent = this.#baseline.layers.filter(({ diffId }) => diffId === this.#diffId(index));
     return (
       sameContent.find(({ digest }) => digest === this.#image.manifest.layers[index]?.digest) ??
@@ -149,7 +153,7 @@ export class NativeRebuilder {
   async #readJob(diffId: string): Promise<Job> {
     const record = this.#records.get(diffId) as LayerRecord;
     const parts: Part[] = [];
-    const plans = oneAhead(record.parts, ({ plan }) => buffer(this.#decode(plan)));
+    const plans = mapWithPrefetch(record.parts, ({ plan }) => buffer(this.#decode(plan)));
     for await (const [{ data }, planText] of plans) {
       parts.push({ plan: decodePlan(planText, data.size), data });
     }
@@ -263,7 +267,7 @@ export class NativeRebuilder {
         if (typeof step === "number") {
           const end = source.position + step;
           while (source.position < end) {
-            yield tally(await source.some(end - source.position));
+            yield tally(await source.readAvailable(end - source.position));
           }
         } else {
           for (const chunk of readInChunks(spool, rangeOf(step))) {
@@ -284,7 +288,7 @@ export class NativeRebuilder {
   /**
    * Writes a layer with gzip. A layer that the image has uncompressed is written so, and keeps its digest.
    */
-  async #store(diffId: string, tar: AsyncIterable<Buffer>, path: string): Promise<HeldLayer> {
+  async #store(diffId: string, tar: AsyncIterable<Buffer>, path: string): Promise<ReadableLayer> {
     const { manifest } = this.#image;
     const uncompressed = manifest.layers.find(({ digest }) => digest === diffId);
     const blob: Blob = uncompressed

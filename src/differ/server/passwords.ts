@@ -23,7 +23,7 @@ export async function hashPassword(password: string): Promise<string> {
  * `stored` is a hash, plain text as the original Differ stores it, or undefined for an unknown user. All
  * three cases take the same work, so the time of an answer does not show which users exist.
  */
-export async function isPassword(given: string, stored: string | undefined): Promise<boolean> {
+export async function passwordMatches(given: string, stored: string | undefined): Promise<boolean> {
   const [, salt, key] = STORED_HASH.exec(stored ?? "") ?? [];
   const derived = await derive(given, salt ?? "0".repeat(32));
   const actual = key ? derived : given;

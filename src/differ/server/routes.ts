@@ -3,7 +3,7 @@ import { isObject } from "../../core/json.ts";
 import type { Catalogue, Image, NewRelease, Release } from "./catalogue.ts";
 import type { Login } from "./database-file.ts";
 import { DiffCache } from "./diff-cache.ts";
-import { isPassword } from "./passwords.ts";
+import { passwordMatches } from "./passwords.ts";
 import { SCHEMAS } from "./schemas.ts";
 
 type ImageRoute = { Params: { name: string } };
@@ -71,7 +71,7 @@ export function addWriteRoutes(server: FastifyInstance, catalogue: Catalogue): v
   // As an onRequest hook, this refuses a request before its body is read.
   const requireLogin = async (request: FastifyRequest, reply: FastifyReply): Promise<unknown> => {
     const login = parseBasicLogin(request.headers.authorization ?? "");
-    if (login && (await isPassword(login.password, catalogue.storedPassword(login.user)))) {
+    if (login && (await passwordMatches(login.password, catalogue.storedPassword(login.user)))) {
       return undefined;
     }
     return reply.code(401).header("www-authenticate", 'Basic realm="Authorization Required"').send();

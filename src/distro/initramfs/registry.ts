@@ -1,5 +1,5 @@
 import type { Host } from "../../system/exec/host.ts";
-import { LONG_TIMEOUT } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../../system/exec/run.ts";
 import type { Target } from "../../system/exec/target.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { dracut } from "./dracut.ts";
@@ -18,7 +18,7 @@ export function generatorOf(system: { hasCommand(name: string): boolean }): Init
 /** Makes the initramfs of one kernel version, or of every kernel in the root's /boot. */
 export async function createInitramfs(root: Target, version?: string): Promise<void> {
   for (const command of generatorOf(root.files).commandsFor(root.files, version)) {
-    await root.run(command, { seconds: LONG_TIMEOUT });
+    await root.run(command, { seconds: LONG_TIMEOUT_SECONDS });
   }
 }
 

@@ -66,7 +66,7 @@ export class Devices {
     }
   }
 
-  async note(disk: string, note: RunNote): Promise<void> {
+  async writeRunNote(disk: string, note: RunNote): Promise<void> {
     writeNote((await this.find(disk)).path, note);
     // udev reads the table again whenever a disk has been open for writing.
     await settleUdev(this.host);

@@ -10,7 +10,7 @@ import {
 import type { Listener } from "../../core/events.ts";
 import type { InstalledSystem } from "../../operations/installed-system.ts";
 import type { Installation, Recipe, SetupStep } from "../../recipe/recipe.ts";
-import { withSettings } from "../../sources/open.ts";
+import { withDefaultTrustedRoot } from "../../sources/open.ts";
 import type { ImageSource } from "../../sources/source.ts";
 import type { BlockDevice } from "../../system/block/device.ts";
 import { Partitioner } from "../../system/block/partition-table.ts";
@@ -99,11 +99,11 @@ class Install {
 
     this.disksTouched = true;
     for (const [disk, note] of plan.notes) {
-      await devices.note(disk, note);
+      await devices.writeRunNote(disk, note);
     }
     await this.#runSetupSteps(devices, plan.setup);
 
-    const installation = recipe.installation && withSettings(recipe.installation, options.network);
+    const installation = recipe.installation && withDefaultTrustedRoot(recipe.installation, options.network);
     let usedDevices: BlockDevice[] = [];
     if (installation && plan.source) {
       usedDevices = await this.#installSystem(devices, installation, plan.source, plan.fillsRootB);

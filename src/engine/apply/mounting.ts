@@ -9,7 +9,7 @@ import type { Mountpoint, RootName } from "../../recipe/recipe.ts";
 import { stopSwapFilesWithin } from "../../system/block/swap.ts";
 import { openVolume, type Volume } from "../../system/block/volume.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { LONG_TIMEOUT } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../../system/exec/run.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { killProcessesInRoot } from "../../system/host/processes.ts";
 import { deviceOf, mountsWithin, unmountAll } from "../../system/mount/mounts.ts";
@@ -143,7 +143,10 @@ export async function syncSystem(host: Host): Promise<void> {
   const filesystems = new Map(visible.toReversed().map((mount) => [mount.majorMinor, mount]));
   await allSettledOrThrow(
     [...filesystems.values()].map(({ target, source }) =>
-      host.run(["sync", "--file-system", target], { name: `writing to ${source}`, seconds: LONG_TIMEOUT }),
+      host.run(["sync", "--file-system", target], {
+        name: `writing to ${source}`,
+        seconds: LONG_TIMEOUT_SECONDS,
+      }),
     ),
   );
 }

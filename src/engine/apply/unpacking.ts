@@ -1,12 +1,12 @@
 import { readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { isBelow } from "../../core/paths.ts";
-import { shownSource } from "../../net/options.ts";
+import { displaySource } from "../../net/options.ts";
 import type { Recipe } from "../../recipe/recipe.ts";
 import type { Destination, ImageSource, SecondRoot } from "../../sources/source.ts";
 import { freeBytesInPool, thinPoolUnder } from "../../system/block/thin-pool.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { LONG_TIMEOUT } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../../system/exec/run.ts";
 import { mountsWithin } from "../../system/mount/mounts.ts";
 import { runStep } from "../steps.ts";
 import {
@@ -36,7 +36,7 @@ export async function fillRoots(
   const { a, b } = system;
   const mountpoints = system.shared.map(({ target }) => target);
   let filled = b ? [a, b] : [a];
-  const shown = shownSource(recipe.installation?.source ?? "");
+  const shown = displaySource(recipe.installation?.source ?? "");
   const count = source.download ? 2 : 1;
   const runUnpackStep = (index: number, verb: string, action: () => Promise<void>): Promise<void> =>
     runStep(host, { phase: "unpack", name: `${verb} ${shown}`, index, count }, `${verb} ${shown}`, () =>
@@ -95,6 +95,6 @@ async function removeAllBut(host: Host, root: string, kept: ReadonlySet<string>)
     }
   }
   // A thin pool gets its blocks back only once the deletions are on disk and trimmed.
-  await host.run(["sync", "--file-system", root], { seconds: LONG_TIMEOUT });
-  await host.run(["fstrim", root], { accept: "all", seconds: LONG_TIMEOUT });
+  await host.run(["sync", "--file-system", root], { seconds: LONG_TIMEOUT_SECONDS });
+  await host.run(["fstrim", root], { accept: "all", seconds: LONG_TIMEOUT_SECONDS });
 }

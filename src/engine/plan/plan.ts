@@ -7,7 +7,7 @@ import { isWithin } from "../../core/paths.ts";
 import type { Layout, Loss } from "../../disk-model/layout.ts";
 import { type Block, blockAndParents, innermost, isDisk } from "../../disk-model/model.ts";
 import { type Snapshot, snapshot } from "../../disk-model/snapshot.ts";
-import { shownSource } from "../../net/options.ts";
+import { displaySource } from "../../net/options.ts";
 import type { Installation, Recipe, SetupStep } from "../../recipe/recipe.ts";
 import { openSource, type SourceSettings } from "../../sources/open.ts";
 import type { ImageSource } from "../../sources/source.ts";
@@ -149,7 +149,7 @@ async function planSystem(
   network: SourceSettings,
 ): Promise<{ source?: ImageSource; fillsRootB?: boolean }> {
   const { recipe, mounts, problems, checkSurvives } = input;
-  const where = `${installation.where}: ${shownSource(installation.source)}`;
+  const where = `${installation.where}: ${displaySource(installation.source)}`;
   const source = await problems.check(where, () => openSource(probe.host, installation, network));
   await problems.check(installation.where, () => source?.paths.forEach(checkSurvives));
   checkAgainstImage(mounts, source?.files, problems);

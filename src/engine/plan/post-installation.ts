@@ -3,7 +3,7 @@
 
 import { InstallerError } from "../../core/errors.ts";
 import { NotFoundError } from "../../disk-model/missing.ts";
-import { allUnder, innermost, isLogicalVolume, isRaidArray, LUKS } from "../../disk-model/model.ts";
+import { blockAndAllBelow, innermost, isLogicalVolume, isRaidArray, LUKS } from "../../disk-model/model.ts";
 import { generatorOf } from "../../distro/initramfs/registry.ts";
 import { hasKernel } from "../../distro/kernels.ts";
 import type { PostStep, Recipe } from "../../recipe/recipe.ts";
@@ -39,7 +39,7 @@ function checkInitramfsPhase({ recipe, image, mounts, problems }: PostPlanInput)
   }
 
   const commands = [generatorOf(image).command];
-  if (mounts.some(({ block }) => allUnder(block).some(isRaidArray))) {
+  if (mounts.some(({ block }) => blockAndAllBelow(block).some(isRaidArray))) {
     commands.push("mdadm");
   }
   const excuse = initramfsPre.length > 0 ? BY_EARLIER_COMMAND : keptRootExcuse;
@@ -118,7 +118,9 @@ function refuseUnless(excuse: string | undefined, where: string, problems: PlanP
 
 /** What the image's initramfs would lack to reach the root. */
 function obstaclesToBooting(image: SystemFiles, mounts: readonly PlannedMount[]): InstallerError[] {
-  const underRoots = mounts.filter(({ target }) => target === "/").flatMap(({ block }) => allUnder(block));
+  const underRoots = mounts
+    .filter(({ target }) => target === "/")
+    .flatMap(({ block }) => blockAndAllBelow(block));
   const canUnlock = generatorOf(image).canUnlockRoot(image);
   const cannotBoot = (rootKind: string, packageName: string): InstallerError =>
     new InstallerError("content", `the image cannot boot from a root that is ${rootKind}`, {

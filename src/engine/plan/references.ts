@@ -6,7 +6,7 @@ import { type Block, type Disk, isDisk } from "../../disk-model/model.ts";
 import { type Disk as NamedDisk, parseDiskReference } from "../../recipe/recipe.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { logicalVolumeOf, volumeOfPath } from "../../system/block/lvm.ts";
-import { decodeUdevName, udevRuns } from "../../system/block/udev.ts";
+import { decodeUdevName, isUdevRunning } from "../../system/block/udev.ts";
 import type { DiskProbe } from "../probe/disks.ts";
 
 const LABEL_LINK = /^\/dev\/disk\/by-(label|partlabel)\/([^/]+)$/;
@@ -132,7 +132,7 @@ export class References {
   /** A by-label or by-partlabel link follows the label to wherever a step puts it. Only udev makes new links. */
   #locatorOfLabelLink(reference: string, exists: boolean): Locator | undefined {
     const [, kind, encoded] = LABEL_LINK.exec(reference) ?? [];
-    if (encoded === undefined || !(exists || udevRuns())) {
+    if (encoded === undefined || !(exists || isUdevRunning())) {
       return undefined;
     }
     const name = decodeUdevName(encoded);
@@ -151,7 +151,7 @@ export class References {
     const diskNode = diskEndingInDigit ?? otherDisk;
     const disk = BlockDevice.find(diskLink ?? diskNode ?? "");
     // The kernel names a partition after its disk's real node. The -partN links come from udev.
-    const willExist = diskLink === undefined ? disk?.path === diskNode : udevRuns();
+    const willExist = diskLink === undefined ? disk?.path === diskNode : isUdevRunning();
     if (!disk || !willExist || disk.partitionNumber !== undefined) {
       return undefined;
     }

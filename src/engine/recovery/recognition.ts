@@ -2,7 +2,7 @@
 // past later steps too, so the names and sizes that those steps assign also match.
 
 import { endAt, extentAt } from "../../disk-model/positions.ts";
-import { movedEnd } from "../../disk-model/table.ts";
+import { resizedEnd } from "../../disk-model/table.ts";
 import { type Leftover, ofKind } from "../../operations/effects.ts";
 import { UNFINISHED_NAME } from "../../system/block/partition-table.ts";
 import type { ResolvedStep } from "./resolved-step.ts";
@@ -39,7 +39,7 @@ function makesPartition(
   const laterEnds = laterOnDisk
     .flatMap(({ resizes }) => resizes)
     .filter(({ number }) => number === found.number)
-    .map(({ end }) => movedEnd(table, endAt(table, end, found.start)));
+    .map(({ end }) => resizedEnd(table, endAt(table, end, found.start)));
 
   return ofKind(effects.makes, "partition").some((made) => {
     const { start, end } = extentAt(table, made.start, made.end);

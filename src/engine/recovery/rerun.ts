@@ -42,10 +42,10 @@ export class Rerun {
         continue;
       }
 
-      if (found !== "blank" && found.logicals > countLogicals(disk)) {
+      if (found !== "blank" && found.logicalPartitions > countLogicals(disk)) {
         this.#renumberedDisks.add(disk);
       }
-      this.#notes.set(disk, { digest, logicals: countLogicals(disk) });
+      this.#notes.set(disk, { digest, logicalPartitions: countLogicals(disk) });
     }
   }
 
@@ -57,7 +57,7 @@ export class Rerun {
   /** The removals of logical partitions that the earlier run completed. Their numbers now mean other partitions. */
   get logicalRemovalsDone(): SetupStep[] {
     return [...this.#begunDisks].flatMap((disk) => {
-      const removedCount = (this.#notes.get(disk)?.logicals ?? 0) - countLogicals(disk);
+      const removedCount = (this.#notes.get(disk)?.logicalPartitions ?? 0) - countLogicals(disk);
       const removals = this.#logicalRemovals.filter((removal) => removal.disk === disk);
       return removals.slice(0, Math.max(0, removedCount)).map(({ step }) => step);
     });

@@ -1,6 +1,6 @@
 import { KiB } from "../../core/sizes.ts";
 import { readRaw } from "../../system/block/raw.ts";
-import { LONG_TIMEOUT } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../../system/exec/run.ts";
 import { HEAD_BYTES, labelOption, type MakeableFilesystem, type Resizer } from "../filesystem.ts";
 import {
   cannotResize,
@@ -44,14 +44,14 @@ const resizer: Resizer = {
     }
     const { status } = await host.run(["e2fsck", "-f", "-n", device], {
       accept: "all",
-      seconds: LONG_TIMEOUT,
+      seconds: LONG_TIMEOUT_SECONDS,
     });
     if (status !== 0) {
       throw cannotResize("it has errors", "run e2fsck -f on it");
     }
   },
   async minBytes(host, device) {
-    const { stdout } = await host.run(["resize2fs", "-P", "-f", device], { seconds: LONG_TIMEOUT });
+    const { stdout } = await host.run(["resize2fs", "-P", "-f", device], { seconds: LONG_TIMEOUT_SECONDS });
     const blocks = parseMinimum(stdout, /minimum size.*: (\d+)/, "resize2fs");
     return blocks * readSuperblock(device).blockBytes;
   },
@@ -59,7 +59,7 @@ const resizer: Resizer = {
     // resize2fs refuses a filesystem that has not been checked since it was last mounted.
     await host.run(["e2fsck", "-f", "-p", device], {
       accept: [E2FSCK_CORRECTED_ERRORS],
-      seconds: LONG_TIMEOUT,
+      seconds: LONG_TIMEOUT_SECONDS,
     });
     await host.run(["resize2fs", device, `${Math.floor(bytes / KiB)}K`], RESIZE_RUN_OPTIONS);
   },

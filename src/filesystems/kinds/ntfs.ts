@@ -1,6 +1,6 @@
 import { formatBytes, KiB } from "../../core/sizes.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { LONG_TIMEOUT, type RunResult } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS, type RunResult } from "../../system/exec/run.ts";
 import { labelOption, type MakeableFilesystem, type Resizer } from "../filesystem.ts";
 import { cannotResize, parseMinimum, RESIZE_RUN_OPTIONS } from "../resizing.ts";
 
@@ -46,7 +46,7 @@ async function isJournalClean(host: Host, device: string): Promise<boolean> {
 }
 
 function queryNtfsresize(host: Host, args: readonly string[]): Promise<RunResult> {
-  return host.run(["ntfsresize", ...args], { accept: "all", seconds: LONG_TIMEOUT });
+  return host.run(["ntfsresize", ...args], { accept: "all", seconds: LONG_TIMEOUT_SECONDS });
 }
 
 const resizer: Resizer = {

@@ -1,5 +1,5 @@
 import { MiB } from "../../core/sizes.ts";
-import { LONG_TIMEOUT } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../../system/exec/run.ts";
 import { mountTemporarily } from "../../system/mount/temporary-mounts.ts";
 import { labelOption, type MakeableFilesystem, type Resizer } from "../filesystem.ts";
 import { notUnmountedCleanly, RESIZE_RUN_OPTIONS } from "../resizing.ts";
@@ -13,7 +13,7 @@ const resizer: Resizer = {
     const onStdout = (line: string): void => {
       isDirty ||= line.includes("<DIRTY>");
     };
-    await host.run(["xfs_logprint", "-t", device], { onStdout, seconds: LONG_TIMEOUT });
+    await host.run(["xfs_logprint", "-t", device], { onStdout, seconds: LONG_TIMEOUT_SECONDS });
     if (isDirty) {
       throw notUnmountedCleanly();
     }

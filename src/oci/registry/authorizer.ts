@@ -1,7 +1,7 @@
 import { collectDocument } from "../../core/documents.ts";
 import { InstallerError } from "../../core/errors.ts";
-import { objectIn } from "../../core/json.ts";
-import type { HttpClient, Query } from "../../net/http.ts";
+import { parseJsonObject } from "../../core/json.ts";
+import type { HttpClient, HttpRequest } from "../../net/http.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RegistryReference } from "../reference.ts";
 import { findLogin, type Login } from "./credentials.ts";
@@ -97,7 +97,7 @@ export class Authorizer {
       form.set("service", service);
     }
     form.set("scope", challenge.get("scope") ?? `repository:${this.#reference.repository}:pull`);
-    const query: Query = refreshToken
+    const query: HttpRequest = refreshToken
       ? {
           method: "POST",
           body: form.toString(),
@@ -107,9 +107,9 @@ export class Authorizer {
 
     const reply = await this.#http.fetch(url, query);
     if (reply.status !== 200) {
-      throw await this.#http.refusal(reply, await this.hint());
+      throw await this.#http.statusError(reply, await this.hint());
     }
-    const answer = objectIn((await collectDocument(reply.body, "the token")).toString());
+    const answer = parseJsonObject((await collectDocument(reply.body, "the token")).toString());
     const token = answer.token || answer.access_token;
     if (typeof token !== "string" || !/^[!-~]+$/.test(token)) {
       throw new InstallerError("registry", `${url.host} gave no token`);

@@ -4,7 +4,7 @@ import { readFileSync } from "node:fs";
 import { homedir } from "node:os";
 import { join } from "node:path";
 import { InstallerError, ignoring, reasonOf } from "../../core/errors.ts";
-import { isObject, type JsonObject, objectIn } from "../../core/json.ts";
+import { isObject, type JsonObject, parseJsonObject } from "../../core/json.ts";
 import { decodeText } from "../../core/text.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
@@ -91,7 +91,7 @@ function readConfig(path: string, isRequired: boolean): JsonObject {
   }
 
   const text = bytes ? decodeText(bytes, path, "recipe").trim() : "";
-  const config = objectIn(text);
+  const config = parseJsonObject(text);
   const isEmptyFile = /^(\{\s*\})?$/.test(text);
   // JSON.parse's own message is not shown, since it would quote the secrets in the file.
   if (Object.keys(config).length === 0 && !isEmptyFile) {
@@ -131,7 +131,7 @@ async function askHelper(host: Host, file: string, name: string, server: string)
   // Output that goes to onStdout is not logged, and this output holds the password.
   const options = { input: server, accept: "all", onStdout: (line: string) => lines.push(line) } as const;
   const { status } = await host.run([helper, "get"], options);
-  const { Username: user, Secret: password } = objectIn(lines.join("\n"));
+  const { Username: user, Secret: password } = parseJsonObject(lines.join("\n"));
   if (status !== 0 || typeof user !== "string" || typeof password !== "string") {
     return undefined;
   }

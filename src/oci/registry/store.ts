@@ -2,7 +2,7 @@ import { Readable } from "node:stream";
 import { collectDocument } from "../../core/documents.ts";
 import { InstallerError } from "../../core/errors.ts";
 import { lacksTls } from "../../net/certificates.ts";
-import { HttpClient, type Query, type Reply } from "../../net/http.ts";
+import { HttpClient, type HttpReply, type HttpRequest } from "../../net/http.ts";
 import { isLoopback, type SourceOptions } from "../../net/options.ts";
 import { resumable } from "../../net/resume.ts";
 import type { Host } from "../../system/exec/host.ts";
@@ -52,7 +52,7 @@ export class RegistryStore implements ImageStore {
     this.#base = new URL(`${options.plainHttp ? "http" : "https"}://${server}/v2/${reference.repository}/`);
   }
 
-  async top(): Promise<Buffer> {
+  async topManifest(): Promise<Buffer> {
     await this.#chooseProtocol();
     const { digest, tag = "latest" } = this.#reference;
     return this.#fetchManifest(digest ?? tag);
@@ -192,7 +192,7 @@ export class RegistryStore implements ImageStore {
   }
 
   /** Reads the Link header. A page on another server is ignored, since requests carry this registry's login. */
-  #nextPage(reply: Reply): string | undefined {
+  #nextPage(reply: HttpReply): string | undefined {
     const link = /<([^>]+)>\s*;\s*rel="?next/.exec(reply.header("link") ?? "")?.[1];
     if (!link || !URL.canParse(link, reply.url.href)) {
       return undefined;
@@ -205,12 +205,12 @@ export class RegistryStore implements ImageStore {
     return this.#http.retries().run(this.#host.signal, action);
   }
 
-  async #requestExpecting(path: string, query: Query, statuses: readonly number[]): Promise<Reply> {
+  async #requestExpecting(path: string, query: HttpRequest, statuses: readonly number[]): Promise<HttpReply> {
     const reply = await this.#request(path, query);
     if (statuses.includes(reply.status)) {
       return reply;
     }
-    throw await this.#http.refusal(reply, await this.#hintFor(reply.status));
+    throw await this.#http.statusError(reply, await this.#hintFor(reply.status));
   }
 
   async #hintFor(status: number): Promise<string | undefined> {
@@ -221,7 +221,7 @@ export class RegistryStore implements ImageStore {
   }
 
   /** Shows each Warning header with the code 299 once, as the distribution spec asks. */
-  #reportWarnings({ url, header }: Reply): void {
+  #reportWarnings({ url, header }: HttpReply): void {
     for (const [, text = ""] of header("warning")?.matchAll(/299 - "((?:[^"\\]|\\.)*)"/g) ?? []) {
       if (this.#warnings.size < MAX_WARNINGS && !this.#warnings.has(text)) {
         this.#host.warn(`${url.host} says: ${this.#host.mask(text)}`);
@@ -231,7 +231,7 @@ export class RegistryStore implements ImageStore {
   }
 
   /** Sends a request. If the registry answers 401, renews the authorization and sends the request again. */
-  async #request(path: string, query: Query): Promise<Reply> {
+  async #request(path: string, query: HttpRequest): Promise<HttpReply> {
     const url = new URL(path, this.#base);
     for (let renewals = 0; ; renewals++) {
       // An upload may go to another host, which gets no login.
@@ -258,7 +258,7 @@ export class RegistryStore implements ImageStore {
 }
 
 /** Returns the digest that the manifest fetched from `path` must have, if one is known. */
-function expectedDigest(path: string, reply: Reply): string | undefined {
+function expectedDigest(path: string, reply: HttpReply): string | undefined {
   const tagOrDigest = /^manifests\/(.*)/.exec(path)?.[1];
   if (!tagOrDigest) {
     return undefined;

@@ -1,6 +1,6 @@
 import { statSync } from "node:fs";
 import { InstallerError } from "../../core/errors.ts";
-import { LONG_TIMEOUT } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../../system/exec/run.ts";
 import type { Target } from "../../system/exec/target.ts";
 import { definePostOperation } from "../operation.ts";
 import { secret } from "../parameters.ts";
@@ -139,7 +139,7 @@ async function chownHome(target: Target, name: string): Promise<void> {
   }
   const chown = (path: string, from: string, to: string): Promise<unknown> =>
     target.run(["chown", "--recursive", "--no-dereference", `--from=${from}`, to, path], {
-      seconds: LONG_TIMEOUT,
+      seconds: LONG_TIMEOUT_SECONDS,
     });
 
   // If the home is a symlink to a directory of root's, it is not followed: that could be a system directory.

@@ -1,6 +1,6 @@
 import { asInstallerError, InstallerError } from "../../core/errors.ts";
-import { nearest } from "../../core/suggest.ts";
-import { LONG_TIMEOUT } from "../../system/exec/run.ts";
+import { closestName } from "../../core/suggest.ts";
+import { LONG_TIMEOUT_SECONDS } from "../../system/exec/run.ts";
 import type { Target } from "../../system/exec/target.ts";
 import { definePostOperation } from "../operation.ts";
 import { conventionsOf } from "./conventions.ts";
@@ -100,7 +100,7 @@ function supportedEntry(supported: string | undefined, code: string): string {
   if (entry) {
     return entry;
   }
-  const closest = nearest(code, entries.keys());
+  const closest = closestName(code, entries.keys());
   throw new InstallerError("recipe", `${code} is not in the system's ${SUPPORTED}`, {
     hint: closest && `did you mean "${closest}"?`,
   });
@@ -116,7 +116,7 @@ async function runLocaleGen(target: Target, code: string): Promise<void> {
     const index = lines.findIndex((line) => uncommented(line) === entry);
     return index === -1 ? [...lines, entry] : lines.with(index, entry);
   });
-  await target.run(["locale-gen"], { seconds: LONG_TIMEOUT });
+  await target.run(["locale-gen"], { seconds: LONG_TIMEOUT_SECONDS });
 }
 
 /** For a system without locale-gen, whose locales usually come compiled in language packs. */
@@ -136,6 +136,6 @@ async function compileIfMissing(target: Target, code: string): Promise<void> {
     });
   }
   await target.run(["localedef", `--inputfile=${name}${modifier}`, `--charmap=${charset}`, code], {
-    seconds: LONG_TIMEOUT,
+    seconds: LONG_TIMEOUT_SECONDS,
   });
 }

@@ -7,7 +7,7 @@ import { writeAtomically } from "../../core/atomic-write.ts";
 import { InstallerError } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
 import type { Secret } from "../../core/secret.ts";
-import { allUnder, type Block, isEncrypted, LUKS, UNREAD } from "../../disk-model/model.ts";
+import { type Block, blockAndAllBelow, isEncrypted, LUKS, UNREAD } from "../../disk-model/model.ts";
 import { crypttabLine } from "../../filesystems/fstab.ts";
 import { addLuksKey, mappingName } from "../../system/block/luks.ts";
 import { readSignature } from "../../system/block/signature.ts";
@@ -63,7 +63,7 @@ export const luksKeyfile = definePostOperation({
 
     const mountsHoldingKey = context.mounts.filter(({ target }) => isWithin(KEY_DIRECTORY, target));
     for (const { block: root } of mountsHoldingKey) {
-      if (allUnder(root).includes(block)) {
+      if (blockAndAllBelow(root).includes(block)) {
         throw new InstallerError(
           "recipe",
           `${block.id} holds the root, and so cannot be opened by a key in it`,

@@ -5,7 +5,7 @@ import { type Block, innermost, UNREAD } from "../../disk-model/model.ts";
 import { swapFileLine } from "../../filesystems/fstab.ts";
 import { FILESYSTEMS, filesystemOfType } from "../../filesystems/registry.ts";
 import { readSignature } from "../../system/block/signature.ts";
-import { LONG_TIMEOUT } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../../system/exec/run.ts";
 import { mountHolding } from "../../system/mount/mounts.ts";
 import { definePostOperation } from "../operation.ts";
 import { size } from "../parameters.ts";
@@ -60,7 +60,7 @@ export const swapfile = definePostOperation({
       await host.run([...prepare, file]);
     }
     await host.run(["fallocate", `--length=${roundDown(toBytes(size), MiB)}`, file], {
-      seconds: LONG_TIMEOUT,
+      seconds: LONG_TIMEOUT_SECONDS,
     });
     await host.run(["mkswap", file]);
 

@@ -1,6 +1,6 @@
 import { toBytes } from "../../core/sizes.ts";
 import { createPhysicalVolume, removePhysicalVolume, resizePhysicalVolume } from "../../disk-model/groups.ts";
-import { forLvm, PHYSICAL_VOLUME } from "../../disk-model/model.ts";
+import { lvmDeviceOf, PHYSICAL_VOLUME } from "../../disk-model/model.ts";
 import type { BlockDevice } from "../../system/block/device.ts";
 import { releaseDevice } from "../../system/block/holders.ts";
 import { findUnlocked } from "../../system/block/luks.ts";
@@ -33,7 +33,7 @@ export const pvcreate = defineSetupOperation({
   tools: () => ["lvm", "wipefs"],
   effects: ({ device }) => ({ makes: [{ kind: "physical-volume", device }], consumes: [{ device }] }),
   plan({ device }, { layout, block, later, skip }) {
-    const target = forLvm(block(device));
+    const target = lvmDeviceOf(block(device));
     const group = target.physicalVolume?.group;
     // After an earlier run, the device is in the group to which a later step adds it.
     const consumed = later.flatMap(({ effects }) => effects.consumes);
@@ -66,7 +66,7 @@ export const pvresize = defineSetupOperation({
   },
   tools: () => ["lvm"],
   plan({ device, size }, { layout, block }) {
-    resizePhysicalVolume(layout, forLvm(block(device)), size === undefined ? undefined : toBytes(size));
+    resizePhysicalVolume(layout, lvmDeviceOf(block(device)), size === undefined ? undefined : toBytes(size));
   },
   async apply(params, context) {
     const sizeOption =
@@ -96,11 +96,11 @@ export const pvremove = defineSetupOperation({
     const isMadeAgainLater = madeBy(context.later, "physical-volume").some((made) => made.device === device);
     if (
       (isMadeAgainLater || context.isRerun) &&
-      context.isAbsent(() => forLvm(context.block(device)).physicalVolume)
+      context.isAbsent(() => lvmDeviceOf(context.block(device)).physicalVolume)
     ) {
       return context.skip(`the physical volume ${device} is gone already`);
     }
-    removePhysicalVolume(context.layout, forLvm(context.block(device)));
+    removePhysicalVolume(context.layout, lvmDeviceOf(context.block(device)));
   },
   async apply(params, context) {
     const { lvm } = context;

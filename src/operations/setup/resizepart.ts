@@ -4,7 +4,7 @@ import type { Layout } from "../../disk-model/layout.ts";
 import type { Partition } from "../../disk-model/model.ts";
 import { resizePartition, tableOf } from "../../disk-model/partitioning.ts";
 import { endAt } from "../../disk-model/positions.ts";
-import { entryOf, moveEnd } from "../../disk-model/table.ts";
+import { entryOf, resizedExtent } from "../../disk-model/table.ts";
 import { contentSize } from "../../filesystems/content-size.ts";
 import type { Resizer } from "../../filesystems/filesystem.ts";
 import { findHibernationImage } from "../../filesystems/planning.ts";
@@ -48,7 +48,7 @@ export const resizepart = defineSetupOperation({
     const table = tableOf(context.disk());
     const partition = entryOf(table.partitions, params.number);
     const position = endAt(table, params.end, partition.start);
-    const newBytes = moveEnd(table, partition, position).end - partition.start;
+    const newBytes = resizedExtent(table, partition, position).end - partition.start;
     const resizer = filesystemOfType(partition.content?.type)?.resizer;
     if (resizer) {
       await planFilesystem(partition, newBytes, resizer, context);
@@ -60,7 +60,7 @@ export const resizepart = defineSetupOperation({
     const partitioner = await context.partitioner();
     const table = await partitioner.table();
     const entry = entryOf(table.partitions, params.number);
-    const extent = moveEnd(table, entry, endAt(table, params.end, entry.start));
+    const extent = resizedExtent(table, entry, endAt(table, params.end, entry.start));
     const oldBytes = entry.end - entry.start;
     const newBytes = extent.end - extent.start;
     const filesystem = entry.extended

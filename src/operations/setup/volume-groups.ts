@@ -5,7 +5,7 @@ import {
   renameGroup,
   undamagedGroup,
 } from "../../disk-model/groups.ts";
-import { forLvm } from "../../disk-model/model.ts";
+import { lvmDeviceOf } from "../../disk-model/model.ts";
 import { releaseDevice } from "../../system/block/holders.ts";
 import { lvmReport } from "../../system/block/lvm.ts";
 import { type Context, defineSetupOperation } from "../operation.ts";
@@ -48,7 +48,7 @@ export const vgcreate = defineSetupOperation({
     consumes: devices.map((device) => ({ device })),
   }),
   plan: ({ name, devices = [] }, { layout, block }) =>
-    createGroup(layout, name, devices.map(block).map(forLvm)),
+    createGroup(layout, name, devices.map(block).map(lvmDeviceOf)),
   async apply({ name, devices = [] }, context) {
     const paths =
       devices.length > 0 ? await prepareDevices(devices, context) : await unusedPhysicalVolumes(context);
@@ -93,7 +93,7 @@ export const vgextend = defineSetupOperation({
   effects: ({ name, devices }) => ({ consumes: devices.map((device) => ({ device, joins: name })) }),
   plan({ name, devices }, { layout, block, skip }) {
     const group = layout.group(name);
-    const blocks = devices.map(block).map(forLvm);
+    const blocks = devices.map(block).map(lvmDeviceOf);
     if (blocks.every(({ isNew, physicalVolume }) => !isNew && physicalVolume?.group === group)) {
       return skip(`${name} has these devices already`);
     }
@@ -112,7 +112,7 @@ export const vgreduce = defineSetupOperation({
   tools: () => ["lvm"],
   plan({ name, devices }, { layout, block, skip }) {
     const group = undamagedGroup(layout, name);
-    const blocks = devices.map(block).map(forLvm);
+    const blocks = devices.map(block).map(lvmDeviceOf);
     if (blocks.every(({ isNew, physicalVolume }) => !isNew && physicalVolume && !physicalVolume.group)) {
       return skip("these devices are in no group already");
     }

@@ -5,7 +5,7 @@ import { renameSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { TYPICAL_COMPRESSION_RATIO } from "../../archive/compression.ts";
 import { locateError } from "../../core/errors.ts";
-import { allLayers, baselineOf, type DeltaImage } from "../../delta/model.ts";
+import { allLayerIndexes, baselineOf, type DeltaImage } from "../../delta/model.ts";
 import { chooseImage, openDelta } from "../../delta/open.ts";
 import type { SourceOptions } from "../../net/options.ts";
 import { checkLayersPresent, checkPlatform, readImage } from "../../oci/image.ts";
@@ -20,7 +20,7 @@ import { isOutOfSpace } from "../../system/files/write-errors.ts";
 import { type Destination, type ImageSource, mountpointOf } from "../source.ts";
 import type { SourceVerifier } from "../verification.ts";
 import { measureImage } from "./source.ts";
-import { IMAGE_DIGEST_FILE, INSTALL_STORAGE, makeStaging } from "./staging.ts";
+import { IMAGE_DIGEST_FILE, INSTALL_STORAGE, makeStagingFolder } from "./staging.ts";
 import { unpackLayers } from "./unpack.ts";
 
 /** For the schedule, rebuilding counts as a download of the image's size divided by this. */
@@ -51,15 +51,15 @@ export async function openDeltaSource(
   // A placeholder until `rebuild`, which runs before `unpack`.
   let storage = new ImageStorage("");
   const rebuild = async ({ root, mountpoints, onProgress }: Destination): Promise<void> => {
-    storage = new ImageStorage(makeStaging(join(root, mountpointOf(INSTALL_STORAGE, mountpoints))));
+    storage = new ImageStorage(makeStagingFolder(join(root, mountpointOf(INSTALL_STORAGE, mountpoints))));
     host.cleanup.defer("remove the rebuilt layers", () =>
       rmSync(storage.folder, { recursive: true, force: true }),
     );
     await host.withCleanupScope(async () => {
       const scratch = new Scratch(host, storage.folder);
-      const rebuilt = await delta.rebuild(image, allLayers(image), { baseline, scratch, onProgress });
+      const rebuilt = await delta.rebuild(image, allLayerIndexes(image), { baseline, scratch, onProgress });
       for (const layer of rebuilt) {
-        await storage.take(image, layer, host.signal);
+        await storage.addLayer(image, layer, host.signal);
       }
     });
     storage.add(image, []);

@@ -12,7 +12,7 @@ import type { Host } from "../../system/exec/host.ts";
 import type { FileQuery, ImageReader } from "../kind.ts";
 import { ImageContents } from "../tree/contents.ts";
 import { readByScanning } from "../tree/query.ts";
-import { OPAQUE, WHITEOUT } from "../tree/tree-writer.ts";
+import { OPAQUE_WHITEOUT, WHITEOUT_PREFIX } from "../tree/tree-writer.ts";
 
 export async function openOciReader(
   host: Host,
@@ -60,7 +60,7 @@ async function mainFileFromTop(
 /** Whether an entry may change what the main file's path leads to, other than by plainly being that file. */
 function mayRedirect(path: string, { type }: TarEntry, { mainPath, mayBeAlias }: FileQuery): boolean {
   // For a whiteout, the path that it hides.
-  const affected = path.replace(`/${OPAQUE}`, "").replace(`/${WHITEOUT}`, "/") || "/";
+  const affected = path.replace(`/${OPAQUE_WHITEOUT}`, "").replace(`/${WHITEOUT_PREFIX}`, "/") || "/";
   if (!isWithin(mainPath, affected)) {
     return mayBeAlias(path) && type !== "directory";
   }

@@ -39,10 +39,10 @@ export class BlobStaging {
 
   constructor({ root, mountpoints, secondRoot }: Destination) {
     const storageMountpoint = mountpointOf(INSTALL_STORAGE, mountpoints);
-    this.#staging = makeStaging(join(root, storageMountpoint));
+    this.#staging = makeStagingFolder(join(root, storageMountpoint));
     // A second root with a budget gets no early copies: its bytes must be counted before they are written.
     if (storageMountpoint === "/" && secondRoot?.budget === Number.POSITIVE_INFINITY) {
-      this.#secondStaging = makeStaging(secondRoot.root);
+      this.#secondStaging = makeStagingFolder(secondRoot.root);
     }
   }
 
@@ -87,9 +87,9 @@ export class BlobStaging {
     const storageFolder = relative(roots.first, new RootFiles(roots.first).locate(INSTALL_STORAGE));
     const indexPath = toByteString(`/${storageFolder}/index.json`);
     const storedBytes = blobs.reduce((sum, { size }) => sum + footprint(size), 0);
-    roots.charge(indexPath, storedBytes);
+    roots.countAgainstBudget(indexPath, storedBytes);
 
-    roots.each(indexPath, (_, root) => {
+    roots.forEachRoot(indexPath, (_, root) => {
       if (root === roots.first) {
         writeFileSync(this.stagedPath(digest), manifestBytes);
         writeFileSync(this.stagedPath(manifest.config.digest), image.configBytes);
@@ -101,7 +101,7 @@ export class BlobStaging {
       files.write(`${INSTALL_STORAGE}/oci-layout`, JSON.stringify({ imageLayoutVersion: "1.0.0" }));
       files.write(`${INSTALL_STORAGE}/index.json`, JSON.stringify(index));
     });
-    roots.each(IMAGE_DIGEST_FILE, (_, root) => new RootFiles(root).write(IMAGE_DIGEST_FILE, digest));
+    roots.forEachRoot(IMAGE_DIGEST_FILE, (_, root) => new RootFiles(root).write(IMAGE_DIGEST_FILE, digest));
   }
 
   /** The first root must have its blobs before the second, which copies from it what was not copied ahead. */
@@ -132,7 +132,7 @@ export class BlobStaging {
 }
 
 /** Makes a staging folder in `folder`, after removing any that a killed run left there. */
-export function makeStaging(folder: string): string {
+export function makeStagingFolder(folder: string): string {
   for (const name of readdirSync(folder).filter((entry) => entry.startsWith(STAGING_PREFIX))) {
     rmSync(join(folder, name), { recursive: true });
   }

@@ -57,14 +57,14 @@ export async function unpackImage(
     for (const [index, download] of downloads.entries()) {
       const diffId = image.config.diffIds[index] ?? "";
       await download
-        .lend((fd) => applyLayer(host, decompressor, writer, download, fd, diffId))
+        .withOpenFile((fd) => applyLayer(host, decompressor, writer, download, fd, diffId))
         .catch((error: unknown) => {
           throw locateError(`layer ${index + 1} of ${layers.length}`, error);
         });
     }
     await writer.finish();
     await staging.commit(image, tag, roots);
-    await roots.settle();
+    await roots.emptyAbandoned();
     report();
   } finally {
     clearInterval(progressTimer);

@@ -5,7 +5,7 @@ import { closeSync, openSync, unlinkSync } from "node:fs";
 import { join } from "node:path";
 import { InstallerError } from "../../core/errors.ts";
 import { MiB } from "../../core/sizes.ts";
-import type { Reply } from "../../net/http.ts";
+import type { HttpReply } from "../../net/http.ts";
 import { HttpClient } from "../../net/http.ts";
 import type { SourceOptions } from "../../net/options.ts";
 import { rangeOf, resumable } from "../../net/resume.ts";
@@ -38,12 +38,12 @@ export async function findRemoteSquashfs(
 ): Promise<RemoteSquashfs> {
   const url = new URL(source);
   const http = new HttpClient(host, options);
-  const get = async (range: string | undefined): Promise<Reply> => {
+  const get = async (range: string | undefined): Promise<HttpReply> => {
     const reply = await http.fetch(url, { headers: { range } });
     // 206 is the range itself, and 416 says that it lies beyond the end of the file.
     const expected = range ? [200, 206, 416] : [200];
     if (!expected.includes(reply.status)) {
-      throw await http.refusal(reply, "check the address");
+      throw await http.statusError(reply, "check the address");
     }
     return reply;
   };
@@ -57,7 +57,7 @@ export async function findRemoteSquashfs(
   // If the server states no length, the padding after the last table belongs to the file too.
   const maxBytes = statedBytes ?? fileBytes + MiB;
 
-  const getSameVersion = async (range: string | undefined): Promise<Reply> => {
+  const getSameVersion = async (range: string | undefined): Promise<HttpReply> => {
     const reply = await get(range);
     const current = versionOf(reply);
     const hasChanged = current?.host === version?.host && current?.tag !== version?.tag;
@@ -88,7 +88,7 @@ export async function findRemoteSquashfs(
 }
 
 /** A server that ignores the range sends the whole file, of which only the start is read. */
-async function superblockIn({ body }: Reply): Promise<Buffer> {
+async function superblockIn({ body }: HttpReply): Promise<Buffer> {
   let head = Buffer.alloc(0);
   for await (const chunk of body) {
     head = Buffer.concat([head, chunk]);
@@ -100,7 +100,7 @@ async function superblockIn({ body }: Reply): Promise<Buffer> {
 }
 
 /** Mirrors of one file differ in their ETags, so versions can be compared only on the same server. */
-function versionOf({ url, header }: Reply): { host: string; tag: string } | undefined {
+function versionOf({ url, header }: HttpReply): { host: string; tag: string } | undefined {
   const tag = header("etag") ?? header("last-modified");
   return tag === undefined ? undefined : { host: url.host, tag };
 }

@@ -7,7 +7,7 @@ import { isBelow, isWithin } from "../../core/paths.ts";
 import { allSettledOrThrow } from "../../core/wait.ts";
 import { filesystemOfType } from "../../filesystems/registry.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { LONG_TIMEOUT, type RunResult, ToolError } from "../../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS, type RunResult, ToolError } from "../../system/exec/run.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { isOutOfSpace } from "../../system/files/write-errors.ts";
 import { mountHolding } from "../../system/mount/mounts.ts";
@@ -95,7 +95,7 @@ export class Extraction {
     command.push("-dest", root, ...this.#selection(path, nested));
     const result = await this.#host.run(command, {
       accept: "all",
-      seconds: LONG_TIMEOUT,
+      seconds: LONG_TIMEOUT_SECONDS,
       onWritten: this.#onWritten,
     });
     if (result.status !== 0) {

@@ -1,5 +1,5 @@
 import { InstallerError } from "../../core/errors.ts";
-import { isUrl, urlFault } from "../../net/options.ts";
+import { isUrl, urlProblem } from "../../net/options.ts";
 import type { SourceKind } from "../kind.ts";
 import type { ImageSource } from "../source.ts";
 
@@ -13,7 +13,7 @@ export const squashfsKind: SourceKind = {
   },
 
   checkName(source, plainHttp) {
-    const fault = isUrl(source) ? urlFault(source, plainHttp) : undefined;
+    const fault = isUrl(source) ? urlProblem(source, plainHttp) : undefined;
     if (fault) {
       throw new InstallerError("recipe", fault.message, fault);
     }

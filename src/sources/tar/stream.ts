@@ -2,7 +2,7 @@
 
 import { closeSync, createReadStream, openSync, statSync } from "node:fs";
 import { StreamSource } from "../../archive/tar/byte-source.ts";
-import { BLOCK } from "../../archive/tar/entry.ts";
+import { BLOCK_BYTES } from "../../archive/tar/entry.ts";
 import { InstallerError, unreadable } from "../../core/errors.ts";
 import { MiB } from "../../core/sizes.ts";
 import { readRaw } from "../../system/block/raw.ts";
@@ -55,7 +55,7 @@ export async function withTar(
     const tar = new StreamSource(input);
     await use(tar);
     // A tar that was cut between two entries looks whole, except that its end marker is missing.
-    if ((await tar.read(BLOCK)).length < BLOCK) {
+    if ((await tar.read(BLOCK_BYTES)).length < BLOCK_BYTES) {
       throw new InstallerError("content", "the tar archive is truncated");
     }
     await tar.skip(Number.POSITIVE_INFINITY);

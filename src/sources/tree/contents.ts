@@ -9,7 +9,7 @@ import { type Layer, readLayers } from "../../oci/layers.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { footprint } from "../source.ts";
 import { findNode, resolveSymlinks } from "./model.ts";
-import { OPAQUE, WHITEOUT, type Whiteouts } from "./tree-writer.ts";
+import { OPAQUE_WHITEOUT, WHITEOUT_PREFIX, type Whiteouts } from "./tree-writer.ts";
 
 interface Node {
   /** The last layer that wrote this node or one below it. */
@@ -95,7 +95,7 @@ export class ImageContents {
       if (name === "") {
         continue;
       }
-      if (this.#hasWhiteouts && name.startsWith(WHITEOUT)) {
+      if (this.#hasWhiteouts && name.startsWith(WHITEOUT_PREFIX)) {
         this.#applyWhiteout(folder, name);
         continue;
       }
@@ -155,7 +155,10 @@ export class ImageContents {
   #applyWhiteout(folder: string, marker: string): void {
     const children = this.#find(folder)?.children;
     if (children) {
-      this.#hideLower(children, marker === OPAQUE ? [...children.keys()] : [marker.slice(WHITEOUT.length)]);
+      this.#hideLower(
+        children,
+        marker === OPAQUE_WHITEOUT ? [...children.keys()] : [marker.slice(WHITEOUT_PREFIX.length)],
+      );
     }
   }
 

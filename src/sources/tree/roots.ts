@@ -31,12 +31,12 @@ export class Roots {
   }
 
   /** Whether the second root was abandoned, and has yet to be emptied. */
-  get unsettled(): boolean {
+  get hasAbandoned(): boolean {
     return this.#abandoned !== undefined;
   }
 
   /** Empties the second root if it was abandoned. This is a step of its own because writes are synchronous. */
-  async settle(): Promise<void> {
+  async emptyAbandoned(): Promise<void> {
     const abandoned = this.#abandoned;
     this.#abandoned = undefined;
     if (!abandoned) {
@@ -59,7 +59,7 @@ export class Roots {
   }
 
   /** Runs `action` for `path` in each root, or only once if the path is shared. */
-  each(path: string, action: (location: Location, root: string) => void): void {
+  forEachRoot(path: string, action: (location: Location, root: string) => void): void {
     const roots = this.#second && !this.isShared(path) ? [this.first, this.#second.root] : [this.first];
     for (const root of roots) {
       const location = this.locate(path, root);
@@ -79,7 +79,7 @@ export class Roots {
   }
 
   /** Counts bytes that are about to be written at `path` against the second root's budget. */
-  charge(path: string, bytes: number): void {
+  countAgainstBudget(path: string, bytes: number): void {
     if (!this.#second || this.isShared(path)) {
       return;
     }

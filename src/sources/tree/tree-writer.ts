@@ -15,9 +15,9 @@ import { needsTar, writeSpecialEntries } from "./special-entries.ts";
 /** Matches a path that is normalised but for a leading "./" or "/" and a trailing "/", as nearly all are. */
 const PLAIN_PATH = /^(?:\.?\/)?((?:[^./][^/]*\/)*[^./][^/]*)\/?$/;
 /** In an OCI layer, an entry named with this prefix deletes the rest of its name from the lower layers. */
-export const WHITEOUT = ".wh.";
+export const WHITEOUT_PREFIX = ".wh.";
 /** An entry with this name deletes all that the lower layers put in its directory. */
-export const OPAQUE = ".wh..wh..opq";
+export const OPAQUE_WHITEOUT = ".wh..wh..opq";
 
 /** Whether an archive has whiteouts. Outside an OCI layer, a name with their prefix is an ordinary file. */
 export type Whiteouts = "whiteouts" | "no whiteouts";
@@ -45,13 +45,13 @@ export class TreeWriter {
       const { folder, name } = this.#splitPath(entry.path);
       if (name === "") {
         this.#setDirectoryMetadata("/", this.#model.root, entry);
-      } else if (this.#hasWhiteouts && name.startsWith(WHITEOUT)) {
+      } else if (this.#hasWhiteouts && name.startsWith(WHITEOUT_PREFIX)) {
         this.#applyWhiteout(folder, name);
       } else {
         await this.#addEntry(folder, name, entry, source);
       }
-      if (this.#roots.unsettled) {
-        await this.#roots.settle();
+      if (this.#roots.hasAbandoned) {
+        await this.#roots.emptyAbandoned();
       }
     }
   }
@@ -61,10 +61,10 @@ export class TreeWriter {
     await writeSpecialEntries(this.#host, this.#roots, this.#model);
     for (const [path, { mtime }] of this.#model.walk()) {
       if (mtime !== undefined) {
-        this.#roots.each(path, (location) => disk.setTime(location, mtime));
+        this.#roots.forEachRoot(path, (location) => disk.setTime(location, mtime));
       }
     }
-    await this.#roots.settle();
+    await this.#roots.emptyAbandoned();
   }
 
   /** Returns an entry's name and the real path of its directory. `..` cannot climb out of the root. */
@@ -92,7 +92,7 @@ export class TreeWriter {
       parent.children.delete(name);
     }
 
-    this.#roots.charge(path, footprint(storedBytes(entry.segments)));
+    this.#roots.countAgainstBudget(path, footprint(storedBytes(entry.segments)));
     switch (entry.type) {
       case "directory":
         this.#setDirectoryMetadata(path, this.#makeDirectory(parent, name, path), entry);
@@ -137,7 +137,7 @@ export class TreeWriter {
   }
 
   #makeDirectory(parent: DirectoryNode, name: string, path: string): DirectoryNode {
-    this.#roots.each(path, disk.createDirectory);
+    this.#roots.forEachRoot(path, disk.createDirectory);
     const node = { layer: this.#layer, children: new Map() };
     parent.children.set(unsliced(name), node);
     return node;
@@ -147,7 +147,7 @@ export class TreeWriter {
     if (entry.type !== "directory") {
       throw new InstallerError("content", "the root is not a directory");
     }
-    this.#roots.each(path, (location) => disk.setOwnerAndMode(location, entry));
+    this.#roots.forEachRoot(path, (location) => disk.setOwnerAndMode(location, entry));
     node.layer = this.#layer;
     node.mtime = entry.mtime;
     node.entry = needsTar(entry) ? entry : undefined;
@@ -156,14 +156,14 @@ export class TreeWriter {
   async #writeFile(path: string, entry: TarEntry, source: StreamSource): Promise<void> {
     const fdByRoot = new Map<string, number>();
     const inEachRoot = (action: (fd: number) => void): void =>
-      this.#roots.each(path, (_, root) => action(fdByRoot.get(root) ?? -1));
+      this.#roots.forEachRoot(path, (_, root) => action(fdByRoot.get(root) ?? -1));
     try {
-      this.#roots.each(path, (location, root) => fdByRoot.set(root, disk.createFile(location, entry)));
+      this.#roots.forEachRoot(path, (location, root) => fdByRoot.set(root, disk.createFile(location, entry)));
 
       let position = 0;
       for (const { offset, length } of entry.segments) {
         for (position = offset; position < offset + length; ) {
-          const bytes = await source.some(offset + length - position);
+          const bytes = await source.readAvailable(offset + length - position);
           if (bytes.length === 0) {
             throw truncated();
           }
@@ -190,7 +190,7 @@ export class TreeWriter {
     if (entry.linkTarget === "") {
       throw new InstallerError("content", `the symlink ${showName(path)} has no target`);
     }
-    this.#roots.each(path, (location) => {
+    this.#roots.forEachRoot(path, (location) => {
       if (!disk.createSymlink(location, Buffer.from(entry.linkTarget, "latin1"), entry)) {
         this.#host.warn(`${location} is left out, because its filesystem has no symlinks`);
       }
@@ -211,7 +211,7 @@ export class TreeWriter {
         `${showName(path)} is a hard link to ${showName(entry.linkTarget)}, which is no file`,
       );
     }
-    this.#roots.each(path, (location, root) =>
+    this.#roots.forEachRoot(path, (location, root) =>
       disk.createHardLink(location, this.#roots.locate(originalPath, root)),
     );
     return { ...original, layer: this.#layer };
@@ -222,7 +222,8 @@ export class TreeWriter {
     if (!isDirectory(directory)) {
       return;
     }
-    const names = marker === OPAQUE ? [...directory.children.keys()] : [marker.slice(WHITEOUT.length)];
+    const names =
+      marker === OPAQUE_WHITEOUT ? [...directory.children.keys()] : [marker.slice(WHITEOUT_PREFIX.length)];
     for (const name of names) {
       this.#hideLower(directory, name, posix.join(folder, name));
     }
@@ -243,7 +244,7 @@ export class TreeWriter {
 
   #remove(path: string, top: TreeNode): void {
     for (const [nodePath, node] of this.#model.walk(top, path)) {
-      this.#roots.each(nodePath, isDirectory(node) ? disk.removeDirectory : disk.removeFile);
+      this.#roots.forEachRoot(nodePath, isDirectory(node) ? disk.removeDirectory : disk.removeFile);
     }
   }
 }

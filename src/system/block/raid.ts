@@ -7,7 +7,7 @@ import { releaseDevice } from "./holders.ts";
 import { wipeSignatures } from "./signature.ts";
 import { settleUdev } from "./udev.ts";
 
-export const isArray = (device: BlockDevice): boolean => device.attribute("md/array_state") !== undefined;
+export const isMdArray = (device: BlockDevice): boolean => device.attribute("md/array_state") !== undefined;
 
 /**
  * Creates /dev/md/NAME, and stops it when the run ends. With `metadataAtEnd`, each member of a mirror
@@ -31,7 +31,7 @@ export async function createRaid(
 
   host.cleanup.defer(`stop ${path}`, async () => {
     await settleUdev(host);
-    for (const member of members.filter(({ holders }) => holders.some(isArray))) {
+    for (const member of members.filter(({ holders }) => holders.some(isMdArray))) {
       await releaseDevice(host, member);
     }
     if (!BlockDevice.find(path)) {

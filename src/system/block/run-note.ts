@@ -10,7 +10,7 @@ export interface RunNote {
   /** A hash of the setup steps and of the table that they started from. */
   readonly digest: string;
   /** How many logical partitions the disk had before the first run. */
-  readonly logicals: number;
+  readonly logicalPartitions: number;
 }
 
 /** The end of the gap before the first partition; boot loaders fill that gap from its start. */
@@ -21,15 +21,15 @@ const NOTE_FORMAT = /^installer-unfinished 1 ([0-9a-f]{64}) (\d+)\n\0*$/;
 /** Returns the note, `blank` if its sector is all zeros, or undefined if the sector holds something else. */
 export function readNote(disk: string): RunNote | "blank" | undefined {
   const bytes = readRaw(disk, NOTE_EXTENT.start, NOTE_BYTES);
-  const [, digest, logicals] = NOTE_FORMAT.exec(bytes.toString("latin1")) ?? [];
+  const [, digest, logicalPartitions] = NOTE_FORMAT.exec(bytes.toString("latin1")) ?? [];
   if (digest) {
-    return { digest, logicals: Number(logicals) };
+    return { digest, logicalPartitions: Number(logicalPartitions) };
   }
   return bytes.every((byte) => byte === 0) ? "blank" : undefined;
 }
 
-export function writeNote(disk: string, { digest, logicals }: RunNote): void {
-  overwrite(disk, `installer-unfinished 1 ${digest} ${logicals}\n`);
+export function writeNote(disk: string, { digest, logicalPartitions }: RunNote): void {
+  overwrite(disk, `installer-unfinished 1 ${digest} ${logicalPartitions}\n`);
 }
 
 export function clearNote(disk: string): void {

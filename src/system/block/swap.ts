@@ -2,7 +2,7 @@ import { readFileSync } from "node:fs";
 import { ignoring } from "../../core/errors.ts";
 import { isBelow } from "../../core/paths.ts";
 import type { Host } from "../exec/host.ts";
-import { LONG_TIMEOUT } from "../exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../exec/run.ts";
 import { unescapeField } from "../mount/mounts.ts";
 import { BlockDevice } from "./device.ts";
 
@@ -19,7 +19,7 @@ export function isSwapping(path: string): boolean {
 }
 
 export async function stopSwap(host: Host, path: string): Promise<void> {
-  await host.run(["swapoff", path], { seconds: LONG_TIMEOUT });
+  await host.run(["swapoff", path], { seconds: LONG_TIMEOUT_SECONDS });
 }
 
 /** Swaps to a device or a file until the run ends. */

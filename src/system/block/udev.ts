@@ -16,7 +16,7 @@ const LINK_RECORDS = "/run/installer/links";
 
 const gaveUpOnUdev = new WeakSet<Host>();
 
-export function udevRuns(): boolean {
+export function isUdevRunning(): boolean {
   return existsSync("/run/udev/control") && hasTool("udevadm");
 }
 
@@ -29,7 +29,7 @@ export function isUdevStuck(host: Host): boolean {
  * need.
  */
 export async function settleUdev(host: Host): Promise<void> {
-  if (!udevRuns() || gaveUpOnUdev.has(host)) {
+  if (!isUdevRunning() || gaveUpOnUdev.has(host)) {
     return;
   }
   const started = performance.now();
@@ -47,7 +47,7 @@ export async function settleUdev(host: Host): Promise<void> {
 
 /** Brings udev's database up to date with these devices, since recipes ask lsblk for their UUIDs. */
 export async function refreshUdev(host: Host, devices: readonly BlockDevice[]): Promise<void> {
-  if (!udevRuns() || devices.length === 0) {
+  if (!isUdevRunning() || devices.length === 0) {
     return;
   }
   const folders = devices.map(({ name }) => `/sys/class/block/${name}`);

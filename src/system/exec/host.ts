@@ -5,7 +5,14 @@ import type { Listener } from "../../core/events.ts";
 import { Redactor, type Secret } from "../../core/secret.ts";
 import { OutputTail } from "./output-tail.ts";
 import { runAtTerminal, startProcess } from "./process.ts";
-import { LONG_TIMEOUT, type Pipe, type RunOptions, type RunResult, SHORT_TIMEOUT, ToolError } from "./run.ts";
+import {
+  LONG_TIMEOUT_SECONDS,
+  type Pipe,
+  type RunOptions,
+  type RunResult,
+  SHORT_TIMEOUT_SECONDS,
+  ToolError,
+} from "./run.ts";
 import { searchPath } from "./tools.ts";
 
 /**
@@ -77,10 +84,10 @@ export class Host {
 
   /** Starts a program whose stdin the caller writes, and whose stdout the caller reads. */
   pipe(argv: readonly string[], options: RunOptions = {}): Pipe {
-    return this.#start(argv, { seconds: LONG_TIMEOUT, ...options }, { rawStdout: true });
+    return this.#start(argv, { seconds: LONG_TIMEOUT_SECONDS, ...options }, { rawStdout: true });
   }
 
-  runAtTerminal(argv: readonly string[], seconds = SHORT_TIMEOUT): Promise<number> {
+  runAtTerminal(argv: readonly string[], seconds = SHORT_TIMEOUT_SECONDS): Promise<number> {
     return runAtTerminal(argv, { env: this.#env, seconds, signal: this.signal });
   }
 
@@ -131,7 +138,7 @@ export class Host {
     const child = startProcess(argv, {
       name,
       env: this.#environmentFor(options),
-      seconds: options.seconds ?? SHORT_TIMEOUT,
+      seconds: options.seconds ?? SHORT_TIMEOUT_SECONDS,
       signal: this.signal,
       fd3: options.fd3,
       stdin: options.stdin,

@@ -5,8 +5,8 @@ import type { Readable, Writable } from "node:stream";
 import { InstallerError } from "../../core/errors.ts";
 
 /** Deadlines in seconds: for a tool that only touches metadata, and for work that grows with the data. */
-export const SHORT_TIMEOUT = 10 * 60;
-export const LONG_TIMEOUT = 12 * 60 * 60;
+export const SHORT_TIMEOUT_SECONDS = 10 * 60;
+export const LONG_TIMEOUT_SECONDS = 12 * 60 * 60;
 
 export interface RunOptions {
   /** Written to stdin. Pass secrets this way, never as arguments. */

@@ -1,7 +1,7 @@
 import { resolve } from "node:path";
 import { RootFiles } from "../files/root-files.ts";
 import type { Host } from "./host.ts";
-import { LONG_TIMEOUT, type RunOptions, type RunResult } from "./run.ts";
+import { LONG_TIMEOUT_SECONDS, type RunOptions, type RunResult } from "./run.ts";
 
 /** The system that a post-installation step acts on: a root, or the host. */
 export interface Target {
@@ -31,7 +31,7 @@ export function shellCall(
     masked.length > COMMAND_LENGTH_IN_ERROR ? `${masked.slice(0, COMMAND_LENGTH_IN_ERROR)}…` : masked;
   return {
     argv: ["sh", "-c", "--", command, "sh", ...args],
-    options: { name: `\`${shown}\``, fromRecipe: true, seconds: LONG_TIMEOUT, env },
+    options: { name: `\`${shown}\``, fromRecipe: true, seconds: LONG_TIMEOUT_SECONDS, env },
   };
 }
 

@@ -5,7 +5,7 @@ import { dirname } from "node:path";
 import { InstallerError, ignoring } from "../../core/errors.ts";
 import { isBelow } from "../../core/paths.ts";
 import type { Host } from "../exec/host.ts";
-import { LONG_TIMEOUT } from "../exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../exec/run.ts";
 import { mountsWithin } from "../mount/mounts.ts";
 
 /** True for a dangling symlink too. */
@@ -21,7 +21,7 @@ export async function copyTree(host: Host, from: string, to: string): Promise<vo
   mkdirSync(dirname(to), { recursive: true, mode: 0o755 });
   await host.run(
     ["cp", "--archive", "--remove-destination", "--one-file-system", "--no-target-directory", "--", from, to],
-    { seconds: LONG_TIMEOUT },
+    { seconds: LONG_TIMEOUT_SECONDS },
   );
 }
 
@@ -43,7 +43,7 @@ export async function removeTree(host: Host, path: string): Promise<void> {
   if (mount) {
     throw new InstallerError("machine", `${mount.target} is still mounted`);
   }
-  await host.run(["rm", "-rf", "--one-file-system", "--", path], { seconds: LONG_TIMEOUT });
+  await host.run(["rm", "-rf", "--one-file-system", "--", path], { seconds: LONG_TIMEOUT_SECONDS });
 }
 
 /** Empties the filesystem that is mounted on `folder`. */
@@ -54,7 +54,7 @@ export async function emptyFilesystem(host: Host, folder: string): Promise<void>
   }
   await host.run(
     ["find", folder, "-xdev", "-mindepth", "1", "!", "-path", `${folder}/lost+found`, "-delete"],
-    { seconds: LONG_TIMEOUT },
+    { seconds: LONG_TIMEOUT_SECONDS },
   );
   await trimFilesystem(host, folder);
 }
@@ -62,13 +62,13 @@ export async function emptyFilesystem(host: Host, folder: string): Promise<void>
 /** Discards the filesystem's free blocks, which returns them to a thin pool or a sparse image file. */
 export async function trimFilesystem(host: Host, folder: string): Promise<void> {
   await syncFilesystem(host, folder);
-  await host.run(["fstrim", folder], { accept: "all", seconds: LONG_TIMEOUT });
+  await host.run(["fstrim", folder], { accept: "all", seconds: LONG_TIMEOUT_SECONDS });
 }
 
 export async function syncFilesystem(host: Host, folder: string): Promise<void> {
   await host.run(["sync", "--file-system", folder], {
     name: `writing ${folder} to disk`,
-    seconds: LONG_TIMEOUT,
+    seconds: LONG_TIMEOUT_SECONDS,
   });
 }
 
@@ -84,10 +84,10 @@ export async function flushJournal(host: Host, folder: string): Promise<void> {
 }
 
 /** The total size of the files in a tree, as an estimate of its disk usage. Meant for small trees. */
-export function bytesIn(path: string): number {
+export function treeBytes(path: string): number {
   const stats = ignoring(["ENOENT"], () => lstatSync(path));
   if (!stats?.isDirectory()) {
     return stats?.size ?? 0;
   }
-  return readdirSync(path).reduce((sum, name) => sum + bytesIn(`${path}/${name}`), 0);
+  return readdirSync(path).reduce((sum, name) => sum + treeBytes(`${path}/${name}`), 0);
 }

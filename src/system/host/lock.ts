@@ -13,7 +13,7 @@ const MARKER_VARIABLE = "INSTALLER_RUN_ID";
 
 export interface MachineLock {
   /** Kills the processes that the run's commands left running. */
-  endChildren(): Promise<void>;
+  killChildren(): Promise<void>;
   unlock(): void;
 }
 
@@ -43,9 +43,9 @@ export async function lockMachine(host: Host): Promise<MachineLock> {
   // marked processes and recorded links are leftovers of a run that was killed.
   const { dev, ino } = fstatSync(fd);
   const marker = `${dev}:${ino}`;
-  const endChildren = (): Promise<void> => killProcessesWithVariable(`${MARKER_VARIABLE}=${marker}`);
-  await endChildren();
+  const killChildren = (): Promise<void> => killProcessesWithVariable(`${MARKER_VARIABLE}=${marker}`);
+  await killChildren();
   removeUuidLinks();
   host.markChildren(MARKER_VARIABLE, marker);
-  return { endChildren, unlock: () => closeSync(fd) };
+  return { killChildren, unlock: () => closeSync(fd) };
 }

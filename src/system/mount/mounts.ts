@@ -4,7 +4,7 @@ import { isWithin } from "../../core/paths.ts";
 import { waitUntil } from "../../core/wait.ts";
 import { BlockDevice } from "../block/device.ts";
 import type { Host } from "../exec/host.ts";
-import { LONG_TIMEOUT } from "../exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../exec/run.ts";
 
 export interface Mount {
   readonly id: number;
@@ -96,7 +96,7 @@ export async function unmountAll(host: Host, select: () => Mount[]): Promise<voi
       }
       const targets = new Set(leaves.map(({ target }) => target));
       const umount = ["umount", "--no-canonicalize", ...targets];
-      const { lastOutput } = await host.run(umount, { accept: "all", seconds: LONG_TIMEOUT });
+      const { lastOutput } = await host.run(umount, { accept: "all", seconds: LONG_TIMEOUT_SECONDS });
       umountOutput = lastOutput;
 
       const stillMounted = new Set(listMounts().map(({ id }) => id));

@@ -4,7 +4,7 @@ import { existsSync, mkdirSync, mkdtempSync, readdirSync, rmdirSync } from "node
 import { join } from "node:path";
 import { ignoring } from "../../core/errors.ts";
 import type { Host } from "../exec/host.ts";
-import { LONG_TIMEOUT } from "../exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../exec/run.ts";
 import { mountsWithin, unmountAll } from "./mounts.ts";
 
 /** Runs `mount ...mountArgs folder`. A missing folder is created, and removed again after the unmount. */
@@ -19,7 +19,7 @@ export async function mountScoped(host: Host, mountArgs: readonly string[], fold
   });
   await host.run(["mount", "--make-private", ...mountArgs, folder], {
     name: `mounting ${folder}`,
-    seconds: LONG_TIMEOUT,
+    seconds: LONG_TIMEOUT_SECONDS,
   });
   return folder;
 }

@@ -5,7 +5,7 @@ import { existsSync } from "node:fs";
 import { INIT } from "../../../ab/state/paths.ts";
 import { InstallerError } from "../../../core/errors.ts";
 import { Host } from "../../../system/exec/host.ts";
-import { LONG_TIMEOUT } from "../../../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../../../system/exec/run.ts";
 import type { Invocation } from "../../command.ts";
 
 /** Returns the script's exit status. */
@@ -13,5 +13,5 @@ export function runInitScript(args: readonly string[], { output, signal }: Invoc
   if (!existsSync(INIT)) {
     throw new InstallerError("machine", `this root has no ${INIT}`, { hint: "an upgrade adds it" });
   }
-  return new Host(output.listener, signal).runAtTerminal([INIT, ...args], LONG_TIMEOUT);
+  return new Host(output.listener, signal).runAtTerminal([INIT, ...args], LONG_TIMEOUT_SECONDS);
 }

@@ -6,7 +6,7 @@ import { join } from "node:path";
 import { createInterface } from "node:readline/promises";
 import { InstallerError } from "../../../core/errors.ts";
 import { Host } from "../../../system/exec/host.ts";
-import { LONG_TIMEOUT } from "../../../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../../../system/exec/run.ts";
 import { hasTool } from "../../../system/exec/tools.ts";
 import type { Invocation } from "../../command.ts";
 
@@ -47,7 +47,7 @@ export async function editText(
     // $EDITOR may include arguments, so a shell runs it.
     const status = await new Host(output.listener, signal).runAtTerminal(
       ["sh", "-c", `${editor} "$1"`, "sh", file],
-      LONG_TIMEOUT,
+      LONG_TIMEOUT_SECONDS,
     );
     if (status !== 0) {
       throw new InstallerError("step", `${editor} failed with status ${status}, so nothing was changed`);

@@ -140,7 +140,7 @@ async function checkAvailable(session: Session, names: readonly string[]): Promi
 
 /** Passes on a system that has no known package database. */
 function checkInstalled(system: AbSystem, names: readonly string[]): void {
-  const records = databaseOf(system.ownFiles).recordsIn(system.ownFiles);
+  const records = databaseOf(system.packageDatabaseFiles).recordsIn(system.packageDatabaseFiles);
   if (!records) {
     return;
   }

@@ -9,7 +9,7 @@ export const settle = defineCommand({
   options: { "etc-only": { type: "boolean", describe: "Leave the boot menu alone" }, disk },
   examples: [{ line: "sudo installer settle", describe: "Do what booting does by itself" }],
   async run(args, invocation) {
-    const { settleRunningEtc } = await import("../../../ab/system/session.ts");
+    const { mergeLateEditsAtBoot: settleRunningEtc } = await import("../../../ab/system/session.ts");
     const { recordBootOutcome } = await import("../../../ab/transaction/rollback.ts");
     const { withSession } = await import("./system-access.ts");
 

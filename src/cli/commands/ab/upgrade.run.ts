@@ -1,7 +1,7 @@
 import { setMarker } from "../../../ab/state/markers.ts";
 import { checkRunningIsAb } from "../../../ab/system/running.ts";
 import { checkIsRoot, type Session } from "../../../ab/system/session.ts";
-import { overlayDiff, reportUpdate } from "../../../ab/upgrade/check.ts";
+import { layeredPackageDiff, reportUpdate } from "../../../ab/upgrade/check.ts";
 import type { Payload } from "../../../ab/upgrade/payload.ts";
 import { reasonToSkip, resolveImage, type UpgradeRequest } from "../../../ab/upgrade/update.ts";
 import type { PackageDiff } from "../../../differ/diff.ts";
@@ -37,7 +37,7 @@ export function runUpgrade(args: UpgradeArguments, invocation: Invocation): Prom
 
     // There is no image to take, but the layered packages may have newer versions.
     const { state, present } = session.system;
-    if (state.default === present && hasUpgrades(await overlayDiff(session))) {
+    if (state.default === present && hasUpgrades(await layeredPackageDiff(session))) {
       return transact({ renewsPackages: true });
     }
     invocation.output.markNothingToDo();

@@ -3,7 +3,7 @@ import { InstallerError, locateError } from "../../../core/errors.ts";
 import type { OnProgress } from "../../../delta/model.ts";
 import { Run } from "../../../engine/run.ts";
 import type { SourceOptions } from "../../../net/options.ts";
-import { shownSource } from "../../../net/options.ts";
+import { displaySource } from "../../../net/options.ts";
 import { checkLayersPresent, type OciImage, readImage } from "../../../oci/image.ts";
 import { openStore } from "../../../oci/open-store.ts";
 import type { ImageReference } from "../../../oci/reference.ts";
@@ -82,7 +82,7 @@ export function inputReferenceOf(source: string): ImageReference {
   if (!kind.referenceOf && !isFolder) {
     throw new InstallerError(
       "usage",
-      `${shownSource(source)} is taken for ${kind.noun}, and deltas are made between OCI images`,
+      `${displaySource(source)} is taken for ${kind.noun}, and deltas are made between OCI images`,
       {
         hint: "a saved image is named oci-archive:FILE or docker-archive:FILE",
       },

@@ -3,10 +3,10 @@ import { renameSync, statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { InstallerError } from "../../../core/errors.ts";
 import { formatBytes } from "../../../core/sizes.ts";
-import { collectCarried } from "../../../delta/carried.ts";
-import { DiffahCreation } from "../../../delta/diffah/create.ts";
-import type { Pair } from "../../../delta/model.ts";
-import { NativeCreation } from "../../../delta/native/create.ts";
+import { collectSignatures } from "../../../delta/carried.ts";
+import { DiffahDeltaBuilder } from "../../../delta/diffah/create.ts";
+import type { ImagePair } from "../../../delta/model.ts";
+import { NativeDeltaBuilder } from "../../../delta/native/create.ts";
 import { writeChunks } from "../../../oci/blobs.ts";
 import { Scratch } from "../../../system/files/scratch.ts";
 import { signFile } from "../../../trust/sign.ts";
@@ -22,7 +22,7 @@ type Format = NonNullable<CreateArguments["format"]>;
 
 interface DeltaToWrite {
   readonly file: string;
-  readonly pairs: Pair[];
+  readonly pairs: ImagePair[];
   readonly format: Format;
   readonly level: number;
   readonly key: KeyObject | undefined;
@@ -98,18 +98,18 @@ function checkFiles(namedPairs: readonly NamedPair[], file: string, args: Create
 async function openPairs(
   { host, openImage }: DeltaContext,
   namedPairs: readonly NamedPair[],
-): Promise<Pair[]> {
-  const pairs: Pair[] = [];
+): Promise<ImagePair[]> {
+  const pairs: ImagePair[] = [];
   for (const named of namedPairs) {
     const baseline = await openImage(named.baseline);
     const target = await openImage(named.target);
-    pairs.push({ name: named.name, baseline, target, carried: await collectCarried(host, target) });
+    pairs.push({ name: named.name, baseline, target, carried: await collectSignatures(host, target) });
   }
   return pairs;
 }
 
 /** A layer that several images share counts once. */
-function summariseChanges(pairs: readonly Pair[], format: Format): Summary {
+function summariseChanges(pairs: readonly ImagePair[], format: Format): Summary {
   const sizeByDigest = new Map<string, number>();
   for (const pair of pairs) {
     for (const [index, { digest, size }] of pair.target.manifest.layers.entries()) {
@@ -123,7 +123,7 @@ function summariseChanges(pairs: readonly Pair[], format: Format): Summary {
 }
 
 /** diffah compares layers by their compressed bytes, and the native format by their uncompressed content. */
-function baselineHasLayer({ baseline, target }: Pair, index: number, format: Format): boolean {
+function baselineHasLayer({ baseline, target }: ImagePair, index: number, format: Format): boolean {
   if (format === "diffah") {
     return baseline.manifest.layers.some(({ digest }) => digest === target.manifest.layers[index]?.digest);
   }
@@ -135,7 +135,7 @@ async function writeDelta(
   { file, pairs, format, level, key, workdir, force }: DeltaToWrite,
 ): Promise<void> {
   const stagedFile = new Scratch(host, dirname(resolve(file))).newPath();
-  const Creation = format === "diffah" ? DiffahCreation : NativeCreation;
+  const Creation = format === "diffah" ? DiffahDeltaBuilder : NativeDeltaBuilder;
   const creation = new Creation(host, pairs, new Scratch(host, workdir));
 
   const write = async (): Promise<void> => {
@@ -156,12 +156,12 @@ async function writeDelta(
 
 /** Returns the signature in base64. diffah signs only its sidecar, and the native format the whole file. */
 async function signDelta(
-  creation: DiffahCreation | NativeCreation,
+  creation: DiffahDeltaBuilder | NativeDeltaBuilder,
   file: string,
   key: KeyObject,
   signal: AbortSignal,
 ): Promise<string> {
-  if (creation instanceof DiffahCreation) {
+  if (creation instanceof DiffahDeltaBuilder) {
     // Ed25519 has its own hash built in, and Node refuses to be given one.
     const hash = key.asymmetricKeyType === "ed25519" ? null : "sha256";
     return sign(hash, creation.signedBytes, key).toString("base64");

@@ -1,6 +1,6 @@
 import { statSync } from "node:fs";
 import { formatBytes } from "../../../core/sizes.ts";
-import { type ImageReport, reportOn } from "../../../delta/report.ts";
+import { deltaReport, type ImageReport } from "../../../delta/report.ts";
 import { Host } from "../../../system/exec/host.ts";
 import type { Invocation } from "../../command.ts";
 import { shortDigest } from "../../display/plain-lines.ts";
@@ -23,7 +23,7 @@ export async function runInspect(args: InspectArguments, invocation: Invocation)
   const host = new Host(output.listener, signal);
   const { report, facts } = await host.withCleanupScope(async () => {
     const delta = await openVerified(host, file, args, invocation);
-    return { report: reportOn(file, delta), facts: delta.facts };
+    return { report: deltaReport(file, delta), facts: delta.facts };
   });
   if (args.json) {
     return output.json(report);

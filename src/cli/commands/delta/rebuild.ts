@@ -2,16 +2,16 @@
 
 import { resolve } from "node:path";
 import { InstallerError, type Problem } from "../../../core/errors.ts";
-import { checkReused, imageWith } from "../../../delta/apply.ts";
+import { assembleImage, checkReusedLayers } from "../../../delta/apply.ts";
 import {
-  allLayers,
+  allLayerIndexes,
   type Baseline,
   type Delta,
   type DeltaImage,
   type OnProgress,
 } from "../../../delta/model.ts";
 import { digestOf } from "../../../oci/digest.ts";
-import { checkDestination, folderFor, writeImage } from "../../../oci/export.ts";
+import { checkDestination, scratchParentFor, writeImage } from "../../../oci/export.ts";
 import { MEDIA_TYPES, mediaTypeOf } from "../../../oci/manifest.ts";
 import { Scratch } from "../../../system/files/scratch.ts";
 import { referenceOf } from "../../image-arguments.ts";
@@ -55,16 +55,16 @@ export async function rebuildImage(
   const result = { name: image.name, ok: true, output: destination, digest: image.digest };
   if (dryRun) {
     await delta.check(image, baseline, onProgress);
-    await checkReused(host, image, baseline);
+    await checkReusedLayers(host, image, baseline);
     return result;
   }
 
   const reference = referenceOf(destination);
   return host.withCleanupScope(async () => {
-    const besideDestination = new Scratch(host, folderFor(reference) ?? workdir);
+    const besideDestination = new Scratch(host, scratchParentFor(reference) ?? workdir);
     const scratch = workdir ? new Scratch(host, workdir) : besideDestination;
-    const layers = await delta.rebuild(image, allLayers(image), { baseline, scratch, onProgress });
-    const rebuilt = await imageWith(host, image, layers);
+    const layers = await delta.rebuild(image, allLayerIndexes(image), { baseline, scratch, onProgress });
+    const rebuilt = await assembleImage(host, image, layers);
 
     if (reference.kind.startsWith("oci") && mediaTypeOf(rebuilt.manifest) === MEDIA_TYPES.dockerManifest) {
       host.warn(

@@ -1,7 +1,7 @@
 import { InstallerError } from "../../../core/errors.ts";
 import { DifferClient } from "../../../differ/client.ts";
 import { readRelease } from "../../../differ/packages.ts";
-import { urlFault } from "../../../net/options.ts";
+import { urlProblem } from "../../../net/options.ts";
 import { Host } from "../../../system/exec/host.ts";
 import type { Invocation } from "../../command.ts";
 import { architectureOf, checkedKindOf } from "../../image-arguments.ts";
@@ -53,7 +53,7 @@ export async function runPublish(
 }
 
 function checkServerUrl(server: string, plainHttp: boolean | undefined): void {
-  const fault = urlFault(server, plainHttp);
+  const fault = urlProblem(server, plainHttp);
   if (fault) {
     const isHttpWithoutLogin = /^http:\/\/[^@]*$/.test(server);
     throw new InstallerError("usage", `the server's address: ${fault.message}`, {

@@ -3,7 +3,7 @@
 import { lstatSync } from "node:fs";
 import { basename, dirname } from "node:path";
 import { InstallerError } from "../../../core/errors.ts";
-import { LONG_TIMEOUT } from "../../../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../../../system/exec/run.ts";
 import { installedNameOf } from "../../../system/exec/tools.ts";
 import { definePostOperation } from "../../operation.ts";
 import { path } from "../../parameters.ts";
@@ -134,6 +134,6 @@ export const grubMkconfig = definePostOperation({
   async apply({ output }, { target }) {
     target.files.makeDirectory(dirname(target.absolute(output)));
     const tool = installedNameOf("grub-mkconfig", (name) => target.files.hasCommand(name));
-    await target.run([tool, "-o", output], { seconds: LONG_TIMEOUT });
+    await target.run([tool, "-o", output], { seconds: LONG_TIMEOUT_SECONDS });
   },
 });

@@ -3,8 +3,8 @@
 import { grubPlatform } from "../../../bootloaders/grub/efi.ts";
 import { InstallerError } from "../../../core/errors.ts";
 import {
-  allUnder,
   type Block,
+  blockAndAllBelow,
   blockAndParents,
   innermost,
   isDisk,
@@ -135,7 +135,7 @@ function planFirmwareEntry(esp: Block, context: Context): void {
 
 function checkGrubCanRead(boot: Block, context: Context): void {
   const hint = "give /boot a plain partition of its own";
-  for (const block of allUnder(innermost(boot) ?? boot)) {
+  for (const block of blockAndAllBelow(innermost(boot) ?? boot)) {
     if (isLogicalVolume(block) && block.type === "thin") {
       throw new InstallerError("recipe", `GRUB cannot read /boot on the thin volume ${block.id}`, { hint });
     }

@@ -3,7 +3,7 @@ import {
   grubPlatform,
   removeLoaderIfMisdirected,
 } from "../../../bootloaders/grub/efi.ts";
-import { LONG_TIMEOUT } from "../../../system/exec/run.ts";
+import { LONG_TIMEOUT_SECONDS } from "../../../system/exec/run.ts";
 import { installedNameOf } from "../../../system/exec/tools.ts";
 import { definePostOperation, type PostContext } from "../../operation.ts";
 import { DEVICE, device, path } from "../../parameters.ts";
@@ -69,7 +69,7 @@ export const grubInstall = definePostOperation({
     const options = grubInstallOptions(params, tool);
     const disk = await context.device(params.disk);
     const command = [tool, ...options, disk.path];
-    await context.target.run(command, { seconds: LONG_TIMEOUT });
+    await context.target.run(command, { seconds: LONG_TIMEOUT_SECONDS });
 
     if (params.target === "efi" && !params.removable) {
       await makeBootableByFirmware(params, command, context);
@@ -115,7 +115,7 @@ async function makeBootableByFirmware(
 
   const otherSystemFolder = removeLoaderIfMisdirected(target.files, install);
   if (otherSystemFolder) {
-    await target.run([...command, "--no-uefi-secure-boot"], { seconds: LONG_TIMEOUT });
+    await target.run([...command, "--no-uefi-secure-boot"], { seconds: LONG_TIMEOUT_SECONDS });
     host.warn(
       `the signed GRUB would start the system in ${otherSystemFolder}, so this one got an unsigned GRUB, which needs Secure Boot off`,
     );
