@@ -31,6 +31,7 @@ os_release() { (source /etc/os-release && echo "${!1}"); }
 # Runs apt-get with all output on stderr, and tries again while another process holds one of its locks.
 # DPkg::Lock::Timeout would wait only for dpkg's two locks, not for those of the lists and the archives.
 apt_get() {
+  [[ $APT_LOCK_SECONDS =~ ^(0|[1-9][0-9]*)$ ]] || die "INSTALLER_APT_LOCK_SECONDS takes a number of seconds"
   local deadline=$((SECONDS + APT_LOCK_SECONDS)) errors status lock awaited=
   while true; do
     status=0

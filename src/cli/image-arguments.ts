@@ -1,5 +1,4 @@
 import { asInstallerError, InstallerError } from "../core/errors.ts";
-import { type ImageReference, parseReference } from "../oci/reference.ts";
 import type { SourceKind } from "../sources/kind.ts";
 import { kindOf } from "../sources/registry.ts";
 
@@ -10,13 +9,8 @@ export function checkedKindOf(source: string, plainHttp: boolean | undefined): S
   return kind;
 }
 
-/** Parses the name of an OCI image, which may not exist yet. */
-export function referenceOf(source: string): ImageReference {
-  return asUsageError(() => parseReference(source));
-}
-
 /** A mistake on the command line is an error of usage, not of a recipe. */
-function asUsageError<T>(action: () => T): T {
+export function asUsageError<T>(action: () => T): T {
   try {
     return action();
   } catch (error) {

@@ -35,6 +35,8 @@ export interface Filesystem {
   /** fstab asks for fsck at boot. The other filesystems check themselves when mounted, or have no such tool. */
   readonly needsFsckAtBoot?: true;
 
+  /** For one that keeps much more for itself than most do: about how much of its size can hold files. */
+  usableBytes?(sizeBytes: number): number;
   /** Reads the superblock. `head` is the first `HEAD_BYTES` of the device. */
   readSize?(head: Buffer): FilesystemSize;
   readonly label?: Labelling;

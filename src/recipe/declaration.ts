@@ -9,7 +9,7 @@ import type { Context, Operation } from "../operations/operation.ts";
 import type { PlanContext } from "../operations/planning.ts";
 import { LONG_TIMEOUT_SECONDS, SHORT_TIMEOUT_SECONDS } from "../system/exec/run.ts";
 import { declarationProblem } from "./declaration-checks.ts";
-import { isEffects } from "./declared-effects.ts";
+import { checkEffects } from "./declared-effects.ts";
 
 /** How long a function that changes the machine may go on after a cancellation, before clean-up starts anyway. */
 const GRACE_SECONDS = 10;
@@ -48,7 +48,7 @@ export function toOperation(declaration: unknown, origin: string): Operation {
     targetTools: checked("targetTools", toolNames),
     seconds: checked("seconds", { expected: "a positive number", isValid: isPositiveNumber }),
     effects: checked("effects", {
-      expected: "effects in the form that docs/extending.md lists",
+      expected: "an object",
       isValid: isEffects,
     }),
     isLeftover: checked("isLeftover", { expected: "true or false", isValid: isBoolean, fallback: false }),
@@ -123,4 +123,12 @@ function withoutSecrets(error: unknown, params: JsonObject): InstallerError {
     return original;
   }
   return new InstallerError(original.category, message, { hint });
+}
+
+function isEffects(value: unknown): boolean {
+  if (!isObject(value)) {
+    return false;
+  }
+  checkEffects(value);
+  return true;
 }

@@ -1,8 +1,10 @@
 // Checks what a plugin's `effects` returns. Recovery removes partitions and volumes according to that
 // result, so a malformed one must be refused.
 
+import type { JsonObject } from "../core/json.ts";
 import { isObject } from "../core/json.ts";
 import { Secret } from "../core/secret.ts";
+import { listOf } from "../core/suggest.ts";
 import type { Effects } from "../operations/effects.ts";
 import { end } from "../operations/parameters.ts";
 import { admits } from "./values.ts";
@@ -44,12 +46,20 @@ const SHAPES: Readonly<Record<keyof Effects, readonly Test[]>> = {
   unlocks: [shape({ device: isText, password: (value) => value instanceof Secret })],
 };
 
-export function isEffects(value: unknown): boolean {
-  return (
-    isObject(value) &&
-    Object.entries(value).every(([key, items]) => {
-      const shapes = Object.hasOwn(SHAPES, key) ? SHAPES[key as keyof Effects] : undefined;
-      return shapes && Array.isArray(items) && items.every((item) => shapes.some((fits) => fits(item)));
-    })
-  );
+/** Throws for a list or an item that is malformed, and names it. */
+export function checkEffects(effects: JsonObject): void {
+  for (const [key, items] of Object.entries(effects)) {
+    if (!Object.hasOwn(SHAPES, key)) {
+      throw new Error(
+        `it gave the unknown list "${key}"; the lists are ${listOf(Object.keys(SHAPES), "and")}`,
+      );
+    }
+    if (!Array.isArray(items)) {
+      throw new Error(`"${key}" is not a list`);
+    }
+    const index = items.findIndex((item) => !SHAPES[key as keyof Effects].some((fits) => fits(item)));
+    if (index !== -1) {
+      throw new Error(`item ${index + 1} of "${key}" has none of the forms that docs/extending.md lists`);
+    }
+  }
 }

@@ -52,6 +52,8 @@ export interface SourceKind {
     hasMagic(head: Buffer): boolean;
     /** For a file that cannot be read yet. */
     readonly suffix: RegExp;
+    /** Repositories are named so too, and `registry.example/os.SUFFIX` is one unless there is such a folder. */
+    readonly suffixIsAmbiguous?: true;
   };
   /** For a kind that has an OCI manifest and layers, which deltas, stored layers and attached signatures need. */
   referenceOf?(source: string): ImageReference;

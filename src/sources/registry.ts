@@ -1,7 +1,7 @@
 // The kinds of source, and the one place that decides which kind a name on the command line stands for.
 
 import { existsSync, statSync } from "node:fs";
-import { dirname } from "node:path";
+import { basename, dirname } from "node:path";
 import { InstallerError, ignoring } from "../core/errors.ts";
 import { displaySource, isUrl } from "../net/options.ts";
 import { HAS_PREFIX, isExplicitReference, isValidReference } from "../oci/reference.ts";
@@ -45,16 +45,15 @@ export function kindOf(source: string): SourceKind {
   if (isUrl(source) || looksLikePath) {
     return bySuffix ?? DEFAULT_FILE_KIND;
   }
-  return bySuffix && !isInRegistry(source) ? bySuffix : ociKind;
+  return bySuffix && !isInRegistry(source, bySuffix) ? bySuffix : ociKind;
 }
 
-/**
- * Whether a name with a file's suffix is an image in a registry all the same, as `os:1.tar` is. So is
- * `registry.example/os.tar`, unless there is a local folder `registry.example`.
- */
-function isInRegistry(source: string): boolean {
+/** Whether a name with the suffix of `kind` is an image in a registry all the same, as `os:1.tar` is by its tag. */
+function isInRegistry(source: string, kind: SourceKind): boolean {
   const isInFolder = source.includes("/") && existsSync(dirname(source));
-  return isExplicitReference(source) && isValidReference(source) && !isInFolder;
+  const hasTag = basename(source).includes(":");
+  const mayBeImage = hasTag || kind.file?.suffixIsAmbiguous === true;
+  return mayBeImage && !isInFolder && isExplicitReference(source) && isValidReference(source);
 }
 
 /** The file or folder on this machine that a source is read from, unless it is in a registry. */

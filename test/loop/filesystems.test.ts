@@ -93,6 +93,24 @@ describe.runIf(canRun("loop"))("filesystems", () => {
     const hasDriver = /\tf2fs$/m.test(readFileSync("/proc/filesystems", "utf8"));
     const canNeverMount = !hasDriver && !existsSync("/proc/modules");
     const fsck = (device) => machine.sh(`fsck.f2fs --dry-run -f ${device}`);
+
+    test.for([64, 256, 512])(
+      "of %d MiB, the plan warns of an image that its reserved segments leave no room for",
+      async (size) => {
+        const usable = await machine.sh(`
+        truncate --size=${size}M probe.img; mkfs.f2fs -q probe.img
+        dump.f2fs -d 1 probe.img | awk '/^user_block_count/ { sub(/]/, "", $NF); print $NF * 4096 }'`);
+        const warningsFor = async (bytes) => {
+          await machine.sh(
+            `mkdir -p big/{etc,usr}; truncate --size=${Math.round(bytes)} big/usr/data; tar -C big -c . | zstd -1fqo big.tar.zst`,
+          );
+          const recipe = recipeFor([["/", "f2fs", size]], { method: "tar", source: "big.tar.zst" });
+          return JSON.parse((await machine.run(recipe, { flags: "plan --json" })).stdout).warnings.join();
+        };
+        expect(await warningsFor(Number(usable) * 1.01)).toContain("the image may not fit");
+        expect(await warningsFor(Number(usable) * 0.7)).not.toContain("may not fit");
+      },
+    );
     const refusal = async (status, disk, ...steps) =>
       (await machine.expectExit(status, { setup: on(disk, ...steps) })).stderr;
     const rootRecipe = (options) => {

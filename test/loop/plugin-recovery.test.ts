@@ -60,7 +60,7 @@ describe.runIf(canRun("loop"))("a plugin's setup operation after a kill", () => 
   /** Runs a recipe with a stand-in for `tool` that kills the installer. */
   async function runKilledIn(tool, recipe) {
     await machine.sh(
-      `mkdir ${tool}.d; install -m755 /dev/stdin ${tool}.d/${tool} <<< $'#!/bin/sh\\nkill -KILL $PPID'`,
+      `mkdir -p ${tool}.d; install -m755 /dev/stdin ${tool}.d/${tool} <<< $'#!/bin/sh\\nkill -KILL $PPID'`,
     );
     expect((await machine.run(recipe, { flags, before: `PATH=$PWD/${tool}.d:$PATH exec` })).status).toBe(
       null,
@@ -107,8 +107,8 @@ describe.runIf(canRun("loop"))("a plugin's setup operation after a kill", () => 
     expect((await machine.partitions(disk))[1]).toMatchObject({ start: 64, end: 128, name: "warm" });
   });
 
-  test("is recovered as docs/extending.md writes it", async () => {
-    const disk = await diskWithData("gpt", "");
+  test.for(["gpt", "dos"])("is recovered on %s as docs/extending.md writes it", async (label) => {
+    const disk = await diskWithData(label, "");
     const manual = readFileSync(join(PROJECT, "docs/extending.md"), "utf8");
     await machine.sh("cat > cache.mjs", /^\/\/ cache\.mjs.*?(?=^```)/ms.exec(manual)[0]);
     await machine.sh(
@@ -143,17 +143,17 @@ describe.runIf(canRun("loop"))("a plugin's setup operation after a kill", () => 
   });
 
   test.for([
-    ["effects: () => ({ make: [] })"],
-    ['effects: () => ({ makes: [{ kind: "partition", start: 64, end: 128 }] })'],
-    ['effects: () => ({ removes: [{ kind: "partition", number: "1" }] })'],
-  ])("with malformed effects is refused before the first write: %s", async ([members]) => {
+    ["effects: () => ({ make: [] })", 'unknown list "make"'],
+    ['effects: () => ({ makes: [{ kind: "partition", start: 64, end: 128 }] })', 'item 1 of "makes"'],
+    ['effects: () => ({ removes: [{ kind: "partition", number: "1" }] })', 'item 1 of "removes"'],
+  ])("with malformed effects is refused before the first write: %s", async ([members, cause]) => {
     const disk = await diskWithData("gpt", members);
     const { stderr } = await machine.expectExit(
       3,
       { setup: on(disk, ["cache-partition", 64, 128]) },
       { flags },
     );
-    expect(stderr).toContain('"effects" failed');
+    expect(stderr).toMatch(new RegExp(`"effects" failed: .*${cause}`));
     expect(await extentsOf(disk)).toEqual([[1, 33]]);
   });
 });

@@ -106,6 +106,14 @@ describe.runIf(canRun("loop"))("every command takes every kind of source", () =>
     expect(await system.menu()).toEqual({ default: "a", a: "v1", b: "v1" });
   });
 
+  test("delta takes no file's name for an image to push", async () => {
+    await machine.sh(`${machine.program} delta create oci:image:v1 oci:image:v2 2.delta`);
+    const { status, stderr } = await machine.exec(
+      `unshare --net ${machine.program} delta apply 2.delta oci:image:v1 out.tar`,
+    );
+    expect([status, stderr]).toEqual([2, expect.stringContaining("oci-archive:FILE")]);
+  });
+
   test("delta says that a file has no layers, and asks no registry for it", async () => {
     const { status, stderr } = await run("delta create v2.tar v2.squashfs out.delta");
     expect([status, stderr]).toEqual([

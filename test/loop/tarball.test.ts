@@ -73,6 +73,11 @@ describe.runIf(canRun("loop"))("the method tar", () => {
     ["half a zstd", "head -c 300K root.tar.zst", damaged],
     ["half an xz", "head -c 300K root.tar.xz", damaged],
     ["a root inside a folder", "tar -c tiny", /holds no root/],
+    [
+      "a root inside a folder, beside a README",
+      "touch README; tar -c README tiny",
+      /no root at its top, but one in "?tiny/,
+    ],
     ["a squashfs", "cat tiny.squashfs", /tar/],
     ["empty", ":", /truncated|holds no root/],
   ])("an archive that is %s is refused before the first write", async ([, command, message]) => {

@@ -7,6 +7,8 @@ test.for([
   ["out/root.tar", "tar"],
   ["./root.tar.xz", "tar"],
   ["root.squashfs", "unsquashfs"],
+  ["build.x86/root.squashfs", "unsquashfs"],
+  ["registry.example/os:1.squashfs", "oci"],
   ["/srv/root", "unsquashfs"],
   ["https://example.org/root?format=.tar", "unsquashfs"],
   ["debian", "oci"],

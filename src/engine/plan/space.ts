@@ -3,6 +3,7 @@
 import { InstallerError } from "../../core/errors.ts";
 import { formatBytes } from "../../core/sizes.ts";
 import { type Block, blockAndParents, innermost, isLogicalVolume } from "../../disk-model/model.ts";
+import { filesystemOfType } from "../../filesystems/registry.ts";
 import type { Recipe } from "../../recipe/recipe.ts";
 import type { ImageSource, Measurement, SpaceNeeded } from "../../sources/source.ts";
 import { isRootBOptional } from "../apply/unpacking.ts";
@@ -18,6 +19,8 @@ interface SpaceUse extends SpaceNeeded {
   readonly shownAs: string;
   readonly where: string;
   readonly sizeBytes: number;
+  /** Present if the filesystem's declaration says how much of that can hold files. */
+  readonly usableBytes?: number;
   /** What the files on a kept filesystem take. The image may replace them, so they never make a shortage certain. */
   readonly usedBytes?: number;
 }
@@ -74,7 +77,8 @@ function reportShortages(shortages: readonly SpaceUse[], problems: PlanProblems)
   }
 
   for (const shortage of shortages) {
-    const estimate = formatBytes(shortage.likely / USABLE_FRACTION);
+    const { likely, sizeBytes, usableBytes = sizeBytes } = shortage;
+    const estimate = formatBytes(Math.max(likely / USABLE_FRACTION, likely + sizeBytes - usableBytes));
     problems.warn(
       shortage.where,
       `the image may not fit: ${describeSize(shortage)}, and the estimate is ${estimate}`,
@@ -91,8 +95,8 @@ function isCertain({ least, sizeBytes }: SpaceUse): boolean {
   return least > sizeBytes;
 }
 
-function isLikely({ likely, sizeBytes, usedBytes = 0 }: SpaceUse): boolean {
-  const availableBytes = Math.min(sizeBytes * USABLE_FRACTION, sizeBytes - usedBytes);
+function isLikely({ likely, sizeBytes, usableBytes = sizeBytes, usedBytes = 0 }: SpaceUse): boolean {
+  const availableBytes = Math.min(sizeBytes * USABLE_FRACTION, usableBytes, sizeBytes - usedBytes);
   return likely > 0 && likely > availableBytes;
 }
 
@@ -115,6 +119,7 @@ function useOfFilesystems(measurement: Measurement, mounts: readonly PlannedMoun
       shownAs: `${block.id} (${target})`,
       where,
       sizeBytes: filesystemBytes(block),
+      usableBytes: filesystemOfType(innermost(block)?.content?.type)?.usableBytes?.(filesystemBytes(block)),
       usedBytes: innermost(block)?.content?.usedBytes,
     }));
 }

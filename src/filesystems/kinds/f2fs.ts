@@ -50,5 +50,8 @@ export const f2fs: MakeableFilesystem = {
     },
   },
   noReplayOption: "norecovery",
+  // mkfs reserves segments for garbage collection, and their number grows with the square root of the size.
+  // Fitted to the checkpoint's user_block_count after mkfs.f2fs 1.15.
+  usableBytes: (sizeBytes) => Math.max(0, sizeBytes - (10 + 4.8 * Math.sqrt(sizeBytes / MiB)) * MiB),
   readSize,
 };

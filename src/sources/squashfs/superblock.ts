@@ -31,7 +31,9 @@ export function readSuperblock(
   size: number | undefined,
 ): { usedBytes: number; dataBytes: number } {
   if (head.length < SUPERBLOCK_BYTES || head.toString("latin1", 0, 4) !== "hsqs") {
-    throw new InstallerError("content", "it is not a squashfs image");
+    throw new InstallerError("content", "it is not a squashfs image", {
+      hint: "docs/images.md lists the kinds of source, and the compressions of a tar file",
+    });
   }
   const usedBytes = Math.max(Number(head.readBigUInt64LE(BYTES_USED_OFFSET)), SUPERBLOCK_BYTES);
   if (size !== undefined && size < usedBytes) {

@@ -17,6 +17,7 @@ export const tarKind: SourceKind = {
       tarCompressionOf(head) !== undefined ||
       head.toString("latin1", USTAR_OFFSET, USTAR_OFFSET + 5) === "ustar",
     suffix: /\.(tar(\.(gz|zst|xz|bz2))?|tgz|txz)$/,
+    suffixIsAmbiguous: true,
   },
 
   checkName(source) {

@@ -2,7 +2,7 @@
 
 import { resolve } from "node:path";
 import type { TarEntry } from "../../archive/tar/entry.ts";
-import { toByteString } from "../../archive/tar/entry.ts";
+import { showName, toByteString } from "../../archive/tar/entry.ts";
 import { InstallerError } from "../../core/errors.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { checkArchitecture, elfArchitecture } from "../../system/host/architecture.ts";
@@ -19,6 +19,9 @@ import { decompressorOf, withTar } from "./stream.ts";
 
 /** The files that planning reads. */
 const READ_BY_PLAN = /^\/etc\/(passwd|group)$|\/i18n\/SUPPORTED$|\/bin\/(sh|dash|bash|busybox)$/;
+
+/** A root has at least one of these. */
+const ROOT_FOLDERS = ["etc", "usr", "bin", "var"];
 
 interface TarIndex {
   readonly contents: ImageContents;
@@ -74,12 +77,13 @@ async function readIndex(host: Host, file: string, keeps: (path: string) => bool
     () => {},
     (tar) => contents.apply(tar, noteSize),
   );
-  checkHoldsRoot(contents.list("/"), file);
+  checkHoldsRoot(contents, file);
   return { contents, sizes, tarBytes };
 }
 
 /** Refuses two kinds of tar file that are easily mistaken for a root: one inside a top folder, and a saved image. */
-function checkHoldsRoot(topEntries: readonly string[], file: string): void {
+function checkHoldsRoot(contents: ImageContents, file: string): void {
+  const topEntries = contents.list("/");
   if (topEntries.length <= 1) {
     throw new InstallerError(
       "content",
@@ -87,8 +91,18 @@ function checkHoldsRoot(topEntries: readonly string[], file: string): void {
       { hint: "make it with tar -C ROOT ." },
     );
   }
-  const looksLikeRoot = ["etc", "usr", "bin", "var"].some((name) => topEntries.includes(name));
-  if (!looksLikeRoot && (topEntries.includes("oci-layout") || topEntries.includes("manifest.json"))) {
+  const looksLikeRoot = (folder: string): boolean =>
+    ROOT_FOLDERS.some((name) => contents.list(folder).includes(name));
+  if (looksLikeRoot("/")) {
+    return;
+  }
+  const inner = topEntries.find((name) => looksLikeRoot(`/${name}`));
+  if (inner) {
+    throw new InstallerError("content", `it holds no root at its top, but one in ${showName(inner)}`, {
+      hint: "make it with tar -C ROOT .",
+    });
+  }
+  if (topEntries.includes("oci-layout") || topEntries.includes("manifest.json")) {
     const transport = topEntries.includes("oci-layout") ? "oci-archive" : "docker-archive";
     throw new InstallerError("content", "it holds a saved container image, not a root", {
       hint: `name it as ${transport}:${file}, which in a recipe takes the method "oci"`,

@@ -1,18 +1,15 @@
-import { existsSync, statSync } from "node:fs";
-import { InstallerError, locateError } from "../../../core/errors.ts";
+import { locateError } from "../../../core/errors.ts";
 import type { OnProgress } from "../../../delta/model.ts";
 import { Run } from "../../../engine/run.ts";
 import type { SourceOptions } from "../../../net/options.ts";
-import { displaySource } from "../../../net/options.ts";
 import { checkLayersPresent, type OciImage, readImage } from "../../../oci/image.ts";
 import { openStore } from "../../../oci/open-store.ts";
-import type { ImageReference } from "../../../oci/reference.ts";
 import { withoutLogin } from "../../../oci/reference.ts";
-import { kindOf } from "../../../sources/registry.ts";
 import type { Host } from "../../../system/exec/host.ts";
 import type { Invocation } from "../../command.ts";
 import { withProgressDisplay } from "../../display/run-display.ts";
-import { architectureOf, referenceOf } from "../../image-arguments.ts";
+import { architectureOf } from "../../image-arguments.ts";
+import { deltaImageOf } from "./images.ts";
 import type { CommonArguments } from "./options.ts";
 
 export interface Stage {
@@ -64,7 +61,7 @@ async function openImage(
   options: SourceOptions,
   architecture: string | undefined,
 ): Promise<OciImage> {
-  const reference = inputReferenceOf(source);
+  const reference = deltaImageOf(source);
   try {
     const image = await readImage(await openStore(host, reference, options), architecture);
     await checkLayersPresent(image);
@@ -72,21 +69,4 @@ async function openImage(
   } catch (error) {
     throw locateError(withoutLogin(source), error);
   }
-}
-
-/** Parses the name of an image that a delta is made from, or applied to. */
-export function inputReferenceOf(source: string): ImageReference {
-  const kind = kindOf(source);
-  // A folder falls through to the error that lists the transports, such as oci:DIR.
-  const isFolder = existsSync(source) && statSync(source).isDirectory();
-  if (!kind.referenceOf && !isFolder) {
-    throw new InstallerError(
-      "usage",
-      `${displaySource(source)} is taken for ${kind.noun}, and deltas are made between OCI images`,
-      {
-        hint: "a saved image is named oci-archive:FILE or docker-archive:FILE",
-      },
-    );
-  }
-  return referenceOf(source);
 }

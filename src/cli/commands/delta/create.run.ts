@@ -14,7 +14,8 @@ import type { Invocation } from "../../command.ts";
 import { countOf } from "../../display/plain-lines.ts";
 import { readPrivateKey } from "../../private-key.ts";
 import { checkResults, writeResult } from "../../result-file.ts";
-import { type DeltaContext, inputReferenceOf, withDeltaContext } from "./context.ts";
+import { type DeltaContext, withDeltaContext } from "./context.ts";
+import { deltaImageOf } from "./images.ts";
 import type { CreateArguments } from "./options.ts";
 import type { NamedPair } from "./specs.ts";
 
@@ -78,7 +79,7 @@ function parseLevel(text: string): number {
 function checkFiles(namedPairs: readonly NamedPair[], file: string, args: CreateArguments): void {
   const { force = false, "sign-key": keyFile } = args;
   const inputs = namedPairs
-    .flatMap(({ baseline, target }) => [baseline, target].map(inputReferenceOf))
+    .flatMap(({ baseline, target }) => [baseline, target].map(deltaImageOf))
     .flatMap((reference) => (reference.kind === "registry" ? [] : reference.path));
   const results = [file];
   if (keyFile) {

@@ -14,8 +14,8 @@ import { digestOf } from "../../../oci/digest.ts";
 import { checkDestination, scratchParentFor, writeImage } from "../../../oci/export.ts";
 import { MEDIA_TYPES, mediaTypeOf } from "../../../oci/manifest.ts";
 import { Scratch } from "../../../system/files/scratch.ts";
-import { referenceOf } from "../../image-arguments.ts";
 import type { DeltaContext } from "./context.ts";
+import { deltaImageOf } from "./images.ts";
 
 export interface RebuildJob {
   readonly delta: Delta;
@@ -40,7 +40,7 @@ export interface RebuildResult {
 }
 
 export function checkOutput(destination: string, deltaFile: string, force = false): void {
-  const reference = referenceOf(destination);
+  const reference = deltaImageOf(destination);
   if (reference.kind !== "registry" && resolve(reference.path) === resolve(deltaFile)) {
     throw new InstallerError("usage", `${deltaFile} is named twice, so it would be lost`);
   }
@@ -59,7 +59,7 @@ export async function rebuildImage(
     return result;
   }
 
-  const reference = referenceOf(destination);
+  const reference = deltaImageOf(destination);
   return host.withCleanupScope(async () => {
     const besideDestination = new Scratch(host, scratchParentFor(reference) ?? workdir);
     const scratch = workdir ? new Scratch(host, workdir) : besideDestination;

@@ -8,9 +8,9 @@ import {
 } from "../../../core/errors.ts";
 import { baselineOf, type Delta, type DeltaImage, type OnProgress } from "../../../delta/model.ts";
 import type { Invocation } from "../../command.ts";
-import { referenceOf } from "../../image-arguments.ts";
 import type { Output } from "../../output.ts";
 import { type DeltaContext, type Stage, withDeltaContext } from "./context.ts";
+import { deltaImageOf } from "./images.ts";
 import { openVerified } from "./open-verified.ts";
 import type { ApplyArguments } from "./options.ts";
 import { checkOutput, describeResult, type RebuildResult, rebuildImage } from "./rebuild.ts";
@@ -66,7 +66,7 @@ function checkOutputs(destinations: readonly string[], args: UnbundleArguments):
 
 /** Equal for two destinations that would overwrite each other. Only an OCI layout holds several tags. */
 function destinationKey(destination: string): string {
-  const reference = referenceOf(destination);
+  const reference = deltaImageOf(destination);
   if (reference.kind === "registry") {
     return JSON.stringify(reference);
   }
