@@ -1,6 +1,6 @@
 // What the rest of the program needs of a distribution's package database, and of the manager that writes it.
 
-import type { FileQuery } from "../../sources/kind.ts";
+import type { FileQuery } from "../../sources/reader.ts";
 import type { Target } from "../../system/exec/target.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 

@@ -9,7 +9,7 @@ import { layersOf } from "../../oci/layers.ts";
 import { openStore } from "../../oci/open-store.ts";
 import { parseReference } from "../../oci/reference.ts";
 import type { Host } from "../../system/exec/host.ts";
-import type { FileQuery, ImageReader } from "../kind.ts";
+import type { FileQuery, ImageReader } from "../reader.ts";
 import { ImageContents } from "../tree/contents.ts";
 import { readByScanning } from "../tree/query.ts";
 import { OPAQUE_WHITEOUT, WHITEOUT_PREFIX } from "../tree/tree-writer.ts";

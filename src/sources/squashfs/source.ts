@@ -7,7 +7,7 @@ import { hasTool } from "../../system/exec/tools.ts";
 import { checkArchitecture, elfArchitecture } from "../../system/host/architecture.ts";
 import { mountsWithin, unmountAll } from "../../system/mount/mounts.ts";
 import { fileDigest } from "../file-digest.ts";
-import type { ImageReader } from "../kind.ts";
+import type { ImageReader } from "../reader.ts";
 import { footprint, type ImageSource, mountpointOf, noSpaceNeeded, type SpaceNeeded } from "../source.ts";
 import { Extraction } from "./extraction.ts";
 import { Listing } from "./listing.ts";

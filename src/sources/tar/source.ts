@@ -7,7 +7,7 @@ import { InstallerError } from "../../core/errors.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { checkArchitecture, elfArchitecture } from "../../system/host/architecture.ts";
 import { fileDigest } from "../file-digest.ts";
-import type { ImageReader } from "../kind.ts";
+import type { ImageReader } from "../reader.ts";
 import type { ImageSource, Measurement, SystemFiles } from "../source.ts";
 import { footprint, mountpointOf, noSpaceNeeded, pathsDownTo } from "../source.ts";
 import { ImageContents } from "../tree/contents.ts";

@@ -1,4 +1,4 @@
-import type { FileQuery } from "../kind.ts";
+import type { FileQuery } from "../reader.ts";
 import type { ImageContents } from "./contents.ts";
 
 /** Reads a whole archive, or all of an image's layers, and keeps the content of the files that `keeps` picks. */

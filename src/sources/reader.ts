@@ -1,0 +1,21 @@
+// Reading a few files from an image, without unpacking it.
+
+/** A few related files to read from an image. */
+export interface FileQuery {
+  /** If this file has any content, the others are not needed. */
+  readonly mainPath: string;
+  /** The files to read, with `mainPath` first. `list` names the entries of a folder in the image. */
+  paths(list: (folder: string) => string[]): string[];
+  /** Whether a file may be one of them. An archive is read as a stream, so this must be told from the path alone. */
+  mayHoldContent(path: string): boolean;
+  /** Whether an entry elsewhere may be, or hide, one of the files through a symlinked folder. */
+  mayBeAlias(path: string): boolean;
+}
+
+/** An image of any architecture, for looking into it without unpacking it. */
+export interface ImageReader {
+  /** Of the file, or of an OCI image's manifest. */
+  digest(): Promise<string>;
+  /** The content of each of the query's paths, or undefined for one that is no file. */
+  read(query: FileQuery): Promise<(Buffer | undefined)[]>;
+}
