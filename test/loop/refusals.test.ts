@@ -205,7 +205,7 @@ describe.runIf(canRun("loop"))("a doomed install is refused, and every disk stay
 
     test("by the source, or a file that a step reads", async () => {
       const [disk, recipe] = await mountedDisk("stick");
-      await machine.sh("cp tiny.squashfs stick/; touch stick/script");
+      await machine.sh("cp tiny.squashfs stick/; touch stick/script; sync --file-system stick");
       await expectRefusal(
         8,
         { ...recipe, installation: squashfs("stick/tiny.squashfs") },
