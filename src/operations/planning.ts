@@ -5,7 +5,7 @@ import type { JsonObject } from "../core/json.ts";
 import type { Secret } from "../core/secret.ts";
 import type { Layout } from "../disk-model/layout.ts";
 import type { Block, Disk } from "../disk-model/model.ts";
-import type { SystemFiles } from "../sources/source.ts";
+import type { SystemFiles } from "../sources/index/system-files.ts";
 import type { Host } from "../system/exec/host.ts";
 import type { Effects, Made } from "./effects.ts";
 import { ofKind } from "./effects.ts";

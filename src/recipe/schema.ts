@@ -2,7 +2,7 @@
 // `description` goes into RECIPE.md.
 
 import { command, device, MOST_MIB, path, secret, size, sizeWithUnit } from "../operations/parameters.ts";
-import { SOURCE_KINDS } from "../sources/registry.ts";
+import { sourceProperties } from "./source-schema.ts";
 
 export const MAX_STEPS = 10_000;
 
@@ -149,16 +149,7 @@ export const verifySchema = {
 export const installationSchema = {
   type: "object",
   properties: {
-    method: {
-      type: "string",
-      enum: SOURCE_KINDS.map(({ method }) => method),
-      description: "The kind of image.",
-    },
-    source: {
-      ...path,
-      title: "a file or an image",
-      description: `The image: ${SOURCE_KINDS.map(({ description }) => description).join("; or ")}.`,
-    },
+    ...sourceProperties,
     delta: {
       ...path,
       description:

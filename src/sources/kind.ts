@@ -8,15 +8,26 @@ import type { ImageReader } from "./reader.ts";
 import type { ImageSource } from "./source.ts";
 import type { SourceVerifier } from "./verification.ts";
 
-export interface SourceRequest {
+/** How much of a source is read when it is opened. */
+export interface ReadingOptions {
+  /** Reads a source on this machine for its index, even if that takes a pass over all of it. */
+  readonly indexesLocal?: boolean;
+  /**
+   * Is asked for a folder that can take this many bytes of a source that is elsewhere. Given one, the source is
+   * fetched there at once, and indexed. Otherwise it is fetched later, onto the new system's own disk.
+   */
+  prefetchFolder?(bytes: number): string | undefined;
+  /** Picks the files outside /etc that checks will read from the index. */
+  keeps?(path: string): boolean;
+}
+
+export interface SourceRequest extends ReadingOptions {
   /** A file, a URL or an image's name. */
   readonly source: string;
   /** The file of a delta to apply to an OCI image. */
   readonly delta?: string;
   /** Present if the source must have a certain digest or signature. */
   readonly verifier?: SourceVerifier;
-  /** Fetches a URL into scratch space at once. Otherwise it is fetched later, onto the new system's own disk. */
-  readonly fetchesNow?: boolean;
 }
 
 export interface SourceKind {

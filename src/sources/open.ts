@@ -1,6 +1,6 @@
 import type { NetworkOptions, SourceOptions } from "../net/options.ts";
 import type { Host } from "../system/exec/host.ts";
-import type { SourceRequest } from "./kind.ts";
+import type { ReadingOptions } from "./kind.ts";
 import { kindForMethod } from "./registry.ts";
 import type { ImageSource } from "./source.ts";
 import type { SourceVerifier, VerifyRequest } from "./verification.ts";
@@ -32,12 +32,12 @@ export async function openSource(
   host: Host,
   spec: SourceSpec,
   settings: SourceSettings,
-  { fetchesNow }: Pick<SourceRequest, "fetchesNow"> = {},
+  reading: ReadingOptions = {},
 ): Promise<ImageSource> {
   const { method, source, plainHttp, verify, delta } = withDefaultTrustedRoot(spec, settings);
   const options = { ...settings, plainHttp };
   const verifier = verify && (await loadVerifier(host, verify, options));
-  return kindForMethod(method).open(host, { source, delta, verifier, fetchesNow }, options);
+  return kindForMethod(method).open(host, { source, delta, verifier, ...reading }, options);
 }
 
 /** The signature code is large, so it is loaded only for a source that asks for verification. */

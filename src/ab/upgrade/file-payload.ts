@@ -3,13 +3,14 @@ import { newestKernel } from "../../distro/kernels.ts";
 import { displaySource, isUrl } from "../../net/options.ts";
 import type { SourceSpec } from "../../sources/open.ts";
 import { openSource } from "../../sources/open.ts";
+import { scratchParent } from "../../system/files/scratch.ts";
 import type { Session } from "../system/session.ts";
 
 import type { Payload } from "./payload.ts";
 
 /** A source that is one file, such as a squashfs. It has no layers, so the system stores nothing of it. */
 export async function filePayload({ host, network }: Session, spec: SourceSpec): Promise<Payload> {
-  const source = await openSource(host, spec, network, { fetchesNow: true });
+  const source = await openSource(host, spec, network, { prefetchFolder: scratchParent });
   const bytes = (await source.measure([], false)).byMountpoint.get("/")?.likely ?? source.unpackedBytes;
   return {
     digest: (await source.digest?.()) ?? "",

@@ -15,7 +15,9 @@ import type { ImageSource } from "../../sources/source.ts";
 import type { BlockDevice } from "../../system/block/device.ts";
 import { Partitioner } from "../../system/block/partition-table.ts";
 import type { Host } from "../../system/exec/host.ts";
+import { RootFiles } from "../../system/files/root-files.ts";
 import { unmountStaleTemporaryMounts } from "../../system/mount/temporary-mounts.ts";
+import type { Plan } from "../plan/plan.ts";
 import { makePlan, type PlanOptions } from "../plan/plan.ts";
 import type { RunSettings } from "../run.ts";
 import { Run } from "../run.ts";
@@ -106,7 +108,7 @@ class Install {
     const installation = recipe.installation && withDefaultTrustedRoot(recipe.installation, options.network);
     let usedDevices: BlockDevice[] = [];
     if (installation && plan.source) {
-      usedDevices = await this.#installSystem(devices, installation, plan.source, plan.fillsRootB);
+      usedDevices = await this.#installSystem(devices, installation, plan.source, plan);
     } else {
       await devices.refreshUdev([]);
     }
@@ -157,7 +159,7 @@ class Install {
     devices: Devices,
     installation: Installation,
     source: ImageSource,
-    fillsRootB: boolean,
+    { fillsRootB, checkUnpacked }: Plan,
   ): Promise<BlockDevice[]> {
     const host = this.#host;
     const recipe = this.#recipe;
@@ -166,6 +168,7 @@ class Install {
 
     const toFill = fillsRootB ? system : { ...system, b: undefined };
     const filled = await fillRoots(host, recipe, source, toFill, this.#run.meter.advance);
+    await checkUnpacked?.(new RootFiles(system.a.path));
     const roots = system.b ? [system.a, system.b] : [system.a];
     const installed: InstalledSystem = {
       roots: roots.map((root) => ({ ...root, filled: filled.includes(root) })),

@@ -9,5 +9,5 @@ export function dryRun(
   options: { listener: Listener; signal?: AbortSignal } & PlanOptions,
 ): Promise<Plan> {
   const host = new Host(options.listener, options.signal);
-  return host.withCleanupScope(() => makePlan(host, recipe, options));
+  return host.withCleanupScope(() => makePlan(host, recipe, { ...options, isDryRun: true }));
 }

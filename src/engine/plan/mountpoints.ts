@@ -17,7 +17,7 @@ import { optionWithInvalidValue, unknownOption } from "../../filesystems/mount-o
 import { findHibernationImage } from "../../filesystems/planning.ts";
 import { FILESYSTEMS, filesystemOfType } from "../../filesystems/registry.ts";
 import type { Mountpoint } from "../../recipe/recipe.ts";
-import type { SystemFiles } from "../../sources/source.ts";
+import type { SystemFiles } from "../../sources/index/system-files.ts";
 import { checkCanPrompt } from "../../system/block/luks.ts";
 import { deviceOf, mountsWithin } from "../../system/mount/mounts.ts";
 import { ROOT_PATHS } from "../apply/mounting.ts";

@@ -13,9 +13,11 @@ import { openSource, type SourceSettings } from "../../sources/open.ts";
 import type { ImageSource } from "../../sources/source.ts";
 import type { RunNote } from "../../system/block/run-note.ts";
 import type { Host } from "../../system/exec/host.ts";
+import type { RootFiles } from "../../system/files/root-files.ts";
 import { ROOT_PATHS } from "../apply/mounting.ts";
 import { DiskProbe } from "../probe/disks.ts";
 import { matchDisks } from "./disk-matching.ts";
+import { readingOptions } from "./image-reading.ts";
 import {
   checkAgainstImage,
   checkMountFolders,
@@ -32,6 +34,7 @@ import { checkRequirements } from "./requirements.ts";
 import { loadSecrets, tryPassphrases } from "./secrets.ts";
 import { planSetup } from "./setup.ts";
 import { planSpace } from "./space.ts";
+import { checkUnpackedImage } from "./unpacked-check.ts";
 
 export interface Plan {
   /** The recipe may be carried out only if there are none. */
@@ -45,6 +48,8 @@ export interface Plan {
   /** The recipe's disks, with a `path` for each `match`. */
   readonly disks: Recipe["disks"];
   readonly source?: ImageSource;
+  /** Present if the image was not read: makes the checks of its files, on the root that it is unpacked into. */
+  checkUnpacked?(root: RootFiles): Promise<void>;
   readonly fillsRootB: boolean;
   /** Whether cryptsetup will ask at the terminal. */
   readonly asksPassphrase: boolean;
@@ -67,7 +72,7 @@ export interface PlanOptions {
 export async function makePlan(
   host: Host,
   unmatchedRecipe: Recipe,
-  { openFiles = [], network = {} }: PlanOptions,
+  { openFiles = [], network = {}, isDryRun = false }: PlanOptions & { readonly isDryRun?: boolean },
 ): Promise<Plan> {
   const probe = new DiskProbe(host);
   const { layout } = probe;
@@ -96,7 +101,7 @@ export async function makePlan(
   }
 
   const input = { recipe, mounts, resolver: references, problems, checkSurvives, inspect: probe.inspect };
-  const system = installation && (await planSystem(installation, input, probe, network));
+  const system = installation && (await planSystem(installation, input, probe, { network, isDryRun }));
   await checkRequirements(host, problems);
   await tryPassphrases(host, recipe, mounts, problems);
 
@@ -109,6 +114,9 @@ export async function makePlan(
     disks: recipe.disks,
     setup,
     source: system?.source,
+    checkUnpacked: system?.source?.files
+      ? undefined
+      : (root) => checkUnpackedImage(host, root, { ...input, layout }, problems.warnings),
     fillsRootB: system?.fillsRootB ?? false,
     asksPassphrase: mounts.some((mount) => needsPassphrasePrompt(mount, recipe)),
     marksUnfinished: hadMarks || buildsOnExisting(layout) || notes.size > 0,
@@ -146,11 +154,13 @@ async function planSystem(
   installation: Installation,
   input: Omit<PostPlanInput, "image">,
   probe: DiskProbe,
-  network: SourceSettings,
+  { network, isDryRun }: { network: SourceSettings; isDryRun: boolean },
 ): Promise<{ source?: ImageSource; fillsRootB?: boolean }> {
   const { recipe, mounts, problems, checkSurvives } = input;
   const where = `${installation.where}: ${displaySource(installation.source)}`;
-  const source = await problems.check(where, () => openSource(probe.host, installation, network));
+  const { host, layout } = probe;
+  const reading = readingOptions({ ...input, host, layout, where, isDryRun });
+  const source = await problems.check(where, () => openSource(host, installation, network, reading));
   await problems.check(installation.where, () => source?.paths.forEach(checkSurvives));
   checkAgainstImage(mounts, source?.files, problems);
 

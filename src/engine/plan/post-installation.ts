@@ -7,7 +7,7 @@ import { blockAndAllBelow, innermost, isLogicalVolume, isRaidArray, LUKS } from 
 import { generatorOf } from "../../distro/initramfs/registry.ts";
 import { hasKernel } from "../../distro/kernels.ts";
 import type { PostStep, Recipe } from "../../recipe/recipe.ts";
-import type { SystemFiles } from "../../sources/source.ts";
+import type { SystemFiles } from "../../sources/index/system-files.ts";
 import { installedNameOf, packageOf } from "../../system/exec/tools.ts";
 import type { PlannedMount } from "./mountpoints.ts";
 import { type PostPlanInput, postPlanContext, type RefuseOrWarn } from "./post-context.ts";

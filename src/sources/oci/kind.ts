@@ -11,13 +11,14 @@ export const ociKind: SourceKind = {
     parseReference(source);
   },
 
-  async open(host, { source, delta, verifier }, options) {
+  async open(host, request, options) {
+    const { source, delta, verifier } = request;
     if (delta !== undefined) {
       const { openDeltaSource } = await import("./delta-source.ts");
       return openDeltaSource(host, { source, path: delta }, options, verifier);
     }
     const { openOciSource } = await import("./source.ts");
-    return openOciSource(host, source, options, verifier);
+    return openOciSource(host, request, options);
   },
 
   async openReader(host, source, options, architecture) {

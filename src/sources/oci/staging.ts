@@ -17,7 +17,8 @@ import { blobPath } from "../../oci/digest.ts";
 import type { OciImage } from "../../oci/image.ts";
 import { MEDIA_TYPES, REF_NAME } from "../../oci/manifest.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
-import { type Destination, footprint, mountpointOf } from "../source.ts";
+import type { Destination } from "../source.ts";
+import { footprint, mountpointOf } from "../space.ts";
 import type { Roots } from "../tree/roots.ts";
 
 /** Where an installed system keeps the OCI layout of its image. */

@@ -1,8 +1,5 @@
 // Downloads a squashfs from a URL, and resumes where a connection breaks.
 
-import { randomBytes } from "node:crypto";
-import { closeSync, openSync, unlinkSync } from "node:fs";
-import { join } from "node:path";
 import { InstallerError } from "../../core/errors.ts";
 import { MiB } from "../../core/sizes.ts";
 import type { HttpReply } from "../../net/http.ts";
@@ -10,9 +7,8 @@ import { HttpClient } from "../../net/http.ts";
 import type { SourceOptions } from "../../net/options.ts";
 import { rangeOf, resumable } from "../../net/resume.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { writeFailure } from "../../system/files/write-errors.ts";
+import { NamelessFile } from "../nameless-file.ts";
 import type { Destination } from "../source.ts";
-import { writeAt } from "../tree/disk-writes.ts";
 import { readSuperblock, SUPERBLOCK_BYTES } from "./superblock.ts";
 
 export interface RemoteSquashfs {
@@ -20,14 +16,7 @@ export interface RemoteSquashfs {
   /** How much of the file is compressed file data. */
   readonly dataBytes: number;
   /** Downloads into an unlinked file in `folder`, which therefore disappears however the run ends. */
-  download(folder: string, onProgress: Destination["onProgress"]): Promise<DownloadedFile>;
-}
-
-export interface DownloadedFile {
-  /** Under /proc, so that other processes can open it too. */
-  readonly path: string;
-  /** Frees its space before the cleanup scope ends. */
-  release(): void;
+  download(folder: string, onProgress: Destination["onProgress"]): Promise<NamelessFile>;
 }
 
 /** Fetches only the superblock, which shows that the file is a squashfs and how large it is. */
@@ -72,7 +61,7 @@ export async function findRemoteSquashfs(
     fileBytes,
     dataBytes,
     async download(folder, onProgress) {
-      const file = openUnlinked(host, folder);
+      const file = new NamelessFile(host, folder);
       let position = 0;
       for await (const chunk of resumable(fileBytes, http.retries(), host.signal, getSameVersion)) {
         file.write(chunk, position);
@@ -103,32 +92,4 @@ async function superblockIn({ body }: HttpReply): Promise<Buffer> {
 function versionOf({ url, header }: HttpReply): { host: string; tag: string } | undefined {
   const tag = header("etag") ?? header("last-modified");
   return tag === undefined ? undefined : { host: url.host, tag };
-}
-
-function openUnlinked(
-  host: Host,
-  folder: string,
-): DownloadedFile & { write(chunk: Buffer, position: number): void } {
-  const name = join(folder, `.installer-download-${randomBytes(6).toString("hex")}`);
-  const fd = openSync(name, "wx+", 0o600);
-  unlinkSync(name);
-  let isOpen = true;
-  const release = (): void => {
-    if (isOpen) {
-      isOpen = false;
-      closeSync(fd);
-    }
-  };
-  host.cleanup.defer("delete the download", release);
-  return {
-    path: `/proc/${process.pid}/fd/${fd}`,
-    release,
-    write(chunk, position) {
-      try {
-        writeAt(fd, chunk, position);
-      } catch (error) {
-        throw writeFailure(name, error);
-      }
-    },
-  };
 }

@@ -11,8 +11,9 @@ import { LONG_TIMEOUT_SECONDS, type RunResult, ToolError } from "../../system/ex
 import { RootFiles } from "../../system/files/root-files.ts";
 import { isOutOfSpace } from "../../system/files/write-errors.ts";
 import { mountHolding } from "../../system/mount/mounts.ts";
+import type { ImageIndex } from "../index/image-index.ts";
 import type { Destination, SecondRoot } from "../source.ts";
-import { type Listing, unreadableImage } from "./listing.ts";
+import { unreadableImage } from "./listing.ts";
 
 /** The exit status of unsquashfs after errors that it did not stop for, such as an owner that it could not set. */
 const NON_FATAL_ERRORS_STATUS = 2;
@@ -23,19 +24,19 @@ const WRITE_ERROR = /Input\/output error|Read-only file system|Is a directory|Fi
 export class Extraction {
   readonly #host: Host;
   readonly #file: string;
-  readonly #listing: Listing;
+  readonly #index: ImageIndex;
   #onWritten: (bytes: number) => void = () => {};
 
-  constructor(host: Host, file: string, listing: Listing) {
-    this.#listing = listing;
+  constructor(host: Host, file: string, index: ImageIndex) {
+    this.#index = index;
     this.#host = host;
     this.#file = file;
   }
 
   /** Runs one unsquashfs for each filesystem, so a hard link across two of them becomes a copy. */
   async unpack({ root, mountpoints, secondRoot, onProgress }: Destination): Promise<void> {
-    const secondRootBytes = secondRoot ? this.#listing.bytesBelow("/", mountpoints) : 0;
-    const totalBytes = this.#listing.bytesBelow("/", []) + secondRootBytes;
+    const secondRootBytes = secondRoot ? this.#index.storedBytes(mountpoints) : 0;
+    const totalBytes = this.#index.storedBytes() + secondRootBytes;
     let writtenBytes = 0;
     this.#onWritten = (bytes) => {
       writtenBytes += bytes;
@@ -68,7 +69,7 @@ export class Extraction {
       return this.#extract(root, "/", mountpoints);
     }
 
-    const likelyBytes = this.#listing.footprints(mountpoints).get("/")?.likely ?? 0;
+    const likelyBytes = this.#index.spaceNeeded(mountpoints).get("/")?.likely ?? 0;
     if (likelyBytes > budget) {
       return abandon();
     }
@@ -138,7 +139,7 @@ export class Extraction {
     }
 
     const files = new RootFiles(root);
-    for (const entry of this.#listing.paths()) {
+    for (const entry of this.#index.entries.keys()) {
       if (!isBelow(entry, path) || nested.some((other) => isWithin(entry, other))) {
         continue;
       }

@@ -19,21 +19,16 @@ export const squashfsKind: SourceKind = {
     }
   },
 
-  async open(host, { source, verifier, fetchesNow }, options) {
+  async open(host, request, options) {
+    const { source, verifier } = request;
+    if (isUrl(source)) {
+      const { openRemoteSquashfs } = await import("./remote.ts");
+      return openRemoteSquashfs(host, request, options);
+    }
     const { openSquashfs } = await import("./source.ts");
-    if (!isUrl(source)) {
-      const { checkSuperblock } = await import("./superblock.ts");
-      const open = (): Promise<ImageSource> => openSquashfs(host, source);
-      return verifier ? verifier.openFile(source, checkSuperblock, open) : open();
-    }
-    const { fetchToScratch, openRemoteSquashfs } = await import("./remote.ts");
-    const verify = await verifier?.prepareForDownload(source);
-    if (!fetchesNow) {
-      return openRemoteSquashfs(host, source, options, verify);
-    }
-    const file = await fetchToScratch(host, source, options);
-    await verify?.(file);
-    return openSquashfs(host, file);
+    const { checkSuperblock } = await import("./superblock.ts");
+    const open = (): Promise<ImageSource> => openSquashfs(host, source);
+    return verifier ? verifier.openFile(source, checkSuperblock, open) : open();
   },
 
   async openReader(host, source, options) {

@@ -5,23 +5,32 @@ import { TYPICAL_COMPRESSION_RATIO } from "../../archive/compression.ts";
 import { filesystemOfType } from "../../filesystems/registry.ts";
 import type { SourceOptions } from "../../net/options.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { Scratch } from "../../system/files/scratch.ts";
+import { scratchParent } from "../../system/files/scratch.ts";
 import { mountAbove } from "../../system/mount/mounts.ts";
+import type { SourceRequest } from "../kind.ts";
+import type { NamelessFile } from "../nameless-file.ts";
 import type { Destination, ImageSource } from "../source.ts";
-import type { DownloadedFile } from "./download.ts";
 import { findRemoteSquashfs } from "./download.ts";
 import { openSquashfs } from "./source.ts";
 
-/** The download goes onto the new system's own disk, since a live system has little room. */
+/** Unless it is prefetched, the download goes onto the new system's own disk, since a live system has little room. */
 export async function openRemoteSquashfs(
   host: Host,
-  source: string,
+  { source, verifier, prefetchFolder }: SourceRequest,
   options: SourceOptions,
-  verify?: (file: string) => Promise<void>,
 ): Promise<ImageSource> {
+  const verify = await verifier?.prepareForDownload(source);
   const remote = await findRemoteSquashfs(host, source, options);
+  const folder = prefetchFolder?.(remote.fileBytes);
+  if (folder !== undefined) {
+    const file = await remote.download(folder, () => {});
+    await verify?.(file.path);
+    // No path on this machine leads to the copy, so the plan has none to protect.
+    return { ...(await openSquashfs(host, file.path)), paths: [] };
+  }
+
   const unpackedBytes = remote.dataBytes * TYPICAL_COMPRESSION_RATIO;
-  let verified: DownloadedFile | undefined;
+  let verified: NamelessFile | undefined;
   return {
     tools: ["unsquashfs"],
     paths: [],
@@ -53,7 +62,7 @@ export async function openRemoteSquashfs(
 /** Returns the path of a local copy, which lasts until the cleanup scope ends. */
 export async function fetchToScratch(host: Host, source: string, options: SourceOptions): Promise<string> {
   const remote = await findRemoteSquashfs(host, source, options);
-  const file = await remote.download(new Scratch(host).folder, () => {});
+  const file = await remote.download(scratchParent(), () => {});
   return file.path;
 }
 

@@ -4,13 +4,15 @@ import { join, resolve } from "node:path";
 import { MiB } from "../../core/sizes.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
-import { checkArchitecture, elfArchitecture } from "../../system/host/architecture.ts";
 import { mountsWithin, unmountAll } from "../../system/mount/mounts.ts";
 import { fileDigest } from "../file-digest.ts";
+import type { ImageIndex } from "../index/image-index.ts";
+import { checkRunsHere } from "../index/image-index.ts";
 import type { ImageReader } from "../reader.ts";
-import { footprint, type ImageSource, mountpointOf, noSpaceNeeded, type SpaceNeeded } from "../source.ts";
+import type { ImageSource } from "../source.ts";
+import { footprint, mountpointOf, noSpaceNeeded, type SpaceNeeded } from "../space.ts";
 import { Extraction } from "./extraction.ts";
-import { Listing } from "./listing.ts";
+import { readSquashfsIndex } from "./listing.ts";
 import { checkSuperblock } from "./superblock.ts";
 
 const MAX_QUERIED_FILE_BYTES = 256 * MiB;
@@ -20,47 +22,55 @@ export async function openSquashfs(host: Host, source: string): Promise<ImageSou
   const file = resolve(source);
   const dataBytes = checkSuperblock(file);
   // A missing unsquashfs is not an error here: the plan reports it together with the other missing tools.
-  const listing = hasTool("unsquashfs") ? await Listing.read(host, file) : undefined;
-  const architecture = elfArchitecture(await listing?.shellHeader());
-  if (architecture) {
-    checkArchitecture(architecture);
+  const index = hasTool("unsquashfs") ? await readSquashfsIndex(host, file) : undefined;
+  if (index) {
+    await checkRunsHere(index);
   }
   return {
     tools: ["unsquashfs"],
     paths: [file],
-    files: listing,
+    files: index,
     digest: () => fileDigest(file, host.signal),
-    unpackedBytes: listing?.bytesBelow("/", []) ?? 0,
+    unpackedBytes: index?.storedBytes() ?? 0,
     async measure(mountpoints, thorough) {
-      const exact = thorough && listing ? await measureMounted(host, file, listing, mountpoints) : undefined;
-      return { byMountpoint: exact ?? listing?.footprints(mountpoints) ?? new Map(), least: dataBytes };
+      const exact = thorough && index ? await measureMounted(host, file, index, mountpoints) : undefined;
+      return { byMountpoint: exact ?? upperBounds(index, mountpoints), least: dataBytes };
     },
     unpack: async (destination) =>
-      new Extraction(host, file, listing ?? (await Listing.read(host, file))).unpack(destination),
+      new Extraction(host, file, index ?? (await readSquashfsIndex(host, file))).unpack(destination),
   };
 }
 
 export async function openSquashfsReader(host: Host, source: string): Promise<ImageReader> {
   const file = resolve(source);
   checkSuperblock(file);
-  const listing = await Listing.read(host, file);
+  const index = await readSquashfsIndex(host, file);
   return {
     digest: () => fileDigest(file, host.signal),
     async read(query) {
       const contents = [];
-      for (const path of query.paths((folder) => listing.list(folder))) {
-        contents.push(await listing.readBytes(path, MAX_QUERIED_FILE_BYTES));
+      for (const path of query.paths((folder) => index.list(folder))) {
+        contents.push(await index.readBytes(path, MAX_QUERIED_FILE_BYTES));
       }
       return contents;
     },
   };
 }
 
+/** The index counts holes and hard links in full, so none of the space that it gives is certainly needed. */
+function upperBounds(
+  index: ImageIndex | undefined,
+  mountpoints: readonly string[],
+): Map<string, SpaceNeeded> {
+  const listed = index?.spaceNeeded(mountpoints) ?? [];
+  return new Map([...listed].map(([target, { likely }]) => [target, { least: 0, likely }]));
+}
+
 /** Mounts the image, since only the kernel's driver shows holes and hard links. Returns undefined if it cannot. */
 function measureMounted(
   host: Host,
   file: string,
-  listing: Listing,
+  index: ImageIndex,
   mountpoints: readonly string[],
 ): Promise<Map<string, SpaceNeeded> | undefined> {
   return host.withCleanupScope(async () => {
@@ -76,7 +86,7 @@ function measureMounted(
 
     const byMountpoint = noSpaceNeeded(mountpoints);
     const countedHardLinks = new Set<string>();
-    for (const path of listing.paths()) {
+    for (const path of index.entries.keys()) {
       const stats = lstatSync(folder + path, { throwIfNoEntry: false });
       const target = mountpointOf(path, mountpoints);
       const needed = byMountpoint.get(target);

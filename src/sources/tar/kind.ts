@@ -26,10 +26,10 @@ export const tarKind: SourceKind = {
     }
   },
 
-  async open(host, { source, verifier }) {
+  async open(host, { source, verifier, keeps }) {
     const { decompressorOf } = await import("./stream.ts");
     const { openTarball } = await import("./source.ts");
-    const open = (): Promise<ImageSource> => openTarball(host, source);
+    const open = (): Promise<ImageSource> => openTarball(host, source, keeps);
     return verifier ? verifier.openFile(source, decompressorOf, open) : open();
   },
 

@@ -1,5 +1,6 @@
 import { posix } from "node:path";
 import type { StreamSource } from "../../archive/tar/byte-source.ts";
+import type { EntryType } from "../../archive/tar/entry.ts";
 import { showName, storedBytes, type TarEntry } from "../../archive/tar/entry.ts";
 import { readExactly } from "../../archive/tar/fields.ts";
 import { readTar } from "../../archive/tar/reader.ts";
@@ -7,7 +8,8 @@ import { InstallerError } from "../../core/errors.ts";
 import { formatBytes, MiB } from "../../core/sizes.ts";
 import { type Layer, readLayers } from "../../oci/layers.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { footprint } from "../source.ts";
+import type { IndexEntry } from "../index/image-index.ts";
+import { footprint } from "../space.ts";
 import { findNode, resolveSymlinks } from "./model.ts";
 import { OPAQUE_WHITEOUT, WHITEOUT_PREFIX, type Whiteouts } from "./tree-writer.ts";
 
@@ -16,6 +18,8 @@ interface Node {
   layer: number;
   /** About how much of a filesystem the node takes, without its children. */
   readonly bytes: number;
+  /** Absent for a folder that the archive implies, and has no entry for. */
+  entry?: IndexEntry;
   readonly children?: Map<string, Node>;
   readonly symlink?: string;
   readonly content?: Buffer;
@@ -23,20 +27,31 @@ interface Node {
   readonly origin?: string;
 }
 
+/** Picks the files whose content stays in memory. */
+export type KeepsContent = (path: string, size: number) => boolean;
+
 const MAX_KEPT_BYTES = 256 * MiB;
+const IMPLIED_FOLDER: IndexEntry = {
+  type: "directory",
+  mode: 0o755,
+  uid: 0,
+  gid: 0,
+  size: 0,
+  storedBytes: 0,
+};
 
 /** The tree that an image's layers make, in memory: its names and sizes, and the content of a few files. */
 export class ImageContents {
   /** The most disk space that the tree takes after any one layer. */
   peakBytes = 0;
-  /** The total size of the layers without compression. Only `scan` sets it. */
+  /** The total size of the layers without compression.  Whoever reads them sets it. */
   tarBytes = 0;
   readonly #root: Node = { layer: 0, bytes: 0, children: new Map() };
-  readonly #keepsContent: (path: string) => boolean;
+  readonly #keepsContent: KeepsContent;
   readonly #hasWhiteouts: boolean;
   #layer = 0;
 
-  constructor(keepsContent: (path: string) => boolean, whiteouts: Whiteouts = "whiteouts") {
+  constructor(keepsContent: KeepsContent, whiteouts: Whiteouts = "whiteouts") {
     this.#hasWhiteouts = whiteouts === "whiteouts";
     this.#keepsContent = keepsContent;
   }
@@ -45,7 +60,7 @@ export class ImageContents {
   static async scan(
     host: Host,
     layers: readonly Layer[],
-    keepsContent: (path: string) => boolean = () => false,
+    keepsContent: KeepsContent = () => false,
     onEntry?: (path: string, entry: TarEntry) => void,
   ): Promise<ImageContents> {
     const contents = new ImageContents(keepsContent);
@@ -78,10 +93,17 @@ export class ImageContents {
     return this.#find(this.#resolve(path)) !== undefined;
   }
 
-  /** Whether `path` is a file or a symlink. No symlink is followed. */
-  isNonFolder(path: string): boolean {
-    const node = this.#find(path);
-    return node !== undefined && !node.children;
+  /** Every entry of the tree, each folder before what is in it. */
+  *entries(path = "/", node = this.#root): Generator<[string, IndexEntry]> {
+    yield [path, node.entry ?? IMPLIED_FOLDER];
+    for (const [name, child] of node.children ?? []) {
+      yield* this.entries(path === "/" ? `/${name}` : `${path}/${name}`, child);
+    }
+  }
+
+  /** The disk space that the finished tree takes. */
+  get finalBytes(): number {
+    return totalBytes(this.#root);
   }
 
   /** Adds the tar archive of the next layer to the tree. */
@@ -93,6 +115,7 @@ export class ImageContents {
       const folder = posix.dirname(path);
       const name = posix.basename(path);
       if (name === "") {
+        this.#root.entry = entry.type === "directory" ? indexEntryOf(entry) : this.#root.entry;
         continue;
       }
       if (this.#hasWhiteouts && name.startsWith(WHITEOUT_PREFIX)) {
@@ -104,6 +127,7 @@ export class ImageContents {
       const existing = siblings.get(name);
       if (entry.type === "directory" && existing?.children) {
         existing.layer = this.#layer;
+        existing.entry = indexEntryOf(entry);
       } else {
         siblings.set(name, await this.#readNode(path, entry, source));
       }
@@ -114,27 +138,27 @@ export class ImageContents {
   async #readNode(path: string, entry: TarEntry, source: StreamSource): Promise<Node> {
     const layer = this.#layer;
     const stored = storedBytes(entry.segments);
-    const bytes = footprint(stored);
+    const node = { layer, bytes: footprint(stored), entry: indexEntryOf(entry) };
     if (entry.type === "directory") {
-      return { layer, bytes, children: new Map() };
+      return { ...node, children: new Map() };
     }
     if (entry.type === "symlink") {
-      return { layer, bytes, symlink: entry.linkTarget };
+      return { ...node, symlink: entry.linkTarget };
     }
     if (entry.type === "hardlink") {
       const target = this.#resolveParents(entry.linkTarget);
-      const { symlink, content, origin = target } = this.#find(target) ?? {};
-      return { layer, bytes: 0, symlink, content, origin };
+      const { symlink, content, origin = target, entry: linked = node.entry } = this.#find(target) ?? {};
+      return { layer, bytes: 0, symlink, content, origin, entry: { ...linked, storedBytes: 0 } };
     }
 
     const isSparse = stored !== entry.size;
-    if (entry.type !== "file" || isSparse || !this.#keepsContent(path)) {
-      return { layer, bytes };
+    if (entry.type !== "file" || isSparse || !this.#keepsContent(path, stored)) {
+      return node;
     }
     if (stored > MAX_KEPT_BYTES) {
       throw new InstallerError("content", `${showName(path)} is larger than ${formatBytes(MAX_KEPT_BYTES)}`);
     }
-    return { layer, bytes, content: await readExactly(source, stored) };
+    return { ...node, content: await readExactly(source, stored) };
   }
 
   /** Creates `folder` and its parents where they are missing, and returns its children. */
@@ -195,4 +219,19 @@ function totalBytes(node: Node): number {
     bytes += totalBytes(child);
   }
   return bytes;
+}
+
+const INDEX_TYPES: Readonly<Record<EntryType, IndexEntry["type"]>> = {
+  file: "file",
+  hardlink: "file",
+  directory: "directory",
+  symlink: "symlink",
+  character: "special",
+  block: "special",
+  fifo: "special",
+};
+
+function indexEntryOf({ type, mode, uid, gid, size, segments, linkTarget }: TarEntry): IndexEntry {
+  const target = type === "symlink" ? linkTarget : undefined;
+  return { type: INDEX_TYPES[type], mode, uid, gid, size, target, storedBytes: storedBytes(segments) };
 }

@@ -6,7 +6,7 @@ import { truncated } from "../../archive/tar/fields.ts";
 import { readTar } from "../../archive/tar/reader.ts";
 import { InstallerError } from "../../core/errors.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { footprint } from "../source.ts";
+import { footprint } from "../space.ts";
 import * as disk from "./disk-writes.ts";
 import { type DirectoryNode, isDirectory, TreeModel, type TreeNode } from "./model.ts";
 import type { Roots } from "./roots.ts";

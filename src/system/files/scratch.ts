@@ -5,13 +5,17 @@ import { join } from "node:path";
 import { InstallerError, reasonOf } from "../../core/errors.ts";
 import type { Host } from "../exec/host.ts";
 
+/** Where large temporary files go. The default is /var/tmp, because /tmp is often a tmpfs. */
+export function scratchParent(): string {
+  return process.env.TMPDIR || "/var/tmp";
+}
+
 /** A private folder for large files. It is removed when the run or the enclosing `withCleanupScope` ends. */
 export class Scratch {
   readonly folder: string;
   #count = 0;
 
-  /** The default is /var/tmp, because /tmp is often a tmpfs. */
-  constructor(host: Host, parent: string = process.env.TMPDIR || "/var/tmp") {
+  constructor(host: Host, parent: string = scratchParent()) {
     try {
       this.folder = mkdtempSync(join(parent, ".installer-scratch-"));
     } catch (cause) {

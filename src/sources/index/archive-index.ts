@@ -1,0 +1,45 @@
+// The index of a tar archive, or of an OCI image's layers. Those are read once, as a stream, so the files that checks
+// will read are picked by their paths and kept in memory.
+
+import { toByteString } from "../../archive/tar/entry.ts";
+import { KiB, MiB } from "../../core/sizes.ts";
+import type { ImageContents, KeepsContent } from "../tree/contents.ts";
+import type { IndexEntry } from "./image-index.ts";
+import { ImageIndex } from "./image-index.ts";
+import { MAX_READ_BYTES } from "./system-files.ts";
+
+/** The most that is kept of one image. Past it, further files are not readable, and the checks that need them pass. */
+const MAX_KEPT_BYTES = 192 * MiB;
+/** A settings file is small, and /etc may hold anything. */
+const MAX_SETTINGS_BYTES = 256 * KiB;
+
+const SETTINGS = /^\/(usr\/)?etc\/|^\/usr\/lib\/os-release$/;
+/** The shells, whose header tells the architecture, and the list of locales. */
+const ALWAYS_READ = /\/bin\/(sh|dash|bash|busybox)$|\/i18n\/SUPPORTED$/;
+
+/** Picks the files whose content an index keeps: the settings in /etc, and those that `alsoKeeps` picks. */
+export function contentFilter(alsoKeeps: (path: string) => boolean = () => false): KeepsContent {
+  let keptBytes = 0;
+  return (path, size) => {
+    const isWanted =
+      alsoKeeps(path) || ALWAYS_READ.test(path) || (SETTINGS.test(path) && size <= MAX_SETTINGS_BYTES);
+    if (!isWanted || size > MAX_READ_BYTES || keptBytes + size > MAX_KEPT_BYTES) {
+      return false;
+    }
+    keptBytes += size;
+    return true;
+  };
+}
+
+export function indexOf(contents: ImageContents): ImageIndex {
+  // A tar's names are byte strings, and everything above the sources takes text.
+  const toText = (name: string): string => Buffer.from(name, "latin1").toString();
+  const entries = new Map<string, IndexEntry>();
+  for (const [path, entry] of contents.entries()) {
+    entries.set(
+      toText(path),
+      entry.target === undefined ? entry : { ...entry, target: toText(entry.target) },
+    );
+  }
+  return new ImageIndex(entries, (path) => contents.read(toByteString(path)));
+}
