@@ -80,8 +80,18 @@ export interface Mkfs {
   /** The smallest device that the tool accepts, found by bisection with Debian 12's. */
   minBytes(sectorSize: number): number;
   maxBytes?(sectorSize: number): number;
+  /** Switches off what newer versions of the tool make by default, and an image's older kernel, loader or fsck cannot read. */
+  readonly omittedFeatures?: readonly OmittedFeature[];
   /** What the plan should warn of on such a device, in words that follow the device's name. */
   warning?(device: Geometry): string | undefined;
+}
+
+export interface OmittedFeature {
+  /** Values for the same option are joined with commas. */
+  readonly option: string;
+  readonly value: string;
+  /** The first version of the tool, as `-V` prints it, that knows the value. An older one would refuse it. */
+  readonly knownSince: string;
 }
 
 /** For `Mkfs.options`: an empty label is left out. */

@@ -2,7 +2,9 @@
 // check that a signed GRUB will read the right menu.
 
 import { readFileSync } from "node:fs";
+import { posix } from "node:path";
 import { InstallerError } from "../../core/errors.ts";
+import { filesystemOfType } from "../../filesystems/registry.ts";
 import type { BlockDevice } from "../../system/block/device.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
@@ -35,10 +37,22 @@ export function grubPlatform(firmware: "bios" | "efi"): string {
   return firmware === "efi" ? efiArchitecture().platform : "i386-pc";
 }
 
+/** Where a system may mount its ESP: the places where grub-install looks, in its order, and then systemd's /efi. */
+export function espMountpoints(bootDirectory: string): string[] {
+  return [`${bootDirectory}/efi`, `${bootDirectory}/EFI`, bootDirectory, posix.join(bootDirectory, "../efi")];
+}
+
+/** The first of those on which a filesystem that firmware reads is mounted. */
+export function mountedEspOf(files: RootFiles, bootDirectory: string): string | undefined {
+  return espMountpoints(bootDirectory).find((folder) => {
+    const mount = files.exists(folder) ? mountHolding(files.locate(folder)) : undefined;
+    return filesystemOfType(mount?.type)?.firmwareCanRead;
+  });
+}
+
 function findEspRoot(files: RootFiles, { bootDirectory, loaderName }: EfiInstall): string {
   const { suffix } = efiArchitecture();
-  // The places where grub-install looks for the ESP, in its order.
-  const espRoot = [`${bootDirectory}/efi`, `${bootDirectory}/EFI`, bootDirectory, "/"].find((folder) =>
+  const espRoot = [...espMountpoints(bootDirectory), "/"].find((folder) =>
     files.exists(`${folder}/EFI/${loaderName}/grub${suffix}.efi`),
   );
   if (espRoot === undefined) {

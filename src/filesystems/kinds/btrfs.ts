@@ -61,6 +61,8 @@ export const btrfs: MakeableFilesystem = {
     tool: "mkfs.btrfs",
     options: (label) => ["-f", "-q", ...labelOption("-L", label)],
     minBytes: () => 109 * MiB,
+    // A kernel before 6.1 cannot mount a filesystem with this for writing.
+    omittedFeatures: [{ option: "-O", value: "^block-group-tree", knownSince: "6.3" }],
   },
   label: {
     maxBytes: 254,

@@ -76,6 +76,12 @@ function ext(name: string): MakeableFilesystem {
       tool: `mkfs.${name}`,
       options: (label) => ["-F", "-q", ...labelOption("-L", label)],
       minBytes: (sectorSize) => (sectorSize > 512 ? 224 : 104) * KiB,
+      omittedFeatures: [
+        // GRUB before 2.12 takes a filesystem with this for an unknown one.
+        { option: "-O", value: "^metadata_csum_seed", knownSince: "1.43" },
+        // e2fsck before 1.47 fails on this, and so stops the boot.
+        { option: "-O", value: "^orphan_file", knownSince: "1.47" },
+      ],
     },
     label: {
       maxBytes: 16,

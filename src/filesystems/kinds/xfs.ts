@@ -34,6 +34,12 @@ export const xfs: MakeableFilesystem = {
     tool: "mkfs.xfs",
     options: (label) => ["-f", "-q", ...labelOption("-L", label)],
     minBytes: () => 300 * MiB,
+    // A kernel or a GRUB that is older than one of these refuses the whole filesystem.
+    omittedFeatures: [
+      { option: "-i", value: "nrext64=0", knownSince: "5.19" },
+      { option: "-i", value: "exchange=0", knownSince: "6.10" },
+      { option: "-n", value: "parent=0", knownSince: "6.10" },
+    ],
   },
   label: {
     maxBytes: 12,

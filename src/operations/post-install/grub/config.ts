@@ -2,7 +2,9 @@
 
 import { lstatSync } from "node:fs";
 import { basename, dirname } from "node:path";
+import { linkGrubFolder } from "../../../bootloaders/grub/folder.ts";
 import { InstallerError } from "../../../core/errors.ts";
+import { listOf } from "../../../core/suggest.ts";
 import { LONG_TIMEOUT_SECONDS } from "../../../system/exec/run.ts";
 import { installedNameOf } from "../../../system/exec/tools.ts";
 import { definePostOperation } from "../../operation.ts";
@@ -11,6 +13,8 @@ import { assign, quote } from "../assignments.ts";
 import { readHostFile } from "../host-file.ts";
 
 const SCRIPTS = "/etc/grub.d";
+/** grub-mkconfig reads these after /etc/default/grub. Cloud images set their timeout and console there. */
+const DROP_INS = "/etc/default/grub.d";
 
 /**
  * A value that the shell reads as one word, as every value that works in Albius is. It consists of plain
@@ -22,7 +26,8 @@ export const grubDefaultConfig = definePostOperation({
   name: "grub-default-config",
   description:
     "Sets keys in `/etc/default/grub`, in place. That file is a shell script: a value that is one shell " +
-    'word, such as `5` or `"quiet splash"`, is written as it is, and any other is quoted.',
+    'word, such as `5` or `"quiet splash"`, is written as it is, and any other is quoted. ' +
+    "A file in `/etc/default/grub.d` that would override a key gets the same value.",
   variadic: true,
   parameters: {
     type: "object",
@@ -41,16 +46,34 @@ export const grubDefaultConfig = definePostOperation({
     additionalProperties: false,
   },
   changes: "edits /etc/default/grub",
-  apply({ settings }, { target }) {
-    target.files.editLines("/etc/default/grub", (lines) => settings.reduce(applySetting, lines));
+  apply({ settings }, { host, target: { files } }) {
+    files.editLines("/etc/default/grub", (lines) => settings.reduce(applySetting, lines));
+    for (const name of files.list(DROP_INS).filter((file) => file.endsWith(".cfg"))) {
+      const dropIn = `${DROP_INS}/${name}`;
+      const text = files.list(dropIn).length === 0 ? (files.read(dropIn) ?? "") : "";
+      const overridden = settings.filter((setting) => overrides(text, keyOf(setting)));
+      if (overridden.length > 0) {
+        files.editLines(dropIn, (lines) => overridden.reduce(applySetting, lines));
+        host.notice(
+          `${dropIn} would have overridden ${listOf(overridden.map(keyOf), "and")}, and is changed too.`,
+        );
+      }
+    }
   },
 });
 
+const keyOf = (setting: string): string => setting.slice(0, setting.indexOf("="));
+
+/** Whether a script assigns `key` without building on its earlier value, as `KEY="$KEY more"` does. */
+function overrides(script: string, key: string): boolean {
+  const assignments = script.match(new RegExp(`^[ \\t]*(export[ \\t]+)?${key}=.*`, "gm")) ?? [];
+  return assignments.some((line) => !new RegExp(`\\$\\{?${key}\\b`).test(line));
+}
+
 /** `setting` is `KEY=value`. */
 function applySetting(lines: string[], setting: string): string[] {
-  const equalsIndex = setting.indexOf("=");
-  const key = setting.slice(0, equalsIndex);
-  const value = setting.slice(equalsIndex + 1);
+  const key = keyOf(setting);
+  const value = setting.slice(key.length + 1);
   return assign(lines, key, ONE_WORD.test(value) ? value : quote(value));
 }
 
@@ -131,8 +154,12 @@ export const grubMkconfig = definePostOperation({
   writesBootMenu: ({ output }) => output,
   targetTools: () => ["grub-mkconfig"],
   seconds: () => 2,
-  async apply({ output }, { target }) {
-    target.files.makeDirectory(dirname(target.absolute(output)));
+  async apply({ output }, { host, target }) {
+    const folder = dirname(target.absolute(output));
+    if (basename(folder) === "grub") {
+      linkGrubFolder(host, target.files, dirname(folder));
+    }
+    target.files.makeDirectory(folder);
     const tool = installedNameOf("grub-mkconfig", (name) => target.files.hasCommand(name));
     await target.run([tool, "-o", output], { seconds: LONG_TIMEOUT_SECONDS });
   },

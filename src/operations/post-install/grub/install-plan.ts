@@ -1,6 +1,6 @@
 // The plan of grub-install: it refuses the layouts on which that tool fails, or makes a system that cannot boot.
 
-import { grubPlatform } from "../../../bootloaders/grub/efi.ts";
+import { espMountpoints, grubPlatform } from "../../../bootloaders/grub/efi.ts";
 import { InstallerError } from "../../../core/errors.ts";
 import {
   type Block,
@@ -45,7 +45,7 @@ export async function planGrubInstall(params: GrubInstallParams, context: Contex
     checkGrubCanRead(boot.block, context);
   }
 
-  const esp = isEfi ? context.mountHolding(`${params.bootDirectory}/efi`) : undefined;
+  const esp = isEfi ? plannedEsp(params.bootDirectory, context) : undefined;
   if (esp) {
     const folder = params.removable ? "BOOT" : (params.loaderName ?? params.entryName);
     await checkSharedEsp(esp.block, `/EFI/${folder}`, context);
@@ -78,7 +78,7 @@ function checkBiosBootPartition(disk: Block): void {
 }
 
 function planEfi({ bootDirectory, esp, removable }: GrubInstallParams, disk: Block, context: Context): void {
-  const mounted = context.mountHolding(`${bootDirectory}/efi`);
+  const mounted = plannedEsp(bootDirectory, context);
   const namedEsp = esp ? context.block(esp) : undefined;
   if (namedEsp && !mayBeEsp(namedEsp)) {
     throw new InstallerError(
@@ -108,6 +108,12 @@ function planEfi({ bootDirectory, esp, removable }: GrubInstallParams, disk: Blo
   if (!removable) {
     planFirmwareEntry(namedEsp ?? mounted?.block ?? disk, context);
   }
+}
+
+/** The mountpoint of the ESP. If none can be one, the one that holds the ESP's usual place. */
+function plannedEsp(bootDirectory: string, context: Context): ReturnType<Context["mountHolding"]> {
+  const mounts = espMountpoints(bootDirectory).map((folder) => context.mountHolding(folder));
+  return mounts.find((mount) => filesystemOfType(mount?.block.content?.type)?.firmwareCanRead) ?? mounts[0];
 }
 
 /** The content of an inactive volume is unknown, so it passes. */

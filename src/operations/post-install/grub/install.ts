@@ -1,8 +1,11 @@
 import {
   completeEfiInstall,
   grubPlatform,
+  mountedEspOf,
   removeLoaderIfMisdirected,
 } from "../../../bootloaders/grub/efi.ts";
+import { linkGrubFolder } from "../../../bootloaders/grub/folder.ts";
+import { isWithin } from "../../../core/paths.ts";
 import { LONG_TIMEOUT_SECONDS } from "../../../system/exec/run.ts";
 import { installedNameOf } from "../../../system/exec/tools.ts";
 import { definePostOperation, type PostContext } from "../../operation.ts";
@@ -26,7 +29,10 @@ export const grubInstall = definePostOperation({
   parameters: {
     type: "object",
     properties: {
-      bootDirectory: { ...path, description: "Usually `/boot`. The ESP is mounted on `efi` below it." },
+      bootDirectory: {
+        ...path,
+        description: "Usually `/boot`. The ESP is mounted on `efi` below it, on it, or on `efi` beside it.",
+      },
       disk: {
         ...device,
         title: 'a disk, such as "/dev/sda" or "@main"',
@@ -66,7 +72,15 @@ export const grubInstall = definePostOperation({
   plan: planGrubInstall,
   async apply(params, context) {
     const tool = installedNameOf("grub-install", (name) => context.target.files.hasCommand(name));
+    const { files } = context.target;
+    const bootDirectory = context.target.absolute(params.bootDirectory);
+    linkGrubFolder(context.host, files, bootDirectory);
     const options = grubInstallOptions(params, tool);
+    // grub-install looks for the ESP only at and below the boot directory.
+    const esp = params.target === "efi" ? mountedEspOf(files, bootDirectory) : undefined;
+    if (esp !== undefined && !isWithin(esp, bootDirectory)) {
+      options.push(`--efi-directory=${esp}`);
+    }
     const disk = await context.device(params.disk);
     const command = [tool, ...options, disk.path];
     await context.target.run(command, { seconds: LONG_TIMEOUT_SECONDS });
