@@ -62,7 +62,7 @@ export class DifferClient {
    */
   async publish(
     image: { name: string; url: string },
-    release: { digest: string; date?: string; packages: readonly Package[] },
+    release: { digest: string; date?: string; packages: readonly Package[]; package_database: string },
   ): Promise<boolean> {
     const path = `images/${encodeURIComponent(image.name)}`;
     const lookUp = () => this.#lookUp(path, release.digest);

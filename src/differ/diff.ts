@@ -65,12 +65,16 @@ function changedVersions(
 export function diffPackages(
   before: readonly Package[],
   after: readonly Package[],
-  { compareVersions }: PackageDatabase = DEFAULT_DATABASE,
+  { compareVersions, unorderedNames = [] }: PackageDatabase = DEFAULT_DATABASE,
 ): PackageDiff {
   const diff: PackageDiff = { added: [], downgraded: [], removed: [], upgraded: [] };
   const oldVersions = versionsByName(before);
   const newVersions = versionsByName(after);
   for (const name of new Set([...oldVersions.keys(), ...newVersions.keys()])) {
+    if (unorderedNames.includes(name)) {
+      addUnpaired(diff, name, oldVersions.get(name), newVersions.get(name));
+      continue;
+    }
     const { onlyBefore, onlyAfter } = changedVersions(
       compareVersions,
       oldVersions.get(name),
@@ -94,4 +98,46 @@ export function diffPackages(
     diff[kind].sort(byName);
   }
   return diff;
+}
+
+/** For versions that have no order: each that only one list has was added or removed. */
+function addUnpaired(
+  diff: PackageDiff,
+  name: string,
+  before: readonly string[] = [],
+  after: readonly string[] = [],
+): void {
+  const oldVersions = new Set(before);
+  const newVersions = new Set(after);
+  for (const version of new Set([...before, ...after])) {
+    if (!oldVersions.has(version)) {
+      diff.added.push({ name, new_version: version });
+    } else if (!newVersions.has(version)) {
+      diff.removed.push({ name, previous_version: version });
+    }
+  }
+}
+
+interface PackageList {
+  /** Sorted by name. */
+  readonly packages: readonly Package[];
+  /** Absent for a release that was posted to Differ without its database's name. */
+  readonly database?: PackageDatabase;
+}
+
+export function haveDifferentDatabases(a: PackageList, b: PackageList): boolean {
+  return a.database !== undefined && b.database !== undefined && a.database !== b.database;
+}
+
+/** The names and versions of two families say nothing about each other, so there every package is replaced. */
+export function diffReleases(before: PackageList, after: PackageList): PackageDiff {
+  if (!haveDifferentDatabases(before, after)) {
+    return diffPackages(before.packages, after.packages, after.database ?? before.database);
+  }
+  return {
+    added: after.packages.map(({ name, version }) => ({ name, new_version: version })),
+    downgraded: [],
+    removed: before.packages.map(({ name, version }) => ({ name, previous_version: version })),
+    upgraded: [],
+  };
 }

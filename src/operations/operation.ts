@@ -13,7 +13,7 @@ import type { Target } from "../system/exec/target.ts";
 import type { RootFiles } from "../system/files/root-files.ts";
 import type { Effects, Leftover } from "./effects.ts";
 import { NO_EFFECTS } from "./effects.ts";
-import type { InstalledSystem } from "./installed-system.ts";
+import type { InstalledRoot, InstalledSystem } from "./installed-system.ts";
 import type { PostPlanContext, SetupPlanContext } from "./planning.ts";
 
 /** The values that a schema admits, with a `Secret` for each secret. */
@@ -40,6 +40,8 @@ export interface PostContext<Params = JsonObject> extends Context {
   readonly target: Target;
   /** The step's root, whether or not it is a chroot step. */
   readonly installed: RootFiles;
+  /** The roots that the step is for. It is applied to each, in this order. */
+  readonly stepRoots: readonly InstalledRoot["name"][];
   /** All of the new system. */
   readonly system: InstalledSystem;
   /** The parameters of the earlier steps with the same operation and target. */
@@ -97,6 +99,8 @@ interface PostDeclaration<S, Params> extends Declaration<S, Params> {
   readonly changes?: string;
   /** The step installs a bootloader. */
   readonly installsBootloader?: true;
+  /** The step makes the system an A/B one, whose upgrades replace a root whole. */
+  readonly makesAbSystem?: true;
   /** The file to which the step writes a boot menu. */
   writesBootMenu?(params: Params): string;
   /** Throws what would go wrong, or passes it to `refuseOrWarn`. */

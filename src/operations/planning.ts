@@ -36,6 +36,7 @@ export interface OtherSetupStep extends OtherStep {
 export interface OtherPostStep extends OtherStep {
   readonly runsAnything: boolean;
   readonly installsBootloader: boolean;
+  readonly makesAbSystem: boolean;
   /** The file to which it writes a boot menu. */
   readonly bootMenu?: string;
 }

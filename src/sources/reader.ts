@@ -1,5 +1,11 @@
 // Reading a few files from an image, without unpacking it.
 
+import { MiB } from "../core/sizes.ts";
+
+/** The most that a query reads of one file, and of all its files together. */
+export const MAX_QUERIED_FILE_BYTES = 256 * MiB;
+export const MAX_QUERY_BYTES = 2 * MAX_QUERIED_FILE_BYTES;
+
 /** A few related files to read from an image. */
 export interface FileQuery {
   /** If this file has any content, the others are not needed. */
@@ -16,6 +22,6 @@ export interface FileQuery {
 export interface ImageReader {
   /** Of the file, or of an OCI image's manifest. */
   digest(): Promise<string>;
-  /** The content of each of the query's paths, or undefined for one that is no file. */
+  /** The content of each of the query's paths, or undefined for one that is no file. It may stop after `mainPath`. */
   read(query: FileQuery): Promise<(Buffer | undefined)[]>;
 }

@@ -1,22 +1,18 @@
 // Layering: adding packages to an image and removing others, with the image's own package manager in a chroot.
 
-import { renameSync } from "node:fs";
 import { InstallerError, locateError } from "../../core/errors.ts";
 import { listOf } from "../../core/suggest.ts";
 import type { PackageManager } from "../../distro/packages/database.ts";
-import { databaseOf } from "../../distro/packages/registry.ts";
+import { hasPackage, managerOf, packageRecords } from "../../distro/packages/in-root.ts";
 import { Chroot } from "../../system/exec/chroot.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
-import { copyTree, entryExists, removeTree } from "../../system/files/trees.ts";
+import { entryExists } from "../../system/files/trees.ts";
 import { mountScoped } from "../../system/mount/temporary-mounts.ts";
-import { mergeEtc } from "../etc/merge.ts";
 import type { Config } from "../state/config.ts";
 import { ADMIN_CONFIG } from "../state/paths.ts";
 import { bareName, checkPackageName, type PackageLists } from "./lists.ts";
-
-/** The folders of the local /etc that the package manager needs: repositories, their keys, and how to reach them. */
-const REPOSITORY_SETTINGS = ["apt", "dnf", "yum.repos.d", "pacman.d"];
+import { applyLocalSettings, type PresentEtc } from "./local-settings.ts";
 
 export interface Layering {
   /** The new root, which gets the packages. */
@@ -24,8 +20,7 @@ export interface Layering {
   /** The present system, with the shared /var. */
   readonly system: RootFiles;
   readonly config: Config;
-  /** The present root's /etc, as its image had it and as it is. */
-  readonly etc: { readonly base: string; readonly local: string };
+  readonly etc: PresentEtc;
 }
 
 export function checkLayering(config: Config, { add, remove }: PackageLists): void {
@@ -44,20 +39,20 @@ export function checkLayering(config: Config, { add, remove }: PackageLists): vo
 /** Runs the configured commands in the future root. What they change in /etc counts as the image's. */
 export function layerPackages(host: Host, layering: Layering, changes: PackageLists): Promise<void> {
   const { root, config } = layering;
-  const database = databaseOf(root);
+  const manager = managerOf(root);
   return host.withCleanupScope(async () => {
-    await applyLocalSettings(host, layering);
-    await mountLocalRepositories(host, layering);
-    blockServices(host, root, database.manager);
-    const chroot = new Chroot(host, root.root, database.manager.environment);
+    await applyLocalSettings(host, root, layering.etc);
+    await mountLocalRepositories(host, layering, manager);
+    blockServices(host, root, manager);
+    const chroot = new Chroot(host, root.root, manager.environment ?? {});
     host.cleanup.defer("leave the chroot", () => chroot.leave());
 
     if (config.iPkgMngPre) {
       await chroot.shell(config.iPkgMngPre);
     }
     // Removing a package that the image lacks would fail, and so block every upgrade from now on.
-    const known = database.recordsIn(root)?.map(({ name }) => name);
-    const removed = changes.remove.filter((name) => known?.includes(bareName(name)) ?? true);
+    const known = changes.remove.length > 0 ? await packageRecords(root) : undefined;
+    const removed = changes.remove.filter((name) => !known || hasPackage(known, bareName(name)));
     for (const name of changes.remove.filter((other) => !removed.includes(other))) {
       host.warn(`the image has no package ${name} to remove`);
     }
@@ -104,7 +99,7 @@ async function findCulprits(
   if (names.length === 1) {
     return names;
   }
-  const records = databaseOf(root).recordsIn(root) ?? [];
+  const records = (await packageRecords(root)) ?? [];
   const unfinished = records.filter(({ state }) => state === "partial").map(({ name }) => name);
   if (unfinished.length > 0) {
     return unfinished;
@@ -119,39 +114,13 @@ async function findCulprits(
   return names;
 }
 
-/**
- * Merges the local repository settings into the new root until the cleanup scope ends. They are then taken out
- * again, so that they do not count as the image's. What the packages changed in those folders stays.
- */
-async function applyLocalSettings(host: Host, { root, etc }: Layering): Promise<void> {
-  const names = REPOSITORY_SETTINGS.filter(
-    (name) => entryExists(`${etc.local}/${name}`) && root.exists(`/etc/${name}`),
-  );
-  for (const name of names) {
-    const target = root.locate(`/etc/${name}`);
-    const imageVersion = root.locateEntry(`/.${name}-own`);
-    const mergedVersion = root.locateEntry(`/.${name}-lent`);
-    for (const folder of [imageVersion, mergedVersion]) {
-      await removeTree(host, folder);
-    }
-
-    await copyTree(host, target, imageVersion);
-    await mergeEtc(host, { base: `${etc.base}/${name}`, local: `${etc.local}/${name}`, target });
-    await copyTree(host, target, mergedVersion);
-
-    host.cleanup.defer(`take the local /etc/${name} back`, async () => {
-      await mergeEtc(host, { base: mergedVersion, local: target, target: imageVersion });
-      for (const folder of [target, mergedVersion]) {
-        await removeTree(host, folder);
-      }
-      renameSync(imageVersion, target);
-    });
-  }
-}
-
 /** Bind-mounts the `file:` repositories that are in the system's /var into the new root. */
-async function mountLocalRepositories(host: Host, { root, system }: Layering): Promise<void> {
-  for (const path of databaseOf(root).manager.localRepositories(root)) {
+async function mountLocalRepositories(
+  host: Host,
+  { root, system }: Layering,
+  manager: PackageManager,
+): Promise<void> {
+  for (const path of manager.localRepositories(root)) {
     if (system.list(path).length > 0 && root.list(path).length === 0) {
       await mountScoped(host, ["-o", "bind,ro", system.locate(path)], root.locate(path));
     }

@@ -2,7 +2,7 @@
 
 /// <reference path="./shell-text.d.ts" />
 
-import { DATABASE_FOLDERS } from "../../distro/packages/registry.ts";
+import { databaseOf } from "../../distro/packages/in-root.ts";
 import type { Volume } from "../../system/block/volume.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { INIT } from "../state/paths.ts";
@@ -38,7 +38,7 @@ export function writeBootFiles(root: RootFiles, config: InitConfig): void {
     VAR_LUKS_UUID: config.var.luksUuid ?? "",
     BOOT_UUID: config.bootUuid,
     HEALTH_TIMEOUT: String(config.healthTimeout),
-    PACKAGE_DATABASES: DATABASE_FOLDERS.join(" "),
+    PACKAGE_DATABASES: databaseOf(root).varFolder ?? "",
   };
   const lines = Object.entries(variables).map(
     ([name, value]) => `${name}='${value.replaceAll("'", "'\\''")}'\n`,

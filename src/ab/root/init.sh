@@ -85,7 +85,13 @@ mount_var() {
   for folder in $PACKAGE_DATABASES; do
     kept=$RUN/${folder##*/}
     is_mounted "$kept" || continue
-    mkdir -p "$folder" && mount --bind "$kept" "$folder"
+    # Where both /var have the same symlink into /usr, there is nothing to carry.
+    # shellcheck disable=SC3013 # dash and busybox have -ef.
+    if [ ! "$folder" -ef "$kept" ]; then
+      # Such a symlink may be another root's, and lead nowhere in this one.
+      [ -e "$folder" ] || rm -f "$folder"
+      mkdir -p "$folder" && mount --bind "$kept" "$folder"
+    fi
     umount "$kept" && rmdir "$kept"
   done
   return 0

@@ -4,7 +4,9 @@
 import { chmodSync, lstatSync, readdirSync, renameSync } from "node:fs";
 import type { Bootloader } from "../../bootloaders/bootloader.ts";
 import { ignoring } from "../../core/errors.ts";
-import { DATABASE_FOLDERS, MANAGERS } from "../../distro/packages/registry.ts";
+import { isWithin } from "../../core/paths.ts";
+import { databaseOf } from "../../distro/packages/in-root.ts";
+import { MANAGERS } from "../../distro/packages/registry.ts";
 import { INSTALL_STORAGE } from "../../sources/oci/staging.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
@@ -25,13 +27,8 @@ const REQUIRED_FOLDERS = [
   "usr/local",
   "var",
 ];
-/** The parts of a root's own /var that are not copied to the shared one. */
-const NOT_SHARED = [
-  ...DATABASE_FOLDERS,
-  ...MANAGERS.flatMap(({ cacheFolders }) => cacheFolders),
-  STATE,
-  INSTALL_STORAGE,
-];
+/** The parts of a root's own /var, besides its package database, that are not copied to the shared one. */
+const NOT_SHARED = [...MANAGERS.flatMap(({ cacheFolders }) => cacheFolders), STATE, INSTALL_STORAGE];
 
 /** Keeps the image's /etc, as the base of later merges. */
 export async function recordPristineEtc(host: Host, root: RootFiles, loader: Bootloader): Promise<void> {
@@ -82,6 +79,20 @@ async function moveIntoVar(host: Host, root: RootFiles, name: string): Promise<v
   root.symlink(`/${name}`, `var/${name}`);
 }
 
+/** An install unpacks the package database into the shared /var of `system`, though it belongs to each root. */
+export async function copyPackageDatabase(host: Host, system: RootFiles, root: RootFiles): Promise<void> {
+  const folder = databaseOf(system).varFolder;
+  if (folder && system.exists(folder)) {
+    const from = leadsOutOfVar(system, folder) ? system.locateEntry(folder) : system.locate(folder);
+    await copyTree(host, from, root.locateEntry(folder));
+  }
+}
+
+/** Whether a folder of /var is a symlink to a part of the root itself, as /var/lib/rpm often is. */
+function leadsOutOfVar(root: RootFiles, folder: string): boolean {
+  return !isWithin(root.locate(folder), root.locate("/var"));
+}
+
 /**
  * Copies to the shared /var what it lacks of a root's own /var. What the `previous` root had too was copied before
  * and has been deleted since, so it is not brought back.
@@ -93,8 +104,10 @@ export async function seedVar(
   previous?: RootFiles,
 ): Promise<void> {
   const ownVar = root.locate("/var");
+  const database = databaseOf(root).varFolder;
+  const notShared = database && !leadsOutOfVar(root, database) ? [database, ...NOT_SHARED] : NOT_SHARED;
   const visit = async (path: string): Promise<void> => {
-    if (NOT_SHARED.includes(`/var${path}`)) {
+    if (notShared.includes(`/var${path}`)) {
       return;
     }
     if (!entryExists(sharedVar + path)) {

@@ -3,7 +3,6 @@
 import { existsSync, renameSync } from "node:fs";
 import { DEFAULT_BOOTLOADER } from "../../bootloaders/registry.ts";
 import { InstallerError } from "../../core/errors.ts";
-import { DATABASE_FOLDERS } from "../../distro/packages/registry.ts";
 import { displaySource, isUrl } from "../../net/options.ts";
 import { ImageStorage } from "../../oci/storage.ts";
 import type { InstalledSystem } from "../../operations/installed-system.ts";
@@ -20,7 +19,7 @@ import { RUN_FOLDER } from "../../system/host/lock.ts";
 import { bindScoped } from "../../system/mount/temporary-mounts.ts";
 import { recordIds } from "../etc/ledger.ts";
 import { RootBuilder, removeCopiedKernel, withChroot } from "../root/builder.ts";
-import { recordPristineEtc, seedVar, shapeRoot } from "../root/layout.ts";
+import { copyPackageDatabase, recordPristineEtc, seedVar, shapeRoot } from "../root/layout.ts";
 import { readConfig } from "../state/config.ts";
 import { splitKargs } from "../state/kargs.ts";
 import { KARGS, PRISTINE_ETC, pendingEtc, STATE, STORAGE, upperEtc, workEtc } from "../state/paths.ts";
@@ -130,10 +129,7 @@ function moveMachineStateOut(
       await removeTree(host, root.locateEntry(folder));
     }
     await copyTree(host, root.locate(PRISTINE_ETC), root.locateEntry("/etc"));
-    // The package database was unpacked into the shared /var, and belongs to the root.
-    for (const folder of DATABASE_FOLDERS.filter((database) => rootA.exists(database))) {
-      await copyTree(host, rootA.locate(folder), root.locateEntry(folder));
-    }
+    await copyPackageDatabase(host, rootA, root);
   });
 }
 

@@ -2,7 +2,7 @@
 
 import { readFileSync } from "node:fs";
 import { resolve } from "node:path";
-import { MANAGERS } from "../../distro/packages/registry.ts";
+import { installedManager } from "../../distro/packages/in-root.ts";
 import { parseReference } from "../../oci/reference.ts";
 import type { InstalledSystem } from "../../operations/installed-system.ts";
 import type { SourceSpec } from "../../sources/open.ts";
@@ -57,7 +57,7 @@ function imageToFollow({ method, source }: SourceSpec, { image }: SetupChoices):
 
 /** Lets packages be layered onto an image that has a known package manager, and no abroot.json to say otherwise. */
 function packageCommands(files: RootFiles): Partial<Config> {
-  const manager = MANAGERS.find(({ command }) => files.hasCommand(command));
+  const manager = installedManager(files);
   if (!manager || files.exists(IMAGE_CONFIG)) {
     return {};
   }

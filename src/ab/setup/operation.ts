@@ -50,6 +50,7 @@ export const abSetup = definePostOperation({
     return findings;
   },
   tools: () => ["cp", "rm", "tar", "fsfreeze"],
+  makesAbSystem: true,
   seconds: () => 2,
   async plan(_, context) {
     const { planAbSetup } = await import("./checks.ts");

@@ -6,7 +6,7 @@ import { findBootloader } from "../../bootloaders/registry.ts";
 import { InstallerError, ignoring } from "../../core/errors.ts";
 import { Secret } from "../../core/secret.ts";
 import { LUKS } from "../../disk-model/model.ts";
-import { DATABASE_FOLDERS } from "../../distro/packages/registry.ts";
+import { hasDatabase } from "../../distro/packages/in-root.ts";
 import { filesystemOfType } from "../../filesystems/registry.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { releaseDevice, systemMountOn } from "../../system/block/holders.ts";
@@ -62,7 +62,7 @@ export async function openOffline(
   return {
     isRunning: false,
     files,
-    packageDatabaseFiles: DATABASE_FOLDERS.some((folder) => root.exists(folder)) ? root : files,
+    packageDatabaseFiles: hasDatabase(root) ? root : files,
     get config() {
       return readConfig(files);
     },

@@ -5,7 +5,7 @@ import { withDeadline } from "../../core/wait.ts";
 import { DifferClient } from "../../differ/client.ts";
 import { diffPackages, type PackageDiff } from "../../differ/diff.ts";
 import type { Package } from "../../distro/packages/database.ts";
-import { databaseOf } from "../../distro/packages/registry.ts";
+import { databaseOf, packageRecords } from "../../distro/packages/in-root.ts";
 import { packageApi } from "../packages/api.ts";
 import { bareName, listsInForce } from "../packages/lists.ts";
 import type { Session } from "../system/session.ts";
@@ -71,14 +71,20 @@ export async function layeredPackageDiff(session: Session): Promise<PackageDiff>
   const { add } = listsInForce(files, config);
   const names = add.filter((name) => !isPinned(name)).map(bareName);
   const lookUp = names.length > 0 ? packageApi(session) : undefined;
+  if (!lookUp) {
+    return diffPackages([], []);
+  }
 
   const database = databaseOf(packageDatabaseFiles);
-  const records = (lookUp && database.recordsIn(packageDatabaseFiles)) ?? [];
-  const installed = records.filter(({ name, state }) => state === "installed" && names.includes(name));
+  const records = (await packageRecords(packageDatabaseFiles)) ?? [];
+  const layered = records.filter(({ name, state }) => state === "installed" && names.includes(name));
+  // Of several versions of one name, such as kernels, only the highest can be out of date.
+  layered.sort((a, b) => database.compareVersions(a.version, b.version));
+  const installed = [...new Map(layered.map((record) => [record.name, record])).values()];
 
   const offered: Package[] = [];
   for (const { name, version } of installed) {
-    const answer = await lookUp?.(name);
+    const answer = await lookUp(name);
     offered.push({ name, version: typeof answer?.version === "string" ? answer.version : version });
   }
   return diffPackages(installed, offered, database);

@@ -2,7 +2,7 @@
 
 import { bootloaderOf } from "../../bootloaders/registry.ts";
 import { InstallerError } from "../../core/errors.ts";
-import { databaseOf } from "../../distro/packages/registry.ts";
+import { databaseOf, hasDatabase, managerOf } from "../../distro/packages/in-root.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, entryExists, removeTree } from "../../system/files/trees.ts";
@@ -84,10 +84,12 @@ async function restorePackageState(
   present: RootFiles,
   system: RootFiles,
 ): Promise<void> {
-  const { folder: databaseFolder, manager } = databaseOf(present);
-  const missing = [databaseFolder, ...manager.stateFolders].filter(
-    (folder) => system.exists(folder) && !entryExists(root.locateEntry(folder)),
-  );
+  // The root's own /var may lack the database too.
+  const described = hasDatabase(present) ? present : system;
+  const manager = managerOf(described);
+  const missing = [databaseOf(described).varFolder ?? [], manager.stateFolders]
+    .flat()
+    .filter((folder) => system.exists(folder) && !entryExists(root.locateEntry(folder)));
   for (const folder of missing) {
     await copyTree(host, system.locate(folder), root.locateEntry(folder));
   }

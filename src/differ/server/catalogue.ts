@@ -1,8 +1,16 @@
 // The server's queries. The tables are those of the original Differ, so its database files work unchanged.
 
-import type { Package } from "../../distro/packages/database.ts";
+import type { Package, PackageDatabase } from "../../distro/packages/database.ts";
+import { databaseNamed } from "../../distro/packages/registry.ts";
 import { byName } from "../diff.ts";
-import { type Connection, inTransaction, queryRows, queryValue, type SqlValue } from "./database-file.ts";
+import {
+  type Connection,
+  inTransaction,
+  queryRows,
+  queryValue,
+  RELEASE_DATABASES_TABLE,
+  type SqlValue,
+} from "./database-file.ts";
 import { compareDates, toApiDate, toStoredDate, ZERO_DATE } from "./dates.ts";
 
 /** A mistake of the client. The original Differ answers each with 400, even an unknown name. */
@@ -31,6 +39,7 @@ export interface NewRelease {
   readonly digest: string;
   readonly date?: string | null;
   readonly packages?: readonly (NewPackage | null)[] | null;
+  readonly package_database?: string;
 }
 
 const DUPLICATE_MESSAGE = "duplicated key not allowed";
@@ -92,6 +101,15 @@ export class Catalogue {
     return (JSON.parse(json ?? "[]") as Package[]).sort(byName);
   }
 
+  /** Undefined if the release was posted without the name of one. */
+  packageDatabase({ id }: Release): PackageDatabase | undefined {
+    if (!this.#exists("SELECT 1 FROM sqlite_master WHERE name = 'release_databases'")) {
+      return undefined;
+    }
+    const sql = `SELECT ${asText("name")} FROM release_databases WHERE release_id = ?`;
+    return databaseNamed(queryValue<string>(this.#connection, sql, id));
+  }
+
   addImage(
     name: string,
     url: string,
@@ -139,7 +157,7 @@ export class Catalogue {
     });
   }
 
-  #addRelease(image: Image, { digest, date, packages }: NewRelease): Release {
+  #addRelease(image: Image, { digest, date, packages, package_database }: NewRelease): Release {
     if (this.#exists("SELECT 1 FROM releases WHERE digest = ?", digest)) {
       throw new BadRequest(DUPLICATE_MESSAGE);
     }
@@ -154,6 +172,10 @@ export class Catalogue {
       releasedAt,
     );
     this.#addPackages(id, packages ?? [], createdAt);
+    if (package_database) {
+      this.#connection.exec(RELEASE_DATABASES_TABLE);
+      this.#insert("INSERT OR REPLACE INTO release_databases VALUES (?, ?)", id, package_database);
+    }
     return { id, digest, date: toApiDate(releasedAt) };
   }
 

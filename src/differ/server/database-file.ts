@@ -42,6 +42,13 @@ const TABLES = {
 };
 
 /**
+ * Which package database listed a release. The first release that names one adds this table. Other programs ignore
+ * it, so the format's version stays.
+ */
+export const RELEASE_DATABASES_TABLE =
+  "CREATE TABLE IF NOT EXISTS release_databases (release_id integer PRIMARY KEY, name text NOT NULL)";
+
+/**
  * Returns each row as a list of columns. All rows are read, since only that releases the statement's lock.
  */
 export function queryRows<Row extends unknown[]>(

@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { MiB } from "../../core/sizes.ts";
-import { CHANGE_KINDS, diffPackages } from "../diff.ts";
+import { CHANGE_KINDS, diffReleases } from "../diff.ts";
 import type { Catalogue, Release } from "./catalogue.ts";
 
 const MAX_CACHE_BYTES = 32 * MiB;
@@ -43,7 +43,11 @@ export class DiffCache {
   }
 
   #compute(oldRelease: Release, newRelease: Release): Buffer {
-    const diff = diffPackages(this.#catalogue.packages(oldRelease), this.#catalogue.packages(newRelease));
+    const listOf = (release: Release) => ({
+      packages: this.#catalogue.packages(release),
+      database: this.#catalogue.packageDatabase(release),
+    });
+    const diff = diffReleases(listOf(oldRelease), listOf(newRelease));
     // The original Differ's README says old_version where its code says previous_version, so send both.
     const lists = CHANGE_KINDS.map((kind) => [
       kind,

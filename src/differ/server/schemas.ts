@@ -1,5 +1,7 @@
 // The routes' schemas, which validate requests and are the OpenAPI description.
 
+import { DATABASES } from "../../distro/packages/registry.ts";
+
 const string = { type: "string" } as const;
 /** SQLite's text ends at a NUL, and cannot hold half a surrogate pair, so strings with either are refused. */
 const storableString = {
@@ -33,7 +35,17 @@ const changes = list(
 const digests = { old_digest: nonEmpty, new_digest: nonEmpty };
 
 const newPackages = list(orNull(object({ name: orNull(storableString), version: orNull(storableString) })));
-const newRelease = { digest: nonEmpty, date: orNull(date), packages: newPackages };
+const packageDatabase = {
+  ...string,
+  enum: DATABASES.map(({ name }) => name),
+  description: "The database that listed the packages, whose order of versions diffs then use",
+};
+const newRelease = {
+  digest: nonEmpty,
+  date: orNull(date),
+  packages: newPackages,
+  package_database: packageDatabase,
+};
 const nameParam = object({ name: string }, "name");
 
 const failure = (description: string): object => ({ description, ...object({ error: string }) });

@@ -1,29 +1,25 @@
-import type { Target } from "../../system/exec/target.ts";
-import type { RootFiles } from "../../system/files/root-files.ts";
+import { apk } from "./apk/apk.ts";
 import type { PackageDatabase } from "./database.ts";
-import { dpkg } from "./dpkg/dpkg.ts";
+import { dpkg, STATUS_FILE } from "./dpkg/dpkg.ts";
+import { pacman } from "./pacman/pacman.ts";
+import { rpm } from "./rpm/rpm.ts";
 
-/** Of a system that has several, the first counts. */
-export const DATABASES: readonly PackageDatabase[] = [dpkg];
+/**
+ * Of a system that has several, the first that lists any package counts. rpm is last, because other distributions
+ * have it as a tool, whose database then holds a key or a few foreign packages.
+ */
+export const DATABASES: readonly PackageDatabase[] = [dpkg, pacman, apk, rpm];
 
-/** For package lists that do not say where they come from, such as those that Differ stores. */
+/** For a root with no database, and for package lists that do not say where they come from. */
 export const DEFAULT_DATABASE = dpkg;
 
-export const DATABASE_FOLDERS = DATABASES.map(({ folder }) => folder);
-export const MANAGERS = DATABASES.map(({ manager }) => manager);
+/** The file of the first database. If it has any content, nothing else of an image need be read. */
+export const DECISIVE_FILE = STATUS_FILE;
 
-/** The database of an unpacked root. */
-export function databaseOf(root: RootFiles): PackageDatabase {
-  return DATABASES.find(({ folder }) => root.exists(folder)) ?? DEFAULT_DATABASE;
-}
+/** The folders in /var that may hold a database. */
+export const DATABASE_FOLDERS = DATABASES.flatMap(({ varFolder }) => varFolder ?? []);
+export const MANAGERS = DATABASES.flatMap(({ managers }) => managers);
 
-/** The names that a system can remove, or undefined if none of its tools can tell. */
-export async function removablePackages(system: Target): Promise<Set<string> | undefined> {
-  for (const database of DATABASES) {
-    const names = await database.removableNames(system);
-    if (names) {
-      return names;
-    }
-  }
-  return undefined;
+export function databaseNamed(name: string | undefined): PackageDatabase | undefined {
+  return DATABASES.find((database) => database.name === name);
 }

@@ -69,6 +69,7 @@ export class Targets {
         device: (reference) => this.#devices.find(reference),
         target: step.chroot ? await this.enter(name) : this.#hostTarget,
         installed: this.#chroot(name).files,
+        stepRoots: this.#rootsOf(step),
         system: this.#system,
         earlier: earlier.map(({ params }) => params),
       });

@@ -80,6 +80,7 @@ function summaryOf({ operation, params }: PostStep): OtherPostStep {
     params,
     runsAnything: operation.runsAnything ?? false,
     installsBootloader: operation.installsBootloader ?? false,
+    makesAbSystem: operation.makesAbSystem ?? false,
     bootMenu: operation.writesBootMenu?.(params),
   };
 }

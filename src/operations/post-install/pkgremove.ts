@@ -1,6 +1,5 @@
 import { InstallerError } from "../../core/errors.ts";
 import { decodeText } from "../../core/text.ts";
-import { removablePackages } from "../../distro/packages/registry.ts";
 import { definePostOperation } from "../operation.ts";
 import { command, path } from "../parameters.ts";
 import { readHostFile } from "./host-file.ts";
@@ -8,7 +7,8 @@ import { readHostFile } from "./host-file.ts";
 export const pkgremove = definePostOperation({
   name: "pkgremove",
   description:
-    "Removes packages. On a system with dpkg, one that is not installed is skipped with a warning.",
+    "Removes packages. One that the system's [package database](docs/differ.md#package-databases) does not list is " +
+    'skipped with a warning. Where two roots share that database in `/var`, the step needs `"root": "both"`.',
   parameters: {
     type: "object",
     properties: {
@@ -24,24 +24,29 @@ export const pkgremove = definePostOperation({
   },
   changes: "removes packages",
   seconds: () => 5,
-  plan({ list }, context) {
+  async plan({ list }, context) {
     if (context.readsHostFile(list)) {
       readPackageNames(list);
     }
+    const { checkSharedDatabase } = await import("./shared-database.ts");
+    checkSharedDatabase(context);
   },
-  async apply({ list, command }, { host, target }) {
+  async apply({ list, command }, context) {
+    const { host, target } = context;
+    const { removableTest } = await import("../../distro/packages/in-root.ts");
+    const { keepingSharedDatabase } = await import("./shared-database.ts");
     const listed = readPackageNames(list);
-    const installed = await removablePackages(target);
+    const isRemovable = await removableTest(target);
     // A pattern is left for the package manager to match.
     const isPlainName = (name: string): boolean => /^[\w.+:-]+$/.test(name);
-    const absent = installed ? listed.filter((name) => isPlainName(name) && !installed.has(name)) : [];
+    const absent = isRemovable ? listed.filter((name) => isPlainName(name) && !isRemovable(name)) : [];
     if (absent.length > 0) {
       host.warn(`not installed, so not removed: ${absent.join(" ")}`);
     }
 
     const names = listed.filter((name) => !absent.includes(name));
     if (names.length > 0) {
-      await target.shell(`${command.trimEnd()} "$@"`, names);
+      await keepingSharedDatabase(context, () => target.shell(`${command.trimEnd()} "$@"`, names));
     }
   },
 });

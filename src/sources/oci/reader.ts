@@ -1,18 +1,33 @@
 // Reads a few files from an OCI image, and fetches no more of its layers than that takes.
 
 import type { TarEntry } from "../../archive/tar/entry.ts";
+import { readExactly } from "../../archive/tar/fields.ts";
+import { readTar } from "../../archive/tar/reader.ts";
+import { locateError } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
 import type { SourceOptions } from "../../net/options.ts";
 import { readImage } from "../../oci/image.ts";
 import type { Layer } from "../../oci/layers.ts";
-import { layersOf } from "../../oci/layers.ts";
+import { layersOf, readLayers } from "../../oci/layers.ts";
 import { openStore } from "../../oci/open-store.ts";
 import { parseReference } from "../../oci/reference.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { FileQuery, ImageReader } from "../reader.ts";
+import { MAX_QUERIED_FILE_BYTES } from "../reader.ts";
+import type { KeepsContent } from "../tree/contents.ts";
 import { ImageContents } from "../tree/contents.ts";
-import { readByScanning } from "../tree/query.ts";
+import { answerFrom, hasContent, keepsLikelyFiles } from "../tree/query.ts";
 import { OPAQUE_WHITEOUT, WHITEOUT_PREFIX } from "../tree/tree-writer.ts";
+
+/** What reading a layer leaves in memory: all its entries, and the content of a few. */
+interface RecordedLayer {
+  readonly entries: readonly TarEntry[];
+  readonly data: ReadonlyMap<TarEntry, Buffer>;
+  /** The tree of this layer alone. */
+  readonly contents: ImageContents;
+  /** Whether a link or a whiteout in it makes the query's main file depend on lower layers. */
+  readonly needsLowerLayers: boolean;
+}
 
 export async function openOciReader(
   host: Host,
@@ -23,38 +38,80 @@ export async function openOciReader(
   const store = await openStore(host, parseReference(source), options);
   const image = await readImage(store, architecture);
   const layers = layersOf(image);
-  return {
-    digest: async () => image.digest,
-    async read(query) {
-      const main = await mainFileFromTop(host, layers, query);
-      return main ? [main] : readByScanning((keeps) => ImageContents.scan(host, layers, keeps), query);
-    },
-  };
+  return { digest: async () => image.digest, read: (query) => readFromTop(host, layers, query) };
 }
 
 /**
- * The query's main file from the topmost layer that has it. Undefined if the file is blank, or if a link or a
- * whiteout makes the answer depend on lower layers.
+ * Reads the layers from the top, and stops at one that has the last word on the query's main file. Without such a
+ * layer, the tree is put together from what was recorded on the way down, so that no layer is fetched again.
  */
-async function mainFileFromTop(
+async function readFromTop(
   host: Host,
   layers: readonly Layer[],
   query: FileQuery,
-): Promise<Buffer | undefined> {
-  for (const layer of layers.toReversed()) {
-    let needsLowerLayers = false;
-    const contents = await ImageContents.scan(host, [layer], query.mayHoldContent, (path, entry) => {
-      needsLowerLayers ||= mayRedirect(path, entry, query);
+): Promise<(Buffer | undefined)[]> {
+  const keepsLikely = keepsLikelyFiles(query);
+  const recorded: Omit<RecordedLayer, "contents">[] = [];
+  // Each step of a build may write the database again, and only the topmost copy counts.
+  const keptAbove = new Set<string>();
+  let mayStopEarly = true;
+
+  for (const [index, layer] of [...layers.entries()].reverse()) {
+    const keptHere: string[] = [];
+    const keeps: KeepsContent = (path, size) => {
+      const isKept = !keptAbove.has(path) && keepsLikely(path, size);
+      if (isKept) {
+        keptHere.push(path);
+      }
+      return isKept;
+    };
+    const { contents, ...record } = await recordLayer(host, layer, keeps, query).catch((error: unknown) => {
+      throw layers.length > 1 ? locateError(`layer ${index + 1} of ${layers.length}`, error) : error;
     });
-    if (needsLowerLayers) {
-      return undefined;
+
+    mayStopEarly &&= !record.needsLowerLayers;
+    if (mayStopEarly && hasContent(contents.read(query.mainPath))) {
+      return [contents.read(query.mainPath)];
     }
-    const content = contents.read(query.mainPath);
-    if (content !== undefined) {
-      return content.toString().trim() ? content : undefined;
+    mayStopEarly &&= !contents.has(query.mainPath);
+    recorded.unshift(record);
+    for (const path of keptHere) {
+      keptAbove.add(path);
     }
   }
-  return undefined;
+
+  const tree = new ImageContents((_, size) => size <= MAX_QUERIED_FILE_BYTES);
+  for (const { entries, data } of recorded) {
+    await tree.applyEntries(entries, async (entry) => data.get(entry));
+  }
+  return answerFrom(tree, (keeps) => ImageContents.scan(host, layers, keeps), query);
+}
+
+async function recordLayer(
+  host: Host,
+  layer: Layer,
+  keeps: KeepsContent,
+  query: FileQuery,
+): Promise<RecordedLayer> {
+  const contents = new ImageContents(keeps);
+  const entries: TarEntry[] = [];
+  const data = new Map<TarEntry, Buffer>();
+  let needsLowerLayers = false;
+  await readLayers(host, [layer], (source) =>
+    contents.applyEntries(
+      readTar(source),
+      async (entry) => {
+        const content = await readExactly(source, entry.size);
+        data.set(entry, content);
+        return content;
+      },
+      (path, entry) => {
+        entries.push(entry);
+        needsLowerLayers ||= mayRedirect(path, entry, query);
+      },
+    ),
+  );
+  return { entries, data, contents, needsLowerLayers };
 }
 
 /** Whether an entry may change what the main file's path leads to, other than by plainly being that file. */

@@ -1,21 +1,20 @@
 import { lstatSync, mkdtempSync, rmdirSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
-import { MiB } from "../../core/sizes.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
 import { mountsWithin, unmountAll } from "../../system/mount/mounts.ts";
 import { fileDigest } from "../file-digest.ts";
 import type { ImageIndex } from "../index/image-index.ts";
 import { checkRunsHere } from "../index/image-index.ts";
-import type { ImageReader } from "../reader.ts";
+import { type ImageReader, MAX_QUERIED_FILE_BYTES } from "../reader.ts";
 import type { ImageSource } from "../source.ts";
 import { footprint, mountpointOf, noSpaceNeeded, type SpaceNeeded } from "../space.ts";
+import { checkQueriedBytes } from "../tree/query.ts";
 import { Extraction } from "./extraction.ts";
 import { readSquashfsIndex } from "./listing.ts";
 import { checkSuperblock } from "./superblock.ts";
 
-const MAX_QUERIED_FILE_BYTES = 256 * MiB;
 const STAT_BLOCK_BYTES = 512;
 
 export async function openSquashfs(host: Host, source: string): Promise<ImageSource> {
@@ -49,8 +48,12 @@ export async function openSquashfsReader(host: Host, source: string): Promise<Im
     digest: () => fileDigest(file, host.signal),
     async read(query) {
       const contents = [];
+      let totalBytes = 0;
       for (const path of query.paths((folder) => index.list(folder))) {
-        contents.push(await index.readBytes(path, MAX_QUERIED_FILE_BYTES));
+        const content = await index.readBytes(path, MAX_QUERIED_FILE_BYTES);
+        totalBytes += content?.length ?? 0;
+        checkQueriedBytes(path, totalBytes);
+        contents.push(content);
       }
       return contents;
     },

@@ -13,6 +13,8 @@ import { footprint } from "../space.ts";
 import { findNode, resolveSymlinks } from "./model.ts";
 import { OPAQUE_WHITEOUT, WHITEOUT_PREFIX, type Whiteouts } from "./tree-writer.ts";
 
+type ReadData = (entry: TarEntry) => Promise<Buffer | undefined>;
+
 interface Node {
   /** The last layer that wrote this node or one below it. */
   layer: number;
@@ -108,8 +110,17 @@ export class ImageContents {
 
   /** Adds the tar archive of the next layer to the tree. */
   async apply(source: StreamSource, onEntry?: (path: string, entry: TarEntry) => void): Promise<void> {
+    await this.applyEntries(readTar(source), (entry) => readExactly(source, entry.size), onEntry);
+  }
+
+  /** Adds the entries of the next layer. `readData` is called for each file whose content is kept. */
+  async applyEntries(
+    entries: AsyncIterable<TarEntry> | Iterable<TarEntry>,
+    readData: ReadData,
+    onEntry?: (path: string, entry: TarEntry) => void,
+  ): Promise<void> {
     this.#layer++;
-    for await (const entry of readTar(source)) {
+    for await (const entry of entries) {
       const path = this.#resolveParents(entry.path);
       onEntry?.(path, entry);
       const folder = posix.dirname(path);
@@ -129,13 +140,13 @@ export class ImageContents {
         existing.layer = this.#layer;
         existing.entry = indexEntryOf(entry);
       } else {
-        siblings.set(name, await this.#readNode(path, entry, source));
+        siblings.set(name, await this.#readNode(path, entry, readData));
       }
     }
     this.peakBytes = Math.max(this.peakBytes, totalBytes(this.#root));
   }
 
-  async #readNode(path: string, entry: TarEntry, source: StreamSource): Promise<Node> {
+  async #readNode(path: string, entry: TarEntry, readData: ReadData): Promise<Node> {
     const layer = this.#layer;
     const stored = storedBytes(entry.segments);
     const node = { layer, bytes: footprint(stored), entry: indexEntryOf(entry) };
@@ -158,7 +169,7 @@ export class ImageContents {
     if (stored > MAX_KEPT_BYTES) {
       throw new InstallerError("content", `${showName(path)} is larger than ${formatBytes(MAX_KEPT_BYTES)}`);
     }
-    return { ...node, content: await readExactly(source, stored) };
+    return { ...node, content: await readData(entry) };
   }
 
   /** Creates `folder` and its parents where they are missing, and returns its children. */

@@ -16,7 +16,7 @@ import { ADMIN_CONFIG } from "../../../ab/state/paths.ts";
 import type { Session } from "../../../ab/system/session.ts";
 import type { AbSystem } from "../../../ab/system/system.ts";
 import { InstallerError } from "../../../core/errors.ts";
-import { databaseOf } from "../../../distro/packages/registry.ts";
+import { hasPackage, packageRecords } from "../../../distro/packages/in-root.ts";
 import type { Invocation } from "../../command.ts";
 import { confirm } from "./interaction.ts";
 import type { TransactionArguments } from "./options.ts";
@@ -78,7 +78,7 @@ export async function stagePackages(
     if (verb === "add") {
       await checkAvailable(session, newlyListed);
     } else {
-      checkInstalled(session.system, newlyListed);
+      await checkInstalled(session.system, newlyListed);
     }
 
     if (!dryRun) {
@@ -139,14 +139,14 @@ async function checkAvailable(session: Session, names: readonly string[]): Promi
 }
 
 /** Passes on a system that has no known package database. */
-function checkInstalled(system: AbSystem, names: readonly string[]): void {
-  const records = databaseOf(system.packageDatabaseFiles).recordsIn(system.packageDatabaseFiles);
+async function checkInstalled(system: AbSystem, names: readonly string[]): Promise<void> {
+  const records = await packageRecords(system.packageDatabaseFiles);
   if (!records) {
     return;
   }
   const installed = records.filter(({ state }) => state === "installed");
   for (const name of names) {
-    if (!installed.some((entry) => entry.name === bareName(name))) {
+    if (!hasPackage(installed, bareName(name))) {
       throw new InstallerError("content", `the package ${name} is not installed`);
     }
   }

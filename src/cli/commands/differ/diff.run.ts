@@ -1,4 +1,4 @@
-import { diffPackages } from "../../../differ/diff.ts";
+import { diffReleases, haveDifferentDatabases } from "../../../differ/diff.ts";
 import { type Release, readRelease } from "../../../differ/packages.ts";
 import { Host } from "../../../system/exec/host.ts";
 import type { Invocation } from "../../command.ts";
@@ -25,7 +25,13 @@ export async function runDiff(args: DiffArguments, { output, settings, signal }:
   const oldRelease = await read(args.old);
   const newRelease = await read(args.new);
 
-  const diff = diffPackages(oldRelease.packages, newRelease.packages, newRelease.database);
+  if (haveDifferentDatabases(oldRelease, newRelease)) {
+    host.warn(
+      `the old image's packages are ${oldRelease.database.name}'s and the new one's are ${newRelease.database.name}'s, ` +
+        "so all are listed as removed and added",
+    );
+  }
+  const diff = diffReleases(oldRelease, newRelease);
   if (args.json) {
     output.json({ version: 1, ...diff });
   } else {

@@ -41,10 +41,13 @@ export async function runPublish(
   const line = await host.withCleanupScope(async () => {
     const client = new DifferClient(host, server, options, { user, password });
     const release = await readRelease(host, source, options, architectureOf(args.platform));
-    const { packages } = release;
+    const { packages, database } = release;
     const digest = args.digest ?? (await release.digest());
     const url = args["image-url"] ?? repository ?? name;
-    const isNew = await client.publish({ name, url }, { digest, date, packages });
+    const isNew = await client.publish(
+      { name, url },
+      { digest, date, packages, package_database: database.name },
+    );
     return isNew
       ? `Published ${digest} of ${name}, with ${packages.length} packages`
       : `The server has ${digest} of ${name} already`;

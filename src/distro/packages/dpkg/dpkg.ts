@@ -1,52 +1,37 @@
 // Debian's package database.
 
+import type { FileQuery } from "../../../sources/reader.ts";
 import { HOST_ARCHITECTURE } from "../../../system/host/architecture.ts";
-import type { Package, PackageDatabase, PackageRecord } from "../database.ts";
+import type { DatabaseFiles, ListFolder, Package, PackageDatabase, PackageRecord } from "../database.ts";
+import { checkPackageCount, corruptDatabase, presenceOfText } from "../parsing.ts";
 import { apt } from "./apt.ts";
-import type { DpkgEntry } from "./status.ts";
-import { DPKG_STATUS, isInstalled, parseDpkgStatus } from "./status.ts";
+import { parseDpkgStatus } from "./status.ts";
 import { compareVersions } from "./versions.ts";
 
 const FOLDER = "/var/lib/dpkg";
+const STATUS = `${FOLDER}/status`;
 /** Where distroless images have a file for each package. */
-const STATUS_FOLDER = `${DPKG_STATUS}.d`;
+const STATUS_FOLDER = `${STATUS}.d`;
 /** What the Architecture field holds for a package that runs anywhere. */
 const ANY_ARCHITECTURE = ["", "all"];
 
+export const STATUS_FILE: Pick<FileQuery, "mainPath" | "mayBeAlias"> = {
+  mainPath: STATUS,
+  mayBeAlias: (path) => /\/dpkg\/(\.wh\.)?status(\.d\/.*|\.d)?$/.test(path),
+};
+
 export const dpkg: PackageDatabase = {
-  folder: FOLDER,
-  files: {
-    mainPath: DPKG_STATUS,
-    paths(list) {
-      const names = list(STATUS_FOLDER).filter((name) => !name.endsWith(".md5sums"));
-      return [DPKG_STATUS, ...names.map((name) => `${STATUS_FOLDER}/${name}`)];
-    },
-    // dpkg's backups count, because the status file may be a hard link to one.
-    mayHoldContent: (path) => /\/(status(-old|-new)?|status\.d\/[^/]+)$/.test(path),
-    mayBeAlias: (path) => /\/dpkg\/(\.wh\.)?status(\.d\/.*|\.d)?$/.test(path),
-  },
+  name: "dpkg",
+  usualPath: STATUS,
+  varFolder: FOLDER,
 
-  installedIn(contents) {
-    if (contents.every((content) => content === undefined)) {
-      return undefined;
-    }
-    const [status = "", ...perPackageFiles] = contents.map((content) => content?.toString() ?? "");
-    // Where dpkg's own file lists anything, the folder beside it does not count.
-    const texts = status.trim() ? [status] : perPackageFiles;
-    return qualifiedPackages(texts.flatMap(parseDpkgStatus).filter(isInstalled));
-  },
-
-  recordsIn(root) {
-    const status = root.read(DPKG_STATUS);
-    if (status === undefined) {
-      return undefined;
-    }
-    return parseDpkgStatus(status).map((entry) => ({
-      name: entry.name,
-      version: entry.version,
-      state: stateOf(entry),
-    }));
-  },
+  paths: (list) => [STATUS, ...perPackageFiles(list)],
+  // dpkg's backups count, because the status file may be a hard link to one.
+  mayHoldContent: (path) => /\/(status(-old|-new)?|status\.d\/[^/]+)$/.test(path),
+  presenceIn: (files) =>
+    perPackageFiles(files.list).length > 0 ? "filled" : presenceOfText(files.read(STATUS)),
+  records,
+  qualifyNames,
 
   async removableNames(system) {
     if (!system.files.hasCommand("dpkg-query")) {
@@ -60,28 +45,46 @@ export const dpkg: PackageDatabase = {
   },
 
   compareVersions,
-  manager: apt,
+  managers: [apt],
 };
 
-function stateOf(entry: DpkgEntry): PackageRecord["state"] {
-  if (isInstalled(entry)) {
-    return "installed";
+function perPackageFiles(list: ListFolder): string[] {
+  const names = list(STATUS_FOLDER).filter((name) => !name.endsWith(".md5sums"));
+  return names.map((name) => `${STATUS_FOLDER}/${name}`);
+}
+
+/** Versions are not checked, since dpkg itself keeps packages whose versions it would refuse today. */
+function records(files: DatabaseFiles): PackageRecord[] {
+  // Where dpkg's own file lists anything, the folder beside it does not count.
+  const hasStatus = presenceOfText(files.read(STATUS)) === "filled";
+  const found: PackageRecord[] = [];
+  for (const path of hasStatus ? [STATUS] : perPackageFiles(files.list)) {
+    const content = files.read(path);
+    if (content?.includes(0)) {
+      throw corruptDatabase(path, "it is not text");
+    }
+    for (const record of parseDpkgStatus(content?.toString() ?? "")) {
+      checkPackageCount(path, found.push(record));
+    }
   }
-  return ["config-files", "not-installed"].includes(entry.state) ? "removed" : "partial";
+  if (hasStatus && found.length === 0) {
+    throw corruptDatabase(STATUS, "none of its stanzas names a package");
+  }
+  return found;
 }
 
 /** Names packages as dpkg does: one of a foreign architecture has that architecture after a colon. */
-function qualifiedPackages(entries: readonly DpkgEntry[]): Package[] {
+function qualifyNames(entries: readonly PackageRecord[]): Package[] {
   const unqualified = [...ANY_ARCHITECTURE, nativeArchitecture(entries)];
-  return entries.map(({ name, version, architecture }) => ({
+  return entries.map(({ name, version, architecture = "" }) => ({
     name: unqualified.includes(architecture) ? name : `${name}:${architecture}`,
     version,
   }));
 }
 
 /** The architecture of the package dpkg. Without that package, this machine's is preferred, so that two images agree. */
-function nativeArchitecture(entries: readonly DpkgEntry[]): string {
-  const found = [...new Set(entries.map(({ architecture }) => architecture))]
+function nativeArchitecture(entries: readonly PackageRecord[]): string {
+  const found = [...new Set(entries.map(({ architecture = "" }) => architecture))]
     .filter((name) => !ANY_ARCHITECTURE.includes(name))
     .sort();
   const dpkgArchitecture = entries.find(({ name }) => name === "dpkg")?.architecture;

@@ -1,27 +1,33 @@
-export interface DpkgEntry {
-  readonly name: string;
-  readonly architecture: string;
-  readonly version: string;
-  /** The last word of its status, such as `installed` or `config-files`. */
-  readonly state: string;
-}
+import type { PackageRecord } from "../database.ts";
+import { paragraphsOf } from "../parsing.ts";
+
+const INSTALLED = ["installed", "triggers-pending", "triggers-awaited"];
+const REMOVED = ["config-files", "not-installed"];
 
 /** The stanzas of dpkg's database. One without a status, as in distroless images, counts as installed. */
-export function parseDpkgStatus(text: string): DpkgEntry[] {
-  return text.split(/\r?\n(?:[ \t]*\r?\n)+/).flatMap((stanza) => {
-    const field = (name: string): string | undefined =>
-      new RegExp(`^${name}:(.*)$`, "im").exec(stanza)?.[1]?.trim();
-    const name = field("Package");
-    if (!name) {
-      return [];
+export function* parseDpkgStatus(text: string): Generator<PackageRecord> {
+  for (const stanza of paragraphsOf(text)) {
+    const name = fieldOf(stanza, /^Package:(.*)$/im);
+    if (name) {
+      yield {
+        name,
+        architecture: fieldOf(stanza, /^Architecture:(.*)$/im) ?? "",
+        version: fieldOf(stanza, /^Version:(.*)$/im) ?? "",
+        state: stateOf(fieldOf(stanza, /^Status:(.*)$/im) ?? "installed"),
+      };
     }
-    const state = field("Status")?.split(/\s+/).at(-1) ?? "installed";
-    return [{ name, architecture: field("Architecture") ?? "", version: field("Version") ?? "", state }];
-  });
+  }
 }
 
-export function isInstalled({ state }: DpkgEntry): boolean {
-  return ["installed", "triggers-pending", "triggers-awaited"].includes(state);
+function fieldOf(stanza: string, pattern: RegExp): string | undefined {
+  return pattern.exec(stanza)?.[1]?.trim();
 }
 
-export const DPKG_STATUS = "/var/lib/dpkg/status";
+/** The last word of a status tells, as in `deinstall ok config-files`. */
+function stateOf(status: string): PackageRecord["state"] {
+  const word = status.slice(Math.max(status.lastIndexOf(" "), status.lastIndexOf("\t")) + 1);
+  if (INSTALLED.includes(word)) {
+    return "installed";
+  }
+  return REMOVED.includes(word) ? "removed" : "partial";
+}

@@ -1,5 +1,7 @@
 // Debian's order of versions, as deb-version(7) gives it. Text that is no valid version is ordered by the same rules.
 
+import { compareNumbers } from "../version-parts.ts";
+
 /** Splits `[EPOCH:]UPSTREAM[-REVISION]`. */
 function parseVersion(version: string): { epoch: string; upstream: string; revision: string } {
   const [, epoch = "0", rest = ""] = /^(?:\+?(\d+):)?(.*)$/s.exec(version.trim()) ?? [];
@@ -29,13 +31,6 @@ function compareText(a: string, b: string): number {
     }
   }
   return 0;
-}
-
-/** Compares runs of digits of any length. An empty run counts as zero. */
-function compareNumbers(a: string, b: string): number {
-  const digitsA = a.replace(/^0+/, "");
-  const digitsB = b.replace(/^0+/, "");
-  return digitsA.length - digitsB.length || compareText(digitsA, digitsB);
 }
 
 function comparePart(a: string, b: string): number {
