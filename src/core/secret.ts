@@ -1,7 +1,8 @@
 import { InstallerError, reasonOf } from "./errors.ts";
 import { openInput, readUpTo } from "./read-input.ts";
 
-export type SecretSource = string | { readonly env: string } | { readonly file: string };
+export type SecretSource =
+  string | { readonly env: string } | { readonly file: string } | { readonly hash: string };
 
 const MASK = "[secret]";
 const MAX_FILE_BYTES = 4096;
@@ -15,7 +16,14 @@ export class Secret {
     this.#source = source;
     if (typeof source === "string") {
       this.#value = source;
+    } else if ("hash" in source) {
+      this.#value = source.hash;
     }
+  }
+
+  /** Whether `reveal` gives the hash of a password, as in /etc/shadow, and not the password itself. */
+  get isHash(): boolean {
+    return typeof this.#source === "object" && "hash" in this.#source;
   }
 
   /** The environment variable that holds the secret. Child processes must not inherit it. */
@@ -60,6 +68,9 @@ export class Secret {
 async function readSecret(source: SecretSource, signal: AbortSignal): Promise<string> {
   if (typeof source === "string") {
     return source;
+  }
+  if ("hash" in source) {
+    return source.hash;
   }
   if ("env" in source) {
     const value = process.env[source.env];

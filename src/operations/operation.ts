@@ -15,6 +15,7 @@ import type { Effects, Leftover } from "./effects.ts";
 import { NO_EFFECTS } from "./effects.ts";
 import type { InstalledRoot, InstalledSystem } from "./installed-system.ts";
 import type { PostPlanContext, SetupPlanContext } from "./planning.ts";
+import type { PostEffects } from "./post-effects.ts";
 
 /** The values that a schema admits, with a `Secret` for each secret. */
 export type ValuesOf<S> = S extends JSONSchema
@@ -103,6 +104,8 @@ interface PostDeclaration<S, Params> extends Declaration<S, Params> {
   readonly makesAbSystem?: true;
   /** The file to which the step writes a boot menu. */
   writesBootMenu?(params: Params): string;
+  /** The users, files and services that the step adds or removes, for the plans of other steps. */
+  effects?(params: Params): PostEffects;
   /** Throws what would go wrong, or passes it to `refuseOrWarn`. */
   plan?(params: Params, context: PostPlanContext<Params>): Promise<void> | void;
   /** Sees the roots as the image made them, before fstab is written. */

@@ -14,6 +14,12 @@ export const text = {
 
 export const path = { type: "string", title: "a path", pattern: `^${NON_CONTROL_CHARACTER}+$` } as const;
 
+export const filePath = {
+  type: "string",
+  title: 'an absolute path without ".."',
+  pattern: "^(?!.*/\\.\\.(/|$))/[^\\u0000-\\u001f]*[^/\\u0000-\\u001f]$",
+} as const;
+
 export const command = { type: "string", title: "a shell command", pattern: "^[^\\u0000]*$" } as const;
 
 /** The name of one of the recipe's `disks`. */
@@ -82,6 +88,13 @@ export const end = {
   anyOf: [positionInMiB, { type: "string", pattern: `^[+-]?${AMOUNT}$` }, { type: "number", enum: [-1] }],
 } as const;
 
+export const hostFile = {
+  type: "object",
+  properties: { file: path },
+  required: ["file"],
+  additionalProperties: false,
+} as const;
+
 export const secret = {
   title: 'a secret: one line of text, {"env": NAME} or {"file": PATH}',
   // Marks the values that become a `Secret`.
@@ -89,8 +102,24 @@ export const secret = {
   anyOf: [
     { type: "string", pattern: "^[^\\u0000\\r\\n]*$" },
     { type: "object", properties: { env: path }, required: ["env"], additionalProperties: false },
-    { type: "object", properties: { file: path }, required: ["file"], additionalProperties: false },
+    hostFile,
   ],
+} as const;
+
+/** A secret that is only ever compared with what somebody types, so that its hash will do. */
+export const loginPassword = {
+  ...secret,
+  title: 'a secret: one line of text, {"env": NAME}, {"file": PATH} or {"hash": TEXT}',
+  anyOf: [
+    ...secret.anyOf,
+    { type: "object", properties: { hash: text }, required: ["hash"], additionalProperties: false },
+  ],
+} as const;
+
+export const accountName = {
+  type: "string",
+  title: "an account name: up to 32 letters, digits and `_.-`, not starting with `-`",
+  pattern: "^(?![0-9]+$)(?!\\.\\.?$)[A-Za-z0-9_.][A-Za-z0-9_.@-]{0,31}\\$?$",
 } as const;
 
 const LVM_NAME = "[A-Za-z0-9_+.][A-Za-z0-9_+.-]{0,126}";

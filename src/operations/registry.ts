@@ -1,6 +1,8 @@
 import { InstallerError } from "../core/errors.ts";
 import type { Operation, PostOperation, SetupOperation } from "./operation.ts";
 import { adduser } from "./post-install/adduser.ts";
+import { authorizedKeys } from "./post-install/authorized-keys.ts";
+import { deluser } from "./post-install/deluser.ts";
 import {
   grubAddScript,
   grubDefaultConfig,
@@ -12,11 +14,16 @@ import { hostname } from "./post-install/hostname.ts";
 import { keyboard } from "./post-install/keyboard.ts";
 import { locale } from "./post-install/locale.ts";
 import { luksKeyfile, luksRecoveryKey } from "./post-install/luks-keys.ts";
+import { network } from "./post-install/network.ts";
 import { pkgremove } from "./post-install/pkgremove.ts";
+import { rootPassword } from "./post-install/root-password.ts";
+import { service } from "./post-install/service.ts";
 import { shell } from "./post-install/shell.ts";
 import { swapfile } from "./post-install/swapfile.ts";
 import { swapon } from "./post-install/swapon.ts";
 import { timezone } from "./post-install/timezone.ts";
+import { writeFile } from "./post-install/write-file.ts";
+import { RESERVED_NAMES } from "./reserved-names.ts";
 import { format, luksFormat, lvmFormat, lvmLuksFormat, setlabel } from "./setup/format.ts";
 import { label } from "./setup/label.ts";
 import { lvcreate, lvcreateThin, lvremove, lvrename, makeThinPool } from "./setup/logical-volumes.ts";
@@ -74,6 +81,12 @@ const OPERATIONS: readonly Operation[] = [
   swapfile,
   luksKeyfile,
   luksRecoveryKey,
+  rootPassword,
+  deluser,
+  authorizedKeys,
+  writeFile,
+  service,
+  network,
 ];
 
 /** What messages call the source of an operation that no plugin declared. */
@@ -97,14 +110,19 @@ export class Registry {
     return [...this.setup.values(), ...this.postInstallation.values()];
   }
 
+  /** A plugin's operation replaces a built-in one of either phase, unless the name is reserved. */
   add(operation: Operation, origin: string): void {
     const { name } = operation;
     const earlierOrigin = this.#origins.get(name);
-    if (earlierOrigin) {
+    const replacesBuiltIn =
+      earlierOrigin === BUILT_IN_ORIGIN && origin !== BUILT_IN_ORIGIN && !RESERVED_NAMES.has(name);
+    if (earlierOrigin && !replacesBuiltIn) {
       const message = `${origin} declares the operation "${name}", which ${earlierOrigin} has already`;
       throw new InstallerError("recipe", message, { hint: "give it another name" });
     }
 
+    this.setup.delete(name);
+    this.postInstallation.delete(name);
     this.#origins.set(name, origin);
     if (operation.phase === "setup") {
       this.setup.set(name, operation);

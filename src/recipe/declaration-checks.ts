@@ -19,13 +19,14 @@ const COMMON_MEMBER_TYPES = {
   check: "function",
   tools: "function",
   seconds: "function",
+  effects: "function",
   plan: "function",
   apply: "function",
 } as const;
 
 /** The members that a declaration may have, each with its `typeof`. */
 const MEMBER_TYPES: Readonly<Record<Phase, Readonly<Record<string, string>>>> = {
-  setup: { ...COMMON_MEMBER_TYPES, ignoresDisk: "boolean", effects: "function", isLeftover: "function" },
+  setup: { ...COMMON_MEMBER_TYPES, ignoresDisk: "boolean", isLeftover: "function" },
   postInstallation: {
     ...COMMON_MEMBER_TYPES,
     targetTools: "function",

@@ -10,6 +10,7 @@ import type { PlanContext } from "../operations/planning.ts";
 import { LONG_TIMEOUT_SECONDS, SHORT_TIMEOUT_SECONDS } from "../system/exec/run.ts";
 import { declarationProblem } from "./declaration-checks.ts";
 import { checkEffects } from "./declared-effects.ts";
+import { checkPostEffects } from "./declared-post-effects.ts";
 
 /** How long a function that changes the machine may go on after a cancellation, before clean-up starts anyway. */
 const GRACE_SECONDS = 10;
@@ -49,7 +50,7 @@ export function toOperation(declaration: unknown, origin: string): Operation {
     seconds: checked("seconds", { expected: "a positive number", isValid: isPositiveNumber }),
     effects: checked("effects", {
       expected: "an object",
-      isValid: isEffects,
+      isValid: (value) => isEffects(value, declaration as Operation),
     }),
     isLeftover: checked("isLeftover", { expected: "true or false", isValid: isBoolean, fallback: false }),
     writesBootMenu: checked("writesBootMenu", { expected: "a path", isValid: isString }),
@@ -125,10 +126,11 @@ function withoutSecrets(error: unknown, params: JsonObject): InstallerError {
   return new InstallerError(original.category, message, { hint });
 }
 
-function isEffects(value: unknown): boolean {
+function isEffects(value: unknown, { phase }: Operation): boolean {
   if (!isObject(value)) {
     return false;
   }
-  checkEffects(value);
+  const check = phase === "setup" ? checkEffects : checkPostEffects;
+  check(value);
   return true;
 }

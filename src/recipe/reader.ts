@@ -1,5 +1,5 @@
 import { getNodeValue, type Node } from "jsonc-parser";
-import type { JsonObject } from "../core/json.ts";
+import { isObject, type JsonObject } from "../core/json.ts";
 import type { ObjectSchema, Schema } from "../core/schema.ts";
 import { Secret, type SecretSource } from "../core/secret.ts";
 import { listOf } from "../core/suggest.ts";
@@ -157,6 +157,13 @@ export class Reader {
 
   #secret({ node, place }: Field, schema: Schema): Secret | undefined {
     const source = secretSourceOf(node);
+    // A plugin's schema may admit any object, while its code expects the password itself.
+    const takesHash = schema.anyOf?.some(({ properties }) => properties?.hash);
+    if (isObject(source) && "hash" in source && !takesHash) {
+      const hint = 'give it as text, {"env": NAME} or {"file": PATH}';
+      this.findings.error(place, "needs the secret itself, which cannot be recovered from a hash", hint);
+      return undefined;
+    }
     if (!admits(schema, source)) {
       this.findings.error(place, `expected ${expectation(schema)}`);
       return undefined;

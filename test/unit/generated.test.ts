@@ -16,7 +16,7 @@ const registry = builtInRegistry();
 const schemas = { ...publishedSchemas(registry), "event.schema.json": eventSchema };
 
 test("there are Albius's 24 setup and 13 post-installation operations, and ours", () => {
-  expect([registry.setup.size, registry.postInstallation.size]).toEqual([27, 17]);
+  expect([registry.setup.size, registry.postInstallation.size]).toEqual([27, 23]);
 });
 
 test.for(Object.keys(schemas))("schemas/%s is current", async (name) => {

@@ -1,11 +1,23 @@
 // Fedora's and SUSE's generator, which Debian also offers.
 
+import type { BlockDevice } from "../../system/block/device.ts";
 import { luksUuidsUnder } from "../../system/block/luks.ts";
 import { logicalVolumeOf } from "../../system/block/lvm.ts";
+import type { Host } from "../../system/exec/host.ts";
 import { describeArraysUnder } from "../arrays.ts";
 import { kernelVersions } from "../kernels.ts";
 import type { InitramfsGenerator } from "./generator.ts";
 import { hasCryptsetup } from "./generator.ts";
+
+async function kargsToAssemble(host: Host, device: BlockDevice): Promise<Set<string>> {
+  const arrays = await describeArraysUnder(host, [device]);
+  const groups = device.foundation.flatMap((lower) => logicalVolumeOf(lower)?.group ?? []);
+  return new Set([
+    ...luksUuidsUnder(device).map((uuid) => `rd.luks.uuid=${uuid}`),
+    ...arrays.map(({ uuid }) => `rd.md.uuid=${uuid}`),
+    ...groups.map((group) => `rd.lvm.vg=${group}`),
+  ]);
+}
 
 export const dracut: InitramfsGenerator = {
   command: "dracut",
@@ -13,16 +25,19 @@ export const dracut: InitramfsGenerator = {
 
   // An initramfs that is not made for one host assembles only the devices that its command line names.
   async writeSettings(host, files, { root: { device } }) {
-    const arrays = await describeArraysUnder(host, [device]);
-    const groups = device.foundation.flatMap((lower) => logicalVolumeOf(lower)?.group ?? []);
-    const kargs = new Set([
-      ...luksUuidsUnder(device).map((uuid) => `rd.luks.uuid=${uuid}`),
-      ...arrays.map(({ uuid }) => `rd.md.uuid=${uuid}`),
-      ...groups.map((group) => `rd.lvm.vg=${group}`),
-    ]);
+    const kargs = await kargsToAssemble(host, device);
     if (kargs.size > 0) {
       files.write("/etc/dracut.conf.d/installer.conf", `kernel_cmdline+=" ${[...kargs].join(" ")} "\n`);
     }
+  },
+
+  // A host-only initramfs would get the module and the device only if the installing machine resumed from it.
+  async writeResume(host, files, { volume: { device }, source }) {
+    const kargs = [...(await kargsToAssemble(host, device))];
+    const path = source.replace(/^UUID=/, "/dev/disk/by-uuid/");
+    const assembly =
+      kargs.length > 0 ? `add_device+=" ${path} "\nkernel_cmdline+=" ${kargs.join(" ")} "\n` : "";
+    files.write("/etc/dracut.conf.d/installer-resume.conf", `add_dracutmodules+=" resume "\n${assembly}`);
   },
 
   commandsFor(files, onlyVersion) {

@@ -14,6 +14,13 @@ export interface BootVolumes {
   readonly others: readonly Volume[];
 }
 
+/** The swap that holds a hibernated system, or the filesystem with the swap file. */
+export interface ResumeVolume {
+  readonly volume: Volume;
+  /** What the kernel's `resume=` calls it. */
+  readonly source: string;
+}
+
 /** A distribution's tool for making the initramfs. */
 export interface InitramfsGenerator {
   /** The program by which a system is known to have it. */
@@ -24,6 +31,8 @@ export interface InitramfsGenerator {
   writeSettings?(host: Host, root: RootFiles, volumes: BootVolumes): Promise<void>;
   /** Adds the scripts that these volumes need. They lie outside /etc, so each new root needs them again. */
   addScripts?(root: RootFiles, volumes: BootVolumes): void;
+  /** Writes the settings with which the next initramfs opens this volume and resumes from it. */
+  writeResume?(host: Host, root: RootFiles, resume: ResumeVolume): Promise<void> | void;
   /** The commands that make the initramfs of this kernel version, or of every kernel in /boot. */
   commandsFor(root: RootFiles, version: string | undefined): string[][];
 }

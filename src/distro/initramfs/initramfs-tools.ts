@@ -22,5 +22,8 @@ export const initramfsTools: InitramfsGenerator = {
       files.write(`${FOLDER}/scripts/init-top/device-mapper`, LOAD_DEVICE_MAPPER, 0o755);
     }
   },
+  // The hook of cryptsetup reads this too, and includes what unlocks the volume.
+  writeResume: (_, files, { source }) =>
+    files.write("/etc/initramfs-tools/conf.d/resume", `RESUME=${source}\n`),
   commandsFor: (_, version) => [["update-initramfs", "-c", "-k", version ?? "all"]],
 };

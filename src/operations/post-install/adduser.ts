@@ -3,14 +3,10 @@ import { InstallerError } from "../../core/errors.ts";
 import { LONG_TIMEOUT_SECONDS } from "../../system/exec/run.ts";
 import type { Target } from "../../system/exec/target.ts";
 import { definePostOperation } from "../operation.ts";
-import { secret } from "../parameters.ts";
-import { parseGroups, parsePasswd, type User } from "./accounts.ts";
-
-const accountName = {
-  type: "string",
-  title: "an account name: up to 32 letters, digits and `_.-`, not starting with `-`",
-  pattern: "^(?![0-9]+$)(?!\\.\\.?$)[A-Za-z0-9_.][A-Za-z0-9_.@-]{0,31}\\$?$",
-} as const;
+import { accountName, loginPassword } from "../parameters.ts";
+import { findUser, parseGroups, parsePasswd, type User } from "./accounts.ts";
+import { checkPassword, setPassword } from "./passwords.ts";
+import { type Accounts, checkEachRoot } from "./planned-system.ts";
 
 const id = { type: "integer", title: "a whole number from 0", minimum: 0, maximum: 2 ** 32 - 2 } as const;
 
@@ -34,7 +30,10 @@ export const adduser = definePostOperation({
         description: "The full name.",
       },
       groups: { type: "array", items: accountName, description: "Further groups, which must exist." },
-      password: { ...secret, description: "Without one, or with an empty one, there is no password login." },
+      password: {
+        ...loginPassword,
+        description: "Without one, or with an empty one, there is no password login.",
+      },
       uid: { ...id, description: "The user's ID." },
       gid: {
         ...id,
@@ -44,33 +43,16 @@ export const adduser = definePostOperation({
     required: ["name", "fullName", "groups"],
     additionalProperties: false,
   },
+  check: checkPassword,
   changes: "adds a user",
   targetTools: ({ password }) => ["useradd", ...(password && !password.knownToBeEmpty ? ["chpasswd"] : [])],
-  async plan({ name, groups, uid, gid }, { system, earlier, refuseOrWarn }) {
-    const imageUsers = parsePasswd(await system?.read("/etc/passwd"));
-    const imageGroups = parseGroups(await system?.read("/etc/group"));
-    const isAddedEarlier = (account: string): boolean => earlier.some((step) => step.name === account);
-    // useradd makes a group with the name of each new user.
-    const hasGroup = (account: string): boolean =>
-      imageGroups.some((group) => group.name === account) || isAddedEarlier(account);
-    const hasUid = (wanted: number): boolean =>
-      imageUsers.some((user) => user.uid === String(wanted)) || earlier.some((step) => step.uid === wanted);
-    const refuse = (message: string): void =>
-      refuseOrWarn(new InstallerError("recipe", `the system ${message}`));
-
-    if (imageUsers.some((user) => user.name === name) || isAddedEarlier(name)) {
-      refuse(`already has a user ${name}`);
-    } else if (hasGroup(name) && !imageGroups.some((group) => group.gid === String(gid))) {
-      refuse(`already has a group ${name}; give its gid`);
-    }
-    if (uid !== undefined && hasUid(uid)) {
-      refuse(`already has a user with the uid ${uid}`);
-    }
-    const missingGroups = imageGroups.length > 0 ? groups.filter((group) => !hasGroup(group)) : [];
-    if (missingGroups.length > 0) {
-      refuse(`has no group ${missingGroups.join(", ")}`);
-    }
-  },
+  effects: ({ name, uid, gid }) => ({ addsUsers: [{ name, uid, gid }] }),
+  plan: (params, context) =>
+    checkEachRoot(context, async (system) =>
+      obstaclesTo(params, await system.accounts()).map(
+        (text) => new InstallerError("recipe", `the system ${text}`),
+      ),
+    ),
   async apply({ name, fullName, groups, password, uid: requestedUid, gid }, { target }) {
     const uid = requestedUid ?? uidOfKeptHome(target, name) ?? uidAvoidingKeptHomes(target);
     if (gid !== undefined && !hasGid(target, gid)) {
@@ -90,11 +72,33 @@ export const adduser = definePostOperation({
     await target.run(["useradd", ...options, name]);
 
     if (password?.reveal()) {
-      await target.run(["chpasswd"], { input: `${name}:${password.reveal()}\n` });
+      await setPassword(target, name, password);
     }
     await chownHome(target, name);
   },
 });
+
+/** Each completes "the system". */
+function obstaclesTo(
+  { name, groups, uid, gid }: { name: string; groups: readonly string[]; uid?: number; gid?: number },
+  accounts: Accounts,
+): string[] {
+  const hasGroup = (wanted: string): boolean => accounts.groups.some((group) => group.name === wanted);
+  const obstacles: string[] = [];
+  if (accounts.users.some((user) => user.name === name)) {
+    obstacles.push(`already has a user ${name}`);
+  } else if (hasGroup(name) && !accounts.groups.some((group) => group.gid === String(gid))) {
+    obstacles.push(`already has a group ${name}; give its gid`);
+  }
+  if (uid !== undefined && accounts.users.some((user) => user.uid === String(uid))) {
+    obstacles.push(`already has a user with the uid ${uid}`);
+  }
+  const missingGroups = accounts.hasAllGroups ? groups.filter((group) => !hasGroup(group)) : [];
+  if (missingGroups.length > 0) {
+    obstacles.push(`has no group ${missingGroups.join(", ")}`);
+  }
+  return obstacles;
+}
 
 function usersOf(target: Target): User[] {
   return parsePasswd(target.files.read("/etc/passwd"));
@@ -132,7 +136,7 @@ function uidAvoidingKeptHomes(target: Target): number | undefined {
 
 /** Gives the user what the former owner has in the home, which may be from an earlier system or made by root in a step. */
 async function chownHome(target: Target, name: string): Promise<void> {
-  const { uid, gid, home } = usersOf(target).find((user) => user.name === name) ?? {};
+  const { uid, gid, home } = findUser(target.files, name) ?? {};
   const former = home ? statSync(target.files.locate(home), { throwIfNoEntry: false }) : undefined;
   if (!home || !former) {
     return;

@@ -55,6 +55,7 @@ export const luksKeyfile = definePostOperation({
   },
   tools: () => ["cryptsetup"],
   seconds: () => 3,
+  effects: (params) => ({ addsKeyFilesFor: [params.device] }),
   async plan(params, context) {
     if (context.root !== "a") {
       throw new InstallerError("recipe", 'it acts on both roots by itself, so leave "root" out');

@@ -7,9 +7,10 @@ import { FILESYSTEMS, filesystemOfType } from "../../filesystems/registry.ts";
 import { readSignature } from "../../system/block/signature.ts";
 import { LONG_TIMEOUT_SECONDS } from "../../system/exec/run.ts";
 import { mountHolding } from "../../system/mount/mounts.ts";
-import { definePostOperation } from "../operation.ts";
-import { size } from "../parameters.ts";
+import { definePostOperation, type PostContext } from "../operation.ts";
+import { filePath, size } from "../parameters.ts";
 import type { PlanContext } from "../planning.ts";
+import { planResumeFromFile, resumeParameter, swapSeconds } from "./resume-plan.ts";
 
 export const swapfile = definePostOperation({
   name: "swapfile",
@@ -19,13 +20,9 @@ export const swapfile = definePostOperation({
   parameters: {
     type: "object",
     properties: {
-      path: {
-        type: "string",
-        title: 'an absolute path without ".."',
-        pattern: "^(?!.*/\\.\\.(/|$))/[^\\u0000-\\u001f]*[^/\\u0000-\\u001f]$",
-        description: "Such as `/swap/file`.",
-      },
+      path: { ...filePath, description: "Such as `/swap/file`." },
       size: { ...size, description: "Its size, from 1 MiB." },
+      resume: resumeParameter,
     },
     required: ["path", "size"],
     additionalProperties: false,
@@ -33,6 +30,8 @@ export const swapfile = definePostOperation({
   check: (params) =>
     toBytes(params.size) < MiB ? [{ parameter: "size", message: "is less than 1 MiB" }] : [],
   tools: () => ["fallocate", "mkswap"],
+  seconds: swapSeconds,
+  effects: ({ path, resume }) => ({ writesFiles: [path], setsResume: resume }),
   plan(params, context) {
     if (!context.chroot) {
       throw new InstallerError("recipe", "it acts only on the new system", { hint: 'add "chroot": true' });
@@ -45,31 +44,48 @@ export const swapfile = definePostOperation({
     if (block) {
       planOnBlock(context, block, toBytes(params.size));
     }
+    if (params.resume) {
+      planResumeFromFile(context, params.path);
+    }
   },
-  async apply({ path, size }, { host, installed }) {
-    const file = installed.locate(path);
-    const hasData = Boolean(statSync(file, { throwIfNoEntry: false })?.size);
-    if (hasData && !filesystemOfType((await readSignature(host, file))?.type)?.isSwap) {
-      throw new InstallerError("recipe", `${path} exists, and is no swap file`);
+  async apply({ path, size, resume }, context) {
+    const { resumeFromFile, wasDoneInRootA } = await import("./resume.ts");
+    // A file that is made again may begin elsewhere, and root A has noted where it begins.
+    if (!(resume && wasDoneInRootA(context, path))) {
+      await makeSwapFile(context, path, toBytes(size));
     }
-
-    installed.remove(path);
-    installed.write(path, "", 0o600);
-    const prepare = filesystemOfType(mountHolding(file)?.type)?.swapFiles?.prepare;
-    if (prepare) {
-      await host.run([...prepare, file]);
-    }
-    await host.run(["fallocate", `--length=${roundDown(toBytes(size), MiB)}`, file], {
-      seconds: LONG_TIMEOUT_SECONDS,
-    });
-    await host.run(["mkswap", file]);
-
-    installed.editLines("/etc/fstab", (lines) => [
+    context.installed.editLines("/etc/fstab", (lines) => [
       ...lines.filter((line) => line !== swapFileLine(path)),
       swapFileLine(path),
     ]);
+    if (resume) {
+      await resumeFromFile(context, path);
+    }
   },
 });
+
+async function makeSwapFile(
+  { host, installed }: PostContext<unknown>,
+  path: string,
+  bytes: number,
+): Promise<void> {
+  const file = installed.locate(path);
+  const hasData = Boolean(statSync(file, { throwIfNoEntry: false })?.size);
+  if (hasData && !filesystemOfType((await readSignature(host, file))?.type)?.isSwap) {
+    throw new InstallerError("recipe", `${path} exists, and is no swap file`);
+  }
+
+  installed.remove(path);
+  installed.write(path, "", 0o600);
+  const prepare = filesystemOfType(mountHolding(file)?.type)?.swapFiles?.prepare;
+  if (prepare) {
+    await host.run([...prepare, file]);
+  }
+  await host.run(["fallocate", `--length=${roundDown(bytes, MiB)}`, file], {
+    seconds: LONG_TIMEOUT_SECONDS,
+  });
+  await host.run(["mkswap", file]);
+}
 
 /** Checks that the block's filesystem can hold a swap file of this size, and asks for the tool that prepares one. */
 function planOnBlock(context: PlanContext, block: Block, bytes: number): void {

@@ -9,6 +9,8 @@ import { startSwap } from "../../system/block/swap.ts";
 import { openVolume } from "../../system/block/volume.ts";
 import { definePostOperation } from "../operation.ts";
 import { device } from "../parameters.ts";
+import { checkEachRoot } from "./planned-system.ts";
+import { planResumeFromDevice, planResumeFromFile, resumeParameter, swapSeconds } from "./resume-plan.ts";
 
 export const swapon = definePostOperation({
   name: "swapon",
@@ -17,22 +19,35 @@ export const swapon = definePostOperation({
     "and in its crypttab if it is encrypted. The host's fstab is never changed.",
   parameters: {
     type: "object",
-    properties: { device: { ...device, description: "A device formatted as `linux-swap`, or a swap file." } },
+    properties: {
+      device: { ...device, description: "A device formatted as `linux-swap`, or a swap file." },
+      resume: resumeParameter,
+    },
     required: ["device"],
     additionalProperties: false,
   },
   tools: () => ["swapon", "swapoff"],
-  plan({ device }, context) {
+  seconds: swapSeconds,
+  effects: ({ resume }) => ({ setsResume: resume }),
+  async plan({ device, resume }, context) {
     context.needs("swap");
     const namesDevice = /^(@|\/dev\/)/.test(device);
     if (!namesDevice) {
-      if (context.system?.has(device) === false) {
-        context.refuseOrWarn(new InstallerError("recipe", `the system has no swap file ${device}`));
+      await checkEachRoot(context, (system) =>
+        system.image && !system.has(device)
+          ? [new InstallerError("recipe", `the system has no swap file ${device}`)]
+          : [],
+      );
+      if (resume) {
+        planResumeFromFile(context, device);
       }
       return;
     }
 
     const block = context.block(device);
+    if (resume) {
+      planResumeFromDevice(context, block);
+    }
     const inner = innermost(block);
     const type = inner?.content?.type;
     if (!inner || filesystemOfType(type)?.isSwap || type === UNREAD) {
@@ -51,7 +66,9 @@ export const swapon = definePostOperation({
     }
     context.refuseOrWarn(problem);
   },
-  async apply(params, { host, installed, target, device }) {
+  async apply(params, context) {
+    const { resumeFromFile, resumeFromVolume } = await import("./resume.ts");
+    const { host, installed, target, device } = context;
     const appendOnce = (file: string, line: string): void =>
       installed.editLines(file, (lines) => (lines.includes(line) ? lines : [...lines, line]));
 
@@ -60,6 +77,9 @@ export const swapon = definePostOperation({
       await startSwap(host, file);
       if (isBelow(file, installed.root)) {
         appendOnce("/etc/fstab", swapFileLine(file.slice(installed.root.length)));
+      }
+      if (params.resume) {
+        await resumeFromFile(context, params.device);
       }
       return;
     }
@@ -74,6 +94,9 @@ export const swapon = definePostOperation({
       if (!installed.read("/etc/crypttab")?.includes(uuid)) {
         appendOnce("/etc/crypttab", crypttabLine(uuid));
       }
+    }
+    if (params.resume) {
+      await resumeFromVolume(context, volume);
     }
   },
 });

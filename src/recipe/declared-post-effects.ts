@@ -1,0 +1,36 @@
+// Checks what a plugin's post-installation operation returns from `effects`.
+
+import { isObject, type JsonObject } from "../core/json.ts";
+import { listOf } from "../core/suggest.ts";
+import type { PostEffects } from "../operations/post-effects.ts";
+
+type Rule = readonly [expected: string, isValid: (value: unknown) => boolean];
+
+function listRule(items: string, isItem: (item: unknown) => boolean): Rule {
+  return [`a list of ${items}`, (value) => Array.isArray(value) && value.every(isItem)];
+}
+
+const NAMES = listRule("names", (item) => typeof item === "string");
+
+const RULES: Readonly<Record<keyof PostEffects, Rule>> = {
+  addsUsers: listRule("{ name, uid?, gid? }", (item) => isObject(item) && typeof item.name === "string"),
+  removesUsers: NAMES,
+  writesFiles: listRule("absolute paths", (item) => typeof item === "string" && item.startsWith("/")),
+  enablesServices: NAMES,
+  disablesServices: NAMES,
+  addsKeyFilesFor: NAMES,
+  setsResume: ["true or false", (value) => typeof value === "boolean"],
+};
+
+/** Throws the first thing that is wrong. */
+export function checkPostEffects(effects: JsonObject): void {
+  for (const [key, value] of Object.entries(effects)) {
+    if (!Object.hasOwn(RULES, key)) {
+      throw new Error(`unknown effect "${key}"; the effects are ${listOf(Object.keys(RULES), "and")}`);
+    }
+    const [expected, isValid] = RULES[key as keyof PostEffects];
+    if (value !== undefined && !isValid(value)) {
+      throw new Error(`"${key}" must be ${expected}`);
+    }
+  }
+}

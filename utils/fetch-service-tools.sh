@@ -1,0 +1,20 @@
+#!/bin/bash
+# Prints a folder with Debian's nmcli, ifquery and rc-update, for the tests. They are only unpacked into the cache,
+# since installing their packages would hand them this machine's network and services.
+set -euo pipefail
+# shellcheck source=utils/common.sh
+source "$(dirname "$0")/common.sh"
+
+out=$CACHE/service-tools-$(os_release VERSION_CODENAME)
+if [[ ! -d $out ]]; then
+  require_root
+  say "Fetching NetworkManager, ifupdown and OpenRC"
+  mkdir -p "$CACHE"
+  work=$(mktemp -d "$CACHE/building.XXXXXX")
+  trap 'rm -rf --one-file-system "$work"' EXIT
+  cd "$work"
+  apt_get download -qq -o APT::Sandbox::User=root network-manager libnm0 ifupdown openrc librc1 libeinfo1
+  for package in *.deb; do dpkg -x "$package" root; done
+  mv root "$out"
+fi
+echo "$out"
