@@ -1,5 +1,5 @@
 import { execFile, execFileSync } from "node:child_process";
-import { existsSync, readFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { promisify } from "node:util";
 import fc from "fast-check";
@@ -211,6 +211,8 @@ describe.runIf(canRun("loop"))("diff", () => {
     for (const [reason, ...entries] of [
       ["is a Berkeley DB", file("var/lib/rpm/Packages")],
       ["is corrupt", file(SQLITE, database.subarray(0, 9000))],
+      // The second page is the root of the table of packages, and its first byte is the page's type.
+      ["is corrupt", file(SQLITE, Buffer.from(database).fill(0, 4096, 4097))],
       ["is corrupt: it has no plain table", file(SQLITE, endless.main), file(`${SQLITE}-wal`, endless.wal)],
       ["is corrupt", file(`${SYSIMAGE}/Packages.db`, ndbOf(database).subarray(0, -16))],
       ["is corrupt", file("lib/apk/db/installed", "P:a\n")],
@@ -300,6 +302,7 @@ test.runIf(canRun("loop"))(
         });
       }
       expect(refusals).toBeGreaterThan(10);
+      expect(readdirSync("/proc/self/fd").length).toBeLessThan(100);
     }
   },
 );

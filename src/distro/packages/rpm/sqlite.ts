@@ -19,9 +19,18 @@ export function* sqliteHeaders(path: string, content: Buffer, wal: Buffer | unde
     writeFileSync(copy, content);
     writeFileSync(`${copy}-wal`, wal ?? "");
 
-    connection = new Sqlite(copy);
-    checkTable(connection);
-    yield* readRows(connection, content.length + (wal?.length ?? 0));
+    // libsql closes a connection's own file only when its statements are garbage-collected. DETACH closes at once.
+    connection = new Sqlite(":memory:");
+    connection.exec(
+      "PRAGMA trusted_schema = OFF; PRAGMA ignore_check_constraints = ON; PRAGMA cell_size_check = ON",
+    );
+    connection.prepare("ATTACH ? AS rpm").run([copy]);
+    try {
+      checkTable(connection);
+      yield* readRows(connection, content.length + (wal?.length ?? 0));
+    } finally {
+      connection.exec("DETACH rpm");
+    }
   } catch (cause) {
     if (cause instanceof Error && "syscall" in cause) {
       throw new InstallerError("machine", `cannot copy ${path} into ${tmpdir()}: ${reasonOf(cause)}`, {
@@ -49,17 +58,14 @@ function checkTable(connection: Sqlite.Database): void {
   const holds = (condition: string): boolean =>
     connection.prepare(`SELECT 1 WHERE ${condition}`).raw().all().length > 0;
 
-  connection.exec(
-    "PRAGMA trusted_schema = OFF; PRAGMA ignore_check_constraints = ON; PRAGMA cell_size_check = ON",
-  );
   const isPlainTable =
     holds(
-      "EXISTS (SELECT 1 FROM sqlite_master WHERE name = 'Packages' AND type = 'table' AND rootpage > 0)",
-    ) && holds("NOT EXISTS (SELECT 1 FROM pragma_table_xinfo('Packages') WHERE hidden)");
+      "EXISTS (SELECT 1 FROM rpm.sqlite_master WHERE name = 'Packages' AND type = 'table' AND rootpage > 0)",
+    ) && holds("NOT EXISTS (SELECT 1 FROM pragma_table_xinfo('Packages', 'rpm') WHERE hidden)");
   if (!isPlainTable) {
     throw new Error("it has no plain table of packages");
   }
-  if (!holds("NOT EXISTS (SELECT 1 FROM pragma_quick_check('Packages') WHERE quick_check <> 'ok')")) {
+  if (!holds("NOT EXISTS (SELECT 1 FROM pragma_quick_check('Packages', 'rpm') WHERE quick_check <> 'ok')")) {
     throw new Error("its table of packages is damaged");
   }
 }
@@ -68,7 +74,7 @@ function checkTable(connection: Sqlite.Database): void {
 function* readRows(connection: Sqlite.Database, fileBytes: number): Generator<Buffer> {
   const next = connection
     .prepare(
-      `SELECT CAST(rowid AS integer), CAST(coalesce(blob, '') AS blob) FROM Packages
+      `SELECT CAST(rowid AS integer), CAST(coalesce(blob, '') AS blob) FROM rpm.Packages
        WHERE rowid > ? ORDER BY rowid LIMIT 1`,
     )
     .raw();
