@@ -3,18 +3,20 @@
 
 import { resolve } from "node:path";
 import { asInstallerError, InstallerError } from "../core/errors.ts";
+import { listOf } from "../core/suggest.ts";
 import { isUrl, urlProblem } from "../net/options.ts";
 import { DISK_NAME } from "../operations/parameters.ts";
-import { kindForMethod } from "../sources/registry.ts";
+import type { SourceKind } from "../sources/kind.ts";
+import { kindForMethod, SOURCE_KINDS } from "../sources/registry.ts";
 import { didYouMean, show } from "./expectation.ts";
 import { type Findings, type Place, type Placed, within } from "./findings.ts";
 import {
   type Disk,
   diskVariable,
-  type Installation,
   type Mountpoint,
   type PostStep,
   parseDiskReference,
+  type WrittenInstallation,
 } from "./recipe.ts";
 
 /** `wasReadWhole` tells whether all of a disk's members were valid. If not, only its name is checked. */
@@ -107,7 +109,7 @@ export function checkMountpoints(findings: Findings, mountpoints: readonly Place
 
 export function checkSource(
   findings: Findings,
-  { method, source, plainHttp, delta, place }: Placed<Partial<Installation>>,
+  { method, source, plainHttp, delta, place }: Placed<Partial<WrittenInstallation>>,
 ): void {
   const kind = method === undefined ? undefined : kindForMethod(method);
   if (delta !== undefined && kind && !kind.referenceOf) {
@@ -118,12 +120,32 @@ export function checkSource(
     return;
   }
   reportThrown(findings, within(place, place.offset, "source"), () => {
-    if (kind) {
+    if (Array.isArray(source)) {
+      checkLayers(kind, source);
+    } else if (kind) {
       kind.checkName(source, plainHttp);
     } else if (isUrl(source)) {
       checkUrl(source, plainHttp);
     }
   });
+}
+
+function checkLayers(kind: SourceKind | undefined, sources: readonly string[]): void {
+  if (kind && !kind.openLayers) {
+    const methods = SOURCE_KINDS.filter(({ openLayers }) => openLayers).map(({ method }) => show(method));
+    throw new InstallerError(
+      "recipe",
+      `a list of layers applies only with the method ${listOf(methods, "or")}`,
+    );
+  }
+  if (sources.some(isUrl)) {
+    throw new InstallerError("recipe", "a layer must be a file", { hint: "download it first" });
+  }
+  const paths = sources.map((source) => resolve(source));
+  const repeated = sources.find((source, index) => paths.indexOf(resolve(source)) !== index);
+  if (repeated !== undefined) {
+    throw new InstallerError("recipe", `the layer ${show(repeated)} is given twice`);
+  }
 }
 
 function checkUrl(text: string, plainHttp: boolean | undefined): void {
@@ -136,7 +158,7 @@ function checkUrl(text: string, plainHttp: boolean | undefined): void {
 /** Refuses a `verify` with members that would be ignored, since it would check less than it seems to. */
 export function checkVerify(
   findings: Findings,
-  { verify, plainHttp, place }: Placed<Partial<Installation>>,
+  { source, verify, plainHttp, place }: Placed<Partial<WrittenInstallation>>,
 ): void {
   if (!verify) {
     return;
@@ -151,6 +173,7 @@ export function checkVerify(
   if (signature && bundle) {
     findings.error(here, 'expected either "signature" or "bundle"');
   }
+  checkCoversEachLayer(findings, here, verify, [source].flat().length);
 
   reportThrown(findings, here, () => {
     for (const text of [signature, bundle]) {
@@ -161,8 +184,35 @@ export function checkVerify(
   });
 }
 
+function checkCoversEachLayer(
+  findings: Findings,
+  place: Place,
+  { sha256, signature, bundle }: NonNullable<WrittenInstallation["verify"]>,
+  layerCount: number,
+): void {
+  const digestCount = [sha256].flat().length;
+  if (sha256 && digestCount !== layerCount) {
+    findings.error(
+      place,
+      `expected one "sha256" for each file of the source, which has ${layerCount}, and got ${digestCount}`,
+    );
+  }
+  if ((signature || bundle) && layerCount > 1) {
+    findings.error(
+      place,
+      "one signature cannot cover several layers",
+      "leave it out, and put each layer's signature beside that layer",
+    );
+  }
+}
+
 /** A key, or an identity with its issuer, but not both. A digest may go with either, or stand alone. */
-function hasValidCriteria({ sha256, key, identity, issuer }: NonNullable<Installation["verify"]>): boolean {
+function hasValidCriteria({
+  sha256,
+  key,
+  identity,
+  issuer,
+}: NonNullable<WrittenInstallation["verify"]>): boolean {
   if (identity || issuer) {
     return Boolean(identity && issuer && !key);
   }
@@ -183,7 +233,7 @@ function reportThrown(findings: Findings, place: Place, check: () => void): void
 export function checkRoots(
   findings: Findings,
   rootCount: number,
-  installation: Placed<Partial<Installation>>,
+  installation: Placed<Partial<WrittenInstallation>>,
   steps: readonly Placed<PostStep>[],
 ): void {
   const { place, roots } = installation;

@@ -3,6 +3,7 @@
 import type { JsonObject } from "../core/json.ts";
 import type { Secret } from "../core/secret.ts";
 import type { Operation, PostOperation, SetupOperation, ValuesOf } from "../operations/operation.ts";
+import type { SourceSpec } from "../sources/open.ts";
 import type { diskSchema, installationSchema, mountpointSchema } from "./schema.ts";
 
 export type RootName = "a" | "b";
@@ -30,7 +31,12 @@ export interface PostStep extends Step<PostOperation> {
 
 export type Disk = ValuesOf<typeof diskSchema> & Located;
 export type Mountpoint = ValuesOf<typeof mountpointSchema> & Located;
-export type Installation = ValuesOf<typeof installationSchema> & Located;
+
+/** `installation` as a recipe writes it, where `source` and `verify.sha256` may be lists. */
+export type WrittenInstallation = ValuesOf<typeof installationSchema> & Located;
+/** `source` and `verify.sha256` are always text. Of a list they are the topmost layer's, and `layers` has them all. */
+export type Installation = Omit<WrittenInstallation, "source" | "verify"> &
+  Pick<SourceSpec, "source" | "layers" | "verify">;
 
 /** A recipe that passed validation. */
 export interface Recipe {

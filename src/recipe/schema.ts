@@ -2,7 +2,7 @@
 // `description` goes into RECIPE.md.
 
 import { command, device, MOST_MIB, path, secret, size, sizeWithUnit } from "../operations/parameters.ts";
-import { sourceProperties } from "./source-schema.ts";
+import { oneOrPerLayer, sourceProperties } from "./source-schema.ts";
 
 export const MAX_STEPS = 10_000;
 
@@ -164,7 +164,18 @@ export const installationSchema = {
       type: "boolean",
       description: "Reach the server without TLS. One on loopback needs no such leave.",
     },
-    verify: { ...verifySchema, description: "Install the source only if it has this digest or signature." },
+    verify: {
+      ...verifySchema,
+      properties: {
+        ...verifySchema.properties,
+        sha256: {
+          anyOf: oneOrPerLayer(verifySchema.properties.sha256),
+          title: "64 hex digits, or a list of such digests",
+          description: `${verifySchema.properties.sha256.description} For layers, a list in their order.`,
+        },
+      },
+      description: "Install the source only if it has this digest or signature.",
+    },
     initramfsPre: {
       type: "array",
       items: command,

@@ -12,7 +12,15 @@ import {
 import { Document } from "./document.ts";
 import { Findings, type Place, type Placed } from "./findings.ts";
 import { type Field, type Fields, Reader } from "./reader.ts";
-import type { Disk, Installation, Mountpoint, PostStep, Recipe, SetupStep } from "./recipe.ts";
+import type {
+  Disk,
+  Installation,
+  Mountpoint,
+  PostStep,
+  Recipe,
+  SetupStep,
+  WrittenInstallation,
+} from "./recipe.ts";
 import { diskSchema, installationSchema, mountpointSchema, recipeSchema } from "./schema.ts";
 import { readPostStep, readSetupStep } from "./steps.ts";
 
@@ -22,7 +30,7 @@ interface Sections {
   readonly setup: readonly Placed<SetupStep>[];
   /** Only the valid ones. */
   readonly mountpoints: readonly Placed<Mountpoint>[];
-  readonly installation?: Placed<Installation>;
+  readonly installation?: Placed<WrittenInstallation>;
   readonly postInstallation: readonly Placed<PostStep>[];
 
   /** The disks, mountpoints and installation that had errors, and so may lack members that their types promise. */
@@ -57,11 +65,26 @@ export function validateRecipe(bytes: Uint8Array, name: string, registry: Regist
     disks,
     setup,
     mountpoints,
-    installation,
+    installation: installation && withLayersApart(installation),
     postInstallation,
     secrets: reader.secrets.map(({ secret, place }) => ({ secret, where: findings.where(place) })),
     devices: [...new Set(reader.devices.map(({ text }) => text))],
     warnings: findings.warnings,
+  };
+}
+
+/** Moves a list of sources to `layers`, since plugins read `source` as text. */
+function withLayersApart({ source, verify, ...rest }: WrittenInstallation): Installation {
+  const sources = [source].flat();
+  const digests = [verify?.sha256].flat();
+  const layers = sources.map((layer, index) => ({ source: layer, sha256: digests[index] }));
+  const { sha256: _, ...signer } = verify ?? {};
+  const sha256 = digests.at(-1);
+  return {
+    ...rest,
+    source: sources.at(-1) ?? "",
+    ...(verify && { verify: { ...signer, ...(sha256 && { sha256 }) } }),
+    ...(Array.isArray(source) && { layers }),
   };
 }
 
@@ -100,7 +123,8 @@ function readSections(reader: Reader, fields: Fields, top: Place, registry: Regi
     .map((mountpoint) => ({ ...mountpoint, target: posix.resolve(mountpoint.target) }));
 
   const installationField = fields.get("installation");
-  const installation = installationField && readObject<Installation>(installationField, installationSchema);
+  const installation =
+    installationField && readObject<WrittenInstallation>(installationField, installationSchema);
 
   const postFields = itemsOf("postInstallation", "post-installation step");
   const postInstallation = postFields.flatMap((field) => readPostStep(reader, field, registry) ?? []);

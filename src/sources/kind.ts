@@ -30,6 +30,9 @@ export interface SourceRequest extends ReadingOptions {
   readonly verifier?: SourceVerifier;
 }
 
+/** One file of a source that is a list. */
+export type LayerRequest = Pick<SourceRequest, "source" | "verifier">;
+
 export interface SourceKind {
   /** Its name in a recipe's `installation.method`. */
   readonly method: string;
@@ -40,7 +43,7 @@ export interface SourceKind {
 
   /** For a kind that is a single file: how such a file is recognised. */
   readonly file?: {
-    /** Tests the file's first 512 bytes. */
+    /** Tests the file's first 2048 bytes. */
     hasMagic(head: Buffer): boolean;
     /** For a file that cannot be read yet. */
     readonly suffix: RegExp;
@@ -54,6 +57,8 @@ export interface SourceKind {
   checkName(source: string, plainHttp: boolean | undefined): void;
   /** Finds and verifies the source, for unpacking it on this machine. */
   open(host: Host, request: SourceRequest, options: SourceOptions): Promise<ImageSource>;
+  /** For a kind whose source may be a list of files: opens their merged tree. The lowest layer comes first. */
+  openLayers?(host: Host, layers: readonly LayerRequest[]): Promise<ImageSource>;
   /** `architecture` picks the image from an index that has several. */
   openReader(host: Host, source: string, options: SourceOptions, architecture?: string): Promise<ImageReader>;
 }

@@ -10,10 +10,18 @@ export interface SourceSettings extends NetworkOptions {
   readonly trustedRoot?: string;
 }
 
+/** One file of a source that is a list, with the digest that it must have. */
+export interface LayerSpec {
+  readonly source: string;
+  readonly sha256?: string;
+}
+
 /** A source as a recipe's `installation` gives it. */
 export interface SourceSpec {
   readonly method: string;
   readonly source: string;
+  /** All the layers, lowest first, if the source is a list. `source` is then the topmost. */
+  readonly layers?: readonly LayerSpec[];
   readonly plainHttp?: boolean;
   readonly verify?: VerifyRequest;
   readonly delta?: string;
@@ -34,10 +42,19 @@ export async function openSource(
   settings: SourceSettings,
   reading: ReadingOptions = {},
 ): Promise<ImageSource> {
-  const { method, source, plainHttp, verify, delta } = withDefaultTrustedRoot(spec, settings);
+  const { method, source, layers, plainHttp, verify, delta } = withDefaultTrustedRoot(spec, settings);
   const options = { ...settings, plainHttp };
+  const kind = kindForMethod(method);
+  if (layers && kind.openLayers) {
+    const requests = [];
+    for (const layer of layers) {
+      const verifier = verify && (await loadVerifier(host, { ...verify, sha256: layer.sha256 }, options));
+      requests.push({ source: layer.source, verifier });
+    }
+    return kind.openLayers(host, requests);
+  }
   const verifier = verify && (await loadVerifier(host, verify, options));
-  return kindForMethod(method).open(host, { source, delta, verifier, ...reading }, options);
+  return kind.open(host, { source, delta, verifier, ...reading }, options);
 }
 
 /** The signature code is large, so it is loaded only for a source that asks for verification. */

@@ -6,16 +6,17 @@ import { InstallerError, ignoring } from "../core/errors.ts";
 import { displaySource, isUrl } from "../net/options.ts";
 import { HAS_PREFIX, isExplicitReference, isValidReference } from "../oci/reference.ts";
 import { readRaw } from "../system/block/raw.ts";
+import { erofsKind } from "./erofs/kind.ts";
 import type { SourceKind } from "./kind.ts";
 import { ociKind } from "./oci/kind.ts";
 import { squashfsKind } from "./squashfs/kind.ts";
 import { tarKind } from "./tar/kind.ts";
 
-export const SOURCE_KINDS: readonly SourceKind[] = [squashfsKind, ociKind, tarKind];
+export const SOURCE_KINDS: readonly SourceKind[] = [squashfsKind, ociKind, tarKind, erofsKind];
 
 /** A file that no kind recognises is opened as this one, which then says what is wrong with it. */
 const DEFAULT_FILE_KIND = squashfsKind;
-const HEAD_BYTES = 512;
+const HEAD_BYTES = 2048;
 
 /** The kind for a recipe's `method`, which validation has checked. */
 export function kindForMethod(method: string): SourceKind {

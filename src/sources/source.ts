@@ -42,5 +42,7 @@ export interface ImageSource {
     readonly bytes: number;
     run(destination: Destination): Promise<void>;
   };
+  /** Present where unpacking depends on this machine's kernel. Throws if it would fail for that reason. */
+  checkUnpackable?(): Promise<void>;
   unpack(destination: Destination): Promise<void>;
 }

@@ -88,15 +88,7 @@ export class SourceVerifier {
     open: () => Promise<ImageSource>,
   ): Promise<ImageSource> {
     checkKind(path);
-    const verifiedVersion = fileVersion(path);
-    const checkUnchanged = (): void => {
-      if (fileVersion(path) !== verifiedVersion) {
-        throw refusal("digest", "the file has changed since it was verified");
-      }
-    };
-
-    const { check } = await this.#prepareFileCheck(path);
-    await check(path);
+    const checkUnchanged = await this.checkFile(path);
     const source = await open();
     return {
       ...source,
@@ -105,6 +97,18 @@ export class SourceVerifier {
         await source.unpack(destination);
         checkUnchanged();
       },
+    };
+  }
+
+  /** Verifies a file. Returns a function that throws if the file has changed since. */
+  async checkFile(path: string): Promise<() => void> {
+    const verifiedVersion = fileVersion(path);
+    const { check } = await this.#prepareFileCheck(path);
+    await check(path);
+    return () => {
+      if (fileVersion(path) !== verifiedVersion) {
+        throw refusal("digest", "the file has changed since it was verified");
+      }
     };
   }
 

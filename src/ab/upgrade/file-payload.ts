@@ -11,6 +11,7 @@ import type { Payload } from "./payload.ts";
 /** A source that is one file, such as a squashfs. It has no layers, so the system stores nothing of it. */
 export async function filePayload({ host, network }: Session, spec: SourceSpec): Promise<Payload> {
   const source = await openSource(host, spec, network, { prefetchFolder: scratchParent });
+  await source.checkUnpackable?.();
   const bytes = (await source.measure([], false)).byMountpoint.get("/")?.likely ?? source.unpackedBytes;
   return {
     digest: (await source.digest?.()) ?? "",

@@ -20,7 +20,7 @@ export const newRecipe = defineCommand({
       describe: "A block device, or an image file",
     },
     size: { type: "string", value: "SIZE", describe: "The size of an image file, such as 20GiB" },
-    source: imageArgument("An OCI image, a squashfs or a tar file"),
+    source: imageArgument("An OCI image, or a squashfs, EROFS or tar file"),
     firmware: { type: "string", choices: ["bios", "efi"], describe: "By default, what started this machine" },
     encrypt: { type: "boolean", describe: "Encrypt user data with $DISK_PASSPHRASE" },
     hostname: { type: "string", value: "NAME", describe: "The new system's name" },

@@ -31,7 +31,7 @@ export function manualPage(): string {
     ".br",
     `${bold("abroot")} ${italic("command")} [${italic("options")}]`,
     ".SH DESCRIPTION",
-    "Takes a blank disk to a booting system: partitions it, unpacks a squashfs, tar or OCI image into one or two",
+    "Takes a blank disk to a booting system: partitions it, unpacks a squashfs, EROFS, tar or OCI image into one or two",
     "roots, and configures them in a chroot. The whole recipe is simulated first, and a doomed one is",
     "refused before the first write. Results go to stdout; progress and errors go to stderr.",
     "As abroot, it has the commands that upgrade an A/B system, with ABRoot\\(aqs exit codes.",

@@ -56,8 +56,14 @@ export async function matchDisks(recipe: Recipe, problems: PlanProblems): Promis
 
 /** The kernel's names of the devices that the image is read from. */
 function devicesUnderSource({ installation }: Recipe): string[] {
-  const path = installation && localPathOf(kindForMethod(installation.method), installation.source);
-  return path ? devicesUnder(path).map(({ name }) => name) : [];
+  if (!installation) {
+    return [];
+  }
+  const kind = kindForMethod(installation.method);
+  const paths = (installation.layers ?? [installation]).flatMap(
+    ({ source }) => localPathOf(kind, source) ?? [],
+  );
+  return paths.flatMap((path) => devicesUnder(path).map(({ name }) => name));
 }
 
 /** The kernel's names of the disks that the recipe refers to directly, which no match may pick. */

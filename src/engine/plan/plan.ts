@@ -161,6 +161,7 @@ async function planSystem(
   const { host, layout } = probe;
   const reading = readingOptions({ ...input, host, layout, where, isDryRun });
   const source = await problems.check(where, () => openSource(host, installation, network, reading));
+  await problems.check(where, () => source?.checkUnpackable?.());
   await problems.check(installation.where, () => source?.paths.forEach(checkSurvives));
   checkAgainstImage(mounts, source?.files, problems);
 

@@ -42,6 +42,12 @@ function allRequirements(): Requirements[] {
     },
     { name: "Install into an image file", tools: ["losetup"], features: ["loop"] },
     { name: "Unpack squashfs", tools: ["unsquashfs"] },
+    {
+      name: "Unpack squashfs layers",
+      tools: ["unsquashfs", "tar"],
+      features: ["loop", "filesystem:squashfs", "filesystem:overlay"],
+    },
+    { name: "Unpack EROFS", tools: ["tar"], features: ["loop", "filesystem:erofs"] },
     { name: "Unpack OCI images", tools: ["tar"] },
     { name: "Unpack zstd layers", tools: ["zstd"] },
     { name: "Inflate gzip layers faster", tools: ["igzip"] },

@@ -84,7 +84,7 @@ export function firstNonFolder(
   });
 }
 
-function typeOf(stats: Stats): FileInfo["type"] {
+export function typeOf(stats: Stats): FileInfo["type"] {
   if (stats.isDirectory()) {
     return "directory";
   }

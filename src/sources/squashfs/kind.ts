@@ -31,6 +31,11 @@ export const squashfsKind: SourceKind = {
     return verifier ? verifier.openFile(source, checkSuperblock, open) : open();
   },
 
+  async openLayers(host, layers) {
+    const { openLayers } = await import("./layers.ts");
+    return openLayers(host, layers);
+  },
+
   async openReader(host, source, options) {
     const { openSquashfsReader } = await import("./source.ts");
     if (!isUrl(source)) {

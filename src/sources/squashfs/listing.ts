@@ -1,20 +1,24 @@
 // The index of a squashfs, from unsquashfs's listing. It shows neither holes nor hard links.
 
-import { InstallerError } from "../../core/errors.ts";
 import type { Host } from "../../system/exec/host.ts";
+import { unreadableImage } from "../extraction.ts";
 import type { IndexEntry } from "../index/image-index.ts";
 import { ImageIndex } from "../index/image-index.ts";
 
 /** A line of `unsquashfs -llnumeric`: type and mode, owner, size or device numbers, date, time, and ./path. */
 const LINE = /^(.)(\S{9}) (\d+)\/(\d+) +(\d+|\d+, *\d+) \S+ \S+ \.(\/.*|)$/s;
+const WHITEOUT = /^c\S+ \S+ +0, *0 /;
 const TYPES: Readonly<Record<string, IndexEntry["type"]>> = { "-": "file", d: "directory", l: "symlink" };
 
-export function unreadableImage(lastOutput: string): InstallerError {
-  return new InstallerError("content", `unsquashfs cannot read it: ${lastOutput}`);
-}
-
-/** Listing the entries also shows that the image's inode and directory tables are intact. */
-export async function readSquashfsIndex(host: Host, file: string): Promise<ImageIndex> {
+/**
+ * Listing the entries also shows that the image's inode and directory tables are intact. `onWhiteout` gets the path
+ * of each character device 0:0, which in a layer stands for a deletion.
+ */
+export async function readSquashfsIndex(
+  host: Host,
+  file: string,
+  onWhiteout?: (path: string) => void,
+): Promise<ImageIndex> {
   const entries = new Map<string, IndexEntry>();
   const { status, lastOutput } = await host.run(["unsquashfs", "-llnumeric", "-dest", ".", file], {
     accept: "all",
@@ -23,10 +27,13 @@ export async function readSquashfsIndex(host: Host, file: string): Promise<Image
       if (parsed) {
         entries.set(parsed.path, parsed.entry);
       }
+      if (parsed && WHITEOUT.test(line)) {
+        onWhiteout?.(parsed.path);
+      }
     },
   });
   if (status !== 0) {
-    throw unreadableImage(lastOutput);
+    throw unreadableImage("unsquashfs", lastOutput);
   }
   return new ImageIndex(entries, (path) => readFile(host, file, path));
 }
@@ -73,7 +80,7 @@ async function readFile(host: Host, file: string, path: string): Promise<Buffer>
   cat.stdin.end();
   const [chunks, { status, lastOutput }] = await Promise.all([cat.stdout.toArray(), cat.result]);
   if (status !== 0) {
-    throw unreadableImage(lastOutput);
+    throw unreadableImage("unsquashfs", lastOutput);
   }
   return Buffer.concat(chunks);
 }

@@ -52,8 +52,9 @@ export async function openRemoteSquashfs(
       if (!verified) {
         throw new Error("the squashfs has not been downloaded");
       }
-      const local = await openSquashfs(host, verified.path);
-      await local.unpack(destination);
+      const { path } = verified;
+      // The scope releases what a wrapped image mounts, which would keep the download's space in use.
+      await host.withCleanupScope(async () => (await openSquashfs(host, path)).unpack(destination));
       verified.release();
     },
   };

@@ -6,7 +6,7 @@ export const diff = defineCommand({
   name: "diff",
   describe: "List the package changes between two images",
   positionals: {
-    old: imageArgument("An OCI image, a squashfs or a tar file"),
+    old: imageArgument("An OCI image, or a squashfs, EROFS or tar file"),
     new: imageArgument("Another"),
   },
   options: { json, ...IMAGE_OPTIONS },

@@ -6,7 +6,7 @@ export const differPublish = defineCommand({
   name: "differ publish",
   describe: "Post an image's packages to a server",
   positionals: {
-    image: imageArgument("An OCI image, a squashfs or a tar file"),
+    image: imageArgument("An OCI image, or a squashfs, EROFS or tar file"),
     server: { type: "string", required: true, describe: "The server's URL" },
   },
   options: {

@@ -1,39 +1,56 @@
-// Unpacks a squashfs into the roots with unsquashfs.
+// Unpacks an image into the roots with a tool that can extract any folder of it, such as unsquashfs.
 
 import { lstatSync, readdirSync, unlinkSync } from "node:fs";
 import { join } from "node:path";
-import { InstallerError, ignoring } from "../../core/errors.ts";
-import { isBelow, isWithin } from "../../core/paths.ts";
-import { allSettledOrThrow } from "../../core/wait.ts";
-import { filesystemOfType } from "../../filesystems/registry.ts";
-import type { Host } from "../../system/exec/host.ts";
-import { LONG_TIMEOUT_SECONDS, type RunResult, ToolError } from "../../system/exec/run.ts";
-import { RootFiles } from "../../system/files/root-files.ts";
-import { isOutOfSpace } from "../../system/files/write-errors.ts";
-import { mountHolding } from "../../system/mount/mounts.ts";
-import type { ImageIndex } from "../index/image-index.ts";
-import type { Destination, SecondRoot } from "../source.ts";
-import { unreadableImage } from "./listing.ts";
+import { InstallerError, ignoring } from "./../core/errors.ts";
+import { isBelow, isWithin } from "./../core/paths.ts";
+import { allSettledOrThrow } from "./../core/wait.ts";
+import { filesystemOfType } from "./../filesystems/registry.ts";
+import type { Host } from "./../system/exec/host.ts";
+import { type RunResult, ToolError } from "./../system/exec/run.ts";
+import { RootFiles } from "./../system/files/root-files.ts";
+import { isOutOfSpace } from "./../system/files/write-errors.ts";
+import { mountHolding } from "./../system/mount/mounts.ts";
+import type { ImageIndex } from "./index/image-index.ts";
+import type { Destination, SecondRoot } from "./source.ts";
 
-/** The exit status of unsquashfs after errors that it did not stop for, such as an owner that it could not set. */
+/** What one filesystem gets: `path` of the image, without the mountpoints below it, at the same path in `root`. */
+export interface Part {
+  readonly root: string;
+  readonly path: string;
+  readonly excluded: readonly string[];
+  /** The filesystem has no extended attributes. */
+  readonly skipsXattrs: boolean;
+  onWritten(bytes: number): void;
+}
+
+export interface Extractor {
+  readonly tool: string;
+  /** Returns the tool's result, whatever its status. */
+  extract(part: Part): Promise<RunResult>;
+}
+
+/** The exit status of unsquashfs and tar after errors that they did not stop for, such as an owner that was not set. */
 const NON_FATAL_ERRORS_STATUS = 2;
-/** With its default queues, unsquashfs takes 512 MB of memory. */
-const QUEUE_OPTIONS = ["-data-queue", "16", "-frag-queue", "16"];
 const WRITE_ERROR = /Input\/output error|Read-only file system|Is a directory|File exists/;
+
+export function unreadableImage(tool: string, lastOutput: string): InstallerError {
+  return new InstallerError("content", `${tool} cannot read it: ${lastOutput}`);
+}
 
 export class Extraction {
   readonly #host: Host;
-  readonly #file: string;
+  readonly #extractor: Extractor;
   readonly #index: ImageIndex;
   #onWritten: (bytes: number) => void = () => {};
 
-  constructor(host: Host, file: string, index: ImageIndex) {
+  constructor(host: Host, index: ImageIndex, extractor: Extractor) {
     this.#index = index;
     this.#host = host;
-    this.#file = file;
+    this.#extractor = extractor;
   }
 
-  /** Runs one unsquashfs for each filesystem, so a hard link across two of them becomes a copy. */
+  /** Runs the tool once for each filesystem, so a hard link across two of them becomes a copy. */
   async unpack({ root, mountpoints, secondRoot, onProgress }: Destination): Promise<void> {
     const secondRootBytes = secondRoot ? this.#index.storedBytes(mountpoints) : 0;
     const totalBytes = this.#index.storedBytes() + secondRootBytes;
@@ -89,25 +106,21 @@ export class Extraction {
     this.#clearOldSymlinks(root, path, nested);
 
     const mount = mountHolding(join(root, path));
-    const command = ["unsquashfs", "-force", "-quiet", "-no-progress", ...QUEUE_OPTIONS];
-    if (filesystemOfType(mount?.type)?.skipsXattrs) {
-      command.push("-no-xattrs");
-    }
-    command.push("-dest", root, ...this.#selection(path, nested));
-    const result = await this.#host.run(command, {
-      accept: "all",
-      seconds: LONG_TIMEOUT_SECONDS,
-      onWritten: this.#onWritten,
-    });
-    if (result.status !== 0) {
-      this.#reportFailure(result, join(root, path), mount?.source);
-    }
+    const skipsXattrs = filesystemOfType(mount?.type)?.skipsXattrs === true;
+    const onWritten = this.#onWritten;
+    const result = await this.#extractor.extract({ root, path, excluded: nested, skipsXattrs, onWritten });
+    this.#reportFailure(result, join(root, path), mount?.source);
   }
 
-  /** Blames the target or the image by what unsquashfs printed. Only warns if nothing but metadata was lost. */
+  /** Blames the target or the image by what the tool printed. Only warns if nothing but metadata was lost. */
   #reportFailure(result: RunResult, folder: string, device: string | undefined): void {
     const { status, lastOutput, mentions } = result;
-    const cause = new ToolError("unsquashfs", result);
+    // tar exits with 0 even if it could not set an extended attribute.
+    if (status === 0 && !mentions(/Cannot set '.*' extended attribute/)) {
+      return;
+    }
+    const { tool } = this.#extractor;
+    const cause = new ToolError(tool, result);
     const where = `${folder} on ${device}`;
     const isFull = isOutOfSpace(cause);
     if (isFull || mentions(WRITE_ERROR)) {
@@ -116,20 +129,14 @@ export class Extraction {
         hint: isFull ? `make ${device} larger` : undefined,
       });
     }
-    if (status === NON_FATAL_ERRORS_STATUS && mentions(/not supported|not permitted/)) {
+    if (status === 0 || (status === NON_FATAL_ERRORS_STATUS && mentions(/not supported|not permitted/))) {
       this.#host.warn(`${where} cannot hold all links, owners or attributes of the image: ${lastOutput}`);
       return;
     }
-    throw unreadableImage(lastOutput);
+    throw unreadableImage(tool, lastOutput);
   }
 
-  /** The file, and the arguments that pick `path` without the mountpoints below it. */
-  #selection(path: string, nested: readonly string[]): string[] {
-    const excluded = nested.length > 0 ? ["-exclude-list", ...nested, ";"] : [];
-    return ["-no-wildcards", ...excluded, this.#file, ...(path === "/" ? [] : [path])];
-  }
-
-  /** Removes a kept filesystem's symlinks at paths that the image has too. unsquashfs would write through them. */
+  /** Removes a kept filesystem's symlinks at paths that the image has too. The tool could write through them. */
   #clearOldSymlinks(root: string, path: string, nested: readonly string[]): void {
     // A freshly made filesystem holds only lost+found and the folders that lead to nested mountpoints.
     const isOnFreshFilesystem = (entry: string): boolean =>

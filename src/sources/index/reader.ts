@@ -1,0 +1,23 @@
+import type { Host } from "../../system/exec/host.ts";
+import { fileDigest } from "../file-digest.ts";
+import { type ImageReader, MAX_QUERIED_FILE_BYTES } from "../reader.ts";
+import { checkQueriedBytes } from "../tree/query.ts";
+import type { ImageIndex } from "./image-index.ts";
+
+/** The reader of an image in one file, whose index can give the content of any entry. */
+export function readerOfIndex(host: Host, file: string, index: ImageIndex): ImageReader {
+  return {
+    digest: () => fileDigest(file, host.signal),
+    async read(query) {
+      const contents = [];
+      let totalBytes = 0;
+      for (const path of query.paths((folder) => index.list(folder))) {
+        const content = await index.readBytes(path, MAX_QUERIED_FILE_BYTES);
+        totalBytes += content?.length ?? 0;
+        checkQueriedBytes(path, totalBytes);
+        contents.push(content);
+      }
+      return contents;
+    },
+  };
+}
