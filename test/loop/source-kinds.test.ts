@@ -31,6 +31,7 @@ describe.runIf(canRun("loop"))("every command takes every kind of source", () =>
       tar -C tree-v2 -cf v2.tar .
       zstd -q v2.tar; gzip -1k v2.tar; xz -0k v2.tar; bzip2 -1k v2.tar
       tar -C tree-v2 --format=v7 -cf old.tar .
+      mkfs.erofs --quiet -zlz4 v2.erofs tree-v2
       cp v2.tar.zst no-suffix; cp v2.squashfs misnamed.tar
       skopeo --insecure-policy copy --quiet oci:image:v2 oci-archive:saved.tar`);
     await system.install("v1");
@@ -55,7 +56,7 @@ describe.runIf(canRun("loop"))("every command takes every kind of source", () =>
     expect(JSON.parse(stdout).installation).toEqual({ method, source });
   });
 
-  test.for(["v2.tar", "v2.tar.zst"])(
+  test.for(["v2.tar", "v2.tar.zst", "v2.erofs"])(
     "upgrade --from %s builds the other root, which later changes copy",
     async (source) => {
       await system.restore();

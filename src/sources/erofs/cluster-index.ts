@@ -1,6 +1,7 @@
 // The index of a compressed file. The file is divided into logical clusters of one size, with an entry for each. An
 // entry is a "head" if an extent begins in its cluster. The entry after a head may give that extent's stored size.
 
+import { InstallerError } from "../../core/errors.ts";
 import { corruptImage, type ImageFile } from "../image-file.ts";
 
 /** By the two type bits of an entry. */
@@ -90,11 +91,20 @@ export function readCompactIndex(index: ClusterIndex): Heads {
   return { heads, end: offset };
 }
 
+/** Bounds the memory of one file's map. */
+const MAX_EXTENTS = 2_000_000;
+
+export function checkExtentCount(count: number): void {
+  if (count > MAX_EXTENTS) {
+    throw new InstallerError("content", `a file to be read is past the limit of ${MAX_EXTENTS} extents`);
+  }
+}
+
 function addHead(heads: Head[], head: Head): void {
   if (head.start <= (heads.at(-1)?.start ?? -1)) {
     throw corruptImage("the extents of a compressed file are out of order");
   }
-  heads.push(head);
+  checkExtentCount(heads.push(head));
 }
 
 /** Returns whether the value is a block count. */

@@ -1,8 +1,13 @@
 // Where the data of an inode is.
 
-import { InstallerError } from "../../core/errors.ts";
 import { corruptImage, readUInt64 } from "../image-file.ts";
-import { type ClusterIndex, type Head, readCompactIndex, readFullIndex } from "./cluster-index.ts";
+import {
+  type ClusterIndex,
+  checkExtentCount,
+  type Head,
+  readCompactIndex,
+  readFullIndex,
+} from "./cluster-index.ts";
 import { type Compression, compressionNumbered } from "./compressions.ts";
 import { alignUp, type Inode } from "./inode.ts";
 import type { Superblock } from "./superblock.ts";
@@ -18,8 +23,6 @@ export type Extent = { readonly start: number } & (
   | { readonly kind: "compressed"; readonly offset: number; readonly bytes: number; readonly by: Compression }
 );
 
-/** Bounds the memory of one file's map. With blocks of 4 KiB, the packed inode may have 32 GiB. */
-const MAX_BLOCKS = 2 ** 23;
 const NO_BLOCK = 0xffffffff;
 
 const CHUNK_BITS_MASK = 0x1f;
@@ -37,9 +40,6 @@ const WHOLE_FILE_FRAGMENT = 0x80;
 
 export function extentsOf(superblock: Superblock, inode: Inode): Extent[] {
   const { blockBytes } = superblock;
-  if (inode.size / blockBytes > MAX_BLOCKS) {
-    throw new InstallerError("content", `a file to be read is past the limit of ${MAX_BLOCKS} blocks`);
-  }
   const blocks: Extent = { kind: "plain", start: 0, offset: inode.dataField * blockBytes };
   switch (inode.layout) {
     case "plain":
@@ -60,6 +60,7 @@ function chunkExtents({ file, blockBytes }: Superblock, { dataField, size, end }
   const chunkBytes = blockBytes * 2 ** (dataField & CHUNK_BITS_MASK);
   const entryBytes = dataField & HAS_CHUNK_INDEXES ? 8 : 4;
   const length = Math.ceil(size / chunkBytes);
+  checkExtentCount(length);
   const table = file.read(alignUp(end, entryBytes), length * entryBytes);
   return Array.from({ length }, (_, index): Extent => {
     // Both forms of an entry end with the block.

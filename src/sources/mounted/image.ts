@@ -42,7 +42,9 @@ export async function mountImage(host: Host, { mount, name, needs }: MountableIm
     if (!(cause instanceof ToolError)) {
       throw cause;
     }
-    const isRefused = cause.result.mentions(/wrong fs type|needs cleaning|read superblock|[bB]ad message/);
+    const isRefused = cause.result.mentions(
+      /wrong fs type|corrupted|needs cleaning|read superblock|[bB]ad message/,
+    );
     throw new InstallerError(
       isRefused ? "content" : "machine",
       `cannot mount ${name}: ${cause.result.lastOutput}`,

@@ -2,6 +2,7 @@
 // the kernel shows those of overlayfs only to root, so the tables are read here.
 
 import { posix } from "node:path";
+import { InstallerError } from "../../core/errors.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { corruptImage, ImageFile, parsing, readUInt64 } from "../image-file.ts";
 import { EntryBudget } from "../index/entry-budget.ts";
@@ -17,7 +18,8 @@ const NAMESPACES = ["user.", "trusted.", "security."];
 /** In an attribute's type: the value is a reference to one that is stored elsewhere. */
 const SHARED_VALUE_FLAG = 0x100;
 const XATTR_SET_BYTES = 16;
-const MAX_ATTRIBUTES = 2 ** 24;
+/** Equal sets are stored once, so a real image has far fewer. */
+const MAX_ATTRIBUTES = 1_000_000;
 
 const BASIC_FOLDER = 1;
 const EXTENDED_FOLDER = 8;
@@ -76,7 +78,10 @@ async function readSets(
     const count = setTable.readUInt32LE(number * XATTR_SET_BYTES + 8);
     total += count;
     if (total > MAX_ATTRIBUTES) {
-      throw corruptImage(`it has more than ${MAX_ATTRIBUTES} extended attributes`);
+      throw new InstallerError(
+        "content",
+        `it is past the limit of ${MAX_ATTRIBUTES} distinct extended attributes`,
+      );
     }
     const all = readAttributes(attributes, follow(attributes, setTable, number * XATTR_SET_BYTES), count);
     const wanted = new Map<string, string>();
@@ -114,6 +119,7 @@ function findUsers(
 ): Map<string, Xattrs> {
   const found = new Map<string, Xattrs>();
   const budget = new EntryBudget();
+  const seenListings = new Set<number>();
   const pending = [{ path: "/", inode: root }];
   for (let next = pending.pop(); next; next = pending.pop()) {
     const { path, inode } = next;
@@ -122,7 +128,15 @@ function findUsers(
     if (xattrs) {
       found.set(path, xattrs);
     }
-    for (const child of folderEntries(listingOf(inode, folders), inodes)) {
+    const listing = listingOf(inode, folders);
+    if (listing.length === 0) {
+      continue;
+    }
+    if (seenListings.has(listing.byteOffset)) {
+      throw corruptImage(`the folder ${JSON.stringify(path)} is in two places`);
+    }
+    seenListings.add(listing.byteOffset);
+    for (const child of folderEntries(listing, inodes)) {
       const childPath = posix.join(path, child.name);
       budget.count(childPath);
       pending.push({ path: childPath, inode: child.inode });
