@@ -189,11 +189,11 @@ describe.runIf(canRun("loop"))("sources that are mounted", () => {
 
   test("root B is abandoned when it fills up", async () => {
     await machine.sh(
-      "cp -a tiny big; head -c 12M /dev/urandom > big/opt/big; mkfs.erofs --quiet big.erofs big",
+      "cp -a tiny big; head -c 12M /dev/urandom > big/zz-last; mkfs.erofs --quiet big.erofs big",
     );
     const { stderr } = await machine.install(recipeFor([...ONE_ROOT, ["/", "ext4", 16]], erofs("big.erofs")));
     expect(stderr).toMatch(/root B .*stays empty/);
-    expect(await inspect(machine, { a: 1, b: 2 }, "cmp {a,big}/opt/big; ls b")).toBe("lost+found");
+    expect(await inspect(machine, { a: 1, b: 2 }, "cmp {a,big}/zz-last; ls b")).toBe("lost+found");
   });
 
   test("a run that is stopped while it copies keeps no image mounted or attached", async () => {
@@ -203,7 +203,7 @@ describe.runIf(canRun("loop"))("sources that are mounted", () => {
     const recipe = recipeFor(ONE_ROOT, squashfs("ext4.squashfs"));
     const stoppedBy = (signal) => ({ before: `SIGNAL=${signal} PATH=$PWD/stopping:$PATH` });
     await machine.expectExit(7, recipe, stoppedBy("TERM"));
-    expect((await machine.run(recipe, stoppedBy("KILL"))).status).toBe(137);
+    expect((await machine.run(recipe, stoppedBy("KILL"))).stderr).toMatch(/Unpacking ext4.squashfs\n$/);
     await expect.poll(() => machine.sh("losetup --associated ext4.squashfs"), { timeout: 20_000 }).toBe("");
     await machine.install(recipe);
   });

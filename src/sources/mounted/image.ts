@@ -30,6 +30,10 @@ export const COPYING_TOOLS = ["mount", "umount", "tar"];
 const TAR_OPTIONS = { env: { TAR_OPTIONS: undefined }, accept: "all" } as const;
 /** ACLs, capabilities and SELinux labels are all extended attributes. */
 const ALL_XATTRS = ["--xattrs", "--xattrs-include=*"];
+const WRITE_FAULT = /: (Cannot|Wrote only) /;
+const UNSUPPORTED_METADATA = /Operation not (supported|permitted)$/;
+/** tar's words for a write that the filesystem cut short, which it does when it is full. */
+const SHORT_WRITE = /Wrote only \d+ of \d+ bytes?$/;
 
 /** Returns the folder of the image, which lasts until the cleanup scope ends. */
 export async function mountImage(host: Host, { mount, name, needs }: MountableImage): Promise<string> {
@@ -113,8 +117,16 @@ async function copyPart(
   // Without this, tar may exit at the end marker, before its input is drained.
   extract.push("--ignore-zeros", ...(part.skipsXattrs ? [] : ALL_XATTRS));
 
+  // tar goes on after an error, and later complaints would push a serious one out of its result.
+  let fault: string | undefined;
+  const onStderr = (line: string): void => {
+    if (fault === undefined && WRITE_FAULT.test(line) && !UNSUPPORTED_METADATA.test(line)) {
+      fault = line.replace(SHORT_WRITE, "No space left on device");
+      reader.stop();
+    }
+  };
   const reader = host.pipe(create, TAR_OPTIONS);
-  const writer = host.pipe(extract, { ...TAR_OPTIONS, onWritten: part.onWritten });
+  const writer = host.pipe(extract, { ...TAR_OPTIONS, onStderr, onWritten: part.onWritten });
   reader.stdin.end(namesIn(part, paths));
   writer.stdout.resume();
   // A broken pipe only follows from the failure of either tar, which its status tells.
@@ -122,10 +134,12 @@ async function copyPart(
   await allSettledOrThrow([reader.result, writer.result, copying]);
 
   const [read, written] = await Promise.all([reader.result, writer.result]);
-  const wasCutOff =
-    written.status !== 0 &&
-    (read.lastOutput === "" || read.mentions(/Broken pipe|reset by peer|[Ww]rote only/));
-  if (read.status !== 0 && !wasCutOff) {
+  if (fault !== undefined) {
+    const lastOutput = host.mask(fault);
+    return { ...written, status: 1, lastOutput, mentions: (pattern) => pattern.test(lastOutput) };
+  }
+  // Without a message, the reader only lost its pipe.
+  if (read.status !== 0 && (read.lastOutput !== "" || written.status === 0)) {
     throw new InstallerError("content", `the kernel cannot read it: ${read.lastOutput}`);
   }
   return written;

@@ -2,7 +2,7 @@
 // root. The tree that is unpacked is overlayfs's own.
 
 import { posix } from "node:path";
-import { InstallerError } from "../../core/errors.ts";
+import { InstallerError, locateError } from "../../core/errors.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { imageArguments } from "../../system/mount/detached-mount.ts";
 import { overlayArguments } from "../../system/mount/temporary-mounts.ts";
@@ -74,10 +74,7 @@ async function namingLayer<T>(source: string, action: () => Promise<T>): Promise
   try {
     return await action();
   } catch (error) {
-    if (error instanceof InstallerError) {
-      error.message = `the layer ${source}: ${error.message}`;
-    }
-    throw error;
+    throw locateError(`the layer ${source}`, error);
   }
 }
 

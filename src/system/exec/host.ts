@@ -149,6 +149,9 @@ export class Host {
         if (stream === "stdout" && options.onStdout) {
           return options.onStdout(text);
         }
+        if (stream === "stderr") {
+          options.onStderr?.(text);
+        }
         if (stream === "stdout" && from === "tool") {
           stdout.push(text);
         }

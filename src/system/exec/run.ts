@@ -32,6 +32,8 @@ export interface RunOptions {
   readonly outlivesUs?: boolean;
   /** Receives stdout line by line, for output that is too long to keep. */
   readonly onStdout?: (line: string) => void;
+  /** Also receives each line of stderr, of which the result keeps only the last few. */
+  readonly onStderr?: (line: string) => void;
   /**
    * Called periodically with the bytes that the program wrote since the last call, if the kernel counts
    * them.
