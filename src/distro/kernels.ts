@@ -1,4 +1,4 @@
-// The kernels in a /boot folder, recognised by their file names.
+// The kernels of a system, recognised by their file names.
 
 import { InstallerError } from "../core/errors.ts";
 
@@ -8,8 +8,20 @@ export function kernelVersions(bootFiles: readonly string[]): string[] {
   return bootFiles.flatMap((name) => KERNEL.exec(name)?.[1] ?? []);
 }
 
+/** Only /boot counts, so ask this of an image as the adaptations leave it: one of them copies kernels there. */
 export function hasKernel(system: { list(directory: string): string[] }): boolean {
   return kernelVersions(system.list("/boot")).length > 0;
+}
+
+/** The kernels that lie in their modules' folders, as `vmlinuz`. */
+export function kernelsBesideModules(system: {
+  list(directory: string): string[];
+}): { version: string; folder: string }[] {
+  const parent = ["/usr/lib/modules", "/lib/modules"].find((path) => system.list(path).length > 0);
+  const folders = parent
+    ? system.list(parent).map((version) => ({ version, folder: `${parent}/${version}` }))
+    : [];
+  return folders.filter(({ folder }) => system.list(folder).includes("vmlinuz"));
 }
 
 export interface Kernel {
@@ -28,9 +40,13 @@ export function newestKernel(bootFiles: readonly string[]): Kernel {
   if (!version) {
     throw new InstallerError("content", "the image has no kernel in /boot");
   }
-  const initramfs = [`initrd.img-${version}`, `initramfs-${version}.img`].find((name) =>
-    bootFiles.includes(name),
-  );
+  const initramfsNames = [
+    `initrd.img-${version}`,
+    `initramfs-${version}.img`,
+    `initramfs-${version}`,
+    `initrd-${version}`,
+  ];
+  const initramfs = initramfsNames.find((name) => bootFiles.includes(name));
   const files = bootFiles.filter((name) => name.endsWith(`-${version}`) || name === initramfs);
   return { version, image: files.find((name) => KERNEL.test(name)) ?? "", initramfs, files };
 }

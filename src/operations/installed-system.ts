@@ -1,4 +1,5 @@
 import type { Slot } from "../bootloaders/bootloader.ts";
+import type { AdaptSetting } from "../distro/adaptations/registry.ts";
 import type { SourceSpec } from "../sources/open.ts";
 import type { Volume } from "../system/block/volume.ts";
 
@@ -16,5 +17,5 @@ export interface InstalledSystem {
   readonly roots: readonly InstalledRoot[];
   /** The filesystems that both roots use. They are mounted under root A. */
   readonly shared: readonly { readonly target: string; readonly volume: Volume }[];
-  readonly installation: SourceSpec;
+  readonly installation: SourceSpec & { readonly adapt?: AdaptSetting };
 }

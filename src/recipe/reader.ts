@@ -124,6 +124,11 @@ export class Reader {
     if (schema.writeOnly) {
       return this.#secret(field, schema);
     }
+    // A list of names is read item by item, so that a misspelt one gets a suggestion.
+    const listOfNames = schema.anyOf?.find(({ items }) => items?.enum);
+    if (listOfNames && field.node.type === "array") {
+      return this.value(field, listOfNames, hideText);
+    }
     if (schema.type === "array") {
       const items = this.items(field, schema, { noun: "item", hideText });
       return items.map((item) => this.value(item, schema.items ?? {}, hideText));

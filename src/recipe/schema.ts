@@ -1,6 +1,7 @@
 // The JSON Schemas of a recipe and its parts. A `title` completes "expected …" in error messages, and a
 // `description` goes into RECIPE.md.
 
+import { ADAPTATIONS } from "../distro/adaptations/registry.ts";
 import { command, device, MOST_MIB, path, secret, size, sizeWithUnit } from "../operations/parameters.ts";
 import { oneOrPerLayer, sourceProperties } from "./source-schema.ts";
 
@@ -175,6 +176,22 @@ export const installationSchema = {
         },
       },
       description: "Install the source only if it has this digest or signature.",
+    },
+    adapt: {
+      title: "false, or a list of the adaptations to leave out",
+      anyOf: [
+        { type: "boolean" },
+        {
+          type: "array",
+          items: {
+            type: "string",
+            title: "the name of an adaptation",
+            enum: ADAPTATIONS.map(({ name }) => name),
+          },
+        },
+      ],
+      description:
+        "Turns off all [adaptations](docs/adaptations.md) of the image to this machine, or those named.",
     },
     initramfsPre: {
       type: "array",

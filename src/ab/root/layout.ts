@@ -58,6 +58,11 @@ export async function shapeRoot(host: Host, root: RootFiles, mountpoints: readon
     root.symlink("/media", "run/media");
   }
 
+  makeMountpoints(root, mountpoints);
+}
+
+/** A boot cannot make them, since the root is read-only by then. */
+export function makeMountpoints(root: RootFiles, mountpoints: readonly string[]): void {
   for (const path of mountpoints) {
     ignoring(["EEXIST", "ENOTDIR"], () => root.makeDirectory(path));
   }

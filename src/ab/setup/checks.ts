@@ -5,6 +5,7 @@ import { InstallerError } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
 import type { Block } from "../../disk-model/model.ts";
 import { blockAndAllBelow, innermost, isRaidArray, LUKS, UNREAD } from "../../disk-model/model.ts";
+import { readOnlyLabelsProblem } from "../../distro/adaptations/selinux.ts";
 import { hasKernel } from "../../distro/kernels.ts";
 import { DATABASE_FOLDERS } from "../../distro/packages/registry.ts";
 import type { PostPlanContext } from "../../operations/planning.ts";
@@ -13,12 +14,16 @@ import { PRISTINE_ETC, STATE } from "../state/paths.ts";
 /** A label is used as a folder's name, and inside mount options. */
 const SAFE_LABEL = /^\w[\w.-]*$/;
 
-export function planAbSetup(context: PostPlanContext<unknown>, ownName: string): void {
+export async function planAbSetup(context: PostPlanContext<unknown>, ownName: string): Promise<void> {
   context.needs("filesystem:overlay");
   checkSteps(context, ownName);
   checkLayout(context.mounts);
   if (context.image && !hasKernel(context.image)) {
     context.refuseOrWarn(new InstallerError("content", "the image has no kernel in /boot"));
+  }
+  const labelsProblem = context.image && (await readOnlyLabelsProblem(context.image));
+  if (labelsProblem) {
+    context.refuseOrWarn(labelsProblem);
   }
 }
 

@@ -17,15 +17,23 @@ import { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, removeTree } from "../../system/files/trees.ts";
 import { RUN_FOLDER } from "../../system/host/lock.ts";
 import { bindScoped } from "../../system/mount/temporary-mounts.ts";
+import { mountpointsIn } from "../etc/fstab.ts";
 import { recordIds } from "../etc/ledger.ts";
 import { RootBuilder, removeCopiedKernel, withChroot } from "../root/builder.ts";
-import { copyPackageDatabase, recordPristineEtc, seedVar, shapeRoot } from "../root/layout.ts";
+import {
+  copyPackageDatabase,
+  makeMountpoints,
+  recordPristineEtc,
+  seedVar,
+  shapeRoot,
+} from "../root/layout.ts";
 import { readConfig } from "../state/config.ts";
 import { splitKargs } from "../state/kargs.ts";
 import { KARGS, PRISTINE_ETC, pendingEtc, STATE, STORAGE, upperEtc, workEtc } from "../state/paths.ts";
 import type { RootRecord, VolumeName } from "../state/state.ts";
 import { createdOf } from "../state/state.ts";
 import { storeState } from "../state/store.ts";
+import { writeAdaptSetting } from "./adapt-setting.ts";
 import type { SetupChoices } from "./initial-config.ts";
 import { writeInitialConfig } from "./initial-config.ts";
 
@@ -77,6 +85,7 @@ export async function convertToAb(host: Host, system: InstalledSystem, choices: 
     isOurs: true,
   };
   writeInitialConfig(host, rootA, system, volumes, choices);
+  writeAdaptSetting(rootA, system.installation.adapt);
   rootA.write(KARGS, `${kargs}\n`);
   const { updateGrubCmd } = readConfig(rootA);
   const template = await withChroot(host, a.path, (chroot) => loader.entryTemplate(chroot, updateGrubCmd));
@@ -123,6 +132,7 @@ function moveMachineStateOut(
     // A bind mount shows the root's own /var, which the shared one hides.
     const root = new RootFiles(await bindScoped(host, path, `${RUN_FOLDER}/root`));
     await shapeRoot(host, root, mountpoints);
+    makeMountpoints(root, mountpointsIn(rootA));
     await seedVar(host, root, rootA.locate("/var"));
     // What earlier steps wrote to these folders may be private, and /var may be the only volume that is encrypted.
     for (const folder of ["/var/home", "/var/root", "/etc"]) {

@@ -54,7 +54,7 @@ export const abSetup = definePostOperation({
   seconds: () => 2,
   async plan(_, context) {
     const { planAbSetup } = await import("./checks.ts");
-    planAbSetup(context, NAME);
+    await planAbSetup(context, NAME);
   },
   async afterUnpack(_, { host, system }) {
     const { keepImageEtc } = await import("./conversion.ts");

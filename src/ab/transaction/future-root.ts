@@ -1,9 +1,11 @@
 import { renameSync } from "node:fs";
 import type { Bootloader } from "../../bootloaders/bootloader.ts";
 import { bootloaderOf } from "../../bootloaders/registry.ts";
+import { isPlainVolume, readyInitramfs, readyInitramfsOf } from "../../distro/adaptations/boot-files.ts";
 import { addInitramfsScripts, createInitramfs } from "../../distro/initramfs/registry.ts";
 import type { Kernel } from "../../distro/kernels.ts";
 import { newestKernel } from "../../distro/kernels.ts";
+import { viewOfRoot } from "../../sources/index/system-files.ts";
 import type { Volume } from "../../system/block/volume.ts";
 import type { Chroot } from "../../system/exec/chroot.ts";
 import type { Host } from "../../system/exec/host.ts";
@@ -16,13 +18,14 @@ import { changeOwners, planRenumbering } from "../etc/owners.ts";
 import { layerPackages } from "../packages/layering.ts";
 import type { PackageLists } from "../packages/lists.ts";
 import { RootBuilder, removeCopiedKernel } from "../root/builder.ts";
-import { recordPristineEtc, seedVar, shapeRoot } from "../root/layout.ts";
+import { makeMountpoints, recordPristineEtc, seedVar, shapeRoot } from "../root/layout.ts";
 import { readConfig } from "../state/config.ts";
 import { IMAGE_CONFIG, PRISTINE_ETC, pendingEtc, upperEtc, workEtc } from "../state/paths.ts";
 import type { AbImage, BootState } from "../state/state.ts";
 import type { Session } from "../system/session.ts";
 import { type AbSystem, futureSlotOf, labelOf, type MountedVolumes } from "../system/system.ts";
 import { presentPayload } from "../upgrade/present-payload.ts";
+import { FutureAdapter } from "./adapting.ts";
 
 /** The root that is not in use, and each stage of building a system in it. No menu offers it meanwhile. */
 export class FutureRoot {
@@ -35,6 +38,7 @@ export class FutureRoot {
   readonly #mounted: MountedVolumes;
   readonly #builder: RootBuilder;
   readonly #loader: Bootloader;
+  readonly #adapter: FutureAdapter;
   /** Two folders: the present /etc as its image had it, and a snapshot of it as it is. `empty` sets both. */
   #etc = { base: "", local: "" };
 
@@ -53,6 +57,7 @@ export class FutureRoot {
     this.volume = volume;
     this.label = labelOf(session.system, futureSlotOf(session.system));
     this.#loader = bootloaderOf(mounted.boot);
+    this.#adapter = new FutureAdapter(session, files);
     this.#builder = new RootBuilder(
       session.host,
       { files, label: this.label, volume },
@@ -120,11 +125,13 @@ export class FutureRoot {
   }
 
   /** Adapts the unpacked image to this machine, and returns the conflicts in /etc. The /etc overlay stays mounted. */
-  async adapt(image: AbImage): Promise<string[]> {
+  async adapt(image: AbImage, isNewImage: boolean): Promise<string[]> {
     const host = this.#host;
     const root = this.files;
     const system = this.#system.files;
 
+    // This follows the layering of packages, whose scripts make keys and IDs as a builder does.
+    await this.#adapter.editImage(isNewImage);
     const target = root.makeDirectory("/etc");
     const renumbering = planRenumbering(system, this.#etc.local, target);
     if (renumbering.isNeeded) {
@@ -132,26 +139,37 @@ export class FutureRoot {
       renumbering.rewriteTables(target);
     }
 
-    await shapeRoot(host, root, mountpointsIn(system));
+    // Where /home is a link into /var, a mount below it must not turn it back into a folder of the root.
+    const mountpoints = mountpointsIn(system).map((path) =>
+      path.replace(/^\/[^/]+/, (topFolder) => viewOfRoot(system).realPath(topFolder) ?? topFolder),
+    );
+    await shapeRoot(host, root, mountpoints);
     await recordPristineEtc(host, root, this.#loader);
     const conflicts = await this.#builder.mergeLocalEtc(this.#etc);
+    const ownFiles = await this.#adapter.keepOwnFiles(this.#etc.local);
+    if (isNewImage) {
+      this.#adapter.followImageFstab(this.#etc.base);
+      makeMountpoints(root, mountpointsIn(root));
+    }
     this.#builder.recordImage(image, this.#mounted.root.read(IMAGE_CONFIG));
-    return conflicts;
+    return conflicts.filter((path) => !ownFiles.includes(path));
   }
 
   /** Adds the installer, an initramfs and a menu entry, and moves the kernel to the init volume. */
   async makeBootable(kargs: string): Promise<void> {
     const { updateInitramfsCmd, updateGrubCmd } = readConfig(this.files);
     addInitramfsScripts(this.files, { root: this.volume, others: [this.#mounted.var] });
+    const mayKeepReady = this.#adapter.isTurnedOn(readyInitramfs) && isPlainVolume(this.volume);
     await this.#builder.makeBootable({
       kargs,
       kernelSource: this.files,
       prepare: async (chroot) => {
-        await updateInitramfs(chroot, updateInitramfsCmd);
+        await updateInitramfs(chroot, updateInitramfsCmd, mayKeepReady);
         return this.#loader.entryTemplate(chroot, updateGrubCmd);
       },
     });
     removeCopiedKernel(this.files);
+    await this.#adapter.runLastSteps();
   }
 
   /** The only stage that changes what the present root sees, so it comes last. */
@@ -168,7 +186,7 @@ export class FutureRoot {
  * Runs the configured command, if any. The usual one, `update-initramfs -u`, only updates, so a missing
  * initramfs is created.
  */
-async function updateInitramfs(root: Chroot, command: string): Promise<void> {
+async function updateInitramfs(root: Chroot, command: string, mayKeepReady: boolean): Promise<void> {
   // The command may install or remove a kernel, so /boot is read only after it.
   const kernel = (): Kernel => newestKernel(root.files.list("/boot"));
   if (command) {
@@ -183,7 +201,9 @@ async function updateInitramfs(root: Chroot, command: string): Promise<void> {
   if (isLocked) {
     await root.run(["lpkg", "--unlock"]);
   }
-  await createInitramfs(root, kernel().version);
+  if (!mayKeepReady || !readyInitramfsOf(root.files)) {
+    await createInitramfs(root, kernel().version);
+  }
   if (isLocked) {
     await root.run(["lpkg", "--lock"]);
   }

@@ -313,7 +313,7 @@ class Transaction {
 
   async #configure(): Promise<void> {
     const { files } = this.#future;
-    const conflicts = await this.#future.adapt(this.#record);
+    const conflicts = await this.#future.adapt(this.#record, this.#change.payload !== undefined);
     for (const path of conflicts) {
       this.#session.host.warn(`${path} was changed both here and in the image, and the local version stays`);
     }

@@ -1,15 +1,15 @@
 import { resolve } from "node:path";
-import { newestKernel } from "../../distro/kernels.ts";
 import { displaySource, isUrl } from "../../net/options.ts";
 import type { SourceSpec } from "../../sources/open.ts";
 import { openSource } from "../../sources/open.ts";
 import { scratchParent } from "../../system/files/scratch.ts";
 import type { Session } from "../system/session.ts";
+import { checkHasKernel } from "./kernel-check.ts";
 
 import type { Payload } from "./payload.ts";
 
 /** A source that is one file, such as a squashfs. It has no layers, so the system stores nothing of it. */
-export async function filePayload({ host, network }: Session, spec: SourceSpec): Promise<Payload> {
+export async function filePayload({ host, system, network }: Session, spec: SourceSpec): Promise<Payload> {
   const source = await openSource(host, spec, network, { prefetchFolder: scratchParent });
   await source.checkUnpackable?.();
   const bytes = (await source.measure([], false)).byMountpoint.get("/")?.likely ?? source.unpackedBytes;
@@ -20,8 +20,7 @@ export async function filePayload({ host, network }: Session, spec: SourceSpec):
     estimatedBytes: bytes,
     async prepare() {
       if (source.files) {
-        // Throws if the image has no kernel.
-        newestKernel(source.files.list("/boot"));
+        checkHasKernel(system, source.files);
       }
       return bytes;
     },

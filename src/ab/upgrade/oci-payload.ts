@@ -3,7 +3,6 @@
 import { rmSync } from "node:fs";
 import { TYPICAL_COMPRESSION_RATIO } from "../../archive/compression.ts";
 import { asInstallerError } from "../../core/errors.ts";
-import { newestKernel } from "../../distro/kernels.ts";
 import { NETWORK_DEFAULTS } from "../../net/options.ts";
 import { checkLayersPresent, type ImageDocuments, type OciImage } from "../../oci/image.ts";
 import type { Layer } from "../../oci/layers.ts";
@@ -13,6 +12,7 @@ import { unpackLayers } from "../../sources/oci/unpack.ts";
 import { ImageContents } from "../../sources/tree/contents.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { Session } from "../system/session.ts";
+import { checkHasKernel } from "./kernel-check.ts";
 
 import type { OnProgress, Payload } from "./payload.ts";
 import { storageOf, storedImages } from "./stored-images.ts";
@@ -64,8 +64,7 @@ export function ociPayload(
         }
         throw error;
       });
-      // Throws if the image has no kernel.
-      newestKernel(scanned.contents.list("/boot"));
+      checkHasKernel(system, scanned.contents);
       return scanned.contents.peakBytes;
     },
 

@@ -5,9 +5,15 @@ import { table } from "./table.ts";
 
 const LABEL_WIDTH = 8;
 
-/** A plan for people: each disk and volume group before and after, the arrays, and then what is lost. */
+/** A plan for people: each disk and volume group before and after, the arrays, the adaptations, and then what is lost. */
 export function planText(plan: Plan): string[] {
-  return [...diskSections(plan), ...groupSections(plan), ...arraySections(plan), ...lossLines(plan)];
+  return [
+    ...diskSections(plan),
+    ...groupSections(plan),
+    ...arraySections(plan),
+    ...adaptationSection(plan),
+    ...lossLines(plan),
+  ];
 }
 
 function diskSections({ before, after }: Plan): string[] {
@@ -37,6 +43,16 @@ function arraySections({ after: { arrays = [] } }: Plan): string[] {
     `  ${blockCells(array, "").filter(Boolean).join("  ")}`,
     "",
   ]);
+}
+
+function adaptationSection({ source, adapting }: Plan): string[] {
+  if (source && !source.files) {
+    return ["Which adaptations apply is known only once the image is unpacked.", ""];
+  }
+  const rows = (adapting?.adaptations ?? []).flatMap(({ name, changes }) =>
+    changes.map((change, index) => [index === 0 ? name : "", change]),
+  );
+  return rows.length === 0 ? [] : ["Adaptations of the image", ...table(rows).map((line) => `  ${line}`), ""];
 }
 
 function lossLines({ losses }: Plan): string[] {

@@ -1,5 +1,7 @@
 import { asInstallerError } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
+import { isPlainVolume, readyInitramfs, readyInitramfsOf } from "../../distro/adaptations/boot-files.ts";
+import { isTurnedOn } from "../../distro/adaptations/registry.ts";
 import { createInitramfs } from "../../distro/initramfs/registry.ts";
 import { hasKernel } from "../../distro/kernels.ts";
 import type { Installation, Recipe } from "../../recipe/recipe.ts";
@@ -30,12 +32,13 @@ export async function makeInitramfs(
   }
 
   const roots = sharesBoot(system.shared) ? [system.a] : filled;
-  for (const [index, { name }] of roots.entries()) {
+  for (const [index, { name, volume }] of roots.entries()) {
+    const mayKeepReady = isTurnedOn(readyInitramfs, recipe.installation?.adapt) && isPlainVolume(volume);
     const title = `root ${name.toUpperCase()}`;
     const step = { phase: "initramfs", name: title, index: index + 1, count: roots.length } as const;
     try {
       await runStep(host, step, `the initramfs of ${title}`, async () =>
-        generateWithHooks(host, await targets.enter(name), recipe.installation),
+        generateWithHooks(host, await targets.enter(name), recipe.installation, mayKeepReady),
       );
     } catch (error) {
       // Albius runs initramfsPre and initramfsPost only in root A, so its recipes' commands may fail in root B.
@@ -51,11 +54,14 @@ async function generateWithHooks(
   host: Host,
   root: Target,
   installation: Installation | undefined,
+  mayKeepReady: boolean,
 ): Promise<void> {
   for (const command of installation?.initramfsPre ?? []) {
     await root.shell(command);
   }
-  if (hasKernel(root.files)) {
+  if (mayKeepReady && readyInitramfsOf(root.files)) {
+    host.notice("The image has no tool to make an initramfs, so the one that it has is kept.");
+  } else if (hasKernel(root.files)) {
     await createInitramfs(root);
   } else {
     host.notice("The image has no kernel in /boot, so update-initramfs is skipped.");

@@ -22,13 +22,14 @@ import { makePlan, type PlanOptions } from "../plan/plan.ts";
 import type { RunSettings } from "../run.ts";
 import { Run } from "../run.ts";
 import { runPhase, runStep } from "../steps.ts";
+import { Adapter } from "./adapting.ts";
 import { Devices } from "./devices.ts";
-import { writeIdentity } from "./identity.ts";
 import { makeInitramfs } from "./initramfs.ts";
 import { mountSystem, syncSystem, unmountSystem } from "./mounting.ts";
 import { scheduleOf } from "./schedule.ts";
 import { Targets } from "./targets.ts";
 import { fillRoots } from "./unpacking.ts";
+import { writeVolumeSettings } from "./volume-settings.ts";
 
 export interface InstallOptions extends PlanOptions {
   readonly listener: Listener;
@@ -159,16 +160,16 @@ class Install {
     devices: Devices,
     installation: Installation,
     source: ImageSource,
-    { fillsRootB, checkUnpacked }: Plan,
+    plan: Plan,
   ): Promise<BlockDevice[]> {
     const host = this.#host;
     const recipe = this.#recipe;
     const system = await runPhase(host, "mount", "mounting", () => mountSystem(devices, recipe.mountpoints));
     await devices.refreshUdev([system.a, ...system.shared].map(({ volume }) => volume.device));
 
-    const toFill = fillsRootB ? system : { ...system, b: undefined };
+    const toFill = plan.fillsRootB ? system : { ...system, b: undefined };
     const filled = await fillRoots(host, recipe, source, toFill, this.#run.meter.advance);
-    await checkUnpacked?.(new RootFiles(system.a.path));
+    const adapting = plan.adapting ?? (await plan.checkUnpacked(new RootFiles(system.a.path)));
     const roots = system.b ? [system.a, system.b] : [system.a];
     const installed: InstalledSystem = {
       roots: roots.map((root) => ({ ...root, filled: filled.includes(root) })),
@@ -176,17 +177,22 @@ class Install {
       installation,
     };
 
+    const adapter = new Adapter(host, adapting, installed);
+    const targets = new Targets(devices, installed);
+    this.#targets = targets;
     await runPhase(host, "configure", "writing crypttab and fstab", async () => {
+      // `afterUnpack` may record the image's /etc. The edits belong to that, and this machine's own files do not.
+      await adapter.editImage(plan.adapting !== undefined);
       for (const { operation, params } of recipe.postInstallation) {
         await operation.afterUnpack?.(params, { host, system: installed });
       }
-      await writeIdentity(host, system, filled);
+      await writeVolumeSettings(host, system, filled, adapting);
+      await adapter.makeOwnFiles(targets);
     });
 
-    const targets = new Targets(devices, installed);
-    this.#targets = targets;
     await makeInitramfs(host, recipe, system, filled, targets);
     await this.#runPostSteps(targets);
+    await adapter.runLastSteps(targets);
     return [...filled, ...system.shared].map(({ volume }) => volume.device);
   }
 

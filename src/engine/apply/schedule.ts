@@ -4,6 +4,7 @@ import type { Phase, ScheduledStep } from "../../core/events.ts";
 import { MiB } from "../../core/sizes.ts";
 import { hasKernel } from "../../distro/kernels.ts";
 import type { Recipe, Step } from "../../recipe/recipe.ts";
+import type { SystemFiles } from "../../sources/index/system-files.ts";
 import type { ImageSource } from "../../sources/source.ts";
 import type { Plan } from "../plan/plan.ts";
 import { sharesBoot } from "./initramfs.ts";
@@ -20,7 +21,7 @@ const MAX_BYTES_WITHOUT_KERNEL = 100 * MiB;
 type Estimate = Pick<ScheduledStep, "name" | "seconds">;
 
 /** Returns the steps of an install in order, each with its estimated duration. */
-export function scheduleOf(recipe: Recipe, { setup, source, fillsRootB }: Plan): ScheduledStep[] {
+export function scheduleOf(recipe: Recipe, { setup, source, adapting, fillsRootB }: Plan): ScheduledStep[] {
   const setupEstimates = setup.map((step) => estimateStep(step, 1));
   if (!source) {
     return [
@@ -40,7 +41,7 @@ export function scheduleOf(recipe: Recipe, { setup, source, fillsRootB }: Plan):
     ...inPhase("mount", [{ name: "mounting", seconds: DEFAULT_STEP_SECONDS }]),
     ...inPhase("unpack", estimateUnpacking(source, writtenBytes)),
     ...inPhase("configure", [{ name: "configuring", seconds: CONFIGURE_SECONDS }]),
-    ...inPhase("initramfs", estimateInitramfs(source, initramfsRoots)),
+    ...inPhase("initramfs", estimateInitramfs(source, adapting?.adapted, initramfsRoots)),
     ...inPhase("post-installation", postEstimates),
     ...inPhase("release", [estimateTransfer("releasing", writtenBytes, SYNC_BYTES_PER_SECOND)]),
   ];
@@ -68,7 +69,11 @@ function estimateUnpacking({ download }: ImageSource, writtenBytes: number): Est
   return [estimateTransfer("downloading", download.bytes, DOWNLOAD_BYTES_PER_SECOND), unpacking];
 }
 
-function estimateInitramfs({ files, unpackedBytes }: ImageSource, roots: readonly string[]): Estimate[] {
+function estimateInitramfs(
+  { unpackedBytes }: ImageSource,
+  files: SystemFiles | undefined,
+  roots: readonly string[],
+): Estimate[] {
   const expectsKernel = files ? hasKernel(files) : unpackedBytes > MAX_BYTES_WITHOUT_KERNEL;
   const seconds = expectsKernel ? INITRAMFS_SECONDS : DEFAULT_STEP_SECONDS;
   return roots.map((name) => ({ name, seconds }));

@@ -7,6 +7,7 @@ import { InstallerError, reasonOf } from "../../core/errors.ts";
 import { formatBytes, MiB } from "../../core/sizes.ts";
 import type { Layout } from "../../disk-model/layout.ts";
 import { innermost } from "../../disk-model/model.ts";
+import { isReadByAdaptations } from "../../distro/adaptations/registry.ts";
 import type { ReadingOptions } from "../../sources/kind.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { scratchParent } from "../../system/files/scratch.ts";
@@ -33,6 +34,7 @@ export function readingOptions(input: ReadingInput): ReadingOptions {
   const risksData = putsDataAtRisk(input);
   return {
     indexesLocal: isDryRun || risksData,
+    keeps: isReadByAdaptations,
     prefetchFolder(bytes) {
       if (!risksData) {
         return undefined;

@@ -16,6 +16,7 @@ import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { ROOT_PATHS } from "../apply/mounting.ts";
 import { DiskProbe } from "../probe/disks.ts";
+import { type PlannedAdaptations, planAdaptations } from "./adapting.ts";
 import { matchDisks } from "./disk-matching.ts";
 import { readingOptions } from "./image-reading.ts";
 import {
@@ -48,8 +49,10 @@ export interface Plan {
   /** The recipe's disks, with a `path` for each `match`. */
   readonly disks: Recipe["disks"];
   readonly source?: ImageSource;
-  /** Present if the image was not read: makes the checks of its files, on the root that it is unpacked into. */
-  checkUnpacked?(root: RootFiles): Promise<void>;
+  /** Present if the image was read. */
+  readonly adapting?: PlannedAdaptations;
+  /** For an image that was not read: checks its files and finds its adaptations, in the root that it is unpacked into. */
+  checkUnpacked(root: RootFiles): Promise<PlannedAdaptations>;
   readonly fillsRootB: boolean;
   /** Whether cryptsetup will ask at the terminal. */
   readonly asksPassphrase: boolean;
@@ -114,9 +117,8 @@ export async function makePlan(
     disks: recipe.disks,
     setup,
     source: system?.source,
-    checkUnpacked: system?.source?.files
-      ? undefined
-      : (root) => checkUnpackedImage(host, root, { ...input, layout }, problems.warnings),
+    adapting: system?.adapting,
+    checkUnpacked: (root) => checkUnpackedImage(host, root, { ...input, layout }, problems.warnings),
     fillsRootB: system?.fillsRootB ?? false,
     asksPassphrase: mounts.some((mount) => needsPassphrasePrompt(mount, recipe)),
     marksUnfinished: hadMarks || buildsOnExisting(layout) || notes.size > 0,
@@ -155,7 +157,7 @@ async function planSystem(
   input: Omit<PostPlanInput, "image">,
   probe: DiskProbe,
   { network, isDryRun }: { network: SourceSettings; isDryRun: boolean },
-): Promise<{ source?: ImageSource; fillsRootB?: boolean }> {
+): Promise<{ source?: ImageSource; adapting?: PlannedAdaptations; fillsRootB?: boolean }> {
   const { recipe, mounts, problems, checkSurvives } = input;
   const where = `${installation.where}: ${displaySource(installation.source)}`;
   const { host, layout } = probe;
@@ -171,12 +173,14 @@ async function planSystem(
       ? await problems.check(where, () => planSpace(recipe, source, mounts, problems))
       : false;
 
-  await planPostInstallation({ ...input, image: source?.files });
+  const image = source?.files;
+  const adapting = image && (await problems.check(where, () => planAdaptations(image, input)));
+  await planPostInstallation({ ...input, image: adapting?.adapted ?? image });
   await problems.check("mounting", () => checkMountFolders(probe));
   for (const tool of ["mount", "umount", "chroot", "sync", ...(source?.tools ?? [])]) {
     problems.tools.add(tool);
   }
-  return { source, fillsRootB };
+  return { source, adapting, fillsRootB };
 }
 
 /** Throws if the run would hide a path of the host under a mount, or overwrite the device that it is on. */

@@ -4,6 +4,8 @@
 import { InstallerError } from "../../core/errors.ts";
 import { NotFoundError } from "../../disk-model/missing.ts";
 import { blockAndAllBelow, innermost, isLogicalVolume, isRaidArray, LUKS } from "../../disk-model/model.ts";
+import { readyInitramfs, readyInitramfsOf } from "../../distro/adaptations/boot-files.ts";
+import { isTurnedOn } from "../../distro/adaptations/registry.ts";
 import { generatorOf } from "../../distro/initramfs/registry.ts";
 import { hasKernel } from "../../distro/kernels.ts";
 import type { PostStep, Recipe } from "../../recipe/recipe.ts";
@@ -29,7 +31,7 @@ export async function planPostInstallation(input: PostPlanInput): Promise<void> 
 }
 
 function checkInitramfsPhase({ recipe, image, mounts, problems }: PostPlanInput): void {
-  const { initramfsPre = [], where = "" } = recipe.installation ?? {};
+  const { initramfsPre = [], where = "", adapt } = recipe.installation ?? {};
   const keptRootExcuse = isRootKept(mounts) ? IN_KEPT_ROOT : undefined;
   if (hasInitramfsHooks(recipe)) {
     checkCommands(image, ["sh"], refuseUnless(keptRootExcuse, where, problems));
@@ -38,11 +40,17 @@ function checkInitramfsPhase({ recipe, image, mounts, problems }: PostPlanInput)
     return;
   }
 
+  const excuse = initramfsPre.length > 0 ? BY_EARLIER_COMMAND : keptRootExcuse;
+  const readyPath = isTurnedOn(readyInitramfs, adapt) ? readyInitramfsOf(image) : undefined;
+  if (readyPath) {
+    checkReadyInitramfs(readyPath, mounts, refuseUnless(excuse, where, problems));
+    return;
+  }
+
   const commands = [generatorOf(image).command];
   if (mounts.some(({ block }) => blockAndAllBelow(block).some(isRaidArray))) {
     commands.push("mdadm");
   }
-  const excuse = initramfsPre.length > 0 ? BY_EARLIER_COMMAND : keptRootExcuse;
   checkCommands(image, commands, refuseUnless(excuse, where, problems));
 
   const mayInstallPackages =
@@ -53,6 +61,23 @@ function checkInitramfsPhase({ recipe, image, mounts, problems }: PostPlanInput)
     } else {
       problems.refuse(where, problem);
     }
+  }
+}
+
+/** An initramfs that was made before the volumes were cannot know how to open them. It mounts / and /usr. */
+function checkReadyInitramfs(
+  path: string,
+  mounts: readonly PlannedMount[],
+  refuseOrWarn: RefuseOrWarn,
+): void {
+  const needsOpening = mounts
+    .filter(({ target }) => target === "/" || target === "/usr")
+    .flatMap(({ block }) => blockAndAllBelow(block))
+    .some((block) => isLogicalVolume(block) || isRaidArray(block) || block.content?.type === LUKS);
+  if (needsOpening) {
+    const message = `the image has no update-initramfs or other generator, and its ${path} was not made for a root on LVM, LUKS or RAID`;
+    const hint = "add the package initramfs-tools or dracut to it, or put the root on a plain partition";
+    refuseOrWarn(new InstallerError("content", message, { hint }));
   }
 }
 

@@ -13,9 +13,12 @@ export interface PlanReport {
   /** Present only if there is no problem. */
   readonly after?: Snapshot;
   readonly destroys: readonly { device: string; size: number; type?: string; label?: string }[];
+  /** Those that apply. Present only if the image was read. */
+  readonly adaptations?: readonly { name: string; changes: readonly string[] }[];
 }
 
-export function reportOf(recipe: Recipe, { problems, warnings, before, after, losses }: Plan): PlanReport {
+export function reportOf(recipe: Recipe, plan: Plan): PlanReport {
+  const { problems, warnings, before, after, losses, adapting } = plan;
   const ok = problems.length === 0;
   return {
     version: 1,
@@ -30,5 +33,6 @@ export function reportOf(recipe: Recipe, { problems, warnings, before, after, lo
       type: content?.type,
       label: content?.label,
     })),
+    adaptations: adapting?.adaptations.map(({ name, changes }) => ({ name, changes })),
   };
 }

@@ -6,6 +6,7 @@ import type { Layout } from "../../disk-model/layout.ts";
 import { viewOfRoot } from "../../sources/index/system-files.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
+import { type PlannedAdaptations, planAdaptations } from "./adapting.ts";
 import type { PostPlanInput } from "./post-context.ts";
 import { planPostInstallation } from "./post-installation.ts";
 import { PlanProblems } from "./problems.ts";
@@ -16,12 +17,13 @@ export async function checkUnpackedImage(
   root: RootFiles,
   input: Omit<PostPlanInput, "image"> & { readonly layout: Layout },
   alreadyWarned: readonly string[],
-): Promise<void> {
+): Promise<PlannedAdaptations> {
   const problems = new PlanProblems(input.layout, host.signal);
+  const adapting = await planAdaptations(viewOfRoot(root), { ...input, problems });
   await planPostInstallation({
     ...input,
     problems,
-    image: viewOfRoot(root),
+    image: adapting.adapted,
     // The plan has settled all that concerns the disks, which have changed since.
     checkSurvives: () => {},
     inspect: async () => undefined,
@@ -30,4 +32,8 @@ export async function checkUnpackedImage(
     host.warn(warning);
   }
   throwIfAny(problems.errors);
+  if (adapting.adaptations.length > 0) {
+    host.notice(`Adapting the image: ${adapting.adaptations.map(({ name }) => name).join(", ")}.`);
+  }
+  return adapting;
 }

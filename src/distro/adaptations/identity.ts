@@ -1,0 +1,189 @@
+// The builder's identity, which every machine that is installed from the image would otherwise share.
+
+import { randomUUID } from "node:crypto";
+import type { Adaptation, FilePattern } from "./adaptation.ts";
+import type { Edit } from "./edits.ts";
+import { removals } from "./edits.ts";
+import {
+  filesIn,
+  linesOf,
+  notRemovedByRecipe,
+  pathsMatching,
+  present,
+  recipeMentions,
+  someOf,
+} from "./reading.ts";
+
+const MACHINE_ID = "/etc/machine-id";
+const DBUS_MACHINE_ID = "/var/lib/dbus/machine-id";
+
+export const machineId: Adaptation = {
+  name: "machine-id",
+  async examine(image) {
+    const [path, dbusPath] = [MACHINE_ID, DBUS_MACHINE_ID].filter(
+      (file) => image.info(file)?.type === "file",
+    );
+    if (!path) {
+      return {};
+    }
+    // systemd takes D-Bus's ID where it has none of its own, so D-Bus's must go in any case.
+    const edits: Edit[] = dbusPath ? [{ kind: "link", path: dbusPath, target: MACHINE_ID }] : [];
+    const [id] = path === MACHINE_ID ? await linesOf(image, path) : [];
+    // "uninitialized" is how an image asks systemd for a first boot.
+    if (id?.trim() === "uninitialized") {
+      return { edits };
+    }
+    if (id) {
+      edits.push({ kind: "lines", path, purpose: "forget the builder's ID", change: () => [] });
+    }
+    return {
+      edits,
+      ownFiles: {
+        title: "make a new machine ID",
+        files: ["/etc", "/var/lib/dbus"].map((folder) => ({ folder, name: /^machine-id$/ })),
+        make: ({ files }) => files.write(path, `${randomUUID().replaceAll("-", "")}\n`),
+      },
+    };
+  },
+};
+
+const OPENSSH_KEYS: FilePattern = { folder: "/etc/ssh", name: /^ssh_host_(\w+_)?key(\.pub|-cert\.pub)?$/ };
+const DROPBEAR_KEY = /dropbear_(rsa|dss|ecdsa|ed25519)_host_key(\.pub)?$/;
+const DROPBEAR_KEYS = ["/etc/dropbear", "/etc/dropbear/initramfs", "/etc/dropbear-initramfs"].map(
+  (folder) => ({
+    folder,
+    name: DROPBEAR_KEY,
+  }),
+);
+
+export const sshHostKeys: Adaptation = {
+  name: "ssh-host-keys",
+  examine(image, situation) {
+    // A symlink to a key is there on purpose, and leads to where the machine keeps its own.
+    const keysAt = (patterns: readonly FilePattern[]): string[] =>
+      pathsMatching(image, patterns).filter((path) => image.info(path)?.type === "file");
+    const opensshKeys = keysAt([OPENSSH_KEYS]);
+    const dropbearKeys = keysAt(DROPBEAR_KEYS);
+    // live-build and cloud images remove the keys, and what makes new ones runs only on the medium or in the cloud.
+    const lacksKeys =
+      image.hasCommand("sshd") &&
+      pathsMatching(image, [OPENSSH_KEYS]).length === 0 &&
+      !recipeMentions(situation, "ssh_host_");
+
+    // Current versions of Dropbear cannot make a DSS key.
+    const dropbearCommands = dropbearKeys
+      .filter((path) => !/(\.pub|_dss_host_key)$/.test(path))
+      .map((path) => ["dropbearkey", "-t", DROPBEAR_KEY.exec(path)?.[1] ?? "", "-f", path]);
+    const commands = [
+      ...(opensshKeys.length > 0 || lacksKeys ? [["ssh-keygen", "-A"]] : []),
+      ...dropbearCommands,
+    ];
+    const runnable = commands.filter(([tool = ""]) => image.hasCommand(tool));
+    const missingTools = new Set(commands.filter((argv) => !runnable.includes(argv)).map(([tool]) => tool));
+
+    const edits = removals([...opensshKeys, ...dropbearKeys]);
+    const warnings = [...missingTools].map((tool) => ({
+      message: `the image has no ${tool}, so its SSH server will have no host keys`,
+      cure: `add ${tool} to the image, or write the keys in a step`,
+    }));
+    if (runnable.length === 0) {
+      return { edits, warnings };
+    }
+    return {
+      edits,
+      warnings,
+      ownFiles: {
+        title: "make new SSH host keys",
+        files: [OPENSSH_KEYS, ...DROPBEAR_KEYS],
+        async make(root) {
+          for (const command of runnable) {
+            await root.run(command);
+          }
+        },
+      },
+    };
+  },
+};
+
+const SNAKEOIL_FILES = ["/etc/ssl/private", "/etc/ssl/certs"].map((folder) => ({
+  folder,
+  name: /^ssl-cert-snakeoil\.(key|pem)$/,
+}));
+
+export const snakeoil: Adaptation = {
+  name: "snakeoil",
+  examine(image) {
+    const paths = present(image, pathsMatching(image, SNAKEOIL_FILES));
+    if (!image.hasCommand("make-ssl-cert")) {
+      // Servers that are set up with the key would not start without one.
+      const warning = {
+        message: `every machine from this image shares ${someOf(paths)}`,
+        cure: "add the package ssl-cert to the image, so that each gets its own",
+      };
+      return { warnings: paths.length > 0 ? [warning] : [] };
+    }
+    return {
+      edits: removals(paths),
+      ownFiles: {
+        title: "make a new self-signed TLS certificate",
+        files: SNAKEOIL_FILES,
+        async make(root) {
+          await root.run(["make-ssl-cert", "generate-default-snakeoil"]);
+        },
+      },
+    };
+  },
+};
+
+const SEEDS = [
+  "/var/lib/systemd/random-seed",
+  "/var/lib/urandom/random-seed",
+  "/var/lib/random-seed",
+  "/var/lib/misc/random-seed",
+  "/var/lib/seedrng/seed.credit",
+  "/var/lib/seedrng/seed.no-credit",
+  "/boot/loader/random-seed",
+  "/boot/efi/loader/random-seed",
+  "/efi/loader/random-seed",
+  "/var/lib/NetworkManager/secret_key",
+];
+const CREDENTIAL_SECRET = "/var/lib/systemd/credential.secret";
+const ENCRYPTED_CREDENTIALS = ["/etc/credstore.encrypted", "/usr/lib/credstore.encrypted"];
+
+/** Each of these is made anew by its owner when it is missing. */
+export const seeds: Adaptation = {
+  name: "seeds",
+  examine(image, situation) {
+    const isSecretInUse =
+      image.has(CREDENTIAL_SECRET) &&
+      ENCRYPTED_CREDENTIALS.some((folder) => filesIn(image, folder).length > 0);
+    const paths = present(image, isSecretInUse ? SEEDS : [...SEEDS, CREDENTIAL_SECRET]);
+    const warning = {
+      message: `${CREDENTIAL_SECRET} stays, since the image has encrypted credentials, and every machine shares it`,
+      cure: "remove both from the image, and encrypt the credentials on each machine",
+    };
+    return {
+      edits: removals(notRemovedByRecipe(situation, paths)),
+      warnings: isSecretInUse ? [warning] : [],
+    };
+  },
+};
+
+/** Storage servers admit a machine by these names, so a new one could lock it out. */
+export const storageNames: Adaptation = {
+  name: "storage-names",
+  async examine(image) {
+    const paths: string[] = [];
+    for (const path of ["/etc/iscsi/initiatorname.iscsi", "/etc/nvme/hostnqn"]) {
+      if ((await linesOf(image, path)).some((line) => /^(InitiatorName=|nqn\.)/.test(line))) {
+        paths.push(path);
+      }
+    }
+    return {
+      warnings: paths.map((path) => ({
+        message: `every machine from this image has the same name for network storage, in ${path}`,
+        cure: "if it uses such storage, write a name of its own there in a step",
+      })),
+    };
+  },
+};
