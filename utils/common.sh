@@ -14,7 +14,11 @@ INSTALLER_PACKAGES=(
 
 QEMU_PACKAGES=(qemu-system-x86 seabios)
 # The peers and independent tools that the tests compare with, and the linter for these scripts.
-TEST_PACKAGES=(mmdebstrap busybox-static docker-registry skopeo umoci attr acl libcap2-bin mtools procps shellcheck tmux zsh git openssl sqlite3 ansible-core grub-common f2fs-tools)
+TEST_PACKAGES=(
+  mmdebstrap busybox-static docker-registry skopeo umoci attr acl libcap2-bin mtools procps shellcheck tmux zsh git
+  openssl sqlite3 ansible-core grub-common f2fs-tools erofs-utils rpm makepkg pacman-package-manager
+  systemd openssh-client iproute2 libglib2.0-0 policycoreutils
+)
 
 say() { printf '==> %s\n' "$*" >&2; }
 

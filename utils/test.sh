@@ -30,6 +30,7 @@ if [[ ${layers[*]} != unit ]]; then
     for variant in mdadm dracut; do "$PROJECT/utils/build-debian-variant.sh" "$variant" >/dev/null; done
   fi
   "$PROJECT/utils/fetch-cosign.sh" >/dev/null
+  "$PROJECT/utils/fetch-service-tools.sh" >/dev/null
 fi
 if $build; then build_project; fi
 if [[ ${layers[*]} == *loop* ]]; then "$PROJECT/utils/build-releases.sh" >/dev/null; fi

@@ -3,6 +3,7 @@
 import type { JsonObject } from "../core/json.ts";
 import type { Block } from "../disk-model/model.ts";
 import type { Kernel } from "../distro/kernels.ts";
+import type { SystemFiles } from "../sources/index/system-files.ts";
 import type { Host } from "../system/exec/host.ts";
 import type { Target } from "../system/exec/target.ts";
 import type { RootFiles } from "../system/files/root-files.ts";
@@ -54,9 +55,34 @@ export interface PresetChoices {
   readonly roots: "one" | "two" | "ab";
 }
 
+/** The volume that holds a loader's menu, as the loader sees it. Paths start at its top. */
+export interface MenuVolume {
+  readonly uuid: string;
+  /** The folder that is the system's /boot: `/` on a volume of its own. */
+  readonly bootFolder: string;
+  has(path: string): boolean;
+  /** Undefined if there is no such file. */
+  read(path: string): string | undefined;
+}
+
+/** What a loader's menu starts when nobody presses a key. */
+export type DefaultEntry =
+  | {
+      readonly kind: "linux";
+      readonly kernel: string;
+      readonly initramfs: readonly string[];
+      readonly kargs: readonly string[];
+    }
+  /** `reason` is a clause such as "its menu has no entry". */
+  | { readonly kind: "broken" | "unknown"; readonly reason: string };
+
 export interface Bootloader {
   /** What messages call the loader. */
   readonly name: string;
+  /** Whether an image has the tools that install it. */
+  isInImage(image: SystemFiles): boolean;
+  /** Follows the installed menu. Undefined if this loader is not on the volume. */
+  defaultEntry(volume: MenuVolume): DefaultEntry | undefined;
 
   /** The raw partition that it needs on a GPT disk under BIOS. */
   readonly biosPartition: { readonly name: string; readonly flag: string; readonly sizeMiB: number };

@@ -2,7 +2,7 @@ import type { RootFiles } from "../system/files/root-files.ts";
 import type { Bootloader } from "./bootloader.ts";
 import { grub } from "./grub/grub.ts";
 
-const BOOTLOADERS: readonly Bootloader[] = [grub];
+export const BOOTLOADERS: readonly Bootloader[] = [grub];
 
 /** The loader of presets and of new A/B systems. */
 export const DEFAULT_BOOTLOADER = grub;

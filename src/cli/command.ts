@@ -28,6 +28,8 @@ export interface Command<P extends Options = Options, O extends Options = Option
   readonly alsoIn?: Exclude<Program, "installer">;
   /** Under the name abroot, the exit code of any error but one of usage. By default 1. */
   readonly abrootFailureCode?: number;
+  /** Set on a command added since the first release: `installer NAME` still installs a recipe file of its name. */
+  readonly yieldsToRecipeFile?: true;
   readonly positionals: P;
   readonly options: O;
   /** The first one also appears in the help of the whole program. */

@@ -1,8 +1,9 @@
 // Turns the commands' declarations into a yargs parser, which also prints --help and --version.
 
+import { statSync } from "node:fs";
 import yargs, { type Argv, type Options as YargsOptions } from "yargs";
 import { version } from "../../package.json";
-import { InstallerError } from "../core/errors.ts";
+import { InstallerError, ignoring } from "../core/errors.ts";
 import { closestName } from "../core/suggest.ts";
 import { type Command, type Example, groupByFirstWord, isInFamily, verbOf } from "./command.ts";
 import { commandsOf, DEFAULT_COMMAND, FAMILY_DESCRIPTIONS } from "./commands/registry.ts";
@@ -25,7 +26,28 @@ const YARGS_DEFAULT = "$0";
 
 /** Returns undefined after printing --help or --version. */
 export async function parse(words: readonly string[], program: Program): Promise<Parsed | undefined> {
+  const commands = commandsOf(program);
   const commandLine = { program, words };
+  const ambiguous = commands.filter(
+    ({ name, yieldsToRecipeFile }) => yieldsToRecipeFile && words.includes(name) && isFile(name),
+  );
+  if (ambiguous.length === 0) {
+    return parseWith(commands, commandLine);
+  }
+  // The name stands for the file only if the whole line then makes sense.
+  const others = commands.filter((command) => !ambiguous.includes(command));
+  return parseWith(others, commandLine).catch(() => parseWith(commands, commandLine));
+}
+
+function isFile(path: string): boolean {
+  return ignoring(["ENOENT", "EACCES", "ELOOP"], () => !statSync(path).isDirectory()) ?? false;
+}
+
+async function parseWith(
+  commands: readonly Command[],
+  commandLine: CommandLine,
+): Promise<Parsed | undefined> {
+  const { program } = commandLine;
   const parser = createParser(commandLine);
   let parsed: Parsed | undefined;
 
@@ -42,7 +64,7 @@ export async function parse(words: readonly string[], program: Program): Promise
     });
   };
 
-  for (const [firstWord, members] of groupByFirstWord(commandsOf(program))) {
+  for (const [firstWord, members] of groupByFirstWord(commands)) {
     const [first] = members;
     if (first && !isInFamily(first)) {
       addCommand(parser, first);

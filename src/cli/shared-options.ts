@@ -1,6 +1,6 @@
 // Options that commands of several families have.
 
-import type { Options } from "./option.ts";
+import type { Arguments, Options } from "./option.ts";
 
 /** Every command has these. */
 export const GLOBAL_OPTIONS = {
@@ -60,3 +60,12 @@ export const recipeArgument = {
 
 export const imageArgument = (describe: string) =>
   ({ type: "string", value: "FILE|IMAGE", required: true, describe }) as const;
+
+/** For the commands that look into an image without unpacking it. */
+export const IMAGE_OPTIONS = {
+  platform,
+  "plain-http": { type: "boolean", describe: "Reach servers without TLS" },
+  ...NETWORK_OPTIONS,
+} as const satisfies Options;
+
+export type ImageArguments = Arguments<typeof IMAGE_OPTIONS>;

@@ -38,7 +38,7 @@ export function newestKernel(bootFiles: readonly string[]): Kernel {
     .sort((a, b) => a.localeCompare(b, "en", { numeric: true }))
     .at(-1);
   if (!version) {
-    throw new InstallerError("content", "the image has no kernel in /boot");
+    throw missingKernel();
   }
   const initramfsNames = [
     `initrd.img-${version}`,
@@ -49,4 +49,10 @@ export function newestKernel(bootFiles: readonly string[]): Kernel {
   const initramfs = initramfsNames.find((name) => bootFiles.includes(name));
   const files = bootFiles.filter((name) => name.endsWith(`-${version}`) || name === initramfs);
   return { version, image: files.find((name) => KERNEL.test(name)) ?? "", initramfs, files };
+}
+
+export function missingKernel(): InstallerError {
+  return new InstallerError("content", "the image has no kernel in /boot", {
+    hint: "add a kernel package to it, such as linux-image-amd64",
+  });
 }

@@ -102,6 +102,8 @@ interface PostDeclaration<S, Params> extends Declaration<S, Params> {
   readonly installsBootloader?: true;
   /** The step makes the system an A/B one, whose upgrades replace a root whole. */
   readonly makesAbSystem?: true;
+  /** The step is pointless unless the system boots. As with a bootloader, the install then fails if it certainly will not. */
+  readonly expectsToBoot?: true;
   /** The file to which the step writes a boot menu. */
   writesBootMenu?(params: Params): string;
   /** The users, files and services that the step adds or removes, for the plans of other steps. */

@@ -9,6 +9,7 @@ import type { SystemFiles } from "../sources/index/system-files.ts";
 import type { Host } from "../system/exec/host.ts";
 import type { Effects, Made } from "./effects.ts";
 import { ofKind } from "./effects.ts";
+import type { PostEffects } from "./post-effects.ts";
 
 export interface PlanContext {
   /** The model of the disks, as the earlier steps leave them. */
@@ -37,6 +38,9 @@ export interface OtherPostStep extends OtherStep {
   readonly runsAnything: boolean;
   readonly installsBootloader: boolean;
   readonly makesAbSystem: boolean;
+  readonly effects: PostEffects;
+  readonly chroot: boolean;
+  readonly root: "a" | "b" | "both";
   /** The file to which it writes a boot menu. */
   readonly bootMenu?: string;
 }

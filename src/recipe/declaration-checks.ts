@@ -33,6 +33,7 @@ const MEMBER_TYPES: Readonly<Record<Phase, Readonly<Record<string, string>>>> = 
     runsAnything: "boolean",
     changes: "string",
     installsBootloader: "boolean",
+    expectsToBoot: "boolean",
     writesBootMenu: "function",
     afterUnpack: "function",
     beforeInitramfs: "function",

@@ -3,7 +3,7 @@
 import type { Node } from "jsonc-parser";
 import type { ObjectSchema } from "../core/schema.ts";
 import type { Operation } from "../operations/operation.ts";
-import { recordStep } from "../operations/other-steps.ts";
+
 import { disk } from "../operations/parameters.ts";
 import type { Registry } from "../operations/registry.ts";
 import { didYouMean, show } from "./expectation.ts";
@@ -51,13 +51,11 @@ export function readPostStep(reader: Reader, field: Field, registry: Registry): 
   const { chroot, root } = postStepSchema.properties;
   const schema = { ...postStepSchema, properties: { chroot, root } };
   const values = reader.values(fields, schema, { placeOfMissing: () => field.place });
-  const postStep = {
+  return {
     ...step,
     chroot: values.chroot === true,
     root: (values.root ?? "a") as PostStep["root"],
   };
-  recordStep(postStep);
-  return postStep;
 }
 
 /** Reads what the steps of both phases have: the operation and its parameters. `fields` has the other keys too. */

@@ -1,6 +1,7 @@
 // Reading a few files from an image, without unpacking it.
 
 import { MiB } from "../core/sizes.ts";
+import type { ImageIndex } from "./index/image-index.ts";
 
 /** The most that a query reads of one file, and of all its files together. */
 export const MAX_QUERIED_FILE_BYTES = 256 * MiB;
@@ -22,6 +23,8 @@ export interface FileQuery {
 export interface ImageReader {
   /** Of the file, or of an OCI image's manifest. */
   digest(): Promise<string>;
+  /** Reads all of the image. Of an archive, it keeps the settings in /etc, and the files that `keeps` picks. */
+  index(keeps: (path: string) => boolean): Promise<ImageIndex>;
   /** The content of each of the query's paths, or undefined for one that is no file. It may stop after `mainPath`. */
   read(query: FileQuery): Promise<(Buffer | undefined)[]>;
 }

@@ -101,6 +101,13 @@ describe.runIf(canRun("loop"))("an upgrade that does not finish", () => {
     expect(await system.menu()).toEqual(BOTH);
   });
 
+  test("so is an image without an init", async () => {
+    await system.build("container", [file("usr/sbin/.wh.init", "")]);
+    const { stderr } = await system.run("upgrade --from oci:image:container", { status: 4 });
+    expect(stderr).toContain("the image has no init");
+    expect(await system.menu()).toEqual(BOTH);
+  });
+
   test("so is an upgrade with a full /var or /boot", async () => {
     await system.look(`
       head -c 1M /dev/zero > boot/vos-a/config-1

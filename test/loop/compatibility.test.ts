@@ -214,7 +214,12 @@ function extensions(release) {
       onDisk: "relabelled\nhunter2 one+two\nshell",
     });
     expect(today.behaviour).toEqual(released.behaviour);
-    expectNoneLost(released.members, today.members);
+    // A squashfs's listing had these beside the members of its declared type, and no other kind of source had them.
+    const undeclared = /^postPlan\.(image|system)\.(paths|shellHeader|footprints|bytesBelow)\b/;
+    expectNoneLost(
+      released.members.filter((member) => !undeclared.test(member)),
+      today.members,
+    );
   });
 
   test("the library has each export, and they act alike", async () => {

@@ -21,6 +21,7 @@ function baseLayer() {
     ..."sh cat echo ls mkdir cp mv rm ln test true sleep touch grep chown"
       .split(" ")
       .map((applet) => symlink(`usr/bin/${applet}`, "busybox")),
+    symlink("usr/sbin/init", "../bin/busybox"),
     script("usr/bin/installer", "true"),
     script("usr/sbin/update-initramfs", "cat /usr/release /etc/modules > /boot/initrd.img-1"),
     file("etc/modules", ""),

@@ -8,6 +8,7 @@ const TOP_DOWN = [
   "cli",
   "library",
   "ab",
+  "inspect",
   "differ",
   "engine",
   "recipe",

@@ -6,7 +6,8 @@ import { isWithin } from "../../core/paths.ts";
 import type { Block } from "../../disk-model/model.ts";
 import { blockAndAllBelow, innermost, isRaidArray, LUKS, UNREAD } from "../../disk-model/model.ts";
 import { readOnlyLabelsProblem } from "../../distro/adaptations/selinux.ts";
-import { hasKernel } from "../../distro/kernels.ts";
+import { INIT_PATH, isProgram, missingInit } from "../../distro/init.ts";
+import { hasKernel, missingKernel } from "../../distro/kernels.ts";
 import { DATABASE_FOLDERS } from "../../distro/packages/registry.ts";
 import type { PostPlanContext } from "../../operations/planning.ts";
 import { PRISTINE_ETC, STATE } from "../state/paths.ts";
@@ -19,7 +20,15 @@ export async function planAbSetup(context: PostPlanContext<unknown>, ownName: st
   checkSteps(context, ownName);
   checkLayout(context.mounts);
   if (context.image && !hasKernel(context.image)) {
-    context.refuseOrWarn(new InstallerError("content", "the image has no kernel in /boot"));
+    context.refuseOrWarn(missingKernel());
+  }
+  // A later command may add it, and the finished system is checked anyway.
+  if (
+    context.image &&
+    !isProgram(context.image, INIT_PATH) &&
+    !context.later.some(({ runsAnything }) => runsAnything)
+  ) {
+    context.refuseOrWarn(missingInit(context.image));
   }
   const labelsProblem = context.image && (await readOnlyLabelsProblem(context.image));
   if (labelsProblem) {

@@ -51,6 +51,7 @@ export const abSetup = definePostOperation({
   },
   tools: () => ["cp", "rm", "tar", "fsfreeze"],
   makesAbSystem: true,
+  expectsToBoot: true,
   seconds: () => 2,
   async plan(_, context) {
     const { planAbSetup } = await import("./checks.ts");

@@ -4,7 +4,7 @@ import type { SourceSpec } from "../../sources/open.ts";
 import { openSource } from "../../sources/open.ts";
 import { scratchParent } from "../../system/files/scratch.ts";
 import type { Session } from "../system/session.ts";
-import { checkHasKernel } from "./kernel-check.ts";
+import { checkCanBoot } from "./boot-check.ts";
 
 import type { Payload } from "./payload.ts";
 
@@ -20,7 +20,7 @@ export async function filePayload({ host, system, network }: Session, spec: Sour
     estimatedBytes: bytes,
     async prepare() {
       if (source.files) {
-        checkHasKernel(system, source.files);
+        checkCanBoot(system, source.files);
       }
       return bytes;
     },

@@ -7,12 +7,13 @@ import { NETWORK_DEFAULTS } from "../../net/options.ts";
 import { checkLayersPresent, type ImageDocuments, type OciImage } from "../../oci/image.ts";
 import type { Layer } from "../../oci/layers.ts";
 import type { ImageStorage } from "../../oci/storage.ts";
+import { indexOf } from "../../sources/index/archive-index.ts";
 import { IMAGE_DIGEST_FILE } from "../../sources/oci/staging.ts";
 import { unpackLayers } from "../../sources/oci/unpack.ts";
 import { ImageContents } from "../../sources/tree/contents.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { Session } from "../system/session.ts";
-import { checkHasKernel } from "./kernel-check.ts";
+import { checkCanBoot } from "./boot-check.ts";
 
 import type { OnProgress, Payload } from "./payload.ts";
 import { storageOf, storedImages } from "./stored-images.ts";
@@ -64,7 +65,7 @@ export function ociPayload(
         }
         throw error;
       });
-      checkHasKernel(system, scanned.contents);
+      checkCanBoot(system, indexOf(scanned.contents));
       return scanned.contents.peakBytes;
     },
 

@@ -8,10 +8,11 @@ import { filesystemOfType } from "../../filesystems/registry.ts";
 import type { BlockDevice } from "../../system/block/device.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
-import { addFirmwareEntry } from "../../system/host/firmware.ts";
+import { addFirmwareEntry, has32BitUefi } from "../../system/host/firmware.ts";
 import { deviceOf, mountHolding } from "../../system/mount/mounts.ts";
 
 interface EfiInstall {
+  readonly platform: EfiPlatform;
   readonly bootDirectory: string;
   /** The folder under EFI/. */
   readonly loaderName: string;
@@ -21,20 +22,34 @@ interface EfiInstall {
   readonly esp?: BlockDevice;
 }
 
-/** `suffix` ends the names of EFI programs, as in `grubx64.efi`. */
-function efiArchitecture(): { platform: string; suffix: string } {
-  if (process.arch === "x64") {
-    return { platform: "x86_64-efi", suffix: "x64" };
-  }
-  if (process.arch === "arm64") {
-    return { platform: "arm64-efi", suffix: "aa64" };
-  }
-  throw new InstallerError("machine", `GRUB for UEFI is supported on x86-64 and arm64, not ${process.arch}`);
+export interface GrubPlatform {
+  /** The `--target` of grub-install. */
+  readonly name: string;
+  /** The Debian package that has it. */
+  readonly packageName: string;
 }
 
-/** GRUB's name for a firmware on this machine's architecture: the `--target` of grub-install. */
-export function grubPlatform(firmware: "bios" | "efi"): string {
-  return firmware === "efi" ? efiArchitecture().platform : "i386-pc";
+export interface EfiPlatform extends GrubPlatform {
+  /** Ends the names of EFI programs, as in `grubx64.efi`. */
+  readonly suffix: string;
+}
+
+export const BIOS_PLATFORM: GrubPlatform = { name: "i386-pc", packageName: "grub-pc-bin" };
+
+/** The platform that this machine's firmware starts. An image file is for other machines, which have the usual one. */
+export function efiPlatform({ isImageFile }: { isImageFile: boolean }): EfiPlatform {
+  if (process.arch === "arm64") {
+    return { name: "arm64-efi", suffix: "aa64", packageName: "grub-efi-arm64-bin" };
+  }
+  if (process.arch !== "x64") {
+    throw new InstallerError(
+      "machine",
+      `GRUB for UEFI is supported on x86-64 and arm64, not ${process.arch}`,
+    );
+  }
+  return !isImageFile && has32BitUefi()
+    ? { name: "i386-efi", suffix: "ia32", packageName: "grub-efi-ia32-bin" }
+    : { name: "x86_64-efi", suffix: "x64", packageName: "grub-efi-amd64-bin" };
 }
 
 /** Where a system may mount its ESP: the places where grub-install looks, in its order, and then systemd's /efi. */
@@ -50,8 +65,8 @@ export function mountedEspOf(files: RootFiles, bootDirectory: string): string | 
   });
 }
 
-function findEspRoot(files: RootFiles, { bootDirectory, loaderName }: EfiInstall): string {
-  const { suffix } = efiArchitecture();
+function findEspRoot(files: RootFiles, { bootDirectory, loaderName, platform }: EfiInstall): string {
+  const { suffix } = platform;
   const espRoot = [...espMountpoints(bootDirectory), "/"].find((folder) =>
     files.exists(`${folder}/EFI/${loaderName}/grub${suffix}.efi`),
   );
@@ -66,7 +81,7 @@ function findEspRoot(files: RootFiles, { bootDirectory, loaderName }: EfiInstall
  * If that folder has another system's menu, this removes the loader that was just installed, and returns the folder.
  */
 export function removeLoaderIfMisdirected(files: RootFiles, install: EfiInstall): string | undefined {
-  const { suffix } = efiArchitecture();
+  const { suffix } = install.platform;
   const espRoot = findEspRoot(files, install);
   const folder = `${espRoot}/EFI/${install.loaderName}`;
   const binary = readFileSync(files.locate(`${folder}/grub${suffix}.efi`), "latin1");
@@ -90,7 +105,7 @@ export function removeLoaderIfMisdirected(files: RootFiles, install: EfiInstall)
 
 /** Lets the firmware find the loader that grub-install wrote: as the fallback loader, and by a boot entry. */
 export async function completeEfiInstall(host: Host, files: RootFiles, install: EfiInstall): Promise<void> {
-  const { suffix } = efiArchitecture();
+  const { suffix } = install.platform;
   const { loaderName } = install;
   const espRoot = findEspRoot(files, install);
   const folder = `${espRoot}/EFI/${loaderName}`;

@@ -1,6 +1,7 @@
 import { blockAndParents, isLogicalVolume, isRaidArray, UNREAD } from "../../disk-model/model.ts";
 import type { Bootloader } from "../bootloader.ts";
 import { hasAbMenu, MENU_PATH, readMenu, readTrialOutcome, writeMenu } from "./ab-menu.ts";
+import { defaultEntry } from "./default-entry.ts";
 import { presetSteps } from "./preset.ts";
 import { ENTRY_FILE, entryTemplate, writeEntry } from "./root-entry.ts";
 
@@ -21,6 +22,8 @@ const PRINT_KARGS =
 
 export const grub: Bootloader = {
   name: "GRUB",
+  isInImage: (image) => image.hasCommand("grub-install") || image.hasCommand("grub2-install"),
+  defaultEntry,
 
   biosPartition: { name: "grub", flag: "bios_grub", sizeMiB: 1 },
   presetSteps,

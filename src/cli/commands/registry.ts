@@ -26,6 +26,7 @@ import { differServe } from "./differ/serve.ts";
 import { differUser } from "./differ/user.ts";
 import { disks } from "./disks.ts";
 import { doctor } from "./doctor.ts";
+import { inspect } from "./inspect.ts";
 import { install } from "./install.ts";
 import { newRecipe } from "./new.ts";
 import { plan } from "./plan.ts";
@@ -43,6 +44,7 @@ export const COMMANDS: readonly Command[] = [
   plan,
   validate,
   newRecipe,
+  inspect,
   status,
   upgrade,
   rollback,

@@ -17,6 +17,8 @@ import { Partitioner } from "../../system/block/partition-table.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { unmountStaleTemporaryMounts } from "../../system/mount/temporary-mounts.ts";
+import { checkResult } from "../check/result.ts";
+import { mustBoot } from "../plan/booting.ts";
 import type { Plan } from "../plan/plan.ts";
 import { makePlan, type PlanOptions } from "../plan/plan.ts";
 import type { RunSettings } from "../run.ts";
@@ -72,6 +74,7 @@ class Install {
   readonly #recipe: Recipe;
   readonly #run: Run;
   #targets: Targets | undefined;
+  #checksBootChain = false;
 
   constructor(run: Run, recipe: Recipe) {
     this.#run = run;
@@ -136,7 +139,10 @@ class Install {
     if (!this.disksTouched) {
       return release();
     }
-    return runPhase(host, "release", staysMounted ? "syncing" : "syncing and releasing", release);
+    const name = staysMounted ? "syncing" : "syncing and releasing";
+    // It follows the check of the boot chain, in the same phase.
+    const count = this.#checksBootChain ? 2 : 1;
+    return runStep(host, { phase: "release", name, index: count, count }, name, release);
   }
 
   async #runSetupSteps(devices: Devices, steps: readonly SetupStep[]): Promise<void> {
@@ -193,6 +199,8 @@ class Install {
     await makeInitramfs(host, recipe, system, filled, targets);
     await this.#runPostSteps(targets);
     await adapter.runLastSteps(targets);
+    this.#checksBootChain = mustBoot(recipe);
+    await checkResult(host, recipe, installed);
     return [...filled, ...system.shared].map(({ volume }) => volume.device);
   }
 

@@ -6,6 +6,7 @@ import { hasKernel } from "../../distro/kernels.ts";
 import type { Recipe, Step } from "../../recipe/recipe.ts";
 import type { SystemFiles } from "../../sources/index/system-files.ts";
 import type { ImageSource } from "../../sources/source.ts";
+import { mustBoot } from "../plan/booting.ts";
 import type { Plan } from "../plan/plan.ts";
 import { sharesBoot } from "./initramfs.ts";
 
@@ -43,7 +44,10 @@ export function scheduleOf(recipe: Recipe, { setup, source, adapting, fillsRootB
     ...inPhase("configure", [{ name: "configuring", seconds: CONFIGURE_SECONDS }]),
     ...inPhase("initramfs", estimateInitramfs(source, adapting?.adapted, initramfsRoots)),
     ...inPhase("post-installation", postEstimates),
-    ...inPhase("release", [estimateTransfer("releasing", writtenBytes, SYNC_BYTES_PER_SECOND)]),
+    ...inPhase("release", [
+      ...(mustBoot(recipe) ? [{ name: "checking the boot chain", seconds: DEFAULT_STEP_SECONDS }] : []),
+      estimateTransfer("releasing", writtenBytes, SYNC_BYTES_PER_SECOND),
+    ]),
   ];
 }
 

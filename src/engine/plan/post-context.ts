@@ -74,10 +74,13 @@ export function postPlanContext(
   };
 }
 
-function summaryOf({ operation, params }: PostStep): OtherPostStep {
+function summaryOf({ operation, params, chroot, root }: PostStep): OtherPostStep {
   return {
     name: operation.name,
     params,
+    chroot,
+    root,
+    effects: operation.effects?.(params) ?? {},
     runsAnything: operation.runsAnything ?? false,
     installsBootloader: operation.installsBootloader ?? false,
     makesAbSystem: operation.makesAbSystem ?? false,

@@ -11,6 +11,7 @@ import { hasKernel } from "../../distro/kernels.ts";
 import type { PostStep, Recipe } from "../../recipe/recipe.ts";
 import type { SystemFiles } from "../../sources/index/system-files.ts";
 import { installedNameOf, packageOf } from "../../system/exec/tools.ts";
+import { checkCanBoot } from "./booting.ts";
 import type { PlannedMount } from "./mountpoints.ts";
 import { type PostPlanInput, postPlanContext, type RefuseOrWarn } from "./post-context.ts";
 import type { PlanProblems } from "./problems.ts";
@@ -22,6 +23,8 @@ const BY_EARLIER_COMMAND = "an earlier command sees to it";
 export async function planPostInstallation(input: PostPlanInput): Promise<void> {
   const { recipe } = input;
   checkInitramfsPhase(input);
+
+  checkCanBoot(input, isRootKept(input.mounts));
 
   let commandsRan = hasInitramfsHooks(recipe);
   for (const [index, step] of recipe.postInstallation.entries()) {

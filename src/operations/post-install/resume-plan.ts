@@ -14,7 +14,7 @@ import { generatorOf } from "../../distro/initramfs/registry.ts";
 import { hasKernel } from "../../distro/kernels.ts";
 import { swapOffsetTools } from "../../filesystems/swap-offset.ts";
 import type { SystemFiles } from "../../sources/index/system-files.ts";
-import { actsOn, becomesAb, hasTwoRoots, postEffectsOf, rootsOf } from "../other-steps.ts";
+import { actsOn, becomesAb, hasTwoRoots, rootsOf } from "../other-steps.ts";
 import type { OtherPostStep, PostPlanContext } from "../planning.ts";
 
 type Context = PostPlanContext<unknown>;
@@ -78,7 +78,7 @@ function checkSteps(context: Context): void {
     const reason = "starting the other root would mount filesystems that the hibernated one still uses";
     throw cannotResume(reason, 'add "root": "both"');
   }
-  if (before.some((step) => postEffectsOf(step).setsResume)) {
+  if (before.some((step) => step.effects.setsResume)) {
     throw cannotResume("an earlier step has chosen another swap for that", 'give "resume" in one step only');
   }
 
@@ -100,7 +100,7 @@ function checkSteps(context: Context): void {
 function checkReachable(context: Context, block: Block): void {
   const layers = blockAndAllBelow(block);
   const keyedDevices = [...context.before, ...context.later].flatMap(
-    (step) => postEffectsOf(step).addsKeyFilesFor ?? [],
+    (step) => step.effects.addsKeyFilesFor ?? [],
   );
   const keyed = keyedDevices.map((device) => context.block(device)).find((other) => layers.includes(other));
   if (keyed) {

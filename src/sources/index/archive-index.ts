@@ -4,6 +4,8 @@
 import { toByteString } from "../../archive/tar/entry.ts";
 import { KiB, MiB } from "../../core/sizes.ts";
 import type { ImageContents, KeepsContent } from "../tree/contents.ts";
+import type { Scan } from "../tree/query.ts";
+import { keepsLikelyFiles } from "../tree/query.ts";
 import type { IndexEntry } from "./image-index.ts";
 import { ImageIndex } from "./image-index.ts";
 import { MAX_READ_BYTES } from "./system-files.ts";
@@ -42,4 +44,14 @@ export function indexOf(contents: ImageContents): ImageIndex {
     );
   }
   return new ImageIndex(entries, (path) => contents.read(toByteString(path)));
+}
+
+/** For a reader, whose files may be as large as a package database is. */
+export async function indexByScanning(
+  scan: Scan,
+  mayHoldContent: (path: string) => boolean,
+): Promise<ImageIndex> {
+  const keepsSettings = contentFilter();
+  const keepsLarge = keepsLikelyFiles({ mayHoldContent });
+  return indexOf(await scan((path, size) => keepsLarge(path, size) || keepsSettings(path, size)));
 }

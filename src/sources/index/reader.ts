@@ -1,5 +1,6 @@
 import type { Host } from "../../system/exec/host.ts";
 import { fileDigest } from "../file-digest.ts";
+import type { FileQuery } from "../reader.ts";
 import { type ImageReader, MAX_QUERIED_FILE_BYTES } from "../reader.ts";
 import { checkQueriedBytes } from "../tree/query.ts";
 import type { ImageIndex } from "./image-index.ts";
@@ -8,16 +9,19 @@ import type { ImageIndex } from "./image-index.ts";
 export function readerOfIndex(host: Host, file: string, index: ImageIndex): ImageReader {
   return {
     digest: () => fileDigest(file, host.signal),
-    async read(query) {
-      const contents = [];
-      let totalBytes = 0;
-      for (const path of query.paths((folder) => index.list(folder))) {
-        const content = await index.readBytes(path, MAX_QUERIED_FILE_BYTES);
-        totalBytes += content?.length ?? 0;
-        checkQueriedBytes(path, totalBytes);
-        contents.push(content);
-      }
-      return contents;
-    },
+    index: async () => index,
+    read: (query) => readFromIndex(index, query),
   };
+}
+
+export async function readFromIndex(index: ImageIndex, query: FileQuery): Promise<(Buffer | undefined)[]> {
+  const contents = [];
+  let totalBytes = 0;
+  for (const path of query.paths((folder) => index.list(folder))) {
+    const content = await index.readBytes(path, MAX_QUERIED_FILE_BYTES);
+    totalBytes += content?.length ?? 0;
+    checkQueriedBytes(path, totalBytes);
+    contents.push(content);
+  }
+  return contents;
 }

@@ -12,6 +12,7 @@ import { layersOf, readLayers } from "../../oci/layers.ts";
 import { openStore } from "../../oci/open-store.ts";
 import { parseReference } from "../../oci/reference.ts";
 import type { Host } from "../../system/exec/host.ts";
+import { indexByScanning } from "../index/archive-index.ts";
 import type { FileQuery, ImageReader } from "../reader.ts";
 import { MAX_QUERIED_FILE_BYTES } from "../reader.ts";
 import type { KeepsContent } from "../tree/contents.ts";
@@ -38,7 +39,11 @@ export async function openOciReader(
   const store = await openStore(host, parseReference(source), options);
   const image = await readImage(store, architecture);
   const layers = layersOf(image);
-  return { digest: async () => image.digest, read: (query) => readFromTop(host, layers, query) };
+  return {
+    digest: async () => image.digest,
+    index: (keeps) => indexByScanning((filter) => ImageContents.scan(host, layers, filter), keeps),
+    read: (query) => readFromTop(host, layers, query),
+  };
 }
 
 /**

@@ -5,7 +5,7 @@ import { showName } from "../../archive/tar/entry.ts";
 import { InstallerError } from "../../core/errors.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { fileDigest } from "../file-digest.ts";
-import { contentFilter, indexOf } from "../index/archive-index.ts";
+import { contentFilter, indexByScanning, indexOf } from "../index/archive-index.ts";
 import { checkRunsHere } from "../index/image-index.ts";
 import type { ImageReader } from "../reader.ts";
 import type { ImageSource } from "../source.ts";
@@ -50,7 +50,11 @@ export async function openTarball(
 export function openTarReader(host: Host, source: string): ImageReader {
   const file = resolve(source);
   const scan: Scan = (keeps) => scanTar(host, file, keeps);
-  return { digest: () => fileDigest(file, host.signal), read: (query) => readByScanning(scan, query) };
+  return {
+    digest: () => fileDigest(file, host.signal),
+    index: (keeps) => indexByScanning(scan, keeps),
+    read: (query) => readByScanning(scan, query),
+  };
 }
 
 async function scanTar(host: Host, file: string, keeps: KeepsContent): Promise<ImageContents> {

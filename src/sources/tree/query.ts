@@ -12,7 +12,7 @@ export async function readByScanning(scan: Scan, query: FileQuery): Promise<(Buf
 }
 
 /** Picks files for a first pass. Those past the limits are left out, since they may turn out not to be needed. */
-export function keepsLikelyFiles(query: FileQuery): KeepsContent {
+export function keepsLikelyFiles(query: Pick<FileQuery, "mayHoldContent">): KeepsContent {
   let keptBytes = 0;
   return (path, size) => {
     const fits = size <= MAX_QUERIED_FILE_BYTES && keptBytes + size <= MAX_QUERY_BYTES;

@@ -1,4 +1,5 @@
-import { existsSync } from "node:fs";
+import { existsSync, readFileSync } from "node:fs";
+import { ignoring } from "../../core/errors.ts";
 import type { BlockDevice } from "../block/device.ts";
 import type { Host } from "../exec/host.ts";
 import { hasTool } from "../exec/tools.ts";
@@ -58,4 +59,11 @@ function duplicatesOfFirstEntry(listing: string): string[] {
   return entries
     .filter(({ number, description }) => number !== firstNumber && description === first?.description)
     .map(({ number }) => number);
+}
+
+/** Some tablets and early Macs start a 64-bit kernel from a 32-bit UEFI, which runs only 32-bit loaders. */
+export function has32BitUefi(): boolean {
+  return (
+    ignoring(["ENOENT"], () => readFileSync("/sys/firmware/efi/fw_platform_size", "utf8"))?.trim() === "32"
+  );
 }

@@ -4,7 +4,7 @@ import { Host } from "../../../system/exec/host.ts";
 import type { Invocation } from "../../command.ts";
 import { diffLines } from "../../display/diff-text.ts";
 import { architectureOf, checkedKindOf } from "../../image-arguments.ts";
-import type { ImageArguments } from "./options.ts";
+import type { ImageArguments } from "../../shared-options.ts";
 
 interface DiffArguments extends ImageArguments {
   readonly old: string;

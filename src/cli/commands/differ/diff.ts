@@ -1,6 +1,5 @@
 import { defineCommand } from "../../command.ts";
-import { imageArgument, json } from "../../shared-options.ts";
-import { IMAGE_OPTIONS } from "./options.ts";
+import { IMAGE_OPTIONS, imageArgument, json } from "../../shared-options.ts";
 
 export const diff = defineCommand({
   name: "diff",

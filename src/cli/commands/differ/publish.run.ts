@@ -6,7 +6,7 @@ import { Host } from "../../../system/exec/host.ts";
 import type { Invocation } from "../../command.ts";
 import { architectureOf, checkedKindOf } from "../../image-arguments.ts";
 import { readPassword } from "../../password.ts";
-import type { ImageArguments } from "./options.ts";
+import type { ImageArguments } from "../../shared-options.ts";
 
 interface PublishArguments extends ImageArguments {
   readonly image: string;

@@ -1,6 +1,5 @@
 import { defineCommand } from "../../command.ts";
-import { imageArgument } from "../../shared-options.ts";
-import { IMAGE_OPTIONS } from "./options.ts";
+import { IMAGE_OPTIONS, imageArgument } from "../../shared-options.ts";
 
 export const differPublish = defineCommand({
   name: "differ publish",

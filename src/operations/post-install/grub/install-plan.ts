@@ -1,6 +1,11 @@
 // The plan of grub-install: it refuses the layouts on which that tool fails, or makes a system that cannot boot.
 
-import { espMountpoints, grubPlatform } from "../../../bootloaders/grub/efi.ts";
+import {
+  BIOS_PLATFORM,
+  efiPlatform,
+  espMountpoints,
+  type GrubPlatform,
+} from "../../../bootloaders/grub/efi.ts";
 import { InstallerError } from "../../../core/errors.ts";
 import {
   type Block,
@@ -33,7 +38,10 @@ type Context = PostPlanContext<GrubInstallParams>;
 export async function planGrubInstall(params: GrubInstallParams, context: Context): Promise<void> {
   const isEfi = params.target === "efi";
   const disk = context.block(params.disk);
-  checkPlatformIsInstalled(params, context);
+  checkPlatformIsInstalled(
+    isEfi ? efiPlatform({ isImageFile: isOnImageFile(disk) }) : BIOS_PLATFORM,
+    context,
+  );
   if (isEfi) {
     planEfi(params, disk, context);
   } else {
@@ -52,15 +60,13 @@ export async function planGrubInstall(params: GrubInstallParams, context: Contex
   }
 }
 
-function checkPlatformIsInstalled({ target }: GrubInstallParams, context: Context): void {
-  const platform = grubPlatform(target);
+function checkPlatformIsInstalled({ name, packageName }: GrubPlatform, context: Context): void {
   const { system } = context;
-  if (!system?.has("/usr/lib/grub") || system.has(`/usr/lib/grub/${platform}`)) {
+  if (!system?.has("/usr/lib/grub") || system.has(`/usr/lib/grub/${name}`)) {
     return;
   }
-  const efiPackage = process.arch === "x64" ? "grub-efi-amd64-bin" : "grub-efi-arm64-bin";
-  const hint = `add the package ${target === "efi" ? efiPackage : "grub-pc-bin"} to it`;
-  context.refuseOrWarn(new InstallerError("recipe", `the system has no GRUB for ${platform}`, { hint }));
+  const hint = `add the package ${packageName} to it`;
+  context.refuseOrWarn(new InstallerError("recipe", `the system has no GRUB for ${name}`, { hint }));
 }
 
 /** A GPT leaves no gap after the MBR for GRUB's core image, so that needs a partition. */
@@ -121,10 +127,14 @@ function mayBeEsp({ content }: Block): boolean {
   return content?.type === UNREAD || filesystemOfType(content?.type)?.firmwareCanRead === true;
 }
 
+function isOnImageFile(block: Block): boolean {
+  const disk = blockAndParents(block).at(-1);
+  return disk !== undefined && isDisk(disk) && disk.image !== undefined;
+}
+
 function planFirmwareEntry(esp: Block, context: Context): void {
-  const disk = blockAndParents(esp).at(-1);
   // An image file gets no entry in this machine's firmware.
-  if (disk && isDisk(disk) && disk.image !== undefined) {
+  if (isOnImageFile(esp)) {
     return;
   }
   if (!bootedWithUefi()) {

@@ -1,6 +1,9 @@
 import {
+  BIOS_PLATFORM,
   completeEfiInstall,
-  grubPlatform,
+  type EfiPlatform,
+  efiPlatform,
+  type GrubPlatform,
   mountedEspOf,
   removeLoaderIfMisdirected,
 } from "../../../bootloaders/grub/efi.ts";
@@ -24,6 +27,7 @@ export const grubInstall = definePostOperation({
     "Installs GRUB, on x86-64 or arm64. For `efi` and not removable, it adds a firmware entry for " +
     "`\\EFI\\<entryName>\\shimx64.efi`, or for GRUB itself where there is no shim, and writes the fallback " +
     "loader `\\EFI\\BOOT` unless another system has. A disk that is an image file gets no firmware entry. " +
+    "Under a 32-bit UEFI, any other disk gets the 32-bit loader, from `grub-efi-ia32-bin`. " +
     "Where a signed GRUB would read another system's menu, as Debian's does in `EFI/debian`, an unsigned one is installed, with a warning. " +
     "The older list `[bootDirectory, disk, target, esp?]` puts the loader in `EFI/debian` and calls the entry `vanilla`.",
   parameters: {
@@ -75,25 +79,27 @@ export const grubInstall = definePostOperation({
     const { files } = context.target;
     const bootDirectory = context.target.absolute(params.bootDirectory);
     linkGrubFolder(context.host, files, bootDirectory);
-    const options = grubInstallOptions(params, tool);
+    const disk = await context.device(params.disk);
+    const isImageFile = disk.disk.attribute("loop/backing_file") !== undefined;
+    const efi = params.target === "efi" ? efiPlatform({ isImageFile }) : undefined;
+    const options = grubInstallOptions(params, tool, efi ?? BIOS_PLATFORM);
     // grub-install looks for the ESP only at and below the boot directory.
-    const esp = params.target === "efi" ? mountedEspOf(files, bootDirectory) : undefined;
+    const esp = efi ? mountedEspOf(files, bootDirectory) : undefined;
     if (esp !== undefined && !isWithin(esp, bootDirectory)) {
       options.push(`--efi-directory=${esp}`);
     }
-    const disk = await context.device(params.disk);
     const command = [tool, ...options, disk.path];
     await context.target.run(command, { seconds: LONG_TIMEOUT_SECONDS });
 
-    if (params.target === "efi" && !params.removable) {
-      await makeBootableByFirmware(params, command, context);
+    if (efi && !params.removable) {
+      await makeBootableByFirmware(params, efi, command, context);
     }
   },
 });
 
-function grubInstallOptions(params: GrubInstallParams, tool: string): string[] {
+function grubInstallOptions(params: GrubInstallParams, tool: string, platform: GrubPlatform): string[] {
   const { bootDirectory, target, entryName, removable, loaderName = entryName } = params;
-  const options = [`--boot-directory=${bootDirectory}`, `--target=${grubPlatform(target)}`];
+  const options = [`--boot-directory=${bootDirectory}`, `--target=${platform.name}`];
   if (target !== "efi") {
     return options;
   }
@@ -116,11 +122,13 @@ function grubInstallOptions(params: GrubInstallParams, tool: string): string[] {
 /** `command` is the grub-install that has just run. It is repeated if its signed loader would start another system. */
 async function makeBootableByFirmware(
   { bootDirectory, entryName, loaderName = entryName, esp }: GrubInstallParams,
+  platform: EfiPlatform,
   command: readonly string[],
   context: PostContext<unknown>,
 ): Promise<void> {
   const { host, target } = context;
   const install = {
+    platform,
     bootDirectory: target.absolute(bootDirectory),
     loaderName,
     entryName,

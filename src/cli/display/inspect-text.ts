@@ -1,0 +1,24 @@
+import { formatBytes } from "../../core/sizes.ts";
+import type { ImageReport } from "../../inspect/report.ts";
+import { table } from "./table.ts";
+
+export function reportLines(report: ImageReport): string[] {
+  const { distribution, packages, packageDatabase } = report;
+  const facts = table([
+    ["Distribution", distribution?.name ?? "unknown"],
+    ["Architecture", report.architecture ?? "unknown"],
+    ["Kernels", report.kernels.join(", ") || "none"],
+    ["Init", report.init ?? "none"],
+    ["Initramfs generator", report.initramfsGenerator ?? "none"],
+    ["Loaders", report.loaders.join(", ") || "none"],
+    ["Packages", packageDatabase ? `${packages.length} (${packageDatabase})` : "no known database"],
+    ["Size", formatBytes(report.size)],
+    ["Can boot", report.bootable ? "yes" : "no"],
+  ]);
+  const findings = report.findings.flatMap(({ severity, name, message, cure }) => [
+    "",
+    `${severity} (${name}): ${message}`,
+    `  cure: ${cure}`,
+  ]);
+  return [...facts, ...findings];
+}

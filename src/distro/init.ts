@@ -1,0 +1,35 @@
+// The first process of a system.
+
+import { InstallerError } from "../core/errors.ts";
+import type { SystemFiles } from "../sources/index/system-files.ts";
+
+/** The only place where an A/B root looks for it. */
+export const INIT_PATH = "/sbin/init";
+/** Where the kernel, and an initramfs, look for it when the command line names none. */
+const USUAL_PATHS = [INIT_PATH, "/etc/init", "/bin/init"];
+const SYSTEMD_PATHS = ["/usr/lib/systemd/systemd", "/lib/systemd/systemd"];
+
+export function isProgram(system: SystemFiles, path: string): boolean {
+  const info = system.info(system.realPath(path) ?? path);
+  return info?.type === "file" && (info.mode & 0o111) !== 0;
+}
+
+/** The program that a boot starts as init, with its symlinks resolved. */
+export function initOf(system: SystemFiles): string | undefined {
+  const path = USUAL_PATHS.find((candidate) => isProgram(system, candidate));
+  return path && system.realPath(path);
+}
+
+/** Whether the system has systemd, which boots without /sbin/init only if `init=` names it. */
+export function hasSystemd(system: SystemFiles): boolean {
+  return SYSTEMD_PATHS.some((path) => isProgram(system, path));
+}
+
+export function missingInit(system: SystemFiles): InstallerError {
+  const hint = hasSystemd(system)
+    ? "add the package systemd-sysv to it, which links /sbin/init"
+    : "add an init system to it, such as the package systemd-sysv";
+  return new InstallerError("content", "the image has no init: /sbin/init is missing, or is no program", {
+    hint,
+  });
+}

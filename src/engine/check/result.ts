@@ -1,0 +1,42 @@
+// The last step of an install: exit 0 must mean that the system boots.
+
+import { InstallerError } from "../../core/errors.ts";
+import { hasKernel } from "../../distro/kernels.ts";
+import type { InstalledSystem } from "../../operations/installed-system.ts";
+import type { Recipe } from "../../recipe/recipe.ts";
+import { viewOfRoot } from "../../sources/index/system-files.ts";
+import type { Host } from "../../system/exec/host.ts";
+import { RootFiles } from "../../system/files/root-files.ts";
+import { mustBoot, runsOwnCommands } from "../plan/booting.ts";
+import { runStep } from "../steps.ts";
+import { followBootChain } from "./boot-chain.ts";
+
+const TITLE = "checking the boot chain";
+
+/** Throws if the recipe promises a system that boots and a link is certainly broken. Any other doubt is a warning. */
+export async function checkResult(host: Host, recipe: Recipe, system: InstalledSystem): Promise<void> {
+  const hasOwnCommands = runsOwnCommands(recipe);
+  if (!mustBoot(recipe)) {
+    // A tree without a kernel is not meant to boot, and commands may have installed any loader.
+    const hasKernelInRoot = system.roots.some(({ path }) => hasKernel(viewOfRoot(new RootFiles(path))));
+    if (hasKernelInRoot && !hasOwnCommands) {
+      host.warn("no step installs a bootloader, so whether the system boots was not checked");
+    }
+    return;
+  }
+
+  // It counts as part of the release, because front ends know a closed list of phases.
+  await runStep(host, { phase: "release", name: TITLE, index: 1, count: 2 }, TITLE, async () => {
+    const links = await followBootChain(host, system);
+    // Commands can rearrange a system in ways that the check does not follow, as ABRoot's installer does.
+    const broken = hasOwnCommands ? undefined : links.find(({ state }) => state === "broken");
+    for (const { problem } of links.filter((link) => link !== broken)) {
+      host.warn(`the system may not boot: ${problem}`);
+    }
+    if (broken) {
+      throw new InstallerError("content", `the system will not boot: ${broken.problem}`, {
+        hint: broken.hint,
+      });
+    }
+  });
+}
