@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { canRun } from "../support/capabilities.ts";
-import { inChroot, makeTinyRoot, on, onHost, squashfs } from "../support/fixtures.ts";
+import { BOOT_CHAIN, inChroot, makeTinyRoot, on, onHost, squashfs } from "../support/fixtures.ts";
 import { useGuest } from "../support/guest.ts";
 
 describe.runIf(canRun("guest"))("steps that act on the host", () => {
@@ -8,7 +8,7 @@ describe.runIf(canRun("guest"))("steps that act on the host", () => {
 
   test("swapon, hostname, adduser and grub-install; and udev knows the new filesystems", async () => {
     const disk = await guest.disk();
-    await makeTinyRoot(guest, "mkdir boot/efi");
+    await makeTinyRoot(guest, `${BOOT_CHAIN}; mkdir boot/efi`);
     const hostFstab = await guest.sh("cat /etc/fstab");
     await guest.install({
       setup: on(
@@ -78,7 +78,7 @@ describe.runIf(canRun("guest"))("steps that act on the host", () => {
     await guest.sh(`echo 32 > size; printf '#!/bin/sh\\necho "$@" > /arguments\\n' > stand-in`);
     await makeTinyRoot(
       guest,
-      "mkdir -p usr/lib/grub/x86_64-efi; install ../stand-in bin/grub-install",
+      `${BOOT_CHAIN}; mkdir -p usr/lib/grub/x86_64-efi; install ../stand-in bin/grub-install`,
       "only64",
     );
     await guest.sh("mkdir only64/usr/lib/grub/i386-efi; mksquashfs only64 both.squashfs -quiet -no-progress");

@@ -1,6 +1,6 @@
 import { beforeAll, expect, test } from "vitest";
 import { describeLongGuest } from "../support/capabilities.ts";
-import { inChroot, makeTinyRoot, on, squashfs } from "../support/fixtures.ts";
+import { BOOT_CHAIN, inChroot, makeTinyRoot, on, squashfs } from "../support/fixtures.ts";
 import { useGuest } from "../support/guest.ts";
 
 // Always in a guest, since `match` could pick a disk of this machine.
@@ -10,7 +10,7 @@ describeLongGuest("a plan protects what is there already", () => {
   const stub = (name) => `echo '#!/bin/sh' > bin/${name}; chmod +x bin/${name}`;
 
   beforeAll(async () => {
-    await makeTinyRoot(guest, stub("grub-install"));
+    await makeTinyRoot(guest, `${BOOT_CHAIN}; ${stub("grub-install")}`);
     await makeTinyRoot(guest, `${stub("update-initramfs")}; touch boot/vmlinuz-1`, "bare");
   });
 

@@ -8,7 +8,7 @@ import { quote } from "../support/machine.ts";
 const LEFT_OUT = [
   "boot/*",
   "etc/apt/sources.list*/*",
-  "usr/sbin/update-initramfs",
+  "usr/sbin/{update-initramfs,init}",
   "usr/lib/{modules,grub,shim,systemd,udev,*/gconv}",
   "usr/share/{i18n,zoneinfo,console*,X11,grub}",
 ].join(" ");
@@ -31,7 +31,7 @@ describe.runIf(canRun("loop"))("layered packages", () => {
       deb greeter 'useradd --system greeter'; deb broken 'exit 1'
       here=$PWD; cd ${quote(debian())}/root
       mksquashfs . "$here/debian.squashfs" -quiet -no-progress -noI -noD -noF -no-duplicates \\
-        -p 'boot/vmlinuz-1 f 644 0 0 echo kernel' \\
+        -p 'boot/vmlinuz-1 f 644 0 0 echo kernel' -p 'usr/sbin/init f 755 0 0 echo init' \\
         -p 'usr/sbin/update-initramfs f 755 0 0 echo "touch /boot/initrd.img-1"' -e ${LEFT_OUT}`);
     const sizes = { root: 768, shared: 2048 };
     await machine.install(abRecipe({ ...squashfs("debian.squashfs"), roots: "a" }, { sizes }));

@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import { beforeAll, describe, expect, test } from "vitest";
 import { ALL, canRun } from "../support/capabilities.ts";
 import {
+  BOOT_CHAIN,
   inChroot,
   inspect,
   makeTinyRoot,
@@ -99,7 +100,7 @@ describe.runIf(canRun("loop"))("the Ansible role", () => {
     // This chpasswd also records the arguments of every process, at a moment when the secret is in use.
     await makeTinyRoot(
       machine,
-      `echo sudo:x:27: > etc/group
+      `${BOOT_CHAIN}; echo sudo:x:27: > etc/group
       for tool in useradd chpasswd grub-install grub-mkconfig; do echo '#!/bin/sh' > bin/$tool; chmod +x bin/$tool; done
       echo 'cat > /etc/password; cat /proc/[0-9]*/cmdline > /etc/arguments 2>/dev/null; exit 0' >> bin/chpasswd`,
     );

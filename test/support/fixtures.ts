@@ -28,6 +28,11 @@ export function makeTinyRoot(machine, more = "", name = "tiny") {
     mksquashfs ${name} ${name}.squashfs -noappend -quiet -no-progress -comp zstd -Xcompression-level 1`);
 }
 
+/** For `makeTinyRoot`: stand-ins for the links of a boot chain, which a recipe with a bootloader needs. */
+export const BOOT_CHAIN = `mkdir -p sbin boot/grub; ln -s ../bin/busybox sbin/init; echo kernel > boot/vmlinuz-1
+  echo '#!/bin/sh' > bin/update-initramfs; chmod +x bin/update-initramfs
+  echo 'menuentry os { linux /boot/vmlinuz-1; }' > boot/grub/grub.cfg`;
+
 export const on = (disk, ...steps) => steps.map(([operation, ...params]) => ({ disk, operation, params }));
 export const inChroot = (operation, ...params) => ({ chroot: true, operation, params });
 export const onHost = (operation, ...params) => ({ chroot: false, operation, params });

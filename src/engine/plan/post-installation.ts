@@ -24,13 +24,12 @@ export async function planPostInstallation(input: PostPlanInput): Promise<void> 
   const { recipe } = input;
   checkInitramfsPhase(input);
 
-  checkCanBoot(input, isRootKept(input.mounts));
-
   let commandsRan = hasInitramfsHooks(recipe);
   for (const [index, step] of recipe.postInstallation.entries()) {
     await planStep(input, step, index, commandsRan);
     commandsRan ||= step.operation.runsAnything ?? false;
   }
+  checkCanBoot(input, isRootKept(input.mounts));
 }
 
 function checkInitramfsPhase({ recipe, image, mounts, problems }: PostPlanInput): void {
