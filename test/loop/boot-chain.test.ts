@@ -116,6 +116,7 @@ describe.runIf(canRun("loop"))("the boot chain of the installed system", () => {
     ["initrd.img-1 cannot be read", { changes: "echo nonsense > initrd" }],
     ["initrd.img-1 cannot be read", { changes: "truncate --size=-8 initrd" }],
     ["from another volume", { menu: entry(GOOD).replaceAll("UUID", "other") }],
+    ["as if /boot were a volume of its own", { menu: "menuentry os { linux /vmlinuz-1; }" }],
     ["with blscfg", { menu: "insmod blscfg\nblscfg" }],
     ["starts no kernel", { menu: HEADER, steps: [inChroot("shell", "true")] }],
     [

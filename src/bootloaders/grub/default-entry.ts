@@ -35,14 +35,7 @@ function followMenu(volume: MenuVolume, prefix: string, path: string, depth: num
   if (!body) {
     return unknown(`${path} picks its default by a name, or in a submenu`);
   }
-  // A search by UUID is the only way that shows which volume the paths are on.
-  const changesVolume = body.some(
-    ([name, ...args]) => name?.startsWith("search") && !args.includes(volume.uuid),
-  );
-  const setsRootAlone =
-    body.some(([name, arg]) => name === "set" && arg?.startsWith("root=")) &&
-    !body.some(([name]) => name?.startsWith("search"));
-  if (changesVolume || setsRootAlone) {
+  if (mayLeaveVolume(body, volume)) {
     return unknown(`${path} loads its kernel from another volume`);
   }
 
@@ -63,12 +56,26 @@ function followMenu(volume: MenuVolume, prefix: string, path: string, depth: num
   if (LEADS_ELSEWHERE.test(command) || [file, ...initramfsFiles].some((word) => !/^\/[^$]*$/.test(word))) {
     return unknown(`${path} starts ${[command, file].join(" ")}`);
   }
+  // Without a search, the volume is whichever an earlier stage of GRUB chose, which might be one with /boot at its top.
+  if (!body.some(isSearch) && !volume.has(file) && volume.has(posix.join(volume.bootFolder, file))) {
+    return unknown(`${path} names ${file} as if /boot were a volume of its own`);
+  }
   if (command !== "configfile") {
     return { kind: "linux", kernel: file, initramfs: initramfsFiles, kargs: args.slice(1) };
   }
   return depth < MAX_NESTED_MENUS
     ? followMenu(volume, prefix, file, depth + 1)
     : broken(`its menu ${path} loads itself`);
+}
+
+const isSearch = ([name = ""]: readonly string[]): boolean => name.startsWith("search");
+
+/** A search by UUID is the only command that shows which volume an entry's paths are on. */
+function mayLeaveVolume(body: readonly string[][], { uuid }: MenuVolume): boolean {
+  const searches = body.filter(isSearch);
+  return searches.length > 0
+    ? searches.some((words) => !words.includes(uuid))
+    : body.some(([name, arg]) => name === "set" && arg?.startsWith("root="));
 }
 
 /** The commands of the default entry, or all of them in a script without entries. Undefined if it cannot be picked. */
