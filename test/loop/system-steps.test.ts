@@ -41,7 +41,7 @@ const BUILDING = `
   put etc/shadow 'root::19000::::::\\nlive::19000::::::\\n' 600
   put etc/login.defs 'USERGROUPS_ENAB yes\\n'
   put home/live/.profile; chown -R 1000:1000 home/live; mkdir root`;
-const KERNEL = `put boot/vmlinuz-1; put usr/bin/installer '' 755
+const KERNEL = `put boot/vmlinuz-1; put sbin/init '' 755; put usr/bin/installer '' 755
   put usr/bin/update-initramfs '#!/bin/sh\\ncat /etc/fstab /etc/initramfs-tools/conf.d/* > /boot/initrd.img-1 || :' 755`;
 const SYSTEMD = `real systemctl; put usr/lib/systemd/systemd
   for unit in ssh cron getty@ systemd-networkd NetworkManager networking; do

@@ -224,6 +224,10 @@ describe.runIf(canRun("loop"))("installing only what was signed", () => {
       await machine.install(recipe(source));
       expect(await release()).toBe("good");
       files["/root"] = bytesOf("evil.squashfs");
+      // A disk with data is kept. On a blank one, the file is fetched onto the new filesystem.
+      expect((await machine.expectExit(4, recipe(source))).stderr).toContain("digest check failed");
+      expect(await release()).toBe("good");
+      await machine.sh("rm disk.img");
       expect((await machine.expectExit(4, recipe(source))).stderr).toContain("digest check failed");
       expect(await inspect(machine, { a: 1 }, "ls -A a")).toBe("lost+found");
     });
