@@ -81,6 +81,8 @@ export interface Bootloader {
   readonly name: string;
   /** Whether an image has the tools that install it. */
   isInImage(image: SystemFiles): boolean;
+  /** Puts the kernel's `resume` arguments into a system's settings, in place of any that those have. */
+  setResumeArguments(files: RootFiles, kargs: readonly string[]): void;
   /** Follows the installed menu. Undefined if this loader is not on the volume. */
   defaultEntry(volume: MenuVolume): DefaultEntry | undefined;
 

@@ -160,4 +160,12 @@ export interface Subvolumes {
 export interface SwapFiles {
   /** A command to run on the file while it is still empty. The file's path is appended. */
   readonly prepare?: readonly [tool: string, ...args: string[]];
+  /** For a filesystem whose extent map has addresses of its own, and not the device's. */
+  readonly offset?: SwapOffsetReader;
+}
+
+/** Finds where a swap file begins on its device, in pages. */
+export interface SwapOffsetReader {
+  readonly tools: readonly string[];
+  read(host: Host, file: string): Promise<string | undefined>;
 }

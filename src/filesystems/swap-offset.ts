@@ -2,13 +2,10 @@
 
 import { InstallerError } from "../core/errors.ts";
 import type { Host } from "../system/exec/host.ts";
+import type { SwapOffsetReader } from "./filesystem.ts";
+import { filesystemOfType } from "./registry.ts";
 
-interface OffsetReader {
-  readonly tools: readonly string[];
-  read(host: Host, file: string): Promise<string | undefined>;
-}
-
-const fromExtentMap: OffsetReader = {
+const fromExtentMap: SwapOffsetReader = {
   tools: ["filefrag", "getconf"],
   async read(host, file) {
     const pageKiB = Number((await host.run(["getconf", "PAGESIZE"])).stdout) / 1024;
@@ -28,31 +25,15 @@ const fromExtentMap: OffsetReader = {
   },
 };
 
-/** By type, the filesystems whose extent map has addresses of their own, and not the device's. */
-const OWN_READERS: Readonly<Record<string, OffsetReader>> = {
-  btrfs: {
-    tools: ["btrfs", "sync"],
-    async read(host, file) {
-      // The tool reads the trees on the disk, which lack the file until a commit.
-      await host.run(["sync", "--file-system", file]);
-      const { stdout } = await host.run([
-        "btrfs",
-        "inspect-internal",
-        "map-swapfile",
-        "--resume-offset",
-        file,
-      ]);
-      return /^\d+$/.exec(stdout.trim())?.[0];
-    },
-  },
-};
+const readerFor = (type: string): SwapOffsetReader =>
+  filesystemOfType(type)?.swapFiles?.offset ?? fromExtentMap;
 
 export function swapOffsetTools(type: string): readonly string[] {
-  return (OWN_READERS[type] ?? fromExtentMap).tools;
+  return readerFor(type).tools;
 }
 
 export async function swapOffsetOf(host: Host, type: string, file: string): Promise<number> {
-  const offset = await (OWN_READERS[type] ?? fromExtentMap).read(host, file);
+  const offset = await readerFor(type).read(host, file);
   if (offset === undefined) {
     throw new InstallerError("step", `cannot find where ${file} begins on its device`);
   }

@@ -3,6 +3,7 @@ import type { Bootloader } from "../bootloader.ts";
 import { hasAbMenu, MENU_PATH, readMenu, readTrialOutcome, writeMenu } from "./ab-menu.ts";
 import { defaultEntry } from "./default-entry.ts";
 import { presetSteps } from "./preset.ts";
+import { setResumeArguments } from "./resume-arguments.ts";
 import { ENTRY_FILE, entryTemplate, writeEntry } from "./root-entry.ts";
 
 /** The filesystems on which GRUB can rewrite its environment block. An inactive volume's is unknown, so it passes. */
@@ -23,6 +24,7 @@ const PRINT_KARGS =
 export const grub: Bootloader = {
   name: "GRUB",
   isInImage: (image) => image.hasCommand("grub-install") || image.hasCommand("grub2-install"),
+  setResumeArguments,
   defaultEntry,
 
   biosPartition: { name: "grub", flag: "bios_grub", sizeMiB: 1 },

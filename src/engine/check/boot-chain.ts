@@ -6,7 +6,7 @@ import { BOOTLOADERS } from "../../bootloaders/registry.ts";
 import { isWithin } from "../../core/paths.ts";
 import { listOf } from "../../core/suggest.ts";
 import { hasSystemd, initOf, isProgram, missingInit } from "../../distro/init.ts";
-import { listInitramfs } from "../../distro/initramfs/contents.ts";
+import { listInitramfs } from "../../distro/initramfs-contents.ts";
 import { kernelVersions } from "../../distro/kernels.ts";
 import type { InstalledRoot, InstalledSystem } from "../../operations/installed-system.ts";
 import type { SystemFiles } from "../../sources/index/system-files.ts";

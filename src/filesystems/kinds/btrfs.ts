@@ -97,5 +97,22 @@ export const btrfs: MakeableFilesystem = {
     snapshot: (host, original, path) => host.run(["btrfs", "subvolume", "snapshot", original, path]),
   },
   // A swap file must be exempt from copy-on-write and compression, which only an empty file can be made.
-  swapFiles: { prepare: ["chattr", "+C"] },
+  swapFiles: {
+    prepare: ["chattr", "+C"],
+    offset: {
+      tools: ["btrfs", "sync"],
+      async read(host, file) {
+        // The tool reads the trees on the disk, which lack the file until a commit.
+        await host.run(["sync", "--file-system", file]);
+        const { stdout } = await host.run([
+          "btrfs",
+          "inspect-internal",
+          "map-swapfile",
+          "--resume-offset",
+          file,
+        ]);
+        return /^\d+$/.exec(stdout.trim())?.[0];
+      },
+    },
+  },
 };

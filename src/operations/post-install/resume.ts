@@ -1,6 +1,7 @@
 // Sets up resuming from hibernation: the kernel's arguments, and an initramfs that can reach the swap.
 
 import { realpathSync } from "node:fs";
+import { DEFAULT_BOOTLOADER } from "../../bootloaders/registry.ts";
 import { InstallerError } from "../../core/errors.ts";
 import { writeMdadmConfig } from "../../distro/arrays.ts";
 import { addInitramfsScripts, createInitramfs, GENERATORS } from "../../distro/initramfs/registry.ts";
@@ -11,7 +12,7 @@ import { logicalVolumeOf } from "../../system/block/lvm.ts";
 import { isMdArray } from "../../system/block/raid.ts";
 import type { Volume } from "../../system/block/volume.ts";
 import type { PostContext } from "../operation.ts";
-import { setResumeArguments } from "./resume-arguments.ts";
+
 import { generatorProblem } from "./resume-plan.ts";
 
 type Context = PostContext<unknown>;
@@ -52,7 +53,7 @@ export async function resumeFromVolume(context: Context, volume: Volume, offset?
 
   // An initramfs activates a logical volume only if it is named by its path.
   const source = logicalVolumeOf(volume.device) ? volume.device.path : fstabSource(volume);
-  setResumeArguments(installed, [
+  DEFAULT_BOOTLOADER.setResumeArguments(installed, [
     `resume=${source}`,
     ...(offset === undefined ? [] : [`resume_offset=${offset}`]),
   ]);

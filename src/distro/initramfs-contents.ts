@@ -2,11 +2,11 @@
 
 import { createReadStream } from "node:fs";
 import { pipeline } from "node:stream/promises";
-import { StreamSource } from "../../archive/tar/byte-source.ts";
-import { readExactly } from "../../archive/tar/fields.ts";
-import { readRaw } from "../../system/block/raw.ts";
-import type { Host } from "../../system/exec/host.ts";
-import { hasTool } from "../../system/exec/tools.ts";
+import { StreamSource } from "../archive/tar/byte-source.ts";
+import { readExactly } from "../archive/tar/fields.ts";
+import { readRaw } from "../system/block/raw.ts";
+import type { Host } from "../system/exec/host.ts";
+import { hasTool } from "../system/exec/tools.ts";
 
 /** The "newc" format, without and with checksums. */
 const CPIO_MAGIC = /^07070[12]/;
