@@ -1,5 +1,6 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { drive, Qemu } from "../../utils/qemu.js";
 import { describeLongBoot } from "../support/capabilities.ts";
@@ -64,6 +65,28 @@ describeLongBoot("recipes/lvm-on-luks.json", () => {
     );
     expect(initramfs).toContain("cryptroot/crypttab");
     expect(initramfs).not.toMatch(/\.key$/m);
+  });
+});
+
+describeLongBoot("recipes/lvm-on-luks.json with dracut", () => {
+  const guest = new Guest();
+  afterAll(() => guest.close());
+
+  test("boots with one passphrase", async () => {
+    await guest.host.sh(`mkdir payload; cp ${debianWith("dracut")}/root.squashfs payload/debian.squashfs`);
+    await guest.start({ disks: ["sda"] });
+    await guest.sh("ln -s /opt out");
+    await installExample(guest, "lvm-on-luks");
+    await guest.powerOff();
+
+    const machine = boot(join(guest.host.folder, "sda.raw"));
+    await machine.expect(/passphrase for disk[^\n]*:/);
+    // What is typed before the echo is off gets dropped.
+    await sleep(2000);
+    machine.type("open-sesame\n");
+    expect(await machine.logIn("owner", "let-me-in")).toBe("encrypted login: ");
+    expect(await machine.ask("systemctl is-system-running --wait")).toBe("running");
+    expect(await machine.ask("lsblk -rsno TYPE $(findmnt -no SOURCE /) | xargs")).toBe("lvm crypt part disk");
   });
 });
 

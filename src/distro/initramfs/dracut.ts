@@ -9,6 +9,23 @@ import { kernelVersions } from "../kernels.ts";
 import type { InitramfsGenerator } from "./generator.ts";
 import { hasCryptsetup } from "./generator.ts";
 
+const MODULE = "/usr/lib/dracut/modules.d/99installer-crypttab/module-setup.sh";
+/** dracut reads this into its own shell, so it sees dracut's variables. */
+const COPY_CRYPTTAB = `#!/bin/bash
+# systemd unlocks only the volumes that the real kernel command line or crypttab names, and dracut leaves
+# crypttab out of an initramfs that is not made for one host. This copies the lines that the boot needs.
+install() {
+  local karg uuid table=$initdir/etc/crypttab
+  for karg in $kernel_cmdline; do
+    uuid=\${karg#rd.luks.uuid=}
+    if [[ $uuid != "$karg" ]] && ! grep -qsF -- "$uuid" "$table"; then
+      grep -sF -- "$uuid" /etc/crypttab >> "$table"
+    fi
+  done
+  return 0
+}
+`;
+
 async function kargsToAssemble(host: Host, device: BlockDevice): Promise<Set<string>> {
   const arrays = await describeArraysUnder(host, [device]);
   const groups = device.foundation.flatMap((lower) => logicalVolumeOf(lower)?.group ?? []);
@@ -38,6 +55,13 @@ export const dracut: InitramfsGenerator = {
     const assembly =
       kargs.length > 0 ? `add_device+=" ${path} "\nkernel_cmdline+=" ${kargs.join(" ")} "\n` : "";
     files.write("/etc/dracut.conf.d/installer-resume.conf", `add_dracutmodules+=" resume "\n${assembly}`);
+  },
+
+  addScripts(files, { root, others }) {
+    const usesLuks = [root, ...others].some(({ device }) => luksUuidsUnder(device).length > 0);
+    if (usesLuks && files.exists("/usr/lib/dracut/modules.d")) {
+      files.write(MODULE, COPY_CRYPTTAB, 0o755);
+    }
   },
 
   commandsFor(files, onlyVersion) {
