@@ -117,6 +117,7 @@ describe.runIf(canRun("loop"))("the boot chain of the installed system", () => {
     ["initrd.img-1 cannot be read", { changes: "truncate --size=-8 initrd" }],
     ["from another volume", { menu: entry(GOOD).replaceAll("UUID", "other") }],
     ["as if /boot were a volume of its own", { menu: "menuentry os { linux /vmlinuz-1; }" }],
+    ["the check could not go on", { steps: [inChroot("shell", "rm /etc/fstab; mkdir /etc/fstab")] }],
     ["with blscfg", { menu: "insmod blscfg\nblscfg" }],
     ["starts no kernel", { menu: HEADER, steps: [inChroot("shell", "true")] }],
     [

@@ -1,6 +1,6 @@
 // The last step of an install: exit 0 must mean that the system boots.
 
-import { InstallerError } from "../../core/errors.ts";
+import { asInstallerError, InstallerError } from "../../core/errors.ts";
 import { hasKernel } from "../../distro/kernels.ts";
 import type { InstalledSystem } from "../../operations/installed-system.ts";
 import type { Recipe } from "../../recipe/recipe.ts";
@@ -9,6 +9,7 @@ import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { mustBoot, runsOwnCommands } from "../plan/booting.ts";
 import { runStep } from "../steps.ts";
+import type { Link } from "./boot-chain.ts";
 import { followBootChain } from "./boot-chain.ts";
 
 const TITLE = "checking the boot chain";
@@ -27,7 +28,11 @@ export async function checkResult(host: Host, recipe: Recipe, system: InstalledS
 
   // It counts as part of the release, because front ends know a closed list of phases.
   await runStep(host, { phase: "release", name: TITLE, index: 1, count: 2 }, TITLE, async () => {
-    const links = await followBootChain(host, system);
+    const links = await followBootChain(host, system).catch((error: unknown): Link[] => {
+      host.signal.throwIfAborted();
+      // A check that cannot finish is no proof of a fault.
+      return [{ state: "unknown", problem: `the check could not go on: ${asInstallerError(error).message}` }];
+    });
     // Commands can rearrange a system in ways that the check does not follow, as ABRoot's installer does.
     const broken = hasOwnCommands ? undefined : links.find(({ state }) => state === "broken");
     for (const { problem } of links.filter((link) => link !== broken)) {
