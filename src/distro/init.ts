@@ -7,7 +7,7 @@ import type { SystemFiles } from "../sources/index/system-files.ts";
 export const INIT_PATH = "/sbin/init";
 /** Where the kernel, and an initramfs, look for it when the command line names none. */
 const USUAL_PATHS = [INIT_PATH, "/etc/init", "/bin/init"];
-const SYSTEMD_PATHS = ["/usr/lib/systemd/systemd", "/lib/systemd/systemd"];
+export const SYSTEMD_PATHS = ["/usr/lib/systemd/systemd", "/lib/systemd/systemd"];
 
 export function isProgram(system: SystemFiles, path: string): boolean {
   const info = system.info(system.realPath(path) ?? path);

@@ -1,4 +1,5 @@
 import type { RootFiles } from "../../system/files/root-files.ts";
+import { SYSTEMD_PATHS } from "../init.ts";
 import type { ServiceManager } from "./manager.ts";
 
 const LOCAL_UNITS = "/etc/systemd/system";
@@ -20,7 +21,7 @@ function fullName(service: string): string {
 export const systemd: ServiceManager = {
   name: "systemd",
   actions: ["enable", "disable", "mask"],
-  runs: (system) => system.has("/usr/lib/systemd/systemd") || system.has("/lib/systemd/systemd"),
+  runs: (system) => SYSTEMD_PATHS.some((path) => system.has(path)),
   fullName,
 
   hasService(system, service) {

@@ -12,13 +12,14 @@ export function mustBoot({ installation, postInstallation }: Recipe): boolean {
   return installation !== undefined && promises;
 }
 
-/** Whether the recipe runs commands of its own, whose results cannot be foreseen. */
-export function runsOwnCommands({ installation, postInstallation }: Recipe): boolean {
+export function hasInitramfsHooks({ installation }: Recipe): boolean {
   const { initramfsPre = [], initramfsPost = [] } = installation ?? {};
-  return (
-    initramfsPre.length + initramfsPost.length > 0 ||
-    postInstallation.some(({ operation }) => operation.runsAnything)
-  );
+  return initramfsPre.length + initramfsPost.length > 0;
+}
+
+/** Whether the recipe runs commands of its own, whose results cannot be foreseen. */
+export function runsOwnCommands(recipe: Recipe): boolean {
+  return hasInitramfsHooks(recipe) || recipe.postInstallation.some(({ operation }) => operation.runsAnything);
 }
 
 /** Refuses an image without a kernel or an init. Where commands or a kept root may supply them, the finished system is checked instead. */

@@ -8,10 +8,10 @@ import { readyInitramfs, readyInitramfsOf } from "../../distro/adaptations/boot-
 import { isTurnedOn } from "../../distro/adaptations/registry.ts";
 import { generatorOf } from "../../distro/initramfs/registry.ts";
 import { hasKernel } from "../../distro/kernels.ts";
-import type { PostStep, Recipe } from "../../recipe/recipe.ts";
+import type { PostStep } from "../../recipe/recipe.ts";
 import type { SystemFiles } from "../../sources/index/system-files.ts";
 import { installedNameOf, packageOf } from "../../system/exec/tools.ts";
-import { checkCanBoot } from "./booting.ts";
+import { checkCanBoot, hasInitramfsHooks, runsOwnCommands } from "./booting.ts";
 import type { PlannedMount } from "./mountpoints.ts";
 import { type PostPlanInput, postPlanContext, type RefuseOrWarn } from "./post-context.ts";
 import type { PlanProblems } from "./problems.ts";
@@ -55,8 +55,7 @@ function checkInitramfsPhase({ recipe, image, mounts, problems }: PostPlanInput)
   }
   checkCommands(image, commands, refuseUnless(excuse, where, problems));
 
-  const mayInstallPackages =
-    hasInitramfsHooks(recipe) || recipe.postInstallation.some(({ operation }) => operation.runsAnything);
+  const mayInstallPackages = runsOwnCommands(recipe);
   for (const problem of obstaclesToBooting(image, mounts)) {
     if (mayInstallPackages || isRootKept(mounts)) {
       problems.warn(where, problem.message);
@@ -123,11 +122,6 @@ async function planStep(
       refuseOrWarnOnHost(error);
     }
   });
-}
-
-function hasInitramfsHooks({ installation }: Recipe): boolean {
-  const { initramfsPre = [], initramfsPost = [] } = installation ?? {};
-  return initramfsPre.length + initramfsPost.length > 0;
 }
 
 /** Whether a root is used without being formatted, so that it may hold more than the image does. */
