@@ -33,10 +33,7 @@ if [[ ${layers[*]} != unit ]]; then
   "$PROJECT/utils/fetch-service-tools.sh" >/dev/null
 fi
 if $build; then build_project; fi
-if [[ ${layers[*]} == *loop* ]]; then
-  "$PROJECT/utils/build-releases.sh" >/dev/null
-  "$PROJECT/utils/fetch-node.sh" >/dev/null
-fi
+if [[ ${layers[*]} == *loop* ]]; then "$PROJECT/utils/build-releases.sh" >/dev/null; fi
 if $setup_only; then exit 0; fi
 
 cd "$PROJECT"

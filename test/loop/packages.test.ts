@@ -14,6 +14,7 @@ import { PROJECT, quote } from "../support/machine.ts";
 
 // The container of utils/create_test_env.sh has Node alone.
 const hasNpm = spawnSync("sh", ["-c", "command -v npm"]).status === 0;
+const isNodeSplit = spawnSync("ldd", [process.execPath]).stdout.includes("libnode");
 
 describe.runIf(canRun("loop") && hasNpm)("outside the checkout", () => {
   const machine = useLocalMachine();
@@ -76,7 +77,7 @@ describe.runIf(canRun("loop") && hasNpm)("outside the checkout", () => {
     await expectExamplesIn("cloned/lib/node_modules/installer");
   });
 
-  test("the .deb and the tarball install a system from a Debian that has no Node", async () => {
+  test("the .deb and the tarball install a system from a Debian that has no Node, or only the distribution's", async () => {
     await machine.sh(`
       mkdir -p clean/{upper,work,root} unpacked
       ${quote(PROJECT)}/utils/package.sh --no-build built
@@ -88,14 +89,21 @@ describe.runIf(canRun("loop") && hasNpm)("outside the checkout", () => {
         mount --bind . clean/root/srv
         exec chroot clean/root env -i PATH=/usr/sbin:/usr/bin sh -ec "cd /srv; $0 \\$*" sh "$@"`)} ${quote(command)}`;
     expect(await machine.sh(inDebian("command -v node nodejs || echo none"))).toBe("none");
+    const depends = await machine.sh("dpkg-deb --field built/*.deb Depends");
+    expect(depends.includes("nodejs (>= 20.19)")).toBe(isNodeSplit);
+    if (isNodeSplit) {
+      // The tests have no network, so this machine's files stand in for the package.
+      await machine.sh(`
+        libraries=$(ldd /usr/bin/node | awk '$3 ~ /^\\// { sub("^/lib", "/usr/lib", $3); print $3 }')
+        scripts=$(grep -aoh '/usr/share/nodejs/[a-zA-Z0-9_./-]*\\.js' $libraries | sort -u)
+        cp --parents --dereference /usr/bin/node $libraries $scripts clean/upper`);
+    }
     await expectInstalls(inDebian("unpacked/bin/installer"));
-    await machine.sh(inDebian("dpkg --install built/*.deb"));
+    await machine.sh(inDebian("dpkg --install --ignore-depends=nodejs built/*.deb"));
     await expectInstalls(inDebian("albius"));
     await expectExamplesIn("unpacked/share/installer");
     await expectExamplesIn("clean/upper/usr/share/installer");
-    expect(await machine.sh("dpkg-deb --field built/*.deb Depends")).toMatch(
-      /parted.*lvm2.*cryptsetup-bin.*squashfs-tools/s,
-    );
+    expect(depends).toMatch(/parted.*lvm2.*cryptsetup-bin.*squashfs-tools/s);
     const listed = await machine.sh("dpkg-deb --contents built/*.deb");
     for (const name of [
       "man1/installer.1.gz",
