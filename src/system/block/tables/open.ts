@@ -5,7 +5,9 @@ import { MsdosEditor } from "./msdos.ts";
 import type { RawDisk, StoredTable, TableEditor } from "./stored-table.ts";
 
 /** Reads a disk's table. As for the kernel, the MBR decides its kind: a GPT without a protective entry is a remnant. */
-export function openTable(disk: RawDisk): TableEditor | undefined {
+export function openTable({ path, bytes, sectorSize }: RawDisk): TableEditor | undefined {
+  // A device reads its sizes from sysfs at each use, and every entry of a table uses them.
+  const disk = { path, bytes, sectorSize };
   const mbr = readMbr(disk, 0);
   if (mbr?.entries.some(({ type }) => type === PROTECTIVE_TYPE)) {
     const copies = GptCopies.read(disk);
