@@ -33,15 +33,16 @@ export interface InitramfsContents {
 /** Called for each entry. It may read the entry's data, or a part of it, from `source`. */
 export type EntryVisitor = (header: CpioHeader, source: StreamSource) => Promise<void>;
 
-/** Undefined unless all of the file could be read. */
+/** Reads the file from `start`, where an archive begins. Undefined unless all of that could be read. */
 export async function readInitramfs(
   host: Host,
   file: string,
   keepsText: (name: string) => boolean,
+  start = 0,
 ): Promise<InitramfsContents | undefined> {
   const names: string[] = [];
   const texts = new Map<string, string>();
-  const walked = await walkInitramfs(host, file, async ({ name, size }, source) => {
+  const visit: EntryVisitor = async ({ name, size }, source) => {
     names.push(name);
     if (!keepsText(name)) {
       return;
@@ -50,25 +51,29 @@ export async function readInitramfs(
       throw new Error("its settings are too large");
     }
     texts.set(name, (await readExactly(source, size)).toString());
-  });
+  };
+  const walked = await walkInitramfs(host, file, visit, { start });
   return walked && names.length > 0 ? { names, texts } : undefined;
 }
 
 /**
- * Visits the entries in the first `bytes` of the file. Returns the name of the tool that compressed the last
+ * Visits the entries from `start` up to `bytes` into the file. Returns the name of the tool that compressed the last
  * archive, if one did, or undefined unless all could be read.
  */
 export async function walkInitramfs(
   host: Host,
   file: string,
   visit: EntryVisitor,
-  bytes = Number.POSITIVE_INFINITY,
+  { start = 0, bytes = Number.POSITIVE_INFINITY },
 ): Promise<{ compressor?: string } | undefined> {
   const end = Math.max(bytes - 1, 0);
-  const plain = createReadStream(file, { end });
+  const plain = createReadStream(file, { start, end });
   try {
-    const start = await readArchives(new StreamSource(plain), visit);
-    return start === undefined ? {} : { compressor: await readCompressed(host, file, { start, end }, visit) };
+    const plainBytes = await readArchives(new StreamSource(plain), visit);
+    if (plainBytes === undefined) {
+      return {};
+    }
+    return { compressor: await readCompressed(host, file, { start: start + plainBytes, end }, visit) };
   } catch {
     host.signal.throwIfAborted();
     return undefined;

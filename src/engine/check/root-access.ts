@@ -2,7 +2,8 @@
 
 import { posix } from "node:path";
 import { GENERATORS } from "../../distro/initramfs/registry.ts";
-import { type InitramfsContents, readInitramfs } from "../../distro/initramfs-contents.ts";
+import { readInitramfsAfterListing } from "../../distro/initramfs/reuse/listing.ts";
+import type { InitramfsContents } from "../../distro/initramfs-contents.ts";
 import { luksUuidsUnder } from "../../system/block/luks.ts";
 import { logicalVolumeOf } from "../../system/block/lvm.ts";
 import { isMdArray } from "../../system/block/raid.ts";
@@ -27,10 +28,12 @@ export async function checkRootAccess(
   volume: Volume,
   { archives, kargs, loadableModules }: EarlyBoot,
 ): Promise<Link[]> {
-  const keepsText = (name: string): boolean => GENERATORS.some(({ unlocking }) => unlocking.reads.test(name));
+  const luksUuids = luksUuidsUnder(volume.device);
+  const keepsText = (name: string): boolean =>
+    luksUuids.length > 0 && GENERATORS.some(({ unlocking }) => unlocking.reads.test(name));
   const parts: InitramfsContents[] = [];
   for (const { path, file } of archives) {
-    const part = await readInitramfs(host, file, keepsText);
+    const part = await readInitramfsAfterListing(host, file, keepsText);
     if (!part || part.names.some((name) => INNER_IMAGE.test(name))) {
       return [{ state: "unknown", problem: `the initramfs ${path} cannot be read` }];
     }
@@ -48,7 +51,7 @@ export async function checkRootAccess(
     const hint = "add that to the image, or to the settings of its initramfs generator";
     return missing.map((what) => ({ state: "broken", problem: `${subject} lacks ${what}`, hint }));
   }
-  return luksUuidsUnder(volume.device).flatMap((uuid) => checkUnlocking(subject, uuid, initramfs, kargs));
+  return luksUuids.flatMap((uuid) => checkUnlocking(subject, uuid, initramfs, kargs));
 }
 
 function checkUnlocking(

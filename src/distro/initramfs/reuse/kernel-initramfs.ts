@@ -44,9 +44,6 @@ export interface Setting {
   readonly records?: readonly InitramfsRecord[];
 }
 
-/** An install asks again after its steps, and for its second root. */
-let lastListed: { digest: string; listing: Listing } | undefined;
-
 /** Each method that reuses an initramfs throws a `Doubt`, and changes nothing, if it cannot prove that one current. */
 export class KernelInitramfs {
   readonly #host: Host;
@@ -269,13 +266,11 @@ export class KernelInitramfs {
     return shipped;
   }
 
-  async #list(file: string, { bytes, digest }: FilePart): Promise<Listing> {
-    const listing =
-      lastListed?.digest === digest ? lastListed.listing : await listInitramfs(this.#host, file, bytes);
+  async #list(file: string, part: FilePart): Promise<Listing> {
+    const listing = await listInitramfs(this.#host, file, part);
     if (!listing) {
       throw new Doubt("the image's cannot be read");
     }
-    lastListed = { digest, listing };
     return listing;
   }
 

@@ -1,13 +1,14 @@
 // What the kernel would unpack from an initramfs, without the content.
 
 import { createHash } from "node:crypto";
-import { constants } from "node:fs";
+import { constants, statSync } from "node:fs";
 import { type CpioHeader, TRAILER } from "../../../archive/cpio.ts";
 import type { StreamSource } from "../../../archive/tar/byte-source.ts";
 import { readExactly } from "../../../archive/tar/fields.ts";
 import type { Host } from "../../../system/exec/host.ts";
-import { walkInitramfs } from "../../initramfs-contents.ts";
+import { type InitramfsContents, readInitramfs, walkInitramfs } from "../../initramfs-contents.ts";
 import { digestOf, stateOf } from "./file-states.ts";
+import { type FilePart, partOf } from "./record.ts";
 
 const MAX_TARGET_BYTES = 4096;
 
@@ -27,8 +28,40 @@ export interface Listing {
   readonly compressor?: string;
 }
 
-/** Lists the first `bytes` of the file. Undefined unless they could all be read. */
-export async function listInitramfs(host: Host, file: string, bytes: number): Promise<Listing | undefined> {
+/** An install asks again after its steps, for its second root, and when it checks the boot chain. */
+let lastListed: { part: FilePart; listing: Listing } | undefined;
+
+/** Lists the part that the file starts with. Undefined unless it could all be read. */
+export async function listInitramfs(host: Host, file: string, part: FilePart): Promise<Listing | undefined> {
+  if (lastListed?.part.digest !== part.digest) {
+    const listing = await readListing(host, file, part.bytes);
+    lastListed = listing && { part, listing };
+  }
+  return lastListed?.listing;
+}
+
+/** Like `readInitramfs`, but where the file starts with what was listed last, only the rest is decompressed. */
+export async function readInitramfsAfterListing(
+  host: Host,
+  file: string,
+  keepsText: (name: string) => boolean,
+): Promise<InitramfsContents | undefined> {
+  const { part, listing } = lastListed ?? {};
+  if (part && listing?.compressor && partOf(file, 0, part.bytes).digest === part.digest) {
+    const isWhole = statSync(file).size === part.bytes;
+    const rest = isWhole
+      ? { names: [], texts: new Map() }
+      : await readInitramfs(host, file, keepsText, part.bytes);
+    const listed = [...listing.entries.keys()];
+    // A listing has no content.
+    if (rest && listed.filter(keepsText).every((name) => rest.texts.has(name))) {
+      return { names: [...listed, ...rest.names], texts: rest.texts };
+    }
+  }
+  return readInitramfs(host, file, keepsText);
+}
+
+async function readListing(host: Host, file: string, bytes: number): Promise<Listing | undefined> {
   const entries = new Map<string, PackedEntry>();
   /** Hard links share their entry. Each archive numbers its inodes anew. */
   const linked = new Map<number, PackedEntry>();
@@ -45,7 +78,7 @@ export async function listInitramfs(host: Host, file: string, bytes: number): Pr
     }
     entries.set(header.name, shared ?? entry);
   };
-  const walked = await walkInitramfs(host, file, visit, bytes);
+  const walked = await walkInitramfs(host, file, visit, { bytes });
   return walked && entries.size > 0 ? { ...walked, entries } : undefined;
 }
 
