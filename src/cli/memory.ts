@@ -5,6 +5,10 @@ const FLAGS = [
   // Optimising the HTTP parser, which is WebAssembly, takes 20 MB that are never given back, and gains no time.
   "--no-wasm-tier-up",
   "--no-wasm-dynamic-tiering",
+  // The hot loops wait for system calls. Inlining costs the compiler's thread more time than it saves them.
+  "--no-turbo-inlining",
+  // The index of a large image stays alive, and V8 would let the old generation grow to several times its size.
+  "--heap-growing-percent=30",
 ];
 
 /** For a command that unpacks an image. It holds for the whole process, so the library leaves this to its caller. */

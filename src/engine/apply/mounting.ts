@@ -20,8 +20,8 @@ import { ensureSubvolume, replaceBySnapshot } from "./subvolumes.ts";
 /** Recipes use these paths in their own steps, so they cannot change. */
 export const ROOT_PATHS: Readonly<Record<RootName, string>> = { a: "/mnt/a", b: "/mnt/b" };
 
-/** Short, since what gathers in the last pause and the last sync is left for the end, when nothing else is done. */
-const WRITEBACK_PAUSE_MS = 300;
+/** Each sync writes the filesystem's metadata again, but what gathers in the last pause is left for the end. */
+const WRITEBACK_PAUSE_MS = 1000;
 /** For each line, syncs the filesystem of $1 and answers. Forking Node for each sync would hold up the unpacking. */
 const SYNC_LOOP = 'while read -r _; do sync --file-system "$1" || exit; echo; done';
 /** The loop lasts as long as the download, which has no deadline while it makes progress. */

@@ -67,6 +67,7 @@ export class ImageContents {
   readonly #keepsContent: KeepsContent;
   readonly #hasWhiteouts: boolean;
   #layer = 0;
+  #bytes = 0;
 
   constructor(keepsContent: KeepsContent, whiteouts: Whiteouts = "whiteouts") {
     this.#hasWhiteouts = whiteouts === "whiteouts";
@@ -130,7 +131,7 @@ export class ImageContents {
 
   /** The disk space that the finished tree takes. */
   get finalBytes(): number {
-    return totalBytes(this.#root);
+    return this.#bytes;
   }
 
   /** Adds the tar archive of the next layer to the tree. */
@@ -153,7 +154,7 @@ export class ImageContents {
         node.content = await readData(entry);
       }
     }
-    this.peakBytes = Math.max(this.peakBytes, totalBytes(this.#root));
+    this.peakBytes = Math.max(this.peakBytes, this.#bytes);
   }
 
   /** Adds the next layer from its listing. Its entries get an `inode`, and what could not be unpacked is an error. */
@@ -173,7 +174,7 @@ export class ImageContents {
           : indexEntryOf(entry, { type, mtime, major, minor, xattrs, hash, excerptOffset, layer, position });
       this.#add(path, entry, indexEntry);
     }
-    this.peakBytes = Math.max(this.peakBytes, totalBytes(this.#root));
+    this.peakBytes = Math.max(this.peakBytes, this.#bytes);
   }
 
   #checkWritable(path: string, entry: TarEntry): void {
@@ -219,6 +220,7 @@ export class ImageContents {
     }
     const node = entry.type === "hardlink" ? this.#linkNode(entry, indexEntry) : this.#newNode(indexEntry);
     siblings.set(unsliced(name), node);
+    this.#bytes += node.bytes - (existing ? totalBytes(existing) : 0);
     return node;
   }
 
@@ -262,10 +264,16 @@ export class ImageContents {
   #makeParents(folder: string): Map<string, Node> {
     let children = this.#root.children;
     for (const name of folder.split("/").filter(Boolean)) {
-      const child = children?.get(name) ?? { layer: 0, bytes: footprint(0), children: new Map() };
-      child.layer = this.#layer;
-      children?.set(name, child);
-      children = child.children;
+      let child = children?.get(name);
+      if (children && !child) {
+        child = { layer: 0, bytes: footprint(0), children: new Map() };
+        children.set(name, child);
+        this.#bytes += child.bytes;
+      }
+      if (child) {
+        child.layer = this.#layer;
+      }
+      children = child?.children;
     }
     if (!children) {
       throw new InstallerError("content", `there are entries below a file, in ${showName(folder)}`);
@@ -291,6 +299,7 @@ export class ImageContents {
       const node = children.get(name);
       if (node && node.layer < this.#layer) {
         children.delete(name);
+        this.#bytes -= totalBytes(node);
       } else if (node?.children) {
         this.#hideLower(node.children, [...node.children.keys()]);
       }

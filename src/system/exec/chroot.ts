@@ -1,6 +1,7 @@
 import { existsSync, realpathSync } from "node:fs";
 import { resolve } from "node:path";
 import { InstallerError } from "../../core/errors.ts";
+import { isBelow } from "../../core/paths.ts";
 import { RootFiles } from "../files/root-files.ts";
 import { killProcessesInRoot } from "../host/processes.ts";
 import { bind, listMounts, type Mount, mountsWithin, unmountAll } from "../mount/mounts.ts";
@@ -13,6 +14,7 @@ import { packageOf, SYSTEM_PATH } from "./tools.ts";
 const KERNEL_FOLDERS = ["/dev", "/dev/pts", "/proc", "/sys"];
 /** The chroot gets an empty /run with only what disk tools need, so it cannot reach the host's services. */
 const FOLDERS_FROM_RUN = ["/run/udev", "/run/lvm", "/run/lock/lvm", "/run/cryptsetup"];
+const BIND_PAIRS = 'while [ $# -gt 0 ]; do mount --bind --make-private "$1" "$2" || exit; shift 2; done';
 
 /**
  * A single command that only handles files. It runs without the host's resolv.conf, because it needs no
@@ -118,11 +120,18 @@ export class Chroot implements Target {
     });
   }
 
-  /** Skips the folders that the host does not have. */
+  /** Skips the folders that the host does not have. One shell does all, since Node takes longer to fork than mount to run. */
   async #bindFromHost(folders: readonly string[]): Promise<void> {
-    for (const folder of folders.filter((path) => existsSync(path))) {
-      await bind(this.#host, folder, this.files.makeDirectory(folder));
-    }
+    const present = folders.filter((path) => existsSync(path));
+    // A folder inside another comes with the host's.
+    const pairs = present.flatMap((folder) => {
+      const outer = present.find((other) => isBelow(folder, other));
+      return [
+        folder,
+        outer ? this.files.locate(outer) + folder.slice(outer.length) : this.files.makeDirectory(folder),
+      ];
+    });
+    await this.#host.run(["sh", "-c", BIND_PAIRS, "sh", ...pairs], { name: "mount" });
   }
 
   /** Adds the mounts that `action` makes to `keys`, even if it fails halfway. */

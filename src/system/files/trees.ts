@@ -1,6 +1,6 @@
 // Copies, removes and syncs whole directory trees. Copying uses cp, which keeps every attribute of a file.
 
-import { lstatSync, mkdirSync, readdirSync, renameSync } from "node:fs";
+import { lstatSync, mkdirSync, readdirSync, renameSync, rmdirSync, unlinkSync } from "node:fs";
 import { dirname } from "node:path";
 import { InstallerError, ignoring } from "../../core/errors.ts";
 import { isBelow } from "../../core/paths.ts";
@@ -39,9 +39,15 @@ export async function removeTree(host: Host, path: string): Promise<void> {
   if (!entryExists(path)) {
     return;
   }
-  const [mount] = lstatSync(path).isDirectory() ? mountsWithin(path) : [];
+  if (!lstatSync(path).isDirectory()) {
+    return unlinkSync(path);
+  }
+  const [mount] = mountsWithin(path);
   if (mount) {
     throw new InstallerError("machine", `${mount.target} is still mounted`);
+  }
+  if (readdirSync(path).length === 0) {
+    return rmdirSync(path);
   }
   await host.run(["rm", "-rf", "--one-file-system", "--", path], { seconds: LONG_TIMEOUT_SECONDS });
 }

@@ -94,10 +94,15 @@ export async function unmountAll(host: Host, select: () => Mount[]): Promise<voi
       if (leaves.length === 0) {
         return true;
       }
-      const targets = new Set(leaves.map(({ target }) => target));
-      const umount = ["umount", "--no-canonicalize", ...targets];
-      const { lastOutput } = await host.run(umount, { accept: "all", seconds: LONG_TIMEOUT_SECONDS });
-      umountOutput = lastOutput;
+      const results = await Promise.all(
+        unmountGroups(leaves).map((targets) =>
+          host.run(["umount", "--no-canonicalize", ...targets], {
+            accept: "all",
+            seconds: LONG_TIMEOUT_SECONDS,
+          }),
+        ),
+      );
+      umountOutput = results.map(({ lastOutput }) => lastOutput).find(Boolean) ?? "";
 
       const stillMounted = new Set(listMounts().map(({ id }) => id));
       if (leaves.every(({ id }) => stillMounted.has(id))) {
@@ -111,6 +116,16 @@ export async function unmountAll(host: Host, select: () => Mount[]): Promise<voi
   throw new InstallerError("machine", umountOutput, {
     hint: "fuser -vm PATH lists the processes that use it",
   });
+}
+
+/** A disk's filesystem takes long to drop its cache, so each gets a umount of its own. The others share one. */
+function unmountGroups(mounts: readonly Mount[]): Set<string>[] {
+  const groups = new Map<string, Set<string>>();
+  for (const { source, target } of mounts) {
+    const key = source.startsWith("/dev/") ? source : "";
+    groups.set(key, (groups.get(key) ?? new Set<string>()).add(target));
+  }
+  return [...groups.values()];
 }
 
 /** Among these mounts and their descendants, those with nothing mounted on them, newest first. */
