@@ -5,7 +5,7 @@ import { file } from "../support/images.ts";
 import { cut, faultyProxy } from "../support/network.ts";
 import { cosignFunction } from "../support/signing.ts";
 
-const TOOLS = "cp sync tar umount";
+const TOOLS = "rm sync tar umount";
 /** Kills the upgrade when $TOOL has done its work in the stage $STAGE, provided that $IF holds. */
 const WRAPPER = `#!/bin/bash
   PATH=\${PATH#*:}
@@ -22,7 +22,7 @@ const MENU = "/run/installer/ab/boot/grub/grub.cfg";
 const SWITCH = { stage: "Syncing", tool: "sync" };
 /** Without --all they strike one disk in turn, so that each run also recovers from the kill before. */
 const KILLS = [
-  { name: "while emptying", stage: "Emptying", tool: "cp" },
+  { name: "while emptying", stage: "Emptying", tool: "rm" },
   { name: "while unpacking", stage: "Unpacking", tool: "tar" },
   { name: "while merging", stage: "Merging", tool: "tar" },
   { name: "before the menu entry", stage: "Initramfs", tool: "umount" },

@@ -14,22 +14,26 @@ import { rootLineIn, setRootLine } from "./fstab.ts";
 import { recordIds } from "./ledger.ts";
 import { mergeEtc } from "./merge.ts";
 import { changeOwners, planRenumbering, type RenumberingPlan } from "./owners.ts";
+import { stampOfTree } from "./tree.ts";
 
 /**
- * Fills the future root's pending folder, and returns the path of its `snapshot`: a copy of the present /etc.
- * Beside that lie `lower`, the lower layer of the present /etc overlay, and `from`, the present root's label.
+ * Fills `folder`, which is to become the future root's pending one. It gets `snapshot`, a copy of the present /etc;
+ * `lower`, the lower layer of the present /etc overlay; `stamp`, which stands for the upper layer; and `from`, the
+ * present root's label.
  */
 export async function snapshotEtc(
   host: Host,
   system: RootFiles,
   root: RootFiles,
-  labels: { present: string; future: string },
-): Promise<string> {
-  const folder = system.locateEntry(pendingEtc(labels.future));
+  presentLabel: string,
+  folder: string,
+): Promise<void> {
   await removeTree(host, folder);
   mkdirSync(folder, { recursive: true });
   chmodSync(folder, 0o700);
 
+  // Before the copy, so that an edit made during it changes the stamp.
+  const stamp = stampOfTree(system.locate(upperEtc(presentLabel)));
   await host.withCleanupScope(async () => {
     const presentEtc = await bindScoped(host, system.locate("/etc"), `${WORK_FOLDER}/etc`);
     await allSettledOrThrow([
@@ -37,8 +41,9 @@ export async function snapshotEtc(
       copyTree(host, root.locate("/etc"), `${folder}/lower`),
     ]);
   });
-  new RootFiles(folder).write("/from", labels.present);
-  return `${folder}/snapshot`;
+  const files = new RootFiles(folder);
+  files.write("/stamp", stamp ?? "");
+  files.write("/from", presentLabel);
 }
 
 /** Merges the old root's late edits into the present /etc, unless that has been done. `label` is the present root's. */
@@ -48,7 +53,7 @@ export async function mergeLateEdits(host: Host, system: RootFiles, label: strin
   }
   const folder = system.locate(pendingEtc(label));
   const oldLabel = system.read(`${pendingEtc(label)}/from`);
-  if (oldLabel !== undefined && system.exists(upperEtc(oldLabel))) {
+  if (oldLabel !== undefined && mayHaveEdits(system, oldLabel, system.read(`${pendingEtc(label)}/stamp`))) {
     await host.withCleanupScope(async () => {
       const layers = [system.locate(upperEtc(oldLabel)), `${folder}/lower`];
       const oldEtc = await mountScoped(host, overlayArguments(layers), `${WORK_FOLDER}/etc`);
@@ -61,6 +66,11 @@ export async function mergeLateEdits(host: Host, system: RootFiles, label: strin
   await removeTree(host, `${folder}-done`);
   renameSync(folder, `${folder}-done`);
   await removeTree(host, `${folder}-done`);
+}
+
+function mayHaveEdits(system: RootFiles, oldLabel: string, stampAtSnapshot: string | undefined): boolean {
+  const upper = upperEtc(oldLabel);
+  return system.exists(upper) && (!stampAtSnapshot || stampOfTree(system.locate(upper)) !== stampAtSnapshot);
 }
 
 async function mergeSinceSnapshot(

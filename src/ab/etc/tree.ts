@@ -48,6 +48,22 @@ export function readTree(folder: string, isSkipped: (path: string) => boolean, p
   return { mode, uid, gid, data: "", children };
 }
 
+/**
+ * A digest that changes with any change in a folder, and needs no file to be read: the kernel moves an entry's change
+ * time, and no call sets it. Undefined if the folder is missing, or its filesystem keeps only whole seconds.
+ */
+export function stampOfTree(folder: string): string | undefined {
+  const hash = createHash("sha256");
+  const add = (path: string): boolean => {
+    const location = bytePath(folder, path);
+    const stats = lstatSync(location, { throwIfNoEntry: false });
+    hash.update(`${path}\0${stats?.ino} ${stats?.ctimeMs}\0`, "latin1");
+    const names = stats?.isDirectory() ? readdirSync(location, "latin1") : [];
+    return stats !== undefined && stats.ctimeMs % 1000 !== 0 && names.every((name) => add(`${path}/${name}`));
+  };
+  return add("") ? hash.digest("hex") : undefined;
+}
+
 /** Ignores the children of a folder. */
 export function isSameEntry(a: Entry | undefined, b: Entry | undefined): boolean {
   return a?.mode === b?.mode && a?.uid === b?.uid && a?.gid === b?.gid && a?.data === b?.data;

@@ -3,12 +3,14 @@
 import {
   chmodSync,
   copyFileSync,
-  cpSync,
   existsSync,
   linkSync,
+  mkdirSync,
+  readdirSync,
   readFileSync,
   renameSync,
   rmSync,
+  statSync,
 } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
@@ -17,14 +19,14 @@ import type { Host } from "../../system/exec/host.ts";
 import type { Target } from "../../system/exec/target.ts";
 import { copyIfDifferent } from "../../system/files/copies.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
-import { entryExists, treeBytes } from "../../system/files/trees.ts";
+import { treeBytes } from "../../system/files/trees.ts";
 import { INIT } from "../state/paths.ts";
 
 const INSTALL_FOLDER = "/usr/lib/installer";
 /** Marks a copy that this file made, which is replaced. An image's own package of the installer is left alone. */
 const COPY_MARKER = `${INSTALL_FOLDER}/copied`;
-/** Where a transaction keeps the root's Node while the rest of the copy is gone. */
-export const KEPT_NODE = "/.installer-node";
+/** Where a transaction keeps the files of that copy while the root is made equal to the image. */
+export const KEPT_COPY = "/.installer-copy";
 const COMMAND_NAMES = ["installer", "abroot"];
 
 const LAUNCHER = `#!/bin/sh
@@ -49,15 +51,45 @@ function programFolder(): string {
   );
 }
 
-/**
- * Moves the Node of an earlier copy out of the image's way, so that `ensureInstaller` need not write those 100 MB
- * again.
- */
-export function setNodeAside(root: RootFiles): void {
-  rmSync(root.locateEntry(KEPT_NODE), { recursive: true, force: true });
-  const node = root.locateEntry(`${INSTALL_FOLDER}/node`);
-  if (root.exists(COPY_MARKER) && entryExists(node)) {
-    linkSync(node, root.locateEntry(KEPT_NODE));
+/** The program's files, each with its path in a copy. */
+function programFiles(): { from: string; path: string }[] {
+  const folder = programFolder();
+  const below = (name: string): string[] =>
+    readdirSync(join(folder, name), { withFileTypes: true })
+      .filter((entry) => entry.name !== "types")
+      .flatMap((entry) => (entry.isDirectory() ? below(join(name, entry.name)) : join(name, entry.name)));
+  return [
+    { from: process.execPath, path: "node" },
+    ...below("").map((name) => ({ from: join(folder, name), path: `dist/${name}` })),
+  ];
+}
+
+/** Keeps the files of an earlier copy out of the image's way, so that `ensureInstaller` need not write 115 MB again. */
+export function setCopyAside(root: RootFiles): void {
+  rmSync(root.locateEntry(KEPT_COPY), { recursive: true, force: true });
+  if (!root.exists(COPY_MARKER)) {
+    return;
+  }
+  const kept = root.makeDirectory(KEPT_COPY);
+  for (const [index, { path }] of programFiles().entries()) {
+    ignoring(["ENOENT", "ENOTDIR"], () =>
+      linkSync(root.locateEntry(`${INSTALL_FOLDER}/${path}`), `${kept}/${index}`),
+    );
+  }
+}
+
+function copyProgram(root: RootFiles, folder: string): void {
+  const kept = root.locateEntry(KEPT_COPY);
+  for (const [index, { from, path }] of programFiles().entries()) {
+    const to = join(folder, path);
+    mkdirSync(dirname(to), { recursive: true, mode: 0o755 });
+    ignoring(["ENOENT"], () => renameSync(`${kept}/${index}`, to));
+    copyIfDifferent(from, to);
+    // A checkout may be private to its owner.
+    const mode = statSync(from).mode & 0o100 ? 0o755 : 0o644;
+    if ((statSync(to).mode & 0o7777) !== mode) {
+      chmodSync(to, mode);
+    }
   }
 }
 
@@ -80,8 +112,9 @@ function librariesOfNode(): string[] {
  */
 export async function ensureInstaller(host: Host, root: Target): Promise<void> {
   const { files } = root;
+  const dropKept = (): void => rmSync(files.locateEntry(KEPT_COPY), { recursive: true, force: true });
   if (files.hasCommand("installer") && !files.exists(COPY_MARKER)) {
-    files.remove(KEPT_NODE);
+    dropKept();
     if (files.exists("/usr/bin/installer")) {
       files.symlink("/usr/bin/abroot", "installer");
     }
@@ -89,17 +122,9 @@ export async function ensureInstaller(host: Host, root: Target): Promise<void> {
   }
 
   rmSync(files.locateEntry(INSTALL_FOLDER), { recursive: true, force: true });
-  const folder = files.makeDirectory(INSTALL_FOLDER);
   files.write(COPY_MARKER, "");
-  ignoring(["ENOENT"], () => renameSync(files.locateEntry(KEPT_NODE), `${folder}/node`));
-  copyIfDifferent(process.execPath, `${folder}/node`);
-  chmodSync(`${folder}/node`, 0o755);
-  cpSync(programFolder(), `${folder}/dist`, {
-    recursive: true,
-    filter: (path) => basename(path) !== "types",
-  });
-  // A checkout may be private to its owner.
-  await host.run(["chmod", "-R", "u=rwX,go=rX", folder]);
+  copyProgram(files, files.locate(INSTALL_FOLDER));
+  dropKept();
   files.write(`${INSTALL_FOLDER}/package.json`, '{ "type": "module" }\n');
   for (const name of COMMAND_NAMES) {
     files.symlink(`${INSTALL_FOLDER}/names/${name}`, "../dist/installer.js");

@@ -5,14 +5,13 @@ import { posix } from "node:path";
 import { messageOf } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
 import { MiB } from "../../core/sizes.ts";
-import { allSettledOrThrow } from "../../core/wait.ts";
 import type { Stage } from "../../engine/run.ts";
 import { isRuined } from "../../sources/difference/damage.ts";
 import type { Finder } from "../../sources/difference/indexed-image.ts";
 import { locate } from "../../sources/tree/roots.ts";
 import { thinPoolUnder } from "../../system/block/thin-pool.ts";
 import type { PackageLists } from "../packages/lists.ts";
-import { KEPT_NODE, setNodeAside } from "../root/self-copy.ts";
+import { KEPT_COPY, setCopyAside } from "../root/self-copy.ts";
 import { PRISTINE_ETC } from "../state/paths.ts";
 import type { Session } from "../system/session.ts";
 import { futureSlotOf, labelOf, type MountedVolumes } from "../system/system.ts";
@@ -30,6 +29,10 @@ export interface FillRequest {
   readonly packages: PackageLists;
   /** How much of the files that stay is read back. */
   readonly scrubBytes: number;
+  /** As in `root B (vos-b)`. */
+  readonly rootName: string;
+  /** Takes the root off the menu. */
+  withdraw(): Promise<void>;
 }
 
 /** Rough speeds, which only weight the stages of the progress display. */
@@ -43,6 +46,8 @@ export class Filling {
   readonly #space: SpaceEstimator;
   readonly #request: FillRequest;
   #planned: RootWrite | undefined;
+  #isStaged = false;
+  #cachingInodes: Promise<unknown> | undefined;
 
   constructor(
     session: Session,
@@ -58,101 +63,130 @@ export class Filling {
     this.#request = request;
   }
 
-  /** `root` is its name for people. `withdraw` takes it off the menu. */
-  async stages(root: string, withdraw: () => Promise<void>): Promise<Stage[]> {
-    const { host, system, run } = this.#session;
+  async stages(): Promise<Stage[]> {
     const { payload, packages } = this.#request;
-    const future = this.#future;
-    const { missingBytes, estimatedBytes } = payload;
-    const hasPackages = packages.add.length + packages.remove.length > 0;
-    const isStaged = hasPackages && (await canStage(this.#session, this.#mounted, payload));
-    const plan = async (): Promise<void> => {
-      const target = this.#target();
-      this.#planned = await (isStaged ? planStaged(host, system.files, target) : payload.planWrite(target));
-    };
+    const fill = [this.#comparing(), this.#clearing(), this.#writing()];
+    if (packages.add.length + packages.remove.length === 0) {
+      return [this.#preparing(), ...fill];
+    }
+    this.#isStaged = await canStage(this.#session, this.#mounted, payload);
+    return this.#isStaged
+      ? [this.#preparing(), this.#layeringInVar(), ...fill]
+      : [this.#preparing(), ...fill, this.#layeringInRoot()];
+  }
 
-    /** If the root turns out to be past mending, makes it anew and tries once more. */
-    const remakingIfRuined = (action: () => Promise<void>): Promise<void> =>
-      action().catch(async (error: unknown) => {
-        const remake = isRuined(future.files.root, error) && future.remaker();
-        if (!remake) {
-          throw error;
-        }
-        host.warn(`${root} is made anew: ${messageOf(error)}`);
-        await withdraw();
-        await remake();
-        await plan();
-        return action();
-      });
-
+  #preparing(): Stage {
+    const { host, run } = this.#session;
+    const { payload } = this.#request;
     const verb = payload.rehearse ? "rebuilding" : "fetching";
-    const prepare: Stage = {
+    return {
       phase: "unpack",
-      title: missingBytes > 0 ? `${verb} and checking the image` : "checking the image",
-      estimatedSeconds: 0.5 + missingBytes / FETCH_BYTES_PER_SECOND,
-      run: () =>
-        allSettledOrThrow([
-          // The comparison looks at every inode of the root. Meanwhile, this brings them in from the disk.
-          host.run(["du", "--summarize", future.files.root], { accept: "all" }),
-          payload.prepare(run.meter.advance).then((bytes) => this.#checkMayGoOn(bytes)),
-        ]),
+      title: payload.missingBytes > 0 ? `${verb} and checking the image` : "checking the image",
+      estimatedSeconds: 0.5 + payload.missingBytes / FETCH_BYTES_PER_SECOND,
+      run: async () => {
+        // The comparison looks at every inode of the root. This runs ahead of it, and brings them in from the disk.
+        const du = host.pipe(["du", "--summarize", this.#future.files.root], { accept: "all" });
+        du.stdout.resume();
+        this.#cachingInodes = Promise.allSettled([du.result]);
+        host.cleanup.defer("stop du", async () => {
+          du.stop();
+          await this.#cachingInodes;
+        });
+        await this.#checkMayGoOn(await payload.prepare(run.meter.advance));
+      },
     };
-    const layerInVar: Stage = {
+  }
+
+  #layeringInVar(): Stage {
+    const { payload, packages } = this.#request;
+    return {
       phase: "unpack",
       title: "layering packages",
-      estimatedSeconds: 10 + estimatedBytes / UNPACK_BYTES_PER_SECOND,
+      estimatedSeconds: 10 + payload.estimatedBytes / UNPACK_BYTES_PER_SECOND,
       run: () =>
-        future.watchingPool(
+        this.#future.watchingPool(
           async () => this.#checkMayGoOn(await stage(this.#session, this.#mounted, payload, packages)),
-          system.files.locate("/var"),
+          this.#session.system.files.locate("/var"),
         ),
     };
-    const compare: Stage = {
+  }
+
+  #comparing(): Stage {
+    return {
       phase: "unpack",
-      title: `comparing ${root} with the image`,
+      title: `comparing ${this.#request.rootName} with the image`,
       estimatedSeconds: 1,
       run: async () => {
-        await remakingIfRuined(plan);
+        await this.#remakingIfRuined(() => this.#plan().finally(() => this.#cachingInodes));
         this.#checkNotStopped();
       },
     };
-    const clear: Stage = {
+  }
+
+  #clearing(): Stage {
+    const { rootName, withdraw } = this.#request;
+    return {
       phase: "unpack",
       // Only of what is outdated, but front ends know the step by this name.
-      title: `emptying ${root}`,
+      title: `emptying ${rootName}`,
       estimatedSeconds: 0.5,
       run: async () => {
-        await withdraw();
-        await future.resetEtc();
+        await this.#future.resetEtc(withdraw);
         // Without a pristine /etc, that has used the root to unpack the present image.
         if (!this.#mounted.root.exists(PRISTINE_ETC)) {
-          await plan();
+          await this.#plan();
         }
-        await remakingIfRuined(async () => {
-          setNodeAside(future.files);
+        await this.#remakingIfRuined(async () => {
+          setCopyAside(this.#future.files);
           await this.#planned?.clear();
         });
       },
     };
-    const write: Stage = {
+  }
+
+  #writing(): Stage {
+    const { documents, missingBytes, estimatedBytes } = this.#request.payload;
+    const write = async (): Promise<void> => this.#planned?.write(this.#session.run.meter.advance);
+    return {
       phase: "unpack",
-      title: `unpacking into ${root}`,
-      estimatedSeconds:
-        0.5 + (payload.documents ? 3 * missingBytes : estimatedBytes) / UNPACK_BYTES_PER_SECOND,
-      run: () =>
-        future.watchingPool(() => remakingIfRuined(async () => this.#planned?.write(run.meter.advance))),
+      title: `unpacking into ${this.#request.rootName}`,
+      estimatedSeconds: 0.5 + (documents ? 3 * missingBytes : estimatedBytes) / UNPACK_BYTES_PER_SECOND,
+      run: () => this.#future.watchingPool(() => this.#remakingIfRuined(write)),
     };
-    const layerInRoot: Stage = {
+  }
+
+  #layeringInRoot(): Stage {
+    return {
       phase: "configure",
       title: "layering packages",
       estimatedSeconds: 10,
-      run: () => future.watchingPool(() => future.layerPackages(packages)),
+      run: () => this.#future.watchingPool(() => this.#future.layerPackages(this.#request.packages)),
     };
-    const fill = [compare, clear, write];
-    if (isStaged) {
-      return [prepare, layerInVar, ...fill];
+  }
+
+  async #plan(): Promise<void> {
+    const { host, system } = this.#session;
+    const target = this.#target();
+    this.#planned = await (this.#isStaged
+      ? planStaged(host, system.files, target)
+      : this.#request.payload.planWrite(target));
+  }
+
+  /** If the root turns out to be past mending, makes it anew and tries once more. */
+  async #remakingIfRuined(action: () => Promise<void>): Promise<void> {
+    try {
+      await action();
+    } catch (error) {
+      const remake = isRuined(this.#future.files.root, error) && this.#future.remaker();
+      if (!remake) {
+        throw error;
+      }
+      this.#session.host.warn(`${this.#request.rootName} is made anew: ${messageOf(error)}`);
+      await this.#request.withdraw();
+      await remake();
+      await this.#plan();
+      await action();
     }
-    return hasPackages ? [prepare, ...fill, layerInRoot] : [prepare, ...fill];
   }
 
   /** Call once the root is synced. */
@@ -178,7 +212,7 @@ export class Filling {
       files,
       stampsPath: stampsOf(system, futureSlotOf(system)),
       scrubBytes: this.#request.scrubBytes,
-      spared: ["/lost+found", KEPT_NODE],
+      spared: ["/lost+found", KEPT_COPY],
       finders: this.#finders(),
       alwaysTrims: thinPoolUnder(volume.device) !== undefined,
     };

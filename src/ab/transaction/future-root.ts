@@ -1,7 +1,7 @@
 import { renameSync } from "node:fs";
 import type { Bootloader } from "../../bootloaders/bootloader.ts";
 import { bootloaderOf } from "../../bootloaders/registry.ts";
-
+import { allSettledOrThrow } from "../../core/wait.ts";
 import { makeFilesystem } from "../../filesystems/formatting.ts";
 import { MAKEABLE_FILESYSTEMS } from "../../filesystems/registry.ts";
 import { viewOfRoot } from "../../sources/index/system-files.ts";
@@ -96,9 +96,17 @@ export class FutureRoot {
     };
   }
 
-  /** Empties the root's /etc overlay, and takes the snapshot of the present /etc that the later stages use. */
-  async resetEtc(): Promise<void> {
+  /**
+   * Takes the snapshot of the present /etc that the later stages use, while `withdraw` takes this root off the menu.
+   * Then empties the root's /etc overlay.
+   */
+  async resetEtc(withdraw: () => Promise<void>): Promise<void> {
     const { files, present } = this.#system;
+    const pending = files.locateEntry(pendingEtc(this.label));
+    await allSettledOrThrow([
+      withdraw(),
+      snapshotEtc(this.#host, files, this.#mounted.root, labelOf(this.#system, present), `${pending}-new`),
+    ]);
 
     // After a rollback, the overlay may hold the only copy of what was edited in that root.
     if (files.exists(upperEtc(this.label)) && !files.exists(pendingEtc(this.label))) {
@@ -106,15 +114,11 @@ export class FutureRoot {
       await removeTree(this.#host, previous);
       renameSync(files.locateEntry(upperEtc(this.label)), previous);
     }
-    for (const folder of [upperEtc(this.label), workEtc(this.label)]) {
+    for (const folder of [upperEtc(this.label), workEtc(this.label), pendingEtc(this.label)]) {
       await removeTree(this.#host, files.locateEntry(folder));
     }
-
-    const local = await snapshotEtc(this.#host, files, this.#mounted.root, {
-      present: labelOf(this.#system, present),
-      future: this.label,
-    });
-    this.#etc = { local, base: await this.#pristineEtc() };
+    renameSync(`${pending}-new`, pending);
+    this.#etc = { local: `${pending}/snapshot`, base: await this.#pristineEtc() };
   }
 
   /** Returns the /etc of the present image. If the present root kept no copy, the image is unpacked once more, in this root. */
@@ -204,6 +208,11 @@ export class FutureRoot {
     });
     removeCopiedKernel(this.files);
     await this.#adapter.runLastSteps();
+  }
+
+  /** Call once the root is synced. Whatever stays mounted is left to the run's clean-up, which reports it. */
+  async unmount(): Promise<void> {
+    await unmountAll(this.#host, () => mountsWithin(this.files.root)).catch(() => {});
   }
 
   /** The only stage that changes what the present root sees, so it comes last. */

@@ -34,7 +34,6 @@ import { storageOf, storedImages } from "../upgrade/stored-images.ts";
 import { Filling } from "./filling.ts";
 import { FUTURE_MOUNT_OPTIONS, FutureRoot } from "./future-root.ts";
 import { checkMayChange } from "./guards.ts";
-
 import { checkSpace, SpaceEstimator, shortagesIn } from "./space.ts";
 import { dropStaged } from "./staging.ts";
 
@@ -102,7 +101,7 @@ function scrubBytesFor(
   if (readsWholeRoot || !root || rejected.includes(root.digest)) {
     return Number.POSITIVE_INFINITY;
   }
-  return payload ? GiB : 64 * MiB;
+  return payload ? GiB : 16 * MiB;
 }
 
 class Transaction {
@@ -192,9 +191,11 @@ class Transaction {
       payload: this.#payload,
       packages: this.#packageChanges,
       scrubBytes: scrubBytesFor(this.#change, this.#state, futureSlotOf(this.#session.system)),
+      rootName: root,
+      withdraw: () => this.#withdraw(),
     });
     return [
-      ...(await filling.stages(root, () => this.#withdraw())),
+      ...(await filling.stages()),
       {
         phase: "configure",
         title: "merging /etc",
@@ -268,7 +269,7 @@ class Transaction {
 
     const offered = { ...this.#state, roots: { ...this.#state.roots, [slot]: this.#record } };
     const state = withDefault(offered, slot, newTrialId(), false);
-    await storeState(host, this.#mounted.boot, state);
+    await allSettledOrThrow([storeState(host, this.#mounted.boot, state), this.#future.unmount()]);
 
     // The switch has happened, so no later error may make the transaction count as failed.
     try {

@@ -193,10 +193,11 @@ export function tarTypeOf(stats: Stats): EntryType | undefined {
 
 /** Returns those whose content is not the image's. */
 async function compareContent(host: Host, root: string, files: readonly Match[]): Promise<Match[]> {
-  const parts = files.map(({ path, entry }) => ({
+  const parts = files.map(({ path, entry, isStamped }) => ({
     location: locate(root, path),
     offset: 0,
     size: entry.size,
+    bypassesCache: isStamped,
   }));
   const hashes = await hashAll(parts, host.signal);
   return files.filter(({ entry }, index) => hashes[index] !== entry.inode?.hash);

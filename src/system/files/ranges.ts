@@ -40,6 +40,35 @@ export function* blocksOf(
   }
 }
 
+/** TypeScript declares this only together with the DOM. */
+declare const WebAssembly: { Memory: new (pages: { initial: number }) => { buffer: ArrayBuffer } };
+
+/** O_DIRECT takes memory that starts at a page. Node has that only for WebAssembly. */
+let alignedBlock: Buffer | undefined;
+const WASM_PAGE_BYTES = 64 * KiB;
+const ALIGNED_BLOCK_BYTES = 1024 * KiB;
+
+/** Like `blocksOf` from a file's start, but straight from the disk. Throws EINVAL where the filesystem cannot do that. */
+export function* uncachedBlocksOf(file: string | Buffer, bytes: number, flags: number): Generator<Buffer> {
+  alignedBlock ??= Buffer.from(
+    new WebAssembly.Memory({ initial: ALIGNED_BLOCK_BYTES / WASM_PAGE_BYTES }).buffer,
+  );
+  const fd = openSync(file, flags | constants.O_DIRECT);
+  try {
+    for (let done = 0; done < bytes; ) {
+      const wanted = Math.ceil((bytes - done) / WASM_PAGE_BYTES) * WASM_PAGE_BYTES;
+      const length = readSync(fd, alignedBlock, 0, Math.min(ALIGNED_BLOCK_BYTES, wanted), done);
+      if (length === 0) {
+        return;
+      }
+      yield alignedBlock.subarray(0, Math.min(length, bytes - done));
+      done += length;
+    }
+  } finally {
+    closeSync(fd);
+  }
+}
+
 /** The SHA-256 of a part of a file, in base64. */
 export function rangeDigest(file: string, start: number, bytes: number): string {
   const hash = createHash("sha256");
