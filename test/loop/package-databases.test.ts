@@ -280,8 +280,9 @@ describe.runIf(canRun("loop"))("diff", () => {
       expect(packages).toHaveLength(count);
       expect(packages).toContain(example);
     }
+    // Debian 13's rpm would pass over two packages whose signatures it finds malformed.
     const byRpm = shell(
-      `install -D ${CORPUS}/mariner/${SQLITE} db/rpmdb.sqlite; rpm --dbpath $PWD/db -qa --qf '%{NAME} %{EVR}\\n'`,
+      `install -D ${CORPUS}/mariner/${SQLITE} db/rpmdb.sqlite; rpm --nosignature --dbpath $PWD/db -qa --qf '%{NAME} %{EVR}\\n'`,
       { cwd },
     );
     expect((await read("mariner")).sort()).toEqual(byRpm.split("\n").sort());
