@@ -36,7 +36,7 @@ export interface RootEntry {
   readonly kernelVolumeUuid: string;
   /** The arguments that find the root and its init. */
   readonly rootKargs: readonly string[];
-  /** Added on a trial boot, after `abroot.trial=ID`, which the loader adds itself. */
+  /** In place of `kargs` on a trial boot, after `abroot.trial=ID`, which the loader adds itself. */
   readonly trialKargs: readonly string[];
   /** The administrator's arguments. One with spaces has double quotes, as on the kernel's command line. */
   readonly kargs: readonly string[];
@@ -95,6 +95,10 @@ export interface Bootloader {
   bootVolumeProblem(boot: Block): string | undefined;
   /** The kernel arguments that the image's own menu would have used. */
   defaultKargs(root: Target): Promise<string>;
+  /** The files and folders in /etc that `defaultKargs` reads. */
+  readonly kargsSettings: readonly string[];
+  /** Puts a password for editing the menu, if the settings of `root` have one, where the A/B menu finds it. */
+  copyMenuPassword(root: RootFiles, boot: RootFiles): void;
   /** Keeps the image's own tools from overwriting the A/B menu. */
   protectMenu(root: RootFiles): void;
 

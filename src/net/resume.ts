@@ -26,15 +26,16 @@ export function rangeOf(reply: HttpReply): { start: number; total?: number } {
 /**
  * Yields each byte of a file of `size` bytes once, however often the connection breaks. `get` must return a
  * 200, 206 or 416 reply, or throw. If the server ignores the range, the bytes already yielded are read again
- * and dropped.
+ * and dropped. `start` bytes are there already.
  */
 export async function* resumable(
   size: number,
   retries: Retries,
   signal: AbortSignal,
   get: (range: string | undefined) => Promise<HttpReply>,
+  start = 0,
 ): AsyncGenerator<Buffer> {
-  let received = 0;
+  let received = start;
   let usesRanges = true;
   for (;;) {
     try {

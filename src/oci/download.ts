@@ -1,10 +1,12 @@
 import { EventEmitter, once } from "node:events";
-import { closeSync, openSync, readFileSync, writeFileSync } from "node:fs";
+import { closeSync, openSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { open } from "node:fs/promises";
+import { asInstallerError } from "../core/errors.ts";
 import { MiB } from "../core/sizes.ts";
+import { blocksOf } from "../system/files/ranges.ts";
 import { writeFailure } from "../system/files/write-errors.ts";
-import { checkedChunks } from "./blobs.ts";
-import { blobIn, type ImageStore } from "./image.ts";
+import { DigestCheck } from "./digest.ts";
+import type { ImageStore } from "./image.ts";
 import type { Descriptor } from "./manifest.ts";
 
 /**
@@ -52,9 +54,32 @@ export class Download {
   }
 
   /** Downloads the blob. On failure it returns false, and the error is thrown to the readers instead. */
-  async run(store: ImageStore, signal: AbortSignal): Promise<boolean> {
-    try {
+  run(store: ImageStore, signal: AbortSignal): Promise<boolean> {
+    return this.#settle(() => this.#copy(store, signal));
+  }
+
+  /** Like `run`, but goes on from what an earlier run left in the file. Nobody may follow the file meanwhile. */
+  resume(store: ImageStore, signal: AbortSignal): Promise<boolean> {
+    return this.#settle(async () => {
+      const keptBytes = store.restOfBlob ? (statSync(this.#path, { throwIfNoEntry: false })?.size ?? 0) : 0;
+      try {
+        if (keptBytes > 0) {
+          return await this.#copy(store, signal, keptBytes);
+        }
+      } catch (error) {
+        // After a power cut, the file may hold anything.
+        if (asInstallerError(error).category !== "content") {
+          throw error;
+        }
+      }
+      rmSync(this.#path, { force: true });
       await this.#copy(store, signal);
+    });
+  }
+
+  async #settle(download: () => Promise<void>): Promise<boolean> {
+    try {
+      await download();
       this.#state = "verified";
     } catch (error) {
       this.#state = "failed";
@@ -124,19 +149,34 @@ export class Download {
     return this.#writtenBytes >= bytes;
   }
 
-  async #copy(store: ImageStore, signal: AbortSignal): Promise<void> {
+  async #copy(store: ImageStore, signal: AbortSignal, keptBytes = 0): Promise<void> {
     signal.throwIfAborted();
-    const fd = this.#writing(() => openSync(this.#path, "wx", 0o644));
+    const check = new DigestCheck(this.#descriptor);
+    for (const block of keptBytes > 0 ? blocksOf(this.#path, 0, keptBytes) : []) {
+      check.update(block);
+    }
+    this.#writtenBytes = keptBytes;
+    const fd = this.#writing(() => openSync(this.#path, keptBytes > 0 ? "a" : "wx", 0o644));
     try {
-      for await (const chunk of checkedChunks(blobIn(store, this.#descriptor, signal), signal)) {
+      for await (const chunk of this.#chunksAfter(store, keptBytes, signal)) {
+        signal.throwIfAborted();
+        check.update(chunk);
         // At once: a chunk that waits for the thread pool outlives V8's young generation, and is freed much later.
         this.#writing(() => writeFileSync(fd, chunk));
         this.#writtenBytes += chunk.length;
         this.#changes.emit("change");
       }
+      check.finish();
     } finally {
       this.#writing(() => closeSync(fd));
     }
+  }
+
+  #chunksAfter(store: ImageStore, keptBytes: number, signal: AbortSignal): AsyncIterable<Buffer> | Buffer[] {
+    if (keptBytes === 0 || !store.restOfBlob) {
+      return store.blob(this.#descriptor, signal);
+    }
+    return keptBytes < this.size ? store.restOfBlob(this.#descriptor, keptBytes, signal) : [];
   }
 
   #writing<T>(action: () => T): T {

@@ -22,6 +22,8 @@ export interface ImageStore {
   topManifest(): Promise<Buffer>;
   manifest(descriptor: Descriptor): AsyncIterable<Buffer>;
   blob(descriptor: Descriptor, signal?: AbortSignal): AsyncIterable<Buffer>;
+  /** The blob from the byte `start` on. Only a store with a network in between has this. */
+  restOfBlob?(descriptor: Descriptor, start: number, signal: AbortSignal): AsyncIterable<Buffer>;
   /** Throws if the blob is missing. Returns undefined if its size cannot be learnt cheaply. */
   blobSize(descriptor: Descriptor): Promise<number | undefined>;
   /** The manifests that may hold signatures of the one with this digest. */

@@ -126,7 +126,7 @@ export class ImageStorage {
     return join(this.folder, "listings", diffId.replace(":", "/"));
   }
 
-  /** Creates and returns the folder for files that are still being written. `keepOnly` empties it. */
+  /** Creates and returns the folder for files that are still being written. `keepOnly` keeps only the incoming image's. */
   partialFolder(): string {
     const folder = join(this.folder, "partial");
     mkdirSync(folder, { recursive: true });
@@ -143,24 +143,29 @@ export class ImageStorage {
     }
     const partial = layer.verifiedPath ?? this.#partialPath(layer.digest);
     if (!layer.verifiedPath) {
+      this.partialFolder();
+      rmSync(partial, { force: true });
       await writeChunks(partial, checkedChunks(layer, signal));
     }
     moveIntoPlace(partial, path);
   }
 
-  /** Returns a free path for an incoming blob, after removing what an interrupted run left there. */
   #partialPath(digest: string): string {
-    const path = join(this.partialFolder(), digest.replace(":", "-"));
-    rmSync(path, { force: true });
-    return path;
+    return join(this.folder, "partial", digest.replace(":", "-"));
   }
 
-  /** Downloads and verifies blobs. The first failure stops the other downloads. */
+  /** How much of a blob an interrupted run has fetched. */
+  partialBytes(digest: string): number {
+    return ignoring(["ENOENT", "EACCES"], () => statSync(this.#partialPath(digest)))?.size ?? 0;
+  }
+
+  /** Downloads and verifies blobs, going on where an earlier run stopped. The first failure stops the other downloads. */
   async fetch(
     { store }: OciImage,
     blobs: readonly Descriptor[],
     { parallel, signal, onProgress }: FetchOptions,
   ): Promise<void> {
+    this.partialFolder();
     const jobs = blobs.map((blob) => {
       const partial = this.#partialPath(blob.digest);
       return { blob, partial, download: new Download(blob, partial) };
@@ -177,7 +182,7 @@ export class ImageStorage {
     const failed = new AbortController();
     const worker = async (): Promise<void> => {
       for (const { blob, partial, download } of queue) {
-        await download.run(store, AbortSignal.any([signal, failed.signal]));
+        await download.resume(store, AbortSignal.any([signal, failed.signal]));
         await download.verified().catch((error: unknown) => failed.abort(error));
         failed.signal.throwIfAborted();
         moveIntoPlace(partial, this.#blobPath(blob.digest));
@@ -215,7 +220,8 @@ export class ImageStorage {
   /** Lists `images` in index.json under their names, and removes every file that neither they nor `incoming` need. */
   keepOnly(images: ReadonlyMap<string, ImageDocuments>, incoming?: ImageDocuments): void {
     const kept = incoming ? [...images.values(), incoming] : [...images.values()];
-    const needed = new Set(kept.flatMap((image) => this.#filesOf(image)));
+    const begun = incoming?.manifest.layers.map(({ digest }) => this.#partialPath(digest)) ?? [];
+    const needed = new Set([...kept.flatMap((image) => this.#filesOf(image)), ...begun]);
     this.#writeIndex(images);
 
     for (const folder of PRUNED_FOLDERS) {

@@ -116,6 +116,8 @@ interface PostDeclaration<S, Params> extends Declaration<S, Params> {
   /** Writes, before the initramfs of an encrypted system is made, what its passphrase prompt needs. */
   beforeInitramfs?(params: Params, context: PostContext<Params>): Promise<void> | void;
   apply(params: Params, context: PostContext<Params>): Promise<void> | void;
+  /** Sees the roots as they will stay, after the last step. */
+  afterSteps?(params: Params, context: Pick<PostContext, "host" | "system">): Promise<void> | void;
 }
 
 export type SetupOperation = SetupDeclaration<ObjectSchema, JsonObject> & { readonly phase: "setup" };

@@ -37,6 +37,7 @@ const MEMBER_TYPES: Readonly<Record<Phase, Readonly<Record<string, string>>>> = 
     writesBootMenu: "function",
     afterUnpack: "function",
     beforeInitramfs: "function",
+    afterSteps: "function",
   },
 };
 

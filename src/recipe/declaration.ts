@@ -57,6 +57,7 @@ export function toOperation(declaration: unknown, origin: string): Operation {
     writesBootMenu: checked("writesBootMenu", { expected: "a path", isValid: isString }),
     plan: withTimeLimit(declared, "plan", SHORT_TIMEOUT_SECONDS, 0),
     afterUnpack: withTimeLimit(declared, "afterUnpack", SHORT_TIMEOUT_SECONDS, GRACE_SECONDS),
+    afterSteps: withTimeLimit(declared, "afterSteps", LONG_TIMEOUT_SECONDS, GRACE_SECONDS),
     beforeInitramfs: withTimeLimit(declared, "beforeInitramfs", SHORT_TIMEOUT_SECONDS, GRACE_SECONDS),
     apply: withTimeLimit(declared, "apply", LONG_TIMEOUT_SECONDS, GRACE_SECONDS),
   } as unknown as Operation;

@@ -18,6 +18,8 @@ import type { ImageSource } from "./source.ts";
 export interface VerifyRequest {
   readonly sha256?: string;
   readonly key?: string;
+  /** Further keys, any of which will do in place of `key`. */
+  readonly otherKeys?: readonly string[];
   readonly identity?: string;
   readonly issuer?: string;
   readonly signature?: string;

@@ -3,6 +3,7 @@
 import { createHash, type KeyObject, X509Certificate } from "node:crypto";
 import { dsse } from "@sigstore/core";
 import type { TrustMaterial } from "@sigstore/verify";
+import { messageOf } from "../core/errors.ts";
 import { isObject, parseJsonObject } from "../core/json.ts";
 import { type Artifact, bytesArtifact, readSmallFile } from "./artifact.ts";
 import { checkKeyType, fingerprintOf, isSignedBy, likelyAlgorithms, parsePublicKey } from "./keys.ts";
@@ -11,9 +12,9 @@ import { refusal } from "./refusal.ts";
 import type { Signed } from "./signed.ts";
 import { parseTrustedRoot, readTrustedRoot } from "./trusted-root.ts";
 
-/** Whose signature is accepted: a public key's, or for keyless signing, an identity's at an OIDC issuer. */
+/** Whose signature is accepted: that of any of some public keys, or for keyless signing, an identity's at an OIDC issuer. */
 export type Policy = { readonly trust: TrustMaterial } & (
-  | { readonly key: KeyObject }
+  | { readonly keys: readonly KeyObject[] }
   | { readonly identity: string; readonly issuer: string }
 );
 
@@ -22,17 +23,26 @@ export interface Signer extends Proven {
   readonly key?: string;
 }
 
+const ANOTHER_KEY = "made with another key";
 const IN_TOTO = "application/vnd.in-toto+json";
 
-/** `key` and `trustedRoot` are paths of files. */
+/** `key`, `otherKeys` and `trustedRoot` are paths of files. */
 export async function loadPolicy(
-  wanted: { key?: string; identity?: string; issuer?: string; trustedRoot?: string },
+  wanted: {
+    key?: string;
+    otherKeys?: readonly string[];
+    identity?: string;
+    issuer?: string;
+    trustedRoot?: string;
+  },
   signal: AbortSignal,
 ): Promise<Policy> {
-  const { key, identity, issuer, trustedRoot } = wanted;
+  const { key, otherKeys = [], identity, issuer, trustedRoot } = wanted;
   const trust = parseTrustedRoot(await readTrustedRoot(trustedRoot, signal));
   if (key) {
-    return { trust, key: parsePublicKey(await readSmallFile(key, signal), key) };
+    const read = async (path: string): Promise<KeyObject> =>
+      parsePublicKey(await readSmallFile(path, signal), path);
+    return { trust, keys: await Promise.all([key, ...otherKeys].map(read)) };
   }
   if (identity && issuer) {
     return { trust, identity, issuer };
@@ -50,11 +60,32 @@ export async function verifySigned(
   policy: Policy,
   predicateType?: string,
 ): Promise<Signer> {
-  const signer = "key" in policy ? policy.key : signingCertificateOf(signed);
+  const signers = "keys" in policy ? policy.keys : [signingCertificateOf(signed)];
+  const failures: unknown[] = [];
+  for (const signer of signers) {
+    const [outcome] = await Promise.allSettled([
+      verifySignedBy(signer, signed, artifact, policy, predicateType),
+    ]);
+    if (outcome.status === "fulfilled") {
+      return outcome.value;
+    }
+    failures.push(outcome.reason);
+  }
+  // The key that made the signature fails a later check than the others.
+  throw failures.find((failure) => !messageOf(failure).includes(ANOTHER_KEY)) ?? failures[0];
+}
+
+async function verifySignedBy(
+  signer: KeyObject | X509Certificate,
+  signed: Signed,
+  artifact: Artifact,
+  policy: Policy,
+  predicateType?: string,
+): Promise<Signer> {
   const key =
     signer instanceof X509Certificate ? checkKeyType(signer.publicKey, "the certificate's key") : signer;
   if (signed.key && !signed.key.equals(key)) {
-    throw refusal("signature", "it was made with another key");
+    throw refusal("signature", `it was ${ANOTHER_KEY}`);
   }
 
   const loggedDigests = await checkSignature(signed, artifact, key);
@@ -63,7 +94,7 @@ export async function verifySigned(
   }
   const proven = checkProofs(signed, signer, loggedDigests, policy.trust);
 
-  if ("key" in policy) {
+  if ("keys" in policy) {
     return { ...proven, key: `sha256:${fingerprintOf(key).toString("hex")}` };
   }
   checkIdentity(proven, policy);
@@ -117,8 +148,8 @@ async function checkSignature(
   throw refusal(
     "signature",
     claim || envelope
-      ? "it was made with another key, or is damaged"
-      : "it is for other content, or was made with another key",
+      ? `it was ${ANOTHER_KEY}, or is damaged`
+      : `it is for other content, or was ${ANOTHER_KEY}`,
   );
 }
 

@@ -38,8 +38,18 @@ describe.runIf(canRun("loop"))("an A/B system's settings, and abroot", () => {
     expect(await kargsIn("a")).toBe("quiet nomodeset");
     await system.note("good");
     await system.run("kargs edit", { before: await system.editor('printf "splash\\nquiet\\n" >> "$1"') });
-    expect((await system.run("kargs show")).stdout).toBe("quiet nomodeset splash\n");
+    expect((await system.run("kargs show")).stdout).toBe("quiet nomodeset splash quiet\n");
     expect(await system.menu()).toEqual({ default: "b", a: "v1", b: "v1" });
+  });
+
+  test("kargs keep their order and repeats, and none switches off the trial's restart", async () => {
+    await system.run("kargs set hugepagesz=1G hugepages=8 panic=0 rd.shell");
+    await system.run("kargs add hugepagesz=2M hugepages=8");
+    expect((await system.run("kargs add hugepagesz=2M hugepages=8")).stdout).toContain("as they were");
+    expect(await kargsIn("a")).toBe("hugepagesz=1G hugepages=8 panic=0 rd.shell hugepagesz=2M hugepages=8");
+    expect(await system.look("grep -o 'abroot.trial=[^;]*' boot/vos-a/abroot.cfg")).toBe(
+      "abroot.trial=$abroot_trial panic=5 rd.shell=0 rd.emergency=reboot hugepagesz=1G hugepages=8 hugepagesz=2M hugepages=8",
+    );
   });
 
   test("in kargs, GRUB's syntax is only text", async () => {

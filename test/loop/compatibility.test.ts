@@ -451,6 +451,33 @@ function abSystem(release) {
     await expectLocalChangesIn("a");
     expectEventsKept({ released, today });
   });
+
+  test("today's program verifies what it built, mends a ruined root, and tells the later root by no clock", async () => {
+    await system.restore("on-trial");
+    await system.note("good");
+    expect((await system.run("status --verify", { status: 8 })).stdout).toContain("vos-b has no index");
+    await inspect(machine, {}, 'dd if=/dev/zero of="$disk"p2 bs=1M count=2 conv=fsync status=none');
+    await system.run("upgrade --download-only");
+    await system.run("upgrade");
+    expect((await system.run("status --verify")).stdout).toContain("vos-a matches its index");
+    expect(await system.look("test ! -e var/lib/abroot/opt; echo unchanged")).toBe("unchanged");
+
+    await system.note("good");
+    await asRelease(() => system.run("upgrade --from oci:image:v4"));
+    await system.look(`sed -i -E '/^# state/s/("timestamp":")[0-9]{4}/\\12099/' boot/grub/grub.cfg`);
+    await system.run("rollback");
+    expect(await agreedStatus()).toMatchObject({ default: "vos-a", rejected: [images.v4.digest] });
+  });
+
+  test("an image without an installer gets the one that builds its root", async () => {
+    await system.restore("on-trial");
+    await system.build("bare", [...accounts({ web: 101 }), file("usr/bin/.wh.installer", "")]);
+    await asRelease(() => system.run("upgrade --from oci:image:bare"));
+    await system.run("update-initramfs");
+    await system.look(`
+      cmp a/usr/lib/installer/dist/installer.js ${release.script}
+      diff --recursive --exclude=types b/usr/lib/installer/dist ${TODAY.path("dist")}`);
+  });
 }
 
 function unfinishedRun(release) {

@@ -30,6 +30,13 @@ function baseLayer() {
   ]);
 }
 
+/** What a root's init script calls. Its blkid knows only the /var that `booted` provides. */
+export const BOOT_TOOLS = [
+  ..."mount umount tr sed stat chmod".split(" ").map((applet) => symlink(`usr/bin/${applet}`, "busybox")),
+  script("usr/sbin/blkid", 'case "$*" in *TYPE*) echo ext4 ;; *) echo /dev/shared ;; esac'),
+  script("usr/sbin/e2fsck", 'echo "$@" > /run/checked'),
+];
+
 /** A recipe for disk.img with /boot, two roots and /var, in that order. */
 export function abRecipe(installation, { steps = [], setup = [], filesystem = "ext4", sizes = {} } = {}) {
   const { boot = 96, root = 256, shared = 256 } = sizes;
@@ -64,7 +71,7 @@ class AbSystem {
   }
 
   /** Builds an image whose /usr/release and kernel hold its name, and pushes it as os:NAME. */
-  async build(name, entries = [], { created } = {}) {
+  async build(name, entries = [], { created, annotations } = {}) {
     const own = [file("usr/release", `${name}\n`), file("boot/vmlinuz-1", `${name}\n`), ...entries];
     const tars = [await this.base, await layerOf(own)];
     const { layers } = this.layout.image(tars);
@@ -75,7 +82,14 @@ class AbSystem {
       rootfs: { type: "layers", diff_ids: tars.map(sha256) },
     });
     const mediaType = "application/vnd.oci.image.manifest.v1+json";
-    const descriptor = this.layout.blob("manifest.v1+json", { schemaVersion: 2, mediaType, config, layers });
+    const descriptor = this.layout.blob("manifest.v1+json", {
+      schemaVersion: 2,
+      mediaType,
+      config,
+      layers,
+      annotations,
+    });
+    this.layout.untag(name);
     this.layout.tag(name, descriptor);
     this.images[name] = { digest: descriptor.digest, config, layers };
     await this.publish(name, `os:${name}`);
@@ -146,6 +160,27 @@ class AbSystem {
       mount -t overlay -o "lowerdir=$PWD/$1/etc,upperdir=$upper,workdir=$upper-work,index=off,metacopy=off" overlay "$1/etc"
     }`;
     return inspect(this.machine, { boot: 1, a: 2, b: 3, var: 4 }, `${etc}\n${commands}`, image);
+  }
+
+  /** Runs a script in the top folder of a root with `BOOT_TOOLS`, after its own init script has mounted the system. */
+  booted(slot, commands) {
+    return inspect(
+      this.machine,
+      { booted: { a: 2, b: 3 }[slot] },
+      `cd booted; mount -o remount,ro .
+      mount -t proc -o ro proc proc; mount -t tmpfs tmpfs run; mount -t tmpfs tmpfs dev
+      cp -a /dev/null dev/; cp -a "$disk"p4 dev/shared
+      chroot . /usr/lib/abroot/init mount
+      ${commands}`,
+    );
+  }
+
+  /** Sets keys in a root's abroot.json. */
+  configure(slot, keys) {
+    const path = `${slot}/etc/abroot/abroot.json`;
+    return this.look(
+      `etc ${slot}; amended=$(jq ${quote(`. + ${JSON.stringify(keys)}`)} ${path}); echo "$amended" > ${path}`,
+    );
   }
 
   /** What GRUB would offer: the default slot, and each entry's release as its root, kernel and initramfs have it. */

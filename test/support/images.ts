@@ -71,6 +71,10 @@ export class Layout {
     });
   }
 
+  untag(name) {
+    this.#manifests = this.#manifests.filter(({ annotations }) => !Object.values(annotations).includes(name));
+  }
+
   tag(name, { platform: _, ...descriptor }) {
     this.#manifests.push({ ...descriptor, annotations: { "org.opencontainers.image.ref.name": name } });
     writeFileSync(

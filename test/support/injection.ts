@@ -17,7 +17,8 @@ const STEP = /^(Setup|Mounting|Unpacking|Writing|Initramfs|Post-installation)/;
 
 /**
  * Puts a wrapper before each disk tool. During the step whose line is $FAIL_AT, the first one that is
- * called does $FAULT, after the real tool has done its work.
+ * called does $FAULT, after the real tool has done its work. $PROGRAM is the installer's process, which starts some
+ * tools through a shell.
  */
 export function installWrappers(machine) {
   return machine.sh(
@@ -28,6 +29,8 @@ export function installWrappers(machine) {
      while read -r line; do [[ $line =~ ${STEP.source}|^Syncing ]] && step=$line; done < "$LOG"
      [[ $step == "$FAIL_AT" ]] || exec "\${0##*/}" "$@"
      "\${0##*/}" "$@"
+     PROGRAM=$PPID
+     [[ $(< /proc/$PPID/comm) != sh ]] || read -r _ _ _ PROGRAM _ < /proc/$PPID/stat
      eval "$FAULT"`,
   );
 }
@@ -63,7 +66,7 @@ export async function expectCleanFailure(machine, recipe, step) {
 /** Kills the run in a step, then checks that the same command succeeds and clears all away. */
 export async function expectRerunAfterKill(machine, recipe, step) {
   const before = await machine.heldResources();
-  const { status } = await machine.run(recipe, strike(step, "kill -KILL $PPID"));
+  const { status } = await machine.run(recipe, strike(step, "kill -KILL $PROGRAM"));
   expect(status, step).toBe(137);
   const result = await machine.run(recipe);
   expect(result.status, `after a kill in ${step}:\n${result.stderr}`).toBe(0);

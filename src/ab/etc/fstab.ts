@@ -9,18 +9,33 @@ const FSTAB = "/etc/fstab";
 const NOT_CARRIED_OVER = ["ro", "rw", "defaults", ""];
 
 /** Every field of a comment or an empty line is empty. */
-function parseLine(line: string): Record<"target" | "type" | "options", string> {
+function parseLine(line: string): Record<"target" | "type" | "options" | "pass", string> {
   const isComment = /^\s*#/.test(line);
-  const [, target = "", type = "", options = ""] = isComment ? [] : line.trim().split(/\s+/);
-  return { target, type, options };
+  const [, target = "", type = "", options = "", , pass = "0"] = isComment ? [] : line.trim().split(/\s+/);
+  return { target, type, options, pass };
 }
 
 const isRootLine = (line: string): boolean => parseLine(line).target === "/";
 
-/** The mountpoints in fstab, other than the root. */
+const UNITS = "/etc/systemd/system";
+
+/** The mountpoints in fstab and in the administrator's mount units, other than the root. */
 export function mountpointsIn(files: RootFiles): string[] {
-  const targets = (files.read(FSTAB) ?? "").split("\n").map((line) => unescapeField(parseLine(line).target));
-  return targets.filter((target) => target.startsWith("/") && target !== "/");
+  const inFstab = (files.read(FSTAB) ?? "").split("\n").map((line) => unescapeField(parseLine(line).target));
+  const units = files.list(UNITS).filter((name) => name.endsWith(".mount"));
+  const inUnits = units.map(
+    (name) => /^Where=(.*?)\s*$/m.exec(files.read(`${UNITS}/${name}`) ?? "")?.[1] ?? "",
+  );
+  return [...inFstab, ...inUnits].filter((target) => target.startsWith("/") && target !== "/");
+}
+
+/** How fstab has /var mounted. Without a line for it, /var is checked. */
+export function varSettingsIn(files: RootFiles): { options: string; isChecked: boolean } {
+  const line = (files.read(FSTAB) ?? "")
+    .split("\n")
+    .map(parseLine)
+    .findLast(({ target }) => /^\/var\/?$/.test(target));
+  return { options: line?.options ?? "", isChecked: line?.pass !== "0" };
 }
 
 export function rootLineIn(files: RootFiles): string | undefined {

@@ -4,15 +4,22 @@
 import { chmodSync, mkdirSync, renameSync } from "node:fs";
 import { allSettledOrThrow } from "../../core/wait.ts";
 import type { Host } from "../../system/exec/host.ts";
+import { hostTarget } from "../../system/exec/target.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, removeTree, syncFilesystem } from "../../system/files/trees.ts";
 import { mountHolding } from "../../system/mount/mounts.ts";
 import { bindScoped, mountScoped, overlayArguments } from "../../system/mount/temporary-mounts.ts";
-import { PRISTINE_ETC, pendingEtc, upperEtc } from "../state/paths.ts";
+import { withChroot } from "../root/builder.ts";
+import { mountLocalFolders } from "../root/local-folders.ts";
+import { renewRootIndex } from "../root/root-index.ts";
+import { PRISTINE_ETC, pendingEtc, upperEtc, workEtc } from "../state/paths.ts";
 import { WORK_FOLDER } from "../system/system.ts";
+import { recordConflicts } from "./conflicts.ts";
+import { derivedToRemake, remakeDerived } from "./derived.ts";
+import { findProtected, setProtection } from "./flags.ts";
 import { rootLineIn, setRootLine } from "./fstab.ts";
 import { recordIds } from "./ledger.ts";
-import { mergeEtc } from "./merge.ts";
+import { mergeEtc, withinEtc } from "./merge.ts";
 import { changeOwners, planRenumbering, type RenumberingPlan } from "./owners.ts";
 import { stampOfTree } from "./tree.ts";
 
@@ -56,8 +63,19 @@ export async function mergeLateEdits(host: Host, system: RootFiles, label: strin
   if (oldLabel !== undefined && mayHaveEdits(system, oldLabel, system.read(`${pendingEtc(label)}/stamp`))) {
     await host.withCleanupScope(async () => {
       const layers = [system.locate(upperEtc(oldLabel)), `${folder}/lower`];
-      const oldEtc = await mountScoped(host, overlayArguments(layers), `${WORK_FOLDER}/etc`);
+      // overlayfs shows chattr's flags only for a layer that is the upper one.
+      const overlay = overlayArguments(layers, system.locate(workEtc(oldLabel)));
+      const oldEtc = await mountScoped(host, overlay, `${WORK_FOLDER}/etc`);
+      // An immutable file could not be merged, and its flag may have been set or cleared since.
+      const etc = system.locate("/etc");
+      await setProtection(host, etc, await findProtected(host, etc, system.locate(upperEtc(label))), false);
       await mergeSinceSnapshot(host, system, oldEtc, `${folder}/snapshot`);
+      await setProtection(
+        host,
+        etc,
+        await findProtected(host, oldEtc, system.locate(upperEtc(oldLabel))),
+        true,
+      );
     });
     await syncFilesystem(host, folder);
   }
@@ -86,7 +104,10 @@ async function mergeSinceSnapshot(
   }
 
   const rootLine = rootLineIn(system);
-  const conflicts = await mergeEtc(host, { base: snapshot, local: oldEtc, target });
+  const derived = derivedToRemake({ base: snapshot, local: oldEtc }, system);
+  const skipped = derived.map(({ path }) => withinEtc(path));
+  const conflicts = await mergeEtc(host, { base: snapshot, local: oldEtc, target }, skipped);
+  recordConflicts(target, conflicts);
   for (const path of conflicts) {
     host.warn(`${path} was edited after the upgrade, and that version stays`);
   }
@@ -95,6 +116,15 @@ async function mergeSinceSnapshot(
     setRootLine(system, rootLine);
   }
   recordIds(system, target);
+
+  if (system.root === "/") {
+    await remakeDerived(host, hostTarget(host, {}), derived);
+  } else if (derived.length > 0) {
+    await withChroot(host, system.root, async (chroot) => {
+      await mountLocalFolders(host, system, system);
+      await remakeDerived(host, chroot, derived);
+    });
+  }
 }
 
 /** Needed when an account that was added after the upgrade took an ID that the new image also uses. */
@@ -118,5 +148,6 @@ async function renumberPresentRoot(
   for (const etc of [root.locate(PRISTINE_ETC), system.locate("/etc")]) {
     renumbering.rewriteTables(etc);
   }
+  await renewRootIndex(host, root);
   await syncFilesystem(host, root.root);
 }

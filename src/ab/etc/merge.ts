@@ -2,13 +2,24 @@
 
 import { chmodSync, chownSync, lstatSync, readFileSync, rmSync } from "node:fs";
 import { writeAtomically } from "../../core/atomic-write.ts";
-import { allSettledOrThrow } from "../../core/wait.ts";
 import type { Host } from "../../system/exec/host.ts";
+import { copyEntries } from "../../system/files/entries.ts";
+import { CONFLICTS } from "../state/paths.ts";
 import { mergeTables, TABLE_NAMES, type Tables } from "./tables.ts";
-import { bytePath, changesBetween, type Entry, isSameEntry, mergeTrees, readTree } from "./tree.ts";
+import {
+  bytePath,
+  changesBetween,
+  type Entry,
+  isSameEntry,
+  mergeTrees,
+  readTreeWithAttributes,
+} from "./tree.ts";
+
+/** A path in /etc, as a path in a copy of that folder. */
+export const withinEtc = (path: string): string => path.slice("/etc".length) || "/";
 
 /** Caches, stamps and locks that belong to one root. systemd rebuilds the caches where `.updated` is missing. */
-const NOT_MERGED = ["/ld.so.cache", "/.updated", "/.pwd.lock"];
+export const NOT_MERGED = ["/ld.so.cache", "/.updated", "/.pwd.lock", withinEtc(CONFLICTS)];
 /** Both sides routinely change the machine's own files and the tables' backups, so these conflicts are not reported. */
 const EXPECTED_CONFLICTS =
   /^\/(fstab|crypttab|machine-id|hostname|(passwd|shadow|group|gshadow|subuid|subgid)-)$/;
@@ -35,25 +46,32 @@ export function writeTables(etc: string, tables: Tables): void {
 
 /**
  * Applies to the folder `target` what changed from `base` to `local`, and returns the paths that conflict.
- * It is safe to run again after an interruption.
+ * It is safe to run again after an interruption. `skipped` are paths that stay as `target` has them.
  */
-export async function mergeEtc(host: Host, { base, local, target }: Folders): Promise<string[]> {
+export async function mergeEtc(
+  host: Host,
+  { base, local, target }: Folders,
+  skipped: readonly string[] = [],
+): Promise<string[]> {
   const conflicts: string[] = [];
   const tables = mergeTables(readTables(base), readTables(local), readTables(target), conflicts);
-  const isSkipped = (path: string): boolean =>
-    NOT_MERGED.includes(path) || Object.hasOwn(tables, path.slice(1));
-  const incoming = readTree(target, isSkipped);
-  const merged = mergeTrees(readTree(base, isSkipped), readTree(local, isSkipped), incoming, conflicts);
+  const isSkipped = (path: string): boolean => NOT_MERGED.includes(path) || skipped.includes(path);
+  const trees = await Promise.all(
+    [base, local, target].map((folder) => readTreeWithAttributes(host, folder, isSkipped)),
+  );
+  const [baseTree, localTree, incoming] = trees.map((tree) => withoutChildren(tree, Object.keys(tables)));
+  const merged = mergeTrees(baseTree, localTree, incoming, conflicts);
 
   const { remove, copy } = changesBetween(incoming, merged);
   for (const path of remove) {
     rmSync(bytePath(target, path), { recursive: true });
   }
   await copyEntries(host, local, target, copy);
-  for (const name of Object.keys(tables)) {
-    mergeOwnerAndMode({ base, local, target }, `/${name}`, conflicts);
-  }
   writeTables(target, tables);
+  for (const name of Object.keys(tables)) {
+    const versions = trees.map((tree) => tree?.children?.get(name));
+    await mergeMetadata(host, { base, local, target }, `/${name}`, versions, conflicts);
+  }
 
   // The paths are byte strings, and are shown as UTF-8.
   return conflicts
@@ -62,54 +80,27 @@ export async function mergeEtc(host: Host, { base, local, target }: Folders): Pr
     .sort();
 }
 
-/** A table's owner and mode merge separately from its records. */
-function mergeOwnerAndMode({ base, local, target }: Folders, path: string, conflicts: string[]): void {
-  const entryIn = (etc: string): Entry | undefined => {
-    const stats = lstatSync(`${etc}${path}`, { throwIfNoEntry: false });
-    return stats && { mode: stats.mode, uid: stats.uid, gid: stats.gid, data: "" };
-  };
-  const incoming = entryIn(target);
-  const merged = mergeTrees(entryIn(base), entryIn(local), incoming, conflicts, path);
-  if (!merged || isSameEntry(merged, incoming)) {
-    return;
-  }
-  chownSync(`${target}${path}`, merged.uid, merged.gid);
-  chmodSync(`${target}${path}`, merged.mode & 0o7777);
+function withoutChildren(folder: Entry | undefined, names: readonly string[]): Entry | undefined {
+  const children = [...(folder?.children ?? [])].filter(([name]) => !names.includes(name));
+  return folder && { ...folder, children: new Map(children) };
 }
 
-/** Copies through tar, which keeps ACLs, extended attributes and device nodes, and takes any bytes as a name. */
-async function copyEntries(host: Host, from: string, to: string, paths: readonly string[]): Promise<void> {
-  if (paths.length === 0) {
-    return;
+/** A table's owner, mode and attributes merge separately from its records. `versions` are the base, local and incoming ones. */
+async function mergeMetadata(
+  host: Host,
+  { local, target }: Folders,
+  path: string,
+  versions: readonly (Entry | undefined)[],
+  conflicts: string[],
+): Promise<void> {
+  const [baseEntry, localEntry, incoming] = versions.map((entry) => entry && { ...entry, data: "" });
+  const merged = mergeTrees(baseEntry, localEntry, incoming, conflicts, path);
+  if (merged && !isSameEntry(merged, incoming)) {
+    chownSync(target + path, merged.uid, merged.gid);
+    chmodSync(target + path, merged.mode & 0o7777);
   }
-  const common = ["--file=-", "--numeric-owner", "--acls", "--xattrs", "--xattrs-include=*"];
-  const env = { TAR_OPTIONS: undefined };
-  const reader = host.pipe(
-    ["tar", "--create", ...common, `--directory=${from}`, "--no-recursion", "--null", "--files-from=-"],
-    { env },
-  );
-  const writer = host.pipe(
-    [
-      "tar",
-      "--extract",
-      ...common,
-      `--directory=${to}`,
-      "--same-owner",
-      "--same-permissions",
-      "--ignore-zeros",
-      "--warning=no-timestamp",
-    ],
-    { env },
-  );
-
-  writer.stdout.resume();
-  reader.stdout.pipe(writer.stdin.on("error", reader.stop));
-  reader.stdin.end(Buffer.from(paths.map((path) => `.${path}\0`).join(""), "latin1"));
-  // A destroyed stream does not end the stream that it is piped to, and the second tar would wait for ever.
-  const readerResult = reader.result.finally(() => {
-    if (reader.stdout.destroyed) {
-      writer.stdin.end();
-    }
-  });
-  await allSettledOrThrow([writer.result, readerResult]);
+  // A table that was written anew has no attributes. To cp, an ACL is a part of the mode.
+  if (merged?.attributes && merged.attributes === localEntry?.attributes) {
+    await host.run(["cp", "--attributes-only", "--preserve=mode,xattr", "--", local + path, target + path]);
+  }
 }

@@ -1,6 +1,8 @@
 // Merges the colon-separated tables of /etc, such as passwd and group, record by record. Both the image and the
 // administrator routinely add to these files, so merging them whole would conflict at almost every upgrade.
 
+import { separateRanges } from "./subordinate-ids.ts";
+
 type AccountKind = "user" | "group";
 
 interface TableFormat {
@@ -10,6 +12,8 @@ interface TableFormat {
   readonly memberFields?: readonly number[];
   /** The index of the date of the last password change, which differs between any two builds of an image. */
   readonly dateField?: number;
+  /** Each line gives an account a range of IDs. */
+  readonly hasRanges?: true;
 }
 
 const FORMATS = {
@@ -17,8 +21,8 @@ const FORMATS = {
   shadow: { keyedBy: "user", dateField: 2 },
   group: { keyedBy: "group", memberFields: [3] },
   gshadow: { keyedBy: "group", memberFields: [2, 3] },
-  subuid: {},
-  subgid: {},
+  subuid: { hasRanges: true },
+  subgid: { hasRanges: true },
   shells: {},
 } as const satisfies Record<string, TableFormat>;
 
@@ -79,7 +83,9 @@ export function mergeTables(base: Tables, local: Tables, incoming: Tables, confl
   const merged: Tables = {};
   for (const table of TABLE_NAMES) {
     if (local[table] !== undefined && incoming[table] !== undefined) {
-      merged[table] = mergeTable(table, versionsOf(table), removals, conflicts);
+      const { hasRanges }: TableFormat = FORMATS[table];
+      const text = mergeTable(table, versionsOf(table), removals, conflicts);
+      merged[table] = hasRanges ? separateRanges(text, local[table], incoming[table]) : text;
     }
   }
   return merged;

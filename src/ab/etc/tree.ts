@@ -2,6 +2,10 @@
 
 import { createHash } from "node:crypto";
 import { lstatSync, readdirSync, readFileSync, readlinkSync } from "node:fs";
+import { ignoring } from "../../core/errors.ts";
+import { childPath } from "../../core/paths.ts";
+import { digestAttributes } from "../../sources/difference/attributes.ts";
+import type { Host } from "../../system/exec/host.ts";
 
 /** What the merge compares of a file or folder. Names are byte strings: latin1, with one character for each byte. */
 export interface Entry {
@@ -11,6 +15,8 @@ export interface Entry {
   readonly gid: number;
   /** A hash of the content, a link's target, or a device's number. */
   readonly data: string;
+  /** A digest of the ACLs and other extended attributes, if it has any. */
+  attributes?: string;
   readonly children?: ReadonlyMap<string, Entry>;
 }
 
@@ -22,7 +28,7 @@ export function bytePath(folder: string, path: string): Buffer {
 /** Leaves out the paths that `isSkipped` picks, and sockets, which cannot be copied. */
 export function readTree(folder: string, isSkipped: (path: string) => boolean, path = ""): Entry | undefined {
   const location = bytePath(folder, path);
-  const stats = isSkipped(path) ? undefined : lstatSync(location, { throwIfNoEntry: false });
+  const stats = isSkipped(path) ? undefined : ignoring(["ENOENT", "ENOTDIR"], () => lstatSync(location));
   if (!stats || stats.isSocket()) {
     return undefined;
   }
@@ -48,6 +54,39 @@ export function readTree(folder: string, isSkipped: (path: string) => boolean, p
   return { mode, uid, gid, data: "", children };
 }
 
+/** Like `readTree`, with the entries' attributes. */
+export async function readTreeWithAttributes(
+  host: Host,
+  folder: string,
+  isSkipped: (path: string) => boolean,
+): Promise<Entry | undefined> {
+  const tree = readTree(folder, isSkipped);
+  const entries = new Map(entriesIn(tree));
+  for (const [path, digest] of await digestAttributes(host, folder, [...entries.keys()])) {
+    const entry = entries.get(path);
+    if (entry) {
+      entry.attributes = digest;
+    }
+  }
+  return tree;
+}
+
+/** Every entry with its path, each folder before what is in it. */
+export function* entriesIn(entry: Entry | undefined, path = "/"): Generator<[string, Entry]> {
+  if (entry) {
+    yield [path, entry];
+  }
+  for (const [name, child] of entry?.children ?? []) {
+    yield* entriesIn(child, childPath(path, name));
+  }
+}
+
+/** Whether two folders have different things at `path`, which is text and not a byte string. */
+export function differsAt(first: string, second: string, path: string): boolean {
+  const [a, b] = [first, second].map((folder) => readTree(folder + path, () => false));
+  return !isSameTree(a, b);
+}
+
 /**
  * A digest that changes with any change in a folder, and needs no file to be read: the kernel moves an entry's change
  * time, and no call sets it. Undefined if the folder is missing, or its filesystem keeps only whole seconds.
@@ -66,7 +105,13 @@ export function stampOfTree(folder: string): string | undefined {
 
 /** Ignores the children of a folder. */
 export function isSameEntry(a: Entry | undefined, b: Entry | undefined): boolean {
-  return a?.mode === b?.mode && a?.uid === b?.uid && a?.gid === b?.gid && a?.data === b?.data;
+  return (
+    a?.mode === b?.mode &&
+    a?.uid === b?.uid &&
+    a?.gid === b?.gid &&
+    a?.data === b?.data &&
+    a?.attributes === b?.attributes
+  );
 }
 
 export function isSameTree(a: Entry | undefined, b: Entry | undefined): boolean {

@@ -9,10 +9,11 @@ import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { entryExists } from "../../system/files/trees.ts";
 import { mountScoped } from "../../system/mount/temporary-mounts.ts";
+import type { EtcPair } from "../etc/conflicts.ts";
 import type { Config } from "../state/config.ts";
 import { ADMIN_CONFIG } from "../state/paths.ts";
 import { bareName, checkPackageName, type PackageLists } from "./lists.ts";
-import { applyLocalSettings, type PresentEtc } from "./local-settings.ts";
+import { applyLocalSettings } from "./local-settings.ts";
 
 export interface Layering {
   /** The new root, which gets the packages. */
@@ -20,7 +21,7 @@ export interface Layering {
   /** The present system, with the shared /var. */
   readonly system: RootFiles;
   readonly config: Config;
-  readonly etc: PresentEtc;
+  readonly etc: EtcPair;
 }
 
 export function checkLayering(config: Config, { add, remove }: PackageLists): void {

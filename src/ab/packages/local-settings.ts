@@ -5,19 +5,14 @@ import { MANAGERS } from "../../distro/packages/registry.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, entryExists, removeTree } from "../../system/files/trees.ts";
+import type { EtcPair } from "../etc/conflicts.ts";
 import { mergeEtc } from "../etc/merge.ts";
-
-/** The present root's /etc, as its image had it and as it is. */
-export interface PresentEtc {
-  readonly base: string;
-  readonly local: string;
-}
 
 /**
  * Merges the local repository settings into the new root until the cleanup scope ends. They are then taken out
  * again, so that they do not count as the image's. What the packages changed in them stays.
  */
-export async function applyLocalSettings(host: Host, root: RootFiles, etc: PresentEtc): Promise<void> {
+export async function applyLocalSettings(host: Host, root: RootFiles, etc: EtcPair): Promise<void> {
   // The configured commands may run any manager that the image has.
   for (const name of MANAGERS.flatMap(({ settings }) => settings)) {
     if (!entryExists(`${etc.local}/${name}`) || !root.exists(`/etc/${name}`)) {
@@ -31,7 +26,7 @@ export async function applyLocalSettings(host: Host, root: RootFiles, etc: Prese
   }
 }
 
-async function applyFolder(host: Host, root: RootFiles, etc: PresentEtc, name: string): Promise<void> {
+async function applyFolder(host: Host, root: RootFiles, etc: EtcPair, name: string): Promise<void> {
   const target = root.locate(`/etc/${name}`);
   const scratchName = name.replaceAll("/", "-");
   const imageVersion = root.locateEntry(`/.${scratchName}-own`);
@@ -54,7 +49,7 @@ async function applyFolder(host: Host, root: RootFiles, etc: PresentEtc, name: s
 }
 
 /** As in the merge of /etc, a file that the administrator edited wins over the image's. */
-function applyFile(host: Host, root: RootFiles, etc: PresentEtc, name: string): void {
+function applyFile(host: Host, root: RootFiles, etc: EtcPair, name: string): void {
   const path = `/etc/${name}`;
   const local = new RootFiles(etc.local).read(`/${name}`);
   if (local === undefined || local === new RootFiles(etc.base).read(`/${name}`)) {

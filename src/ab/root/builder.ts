@@ -1,8 +1,9 @@
 // Turns an unpacked image into one root of an A/B system. `ab-setup` does this to the roots of a new install, and a
 // transaction to the root that is not in use.
 
-import { rmSync } from "node:fs";
+import { rmSync, statSync } from "node:fs";
 import type { Bootloader } from "../../bootloaders/bootloader.ts";
+import type { DerivedFile } from "../../distro/derived-files.ts";
 import { type Kernel, newestKernel } from "../../distro/kernels.ts";
 import { logicalVolumeOf } from "../../system/block/lvm.ts";
 import type { Volume } from "../../system/block/volume.ts";
@@ -10,19 +11,20 @@ import { Chroot } from "../../system/exec/chroot.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { copyIfDifferent } from "../../system/files/copies.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
-
+import { copyTree, removeTree } from "../../system/files/trees.ts";
 import { overlayArguments } from "../../system/mount/temporary-mounts.ts";
+import type { EtcPair } from "../etc/conflicts.ts";
+import { derivedToRemake, remakeDerived } from "../etc/derived.ts";
 import { rootLineFor, setRootLine } from "../etc/fstab.ts";
-import { mergeEtc } from "../etc/merge.ts";
+import { mergeEtc, withinEtc } from "../etc/merge.ts";
 import { readConfig } from "../state/config.ts";
-import { unreservedKargs } from "../state/kargs.ts";
+import { kargsForTrial, unreservedKargs } from "../state/kargs.ts";
 import { IMAGE_CONFIG, INIT, upperEtc, workEtc } from "../state/paths.ts";
 import { type AbImage, writeAbImage } from "../state/state.ts";
 import { writeBootFiles } from "./init-script.ts";
+import { mountLocalFolders } from "./local-folders.ts";
+import { provideLocales } from "./locales.ts";
 import { ensureInstaller } from "./self-copy.ts";
-
-/** On a trial boot, whatever would wait for a person restarts the machine instead. */
-const TRIAL_KARGS = ["panic=5", "rd.shell=0", "rd.emergency=reboot"];
 
 export interface NewRoot {
   readonly files: RootFiles;
@@ -47,6 +49,8 @@ export interface BootSettings {
   readonly kargs: string;
   /** The root whose /boot has the kernel. */
   readonly kernelSource: RootFiles;
+  /** A finished root, whose compiled locales may do for this one. */
+  readonly localeSource: RootFiles;
   /**
    * Runs in the root once the installer is there, before the kernel is copied. Returns the entry's template,
    * if any.
@@ -58,6 +62,8 @@ export class RootBuilder {
   readonly #host: Host;
   readonly #root: NewRoot;
   readonly #shared: SharedVolumes;
+  /** What the merge has left out, for `makeBootable` to make anew. */
+  #derived: readonly DerivedFile[] = [];
 
   constructor(host: Host, root: NewRoot, shared: SharedVolumes) {
     this.#host = host;
@@ -69,14 +75,16 @@ export class RootBuilder {
    * Mounts the overlay on /etc as a boot will, and merges into it what changed from `base` to `local`.
    * Returns the conflicts. The overlay is unmounted together with the root.
    */
-  async mergeLocalEtc({ base, local }: { base: string; local: string }): Promise<string[]> {
+  async mergeLocalEtc({ base, local }: EtcPair): Promise<string[]> {
     const { files, label, volume } = this.#root;
     const { system } = this.#shared;
     const target = files.locate("/etc");
     const overlay = overlayArguments([system.locate(upperEtc(label)), target], system.locate(workEtc(label)));
     await this.#host.run(["mount", ...overlay, target], { name: `mounting ${target}` });
 
-    const conflicts = await mergeEtc(this.#host, { base, local, target });
+    this.#derived = derivedToRemake({ base, local }, files);
+    const skipped = this.#derived.map(({ path }) => withinEtc(path));
+    const conflicts = await mergeEtc(this.#host, { base, local, target }, skipped);
     setRootLine(files, rootLineFor(volume, files));
     return conflicts;
   }
@@ -91,7 +99,7 @@ export class RootBuilder {
   }
 
   /** Installs the init script and the installer, and puts the kernel and its menu entry on the kernels' volume. */
-  async makeBootable({ kargs, kernelSource, prepare }: BootSettings): Promise<void> {
+  async makeBootable({ kargs, kernelSource, localeSource, prepare }: BootSettings): Promise<void> {
     const { files, label, volume } = this.#root;
     const { bootUuid, kernels, kernelsUuid, loader } = this.#shared;
     const { healthTimeout } = readConfig(files);
@@ -99,10 +107,13 @@ export class RootBuilder {
 
     const template = await withChroot(this.#host, files.root, async (chroot) => {
       await ensureInstaller(this.#host, chroot);
+      await mountLocalFolders(this.#host, this.#shared.system, files);
+      await remakeDerived(this.#host, chroot, this.#derived);
+      await provideLocales(this.#host, chroot, localeSource);
       return prepare(chroot);
     });
 
-    const kernel = this.#copyKernel(kernelSource);
+    const kernel = await this.#copyKernel(kernelSource);
     // An initramfs activates a logical volume only if it is named by its path.
     const rootDevice = logicalVolumeOf(volume.device) ? volume.device.path : `UUID=${volume.uuid}`;
     loader.writeEntry(kernels, {
@@ -110,13 +121,13 @@ export class RootBuilder {
       kernel,
       kernelVolumeUuid: kernelsUuid,
       rootKargs: [`root=${rootDevice}`, "ro", `init=${INIT}`],
-      trialKargs: TRIAL_KARGS,
+      trialKargs: kargsForTrial(kargs),
       kargs: unreservedKargs(kargs),
       template,
     });
   }
 
-  #copyKernel(source: RootFiles): Kernel {
+  async #copyKernel(source: RootFiles): Promise<Kernel> {
     const { kernels } = this.#shared;
     const kernel = newestKernel(source.list("/boot"));
     const path = `/${this.#root.label}`;
@@ -125,7 +136,14 @@ export class RootBuilder {
       rmSync(`${folder}/${outdated}`, { recursive: true });
     }
     for (const name of kernel.files) {
-      copyIfDifferent(source.locate(`/boot/${name}`), `${folder}/${name}`);
+      const [from, to] = [source.locate(`/boot/${name}`), `${folder}/${name}`];
+      // A board's kernel comes with a folder of device trees.
+      if (statSync(from).isDirectory()) {
+        await removeTree(this.#host, to);
+        await copyTree(this.#host, from, to);
+      } else {
+        copyIfDifferent(from, to);
+      }
     }
     return kernel;
   }
@@ -134,7 +152,7 @@ export class RootBuilder {
 /** Removes the original of the kernel that `makeBootable` copied. */
 export function removeCopiedKernel(source: RootFiles): void {
   for (const name of newestKernel(source.list("/boot")).files) {
-    source.remove(`/boot/${name}`);
+    rmSync(source.locateEntry(`/boot/${name}`), { recursive: true, force: true });
   }
 }
 

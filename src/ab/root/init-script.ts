@@ -1,10 +1,12 @@
-// Installs init.sh into a root, with its configuration and the systemd unit that reports a healthy boot.
+// Installs init.sh into a root, with its configuration and its systemd units.
 
 /// <reference path="./shell-text.d.ts" />
 
 import { databaseOf } from "../../distro/packages/in-root.ts";
 import type { Volume } from "../../system/block/volume.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
+import { AUTO_UNITS, ENABLED_AUTO_UNITS } from "../auto/units.ts";
+import { varSettingsIn } from "../etc/fstab.ts";
 import { INIT } from "../state/paths.ts";
 import initScript from "./init.sh";
 
@@ -44,11 +46,14 @@ function hasDiscardOption(root: RootFiles, luksUuid: string | undefined): boolea
 }
 
 export function writeBootFiles(root: RootFiles, config: InitConfig): void {
+  const varSettings = varSettingsIn(root);
   const variables = {
     LABEL: config.label,
     VAR_UUID: config.var.uuid,
     VAR_LUKS_UUID: config.var.luksUuid ?? "",
     VAR_DISCARDS: hasDiscardOption(root, config.var.luksUuid) ? "yes" : "",
+    VAR_OPTIONS: varSettings.options,
+    VAR_CHECKED: varSettings.isChecked ? "yes" : "",
     BOOT_UUID: config.bootUuid,
     HEALTH_TIMEOUT: String(config.healthTimeout),
     PACKAGE_DATABASES: databaseOf(root).varFolder ?? "",
@@ -59,6 +64,10 @@ export function writeBootFiles(root: RootFiles, config: InitConfig): void {
 
   root.write(INIT, initScript, 0o755);
   root.write("/usr/lib/abroot/system.conf", lines.join(""));
-  root.write(`${UNIT_FOLDER}/${HEALTH_UNIT}`, HEALTH_UNIT_TEXT);
-  root.symlink(`${UNIT_FOLDER}/multi-user.target.wants/${HEALTH_UNIT}`, `../${HEALTH_UNIT}`);
+  for (const [name, text] of Object.entries({ [HEALTH_UNIT]: HEALTH_UNIT_TEXT, ...AUTO_UNITS })) {
+    root.write(`${UNIT_FOLDER}/${name}`, text);
+  }
+  for (const name of [HEALTH_UNIT, ...ENABLED_AUTO_UNITS]) {
+    root.symlink(`${UNIT_FOLDER}/multi-user.target.wants/${name}`, `../${name}`);
+  }
 }

@@ -4,9 +4,11 @@
 #   mount             mounts /var and the overlays, as ABRoot's mount-sys does
 #   unlock DEVICE     opens an encrypted /var
 #   healthy           records that this root has come up, which ends its trial boot
+#   timers            starts the timers of unattended upgrades, if abroot.json mentions any
 PATH=/usr/sbin:/usr/bin:/sbin:/bin
 export PATH
-LABEL='' VAR_UUID='' VAR_LUKS_UUID='' VAR_DISCARDS='' BOOT_UUID='' HEALTH_TIMEOUT='' PACKAGE_DATABASES=''
+LABEL='' VAR_UUID='' VAR_LUKS_UUID='' VAR_DISCARDS='' VAR_OPTIONS='' VAR_CHECKED=''
+BOOT_UUID='' HEALTH_TIMEOUT='' PACKAGE_DATABASES=''
 # shellcheck source=/dev/null
 . /usr/lib/abroot/system.conf
 STATE=/var/lib/abroot
@@ -68,6 +70,42 @@ unlock() {
   [ -e "/dev/mapper/$name" ]
 }
 
+has_karg() { tr ' ' '\n' </proc/cmdline | grep -qx "$1"; }
+
+# Checks the filesystem on $1 as systemd-fsck would.
+check() {
+  if [ -z "$VAR_CHECKED" ] || has_karg fsck.mode=skip; then return 0; fi
+  type=$(blkid -c /dev/null -o value -s TYPE "$1")
+  checker=fsck.$type repair=-a force=
+  case $type in ext[234]) checker=e2fsck ;; esac
+  command -v "$checker" >/dev/null || return 0
+  if has_karg fsck.repair=yes; then repair=-y; elif has_karg fsck.repair=no; then repair=-n; fi
+  if has_karg fsck.mode=force; then force=-f; fi
+  "$checker" $repair $force "$1" >/dev/null
+  [ $? -lt 4 ] || say "/var has errors that $checker did not repair; boot once with fsck.repair=yes"
+}
+
+# Prints fstab's options $1 without those that are for other programs. /etc needs a /var that can be written.
+mount_options() {
+  rest=$1, wanted=rw
+  while [ -n "$rest" ]; do
+    option=${rest%%,*} rest=${rest#*,}
+    case $option in '' | ro | rw | defaults | auto | noauto | nofail | _netdev | x-* | comment=*) ;; *) wanted=$wanted,$option ;; esac
+  done
+  echo "$wanted"
+}
+
+# fstab lies in /var itself, so its options may have changed since this root was built.
+remount_var() {
+  [ -r /etc/fstab ] || return 0
+  now=$VAR_OPTIONS
+  while read -r source target _ options _ || [ -n "$source" ]; do
+    case $source:$target in \#*) ;; *:/var | *:/var/) now=$options ;; esac
+  done </etc/fstab
+  [ "$now" = "$VAR_OPTIONS" ] || mount -o "remount,$(mount_options "$now")" "$device" /var ||
+    say "/var does not take the options $now of /etc/fstab"
+}
+
 mount_var() {
   await_device "${VAR_LUKS_UUID:-$VAR_UUID}" || return
   if [ -n "$VAR_LUKS_UUID" ]; then
@@ -75,13 +113,16 @@ mount_var() {
     unlock "$device" || return
     device=/dev/mapper/luks-$VAR_LUKS_UUID
   fi
-  case $(blkid -c /dev/null -o value -s TYPE "$device") in ext[234]) e2fsck -p "$device" >/dev/null ;; esac
+  check "$device"
   # A package database belongs to the root, and /var is about to hide it. A bind mount carries it over.
   for folder in $PACKAGE_DATABASES; do
     kept=$RUN/${folder##*/}
     if [ -d "$folder" ]; then mkdir -p "$kept" && mount --bind "$folder" "$kept"; fi
   done
-  mount "$device" /var || return
+  if ! mount -o "$(mount_options "$VAR_OPTIONS")" "$device" /var; then
+    mount "$device" /var || return
+    say "/var does not take the options $VAR_OPTIONS of /etc/fstab"
+  fi
   for folder in $PACKAGE_DATABASES; do
     kept=$RUN/${folder##*/}
     is_mounted "$kept" || continue
@@ -105,11 +146,15 @@ overlay() {
 
 # The exit statuses are those of ABRoot's mount-sys.
 mount_system() {
+  device=
   is_mounted /var || mount_var || return 5
   stop_udev
   overlay /etc "$STATE/etc/$LABEL" "$STATE/etc/$LABEL-work" || return 7
+  [ -z "$device" ] || remount_var
   mkdir -p /var/home /var/mnt /var/srv
-  [ -L /opt ] || overlay /opt /var/opt $STATE/work/opt || say "/opt stays read-only"
+  # ABRoot's systems, and those of the first release, have their changes to /opt in /var/opt.
+  if [ -d $STATE/opt ]; then upper_opt=$STATE/opt; else upper_opt=/var/opt; fi
+  [ -L /opt ] || overlay /opt "$upper_opt" $STATE/work/opt || say "/opt stays read-only"
   [ -L /usr/local ] || overlay /usr/local /var/usrlocal $STATE/work/usrlocal || say "/usr/local stays read-only"
   is_mounted /tmp || mount -t tmpfs -o mode=1777,nosuid,nodev tmpfs /tmp
 }
@@ -134,6 +179,13 @@ healthy() {
   : >$RUN/healthy
   # After a fallback the menu still calls the failed root the current one, until settle rewrites it.
   if [ -z "$id" ] && grep -qs '^# state: .*"trial":' /boot/grub/grub.cfg; then installer settle || true; fi
+}
+
+timers() {
+  if grep -qis '"auto"' /etc/abroot/abroot.json /usr/share/abroot/abroot.json ||
+    [ -e /run/systemd/system/abroot-upgrade.timer.d/abroot.conf ]; then
+    installer settle --timers
+  fi
 }
 
 restart() {
@@ -174,5 +226,6 @@ case ${1:-} in
   mount) mount_system ;;
   unlock) unlock "$2" ;;
   healthy) healthy ;;
-  *) say "the verbs are mount, unlock and healthy" && exit 2 ;;
+  timers) timers ;;
+  *) say "the verbs are mount, unlock, healthy and timers" && exit 2 ;;
 esac

@@ -13,7 +13,7 @@ import type { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, copyTreeAtomically, entryExists, removeTree } from "../../system/files/trees.ts";
 import { PRISTINE_ETC, STATE } from "../state/paths.ts";
 
-const MOVED_TO_VAR = ["home", "mnt", "root", "srv"];
+export const MOVED_TO_VAR = ["home", "mnt", "root", "srv"];
 const REQUIRED_FOLDERS = [
   "boot",
   "dev",
@@ -28,7 +28,7 @@ const REQUIRED_FOLDERS = [
   "var",
 ];
 /** The parts of a root's own /var, besides its package database, that are not copied to the shared one. */
-const NOT_SHARED = [...MANAGERS.flatMap(({ cacheFolders }) => cacheFolders), STATE, INSTALL_STORAGE];
+export const NOT_SHARED = [...MANAGERS.flatMap(({ cacheFolders }) => cacheFolders), STATE, INSTALL_STORAGE];
 
 /** Keeps the image's /etc, as the base of later merges. */
 export async function recordPristineEtc(host: Host, root: RootFiles, loader: Bootloader): Promise<void> {

@@ -15,8 +15,11 @@ import {
 import { basename, dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { InstallerError, ignoring } from "../../core/errors.ts";
+import { isProgram } from "../../distro/init.ts";
+import { type EntryView, viewOfRoot } from "../../sources/index/system-files.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { Target } from "../../system/exec/target.ts";
+import { SYSTEM_PATH } from "../../system/exec/tools.ts";
 import { copyIfDifferent } from "../../system/files/copies.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { treeBytes } from "../../system/files/trees.ts";
@@ -93,6 +96,13 @@ function copyProgram(root: RootFiles, folder: string): void {
   }
 }
 
+export function hasOwnInstaller(image: EntryView): boolean {
+  return (
+    SYSTEM_PATH.split(":").some((folder) => isProgram(image, `${folder}/installer`)) &&
+    !image.has(COPY_MARKER)
+  );
+}
+
 export function selfCopyBytes(): number {
   return [process.execPath, programFolder(), ...librariesOfNode()].reduce(
     (sum, path) => sum + treeBytes(path),
@@ -113,7 +123,7 @@ function librariesOfNode(): string[] {
 export async function ensureInstaller(host: Host, root: Target): Promise<void> {
   const { files } = root;
   const dropKept = (): void => rmSync(files.locateEntry(KEPT_COPY), { recursive: true, force: true });
-  if (files.hasCommand("installer") && !files.exists(COPY_MARKER)) {
+  if (hasOwnInstaller(viewOfRoot(files))) {
     dropKept();
     if (files.exists("/usr/bin/installer")) {
       files.symlink("/usr/bin/abroot", "installer");

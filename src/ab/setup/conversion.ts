@@ -30,11 +30,14 @@ import {
   seedVar,
   shapeRoot,
 } from "../root/layout.ts";
+import { keepLocalFiles, makeUpperOpt } from "../root/local-folders.ts";
+import { adoptLocales } from "../root/locales.ts";
 import { readConfig } from "../state/config.ts";
-import { splitKargs } from "../state/kargs.ts";
+import { splitKargs, withoutRepeatedFlags } from "../state/kargs.ts";
 import { KARGS, PRISTINE_ETC, pendingEtc, STATE, STORAGE, upperEtc, workEtc } from "../state/paths.ts";
 import { createdOf, type RootRecord, type VolumeName } from "../state/state.ts";
 import { storeState } from "../state/store.ts";
+import { siteOf } from "../system/volumes.ts";
 import { writeAdaptSetting } from "./adapt-setting.ts";
 import { type SetupChoices, writeInitialConfig } from "./initial-config.ts";
 import { writeInitramfsMode } from "./initramfs-setting.ts";
@@ -60,8 +63,8 @@ export async function convertToAb(host: Host, system: InstalledSystem, choices: 
 
   const bootName = await nameOfVolume(host, bootVolume);
   const volumes = {
-    a: await nameOfVolume(host, a.volume),
-    b: await nameOfVolume(host, b.volume),
+    a: { ...(await nameOfVolume(host, a.volume)), site: siteOf(a.volume.device) },
+    b: { ...(await nameOfVolume(host, b.volume)), site: siteOf(b.volume.device) },
     var: await nameOfVolume(host, varVolume),
     boot: bootName,
     init: bootName,
@@ -82,11 +85,14 @@ export async function convertToAb(host: Host, system: InstalledSystem, choices: 
   const initramfsRecords = await system.initramfs.followSteps();
   const givenKargs =
     choices.kargs ?? (await withChroot(host, a.path, (chroot) => loader.defaultKargs(chroot)));
-  const kargs = splitKargs(givenKargs).join(" ");
+  const kargs = (
+    choices.kargs === undefined ? withoutRepeatedFlags(splitKargs(givenKargs)) : splitKargs(givenKargs)
+  ).join(" ");
   await adoptStorage(host, a);
   const record = {
     ...(await describeImage(host, rootA, system.installation, choices)),
     kargs,
+    generation: 0,
     isProven: true,
     isOurs: true,
   };
@@ -97,6 +103,9 @@ export async function convertToAb(host: Host, system: InstalledSystem, choices: 
   const { updateGrubCmd } = readConfig(rootA);
   const template = await withChroot(host, a.path, (chroot) => loader.entryTemplate(chroot, updateGrubCmd));
 
+  makeUpperOpt(rootA);
+  await keepLocalFiles(host, rootA);
+  adoptLocales(rootA);
   const configuredEtc = rootA.locateEntry(`${STATE}/installed-etc`);
   await removeTree(host, configuredEtc);
   await copyTree(host, rootA.locate("/etc"), configuredEtc);
@@ -113,6 +122,7 @@ export async function convertToAb(host: Host, system: InstalledSystem, choices: 
     await builder.makeBootable({
       kargs,
       kernelSource: rootA,
+      localeSource: rootA,
       async prepare(chroot) {
         const { version } = newestKernel(rootA.list("/boot"));
         const made = initramfsRecords.get(version);
@@ -124,6 +134,7 @@ export async function convertToAb(host: Host, system: InstalledSystem, choices: 
   recordIds(rootA, configuredEtc);
   await removeTree(host, configuredEtc);
   removeCopiedKernel(rootA);
+  loader.copyMenuPassword(rootA, boot);
 
   const roots = Object.fromEntries(filled.map(({ name }) => [name, record]));
   await storeState(host, boot, { default: "a", volumes, roots, rejected: [] });

@@ -7,10 +7,12 @@ import { parseReference } from "../../oci/reference.ts";
 import type { InstalledSystem } from "../../operations/installed-system.ts";
 import type { SourceSpec } from "../../sources/open.ts";
 import { kindForMethod } from "../../sources/registry.ts";
+import type { VerifyRequest } from "../../sources/verification.ts";
 import { thinPoolUnder } from "../../system/block/thin-pool.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
-import { amendConfig, type Config, LAYERING, type VerifyPolicy } from "../state/config.ts";
+import { amendConfig, type Config, LAYERING } from "../state/config.ts";
+import { inheritedKeyPath } from "../state/keys.ts";
 import { IMAGE_CONFIG } from "../state/paths.ts";
 import type { BootState } from "../state/state.ts";
 
@@ -68,7 +70,7 @@ function packageCommands(files: RootFiles): Partial<Config> {
 function inheritPolicy(
   host: Host,
   files: RootFiles,
-  { key, identity, issuer, trustedRoot }: VerifyPolicy,
+  { key, identity, issuer, trustedRoot }: VerifyRequest,
 ): Pick<Config, "verify"> {
   if (!key && !identity) {
     host.warn('"verify" names only a digest, so upgrades will not be verified');
@@ -83,7 +85,7 @@ function inheritPolicy(
   };
   return {
     verify: {
-      key: copyIntoSystem(key, "/etc/abroot/verify.pub"),
+      key: copyIntoSystem(key, inheritedKeyPath(0)),
       identity,
       issuer,
       trustedRoot: copyIntoSystem(trustedRoot, "/etc/abroot/trusted_root.json"),

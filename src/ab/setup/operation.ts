@@ -49,7 +49,7 @@ export const abSetup = definePostOperation({
     });
     return findings;
   },
-  tools: () => ["cp", "rm", "tar", "fsfreeze"],
+  tools: () => ["cp", "rm", "tar", "find", "fsfreeze"],
   makesAbSystem: true,
   expectsToBoot: true,
   seconds: () => 2,
@@ -66,5 +66,9 @@ export const abSetup = definePostOperation({
   async apply(params, { host, system }) {
     const { convertToAb } = await import("./conversion.ts");
     await convertToAb(host, system, params);
+  },
+  async afterSteps(_, { host, system }) {
+    const { indexRoots } = await import("./indexing.ts");
+    await indexRoots(host, system);
   },
 });

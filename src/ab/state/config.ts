@@ -32,8 +32,13 @@ const DEFAULTS = {
 };
 
 const POLICY_KEYS = ["sha256", "key", "identity", "issuer", "trustedRoot"] as const;
-export type VerifyPolicy = Partial<Record<(typeof POLICY_KEYS)[number], string>>;
+export type VerifyPolicy = Partial<Record<Exclude<(typeof POLICY_KEYS)[number], "key">, string>> & {
+  /** The path of a public key, or of several, any of which will do. */
+  key?: string | readonly string[];
+};
 export type Config = Readonly<typeof DEFAULTS> & { readonly verify?: VerifyPolicy };
+
+export const keysOf = (policy: VerifyPolicy | undefined): string[] => [policy?.key ?? []].flat();
 
 /** Each key comes from the administrator's file, else from the image's, else from the defaults. */
 export function readConfig(files: RootFiles): Config {
@@ -72,10 +77,17 @@ function parsePolicy(value: unknown, fileName: string): VerifyPolicy {
     if (!key) {
       throw invalid(fileName, `"verify" has the unknown key "${given}"`);
     }
-    if (typeof text !== "string" || text === "") {
-      throw invalid(fileName, `"verify"."${given}" must be a string`);
+    const isText = (item: unknown): item is string => typeof item === "string" && item !== "";
+    if (key === "key" && Array.isArray(text) && text.length > 0 && text.every(isText)) {
+      policy.key = text;
+    } else if (isText(text)) {
+      policy[key] = text;
+    } else {
+      throw invalid(
+        fileName,
+        `"verify"."${given}" must be a string${key === "key" ? ", or a list of strings" : ""}`,
+      );
     }
-    policy[key] = text;
   }
 
   const { sha256, key, identity, issuer } = policy;
@@ -112,7 +124,7 @@ export function followedImage({
   return `${repository}:${tag || "latest"}`;
 }
 
-function parseObject(text: string, fileName: string): JsonObject {
+export function parseObject(text: string, fileName: string): JsonObject {
   let value: unknown;
   try {
     value = JSON.parse(text.replace(/^\ufeff/, ""));
@@ -125,11 +137,11 @@ function parseObject(text: string, fileName: string): JsonObject {
   throw invalid(fileName, "it is not a JSON object");
 }
 
-function knownSpelling<Key extends string>(given: string, known: readonly Key[]): Key | undefined {
+export function knownSpelling<Key extends string>(given: string, known: readonly Key[]): Key | undefined {
   return known.find((key) => key.toLowerCase() === given.toLowerCase());
 }
 
-function invalid(fileName: string, why: string): InstallerError {
+export function invalid(fileName: string, why: string): InstallerError {
   return new InstallerError("recipe", `${fileName}: ${why}`);
 }
 

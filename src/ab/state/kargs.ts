@@ -8,9 +8,32 @@ const DEFAULT_KARGS = "quiet splash bgrt_disable $vt_handoff";
 /** Each root's menu entry sets these itself. */
 const RESERVED = /^(root|init|abroot\.trial)=/;
 
-/** Splits as the kernel does, at spaces outside double quotes, and drops repeats. */
+/** On a trial boot, whatever would wait for a person restarts the machine instead. */
+const TRIAL_KARGS = ["panic=5", "rd.shell=0", "rd.emergency=reboot"];
+/** The arguments that would override those, or stop the initramfs in a shell. */
+const AGAINST_TRIAL =
+  /^"?(panic|sysctl[./]kernel[./]panic|rd\.shell|rdshell|rd\.emergency|rd\.break|rdbreak|break)(=|"?$)/;
+
+/** Splits as the kernel does, at spaces outside double quotes. Order and repeats matter, as with `hugepages=`. */
 export function splitKargs(text: string): string[] {
-  return [...new Set(text.match(/(?:"[^"\n]*"|[^\s])+/g) ?? [])];
+  return text.match(/(?:"[^"\n]*"|[^\s])+/g) ?? [];
+}
+
+export const nameOfKarg = (karg: string): string => karg.replace(/=.*/s, "");
+
+/** An argument without a value says nothing new the second time. */
+export function withoutRepeatedFlags(kargs: readonly string[]): string[] {
+  return kargs.filter((karg, index) => karg.includes("=") || kargs.indexOf(karg) === index);
+}
+
+/** Appends to the kernel's own arguments, which end at `--`. To add the same again changes nothing. */
+export function withKargsAdded(kargs: readonly string[], words: readonly string[]): string[] {
+  const added = withoutRepeatedFlags(words).filter((word) => word.includes("=") || !kargs.includes(word));
+  if (kargs.some((_, start) => added.every((word, offset) => kargs[start + offset] === word))) {
+    return [...kargs];
+  }
+  const end = kargs.includes("--") && !words.includes("--") ? kargs.indexOf("--") : kargs.length;
+  return kargs.toSpliced(end, 0, ...added);
 }
 
 /** Validates arguments that a person gave, and returns them as one line. */
@@ -54,4 +77,9 @@ export function writeKargs(files: RootFiles, kargs: string): void {
 /** The arguments for a root's menu entry, without those that the entry sets itself. */
 export function unreservedKargs(kargs: string): string[] {
   return splitKargs(kargs).filter((word) => !RESERVED.test(word));
+}
+
+/** The same for a trial boot. */
+export function kargsForTrial(kargs: string): string[] {
+  return [...TRIAL_KARGS, ...unreservedKargs(kargs).filter((word) => !AGAINST_TRIAL.test(word))];
 }

@@ -14,10 +14,13 @@ export type Marker =
   | "finalizing"
   /** The next boot starts the other root. */
   | "finished"
+  /** `upgrade --auto` made that switch, and so may reboot for it. */
+  | "stagedByAuto"
   /** This boot has come up completely. */
   | "healthy";
 
-export const hasMarker = (name: Marker): boolean => existsSync(`${FOLDER}/${name}`);
+export const pathOfMarker = (name: Marker): string => `${FOLDER}/${name}`;
+export const hasMarker = (name: Marker): boolean => existsSync(pathOfMarker(name));
 
 export function setMarker(name: Marker | "operation.lock", isSet: boolean, text = ""): void {
   mkdirSync(FOLDER, { recursive: true, mode: 0o755 });

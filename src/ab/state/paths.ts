@@ -8,6 +8,8 @@ export const STAGING = `${STATE}/staging`;
 export const ADMIN_CONFIG = "/etc/abroot/abroot.json";
 export const IMAGE_CONFIG = "/usr/share/abroot/abroot.json";
 export const KARGS = "/etc/abroot/kargs";
+/** The conflicts of the merges of /etc. See etc/conflicts.ts. */
+export const CONFLICTS = "/etc/abroot/conflicts.json";
 /** In each root: which image it holds. */
 export const ABIMAGE = "/abimage.abr";
 /** In each root: its /etc before any local change. */

@@ -22,6 +22,8 @@ export interface RootRecord extends AbImage {
   /** When the image was built, if its config says so. */
   readonly created?: string;
   readonly kargs?: string;
+  /** Higher in the root that was built later. The first release leaves it out of a root that it builds. */
+  readonly generation?: number;
   /** The paths in /etc that kept their local version although the image changed them. */
   readonly conflicts?: readonly string[];
 }
@@ -30,6 +32,8 @@ export interface VolumeName {
   readonly label: string;
   /** The UUID of the LUKS volume if there is one, and otherwise of the filesystem. */
   readonly uuid?: string;
+  /** Where a root lies, so that it is found after its filesystem is lost. */
+  readonly site?: string;
 }
 
 /** All that changes in a switch of roots. It is stored inside the boot menu, so that one rename changes both. */
@@ -57,6 +61,30 @@ export function readAbImage(root: RootFiles): AbImage {
 
 export function writeAbImage(root: RootFiles, { digest, timestamp, image }: AbImage): void {
   root.write(ABIMAGE, `${JSON.stringify({ digest, timestamp, image })}\n`);
+}
+
+/** Takes the other root off the menu. */
+export function withOnlyRoot(state: BootState, slot: Slot): BootState {
+  return { ...state, default: slot, trial: undefined, roots: { [slot]: state.roots[slot] } };
+}
+
+/** Offers a root that has just been built. Both roots then have a generation. */
+export function withNewRoot(state: BootState, slot: Slot, record: RootRecord): BootState {
+  const other = state.roots[otherSlot(slot)];
+  const generation = other?.generation ?? 0;
+  const roots = {
+    [otherSlot(slot)]: other && { ...other, generation },
+    [slot]: { ...record, generation: generation + 1 },
+  };
+  return { ...state, roots };
+}
+
+/** Whether a root was built after the other. The clock is asked only of two roots that older programs built. */
+export function isBuiltLater(root: RootRecord, other: RootRecord): boolean {
+  if (root.generation === undefined && other.generation === undefined) {
+    return Date.parse(root.timestamp) > Date.parse(other.timestamp);
+  }
+  return (root.generation ?? Number.POSITIVE_INFINITY) > (other.generation ?? Number.POSITIVE_INFINITY);
 }
 
 /** Makes `slot` the default. With `rejectsOther`, upgrades skip the other root's image unless it is asked for. */

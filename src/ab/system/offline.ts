@@ -2,8 +2,9 @@
 
 import { type BigIntStats, readFileSync, statSync } from "node:fs";
 import { resolve } from "node:path";
+import { otherSlot, type Slot } from "../../bootloaders/bootloader.ts";
 import { findBootloader } from "../../bootloaders/registry.ts";
-import { InstallerError, ignoring } from "../../core/errors.ts";
+import { InstallerError, ignoring, messageOf } from "../../core/errors.ts";
 import { Secret } from "../../core/secret.ts";
 import { LUKS } from "../../disk-model/model.ts";
 import { hasDatabase } from "../../distro/packages/in-root.ts";
@@ -20,34 +21,45 @@ import { bindScoped, mountScoped, overlayArguments } from "../../system/mount/te
 import { readConfig } from "../state/config.ts";
 import { upperEtc, workEtc } from "../state/paths.ts";
 import type { BootState, VolumeName } from "../state/state.ts";
-import { type AbSystem, readState, stateOfAbroot, WORK_FOLDER } from "./system.ts";
+import { type AbSystem, type Access, readState, stateOfAbroot, WORK_FOLDER } from "./system.ts";
 import { type FoundVolume, Volumes } from "./volumes.ts";
 
 const PASSPHRASE_VARIABLE = "DISK_PASSPHRASE";
 
 interface OfflineOptions {
-  readonly writes: boolean;
+  readonly access: Access;
   /** Whether the previous run was killed, and so may have left the image attached. */
   readonly wasKilled: boolean;
 }
 
-/** Mounts the system as it would mount itself. Its default root counts as the present one. */
+/** Mounts the system as it would mount itself. Its default root counts as the present one, unless that is ruined. */
 export async function openOffline(
   host: Host,
   path: string,
-  { writes, wasKilled }: OfflineOptions,
+  { access, wasKilled }: OfflineOptions,
 ): Promise<AbSystem> {
+  const writes = access === "write";
   const volumes = await Volumes.on(host, [await openDisk(host, path, wasKilled)]);
-  const mount = async ({ device }: Pick<FoundVolume, "device">, folder: string): Promise<RootFiles> =>
-    new RootFiles(await mountScoped(host, ["-o", writes ? "rw" : "ro", device.path], folder));
+  const mount = async (
+    { device }: Pick<FoundVolume, "device">,
+    folder: string,
+    isWritable = writes,
+  ): Promise<RootFiles> =>
+    new RootFiles(await mountScoped(host, ["-o", isWritable ? "rw" : "ro", device.path], folder));
 
-  const boot = await mount(await findBoot(host, volumes, path), `${WORK_FOLDER}/boot`);
+  const boot = await mount(
+    await findBoot(host, volumes, path),
+    `${WORK_FOLDER}/boot`,
+    writes || access === "menu",
+  );
   const menu = readState(boot, () => undefined);
   // A menu that ABRoot wrote names only the default root. The rest is in that root's configuration.
   const isAbrootMenu = typeof menu === "string";
-  const present = isAbrootMenu ? menu : menu.state.default;
-  const rootName = isAbrootMenu ? { label: `vos-${present}` } : menu.state.volumes[present];
-  const root = await mount(await volumes.find(rootName), `${WORK_FOLDER}/present`);
+  const mountRoot: RootMounter = async (name, folder) =>
+    mount(await volumes.find(name), `${WORK_FOLDER}/${folder}`);
+  const { present, root } = isAbrootMenu
+    ? { present: menu, root: await mountRoot({ label: `vos-${menu}` }, "present") }
+    : await mountDefaultOrOther(host, menu.state, mountRoot, access);
   const stateWithConfigOf = (files: RootFiles): BootState =>
     isAbrootMenu ? stateOfAbroot(readConfig(files), root, present, present) : menu.state;
 
@@ -79,6 +91,39 @@ export async function openOffline(
       return { root, boot, init, var: varVolume, volumes };
     },
   };
+}
+
+type RootMounter = (name: VolumeName, folder: string) => Promise<RootFiles>;
+
+/** Where the default root is ruined, the other one serves to read the system, and to make that one the default. */
+async function mountDefaultOrOther(
+  host: Host,
+  state: BootState,
+  mountRoot: RootMounter,
+  access: Access,
+): Promise<{ present: Slot; root: RootFiles }> {
+  const { label } = state.volumes[state.default];
+  const other = otherSlot(state.default);
+  try {
+    const root = await mountRoot(state.volumes[state.default], "present");
+    if (!root.exists("/var") || !root.exists("/etc")) {
+      throw new InstallerError("machine", "it holds no system");
+    }
+    return { present: state.default, root };
+  } catch (error) {
+    host.signal.throwIfAborted();
+    if (!state.roots[other]) {
+      throw error;
+    }
+    const problem = `the default root, ${label}, cannot be opened: ${messageOf(error)}`;
+    if (access === "write" || access === "rehearse") {
+      throw new InstallerError("machine", problem, {
+        hint: "installer rollback --disk makes the other root the default",
+      });
+    }
+    host.warn(problem);
+    return { present: other, root: await mountRoot(state.volumes[other], "rescue") };
+  }
 }
 
 async function mountEtcOverlay(

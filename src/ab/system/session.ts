@@ -12,7 +12,7 @@ import { mergeLateEdits } from "../etc/late-edits.ts";
 import { BOOTED, holdOperationLock } from "../state/markers.ts";
 import { openOffline } from "./offline.ts";
 import { checkRunningIsAb, openRunning } from "./running.ts";
-import { type AbSystem, WORK_FOLDER } from "./system.ts";
+import { type AbSystem, type Access, WORK_FOLDER } from "./system.ts";
 
 export interface SessionOptions {
   /** A disk or an image file with a system that is not running. */
@@ -29,8 +29,13 @@ export interface Session {
   readonly run: Run;
 }
 
-/** `rehearse` is for a dry run, which writes nothing, but mounts what a change would. */
-export type Access = "read" | "rehearse" | "write";
+const NEEDING_ROOT: Readonly<Record<Access, string>> = {
+  read: "--disk",
+  verify: "--verify",
+  rehearse: "changing the system",
+  menu: "changing the system",
+  write: "changing the system",
+};
 
 export function checkIsRoot(what: string): void {
   if (process.geteuid?.() !== 0) {
@@ -45,10 +50,9 @@ export async function withSystem<T>(
   action: (session: Session) => Promise<T>,
 ): Promise<T> {
   const { disk, network } = options;
-  const writes = access === "write";
   const needsLock = access !== "read" || disk !== undefined;
   if (needsLock) {
-    checkIsRoot(access === "read" ? "--disk" : "changing the system");
+    checkIsRoot(NEEDING_ROOT[access]);
   }
   if (disk === undefined) {
     checkRunningIsAb();
@@ -64,8 +68,8 @@ export async function withSystem<T>(
       }
 
       const system =
-        disk === undefined ? await openRunning(host) : await openOffline(host, disk, { writes, wasKilled });
-      if (writes) {
+        disk === undefined ? await openRunning(host) : await openOffline(host, disk, { access, wasKilled });
+      if (access === "write") {
         await mergeLateEdits(host, system.files, system.state.volumes[system.present].label);
       }
       return action({ host, system, network, run });
@@ -89,6 +93,16 @@ export async function mergeLateEditsAtBoot({
     await claimWorkFolder(host);
     await mergeLateEdits(host, files, label);
   });
+}
+
+/** For an action on the running A/B system that needs neither its volumes nor the lock. */
+export function onRunningSystem(
+  { listener, signal }: Pick<SessionOptions, "listener" | "signal">,
+  action: (host: Host) => Promise<void>,
+): Promise<void> {
+  checkIsRoot("changing the system");
+  checkRunningIsAb();
+  return Run.perform({ listener, signal, locks: false }, ({ host }) => action(host));
 }
 
 /** Makes an empty work folder for this run. Returns whether a killed run had left one. */

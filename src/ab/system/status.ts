@@ -1,10 +1,15 @@
 import { cpus, totalmem } from "node:os";
 import { gpu } from "systeminformation/linux/gpu";
+import { ignoring, messageOf } from "../../core/errors.ts";
 import { MiB } from "../../core/sizes.ts";
+import { readAutoSettings } from "../auto/settings.ts";
 import { hasAgreed, pendingChanges, readApplied, readLists } from "../packages/lists.ts";
 import { LAYERING } from "../state/config.ts";
+import { type History, readHistory } from "../state/history.ts";
+import { hasMarker } from "../state/markers.ts";
 import { type AbImage, type BootState, readAbImage } from "../state/state.ts";
-import { type AbSystem, futureSlotOf, kargsOf, labelOf } from "./system.ts";
+import { downloadedImageOf } from "../upgrade/download.ts";
+import { type AbSystem, conflictsOf, futureSlotOf, kargsOf, labelOf } from "./system.ts";
 
 /** What ABRoot's `status --json` prints, with the same keys in the same order. */
 export interface AbrootStatus {
@@ -30,10 +35,24 @@ export interface BootStatus {
   readonly trial: boolean;
   readonly fallback: (AbImage & { readonly root: string }) | null;
   readonly rejected: BootState["rejected"];
-  /** The merge conflicts in the default root's /etc. */
+  /** The open conflicts in the default root's /etc. */
   readonly conflicts: readonly string[];
   /** By label; null for a root that holds no complete system. */
   readonly roots: Readonly<Record<string, AbImage | null>>;
+}
+
+export interface UpgradeStatus {
+  /** The mode of unattended upgrades, or what is wrong with their settings. */
+  readonly auto: { readonly mode: string } | { readonly problem: string };
+  readonly lastCheck: History["lastCheck"] | null;
+  readonly lastFailure: History["lastFailure"] | null;
+  /** An image, and what it waits for. `due` is this machine's turn in a roll-out. */
+  readonly waiting: {
+    readonly for: "reboot" | "upgrade" | "rollout";
+    readonly image: string;
+    readonly digest: string;
+    readonly due?: string;
+  } | null;
 }
 
 export async function abrootStatus(system: AbSystem): Promise<AbrootStatus> {
@@ -68,7 +87,34 @@ export function bootStatus(system: AbSystem): BootStatus {
     trial: trial !== undefined,
     fallback: fallback ? { ...fallback, root: labelOf(system, fallback.root) } : null,
     rejected,
-    conflicts: roots[slot]?.conflicts ?? [],
+    conflicts: slot === system.present ? conflictsOf(system) : (roots[slot]?.conflicts ?? []),
     roots: { [labelOf(system, "a")]: imageOf(roots.a), [labelOf(system, "b")]: imageOf(roots.b) },
   };
+}
+
+export function upgradeStatus(system: AbSystem): UpgradeStatus {
+  const { lastCheck = null, lastFailure = null } = readHistory(system.files);
+  return { auto: autoStatus(system), lastCheck, lastFailure, waiting: waitingImage(system) };
+}
+
+function autoStatus({ files }: AbSystem): UpgradeStatus["auto"] {
+  try {
+    return { mode: readAutoSettings(files).mode };
+  } catch (error) {
+    return { problem: messageOf(error) };
+  }
+}
+
+function waitingImage(system: AbSystem): UpgradeStatus["waiting"] {
+  const { state, present, isRunning, files } = system;
+  const next = state.roots[state.default];
+  if (next && (isRunning ? state.default !== present && hasMarker("finished") : state.trial)) {
+    return { for: "reboot", image: next.image, digest: next.digest };
+  }
+  const { rollout } = readHistory(files);
+  if (rollout) {
+    return { for: "rollout", ...rollout };
+  }
+  const downloaded = ignoring(["EACCES"], () => downloadedImageOf(system));
+  return downloaded ? { for: "upgrade", image: downloaded.image, digest: downloaded.documents.digest } : null;
 }

@@ -7,16 +7,23 @@ import { InstallerError } from "../../core/errors.ts";
 import type { Volume } from "../../system/block/volume.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { RUN_FOLDER } from "../../system/host/lock.ts";
+import { type EtcPair, openConflicts } from "../etc/conflicts.ts";
 import type { Config } from "../state/config.ts";
 import { readKargs } from "../state/kargs.ts";
 import { hasMarker } from "../state/markers.ts";
-import { ADMIN_CONFIG } from "../state/paths.ts";
+import { ADMIN_CONFIG, PRISTINE_ETC } from "../state/paths.ts";
 import { type BootState, type RootRecord, readAbImage, withOutcome } from "../state/state.ts";
 import { readStoredState } from "../state/store.ts";
 import type { Volumes } from "./volumes.ts";
 
 /** Where a run mounts things. Whatever is there when a run takes the lock was left by a killed run. */
 export const WORK_FOLDER = `${RUN_FOLDER}/ab`;
+
+/**
+ * What a command does to a system. `verify` and `rehearse`, which is for a dry run, write nothing but mount both roots.
+ * `menu` writes only the boot menu, so that it works however full or damaged the other volumes are.
+ */
+export type Access = "read" | "verify" | "rehearse" | "menu" | "write";
 
 /** An A/B system, running or not. */
 export interface AbSystem {
@@ -118,4 +125,14 @@ export function futureSlotOf({ present }: AbSystem): Slot {
 export function kargsOf({ state, present, files }: AbSystem): string {
   const waitingRoot = state.default !== present && state.trial ? state.roots[state.default] : undefined;
   return waitingRoot?.kargs ?? readKargs(files);
+}
+
+/** The present /etc, and the same as its image has it. */
+export function etcOf({ files }: AbSystem): EtcPair {
+  return { local: files.locate("/etc"), base: files.locate(PRISTINE_ETC) };
+}
+
+/** The conflicts that are open in the present /etc. */
+export function conflictsOf(system: AbSystem): string[] {
+  return openConflicts(etcOf(system), system.state.roots[system.present]?.conflicts);
 }

@@ -3,11 +3,21 @@ import { PHYSICAL_VOLUME } from "../../disk-model/model.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { Lvm, lvmReport } from "../../system/block/lvm.ts";
 import { readSignature, type Signature } from "../../system/block/signature.ts";
+import { readTable } from "../../system/block/tables/open.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { VolumeName } from "../state/state.ts";
 
 export interface FoundVolume extends Signature {
   readonly device: BlockDevice;
+}
+
+/** Where a volume lies, whatever it holds: a logical volume's UUID, or a partition's number and extent. */
+export function siteOf(device: BlockDevice): string {
+  return device.attribute("dm/uuid") ?? `${device.partitionNumber} ${device.startByte} ${device.bytes}`;
+}
+
+function partitionNameOf({ disk, partitionNumber }: BlockDevice): string | undefined {
+  return readTable(disk)?.partitions.find(({ number }) => number === partitionNumber)?.name;
 }
 
 /** The whole disks below a device, through any partitions and mappings. */
@@ -45,10 +55,13 @@ async function* activateLogicalVolumes(
 export class Volumes {
   readonly all: readonly FoundVolume[];
   readonly #host: Host;
+  /** The devices on which blkid finds nothing. */
+  readonly #blank: readonly BlockDevice[];
 
-  private constructor(host: Host, all: readonly FoundVolume[]) {
+  private constructor(host: Host, all: readonly FoundVolume[], blank: readonly BlockDevice[]) {
     this.#host = host;
     this.all = all;
+    this.#blank = blank;
   }
 
   /** Scans the disks. Their logical volumes are activated until the run ends. */
@@ -77,7 +90,20 @@ export class Volumes {
         await probe([device]);
       }
     }
-    return new Volumes(host, foundSoFar());
+    const blank = [...found].flatMap(([name, volume]) => (volume ? [] : new BlockDevice(name)));
+    return new Volumes(host, foundSoFar(), blank);
+  }
+
+  /**
+   * The device of a volume that has lost its signature: by where it lay or, in a state that does not say, by its
+   * partition's name. Undefined if the volume is there, or if something else is in its place.
+   */
+  findBlank({ label, uuid, site }: VolumeName): BlockDevice | undefined {
+    const isThere = this.all.some((volume) => volume.label === label || volume.uuid === uuid);
+    const liesThere = (device: BlockDevice): boolean =>
+      site === undefined ? partitionNameOf(device) === label : siteOf(device) === site;
+    const [only, other] = isThere ? [] : this.#blank.filter(liesThere);
+    return other ? undefined : only;
   }
 
   labelled(label: string): FoundVolume | undefined {

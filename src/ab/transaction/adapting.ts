@@ -20,13 +20,11 @@ import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, entryExists } from "../../system/files/trees.ts";
 import { mountpointsIn } from "../etc/fstab.ts";
+import { withinEtc } from "../etc/merge.ts";
 import { withChroot } from "../root/builder.ts";
 import { readAdaptSetting } from "../setup/adapt-setting.ts";
 import { PRISTINE_ETC } from "../state/paths.ts";
 import type { Session } from "../system/session.ts";
-
-/** A path in /etc, as a path in a copy of that folder. */
-const withinEtc = (path: string): string => path.slice("/etc".length) || "/";
 
 export class FutureAdapter {
   readonly #host: Host;

@@ -8,6 +8,7 @@ import { MiB } from "../../core/sizes.ts";
 import type { Stage } from "../../engine/run.ts";
 import { isRuined } from "../../sources/difference/damage.ts";
 import type { Finder } from "../../sources/difference/indexed-image.ts";
+import { Stamps } from "../../sources/index/stamps.ts";
 import { locate } from "../../sources/tree/roots.ts";
 import { thinPoolUnder } from "../../system/block/thin-pool.ts";
 import type { PackageLists } from "../packages/lists.ts";
@@ -15,7 +16,7 @@ import { KEPT_COPY, setCopyAside } from "../root/self-copy.ts";
 import { PRISTINE_ETC } from "../state/paths.ts";
 import type { Session } from "../system/session.ts";
 import { futureSlotOf, labelOf, type MountedVolumes } from "../system/system.ts";
-import type { Payload } from "../upgrade/payload.ts";
+import type { MeasuredImage, Payload } from "../upgrade/payload.ts";
 import type { RootWrite, WriteTarget } from "../upgrade/root-write.ts";
 import { stampsOf } from "../upgrade/stored-images.ts";
 import type { FutureRoot } from "./future-root.ts";
@@ -92,7 +93,7 @@ export class Filling {
           du.stop();
           await this.#cachingInodes;
         });
-        await this.#checkMayGoOn(await payload.prepare(run.meter.advance));
+        await this.#checkMayGoOn(await payload.prepare(run.meter.advance), payload.measure?.());
       },
     };
   }
@@ -104,10 +105,10 @@ export class Filling {
       title: "layering packages",
       estimatedSeconds: 10 + payload.estimatedBytes / UNPACK_BYTES_PER_SECOND,
       run: () =>
-        this.#future.watchingPool(
-          async () => this.#checkMayGoOn(await stage(this.#session, this.#mounted, payload, packages)),
-          this.#session.system.files.locate("/var"),
-        ),
+        this.#future.watchingPool(async () => {
+          const { bytes, image } = await stage(this.#session, this.#mounted, payload, packages);
+          await this.#checkMayGoOn(bytes, image);
+        }, this.#session.system.files.locate("/var")),
     };
   }
 
@@ -189,13 +190,17 @@ export class Filling {
     }
   }
 
+  newStamps(): Stamps {
+    return this.#planned?.newStamps?.() ?? new Stamps();
+  }
+
   /** Call once the root is synced. */
   saveStamps(): void {
     this.#planned?.saveStamps?.();
   }
 
-  async #checkMayGoOn(rootBytes: number): Promise<void> {
-    checkSpace(await this.#space.forRoot(rootBytes));
+  async #checkMayGoOn(bytes: number, image: MeasuredImage | undefined): Promise<void> {
+    checkSpace(await this.#space.forImage(bytes, image));
     this.#checkNotStopped();
   }
 

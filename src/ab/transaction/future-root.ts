@@ -2,16 +2,16 @@ import { renameSync } from "node:fs";
 import type { Bootloader } from "../../bootloaders/bootloader.ts";
 import { bootloaderOf } from "../../bootloaders/registry.ts";
 import { allSettledOrThrow } from "../../core/wait.ts";
-import { makeFilesystem } from "../../filesystems/formatting.ts";
-import { MAKEABLE_FILESYSTEMS } from "../../filesystems/registry.ts";
+import type { Stamps } from "../../sources/index/stamps.ts";
 import { viewOfRoot } from "../../sources/index/system-files.ts";
 import type { Volume } from "../../system/block/volume.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { hasTool } from "../../system/exec/tools.ts";
-import type { RootFiles } from "../../system/files/root-files.ts";
+import { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, emptyFilesystem, removeTree } from "../../system/files/trees.ts";
 import { mountsWithin, unmountAll } from "../../system/mount/mounts.ts";
-import { mountScoped } from "../../system/mount/temporary-mounts.ts";
+import { bindScoped } from "../../system/mount/temporary-mounts.ts";
+import { type EtcPair, openConflicts, recordConflicts } from "../etc/conflicts.ts";
+import { findProtected, type ProtectedPaths, setProtection } from "../etc/flags.ts";
 import { mountpointsIn } from "../etc/fstab.ts";
 import { snapshotEtc } from "../etc/late-edits.ts";
 import { recordIds } from "../etc/ledger.ts";
@@ -20,19 +20,21 @@ import { layerPackages } from "../packages/layering.ts";
 import type { PackageLists } from "../packages/lists.ts";
 import { RootBuilder, removeCopiedKernel } from "../root/builder.ts";
 import { makeMountpoints, recordPristineEtc, seedVar, shapeRoot } from "../root/layout.ts";
+import { writeRootIndex } from "../root/root-index.ts";
 import { readConfig } from "../state/config.ts";
-import { IMAGE_CONFIG, PRISTINE_ETC, pendingEtc, upperEtc, workEtc } from "../state/paths.ts";
+import { IMAGE_CONFIG, KARGS, PRISTINE_ETC, pendingEtc, upperEtc, workEtc } from "../state/paths.ts";
 import type { AbImage, BootState } from "../state/state.ts";
 import type { Session } from "../system/session.ts";
-import { type AbSystem, futureSlotOf, labelOf, type MountedVolumes } from "../system/system.ts";
+import { type AbSystem, futureSlotOf, labelOf, type MountedVolumes, WORK_FOLDER } from "../system/system.ts";
 import { type Payload, writeAfresh } from "../upgrade/payload.ts";
 import { presentPayload } from "../upgrade/present-payload.ts";
 import { FutureAdapter } from "./adapting.ts";
+import { mountFuture, remakerOf } from "./future-volume.ts";
+import { followImageKargs } from "./image-kargs.ts";
 import { updateInitramfs } from "./initramfs.ts";
 import { watchingPool } from "./pool-watch.ts";
 
-/** Comparing the root with an image must not write its access times. */
-export const FUTURE_MOUNT_OPTIONS = "rw,noatime";
+const BARE_FUTURE = `${WORK_FOLDER}/bare-future`;
 
 /** The root that is not in use, and each stage of building a system in it. No menu offers it meanwhile. */
 export class FutureRoot {
@@ -47,7 +49,8 @@ export class FutureRoot {
   readonly #loader: Bootloader;
   readonly #adapter: FutureAdapter;
   /** Two folders: the present /etc as its image had it, and a snapshot of it as it is. `resetEtc` sets both. */
-  #etc = { base: "", local: "" };
+  #etc: EtcPair = { base: "", local: "" };
+  #protectedPaths: ProtectedPaths = new Map();
 
   constructor(
     session: Session,
@@ -81,19 +84,15 @@ export class FutureRoot {
 
   /** Returns the function that makes the root's filesystem anew under its old names, if this machine can do that. */
   remaker(): (() => Promise<void>) | undefined {
-    const host = this.#host;
-    const { device, type, uuid } = this.volume;
-    const filesystem = MAKEABLE_FILESYSTEMS.find((candidate) => candidate.type === type);
-    const keepsUuid = filesystem?.mkfs.uuidOptions?.(uuid);
-    if (!filesystem || !keepsUuid || !hasTool(filesystem.mkfs.tool)) {
-      return undefined;
-    }
-    return async () => {
-      await unmountAll(host, () => mountsWithin(this.files.root));
-      // Without a signature, the next run would not find the volume.
-      await host.uninterrupted(() => makeFilesystem(host, device, filesystem, this.label, keepsUuid));
-      await mountScoped(host, ["-o", FUTURE_MOUNT_OPTIONS, device.path], this.files.root);
-    };
+    const remake = remakerOf(this.#host, { ...this.volume, label: this.label });
+    return (
+      remake &&
+      (async () => {
+        await unmountAll(this.#host, () => mountsWithin(this.files.root));
+        await remake();
+        await mountFuture(this.#host, this.volume.device);
+      })
+    );
   }
 
   /**
@@ -106,6 +105,13 @@ export class FutureRoot {
     await allSettledOrThrow([
       withdraw(),
       snapshotEtc(this.#host, files, this.#mounted.root, labelOf(this.#system, present), `${pending}-new`),
+      findProtected(
+        this.#host,
+        files.locate("/etc"),
+        files.locate(upperEtc(labelOf(this.#system, present))),
+      ).then((found) => {
+        this.#protectedPaths = found;
+      }),
     ]);
 
     // After a rollback, the overlay may hold the only copy of what was edited in that root.
@@ -157,7 +163,7 @@ export class FutureRoot {
     return layerPackages(this.#host, { root: this.files, system, config, etc: this.#etc }, changes);
   }
 
-  /** Adapts the unpacked image to this machine, and returns the conflicts in /etc. The /etc overlay stays mounted. */
+  /** Adapts the unpacked image to this machine, and returns the new conflicts in /etc. The /etc overlay stays mounted. */
   async adapt(image: AbImage, isNewImage: boolean): Promise<string[]> {
     const host = this.#host;
     const root = this.files;
@@ -185,7 +191,20 @@ export class FutureRoot {
       makeMountpoints(root, mountpointsIn(root));
     }
     this.#builder.recordImage(image, this.#mounted.root.read(IMAGE_CONFIG));
-    return conflicts.filter((path) => !ownFiles.includes(path));
+    return conflicts.filter((path) => !ownFiles.includes(path) && path !== KARGS);
+  }
+
+  /** Records the merge's conflicts together with those that are still open in the present root, and returns all. */
+  recordConflicts(conflicts: readonly string[]): string[] {
+    const { state, present } = this.#system;
+    const etc = { local: this.files.locate("/etc"), base: this.files.locate(PRISTINE_ETC) };
+    recordConflicts(etc.local, [...openConflicts(this.#etc, state.roots[present]?.conflicts), ...conflicts]);
+    return openConflicts(etc);
+  }
+
+  /** Call after `adapt`. */
+  followImageKargs(kargs: string): Promise<string> {
+    return followImageKargs(this.#host, this.#loader, this.files, this.#etc.base, kargs);
   }
 
   /** Adds the installer, an initramfs and a menu entry, and moves the kernel to the init volume. */
@@ -194,6 +213,7 @@ export class FutureRoot {
     await this.#builder.makeBootable({
       kargs,
       kernelSource: this.files,
+      localeSource: this.#mounted.root,
       prepare: async (chroot) => {
         await updateInitramfs(chroot, {
           session: this.#session,
@@ -208,11 +228,18 @@ export class FutureRoot {
     });
     removeCopiedKernel(this.files);
     await this.#adapter.runLastSteps();
+    await setProtection(this.#host, this.files.locate("/etc"), this.#protectedPaths, true);
+  }
+
+  /** Call once nothing more is written to the root. The bind mount that hides its /etc overlay is undone with the run. */
+  async writeIndex(stamps: Stamps): Promise<void> {
+    const files = new RootFiles(await bindScoped(this.#host, this.files.root, BARE_FUTURE));
+    await writeRootIndex(this.#host, { files, label: this.label, kernels: this.#mounted.init, stamps });
   }
 
   /** Call once the root is synced. Whatever stays mounted is left to the run's clean-up, which reports it. */
   async unmount(): Promise<void> {
-    await unmountAll(this.#host, () => mountsWithin(this.files.root)).catch(() => {});
+    await unmountAll(this.#host, () => [this.files.root, BARE_FUTURE].flatMap(mountsWithin)).catch(() => {});
   }
 
   /** The only stage that changes what the present root sees, so it comes last. */
@@ -221,6 +248,7 @@ export class FutureRoot {
     for (const etc of [this.#etc.local, this.files.locate("/etc")]) {
       recordIds(files, etc);
     }
+    this.#loader.copyMenuPassword(this.files, this.#mounted.boot);
     await seedVar(this.#host, this.files, files.locate("/var"), this.#mounted.root);
   }
 }

@@ -23,6 +23,7 @@ import { initramfsOf, type Kernel, newestKernel } from "../../distro/kernels.ts"
 import type { Volume } from "../../system/block/volume.ts";
 import type { Chroot } from "../../system/exec/chroot.ts";
 import { readApplied } from "../packages/lists.ts";
+import { stampOfUsrLocal } from "../root/local-folders.ts";
 import { readInitramfsMode } from "../setup/initramfs-setting.ts";
 import { readConfig } from "../state/config.ts";
 import type { Session } from "../system/session.ts";
@@ -157,12 +158,13 @@ function hasLayeredPackages({ root }: Setting): boolean {
 /** What determines everything outside /etc. Layered packages may come in other versions each time. */
 function imageIdOf(
   setting: Setting,
-  { payload: { digest, appliedPackages } }: InitramfsJob,
+  { session, payload: { digest, appliedPackages } }: InitramfsJob,
 ): string | undefined {
-  if (!digest || hasLayeredPackages(setting)) {
+  const usrLocal = stampOfUsrLocal(session.system.files);
+  if (!digest || hasLayeredPackages(setting) || usrLocal === undefined) {
     return undefined;
   }
-  return appliedPackages ? `a copy of a root with ${digest}` : digest;
+  return `${appliedPackages ? "a copy of a root with " : ""}${digest}${usrLocal && ` and ${usrLocal}`}`;
 }
 
 async function generate(setting: Setting, job: InitramfsJob): Promise<InitramfsRecord | undefined> {

@@ -1,14 +1,15 @@
 import { otherSlot, type Slot } from "../../bootloaders/bootloader.ts";
 import { InstallerError } from "../../core/errors.ts";
 import { setMarker } from "../state/markers.ts";
-import { newTrialId, withDefault } from "../state/state.ts";
+import { isBuiltLater, newTrialId, withDefault } from "../state/state.ts";
 import { storeState } from "../state/store.ts";
 import { completeState } from "../system/abroot-state.ts";
 import type { Session } from "../system/session.ts";
 import { rootName } from "../system/system.ts";
+import { checkRollbackTarget } from "./rollback-checks.ts";
 
-/** Makes the other root the default, and returns its slot. */
-export async function rollBack({ host, system }: Session): Promise<Slot> {
+/** Makes the other root the default, and returns its slot. With `force`, that may differ from its index. */
+export async function rollBack({ host, system }: Session, force = false): Promise<Slot> {
   const mounted = await system.mountVolumes();
   const state = await completeState(host, system, mounted);
   const slot = otherSlot(state.default);
@@ -18,16 +19,24 @@ export async function rollBack({ host, system }: Session): Promise<Slot> {
   }
 
   const isBooted = system.isRunning && slot === system.present;
+  if (!isBooted) {
+    await checkRollbackTarget(host, system, mounted, { slot, record: root, force });
+  }
+
+  // On a disk, the other root is the present one only if the default is ruined. That says nothing against its image.
+  const isRescue = !system.isRunning && slot === system.present;
+  const left = isRescue ? undefined : state.roots[state.default];
   const isProven = root.isProven || isBooted;
-  const roots = { ...state.roots, [slot]: { ...root, isProven } };
+  const roots = { [state.default]: left, [slot]: { ...root, isProven } };
   // A root that ABRoot made cannot report a healthy boot, so it would fail every trial.
   const trial = !isProven && root.isOurs ? newTrialId() : undefined;
   // Undoing a rollback says nothing against the older image, so that image is not rejected.
-  const goesForward = Date.parse(root.timestamp) > Date.parse(state.roots[state.default]?.timestamp ?? "");
+  const goesForward = left !== undefined && isBuiltLater(root, left);
 
   await storeState(host, mounted.boot, withDefault({ ...state, roots }, slot, trial, !goesForward));
   if (system.isRunning) {
     setMarker("finished", !isBooted);
+    setMarker("stagedByAuto", false);
   }
   return slot;
 }

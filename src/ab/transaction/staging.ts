@@ -4,6 +4,7 @@
 import { chmodSync, mkdirSync } from "node:fs";
 import { MiB } from "../../core/sizes.ts";
 import { openFolderImage } from "../../sources/difference/folder-image.ts";
+import { viewOfRoot } from "../../sources/index/system-files.ts";
 import { freeBytesInPool, thinPoolUnder } from "../../system/block/thin-pool.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { LONG_TIMEOUT_SECONDS } from "../../system/exec/run.ts";
@@ -15,7 +16,7 @@ import type { PackageLists } from "../packages/lists.ts";
 import { PRISTINE_ETC, STAGING } from "../state/paths.ts";
 import type { Session } from "../system/session.ts";
 import { type MountedVolumes, WORK_FOLDER } from "../system/system.ts";
-import { type Payload, writeAfresh } from "../upgrade/payload.ts";
+import { type MeasuredImage, type Payload, writeAfresh } from "../upgrade/payload.ts";
 import { planDifference, type RootWrite, type WriteTarget } from "../upgrade/root-write.ts";
 import { freeBytes } from "./space.ts";
 
@@ -39,13 +40,13 @@ export async function canStage(
   return availableBytes > payload.missingBytes + 2 * payload.estimatedBytes + PACKAGE_MARGIN_BYTES;
 }
 
-/** Unpacks the image into /var and layers the packages there. Returns the size of the result in bytes. */
+/** Unpacks the image into /var and layers the packages there. Returns the size of the result. */
 export async function stage(
   { host, system, run }: Session,
   mounted: MountedVolumes,
   payload: Payload,
   changes: PackageLists,
-): Promise<number> {
+): Promise<{ bytes: number; image: MeasuredImage }> {
   const { files, config } = system;
   const folder = files.locateEntry(STAGING);
   host.cleanup.defer(`remove ${STAGING}`, () => dropStaged(host, files));
@@ -66,10 +67,12 @@ export async function stage(
     await layerPackages(host, { root, system: files, config, etc }, changes);
   });
 
-  const { stdout } = await host.run(["du", "--summarize", "--block-size=1", folder], {
-    seconds: LONG_TIMEOUT_SECONDS,
-  });
-  return Number.parseInt(stdout, 10);
+  const count = async (unit: string): Promise<number> => {
+    const { stdout } = await host.run(["du", "--summarize", unit, folder], { seconds: LONG_TIMEOUT_SECONDS });
+    return Number.parseInt(stdout, 10);
+  };
+  const view = viewOfRoot(new RootFiles(`${folder}/root`));
+  return { bytes: await count("--block-size=1"), image: { view, inodes: await count("--inodes") } };
 }
 
 /** Plans to move what `stage` made into the future root. */

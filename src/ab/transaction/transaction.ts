@@ -2,15 +2,12 @@
 // The present root stays bootable throughout.
 
 import type { Slot } from "../../bootloaders/bootloader.ts";
-import { asInstallerError, InstallerError } from "../../core/errors.ts";
+import { asInstallerError } from "../../core/errors.ts";
 import { GiB, MiB } from "../../core/sizes.ts";
 import { allSettledOrThrow } from "../../core/wait.ts";
 import type { Stage } from "../../engine/run.ts";
-import { openVolume } from "../../system/block/volume.ts";
-import { RootFiles } from "../../system/files/root-files.ts";
+import type { RootFiles } from "../../system/files/root-files.ts";
 import { flushJournal, syncFilesystem } from "../../system/files/trees.ts";
-import { mountsOf } from "../../system/mount/mounts.ts";
-import { mountScoped } from "../../system/mount/temporary-mounts.ts";
 import { checkLayering } from "../packages/layering.ts";
 import {
   listsInForce,
@@ -21,20 +18,33 @@ import {
   writeLists,
 } from "../packages/lists.ts";
 import { amendConfig, type Config } from "../state/config.ts";
+import { updateHistory } from "../state/history.ts";
 import { readKargs, writeKargs } from "../state/kargs.ts";
+import { adoptImageKeys } from "../state/keys.ts";
 import { setMarker } from "../state/markers.ts";
-import { type BootState, createdOf, newTrialId, type RootRecord, withDefault } from "../state/state.ts";
+import {
+  type BootState,
+  createdOf,
+  newTrialId,
+  type RootRecord,
+  type VolumeName,
+  withDefault,
+  withNewRoot,
+  withOnlyRoot,
+} from "../state/state.ts";
 import { storeState } from "../state/store.ts";
 import { completeState } from "../system/abroot-state.ts";
 import type { Session } from "../system/session.ts";
-import { futureSlotOf, type MountedVolumes, rootName, WORK_FOLDER } from "../system/system.ts";
+import { futureSlotOf, type MountedVolumes, rootName } from "../system/system.ts";
+import { siteOf } from "../system/volumes.ts";
 import type { Payload } from "../upgrade/payload.ts";
 import { presentPayload } from "../upgrade/present-payload.ts";
 import { storageOf, storedImages } from "../upgrade/stored-images.ts";
 import { Filling } from "./filling.ts";
-import { FUTURE_MOUNT_OPTIONS, FutureRoot } from "./future-root.ts";
+import { FutureRoot } from "./future-root.ts";
+import { openFutureVolume } from "./future-volume.ts";
 import { checkMayChange } from "./guards.ts";
-import { checkSpace, SpaceEstimator, shortagesIn } from "./space.ts";
+import { checkSpace, downloadRequirement, SpaceEstimator, shortagesIn } from "./space.ts";
 import { dropStaged } from "./staging.ts";
 
 /** How the future root is to differ from the present one. */
@@ -67,27 +77,27 @@ export async function runTransaction(session: Session, change: Change): Promise<
   const { host, system } = session;
   checkMayChange(session);
   const mounted = await system.mountVolumes();
-  const state = await completeState(host, system, mounted);
-
-  const { device } = await mounted.volumes.find(state.volumes[futureSlotOf(system)]);
-  const [inUse] = mountsOf(device);
-  if (inUse) {
-    throw new InstallerError(
-      "machine",
-      `${device.path}, which is to be overwritten, is mounted on ${inUse.target}`,
-      { hint: `umount ${inUse.target}` },
-    );
-  }
-
-  const files = new RootFiles(
-    await mountScoped(
-      host,
-      ["-o", change.dryRun ? "ro" : FUTURE_MOUNT_OPTIONS, device.path],
-      `${WORK_FOLDER}/future`,
-    ),
+  const completed = await completeState(host, system, mounted);
+  const { files, volume, state } = await openFutureVolume(
+    session,
+    mounted,
+    completed,
+    change.dryRun ?? false,
   );
-  const future = new FutureRoot(session, mounted, state, files, await openVolume(host, device));
-  return new Transaction(session, mounted, state, future, change).run();
+  const future = new FutureRoot(session, mounted, state, files, volume);
+  return new Transaction(session, mounted, withSites(state, mounted), future, change).run();
+}
+
+/** Notes where the roots lie now. An older program does not, and a volume may have been grown or moved. */
+function withSites(state: BootState, { volumes }: MountedVolumes): BootState {
+  const located = (name: VolumeName): VolumeName => {
+    const found = volumes.all.find(({ uuid }) => uuid === name.uuid);
+    return found ? { ...name, site: siteOf(found.device) } : name;
+  };
+  return {
+    ...state,
+    volumes: { ...state.volumes, a: located(state.volumes.a), b: located(state.volumes.b) },
+  };
 }
 
 /** How much of the future root is read back, to find what the disk has damaged. A quick change stays quick. */
@@ -131,7 +141,7 @@ class Transaction {
     this.#future = future;
     this.#change = change;
     this.#payload = change.payload ?? presentPayload(session, mounted);
-    this.#space = new SpaceEstimator(session, mounted.init, future, this.#payload);
+    this.#space = new SpaceEstimator(session, mounted, future, this.#payload);
 
     this.#wantedPackages = change.packages ?? listsInForce(files, config);
     const { add, remove } = pendingChanges(
@@ -169,7 +179,11 @@ class Transaction {
     if (!dryRun) {
       await this.#removeLeftovers();
     }
-    checkSpace([this.#space.forVar(), this.#space.forKernel()]);
+    // The kernel's size is known only once the image is here. Until then it is an estimate, which refuses nothing alone.
+    const forDownload = downloadRequirement(system, this.#payload);
+    if (shortagesIn([forDownload]).length > 0) {
+      checkSpace([forDownload, this.#space.forKernel()]);
+    }
     if (dryRun) {
       await this.#rehearse();
     } else {
@@ -180,7 +194,9 @@ class Transaction {
 
   async #rehearse(): Promise<void> {
     await this.#payload.rehearse?.();
-    for (const { message } of shortagesIn(await this.#space.forRoot(this.#payload.estimatedBytes))) {
+    const estimates = await this.#space.forRoot(this.#payload.estimatedBytes);
+    checkSpace([this.#space.forKernel()]);
+    for (const { message } of shortagesIn(estimates)) {
       this.#session.host.warn(`by an estimate, ${message}`);
     }
   }
@@ -234,13 +250,7 @@ class Transaction {
     if (isRunning) {
       setMarker("finalizing", true);
     }
-    const state = this.#state;
-    this.#state = {
-      ...state,
-      default: present,
-      trial: undefined,
-      roots: { [present]: state.roots[present] },
-    };
+    this.#state = withOnlyRoot(this.#state, present);
     await storeState(host, this.#mounted.boot, this.#state);
   }
 
@@ -250,8 +260,16 @@ class Transaction {
     for (const path of conflicts) {
       this.#session.host.warn(`${path} was changed both here and in the image, and the local version stays`);
     }
-    this.#record = { ...this.#record, conflicts };
+    const { kargs: presentKargs = "" } = this.#record;
+    const kargs = this.#change.payload ? await this.#future.followImageKargs(presentKargs) : presentKargs;
+    if (kargs !== readKargs(files)) {
+      writeKargs(files, kargs);
+    }
+    this.#record = { ...this.#record, kargs, conflicts: this.#future.recordConflicts(conflicts) };
 
+    if (this.#change.payload) {
+      adoptImageKeys(this.#session.host, files);
+    }
     this.#saveSettings(files);
     writeApplied(files, this.#wantedPackages);
   }
@@ -259,7 +277,7 @@ class Transaction {
   async #switchRoots(filling: Filling): Promise<void> {
     const { host, system } = this.#session;
     const slot = futureSlotOf(system);
-    await this.#future.updateSharedVar();
+    await allSettledOrThrow([this.#future.writeIndex(filling.newStamps()), this.#future.updateSharedVar()]);
     const written = [this.#future.files.root, system.files.locate("/var")];
     await allSettledOrThrow(written.map((folder) => syncFilesystem(host, folder)));
     filling.saveStamps();
@@ -267,7 +285,7 @@ class Transaction {
       await flushJournal(host, this.#mounted.init.root);
     }
 
-    const offered = { ...this.#state, roots: { ...this.#state.roots, [slot]: this.#record } };
+    const offered = withNewRoot(this.#state, slot, this.#record);
     const state = withDefault(offered, slot, newTrialId(), false);
     await allSettledOrThrow([storeState(host, this.#mounted.boot, state), this.#future.unmount()]);
 
@@ -276,6 +294,9 @@ class Transaction {
       if (system.isRunning) {
         setMarker("finished", true);
       }
+      if (this.#change.payload) {
+        updateHistory(system.files, { downloaded: undefined, rollout: undefined });
+      }
       storageOf(system).keepOnly(storedImages(system, state));
     } catch (error) {
       host.warn(`could not tidy up: ${asInstallerError(error).message}`);
@@ -283,10 +304,7 @@ class Transaction {
   }
 
   #saveSettings(files: RootFiles): void {
-    const { kargs, config, packages } = this.#change;
-    if (kargs !== undefined) {
-      writeKargs(files, kargs);
-    }
+    const { config, packages } = this.#change;
     if (config) {
       amendConfig(files, config);
     }

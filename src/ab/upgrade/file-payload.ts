@@ -25,6 +25,7 @@ export async function filePayload({ host, system, network }: Session, spec: Sour
       }
       return bytes;
     },
+    measure: () => source.files && { view: source.files, inodes: source.files.entries.size },
     async planWrite(target) {
       // A kernel may lack the image's filesystem or its compression, where the tools can still unpack it.
       const mounted = await source.mount?.().catch(() => host.signal.throwIfAborted());

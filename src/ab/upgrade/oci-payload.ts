@@ -57,10 +57,9 @@ export function ociPayload(
     digest: documents.digest,
     image: name,
     documents,
-    missingBytes: missingIndexes().reduce(
-      (sum, index) => sum + (documents.manifest.layers[index]?.size ?? 0),
-      0,
-    ),
+    missingBytes: missingIndexes()
+      .flatMap((index) => documents.manifest.layers[index] ?? [])
+      .reduce((sum, { digest, size }) => sum + Math.max(1, size - storage.partialBytes(digest)), 0),
     estimatedBytes: estimateUnpackedBytes(documents),
 
     async prepare(onProgress) {
@@ -77,6 +76,7 @@ export function ociPayload(
         ),
       ),
 
+    measure: () => stored && { view: viewOfContents(stored.contents), inodes: stored.contents.countInodes() },
     history: () => stored?.contents.history,
   };
 }

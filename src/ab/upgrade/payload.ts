@@ -1,11 +1,18 @@
+import type { JsonObject } from "../../core/json.ts";
 import type { ImageDocuments } from "../../oci/image.ts";
 import type { ImageHistory } from "../../sources/index/history.ts";
+import type { EntryView } from "../../sources/index/system-files.ts";
 import type { Destination } from "../../sources/source.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import type { PackageLists } from "../packages/lists.ts";
 import type { RootWrite, WriteTarget } from "./root-write.ts";
 
 export type OnProgress = Destination["onProgress"];
+
+export interface MeasuredImage {
+  readonly view: EntryView;
+  readonly inodes: number;
+}
 
 /** What a future root is made from. Each kind has a `-payload.ts` file in this folder. */
 export interface Payload {
@@ -14,6 +21,8 @@ export interface Payload {
   readonly image: string;
   /** The manifest and the config, if this is an OCI image. */
   readonly documents?: ImageDocuments;
+  /** The annotations of its manifest, over those of the indexes that lead to it. */
+  readonly annotations?: JsonObject;
   /** How much `prepare` will add to the system's image storage. */
   readonly missingBytes: number;
   /** How much more of /var `prepare` needs while it runs. */
@@ -31,6 +40,8 @@ export interface Payload {
   prepare(onProgress: OnProgress): Promise<number>;
   /** After `prepare`: works out how to make the root equal to the payload, and changes nothing. */
   planWrite(target: WriteTarget): Promise<RootWrite>;
+  /** After `prepare`: what the payload holds. A copy of the present root brings nothing new, and lacks this. */
+  measure?(): MeasuredImage | undefined;
   /** After `prepare`, for an image with layers. */
   history?(): ImageHistory | undefined;
 }

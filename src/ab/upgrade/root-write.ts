@@ -3,7 +3,7 @@
 import { MiB } from "../../core/sizes.ts";
 import type { IndexedImage } from "../../sources/difference/indexed-image.ts";
 import { RootUpdate, type UpdateOptions } from "../../sources/difference/root-update.ts";
-import { Stamps } from "../../sources/index/stamps.ts";
+import { Stamps, unsavedStamps } from "../../sources/index/stamps.ts";
 import type { Destination } from "../../sources/source.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
@@ -21,6 +21,8 @@ export interface RootWrite {
   /** Removes what the payload does not have. */
   clear(): Promise<void>;
   write(onProgress: Destination["onProgress"]): Promise<void>;
+  /** After `write`: the stamps of what it left in the root. */
+  newStamps?(): Stamps;
   /** Call once the root is synced. */
   saveStamps?(): void;
 }
@@ -55,6 +57,7 @@ export async function planDifference(
       update = undefined;
       await complete?.();
     },
+    newStamps: () => new Stamps(stampsPath && unsavedStamps(stampsPath)),
     saveStamps: () => saveStamps?.(),
   };
 }

@@ -3,6 +3,7 @@ import type { Baseline } from "../../delta/model.ts";
 import type { ImageDocuments } from "../../oci/image.ts";
 import { ImageStorage } from "../../oci/storage.ts";
 import { stampsIn } from "../../sources/oci/index-recorder.ts";
+import { readHistory } from "../state/history.ts";
 import { STORAGE } from "../state/paths.ts";
 import type { AbSystem } from "../system/system.ts";
 
@@ -14,7 +15,10 @@ export function stampsOf({ files }: AbSystem, slot: Slot): string {
   return stampsIn(files.locate(STORAGE), slot);
 }
 
-/** The stored images of the roots that hold a complete system, by the roots' labels. */
+/** No label has a plus. */
+const DOWNLOADED_NAME = "download+only";
+
+/** The stored images of the roots that hold a complete system, by the roots' labels, and one that was only downloaded. */
 export function storedImages(
   system: AbSystem,
   { roots, volumes } = system.state,
@@ -26,7 +30,8 @@ export function storedImages(
       images.set(volumes[slot].label, image);
     }
   }
-  return images;
+  const downloaded = storageOf(system).find(readHistory(system.files).downloaded?.digest ?? "");
+  return downloaded ? images.set(DOWNLOADED_NAME, downloaded) : images;
 }
 
 /** The stored images of both roots, which a delta may build on. */

@@ -1,6 +1,7 @@
 // Finds the image to move to, and judges whether it is an update.
 
 import { InstallerError, locateError } from "../../core/errors.ts";
+import { isObject, parseJsonObject } from "../../core/json.ts";
 import { displaySource } from "../../net/options.ts";
 import { checkPlatform, readImage } from "../../oci/image.ts";
 import { openStore } from "../../oci/open-store.ts";
@@ -8,7 +9,7 @@ import { DOCKER_HUB, HAS_PREFIX, parseReference, withoutLogin } from "../../oci/
 import { ociKind } from "../../sources/oci/kind.ts";
 import { kindOf } from "../../sources/registry.ts";
 import { SourceVerifier, type VerifyRequest } from "../../sources/verification.ts";
-import { type Config, followedImage } from "../state/config.ts";
+import { type Config, followedImage, keysOf } from "../state/config.ts";
 import { ADMIN_CONFIG } from "../state/paths.ts";
 import { createdOf } from "../state/state.ts";
 import type { Session } from "../system/session.ts";
@@ -16,6 +17,7 @@ import { filePayload } from "./file-payload.ts";
 import { downloadedPayload } from "./oci-payload.ts";
 import type { Payload } from "./payload.ts";
 import { registryPayload } from "./registry-payload.ts";
+import { storageOf } from "./stored-images.ts";
 
 export interface UpgradeRequest {
   /** By default the image that the system follows. */
@@ -38,10 +40,12 @@ export function policyOf(
     }
     return undefined;
   }
-  const { key, trustedRoot } = config.verify;
+  const { trustedRoot } = config.verify;
+  const [key, ...otherKeys] = keysOf(config.verify).map((path) => files.locate(path));
   return {
     ...config.verify,
-    key: key && files.locate(key),
+    key,
+    otherKeys,
     trustedRoot: trustedRoot ? files.locate(trustedRoot) : network.trustedRoot,
     signature,
     bundle,
@@ -80,7 +84,13 @@ export async function resolveImage(session: Session, request: UpgradeRequest): P
     }
     checkPlatform(image);
     const payloadOf = image.store.referrers ? registryPayload : downloadedPayload;
-    return payloadOf(session, image, withoutDockerPrefix(source));
+    const annotations = image.manifests
+      .map((bytes) => parseJsonObject(bytes.toString()).annotations)
+      .filter(isObject);
+    return {
+      ...payloadOf(session, image, withoutDockerPrefix(source)),
+      annotations: Object.assign({}, ...annotations),
+    };
   } catch (error) {
     throw locateError(withoutLogin(displaySource(source)), error);
   }
@@ -88,10 +98,11 @@ export async function resolveImage(session: Session, request: UpgradeRequest): P
 
 /** Returns why an image is not to be installed, if so. One that the user named may be older, or have failed before. */
 export function reasonToSkip(
-  { system: { state, present } }: Session,
+  { system }: Session,
   { digest, documents }: Payload,
   isNamed: boolean,
 ): string | undefined {
+  const { state, present } = system;
   const presentRoot = state.roots[present];
   if (digest === presentRoot?.digest) {
     return "The system is up to date.";
@@ -107,7 +118,9 @@ export function reasonToSkip(
   if (state.rejected.includes(digest)) {
     return `The newest image, ${digest}, failed to boot or was rolled back; ${anyway}`;
   }
-  if (Date.parse(createdOf(documents) ?? "") < Date.parse(presentRoot?.created ?? "")) {
+  // Both dates are the builder's. ABRoot's tools record none.
+  const presentCreated = presentRoot?.created ?? createdOf(storageOf(system).find(presentRoot?.digest ?? ""));
+  if (Date.parse(createdOf(documents) ?? "") < Date.parse(presentCreated ?? "")) {
     return `The image ${digest} is older than the present one; ${anyway}`;
   }
   return undefined;

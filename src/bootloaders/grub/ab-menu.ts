@@ -3,10 +3,12 @@
 
 import { linkSync, renameSync } from "node:fs";
 import { InstallerError, ignoring } from "../../core/errors.ts";
+import { KiB } from "../../core/sizes.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { flushJournal } from "../../system/files/trees.ts";
 import { type AbMenu, otherSlot, SLOTS, type Slot } from "../bootloader.ts";
+import { PASSWORD_FILE } from "./password.ts";
 import { grubWord } from "./quoting.ts";
 import { ENTRY_FILE } from "./root-entry.ts";
 
@@ -14,6 +16,9 @@ export const MENU_PATH = "/grub/grub.cfg";
 /** A GRUB environment block, which GRUB and the init script rewrite in place. */
 const ENVIRONMENT_PATH = "/grub/abroot.env";
 const ENVIRONMENT_BYTES = 1024;
+/** Holds room for two menus, so that a rollback works on a boot volume that something else has filled. */
+const RESERVE_PATH = "/grub/abroot.reserve";
+const RESERVE_BYTES = 32 * KiB;
 const STATE_PREFIX = "# state: ";
 
 export function hasAbMenu(boot: RootFiles): boolean {
@@ -46,10 +51,24 @@ export async function writeMenu(host: Host, boot: RootFiles, menu: AbMenu): Prom
   // ABRoot would make a leftover grub.cfg.future the menu without reading it.
   boot.remove(`${MENU_PATH}.future`);
   boot.remove(`${MENU_PATH}.previous`);
-  boot.write(`${MENU_PATH}.new`, menuText(menu), 0o644);
+  const writeNew = (): boolean => {
+    boot.write(`${MENU_PATH}.new`, menuText(menu), 0o644);
+    return true;
+  };
+  if (!ignoring(["ENOSPC"], writeNew)) {
+    boot.remove(RESERVE_PATH);
+    // ext4 hands out freed blocks only once that is in its journal.
+    await flushJournal(host, boot.root);
+    writeNew();
+  }
+  if (!boot.exists(RESERVE_PATH)) {
+    ignoring(["ENOSPC"], () => boot.write(RESERVE_PATH, Buffer.alloc(RESERVE_BYTES), 0o600));
+  }
   // GRUB does not replay the journal, so after a power cut it may see only a part of the rename. A second
   // link keeps the old menu's blocks allocated, and GRUB then finds a whole menu either way.
-  ignoring(["ENOENT", "EPERM"], () => linkSync(boot.locate(MENU_PATH), boot.locate(`${MENU_PATH}.previous`)));
+  ignoring(["ENOENT", "EPERM", "ENOSPC"], () =>
+    linkSync(boot.locate(MENU_PATH), boot.locate(`${MENU_PATH}.previous`)),
+  );
   await flushJournal(host, boot.root);
 
   host.signal.throwIfAborted();
@@ -78,7 +97,9 @@ function menuText(menu: AbMenu): string {
   for (const slot of offered) {
     lines.push(...menuEntry(menu, slot, slot === menu.default ? trial : undefined));
   }
-  lines.push('if [ -f "$prefix/custom.cfg" ]; then source "$prefix/custom.cfg"; fi');
+  for (const name of [PASSWORD_FILE, "custom.cfg"]) {
+    lines.push(`if [ -f "$prefix/${name}" ]; then source "$prefix/${name}"; fi`);
+  }
   return `${lines.join("\n")}\n`;
 }
 
@@ -106,7 +127,8 @@ function menuEntry(menu: AbMenu, slot: Slot, trial: string | undefined): string[
   }
   const title = `${slot === menu.default ? "Current" : "Previous"} State (${slot.toUpperCase()})`;
   return [
-    `menuentry "${title}" --class abroot-${slot} --hotkey=${slot} {`,
+    // With a password set, a restricted entry would make a reboot or a fallback wait for a person.
+    `menuentry "${title}" --class abroot-${slot} --hotkey=${slot} --unrestricted {`,
     ...body.map((line) => `  ${line}`),
     "}",
   ];

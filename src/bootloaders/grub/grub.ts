@@ -2,6 +2,7 @@ import { blockAndParents, isLogicalVolume, isRaidArray, UNREAD } from "../../dis
 import type { Bootloader } from "../bootloader.ts";
 import { hasAbMenu, MENU_PATH, readMenu, readTrialOutcome, writeMenu } from "./ab-menu.ts";
 import { defaultEntry } from "./default-entry.ts";
+import { copyMenuPassword } from "./password.ts";
 import { presetSteps } from "./preset.ts";
 import { setResumeArguments } from "./resume-arguments.ts";
 import { ENTRY_FILE, entryTemplate, writeEntry } from "./root-entry.ts";
@@ -41,6 +42,8 @@ export const grub: Bootloader = {
     const { stdout } = await root.run(["sh", "-c", PRINT_KARGS]);
     return stdout;
   },
+  kargsSettings: ["/etc/default/grub", "/etc/default/grub.d"],
+  copyMenuPassword,
   protectMenu(root) {
     if (root.exists("/etc/grub.d")) {
       root.write("/etc/grub.d/00_abroot", MENU_GUARD, 0o755);

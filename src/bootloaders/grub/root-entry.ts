@@ -54,18 +54,18 @@ function bootCommands({
   const loadInitrdAndBoot = kernel.initramfs
     ? `if initrd ${pathOf(kernel.initramfs)}; then boot; fi`
     : "boot";
-  const bootWith = (extraWords: readonly string[]): string => {
-    const words = [pathOf(kernel.image), ...rootKargs.map(grubWord), ...extraWords, ...kargs.map(kargWord)];
+  const bootWith = (lastWords: readonly string[]): string => {
+    const words = [pathOf(kernel.image), ...rootKargs.map(grubWord), ...lastWords];
     return `if linux ${words.join(" ")}; then ${loadInitrdAndBoot}; fi`;
   };
   return [
     // The image's own menu may have pointed `root` elsewhere.
     ...(template ? [`search --no-floppy --fs-uuid --set=root ${grubWord(kernelVolumeUuid)}`] : []),
     'if [ -n "$abroot_trial" ]; then',
-    `  ${bootWith(["abroot.trial=$abroot_trial", ...trialKargs.map(grubWord)])}`,
+    `  ${bootWith(["abroot.trial=$abroot_trial", ...trialKargs.map(kargWord)])}`,
     // Reached only if the kernel did not start. The attempt is noted, so the restart picks the other root.
     "  reboot",
     "fi",
-    bootWith([]),
+    bootWith(kargs.map(kargWord)),
   ];
 }

@@ -4,6 +4,7 @@
 import type { Command } from "../command.ts";
 import type { Program } from "../program.ts";
 import { configEditor } from "./ab/config-editor.ts";
+import { etc } from "./ab/etc.ts";
 import { kargs } from "./ab/kargs.ts";
 import { mountSys } from "./ab/mount-sys.ts";
 import { pkg } from "./ab/pkg.ts";
@@ -52,6 +53,7 @@ export const COMMANDS: readonly Command[] = [
   rebase,
   kargs,
   pkg,
+  etc,
   updateInitramfs,
   configEditor,
   settle,

@@ -1,8 +1,9 @@
-import type { AbrootStatus, BootStatus } from "../../ab/system/status.ts";
-import { shortDigest } from "./plain-lines.ts";
+import type { AbrootStatus, BootStatus, UpgradeStatus } from "../../ab/system/status.ts";
+import type { Verdict } from "../../ab/system/verification.ts";
+import { printable, shortDigest } from "./plain-lines.ts";
 import { table } from "./table.ts";
 
-type Status = AbrootStatus & BootStatus;
+type Status = AbrootStatus & BootStatus & UpgradeStatus;
 
 /** The status of an A/B system, for people. */
 export function statusLines(status: Status, isRunning: boolean): string[] {
@@ -39,6 +40,7 @@ function rootTitle(label: string, status: Status, isRunning: boolean): string {
 }
 
 function factsTable(status: Status): string[] {
+  const { auto, lastCheck, lastFailure, waiting } = status;
   const facts = {
     "Kernel arguments": [status.kargs],
     "Added packages": status.pkgsAdd,
@@ -46,10 +48,38 @@ function factsTable(status: Status): string[] {
     "Pending packages": status.pkgsUnstg ?? [],
     "Conflicts in /etc": status.conflicts,
     "Rejected images": status.rejected.map(shortDigest),
+    "Unattended upgrades": ["mode" in auto ? auto.mode : `stopped by ${auto.problem}`],
+    "Last check": [lastCheck ? `${lastCheck.time}: ${lastCheck.result}` : ""],
+    "Last failure": [lastFailure ? `${lastFailure.time}: ${lastFailure.message}` : ""],
+    Waiting: [waiting ? `${waiting.image} (${shortDigest(waiting.digest)}), for ${awaited(waiting)}` : ""],
     Machine: [status.cpu, status.memory, ...(status.gpu ?? [])],
   };
   const rows = Object.entries(facts)
     .filter(([, values]) => values.some(Boolean))
     .map(([name, values]) => [`${name}:`, values.join(", ")]);
   return table(rows);
+}
+
+function awaited(waiting: NonNullable<Status["waiting"]>): string {
+  return {
+    reboot: "the next boot",
+    upgrade: "installer upgrade",
+    rollout: `this machine's turn at ${waiting.due}`,
+  }[waiting.for];
+}
+
+/** The result of `status --verify`, for people. */
+export function verdictLines(verdicts: Readonly<Record<string, Verdict>>): string[] {
+  return Object.entries(verdicts).flatMap(([label, verdict]) => {
+    if (!verdict) {
+      return `${label} has no index, since an older program built it.`;
+    }
+    if ("unreadable" in verdict) {
+      return `${label} cannot be read: ${verdict.unreadable}`;
+    }
+    const rows = (["changed", "missing", "added"] as const).flatMap((kind) =>
+      verdict[kind].map((path) => `  ${kind.padEnd(7)}  ${printable(path)}`),
+    );
+    return rows.length === 0 ? `${label} matches its index.` : [`${label} differs from its index:`, ...rows];
+  });
 }

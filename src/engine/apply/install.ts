@@ -216,6 +216,9 @@ class Install {
     await this.#runPostSteps(targets, watch);
     await initramfs.followSteps();
     await adapter.runLastSteps(targets);
+    for (const { operation, params } of recipe.postInstallation) {
+      await operation.afterSteps?.(params, { host, system: installed });
+    }
     this.#checksBootChain = mustBoot(recipe);
     await checkResult(host, recipe, installed, devices.disks);
     return [...filled, ...system.shared].map(({ volume }) => volume.device);

@@ -1,5 +1,6 @@
 import { Readable } from "node:stream";
 import { InstallerError } from "../../core/errors.ts";
+import type { HttpReply } from "../../net/http.ts";
 import type { SourceOptions } from "../../net/options.ts";
 import { resumable } from "../../net/resume.ts";
 import type { Host } from "../../system/exec/host.ts";
@@ -70,14 +71,18 @@ export class RegistryStore implements ImageStore {
     yield await this.#fetchManifest(digest);
   }
 
-  blob({ digest, size }: Descriptor, signal = this.#host.signal): AsyncIterable<Buffer> {
-    return resumable(size, this.#client.http.retries(), signal, (range) =>
+  blob(descriptor: Descriptor, signal = this.#host.signal): AsyncIterable<Buffer> {
+    return this.restOfBlob(descriptor, 0, signal);
+  }
+
+  restOfBlob({ digest, size }: Descriptor, start: number, signal: AbortSignal): AsyncIterable<Buffer> {
+    const get = (range: string | undefined): Promise<HttpReply> =>
       this.#client.requestExpecting(
         `blobs/${digest}`,
         { headers: { range }, signal },
         range ? [200, 206, 416] : [200],
-      ),
-    );
+      );
+    return resumable(size, this.#client.http.retries(), signal, get, start);
   }
 
   async blobSize({ digest }: Descriptor): Promise<number | undefined> {

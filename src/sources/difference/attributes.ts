@@ -1,5 +1,6 @@
 // Reads extended attributes, which Node cannot. Of the tools that every system has, only GNU tar can.
 
+import { createHash } from "node:crypto";
 import { text } from "node:stream/consumers";
 import { StreamSource } from "../../archive/tar/byte-source.ts";
 import { readTar } from "../../archive/tar/reader.ts";
@@ -21,6 +22,28 @@ const ESCAPES: Readonly<Record<string, string>> = {
   t: "\t",
   v: "\v",
 };
+
+/** These follow from where a file lies: a btrfs passes its compression on, and overlayfs keeps notes of its own. */
+const SET_BY_FILESYSTEM = /^(btrfs|trusted\.overlay)\./;
+
+/** For those of `paths` in `root` that have attributes which somebody set: a digest of these. */
+export async function digestAttributes(
+  host: Host,
+  root: string,
+  paths: readonly string[],
+): Promise<Map<string, string>> {
+  const having = await findWithAttributes(host, root, paths, "labels do not count");
+  const digests = new Map<string, string>();
+  for (const [path, attributes] of await readAttributes(host, root, having)) {
+    const own = [...attributes].filter(
+      ([name]) => !SET_BY_KERNEL.test(name) && !SET_BY_FILESYSTEM.test(name),
+    );
+    if (own.length > 0) {
+      digests.set(path, createHash("sha256").update(JSON.stringify(own.sort())).digest("base64"));
+    }
+  }
+  return digests;
+}
 
 export function hasLabel(attributes: Attributes = new Map()): boolean {
   return [...attributes.keys()].some((name) => SET_BY_KERNEL.test(name));

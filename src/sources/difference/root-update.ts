@@ -8,7 +8,14 @@ import type { Host } from "../../system/exec/host.ts";
 import { LONG_TIMEOUT_SECONDS } from "../../system/exec/run.ts";
 import { checkNothingMountedIn } from "../../system/files/trees.ts";
 import { writeFailure } from "../../system/files/write-errors.ts";
-import { type Stamp, type Stamps, StampWriter, stampedHashOf, TICK_MS } from "../index/stamps.ts";
+import {
+  type Stamp,
+  type Stamps,
+  StampWriter,
+  stampedHashOf,
+  TICK_MS,
+  unsavedStamps,
+} from "../index/stamps.ts";
 import { allocatedBytes } from "../mounted/tree.ts";
 import type { Destination } from "../source.ts";
 import * as disk from "../tree/disk-writes.ts";
@@ -128,7 +135,7 @@ export class RootUpdate {
    */
   async takeStamps(path: string): Promise<() => void> {
     const { staying, creations, touchedFolders } = this.#changes;
-    const stamps = new StampWriter(`${path}.new`, this.#stamping.scrubPosition);
+    const stamps = new StampWriter(unsavedStamps(path), this.#stamping.scrubPosition);
     const add = (file: Placed, known?: Stamp): void => {
       const hash = file.entry.inode && stampedHashOf(file.entry.inode);
       // The top folder may have attributes that the image lacks.
@@ -150,7 +157,7 @@ export class RootUpdate {
       stamps.close();
     }
     await sleep(TICK_MS);
-    return () => renameSync(`${path}.new`, path);
+    return () => renameSync(unsavedStamps(path), path);
   }
 
   async #writeFiles(onProgress: Destination["onProgress"]): Promise<void> {

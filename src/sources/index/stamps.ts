@@ -109,3 +109,6 @@ export class StampWriter {
 
 /** Longer than a tick of the kernel's clock, so that no change after this wait gets a time that is stamped. */
 export const TICK_MS = 20;
+
+/** Where the stamps for `path` wait until their root is synced. */
+export const unsavedStamps = (path: string): string => `${path}.new`;

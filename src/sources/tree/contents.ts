@@ -134,6 +134,15 @@ export class ImageContents {
     return this.#bytes;
   }
 
+  /** A second name of a file takes none. */
+  countInodes(node = this.#root): number {
+    let count = node.origin === undefined ? 1 : 0;
+    for (const child of node.children?.values() ?? []) {
+      count += this.countInodes(child);
+    }
+    return count;
+  }
+
   /** Adds the tar archive of the next layer to the tree. */
   async apply(source: StreamSource, onEntry?: (path: string, entry: TarEntry) => void): Promise<void> {
     await this.applyEntries(readTar(source), (entry) => readExactly(source, entry.size), onEntry);

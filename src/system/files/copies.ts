@@ -6,6 +6,9 @@ const CHUNK_BYTES = 256 * KiB;
 
 /** Spares the disk a write if `to` is such a copy already. Whatever else is there is replaced. */
 export function copyIfDifferent(from: string, to: string): void {
+  if (from === to) {
+    return;
+  }
   const existing = lstatSync(to, { throwIfNoEntry: false });
   const mayBeSame =
     existing?.isFile() && existing.uid === process.geteuid?.() && existing.size === statSync(from).size;

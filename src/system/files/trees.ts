@@ -29,7 +29,11 @@ export async function copyTree(host: Host, from: string, to: string): Promise<vo
 export async function copyTreeAtomically(host: Host, from: string, to: string): Promise<void> {
   const partial = `${to}.installer-partial`;
   await removeTree(host, partial);
-  await copyTree(host, from, partial);
+  await copyTree(host, from, partial).catch(async (error: unknown) => {
+    // It may be what has filled the volume.
+    await host.uninterrupted(() => removeTree(host, partial));
+    throw error;
+  });
   await syncFilesystem(host, dirname(partial));
   renameSync(partial, to);
 }

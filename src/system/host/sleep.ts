@@ -1,13 +1,13 @@
-import { existsSync } from "node:fs";
 import type { Host } from "../exec/host.ts";
 import { hasTool } from "../exec/tools.ts";
+import { hasSystemd } from "./power.ts";
 
 /**
  * Keeps the machine from suspending until the returned function is called. Returns undefined without
  * systemd.
  */
 export function inhibitSleep(host: Host): (() => Promise<void>) | undefined {
-  if (!existsSync("/run/systemd/system") || !hasTool("systemd-inhibit")) {
+  if (!hasSystemd() || !hasTool("systemd-inhibit")) {
     return undefined;
   }
   // The inhibitor lock lasts while cat runs. cat ends when its stdin closes, so also if the installer is

@@ -1,6 +1,9 @@
+import { checkCalendars } from "../../../ab/auto/calendar.ts";
+import { parseAutoSettings } from "../../../ab/auto/settings.ts";
 import { parseConfig } from "../../../ab/state/config.ts";
 import { ADMIN_CONFIG } from "../../../ab/state/paths.ts";
 import { InstallerError, messageOf } from "../../../core/errors.ts";
+import type { Host } from "../../../system/exec/host.ts";
 import type { Invocation } from "../../command.ts";
 import { confirm, editText } from "./interaction.ts";
 import { withSession } from "./system-access.ts";
@@ -9,9 +12,9 @@ export async function runConfigEditor(
   args: { disk: string | undefined },
   invocation: Invocation,
 ): Promise<void> {
-  const line = await withSession(args, invocation, "write", async ({ system: { files } }) => {
+  const line = await withSession(args, invocation, "write", async ({ host, system: { files } }) => {
     const original = files.read(ADMIN_CONFIG) ?? "{}\n";
-    const edited = await editUntilValid(original, invocation);
+    const edited = await editUntilValid(host, original, invocation);
     if (edited === original) {
       return `${ADMIN_CONFIG} is as it was.`;
     }
@@ -22,7 +25,7 @@ export async function runConfigEditor(
 }
 
 /** A text that is left as it was is not checked. */
-async function editUntilValid(original: string, invocation: Invocation): Promise<string> {
+async function editUntilValid(host: Host, original: string, invocation: Invocation): Promise<string> {
   let text = original;
   while (true) {
     text = await editText("abroot.json", text, invocation);
@@ -31,6 +34,7 @@ async function editUntilValid(original: string, invocation: Invocation): Promise
     }
     try {
       parseConfig(text, "the edited file");
+      await checkCalendars(host, parseAutoSettings(text, "the edited file"));
       return text;
     } catch (error) {
       const triesAgain = await confirm(`${messageOf(error)}. Edit it again?`, invocation.signal);

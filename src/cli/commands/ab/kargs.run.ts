@@ -1,4 +1,4 @@
-import { checkedKargs, readKargs, splitKargs } from "../../../ab/state/kargs.ts";
+import { checkedKargs, nameOfKarg, readKargs, splitKargs, withKargsAdded } from "../../../ab/state/kargs.ts";
 import { kargsOf } from "../../../ab/system/system.ts";
 import { checkMayChange } from "../../../ab/transaction/guards.ts";
 import type { Invocation } from "../../command.ts";
@@ -51,7 +51,7 @@ async function applyVerb(
     case "set":
       return words.join(" ");
     case "add":
-      return `${kargs} ${words.join(" ")}`;
+      return withKargsAdded(splitKargs(kargs), words).join(" ");
     case "remove":
       return withoutArguments(kargs, words);
   }
@@ -59,8 +59,7 @@ async function applyVerb(
 
 /** A name without a value, such as `console`, removes that argument whatever its value. */
 function withoutArguments(kargs: string, unwanted: readonly string[]): string {
-  const nameOf = (argument: string): string => argument.replace(/=.*/s, "");
   return splitKargs(kargs)
-    .filter((argument) => !unwanted.includes(argument) && !unwanted.includes(nameOf(argument)))
+    .filter((argument) => !unwanted.includes(argument) && !unwanted.includes(nameOfKarg(argument)))
     .join(" ");
 }

@@ -7,6 +7,7 @@ import { withSession } from "./system-access.ts";
 
 interface RollbackArguments {
   readonly disk: string | undefined;
+  readonly force: boolean | undefined;
 }
 
 /** Whether a transaction has finished since this boot, so that the other root starts next. */
@@ -29,7 +30,7 @@ export async function checkRollback(args: RollbackArguments, invocation: Invocat
 }
 
 export async function runRollback(args: RollbackArguments, invocation: Invocation): Promise<void> {
-  const line = await withSession(args, invocation, "write", async (session) => {
+  const line = await withSession(args, invocation, "menu", async (session) => {
     const { system } = session;
     const { isRunning, state, present } = system;
     const hasWaitingChange = awaitsReboot(system);
@@ -47,7 +48,7 @@ export async function runRollback(args: RollbackArguments, invocation: Invocatio
       }
     }
 
-    const slot = await rollBack(session);
+    const slot = await rollBack(session, args.force);
     return `The default is now ${rootName(system, slot)}, with ${state.roots[slot]?.image || "its image"}`;
   });
   invocation.output.result(line);

@@ -8,7 +8,11 @@ export const rollback = defineCommand({
   // ABRoot's callers read 1 as "nothing to do".
   abrootFailureCode: 2,
   positionals: {},
-  options: { "check-only": checkOnly("Say whether the previous root is running"), disk },
+  options: {
+    "check-only": checkOnly("Say whether the previous root is running"),
+    force: { type: "boolean", describe: "Even if that root differs from its index" },
+    disk,
+  },
   examples: [{ line: "sudo installer rollback", describe: "Boot the other root from now on" }],
   async run(args, invocation) {
     const { checkRollback, runRollback } = await import("./rollback.run.ts");

@@ -10,6 +10,7 @@ export const status = defineCommand({
   options: {
     json: { ...json, alias: "j" },
     dump: { type: "boolean", alias: "d", describe: "Write it and the logs to an archive in /tmp" },
+    verify: { type: "boolean", describe: "Also read both roots, and compare each with its index" },
     disk,
   },
   examples: [{ line: "sudo installer status", describe: "See which root boots next" }],

@@ -1,6 +1,7 @@
 // Opens the A/B system for a command: the running one, or the one on --disk.
 
 import { type Session, withSystem } from "../../../ab/system/session.ts";
+import type { Access } from "../../../ab/system/system.ts";
 import { recordBootOutcome } from "../../../ab/transaction/rollback.ts";
 import { type Change, runTransaction } from "../../../ab/transaction/transaction.ts";
 import { messageOf } from "../../../core/errors.ts";
@@ -13,13 +14,13 @@ import type { TransactionArguments } from "./options.ts";
 import { startLog } from "./transaction-log.ts";
 
 /** Builds the other root with a change, and returns the line that reports it. */
-type Transact = (change: Change) => Promise<string>;
+export type Transact = (change: Change) => Promise<string>;
 
 /** For a command that builds no root, and so shows no progress. */
 export function withSession<T>(
   { disk }: { readonly disk: string | undefined },
   { output, settings, signal }: Invocation,
-  access: "read" | "write",
+  access: Access,
   action: (session: Session) => Promise<T>,
 ): Promise<T> {
   return withSystem({ disk, listener: output.listener, signal, network: settings }, access, action);

@@ -3,6 +3,12 @@ import { defineCommand } from "../../command.ts";
 import { json } from "../../shared-options.ts";
 import { checkOnly, FETCH_OPTIONS, TRANSACTION_OPTIONS } from "./options.ts";
 
+const INCOMPATIBLE_FLAGS = {
+  auto: ["download-only", "reboot", "force", "from", "delta", "check-only", "cancel", "unblock"],
+  reboot: ["download-only", "disk", "check-only", "cancel"],
+  "download-only": ["check-only", "cancel"],
+};
+
 export const upgrade = defineCommand({
   name: "upgrade",
   describe: "Put the newest image into the other root",
@@ -20,6 +26,9 @@ export const upgrade = defineCommand({
       value: "FILE",
       describe: "Install the image that this makes of the stored ones",
     },
+    "download-only": { type: "boolean", describe: "Fetch and verify it, for a later upgrade" },
+    reboot: { type: "boolean", describe: "Restart after the switch" },
+    auto: { type: "boolean", describe: "Do what auto in abroot.json says, as the timer does" },
     cancel: { type: "boolean", describe: "Stop a running upgrade, and block new ones" },
     unblock: { type: "boolean", describe: "Lift that block, and upgrade" },
     ...TRANSACTION_OPTIONS,
@@ -38,6 +47,13 @@ export const upgrade = defineCommand({
     }
     if (args.from && args.delta) {
       throw new InstallerError("usage", "give either --from or --delta");
+    }
+    for (const [flag, others] of Object.entries(INCOMPATIBLE_FLAGS)) {
+      const given = (name: string): boolean => Boolean(Reflect.get(args, name));
+      const other = given(flag) ? others.find(given) : undefined;
+      if (other) {
+        throw new InstallerError("usage", `--${flag} does not go with --${other}`);
+      }
     }
     if ((cancel && unblock) || ((cancel || unblock) && args.disk)) {
       throw new InstallerError("usage", "--cancel and --unblock go neither together nor with --disk");

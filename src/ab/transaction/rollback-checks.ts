@@ -1,0 +1,106 @@
+// What a rollback makes sure of before it switches: that the root is whole, and what it brings back.
+
+import type { Slot } from "../../bootloaders/bootloader.ts";
+import { bootloaderOf } from "../../bootloaders/registry.ts";
+import { InstallerError, messageOf } from "../../core/errors.ts";
+import { listOf } from "../../core/suggest.ts";
+import { INIT_PATH, isProgram } from "../../distro/init.ts";
+import { kernelVersions } from "../../distro/kernels.ts";
+import { Stamps } from "../../sources/index/stamps.ts";
+import { viewOfRoot } from "../../sources/index/system-files.ts";
+import type { Host } from "../../system/exec/host.ts";
+import type { RootFiles } from "../../system/files/root-files.ts";
+import { parseRecords } from "../etc/tables.ts";
+import { compareWithIndex } from "../root/root-index.ts";
+import { INIT, pendingEtc, upperEtc } from "../state/paths.ts";
+import { type RootRecord, readAbImage } from "../state/state.ts";
+import { type AbSystem, labelOf, type MountedVolumes, rootName } from "../system/system.ts";
+import { openRoot } from "../system/verification.ts";
+import { stampsOf } from "../upgrade/stored-images.ts";
+
+interface RollbackTarget {
+  readonly slot: Slot;
+  readonly record: RootRecord;
+  /** Lets a root pass that differs from its index. */
+  readonly force: boolean;
+}
+
+export function checkRollbackTarget(
+  host: Host,
+  system: AbSystem,
+  mounted: MountedVolumes,
+  { slot, record, force }: RollbackTarget,
+): Promise<void> {
+  const label = labelOf(system, slot);
+  const notWhole = (why: string, hint = "an upgrade builds it anew"): InstallerError =>
+    new InstallerError("content", `${rootName(system, slot)} is not whole, so the default stays: ${why}`, {
+      hint,
+    });
+
+  return host.withCleanupScope(async () => {
+    const files = await openRoot(host, system, mounted, slot).catch((error: unknown) => {
+      host.signal.throwIfAborted();
+      throw notWhole(messageOf(error));
+    });
+    const lack = findLack(files, record, mounted, label);
+    if (lack) {
+      throw notWhole(lack);
+    }
+
+    const stamps = new Stamps(stampsOf(system, slot));
+    const differences = force
+      ? undefined
+      : await compareWithIndex(host, { files, label, kernels: mounted.init, stamps });
+    const [first, ...others] = [...(differences?.missing ?? []), ...(differences?.changed ?? [])];
+    if (first !== undefined) {
+      const subject = others.length === 0 ? `${first} is` : `${first} and ${others.length} more are`;
+      throw notWhole(
+        `${subject} changed or missing`,
+        "status --verify lists them, and rollback --force goes back all the same",
+      );
+    }
+    if (slot !== system.present) {
+      warnOfOldPasswords(host, system.files, files, label);
+    }
+  });
+}
+
+/** What the root certainly cannot boot without. */
+function findLack(
+  files: RootFiles,
+  record: RootRecord,
+  { init, boot }: MountedVolumes,
+  label: string,
+): string | undefined {
+  if (readAbImage(files).digest !== record.digest) {
+    return "it does not hold the image that the menu says";
+  }
+  const inits = record.isOurs ? [INIT, INIT_PATH] : [];
+  const lost = inits.find((path) => !isProgram(viewOfRoot(files), path));
+  if (lost) {
+    return `it has no ${lost}`;
+  }
+  const names = init.list(`/${label}`);
+  if (!names.includes(bootloaderOf(boot).entryFile)) {
+    return "it has no menu entry";
+  }
+  return record.isOurs && kernelVersions(names).length === 0 ? "it has no kernel" : undefined;
+}
+
+/** Each root has its own /etc, so a password that was changed, locked or removed since then works again. */
+function warnOfOldPasswords(host: Host, system: RootFiles, root: RootFiles, label: string): void {
+  // A root that has not booted yet still gets the edits of the present one.
+  if (system.exists(pendingEtc(label))) {
+    return;
+  }
+  const now = parseRecords("shadow", system.read("/etc/shadow"));
+  const then = parseRecords("shadow", system.read(`${upperEtc(label)}/shadow`) ?? root.read("/etc/shadow"));
+  const users = [...then]
+    .filter(([user, [, hash]]) => hash !== undefined && !/^[!*]/.test(hash) && hash !== now.get(user)?.[1])
+    .map(([user]) => user);
+  if (users.length > 0) {
+    host.warn(
+      `the rollback brings back an old password for ${listOf(users, "and")}; change it again after the reboot`,
+    );
+  }
+}
