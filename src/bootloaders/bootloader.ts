@@ -7,6 +7,7 @@ import type { SystemFiles } from "../sources/index/system-files.ts";
 import type { Host } from "../system/exec/host.ts";
 import type { Target } from "../system/exec/target.ts";
 import type { RootFiles } from "../system/files/root-files.ts";
+import type { LoaderUpdates } from "./updates.ts";
 
 /** One of the two roots of an A/B system. */
 export type Slot = "a" | "b";
@@ -117,6 +118,8 @@ export interface Bootloader {
   /** The image's own menu with a place for the entry, if it offers one. `command` is the configured one that makes it. */
   entryTemplate(root: Target, command: string): Promise<string | undefined>;
   writeEntry(kernelVolume: RootFiles, entry: RootEntry): void;
+
+  readonly updates: LoaderUpdates;
 }
 
 /** A post-installation step as a recipe writes it. Without `root`, it acts on root A. */

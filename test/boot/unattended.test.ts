@@ -11,6 +11,7 @@ import {
 } from "../support/ab-boot.ts";
 import { ALL, canRun } from "../support/capabilities.ts";
 import { inChroot, useLocalMachine } from "../support/fixtures.ts";
+import { renumberedGrub, withMajor } from "../support/grub.ts";
 import { faultyProxy } from "../support/network.ts";
 import { SKOPEO_COPY, startRegistry } from "../support/registry.ts";
 import { cosignFunction } from "../support/signing.ts";
@@ -36,7 +37,7 @@ ExecStart=systemd-inhibit --what=shutdown --who=backup --why=copying sh -c 'unti
 const host = useLocalMachine({ keepDisks: true });
 
 test.runIf(ALL && canRun("boot"))(
-  "untouched, a machine reboots into a signed image, falls back from a broken one, and does not fetch that again",
+  "untouched, a machine reboots into a signed image, updates the loader, falls back from a broken one, and does not fetch that again",
   { timeout: 60 * 60_000 },
   async () => {
     const registry = await startRegistry(host.folder);
@@ -59,7 +60,7 @@ test.runIf(ALL && canRun("boot"))(
       `${file("usr/lib/systemd/system/backup.service", BACKUP)}
       mkdir usr/lib/systemd/system/multi-user.target.wants; ln -s ../backup.service usr/lib/systemd/system/multi-user.target.wants/`,
     );
-    const good = await release("v2");
+    const good = await release("v2", renumberedGrub(withMajor(3)));
     const broken = await release("dying", file("usr/sbin/init", "#!/bin/sh\nexit 1", "755"));
     await installAb(
       host,
@@ -76,14 +77,16 @@ test.runIf(ALL && canRun("boot"))(
     );
 
     await publish("v2");
-    const system = new BootedSystem(
-      join(host.folder, "disk.img"),
-      forwardedPort(FORWARDED, proxy.host.split(":")[1]),
-    );
+    const system = new BootedSystem(join(host.folder, "disk.img"), [
+      "-machine",
+      "graphics=off",
+      ...forwardedPort(FORWARDED, proxy.host.split(":")[1]),
+    ]);
     const awaiting = (pattern) => system.console.expect(pattern, 900);
     await awaiting(/The reboot waits for backup \(copying\)/);
     await awaiting(/reboot: Restarting system/);
     await publish("dying");
+    await awaiting(/GNU GRUB +version 3/);
     await awaiting(/Kernel panic/);
     const fetched = proxy.requests.length;
     await awaiting(/failed to boot or was rolled back/);

@@ -49,7 +49,9 @@ describe.runIf(canRun("loop"))("upgrades that nobody watches", () => {
       cd a; mkdir -p etc/systemd/system; printf '[Unit]\\n' | tee etc/systemd/system/{sysinit,boot-complete}.target >/dev/null
       systemd-analyze verify --root=$PWD --man=no usr/lib/systemd/system/abroot-* 2>&1 | cat
       ls usr/lib/systemd/system/*.wants`);
-    expect(report).toBe("abroot-healthy.service\nabroot-timers.path\nabroot-timers.service");
+    expect(report).toBe(
+      "abroot-bootloader.service\nabroot-healthy.service\nabroot-timers.path\nabroot-timers.service",
+    );
   });
 
   test.for([

@@ -167,7 +167,8 @@ describe.runIf(canRun("loop"))("reusing an initramfs", () => {
     async function transact(words) {
       const [command, ...rest] = words.split(" ");
       const said = await machine.sh(`${machine.program} ${command} --disk disk.img ${rest.join(" ")} 2>&1`);
-      await machine.sh(`${machine.program} rollback --disk disk.img`);
+      // Some tests have damaged root A's files on purpose.
+      await machine.sh(`${machine.program} rollback --force --disk disk.img`);
       return { said, runs: Number(await look("cat b/generator-runs 2>/dev/null | wc -l || true")) };
     }
     const upgradeTo = async (entries) => transact(`upgrade --from ${await imageWith(entries)}`);

@@ -103,7 +103,8 @@ export class RootBuilder {
     const { files, label, volume } = this.#root;
     const { bootUuid, kernels, kernelsUuid, loader } = this.#shared;
     const { healthTimeout } = readConfig(files);
-    writeBootFiles(files, { label, var: this.#shared.var, bootUuid, healthTimeout });
+    const loaderVersions = loader.updates.versionsIn(files);
+    writeBootFiles(files, { label, var: this.#shared.var, bootUuid, healthTimeout, loaderVersions });
 
     const template = await withChroot(this.#host, files.root, async (chroot) => {
       await ensureInstaller(this.#host, chroot);

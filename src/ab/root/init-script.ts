@@ -2,11 +2,13 @@
 
 /// <reference path="./shell-text.d.ts" />
 
+import type { LoaderVersions } from "../../bootloaders/updates.ts";
 import { databaseOf } from "../../distro/packages/in-root.ts";
 import type { Volume } from "../../system/block/volume.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { AUTO_UNITS, ENABLED_AUTO_UNITS } from "../auto/units.ts";
 import { varSettingsIn } from "../etc/fstab.ts";
+import { describeVersions } from "../loader/record.ts";
 import { INIT } from "../state/paths.ts";
 import initScript from "./init.sh";
 
@@ -25,12 +27,27 @@ RemainAfterExit=yes
 ExecStart=${INIT} healthy
 `;
 
+const LOADER_UNIT_TEXT = `[Unit]
+Description=Update the bootloader from this A/B root
+After=multi-user.target ${HEALTH_UNIT}
+Before=abroot-upgrade.service abroot-reboot.service
+ConditionPathExists=/run/abroot/healthy
+
+[Service]
+Type=oneshot
+ExecStart=${INIT} bootloader
+`;
+
+const BOOT_UNITS = { [HEALTH_UNIT]: HEALTH_UNIT_TEXT, "abroot-bootloader.service": LOADER_UNIT_TEXT };
+
 /** What the init script must know before /var is mounted. */
 export interface InitConfig {
   readonly label: string;
   readonly var: Volume;
   readonly bootUuid: string;
   readonly healthTimeout: number;
+  /** What the root carries. */
+  readonly loaderVersions: LoaderVersions;
 }
 
 /** Whether the root's crypttab allows discards on a volume. The script cannot read that itself, as it lies in /var. */
@@ -57,6 +74,7 @@ export function writeBootFiles(root: RootFiles, config: InitConfig): void {
     BOOT_UUID: config.bootUuid,
     HEALTH_TIMEOUT: String(config.healthTimeout),
     PACKAGE_DATABASES: databaseOf(root).varFolder ?? "",
+    LOADER: describeVersions(config.loaderVersions),
   };
   const lines = Object.entries(variables).map(
     ([name, value]) => `${name}='${value.replaceAll("'", "'\\''")}'\n`,
@@ -64,10 +82,10 @@ export function writeBootFiles(root: RootFiles, config: InitConfig): void {
 
   root.write(INIT, initScript, 0o755);
   root.write("/usr/lib/abroot/system.conf", lines.join(""));
-  for (const [name, text] of Object.entries({ [HEALTH_UNIT]: HEALTH_UNIT_TEXT, ...AUTO_UNITS })) {
+  for (const [name, text] of Object.entries({ ...BOOT_UNITS, ...AUTO_UNITS })) {
     root.write(`${UNIT_FOLDER}/${name}`, text);
   }
-  for (const name of [HEALTH_UNIT, ...ENABLED_AUTO_UNITS]) {
+  for (const name of [...Object.keys(BOOT_UNITS), ...ENABLED_AUTO_UNITS]) {
     root.symlink(`${UNIT_FOLDER}/multi-user.target.wants/${name}`, `../${name}`);
   }
 }

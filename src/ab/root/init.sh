@@ -4,11 +4,12 @@
 #   mount             mounts /var and the overlays, as ABRoot's mount-sys does
 #   unlock DEVICE     opens an encrypted /var
 #   healthy           records that this root has come up, which ends its trial boot
+#   bootloader        updates the loader, unless that has been done for what this root carries
 #   timers            starts the timers of unattended upgrades, if abroot.json mentions any
 PATH=/usr/sbin:/usr/bin:/sbin:/bin
 export PATH
 LABEL='' VAR_UUID='' VAR_LUKS_UUID='' VAR_DISCARDS='' VAR_OPTIONS='' VAR_CHECKED=''
-BOOT_UUID='' HEALTH_TIMEOUT='' PACKAGE_DATABASES=''
+BOOT_UUID='' HEALTH_TIMEOUT='' PACKAGE_DATABASES='' LOADER=''
 # shellcheck source=/dev/null
 . /usr/lib/abroot/system.conf
 STATE=/var/lib/abroot
@@ -181,6 +182,10 @@ healthy() {
   if [ -z "$id" ] && grep -qs '^# state: .*"trial":' /boot/grub/grub.cfg; then installer settle || true; fi
 }
 
+bootloader() {
+  grep -qsF "\"checked\":\"$LOADER\"" $STATE/bootloader.json || installer update-bootloader --auto
+}
+
 timers() {
   if grep -qis '"auto"' /etc/abroot/abroot.json /usr/share/abroot/abroot.json ||
     [ -e /run/systemd/system/abroot-upgrade.timer.d/abroot.conf ]; then
@@ -215,7 +220,7 @@ boot() {
   if [ -d "$STATE/etc/$LABEL-pending" ]; then
     timeout 300 installer settle --etc-only || say "edits made to /etc after the upgrade are not here yet; run: installer settle"
   fi
-  if [ ! -x /lib/systemd/systemd ]; then (sleep $SETTLED_SECONDS && healthy) </dev/null & fi
+  if [ ! -x /lib/systemd/systemd ]; then (sleep $SETTLED_SECONDS && healthy && bootloader) </dev/null & fi
   exec /sbin/init "$@"
 }
 
@@ -226,6 +231,7 @@ case ${1:-} in
   mount) mount_system ;;
   unlock) unlock "$2" ;;
   healthy) healthy ;;
+  bootloader) bootloader ;;
   timers) timers ;;
-  *) say "the verbs are mount, unlock, healthy and timers" && exit 2 ;;
+  *) say "the verbs are mount, unlock, healthy, bootloader and timers" && exit 2 ;;
 esac

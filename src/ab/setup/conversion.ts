@@ -22,6 +22,7 @@ import { RUN_FOLDER } from "../../system/host/lock.ts";
 import { bindScoped } from "../../system/mount/temporary-mounts.ts";
 import { mountpointsIn } from "../etc/fstab.ts";
 import { recordIds } from "../etc/ledger.ts";
+import { describeVersions, LOADER_RECORD, updateLoaderRecord } from "../loader/record.ts";
 import { RootBuilder, removeCopiedKernel, withChroot } from "../root/builder.ts";
 import {
   copyPackageDatabase,
@@ -135,6 +136,9 @@ export async function convertToAb(host: Host, system: InstalledSystem, choices: 
   await removeTree(host, configuredEtc);
   removeCopiedKernel(rootA);
   loader.copyMenuPassword(rootA, boot);
+  // A /var that the recipe keeps may have an earlier system's.
+  rootA.remove(LOADER_RECORD);
+  updateLoaderRecord(rootA, { checked: describeVersions(loader.updates.versionsIn(rootA)) });
 
   const roots = Object.fromEntries(filled.map(({ name }) => [name, record]));
   await storeState(host, boot, { default: "a", volumes, roots, rejected: [] });

@@ -29,6 +29,7 @@ const DEFAULTS = {
   thinProvisioning: false,
   thinInitVolume: "",
   healthTimeout: 600,
+  updateBootloader: true,
 };
 
 const POLICY_KEYS = ["sha256", "key", "identity", "issuer", "trustedRoot"] as const;

@@ -3,6 +3,7 @@ import { gpu } from "systeminformation/linux/gpu";
 import { ignoring, messageOf } from "../../core/errors.ts";
 import { MiB } from "../../core/sizes.ts";
 import { readAutoSettings } from "../auto/settings.ts";
+import { describeVersions, readLoaderRecord } from "../loader/record.ts";
 import { hasAgreed, pendingChanges, readApplied, readLists } from "../packages/lists.ts";
 import { LAYERING } from "../state/config.ts";
 import { type History, readHistory } from "../state/history.ts";
@@ -53,6 +54,8 @@ export interface UpgradeStatus {
     readonly digest: string;
     readonly due?: string;
   } | null;
+  /** The versions of the loader that wait for their trial, those that failed one, and the last update's report. */
+  readonly bootloader: Readonly<Record<"trial" | "failed" | "result", string | null>>;
 }
 
 export async function abrootStatus(system: AbSystem): Promise<AbrootStatus> {
@@ -94,7 +97,9 @@ export function bootStatus(system: AbSystem): BootStatus {
 
 export function upgradeStatus(system: AbSystem): UpgradeStatus {
   const { lastCheck = null, lastFailure = null } = readHistory(system.files);
-  return { auto: autoStatus(system), lastCheck, lastFailure, waiting: waitingImage(system) };
+  const { trial, failed = null, result = null } = readLoaderRecord(system.files);
+  const bootloader = { trial: trial ? describeVersions(trial.versions) : null, failed, result };
+  return { auto: autoStatus(system), lastCheck, lastFailure, waiting: waitingImage(system), bootloader };
 }
 
 function autoStatus({ files }: AbSystem): UpgradeStatus["auto"] {

@@ -76,6 +76,11 @@ function findEspRoot(files: RootFiles, { bootDirectory, loaderName, platform }: 
   return espRoot;
 }
 
+/** The folder under EFI/ that a signed GRUB has built in. `program` is its bytes as Latin-1. */
+export function builtInFolderOf(program: string): string | undefined {
+  return /\0\/EFI\/([\w-]+)\0/.exec(program)?.[1];
+}
+
 /**
  * A signed GRUB has its distribution's folder built in, and prefers a menu there to the one beside it.
  * If that folder has another system's menu, this removes the loader that was just installed, and returns the folder.
@@ -85,7 +90,7 @@ export function removeLoaderIfMisdirected(files: RootFiles, install: EfiInstall)
   const espRoot = findEspRoot(files, install);
   const folder = `${espRoot}/EFI/${install.loaderName}`;
   const binary = readFileSync(files.locate(`${folder}/grub${suffix}.efi`), "latin1");
-  const builtInName = /\0\/EFI\/([\w-]+)\0/.exec(binary)?.[1];
+  const builtInName = builtInFolderOf(binary);
   if (!builtInName || builtInName.toLowerCase() === install.loaderName.toLowerCase()) {
     return undefined;
   }

@@ -6,6 +6,9 @@ import { copyMenuPassword } from "./password.ts";
 import { presetSteps } from "./preset.ts";
 import { setResumeArguments } from "./resume-arguments.ts";
 import { ENTRY_FILE, entryTemplate, writeEntry } from "./root-entry.ts";
+import { findBios } from "./update/bios.ts";
+import { findEfi, removeStaged } from "./update/efi.ts";
+import { versionsIn } from "./update/versions.ts";
 
 /** The filesystems on which GRUB can rewrite its environment block. An inactive volume's is unknown, so it passes. */
 const WRITABLE_BY_GRUB = ["ext2", "ext3", "ext4", UNREAD];
@@ -59,4 +62,6 @@ export const grub: Bootloader = {
   entryFile: ENTRY_FILE,
   entryTemplate,
   writeEntry,
+
+  updates: { versionsIn, findBios, findEfi, removeStaged },
 };

@@ -13,6 +13,7 @@ import { rollback } from "./ab/rollback.ts";
 import { settle } from "./ab/settle.ts";
 import { status } from "./ab/status.ts";
 import { unlockVar } from "./ab/unlock-var.ts";
+import { updateBootloader } from "./ab/update-bootloader.ts";
 import { updateInitramfs } from "./ab/update-initramfs.ts";
 import { upgrade } from "./ab/upgrade.ts";
 import { completion } from "./completion.ts";
@@ -55,6 +56,7 @@ export const COMMANDS: readonly Command[] = [
   pkg,
   etc,
   updateInitramfs,
+  updateBootloader,
   configEditor,
   settle,
   unlockVar,

@@ -52,6 +52,7 @@ function factsTable(status: Status): string[] {
     "Last check": [lastCheck ? `${lastCheck.time}: ${lastCheck.result}` : ""],
     "Last failure": [lastFailure ? `${lastFailure.time}: ${lastFailure.message}` : ""],
     Waiting: [waiting ? `${waiting.image} (${shortDigest(waiting.digest)}), for ${awaited(waiting)}` : ""],
+    Bootloader: [status.bootloader.result ?? ""],
     Machine: [status.cpu, status.memory, ...(status.gpu ?? [])],
   };
   const rows = Object.entries(facts)

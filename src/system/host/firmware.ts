@@ -3,6 +3,7 @@ import { ignoring } from "../../core/errors.ts";
 import type { BlockDevice } from "../block/device.ts";
 import type { Host } from "../exec/host.ts";
 import { hasTool } from "../exec/tools.ts";
+import { entryArguments, parseBootEntries } from "./boot-entries.ts";
 
 export function bootedWithUefi(): boolean {
   return existsSync("/sys/firmware/efi");
@@ -25,15 +26,7 @@ export async function addFirmwareEntry(
     return "efibootmgr is not installed";
   }
 
-  const create = [
-    "efibootmgr",
-    "--create",
-    "--verbose",
-    `--disk=${esp.disk.path}`,
-    `--part=${esp.partitionNumber ?? 1}`,
-    `--label=${label}`,
-    `--loader=${loader}`,
-  ];
+  const create = ["efibootmgr", "--create", "--verbose", ...entryArguments(esp, label, loader)];
   const { status, lastOutput, stdout } = await host.run(create, { accept: "all" });
   if (status !== 0) {
     return lastOutput;
@@ -51,10 +44,8 @@ export async function addFirmwareEntry(
  * order.
  */
 function duplicatesOfFirstEntry(listing: string): string[] {
-  const entries = [...listing.matchAll(/^Boot([0-9A-F]{4})\*? +(.*)$/gm)].map(
-    ([, number = "", description]) => ({ number, description }),
-  );
-  const firstNumber = /^BootOrder: ([0-9A-F]{4})/m.exec(listing)?.[1];
+  const { all: entries, order } = parseBootEntries(listing);
+  const [firstNumber] = order;
   const first = entries.find(({ number }) => number === firstNumber);
   return entries
     .filter(({ number, description }) => number !== firstNumber && description === first?.description)
