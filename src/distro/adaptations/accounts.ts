@@ -4,10 +4,11 @@ import { posix } from "node:path";
 import type { SystemFiles } from "../../sources/index/system-files.ts";
 import type { Adaptation, ImageWarning, Situation } from "./adaptation.ts";
 import { type Edit, removals } from "./edits.ts";
+import { GREETD_SETTINGS, greetdAutologinUser, withoutGreetdAutologin } from "./greetd.ts";
 import {
   assignedValue,
   filesIn,
-  isSetting,
+  filesWithLine,
   lineEdits,
   linesOf,
   pathsMatching,
@@ -21,7 +22,7 @@ import {
 const PUBLIC_PASSWORDS = ["", "8Ab05sVQ4LLps", "U6aMy0wojraho"];
 const ACCOUNT_PROGRAMS = ["userdel", "deluser", "usermod", "passwd", "chpasswd"];
 const AUTOLOGIN =
-  /^\s*(autologin-user|AutomaticLogin|TimedLogin|User)\s*=\s*\S|^\s*ExecStart=.*\s(--autologin|-a)[\s=]/;
+  /^\s*(autologin(-user)?|AutomaticLogin|TimedLogin|User|DISPLAYMANAGER_AUTOLOGIN)\s*=\s*["']?[^\s"']|^\s*ExecStart=.*\s(--autologin|-a)[\s=]/;
 
 interface Account {
   readonly name: string;
@@ -71,10 +72,11 @@ function loginSettings(image: SystemFiles): string[] {
     "/etc/gdm3",
     "/etc/lightdm",
     "/etc/lightdm/lightdm.conf.d",
+    "/etc/lxdm",
     "/etc/sddm.conf.d",
   ];
   return [
-    ...present(image, ["/etc/sddm.conf"]),
+    ...present(image, ["/etc/sddm.conf", "/etc/sysconfig/displaymanager"]),
     ...[...folders, ...gettyDropIns].flatMap((folder) => filesIn(image, folder, /\.conf$/)),
   ];
 }
@@ -138,7 +140,8 @@ async function accountTableEdits(image: SystemFiles, names: readonly string[]): 
 async function privilegeEdits(image: SystemFiles, names: readonly string[]): Promise<Edit[]> {
   const logsThemIn = (line: string): boolean =>
     AUTOLOGIN.test(line) && wordsOf(line).some((word) => names.includes(word));
-  const autologin = await lineEdits(image, loginSettings(image), "log nobody in by itself", (line) => {
+  const purpose = "log nobody in by itself";
+  const autologin = await lineEdits(image, loginSettings(image), purpose, (line) => {
     if (!logsThemIn(line)) {
       return line;
     }
@@ -147,6 +150,10 @@ async function privilegeEdits(image: SystemFiles, names: readonly string[]): Pro
       ? line.replace(/\s(--autologin|-a)[\s=]+\S+/, "").replace(/(?<=['"\s])-f /, "")
       : undefined;
   });
+  const greetdUser = greetdAutologinUser(await linesOf(image, GREETD_SETTINGS));
+  if (greetdUser && names.includes(greetdUser)) {
+    autologin.push({ kind: "lines", path: GREETD_SETTINGS, purpose, change: withoutGreetdAutologin });
+  }
   const sudo = await lineEdits(image, sudoSettings(image), `take sudo from ${someOf(names)}`, (line) =>
     names.includes(line.trim().split(/\s/)[0] ?? "") && !line.endsWith("\\") ? undefined : line,
   );
@@ -172,6 +179,9 @@ export const openAccounts: Adaptation = {
       .filter((path) => image.info(path)?.size);
     const privateKeys = [...homes].flatMap((home) => filesIn(image, posix.join(home, ".ssh"), /^id_\w+$/));
     const autologin = await filesWithLine(image, loginSettings(image), AUTOLOGIN);
+    if (greetdAutologinUser(await linesOf(image, GREETD_SETTINGS))) {
+      autologin.push(GREETD_SETTINGS);
+    }
     const sudo = await filesWithLine(image, sudoSettings(image), /NOPASSWD:\s*ALL\s*$/);
 
     const warnings: ImageWarning[] = [];
@@ -193,17 +203,3 @@ export const openAccounts: Adaptation = {
     return { warnings };
   },
 };
-
-async function filesWithLine(
-  image: SystemFiles,
-  paths: readonly string[],
-  pattern: RegExp,
-): Promise<string[]> {
-  const found: string[] = [];
-  for (const path of paths) {
-    if ((await linesOf(image, path)).some((line) => isSetting(line) && pattern.test(line))) {
-      found.push(path);
-    }
-  }
-  return found;
-}

@@ -53,6 +53,20 @@ export function isSetting(line: string): boolean {
   return !/^\s*(#|$)/.test(line);
 }
 
+export async function filesWithLine(
+  image: SystemFiles,
+  paths: readonly string[],
+  pattern: RegExp,
+): Promise<string[]> {
+  const found: string[] = [];
+  for (const path of paths) {
+    if ((await linesOf(image, path)).some((line) => isSetting(line) && pattern.test(line))) {
+      found.push(path);
+    }
+  }
+  return found;
+}
+
 /** The last value that a file of shell assignments gives a variable. */
 export function assignedValue(lines: readonly string[], variable: string): string | undefined {
   const assignment = new RegExp(`^\\s*(?:export\\s+)?${variable}=["']?([^"'\\s#]*)`);
