@@ -3,6 +3,7 @@
 import type { SystemFiles } from "../../sources/index/system-files.ts";
 import type { Adaptation, ImageWarning, Situation } from "./adaptation.ts";
 import { type Edit, removals } from "./edits.ts";
+import { examinePackageSources } from "./package-sources.ts";
 import {
   filesIn,
   isSetting,
@@ -22,6 +23,11 @@ const MARKERS = [
   "/run/systemd/container",
   "/.live-build",
 ];
+/** These lock by being there, so one that a build or a snapshot caught would block useradd or pacman for good. */
+const LOCKS = [
+  ...["passwd", "shadow", "group", "gshadow", "subuid", "subgid"].map((table) => `/etc/${table}.lock`),
+  "/var/lib/pacman/db.lck",
+];
 const CHROOT_NAME = "/etc/debian_chroot";
 /** With this, OpenRC skips the services that mount filesystems and make the root writable. */
 const OPENRC_CONTAINER = /^\s*rc_sys=["']?(docker|podman|lxc|openvz|rkt|systemd-nspawn|vserver)\b/i;
@@ -30,7 +36,7 @@ export const markers: Adaptation = {
   name: "markers",
   async examine(image, situation) {
     const [chrootName] = await linesOf(image, CHROOT_NAME);
-    const paths = present(image, chrootName === "live" ? [...MARKERS, CHROOT_NAME] : MARKERS);
+    const paths = present(image, [...MARKERS, ...LOCKS, ...(chrootName === "live" ? [CHROOT_NAME] : [])]);
     const openrc = await lineEdits(image, present(image, ["/etc/rc.conf"]), "name no container", (line) =>
       OPENRC_CONTAINER.test(line) ? undefined : line,
     );
@@ -95,13 +101,14 @@ export const blockedServices: Adaptation = {
 /** The files of debuerreotype, Ubuntu's container images and live-build. One turns off dpkg's syncing to disk. */
 export const packageSettings: Adaptation = {
   name: "package-settings",
-  examine(image, situation) {
+  async examine(image, situation) {
     const aptFile = /^docker-(clean|gzip-indexes|no-languages|autoremove-suggests|disable-periodic-update)$/;
     const paths = [
       ...filesIn(image, "/etc/apt/apt.conf.d", aptFile),
       ...filesIn(image, "/etc/dpkg/dpkg.cfg.d", /^(docker|docker-apt-speedup|live-build)$/),
     ];
-    return { edits: removals(notRemovedByRecipe(situation, paths)) };
+    const { edits = [], warnings } = await examinePackageSources(image, situation);
+    return { edits: [...removals(notRemovedByRecipe(situation, paths)), ...edits], warnings };
   },
 };
 
