@@ -2,6 +2,7 @@
 
 import type { Adaptation } from "./adaptation.ts";
 import { removals } from "./edits.ts";
+import { DEBCONF_ANSWERS, examineLoaderDisks } from "./loader-disks.ts";
 import {
   filesIn,
   isSetting,
@@ -61,6 +62,7 @@ const DISK_LISTS = [
 
 export const diskNames: Adaptation = {
   name: "disk-names",
+  reads: new RegExp(`^${DEBCONF_ANSWERS}$`),
   async examine(image, situation) {
     // Ubuntu's cloud images name their root partition so.
     const forcedRoot = await lineEdits(
@@ -69,7 +71,9 @@ export const diskNames: Adaptation = {
       "force no root of the builder's",
       (line) => (/^\s*GRUB_FORCE_PARTUUID=["']?\w/.test(line) ? undefined : line),
     );
-    return { edits: [...removals(notRemovedByRecipe(situation, present(image, DISK_LISTS))), ...forcedRoot] };
+    const lists = removals(notRemovedByRecipe(situation, present(image, DISK_LISTS)));
+    const { edits = [], warnings } = await examineLoaderDisks(image, situation);
+    return { edits: [...lists, ...forcedRoot, ...edits], warnings };
   },
 };
 
