@@ -1,10 +1,12 @@
 // The builder's identity, which every machine that is installed from the image would otherwise share.
 
 import { randomUUID } from "node:crypto";
+import type { SystemFiles } from "../../sources/index/system-files.ts";
 import type { Adaptation, FilePattern } from "./adaptation.ts";
 import { type Edit, removals } from "./edits.ts";
 import {
   filesIn,
+  filesWithLine,
   linesOf,
   notRemovedByRecipe,
   pathsMatching,
@@ -206,10 +208,27 @@ const MACHINE_KEYS: readonly FilePattern[] = [
   { folder: "/etc/pacman.d/gnupg/private-keys-v1.d", name: /\.key$/ },
 ];
 
+const NETWORK_SETTINGS: readonly FilePattern[] = [
+  { folder: "/etc/NetworkManager/system-connections", name: /./ },
+  { folder: "/etc/netplan", name: /\.yaml$/ },
+  { folder: "/etc/wpa_supplicant", name: /\.conf$/ },
+  { folder: "/etc/network", name: /^interfaces$/ },
+  { folder: "/etc/network/interfaces.d", name: /./ },
+  { folder: "/etc/sysconfig/network-scripts", name: /^keys-/ },
+];
+const NETWORK_PASSWORD = /^\s*((psk|password|wep[-_]key\d|private-key|WPA_PSK)\s*[=:]\s*|wpa-psk\s+)\S/;
+
+async function filesWithNetworkPassword(image: SystemFiles): Promise<string[]> {
+  return [
+    ...(await filesWithLine(image, present(image, pathsMatching(image, NETWORK_SETTINGS)), NETWORK_PASSWORD)),
+    ...filesIn(image, "/var/lib/iwd", /\.(psk|8021x)$/),
+  ];
+}
+
 /** Without such a key the machine would be locked out, and only its owner can enrol it again. */
 export const machineKeys: Adaptation = {
   name: "machine-keys",
-  examine(image, situation) {
+  async examine(image, situation) {
     // tailscaled writes `{}` before it has a key.
     const holdsKey = (path: string): boolean => (image.info(path)?.size ?? 0) > "{}\n".length;
     const paths = notRemovedByRecipe(situation, pathsMatching(image, MACHINE_KEYS).filter(holdsKey));
@@ -217,6 +236,13 @@ export const machineKeys: Adaptation = {
       message: `every machine from this image shares the keys in ${someOf(paths)}, and passes for the same one`,
       cure: "remove them from the image, and enrol each machine by itself",
     };
-    return { warnings: paths.length > 0 ? [warning] : [] };
+    const networks = notRemovedByRecipe(situation, await filesWithNetworkPassword(image));
+    const networkWarning = {
+      message: `every machine from this image holds the password of a network, in ${someOf(networks)}`,
+      cure: "remove it from the image, unless that is meant",
+    };
+    return {
+      warnings: [...(paths.length > 0 ? [warning] : []), ...(networks.length > 0 ? [networkWarning] : [])],
+    };
   },
 };
