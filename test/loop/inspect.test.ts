@@ -15,9 +15,10 @@ const ARM_SHELL = Buffer.concat([
 
 const PARTS = {
   base: [
-    ...["usr", "usr/bin", "usr/sbin", "usr/lib", "etc", "boot", "dev", "proc", "run", "sys", "tmp"].map(
-      (name) => directory(name),
+    ...["usr", "usr/bin", "usr/sbin", "usr/lib", "etc", "boot", "dev", "proc", "run", "sys"].map((name) =>
+      directory(name),
     ),
+    directory("tmp", { mode: 0o1777 }),
     ...["bin", "sbin", "lib"].map((name) => symlink(name, `usr/${name}`)),
     file("usr/bin/sh", ARM_SHELL, { mode: 0o755 }),
     file("usr/lib/os-release", 'ID=toy\nVERSION_ID=\'2.1\'\nPRETTY_NAME="Toy \\"2\\""\n'),
