@@ -86,6 +86,27 @@ const CLONED_IMAGE = `${HELPERS}
   put var/lib/tailscale/tailscaled.state '{"_machinekey": "secret"}'
   put etc/nvme/hostid 1234`;
 
+/** With what a careless build leaves in its package tools, logins and folders. */
+const UNTIDY_IMAGE = `${HELPERS}
+  borrow useradd
+  put etc/os-release ID=untidy; put boot/vmlinuz-1 kernel; put boot/initrd.img-1 ready
+  put etc/passwd root:x:0:0::/root:/bin/sh live::1000:1000::/home/live:/bin/sh; put etc/group root:x:0:
+  rmdir home tmp; mkdir var/tmp; ln -s var/home home; ln -s var/roothome root
+  mkdir var/lib/pacman; touch etc/passwd.lock var/lib/pacman/db.lck
+  tool usr/bin/sudo true
+  put etc/greetd/config.toml '[initial_session]' 'user = "live"' '[default_session]' 'user = "greeter"'
+  put etc/lxdm/lxdm.conf '[base]' autologin=live
+  put etc/NetworkManager/system-connections/home psk=hush
+  put etc/NetworkManager/system-connections/asks psk-flags=1
+  put etc/apt/apt.conf.d/proxy 'Acquire::http::Proxy "http://me:hush@127.0.0.1:3142";'
+  put etc/apt/apt.conf.d/unused '// Acquire::http::Proxy "http://localhost:3142";'
+  put etc/apt/sources.list 'deb cdrom:[OS 1 _One_]/ one main' 'deb [trusted=yes] file:/run/live/medium one main' \\
+    'deb http://first.example/ one main'
+  put etc/apt/sources.list.d/os.sources 'Types: deb' URIs: ' file:///cdrom' 'Suites: ./' '' \\
+    'Types: deb' 'URIs: http://second.example/' 'Suites: ./'
+  put var/cache/debconf/config.dat 'Name: grub-pc/install_devices' 'Value: /dev/sdy, /dev/sdz' 'Owners: grub-pc' 'Flags: seen' '' \\
+    'Name: other/disk' 'Value: /dev/sdz' 'Owners: other' ''`;
+
 const SELINUX = `${HELPERS}
   put etc/selinux/config SELINUX=enforcing SELINUXTYPE=own
   put etc/selinux/own/contexts/files/file_contexts '/.* u:r:default_t:s0' '/etc(/.*)? u:r:etc_t:s0' '/var(/.*)? u:r:var_t:s0'`;
@@ -216,6 +237,42 @@ describe.runIf(canRun("loop"))("adapting an image at install", () => {
     expect(await inspect(machine, { top: 1 }, "cat top/@/boot/loader/entries/*")).toMatch(
       /^linux \/@\/boot\/vmlinuz-1\ninitrd \/@\/boot\/initramfs-1.img .*\noptions root=UUID=\S+ rootflags=subvol=@ ro$/,
     );
+  });
+
+  test("an untidy build gets working package tools, logins and folders", async () => {
+    await makeTinyRoot(machine, UNTIDY_IMAGE, "untidy");
+    await machine.sh("tar -C untidy -cf untidy.tar .");
+    const untidy = (...steps) =>
+      recipeFor([...ONE_ROOT, ["/tmp", "ext4", 16]], { method: "tar", source: "untidy.tar" }, steps);
+    const { stderr } = await machine.install(untidy(inChroot("adduser", "ann", "Ann", [])));
+    expect(stderr).toContain("lost its setuid bits");
+    expect(stderr).toContain("a network, in /etc/NetworkManager/system-connections/home;");
+    expect(stderr).toContain("its builder's, by /etc/apt/apt.conf.d/proxy;");
+    expect(stderr).toContain("grub-pc/install_devices are forgotten");
+    expect(stderr).not.toContain("hush");
+    const shown = await inspect(
+      machine,
+      { a: 1, tmp: 2 },
+      `stat -c %a tmp a/var/{tmp,roothome}; ls a/var/home; ls a/var/lib/pacman; cat a/etc/{greetd,lxdm}/*
+      apt-get -o Dir="$PWD/a" indextargets --no-release-info --format '$(SITE)' | sort -u
+      grep -c /dev/ a/var/cache/debconf/config.dat; grep -c Flags a/var/cache/debconf/config.dat || true`,
+    );
+    expect(shown.split("\n")).toEqual([
+      "1777",
+      "1777",
+      "700",
+      "ann",
+      "[default_session]",
+      'user = "greeter"',
+      "[base]",
+      "http://first.example",
+      "http://second.example",
+      "1",
+      "0",
+    ]);
+
+    const { warnings } = await plan(untidy(inChroot("shell", "apt-get install -y more")));
+    expect(warnings).toContainEqual(expect.stringContaining("apt will fail without the live medium"));
   });
 
   test("adapt turns off all, or those that it names", async () => {
