@@ -74,6 +74,27 @@ install_packages() {
 # A third-party repository that is down must not stop us; a missing Debian list fails later, by name.
 update_package_lists() { apt_get update -qq || say "Some package lists could not be updated"; }
 
+# Prints a folder with Debian's sshd and the libraries that this machine lacks for it. They are only unpacked into
+# the cache: installing openssh-server would add a user, write /etc/ssh, and listen on every address.
+unpacked_sshd() (
+  set -euo pipefail
+  out=$CACHE/sshd-$(os_release VERSION_CODENAME)
+  if [[ ! -d $out ]]; then
+    say "Fetching OpenSSH's server"
+    mkdir -p "$CACHE"
+    work=$(mktemp -d "$CACHE/building.XXXXXX")
+    trap 'rm -rf --one-file-system "$work"' EXIT
+    cd "$work"
+    update_package_lists
+    mapfile -t libraries < <(apt-get --simulate --no-install-recommends install openssh-server |
+      awk '$1 == "Inst" && $2 ~ /^lib/ { print $2 }')
+    apt_get download -qq -o APT::Sandbox::User=root openssh-server "${libraries[@]}"
+    for package in *.deb; do dpkg -x "$package" root; done
+    mv root "$out"
+  fi
+  echo "$out"
+)
+
 # Runs as the checkout's owner, so that sudo leaves no root-owned files in it.
 as_owner() {
   local owner
