@@ -27,6 +27,11 @@ read -r nth pattern < /var/cuts
 sed -i 1d /var/cuts; sync --file-system /var
 echo "cut here: $pattern" > /dev/console; exec sleep infinity`;
 const CUTTING =
+  // The init script would leave /usr/local out of the PATH.
+  file(
+    "usr/lib/systemd/system/abroot-bootloader.service.d/wrapped.conf",
+    "[Service]\nExecStart=\nExecStart=installer update-bootloader --auto\nStandardOutput=journal+console",
+  ) +
   file("var/cuts", CUTS.map(([nth, pattern]) => `${nth} ${pattern}`).join("\n")) +
   ["grub-install", "efibootmgr", "sync"]
     .map((tool) => file(`usr/local/sbin/${tool}`, WRAPPER, "755"))

@@ -54,7 +54,7 @@ describe.runIf(canRun("loop"))("an upgrade that does not finish", () => {
     await system.build("v2", [{ name: "usr/node", type: "character-device", devmajor: 1, devminor: 3 }]);
     await system.build("huge", [file("usr/huge", Buffer.alloc(64 << 20, 1))]);
     await system.build("failing", [script("usr/sbin/update-initramfs", "echo no such module >&2; exit 1")]);
-    await system.install("v1", { sizes: { root: 192 } });
+    await system.install("v1", { sizes: { root: 64 } });
     await system.look("etc a; echo mine > a/etc/mine");
     await system.save();
     await system.publish("v2");

@@ -66,4 +66,9 @@
 - name: Report
   ansible.builtin.debug:
     var: installer_report
-  failed_when: installer_report.status not in ['planned', 'installed']
+
+# Apart from the task above, whose output ansible-core 2.19 drops if it fails.
+- name: Fail the host
+  ansible.builtin.fail:
+    msg: "{{ installer_report.status }}"
+  when: installer_report.status not in ['planned', 'installed']
