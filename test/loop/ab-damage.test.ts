@@ -90,6 +90,16 @@ describe.runIf(canRun("loop"))("an A/B system that is damaged or full", () => {
     expect((await system.run("rollback --force", { status: 4 })).stderr).toContain("it has no kernel");
   });
 
+  test("a ruined environment block is made anew, even on a full boot volume", async () => {
+    await system.look(`
+      rm boot/grub/grub.cfg.previous
+      dd if=/dev/zero of=boot/grub/abroot.env bs=512 count=1 conv=notrunc status=none
+      cat /dev/zero > boot/large 2>/dev/null || sync -f boot
+      for number in $(seq 3000); do echo x > boot/small-$number || break; done 2>/dev/null`);
+    await system.run("rollback");
+    expect(await system.look("grub-editenv boot/grub/abroot.env list")).toBe("");
+  });
+
   test("a rollback needs no free block on any volume, and rejects the image whatever the clock said", async () => {
     await system.look(`
       rm boot/grub/grub.cfg.previous

@@ -16,6 +16,9 @@ export const MENU_PATH = "/grub/grub.cfg";
 /** A GRUB environment block, which GRUB and the init script rewrite in place. */
 const ENVIRONMENT_PATH = "/grub/abroot.env";
 const ENVIRONMENT_BYTES = 1024;
+const ENVIRONMENT_HEADER = "# GRUB Environment Block\n";
+/** GRUB saves a variable only into a block with its header, whole lines, and padding to take the room from. */
+const USABLE_ENVIRONMENT = new RegExp(`^${ENVIRONMENT_HEADER}(?:[ -~]*\\n)*#{64,}$`);
 /** Holds room for two menus, so that a rollback works on a boot volume that something else has filled. */
 const RESERVE_PATH = "/grub/abroot.reserve";
 const RESERVE_BYTES = 32 * KiB;
@@ -45,13 +48,11 @@ export function readTrialOutcome(boot: RootFiles): string | undefined {
 }
 
 export async function writeMenu(host: Host, boot: RootFiles, menu: AbMenu): Promise<void> {
-  if (boot.read(ENVIRONMENT_PATH)?.length !== ENVIRONMENT_BYTES) {
-    boot.write(ENVIRONMENT_PATH, "# GRUB Environment Block\n".padEnd(ENVIRONMENT_BYTES, "#"));
-  }
   // ABRoot would make a leftover grub.cfg.future the menu without reading it.
   boot.remove(`${MENU_PATH}.future`);
   boot.remove(`${MENU_PATH}.previous`);
   const writeNew = (): boolean => {
+    mendEnvironment(boot);
     boot.write(`${MENU_PATH}.new`, menuText(menu), 0o644);
     return true;
   };
@@ -74,6 +75,14 @@ export async function writeMenu(host: Host, boot: RootFiles, menu: AbMenu): Prom
   host.signal.throwIfAborted();
   renameSync(boot.locate(`${MENU_PATH}.new`), boot.locate(MENU_PATH));
   await host.uninterrupted(() => flushJournal(host, boot.root));
+}
+
+/** Without a block that GRUB can save to, a new root would start with no trial, and so with no way back. */
+function mendEnvironment(boot: RootFiles): void {
+  const block = boot.read(ENVIRONMENT_PATH) ?? "";
+  if (block.length !== ENVIRONMENT_BYTES || !USABLE_ENVIRONMENT.test(block)) {
+    boot.write(ENVIRONMENT_PATH, ENVIRONMENT_HEADER.padEnd(ENVIRONMENT_BYTES, "#"));
+  }
 }
 
 function menuText(menu: AbMenu): string {
