@@ -3,6 +3,7 @@ import { expect, test } from "vitest";
 import { placeInRollout } from "../../src/ab/auto/rollout.ts";
 import { mergeKargs } from "../../src/ab/etc/kargs-merge.ts";
 import { mergeTables } from "../../src/ab/etc/tables.ts";
+import { mayHaveLostQuotes, withKargsRemoved } from "../../src/ab/state/kargs.ts";
 
 const SEEDED = { seed: 1, numRuns: 500 };
 const words = (text) => text.split(" ").filter(Boolean);
@@ -59,4 +60,14 @@ test("a roll-out spreads machines evenly, and in another order for each image", 
   const [one, two] = [firstQuarter("sha256:1"), firstQuarter("sha256:2")];
   expect(one.length / ids.length).toBeCloseTo(0.25, 1);
   expect(one.filter((id) => two.includes(id)).length / one.length).toBeCloseTo(0.25, 1);
+});
+
+test("a kernel argument with spaces is removed with or without its quotes", () => {
+  const present = ['osi="Windows 2020"', "2020", "x=1", "x=2"];
+  for (const word of ['osi="Windows 2020"', "osi=Windows 2020", "osi"]) {
+    expect(withKargsRemoved(present, [word])).toEqual({ kept: present.slice(1), absent: [] });
+  }
+  expect(withKargsRemoved(present, ["x=1 2020 y"])).toEqual({ kept: [present[0], "x=2"], absent: ["y"] });
+  const given = ["osi=Windows 2020", 'osi="Windows 2020"', "x=1 y=2", "quiet splash", "x=1"];
+  expect(given.filter(mayHaveLostQuotes)).toEqual(["osi=Windows 2020"]);
 });

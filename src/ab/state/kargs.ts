@@ -36,6 +36,28 @@ export function withKargsAdded(kargs: readonly string[], words: readonly string[
   return kargs.toSpliced(end, 0, ...added);
 }
 
+/**
+ * Removes what the words of a command line name, and returns those that named nothing. A bare name stands for every
+ * value. Quotes do not count, since the shell takes them off `name="a b"`.
+ */
+export function withKargsRemoved(
+  kargs: readonly string[],
+  commandLineWords: readonly string[],
+): { kept: string[]; absent: string[] } {
+  const unquoted = (text: string): string => text.replaceAll('"', "");
+  const names = (word: string, karg: string): boolean =>
+    [unquoted(karg), nameOfKarg(unquoted(karg))].includes(unquoted(word));
+  const isPresent = (word: string): boolean => kargs.some((karg) => names(word, karg));
+  const unwanted = commandLineWords.flatMap((word) => (isPresent(word) ? [word] : splitKargs(word)));
+  return {
+    kept: kargs.filter((karg) => !unwanted.some((word) => names(word, karg))),
+    absent: unwanted.filter((word) => !isPresent(word)),
+  };
+}
+
+/** Whether a word of a command line may be a value with spaces, whose quotes the shell has taken off. */
+export const mayHaveLostQuotes = (word: string): boolean => /^[^\s"=]+=[^\s"]*\s+[^\s"=][^"=]*$/.test(word);
+
 /** Validates arguments that a person gave, and returns them as one line. */
 export function checkedKargs(text: string): string {
   const words = splitKargs(text);

@@ -1,6 +1,14 @@
-import { checkedKargs, nameOfKarg, readKargs, splitKargs, withKargsAdded } from "../../../ab/state/kargs.ts";
+import {
+  checkedKargs,
+  mayHaveLostQuotes,
+  readKargs,
+  splitKargs,
+  withKargsAdded,
+  withKargsRemoved,
+} from "../../../ab/state/kargs.ts";
 import { kargsOf } from "../../../ab/system/system.ts";
 import { checkMayChange } from "../../../ab/transaction/guards.ts";
+import type { Host } from "../../../system/exec/host.ts";
 import type { Invocation } from "../../command.ts";
 import { editText } from "./interaction.ts";
 import type { TransactionArguments } from "./options.ts";
@@ -19,10 +27,8 @@ export async function changeKargs(
   args: TransactionArguments,
   invocation: Invocation,
 ): Promise<void> {
-  // One word of the command line may hold several kernel arguments.
-  const words = splitKargs(commandLineWords.join(" "));
   if (verb !== "remove") {
-    checkedKargs(words.join(" "));
+    checkedKargs(commandLineWords.join(" "));
   }
 
   await changeSystem(args, invocation, async (session, transact) => {
@@ -30,7 +36,7 @@ export async function changeKargs(
     const configured = readKargs(files);
     checkMayChange(session);
 
-    const kargs = checkedKargs(await applyVerb(verb, configured, words, invocation));
+    const kargs = checkedKargs(await applyVerb(session.host, verb, configured, commandLineWords, invocation));
     const inPresentRoot = state.roots[present]?.kargs ?? configured;
     if (kargs === configured && kargs === inPresentRoot) {
       return "The kernel's arguments are as they were.";
@@ -40,26 +46,35 @@ export async function changeKargs(
 }
 
 async function applyVerb(
+  host: Host,
   verb: Verb,
   kargs: string,
-  words: readonly string[],
+  commandLineWords: readonly string[],
   invocation: Invocation,
 ): Promise<string> {
   switch (verb) {
     case "edit":
       return editText("kargs", `${kargs}\n`, invocation);
     case "set":
-      return words.join(" ");
+      return kargsIn(host, commandLineWords).join(" ");
     case "add":
-      return withKargsAdded(splitKargs(kargs), words).join(" ");
-    case "remove":
-      return withoutArguments(kargs, words);
+      return withKargsAdded(splitKargs(kargs), kargsIn(host, commandLineWords)).join(" ");
+    case "remove": {
+      const { kept, absent } = withKargsRemoved(splitKargs(kargs), commandLineWords);
+      for (const word of absent) {
+        host.warn(`there is no kernel argument ${word} to remove`);
+      }
+      return kept.join(" ");
+    }
   }
 }
 
-/** A name without a value, such as `console`, removes that argument whatever its value. */
-function withoutArguments(kargs: string, unwanted: readonly string[]): string {
-  return splitKargs(kargs)
-    .filter((argument) => !unwanted.includes(argument) && !unwanted.includes(nameOfKarg(argument)))
-    .join(" ");
+/** One word of the command line may hold several kernel arguments. */
+function kargsIn(host: Host, commandLineWords: readonly string[]): string[] {
+  for (const word of commandLineWords.filter(mayHaveLostQuotes)) {
+    host.warn(
+      `'${word}' is taken as several arguments; for a single one, write '${word.replace("=", '="')}"'`,
+    );
+  }
+  return splitKargs(commandLineWords.join(" "));
 }
