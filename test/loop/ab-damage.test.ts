@@ -100,6 +100,15 @@ describe.runIf(canRun("loop"))("an A/B system that is damaged or full", () => {
     expect(await system.look("grub-editenv boot/grub/abroot.env list")).toBe("");
   });
 
+  test("a rollback names the unattended upgrades and the signers that it brings back", async () => {
+    await system.configure("a", { auto: { mode: "reboot" } });
+    await system.configure("b", { verify: { identity: "ci@example.org", issuer: "https://example.org" } });
+    await system.look("rm -r var/lib/abroot/etc/vos-b-pending");
+    const { stderr } = await system.run("rollback");
+    expect(stderr).toContain('brings back the setting "auto": {"mode":"reboot"}');
+    expect(stderr).toContain("trusts other signers");
+  });
+
   test("a rollback needs no free block on any volume, and rejects the image whatever the clock said", async () => {
     await system.look(`
       rm boot/grub/grub.cfg.previous

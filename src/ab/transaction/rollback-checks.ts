@@ -3,20 +3,19 @@
 import type { Slot } from "../../bootloaders/bootloader.ts";
 import { bootloaderOf } from "../../bootloaders/registry.ts";
 import { InstallerError, messageOf } from "../../core/errors.ts";
-import { listOf } from "../../core/suggest.ts";
 import { INIT_PATH, isProgram } from "../../distro/init.ts";
 import { kernelVersions } from "../../distro/kernels.ts";
 import { Stamps } from "../../sources/index/stamps.ts";
 import { viewOfRoot } from "../../sources/index/system-files.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
-import { parseRecords } from "../etc/tables.ts";
 import { compareWithIndex } from "../root/root-index.ts";
-import { INIT, pendingEtc, upperEtc } from "../state/paths.ts";
+import { INIT } from "../state/paths.ts";
 import { type RootRecord, readAbImage } from "../state/state.ts";
 import { type AbSystem, labelOf, type MountedVolumes, rootName } from "../system/system.ts";
 import { openRoot } from "../system/verification.ts";
 import { stampsOf } from "../upgrade/stored-images.ts";
+import { warnOfOldSettings } from "./old-settings.ts";
 
 interface RollbackTarget {
   readonly slot: Slot;
@@ -60,7 +59,7 @@ export function checkRollbackTarget(
       );
     }
     if (slot !== system.present) {
-      warnOfOldPasswords(host, system.files, files, label);
+      warnOfOldSettings(host, system.files, files, label);
     }
   });
 }
@@ -85,22 +84,4 @@ function findLack(
     return "it has no menu entry";
   }
   return record.isOurs && kernelVersions(names).length === 0 ? "it has no kernel" : undefined;
-}
-
-/** Each root has its own /etc, so a password that was changed, locked or removed since then works again. */
-function warnOfOldPasswords(host: Host, system: RootFiles, root: RootFiles, label: string): void {
-  // A root that has not booted yet still gets the edits of the present one.
-  if (system.exists(pendingEtc(label))) {
-    return;
-  }
-  const now = parseRecords("shadow", system.read("/etc/shadow"));
-  const then = parseRecords("shadow", system.read(`${upperEtc(label)}/shadow`) ?? root.read("/etc/shadow"));
-  const users = [...then]
-    .filter(([user, [, hash]]) => hash !== undefined && !/^[!*]/.test(hash) && hash !== now.get(user)?.[1])
-    .map(([user]) => user);
-  if (users.length > 0) {
-    host.warn(
-      `the rollback brings back an old password for ${listOf(users, "and")}; change it again after the reboot`,
-    );
-  }
 }
