@@ -43,6 +43,12 @@ export async function beginTrial(
   const id = randomBytes(4).toString("hex");
   await clearTrial(context);
   await record(context, { checked: undefined });
+  const { next } = await efibootmgr(host);
+  if (next) {
+    throw new InstallerError("machine", `the next boot is already taken by the firmware's entry ${next}`, {
+      hint: "that may be a firmware update; the loader is tried after it",
+    });
+  }
   try {
     for (const loader of loaders) {
       await loader.stage(id);
@@ -71,11 +77,12 @@ export async function followTrial(context: TrialContext, trial: LoaderTrial): Pr
   const { site, system } = context;
   const entries = await efibootmgr(site.host);
   const [number] = trialEntries(site, entries);
+  // This comes first: a trial that began after another one passed in this boot has that one's number.
+  if (number && entries.next === number && !trial.hasPassed) {
+    return waitingLine(trial);
+  }
   if (trial.hasPassed || (number && entries.current === number)) {
     return adopt(context, trial, number, entries);
-  }
-  if (number && entries.next === number) {
-    return waitingLine(trial);
   }
 
   // If a new root failed in the same boot, the restart went through the old loader, whatever the new one is worth.
