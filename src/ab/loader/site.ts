@@ -2,7 +2,7 @@
 
 import { existsSync } from "node:fs";
 import type { Esp, LoaderSite } from "../../bootloaders/updates.ts";
-import { ignoring } from "../../core/errors.ts";
+import { ignoring, messageOf } from "../../core/errors.ts";
 import { filesystemOfType } from "../../filesystems/registry.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { readSignature } from "../../system/block/signature.ts";
@@ -92,8 +92,28 @@ function mountedEsps(): BlockDevice[] {
   });
 }
 
+/** A damaged ESP on another disk, which may be any system's, must not hold up the one that this system starts from. */
+export async function mountEsps(
+  { host, bootDevice }: LoaderSite,
+  devices: readonly BlockDevice[],
+): Promise<Esp[]> {
+  const esps: Esp[] = [];
+  for (const device of devices) {
+    try {
+      esps.push(await mountEsp(host, device));
+    } catch (error) {
+      host.signal.throwIfAborted();
+      if ([device, ...device.members].some(({ disk }) => disk.name === bootDevice.disk.name)) {
+        throw error;
+      }
+      host.warn(`the ESP ${device.path} is left out: ${messageOf(error)}`);
+    }
+  }
+  return esps;
+}
+
 /** An ESP that is not mounted stays read-only until something is written, since it may be another system's. */
-export async function mountEsp(host: Host, device: BlockDevice): Promise<Esp> {
+async function mountEsp(host: Host, device: BlockDevice): Promise<Esp> {
   const folder = mountsOf(device)[0]?.target ?? (await mountTemporarily(host, ["-o", "ro", device.path]));
   const remount = async (mode: string): Promise<void> => {
     await host.run(["mount", "-o", `remount,${mode}`, device.path, folder]);

@@ -1,7 +1,7 @@
 // Brings the installed loaders up to what a healthy root carries.
 
 import { bootloaderOf } from "../../bootloaders/registry.ts";
-import type { BiosLoader, Esp, InstalledLoader, LoaderSite } from "../../bootloaders/updates.ts";
+import type { BiosLoader, InstalledLoader, LoaderSite } from "../../bootloaders/updates.ts";
 import { InstallerError, ignoring, messageOf } from "../../core/errors.ts";
 import { hasTool } from "../../system/exec/tools.ts";
 import { bootedWithUefi } from "../../system/host/firmware.ts";
@@ -10,7 +10,7 @@ import type { Session } from "../system/session.ts";
 import { type AbSystem, rootName } from "../system/system.ts";
 import { orderOf } from "./order.ts";
 import { describeVersions, readLoaderRecord, updateLoaderRecord } from "./record.ts";
-import { mountEsp, openSite } from "./site.ts";
+import { mountEsps, openSite } from "./site.ts";
 import { beginTrial, followTrial, type TrialContext } from "./trial.ts";
 
 export interface UpdateChoices {
@@ -63,11 +63,8 @@ async function update(session: Session, choices: UpdateChoices): Promise<string[
   const lines: string[] = [];
 
   const obstacle = trialObstacle(system);
+  const esps = obstacle ? [] : await mountEsps(site, espDevices);
   if (!obstacle) {
-    const esps: Esp[] = [];
-    for (const device of espDevices) {
-      esps.push(await mountEsp(host, device));
-    }
     lines.push(...(await updateEfi({ system, site, esps, updates }, choices)));
   } else if (espDevices.length > 0) {
     host.warn(`a loader for UEFI is left as it is, since no new one can be tried: ${obstacle}`);
@@ -77,7 +74,10 @@ async function update(session: Session, choices: UpdateChoices): Promise<string[
   }
   lines.push(...(await updateBios(site, await updates.findBios(site, disks), choices)));
 
-  const hasOpenWork = readLoaderRecord(system.files).trial || (!system.isRunning && espDevices.length > 0);
+  // An ESP that was left out may be in reach at a later boot, as when the next image brings efibootmgr.
+  const isBiosBoot = system.isRunning && !bootedWithUefi();
+  const hasOpenWork =
+    readLoaderRecord(system.files).trial || (!isBiosBoot && esps.length < espDevices.length);
   if (!choices.dryRun && !hasOpenWork) {
     updateLoaderRecord(system.files, { checked: describeVersions(updates.versionsIn(system.files)) });
   }
