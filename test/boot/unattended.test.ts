@@ -30,9 +30,9 @@ const UNATTENDED =
     "usr/lib/systemd/system/abroot-reboot.service.d/console.conf",
     "[Service]\nStandardOutput=journal+console",
   );
-/** Keeps the first root from shutting down, until an upgrade has had to wait for it. */
+/** Keeps the first root from shutting down, until an image that waited for it has been withdrawn. */
 const BACKUP = `[Unit]\nAfter=systemd-logind.service\nBefore=abroot-timers.service\n[Service]
-ExecStart=systemd-inhibit --what=shutdown --who=backup --why=copying sh -c 'until journalctl -u abroot-upgrade | grep -q "waits for backup"; do sleep 15; done'`;
+ExecStart=systemd-inhibit --what=shutdown --who=backup --why=copying sh -c 'until journalctl -u abroot-upgrade | grep -q "was withdrawn"; do sleep 15; done'`;
 
 const host = useLocalMachine({ keepDisks: true });
 
@@ -84,6 +84,9 @@ test.runIf(ALL && canRun("boot"))(
     ]);
     const awaiting = (pattern) => system.console.expect(pattern, 900);
     await awaiting(/The reboot waits for backup \(copying\)/);
+    await publish("v1");
+    await awaiting(/The waiting image was withdrawn/);
+    await publish("v2");
     await awaiting(/reboot: Restarting system/);
     await publish("dying");
     await awaiting(/GNU GRUB +version 3/);

@@ -1,8 +1,11 @@
 // Decides what `upgrade --auto` does. Whatever stands in the way is no failure: the timer comes again.
 
+import { messageOf } from "../../core/errors.ts";
 import { findShutdownInhibitor, isOnMeteredLink } from "../../system/host/power.ts";
 import type { History } from "../state/history.ts";
 import { hasMarker, setMarker } from "../state/markers.ts";
+import { withDefault } from "../state/state.ts";
+import { storeState } from "../state/store.ts";
 import type { Session } from "../system/session.ts";
 import type { Payload } from "../upgrade/payload.ts";
 import { reasonToSkip } from "../upgrade/update.ts";
@@ -40,6 +43,9 @@ export async function upgradeUnattended(
 
   const mayReboot = settings.mode === "reboot" && system.isRunning && !dryRun;
   if (system.isRunning && hasMarker("finished")) {
+    if (hasMarker("stagedByAuto") && (await isWithdrawn(session, settings, steps))) {
+      return dropWaitingRoot(session, dryRun);
+    }
     const outcome = { line: "A change is waiting for the next boot.", hasChecked: false };
     return mayReboot && hasMarker("stagedByAuto") ? withReboot(session, settings, outcome) : outcome;
   }
@@ -67,6 +73,37 @@ export async function upgradeUnattended(
     setMarker("stagedByAuto", true);
   }
   return mayReboot ? withReboot(session, settings, outcome) : outcome;
+}
+
+/** Whether the tag is back at the running image. A registry that cannot be asked holds no reboot up. */
+async function isWithdrawn(
+  { host, system }: Session,
+  { metered }: AutoSettings,
+  steps: UpgradeSteps,
+): Promise<boolean> {
+  if (!metered && (await isOnMeteredLink(host))) {
+    return false;
+  }
+  try {
+    const { digest } = await steps.resolve();
+    return digest === system.state.roots[system.present]?.digest;
+  } catch (error) {
+    host.signal.throwIfAborted();
+    host.notice(`The registry does not say whether the image still stands: ${messageOf(error)}`);
+    return false;
+  }
+}
+
+/** The image is not rejected, since its roll-out may go on later. */
+async function dropWaitingRoot({ host, system }: Session, dryRun: boolean): Promise<UpgradeOutcome> {
+  if (!dryRun) {
+    const { boot } = await system.mountVolumes();
+    await storeState(host, boot, withDefault(system.state, system.present, undefined, false));
+    setMarker("finished", false);
+    setMarker("stagedByAuto", false);
+  }
+  const line = `The waiting image was withdrawn, so the next boot ${dryRun ? "would stay" : "stays"} with the present one.`;
+  return { line, hasChecked: true, hasWorked: true };
 }
 
 async function findObstacle(

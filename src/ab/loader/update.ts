@@ -100,11 +100,19 @@ async function updateBios(
   { dryRun }: UpdateChoices,
 ): Promise<string[]> {
   const lines: string[] = [];
+  const errors: unknown[] = [];
   for (const loader of outdated(site, loaders)) {
-    if (!dryRun) {
-      await loader.replace();
+    try {
+      await (dryRun ? undefined : loader.replace());
+      lines.push(`${dryRun ? "Would put" : "Put"} ${describeVersions(loader.offered)} in ${loader.place}.`);
+    } catch (error) {
+      // The other disks of a mirror still get theirs.
+      site.host.signal.throwIfAborted();
+      errors.push(error);
     }
-    lines.push(`${dryRun ? "Would put" : "Put"} ${describeVersions(loader.offered)} in ${loader.place}.`);
+  }
+  if (errors.length > 0) {
+    throw errors[0];
   }
   return lines;
 }
