@@ -213,6 +213,19 @@ describe("posting", () => {
     expect((await server.ask("GET", "/images/empty/fresh")).status).toBe(400);
   });
 
+  test("without a login a body may have 16 KiB", async () => {
+    const ask = (bytes) => server.ask("GET", "/images/desktop/diff", JSON.stringify(PAIR).padEnd(bytes));
+    expect([(await ask(16 * 1024)).status, (await ask(16 * 1024 + 1)).status]).toEqual([200, 413]);
+  });
+
+  test("of many wrong passwords at once only a few are checked, and the publisher is not among those who wait", async () => {
+    const post = (login, digest) =>
+      server.ask("POST", "/images/scratch/new", { digest, packages: [] }, { login });
+    const wrong = Array.from({ length: 60 }, (_, index) => post(`ci:wrong-${index}`, "never"));
+    expect((await post(LOGIN, "meanwhile")).status).toBe(200);
+    expect(new Set((await Promise.all(wrong)).map(({ status }) => status))).toEqual(new Set([401, 429]));
+  });
+
   test("a body may have 16 MiB, and one byte more is 413", async () => {
     await server.add("/images/scratch/new", '{"digest":"large","packages":[]}'.padEnd(16 * MiB));
     for (const route of ["POST /images/scratch/new", "GET /images/scratch/diff"]) {
@@ -227,9 +240,11 @@ describe("posting", () => {
   });
 
   test("a body that is nested deeply, or one long text, is no fault of the server", async () => {
-    const deep = `{"old_digest":${"[".repeat(1e5)}${"]".repeat(1e5)}}`;
-    for (const body of [deep, { old_digest: `${"x".repeat(12 * MiB)}€`, new_digest: "" }]) {
-      expect(await server.ask("GET", "/images/desktop/diff", body)).toMatchObject(refusal());
+    const deep = `{"digest":${"[".repeat(1e5)}${"]".repeat(1e5)}}`;
+    for (const body of [deep, { digest: "long", date: `${"x".repeat(12 * MiB)}€`, packages: [] }]) {
+      expect(await server.ask("POST", "/images/scratch/new", body, { login: LOGIN })).toMatchObject(
+        refusal(),
+      );
     }
   });
 });

@@ -2,9 +2,11 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, readFileSync, rmSync, statSync } from "node:fs";
+import { request } from "node:http";
 import { loadavg } from "node:os";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
+import { setTimeout as sleep } from "node:timers/promises";
 import { parseArgs } from "node:util";
 import autocannon from "autocannon";
 import Sqlite from "libsql";
@@ -13,6 +15,7 @@ import { MACHINE, MB, median, verdict } from "./measure.js";
 const INSTALLER = join(import.meta.dirname, "../../dist/installer.js");
 const [FEW, MANY, PACKAGES, CHANGED] = [10, 1000, 2500, 250];
 const [CONNECTIONS, MOST_RATIO, WARM_UP] = [64, 2, 10];
+const [BURST_ADDRESSES, BURST_ROUNDS, MOST_WAIT_MS, MOST_MEGABYTES] = [4, 20, 2000, 300];
 
 const { values } = parseArgs({ options: { seconds: { type: "string", default: "30" } } });
 const work = mkdtempSync("/var/tmp/installer-bench-");
@@ -91,7 +94,7 @@ async function load(title, url, { body, marker }) {
     url,
     connections: CONNECTIONS,
     duration: Number(values.seconds),
-    requests: [body ? { setupRequest: (request) => ({ ...request, body: JSON.stringify(body()) }) } : {}],
+    requests: [body ? { setupRequest: (planned) => ({ ...planned, body: JSON.stringify(body()) }) } : {}],
     verifyBody: (text) => text.includes(marker),
   });
   const errors = result.errors + result.non2xx + result.mismatches;
@@ -101,6 +104,59 @@ async function load(title, url, { body, marker }) {
       `${errors} errors (${verdict(errors, 0)}), load ${loadavg()[0].toFixed(1)}`,
   );
   return errors;
+}
+
+/** Ends with the answer, or when the server hangs up. */
+function sendFrom(localAddress, url, { method, auth, body }) {
+  return new Promise((resolve) => {
+    const headers = { "content-length": body.length };
+    request(url, { method, auth, headers, localAddress, agent: false }, (reply) =>
+      reply.resume().on("close", resolve),
+    )
+      .on("error", resolve)
+      .end(body);
+  });
+}
+
+/** Other addresses send large bodies and wrong passwords. Gives the longest wait of a reader or the publisher. */
+async function underBurst(server) {
+  const body = Buffer.from(`{"more":[${"{},".repeat(5_000_000)}{}]}`);
+  const attacks = Array.from({ length: BURST_ROUNDS }, async (_, index) => {
+    const address = `127.0.0.${2 + (index % BURST_ADDRESSES)}`;
+    for (let round = 0; round < BURST_ROUNDS; round++) {
+      await sendFrom(address, `${server.url}/images/os/diff`, { method: "GET", body });
+      await sendFrom(address, `${server.url}/images/new`, {
+        method: "POST",
+        auth: `bench:${index}-${round}`,
+        body,
+      });
+    }
+  });
+  let isOver = false;
+  const ended = Promise.all(attacks).finally(() => {
+    isOver = true;
+  });
+
+  const waits = { reader: [], publisher: [] };
+  while (!isOver) {
+    waits.reader.push(await timeDiff(server));
+    const started = performance.now();
+    const { status } = await fetch(`${server.url}/images/os/new`, {
+      method: "POST",
+      headers: { authorization: `Basic ${btoa("bench:bench")}` },
+      body: JSON.stringify({ digest: `burst-${waits.reader.length}`, packages: [] }),
+    });
+    waits.publisher.push(status === 200 ? performance.now() - started : Number.POSITIVE_INFINITY);
+    await sleep(100);
+  }
+  await ended;
+  const [reader, publisher] = Object.values(waits).map((times) => Math.max(...times));
+  const longest = Math.max(reader, publisher);
+  console.log(
+    `Under a burst: the slowest of ${waits.reader.length} diffs took ${reader.toFixed(0)} ms, ` +
+      `and the slowest post ${publisher.toFixed(0)} ms (${verdict(longest, MOST_WAIT_MS)})`,
+  );
+  return longest;
 }
 
 const [few, many] = [await serve(FEW), await serve(MANY)];
@@ -126,6 +182,10 @@ const errors =
   (await load("/status", `${many.url}/status`, { marker: '"ok"' })) +
   (await diffs("Cached diffs", () => pair)) +
   (await diffs("Uncached diffs", many.nextPair));
+const burst = await underBurst(many);
 const [, peak] = /VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${many.child.pid}/status`, "utf8"));
-console.log(`The server's peak memory: ${((peak * 1024) / MB).toFixed(0)} MB`);
-process.exit(errors === 0 && ratio <= MOST_RATIO ? 0 : 1);
+const megabytes = (peak * 1024) / MB;
+console.log(`The server's peak memory: ${megabytes.toFixed(0)} MB (${verdict(megabytes, MOST_MEGABYTES)})`);
+process.exit(
+  errors === 0 && ratio <= MOST_RATIO && burst <= MOST_WAIT_MS && megabytes <= MOST_MEGABYTES ? 0 : 1,
+);

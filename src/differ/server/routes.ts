@@ -1,10 +1,13 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from "fastify";
 import { isObject } from "../../core/json.ts";
+import { MiB } from "../../core/sizes.ts";
 import type { Catalogue, Image, NewRelease, Release } from "./catalogue.ts";
 import type { Login } from "./database-file.ts";
 import { DiffCache } from "./diff-cache.ts";
-import { passwordMatches } from "./passwords.ts";
+import { Logins } from "./logins.ts";
 import { SCHEMAS } from "./schemas.ts";
+
+const MAX_RELEASE_BODY_BYTES = 16 * MiB;
 
 type ImageRoute = { Params: { name: string } };
 
@@ -68,18 +71,24 @@ async function mergeBodyIntoQuery({ query, body }: { query: object; body: unknow
 }
 
 export function addWriteRoutes(server: FastifyInstance, catalogue: Catalogue): void {
+  const logins = new Logins();
   // As an onRequest hook, this refuses a request before its body is read.
   const requireLogin = async (request: FastifyRequest, reply: FastifyReply): Promise<unknown> => {
     const login = parseBasicLogin(request.headers.authorization ?? "");
-    if (login && (await passwordMatches(login.password, catalogue.storedPassword(login.user)))) {
+    const verdict = login && (await logins.check(login, catalogue.storedPassword(login.user), request.ip));
+    if (verdict === "good") {
       return undefined;
+    }
+    if (verdict === "busy") {
+      return reply.code(429).header("retry-after", "1").send({ error: "too many logins are waiting" });
     }
     return reply.code(401).header("www-authenticate", 'Basic realm="Authorization Required"').send();
   };
+  const guarded = { onRequest: requireLogin, bodyLimit: MAX_RELEASE_BODY_BYTES };
 
   server.post<{ Body: { name: string; url: string; releases?: NewRelease[] | null } }>(
     "/images/new",
-    { schema: SCHEMAS.newImage, onRequest: requireLogin },
+    { schema: SCHEMAS.newImage, ...guarded },
     ({ body }) => {
       const added = catalogue.addImage(body.name, body.url, body.releases ?? []);
       const releases = added.releases.map((release) => withPackages(catalogue, release));
@@ -89,7 +98,7 @@ export function addWriteRoutes(server: FastifyInstance, catalogue: Catalogue): v
 
   server.post<ImageRoute & { Body: NewRelease }>(
     "/images/:name/new",
-    { schema: SCHEMAS.newRelease, onRequest: requireLogin },
+    { schema: SCHEMAS.newRelease, ...guarded },
     ({ params, body }) => ({ release: withPackages(catalogue, catalogue.addRelease(params.name, body)) }),
   );
 }

@@ -6,11 +6,16 @@ import { type FastifyError, type FastifyInstance, type FastifyReply, fastify } f
 import { version } from "../../../package.json";
 import { messageOf } from "../../core/errors.ts";
 import { isObject } from "../../core/json.ts";
-import { MiB } from "../../core/sizes.ts";
+import { KiB } from "../../core/sizes.ts";
 import { BadRequest, type Catalogue } from "./catalogue.ts";
 import { addReadRoutes, addWriteRoutes } from "./routes.ts";
 
-const MAX_BODY_BYTES = 16 * MiB;
+/** Without a login, a body holds two digests at most. */
+const MAX_BODY_BYTES = 16 * KiB;
+const HEADERS_TIMEOUT_MS = 10_000;
+/** For a client that neither sends nor reads. */
+const SILENCE_TIMEOUT_MS = 30_000;
+const TIMEOUT_CHECK_INTERVAL_MS = 1000;
 const REQUEST_TIMEOUT_MS = 120_000;
 const CLOSE_TIMEOUT_MS = 30_000;
 const IDLE_CHECK_INTERVAL_MS = 50;
@@ -25,6 +30,8 @@ export async function makeServer(
   const server = fastify({
     bodyLimit: MAX_BODY_BYTES,
     requestTimeout: REQUEST_TIMEOUT_MS,
+    connectionTimeout: SILENCE_TIMEOUT_MS,
+    http: { headersTimeout: HEADERS_TIMEOUT_MS, connectionsCheckingInterval: TIMEOUT_CHECK_INTERVAL_MS },
     routerOptions: { maxParamLength: 4096 },
     ajv: { customOptions: { coerceTypes: false } },
     frameworkErrors: (error, _, reply) =>
