@@ -6,6 +6,10 @@ import { formatBytes, MiB } from "./sizes.ts";
 /** The size limit in bytes. The OCI distribution spec asks registries to accept manifests of 4 MiB. */
 export const MAX_DOCUMENT_BYTES = 16 * MiB;
 
+/** Parsed, a JSON value takes many times its bytes. Each starts after one of these. */
+const BEFORE_VALUE = [...Buffer.from("{[,")];
+const MAX_VALUES = 1_000_000;
+
 export function malformed(what: string, why: string): InstallerError {
   return new InstallerError("content", `${what} is not valid: ${why}`);
 }
@@ -21,5 +25,17 @@ export async function collectDocument(chunks: AsyncIterable<Buffer>, what: strin
     }
     parts.push(chunk);
   }
-  return Buffer.concat(parts);
+  const bytes = Buffer.concat(parts);
+  if (size > MAX_VALUES && countOf(BEFORE_VALUE, bytes) > MAX_VALUES) {
+    throw malformed(what, `it has more than ${MAX_VALUES} values`);
+  }
+  return bytes;
+}
+
+function countOf(wanted: readonly number[], bytes: Buffer): number {
+  let count = 0;
+  for (const byte of bytes) {
+    count += Number(wanted.includes(byte));
+  }
+  return count;
 }

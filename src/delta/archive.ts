@@ -2,6 +2,7 @@ import { createReadStream, statSync } from "node:fs";
 import { open } from "node:fs/promises";
 import { Readable } from "node:stream";
 import { compressionOf } from "../archive/compression.ts";
+import { checkGrowth } from "../archive/growth.ts";
 import { type ByteSource, FileSource, StreamSource } from "../archive/tar/byte-source.ts";
 import { BLOCK_BYTES, showName, type TarEntry } from "../archive/tar/entry.ts";
 import { readTar } from "../archive/tar/reader.ts";
@@ -41,7 +42,7 @@ export class Archive {
     }
     if (compression === "zstd") {
       const spool = new Spool(host, scratch());
-      return new Archive(spool.path, await decompressMembers(host, path, spool));
+      return new Archive(spool.path, await decompressMembers(host, { path, bytes: size }, spool));
     }
 
     const file = await open(path);
@@ -99,10 +100,14 @@ function probe(path: string): { size: number; head: Buffer } {
 
 /**
  * Copies the members of a zstd-compressed tar into `spool`, and returns where each is. Once the sidecar has
- * been read, the sizes that it states limit the total, so that a small file cannot fill the disk.
+ * been read, the sizes that it states limit the total too.
  */
-async function decompressMembers(host: Host, path: string, spool: Spool): Promise<Map<string, Range>> {
-  const chunks = unzstd(host, createReadStream(path), Number.POSITIVE_INFINITY);
+async function decompressMembers(
+  host: Host,
+  file: { path: string; bytes: number },
+  spool: Spool,
+): Promise<Map<string, Range>> {
+  const chunks = unzstd(host, createReadStream(file.path), Number.POSITIVE_INFINITY);
   const source = new StreamSource(chunks);
   let maxSpoolBytes = Number.POSITIVE_INFINITY;
 
@@ -115,6 +120,7 @@ async function decompressMembers(host: Host, path: string, spool: Spool): Promis
     if (end > maxSpoolBytes || (name === SIDECAR && size > MAX_DOCUMENT_BYTES)) {
       throw damaged(`${showName(name)} is larger than is stated`);
     }
+    checkGrowth(file.bytes, end);
 
     while (spool.size < end) {
       const bytes = await source.readAvailable(end - spool.size);

@@ -56,6 +56,8 @@ interface FoundPieces {
 }
 
 const COPY_CHUNK_BYTES = 2 * MiB;
+/** An image's plans are all in memory. A file takes about 30 bytes of them. */
+const MAX_PLANS_BYTES = 48 * MiB;
 
 /**
  * Rebuilds the layers of one image from a delta in the installer's own format. Any baseline that has the
@@ -155,6 +157,10 @@ export class NativeRebuilder {
       throw missingLayers(this.#image, this.#baseline, digests);
     }
 
+    const parts = neededIds.flatMap((diffId) => this.#records.get(diffId)?.parts ?? []);
+    if (parts.reduce((sum, { plan }) => sum + plan.size, 0) > MAX_PLANS_BYTES) {
+      throw damaged(`its plans are larger than ${formatBytes(MAX_PLANS_BYTES)}`);
+    }
     const jobs: Job[] = [];
     for (const diffId of neededIds) {
       jobs.push(await this.#readJob(diffId));
