@@ -70,7 +70,7 @@ describe.runIf(canRun("loop"))("an A/B system's settings, and abroot", () => {
   test("config-editor takes only a valid file, and update-initramfs runs its command on the merged /etc", async () => {
     const broken = await system.editor(`echo '{ "tag": 5 }' > "$1"`);
     expect((await system.run("config-editor", { before: broken, status: 3 })).stderr).toContain(
-      '"tag" must be a string',
+      "tag: expected",
     );
     const command = '"updateInitramfsCmd": "update-initramfs; echo configured >> boot\\/initrd.img-1",';
     await system.run("config-editor", { before: await system.editor(`sed -i '1s/{/{${command}/' "$1"`) });

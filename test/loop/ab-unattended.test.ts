@@ -55,11 +55,11 @@ describe.runIf(canRun("loop"))("upgrades that nobody watches", () => {
   });
 
   test.for([
-    [{ mode: "reboto" }, '"auto"."mode" must be'],
-    [{ mode: "reboot", rebootOnCalender: "03:00" }, 'did you mean "rebootOnCalendar"'],
+    [{ mode: "reboto" }, "auto, mode: expected"],
+    [{ mode: "reboot", rebootOnCalender: "03:00" }, 'unknown key "rebootOnCalender"'],
     [{ mode: "reboot", rebootOnCalendar: "at night" }, "no time in systemd's syntax"],
-    [{ mode: "stage", onCalendar: "daily\nUnit=reboot.target" }, '"auto"."onCalendar" must be'],
-    ["stage", '"auto" must be an object'],
+    [{ mode: "stage", onCalendar: "daily\nUnit=reboot.target" }, "auto, onCalendar: expected a time"],
+    ["stage", "auto: expected an object"],
   ])("the setting %j is named, and leads to no upgrade", async ([auto, message]) => {
     await system.configure("a", { auto });
     expect((await system.run("upgrade --auto", { status: 3 })).stderr).toContain(message);

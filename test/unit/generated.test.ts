@@ -4,6 +4,7 @@ import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { Ajv } from "ajv";
 import { describe, expect, test } from "vitest";
+import { abrootSchema } from "../../src/ab/state/config-schema.ts";
 import { eventSchema } from "../../src/cli/display/event-schema.ts";
 import { manualPage } from "../../src/cli/help/manual.ts";
 import { builtInRegistry } from "../../src/library/operations.ts";
@@ -13,7 +14,11 @@ import { PROJECT } from "../support/machine.ts";
 
 const MARKER = "<!-- The rest is made from the declarations by `npm run generate`. -->";
 const registry = builtInRegistry();
-const schemas = { ...publishedSchemas(registry), "event.schema.json": eventSchema };
+const schemas = {
+  ...publishedSchemas(registry),
+  "event.schema.json": eventSchema,
+  "abroot.schema.json": abrootSchema,
+};
 
 test("there are Albius's 24 setup and 13 post-installation operations, and ours", () => {
   expect([registry.setup.size, registry.postInstallation.size]).toEqual([27, 23]);

@@ -6,24 +6,20 @@ import { messageOf } from "../../core/errors.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { fingerprintOf, parsePublicKey } from "../../trust/keys.ts";
-import { amendConfig, keysOf, parseConfig, type VerifyPolicy } from "./config.ts";
-import { ADMIN_CONFIG, IMAGE_CONFIG } from "./paths.ts";
+import { amendConfig, keysOf, readConfigFiles } from "./config.ts";
 
 export const inheritedKeyPath = (index: number): string =>
   `/etc/abroot/verify${index === 0 ? "" : `-${index + 1}`}.pub`;
-
-function policyIn(root: RootFiles, path: string): VerifyPolicy | undefined {
-  return parseConfig(root.read(path) ?? "{}", path).verify;
-}
 
 /**
  * In a root that a verified image has just filled, replaces the inherited keys by those that the image's abroot.json
  * lists. One of them must be trusted already, so an image that was signed anew does not bring its first maker's keys.
  */
 export function adoptImageKeys(host: Host, root: RootFiles): void {
-  const policy = policyIn(root, ADMIN_CONFIG);
+  const { image, admin } = readConfigFiles(root);
+  const policy = admin.verify;
   const trusted = keysOf(policy);
-  const offered = keysOf(policyIn(root, IMAGE_CONFIG));
+  const offered = keysOf(image.verify);
   if (
     offered.length === 0 ||
     trusted.length === 0 ||

@@ -5,16 +5,13 @@ import { isDeepStrictEqual } from "node:util";
 import { listOf } from "../../core/suggest.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
-import { parseAutoSettings } from "../auto/settings.ts";
 import { withinEtc } from "../etc/merge.ts";
 import { parseRecords } from "../etc/tables.ts";
-import { keysOf, parseConfig } from "../state/config.ts";
-import { ADMIN_CONFIG, IMAGE_CONFIG, pendingEtc, upperEtc } from "../state/paths.ts";
+import { configFilesOf, keysOf, readConfig } from "../state/config.ts";
+import { pendingEtc, upperEtc } from "../state/paths.ts";
 
 /** Reads a file as one root has it once it is booted. */
 type Read = (path: string) => string | undefined;
-
-const CONFIGS = [IMAGE_CONFIG, ADMIN_CONFIG];
 
 export function warnOfOldSettings(host: Host, system: RootFiles, root: RootFiles, label: string): void {
   // A root that has not booted yet still gets the edits of the present one.
@@ -50,14 +47,14 @@ function oldPasswords(now: Read, then: Read): string | undefined {
 
 function oldAutoSettings(now: Read, then: Read): string | undefined {
   const settingsOf = (read: Read): object =>
-    Object.assign({ mode: "off" }, ...CONFIGS.map((path) => parseAutoSettings(read(path) ?? "{}", path)));
+    Object.assign({ mode: "off" }, ...configFilesOf({ read }).map((file) => file.readAuto()));
   const old = settingsOf(then);
   return isDeepStrictEqual(old, settingsOf(now)) ? undefined : `the setting "auto": ${JSON.stringify(old)}`;
 }
 
 function oldSigners(now: Read, then: Read): string | undefined {
   const policyOf = (read: Read): object => {
-    const policy = CONFIGS.map((path) => parseConfig(read(path) ?? "{}", path).verify).findLast(Boolean);
+    const policy = readConfig({ read }).verify;
     return { ...policy, key: new Set(keysOf(policy).map((path) => read(path))) };
   };
   return isDeepStrictEqual(policyOf(then), policyOf(now))

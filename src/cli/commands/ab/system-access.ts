@@ -1,10 +1,11 @@
 // Opens the A/B system for a command: the running one, or the one on --disk.
 
+import { readConfigFiles } from "../../../ab/state/config.ts";
 import { type Session, withSystem } from "../../../ab/system/session.ts";
 import type { Access } from "../../../ab/system/system.ts";
 import { recordBootOutcome } from "../../../ab/transaction/rollback.ts";
 import { type Change, runTransaction } from "../../../ab/transaction/transaction.ts";
-import { messageOf } from "../../../core/errors.ts";
+import { InstallerError, messageOf } from "../../../core/errors.ts";
 import { formatBytes } from "../../../core/sizes.ts";
 import type { Invocation } from "../../command.ts";
 import { plainLine } from "../../display/plain-lines.ts";
@@ -43,10 +44,24 @@ export async function changeSystem(
       if (!dryRun) {
         await recordBootOutcome(session);
       }
+      warnOfConfig(session);
       return action(session, (change) => runLoggedTransaction(session, change, dryRun));
     }),
   );
   output.result(line);
+}
+
+/** An error in the files is left to whatever reads them, which also records it as an upgrade's failure. */
+function warnOfConfig({ host, system }: Session): void {
+  try {
+    for (const warning of readConfigFiles(system.files).warnings) {
+      host.warn(warning);
+    }
+  } catch (error) {
+    if (!(error instanceof InstallerError)) {
+      throw error;
+    }
+  }
 }
 
 async function runLoggedTransaction(
