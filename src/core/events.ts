@@ -41,6 +41,8 @@ export type RunEvent =
   | { type: "notice"; message: string }
   | { type: "command"; argv: readonly string[] }
   /** A line printed by a tool, or by a command that the recipe spells out. */
+  /** A line for `-v`. */
+  | { type: "detail"; message: string }
   | { type: "output"; from: "tool" | "recipe"; line: string };
 
 export type Listener = (event: RunEvent) => void;

@@ -19,7 +19,7 @@ import {
 import type { Host } from "../system/exec/host.ts";
 import { isSignatureLayer } from "../trust/image-signatures.ts";
 import { listIn } from "./documents.ts";
-import { type CarriedSignatures, damaged, type SignatureManifest } from "./model.ts";
+import { type CarriedSignatures, type DeltaImage, damaged, type SignatureManifest } from "./model.ts";
 
 const VERSION = 1;
 
@@ -167,6 +167,11 @@ export function signatureExtras(
 
   const blobs = carried && signatures.length > 0 ? carried.blobs.map(blobOfBytes) : [];
   return { manifests, blobs };
+}
+
+/** Whether `signatureExtras` leaves a signature out. */
+export function losesIndexSignature({ digest, carried }: Pick<DeltaImage, "digest" | "carried">): boolean {
+  return carried?.attachments.some(({ subject }) => subject !== digest) ?? false;
 }
 
 /** The index by which referrers are found in a store that has no referrers API. */

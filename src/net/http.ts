@@ -12,6 +12,7 @@ import { Retries } from "./retries.ts";
 
 export interface HttpReply {
   readonly url: URL;
+  readonly isRedirected?: boolean;
   readonly status: number;
   header(name: string): string | undefined;
   /** The caller must read the body or call `discard`, to free the connection. */
@@ -24,14 +25,18 @@ export interface HttpRequest {
   readonly headers?: Readonly<Record<string, string | undefined>>;
   /** A stream is given as a function, so that each attempt gets a fresh one. */
   readonly body?: string | Buffer | (() => Readable);
-  /** The Authorization header. It is dropped on a redirect to another origin. */
-  readonly authorization?: string;
+  /** The Authorization header. As a string, it is dropped on a redirect to another origin. */
+  readonly authorization?: string | ((url: URL) => string | undefined);
+  /** The body holds a secret, so it follows no redirect to another origin. */
+  readonly isConfidential?: boolean;
   readonly signal?: AbortSignal;
 }
 
 const MAX_REDIRECTS = 10;
 const MAX_CONNECTIONS = 16;
 const REDIRECT_STATUSES = [301, 302, 303, 307, 308];
+/** 303 asks for a GET, which cannot stand in for an upload. */
+const REDIRECTS_THAT_KEEP_METHOD = [301, 302, 307, 308];
 /** A server that has never answered is more likely misnamed than busy. */
 const RETRIES_BEFORE_FIRST_REPLY = 2;
 
@@ -63,28 +68,38 @@ export class HttpClient {
     return new Retries(this.#host, currentLimit);
   }
 
-  /**
-   * Makes one attempt at a request. Only GET follows redirects: a signed storage URL is valid for no other
-   * method, and a posted form holds a secret.
-   */
+  /** Makes one attempt at a request, and follows its redirects. */
   async fetch(firstUrl: URL, query: HttpRequest): Promise<HttpReply> {
-    const followsRedirects = (query.method ?? "GET") === "GET";
+    const { method = "GET", authorization, isConfidential } = query;
+    const followed = method === "GET" || method === "HEAD" ? REDIRECT_STATUSES : REDIRECTS_THAT_KEEP_METHOD;
+    const authorizationFor = (url: URL): string | undefined => {
+      if (typeof authorization === "function") {
+        return authorization(url);
+      }
+      return url.origin === firstUrl.origin ? authorization : undefined;
+    };
+
     let url = firstUrl;
     for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
-      const isSameOrigin = url.origin === firstUrl.origin;
-      const reply = await this.#send(url, isSameOrigin ? query : { ...query, authorization: undefined });
+      const reply = await this.#send(url, query, authorizationFor(url));
       const location = reply.header("location");
       if (TRANSIENT_STATUSES.includes(reply.status)) {
         throw await this.statusError(reply);
       }
-      if (!followsRedirects || !REDIRECT_STATUSES.includes(reply.status) || !location) {
-        return reply;
+      if (!followed.includes(reply.status) || !location) {
+        return { ...reply, isRedirected: redirects > 0 };
       }
       reply.discard();
       if (!URL.canParse(location, url.href)) {
         throw new InstallerError("registry", `${url.host} redirects to a malformed address`);
       }
       url = new URL(location, url);
+      if (isConfidential && url.origin !== firstUrl.origin) {
+        throw new InstallerError(
+          "registry",
+          `${firstUrl.host} sends the login on to ${url.host}, which it is not for`,
+        );
+      }
     }
     throw new InstallerError("registry", `${firstUrl.host} redirects more than ${MAX_REDIRECTS} times`);
   }
@@ -108,9 +123,10 @@ export class HttpClient {
 
   async #send(
     url: URL,
-    { method = "GET", headers, body, authorization, signal = this.#host.signal }: HttpRequest,
+    { method = "GET", headers, body, signal = this.#host.signal }: HttpRequest,
+    authorization: string | undefined,
   ): Promise<HttpReply> {
-    const allowsHttp = this.#options.plainHttp || isLoopback(url);
+    const allowsHttp = this.#options.plainHttp || this.#options.insecure || isLoopback(url);
     const isAllowed = url.protocol === "https:" || (url.protocol === "http:" && allowsHttp);
     if (!isAllowed) {
       throw new InstallerError(
@@ -166,17 +182,21 @@ export class HttpClient {
       timeout: timeoutMs,
       ...(server.protocol === "https:" && { secureContext: secureContextFor(server, this.#options.caFile) }),
     });
+    const serverOptions = {
+      ...connectOptions(url),
+      ...(this.#options.insecure && { rejectUnauthorized: false }),
+    };
     const common = { connections: MAX_CONNECTIONS, headersTimeout: timeoutMs, bodyTimeout: timeoutMs };
     const agent = proxy
       ? new ProxyAgent({
           ...common,
           uri: proxy.href,
           proxyTunnel: false,
-          requestTls: connectOptions(url),
+          requestTls: serverOptions,
           proxyTls: connectOptions(proxy),
           clientFactory: (origin, options) => new Pool(origin, { ...options, headersTimeout: timeoutMs }),
         })
-      : new Agent({ ...common, connect: connectOptions(url) });
+      : new Agent({ ...common, connect: serverOptions });
     this.#agents.set(url.origin, agent);
     return agent;
   }

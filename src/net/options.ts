@@ -15,6 +15,8 @@ export interface NetworkOptions {
 export interface SourceOptions extends NetworkOptions {
   /** Talk plain HTTP to a server that is not on loopback. */
   readonly plainHttp?: boolean;
+  /** As in registries.conf: take any certificate, and plain HTTP from a server that has no TLS. */
+  readonly insecure?: boolean;
 }
 
 export const NETWORK_DEFAULTS = { timeout: 30, retries: 10, parallelDownloads: 3 } as const;

@@ -8,6 +8,7 @@ import { digestOf } from "./digest.ts";
 import type { FileSet } from "./file-sets.ts";
 import { type ImageStore, notOneImage } from "./image.ts";
 import { type Descriptor, MEDIA_TYPES, parseConfig, parseJson } from "./manifest.ts";
+import { isSameImageName } from "./reference.ts";
 
 /** An entry of the archive's manifest.json. `config` and `layers` are names of files in the archive. */
 interface SavedImage {
@@ -48,6 +49,7 @@ export async function dockerArchiveStore(files: FileSet, tag: string | undefined
   const fileOf = ({ digest }: Descriptor): string => fileNames.get(digest) ?? digest;
   const blob = (descriptor: Descriptor): AsyncIterable<Buffer> => files.read(fileOf(descriptor));
   return {
+    path: files.path,
     topManifest: async () => Buffer.from(JSON.stringify(manifest)),
     manifest: blob,
     blob,
@@ -63,14 +65,23 @@ async function chooseImage(files: FileSet, tag: string | undefined): Promise<Sav
   }
   const images = list.map(toSavedImage);
 
-  // "debian:12" also matches "docker.io/library/debian:12".
-  const matchesTag = (name: string): boolean => `/${name}`.endsWith(`/${tag}`);
-  const matches = images.filter(({ tags }) => tag === undefined || tags.some(matchesTag));
+  const matches = tag === undefined ? images : imagesNamed(images, tag);
   if (matches[0] && matches.length === 1) {
     return matches[0];
   }
   const allTags = images.flatMap(({ tags }) => tags);
   throw notOneImage(tag, matches.length, allTags);
+}
+
+/** `@N` is the Nth image, from 0. Where no whole name fits, its end will do, so that `os:1` finds `localhost/os:1`. */
+function imagesNamed(images: readonly SavedImage[], wanted: string): SavedImage[] {
+  if (/^@\d+$/.test(wanted)) {
+    return images.filter((_, index) => index === Number(wanted.slice(1)));
+  }
+  const exact = images.filter(({ tags }) => tags.some((name) => isSameImageName(name, wanted)));
+  const endsAlike = (name: string): boolean =>
+    [wanted, `${wanted}:latest`].some((end) => `/${name}`.endsWith(`/${end}`));
+  return exact.length > 0 ? exact : images.filter(({ tags }) => tags.some(endsAlike));
 }
 
 function toSavedImage(item: unknown): SavedImage {

@@ -26,7 +26,7 @@ import { type Blob, blobOfBytes, checkedChunks, writeChunks } from "./blobs.ts";
 import { blobPath, digestHex, digestOf } from "./digest.ts";
 import { type Layer, readLayerTar } from "./layers.ts";
 import { MEDIA_TYPES, mediaTypeOf, REF_NAME, type TaggedManifest } from "./manifest.ts";
-import type { ImageReference, LocalReference, RegistryReference } from "./reference.ts";
+import type { LocalReference, RegistryReference, WritableReference } from "./reference.ts";
 
 export interface ImageToWrite {
   readonly manifest: Buffer;
@@ -45,7 +45,7 @@ const MARKER_FILES: Partial<Record<LocalReference["kind"], string>> = {
 const DIR_FORM_FILE = /^(version|manifest\.json|signature-\d+|[0-9a-f]{64,}(\.manifest\.json)?)$/;
 
 /** Returns where to make the scratch folder, so that the result can be renamed from there into place. */
-export function scratchParentFor(reference: ImageReference): string | undefined {
+export function scratchParentFor(reference: WritableReference): string | undefined {
   if (reference.kind === "registry") {
     return undefined;
   }
@@ -70,7 +70,7 @@ function tagOf(entry: unknown): unknown {
  * Throws if an image may not be written to `reference`; call it before any long work. `force` allows replacing
  * an image, but never a folder that holds anything else.
  */
-export function checkDestination(reference: ImageReference, force: boolean): void {
+export function checkDestination(reference: WritableReference, force: boolean): void {
   if (reference.kind === "registry") {
     if (reference.digest) {
       throw new InstallerError("usage", "an image is written to a tag, not to a digest");
@@ -124,7 +124,7 @@ function inspectDestination({ kind, path }: LocalReference): "nothing" | "image"
 /** Writes an image so that it appears whole or not at all. `scratch` must be on the destination's filesystem. */
 export async function writeImage(
   host: Host,
-  reference: ImageReference,
+  reference: WritableReference,
   image: ImageToWrite,
   scratch: Scratch,
   options: SourceOptions,
@@ -166,8 +166,8 @@ async function pushImage(
   image: ImageToWrite,
   options: SourceOptions,
 ): Promise<void> {
-  const { RegistryStore } = await import("./registry/store.ts");
-  const registry = new RegistryStore(host, reference, options);
+  const { openForPushing } = await import("./registry/locate.ts");
+  const registry = await openForPushing(host, reference, options);
   // The manifest goes first by digest, for the extras to refer to. Its tag comes last, when all else is there.
   const manifests = [
     { bytes: image.manifest },

@@ -1,16 +1,19 @@
 import { createReadStream } from "node:fs";
 import { open, stat } from "node:fs/promises";
 import { join, posix } from "node:path";
-import { compressionOf } from "../archive/compression.ts";
 import { FileSource } from "../archive/tar/byte-source.ts";
 import { type TarEntry, toByteString } from "../archive/tar/entry.ts";
 import { readTar } from "../archive/tar/reader.ts";
 import { InstallerError, unreadable } from "../core/errors.ts";
 import { resolveScoped } from "../core/paths.ts";
 import { MiB } from "../core/sizes.ts";
+import type { Host } from "../system/exec/host.ts";
+import { uncompressedCopyOf } from "./compressed-archive.ts";
 
 /** The files of a local image, in a folder or in a tar archive. */
 export interface FileSet {
+  /** The folder or the archive. */
+  readonly path: string;
   size(name: string): Promise<number>;
   read(name: string): AsyncIterable<Buffer>;
 }
@@ -40,6 +43,7 @@ async function sizeOfFile(path: string): Promise<number> {
 export function folderFiles(folder: string): FileSet {
   const size = (name: string): Promise<number> => sizeOfFile(join(folder, name));
   return {
+    path: folder,
     size,
     async *read(name) {
       yield* readRange(join(folder, name), 0, await size(name));
@@ -47,8 +51,9 @@ export function folderFiles(folder: string): FileSet {
   };
 }
 
-/** Members are read in place, so the archive is never extracted or copied. */
-export async function archiveFiles(path: string): Promise<FileSet> {
+/** Members are read in place, so only a compressed archive is copied. */
+export async function archiveFiles(host: Host, given: string): Promise<FileSet> {
+  const path = await uncompressedCopyOf(host, given, await sizeOfFile(given));
   const members = await indexArchive(path);
   const find = (name: string): Member => {
     const realName = resolveScoped(toByteString(name), (step) => members.get(step)?.linkTarget);
@@ -59,6 +64,7 @@ export async function archiveFiles(path: string): Promise<FileSet> {
     return member;
   };
   return {
+    path,
     size: async (name) => find(name).size,
     async *read(name) {
       const { start, size } = find(name);
@@ -78,13 +84,6 @@ async function indexArchive(path: string): Promise<Map<string, Member>> {
   const archiveBytes = await sizeOfFile(path);
   const file = await open(path).catch((error: unknown) => Promise.reject(unreadable(path, error)));
   try {
-    const compression = compressionOf(await new FileSource(file, archiveBytes).read(8));
-    if (compression) {
-      throw new InstallerError("content", `the archive is compressed with ${compression}`, {
-        hint: `decompress it first: ${compression} -d`,
-      });
-    }
-
     const source = new FileSource(file, archiveBytes);
     const members = new Map<string, Member>();
     for await (const entry of readTar(source)) {

@@ -5,6 +5,7 @@ import { InstallerError } from "../core/errors.ts";
 import { parseJsonObject } from "../core/json.ts";
 import { allSettledOrThrow } from "../core/wait.ts";
 import { checkArchitecture, HOST_ARCHITECTURE } from "../system/host/architecture.ts";
+import { variantRank } from "../system/host/processor.ts";
 import { type Blob, checkedChunks } from "./blobs.ts";
 import { DigestCheck, digestOf, sizeMismatch } from "./digest.ts";
 import {
@@ -15,6 +16,8 @@ import {
   parseConfig,
   parseManifest,
 } from "./manifest.ts";
+import { choosePlatform, noPlatform } from "./platform.ts";
+import type { ImageReference, RegistryReference } from "./reference.ts";
 
 /** Where an image is read from: a registry, a folder or an archive. Callers verify all that it returns. */
 export interface ImageStore {
@@ -30,6 +33,21 @@ export interface ImageStore {
   attachments?(digest: string): AsyncIterable<Buffer>;
   /** The manifests of one artifact type whose subject is the one with this digest. Only a registry has this. */
   referrers?(digest: string, artifactType: string): Promise<Descriptor[]>;
+  /** The signatures that skopeo has put in files beside the manifest with this digest. */
+  signatureFiles?(digest: string): AsyncIterable<Buffer>;
+  /** The file or folder on this machine that it reads, which may be a temporary copy. */
+  readonly path?: string;
+}
+
+/** An image whose store has been found. */
+export interface LocatedImage {
+  readonly store: ImageStore;
+  /** With the registry that a short name was taken for. */
+  readonly reference: ImageReference;
+  /** Where a registry's image is fetched from: by that name, or from a mirror. */
+  readonly endpoint?: RegistryReference;
+  /** A line for each of the machine's settings that had a say, which names its file. */
+  readonly decisions: readonly string[];
 }
 
 /** One platform's image, with its manifest and config checked against their digests. */
@@ -155,25 +173,6 @@ export async function readVerified(
   return bytes;
 }
 
-function choosePlatform({ manifests }: Index, architecture: string): Descriptor | undefined {
-  const matching = manifests.filter(
-    ({ platform }) => platform?.os === "linux" && platform.architecture === architecture,
-  );
-  // Prefer the variant that every processor of the architecture runs: amd64's v1, or arm64's v8.
-  const baseline = matching.find(({ platform }) => [undefined, "v1", "v8"].includes(platform?.variant));
-  return baseline ?? matching[0] ?? manifests.find(({ platform }) => platform === undefined);
-}
-
-function noPlatform({ manifests }: Index, architecture: string): InstallerError {
-  const offered = new Set(
-    manifests.slice(0, 50).map(({ platform }) => `${platform?.os}/${platform?.architecture}`),
-  );
-  return new InstallerError(
-    "content",
-    `there is no image for linux/${architecture}; there is ${[...offered].join(", ") || "none"}`,
-  );
-}
-
 /** The error for a layout or an archive in which `tag` matches `count` images instead of one. */
 export function notOneImage(
   tag: string | undefined,
@@ -189,11 +188,17 @@ export function notOneImage(
 }
 
 export function checkPlatform({ config }: Pick<OciImage, "config">): void {
-  const { os = "linux", architecture } = config.platform;
+  const { os = "linux", architecture, variant } = config.platform;
   if (os !== "linux") {
     throw new InstallerError("content", `the image is for ${os}, not Linux`);
   }
   if (architecture) {
     checkArchitecture(architecture);
+  }
+  if (architecture && variantRank(architecture, variant) === undefined) {
+    throw new InstallerError(
+      "content",
+      `the image is for ${architecture}/${variant}, which this processor cannot run`,
+    );
   }
 }

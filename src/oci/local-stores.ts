@@ -1,29 +1,40 @@
 // The image stores on this machine: OCI layouts, as folders or archives, and skopeo's `dir:` form.
 
+import { existsSync } from "node:fs";
+import { join } from "node:path";
 import { collectDocument, malformed } from "../core/documents.ts";
-import { blobPath, digestHex } from "./digest.ts";
+import { fromEach } from "../core/iterables.ts";
+import type { Host } from "../system/exec/host.ts";
+import { exportFromStorage } from "./containers-storage.ts";
+import { blobPath, digestHex, digestOf } from "./digest.ts";
 import { dockerArchiveStore } from "./docker-archive.ts";
 import { archiveFiles, type FileSet, folderFiles } from "./file-sets.ts";
 import { attachmentTag, type ImageStore, notOneImage, readVerified } from "./image.ts";
 import { type Descriptor, parseManifest, REF_NAME } from "./manifest.ts";
-import type { LocalReference } from "./reference.ts";
+import { isSameImageName, type LocalReference, type StorageReference } from "./reference.ts";
 
-export async function openLocalStore({ kind, path, tag }: LocalReference): Promise<ImageStore> {
-  switch (kind) {
+export async function openLocalStore(
+  host: Host,
+  reference: LocalReference | StorageReference,
+): Promise<ImageStore> {
+  switch (reference.kind) {
     case "oci":
-      return layoutStore(folderFiles(path), tag);
+      return layoutStore(folderFiles(reference.path), reference.tag);
     case "oci-archive":
-      return layoutStore(await archiveFiles(path), tag);
+      return layoutStore(await archiveFiles(host, reference.path), reference.tag);
     case "docker-archive":
-      return dockerArchiveStore(await archiveFiles(path), tag);
+      return dockerArchiveStore(await archiveFiles(host, reference.path), reference.tag);
     case "dir":
-      return directoryStore(folderFiles(path));
+      return directoryStore(folderFiles(reference.path));
+    case "containers-storage":
+      return layoutStore(folderFiles(await exportFromStorage(host, reference)), undefined);
   }
 }
 
 function layoutStore(files: FileSet, tag: string | undefined): ImageStore {
   const blob = ({ digest }: Descriptor): AsyncIterable<Buffer> => files.read(blobPath(digest));
   return {
+    path: files.path,
     topManifest: () => readTaggedManifest(files, tag),
     manifest: blob,
     blob,
@@ -35,9 +46,7 @@ function layoutStore(files: FileSet, tag: string | undefined): ImageStore {
 /** Returns the manifest or index with this tag or, without a tag, that of the layout's only image. */
 async function readTaggedManifest(files: FileSet, tag: string | undefined): Promise<Buffer> {
   const entries = await readLayoutIndex(files);
-  const matches = entries.filter((entry) =>
-    tag === undefined ? !isAttachment(entry) : tagOf(entry) === tag,
-  );
+  const matches = entriesNamed(entries, tag);
   if (matches[0] && matches.length === 1) {
     return readDocument(files, matches[0], "the manifest");
   }
@@ -49,25 +58,42 @@ async function readTaggedManifest(files: FileSet, tag: string | undefined): Prom
   throw notOneImage(tag, matches.length, entries.map(tagOf));
 }
 
-async function* readAttachments(files: FileSet, digest: string): AsyncGenerator<Buffer> {
-  const entries = await readLayoutIndex(files);
-  for (const entry of entries.filter(isAttachment)) {
-    // An attachment without a tag may belong to any image, so it is treated like one of cosign's tags.
-    const tag = String(tagOf(entry) ?? `${attachmentTag(digest)}.`);
-    if (!tag.startsWith(attachmentTag(digest))) {
-      continue;
-    }
-
-    const bytes = await readDocument(files, entry, "a signature's manifest");
-    // A tag with a suffix such as ".sig" names a manifest; the bare tag names an index of referrers.
-    if (tag.includes(".")) {
-      yield bytes;
-      continue;
-    }
-    for (const referrer of parseIndexEntries(bytes, tag)) {
-      yield await readDocument(files, referrer, "a referrer");
-    }
+/** `@N` is the Nth entry, from 0. `docker save` keeps the whole name in an annotation of containerd's. */
+function entriesNamed(entries: readonly Descriptor[], tag: string | undefined): readonly Descriptor[] {
+  if (tag === undefined) {
+    return entries.filter((entry) => !isAttachment(entry));
   }
+  if (/^@\d+$/.test(tag)) {
+    return entries.filter((_, index) => index === Number(tag.slice(1)));
+  }
+  const tagged = entries.filter((entry) => tagOf(entry) === tag);
+  const hasName = ({ annotations }: Descriptor): boolean =>
+    [REF_NAME, "io.containerd.image.name"].some((key) =>
+      isSameImageName(String(annotations?.[key] ?? ""), tag),
+    );
+  return tagged.length > 0 ? tagged : entries.filter(hasName);
+}
+
+async function* readAttachments(files: FileSet, digest: string): AsyncGenerator<Buffer> {
+  const entries = (await readLayoutIndex(files)).filter(isAttachment);
+  yield* fromEach(entries, (entry) => readAttachment(files, entry, digest));
+}
+
+async function* readAttachment(files: FileSet, entry: Descriptor, digest: string): AsyncGenerator<Buffer> {
+  // An attachment without a tag may belong to any image, so it is treated like one of cosign's tags.
+  const tag = String(tagOf(entry) ?? `${attachmentTag(digest)}.`);
+  if (!tag.startsWith(attachmentTag(digest))) {
+    return;
+  }
+  const bytes = await readDocument(files, entry, "a signature's manifest");
+  // A tag with a suffix such as ".sig" names a manifest; the bare tag names an index of referrers.
+  if (tag.includes(".")) {
+    yield bytes;
+    return;
+  }
+  yield* fromEach(parseIndexEntries(bytes, tag), async function* (referrer) {
+    yield await readDocument(files, referrer, "a referrer");
+  });
 }
 
 /** Whether an entry is a signature or another artifact. `cosign save` and oras list those without a tag. */
@@ -100,8 +126,16 @@ function parseIndexEntries(bytes: Buffer, what: string): readonly Descriptor[] {
 
 /** skopeo's `dir:` form, with each blob named by its digest's hex. */
 function directoryStore(files: FileSet): ImageStore {
+  const topManifest = (): Promise<Buffer> => collectDocument(files.read("manifest.json"), "manifest.json");
   return {
-    topManifest: () => collectDocument(files.read("manifest.json"), "manifest.json"),
+    path: files.path,
+    topManifest,
+    async *signatureFiles(digest) {
+      const stem = digestOf(await topManifest()) === digest ? "" : `${digestHex(digest)}.`;
+      for (let number = 1; existsSync(join(files.path, `${stem}signature-${number}`)); number++) {
+        yield await collectDocument(files.read(`${stem}signature-${number}`), "a signature");
+      }
+    },
     manifest: ({ digest }) => files.read(`${digestHex(digest)}.manifest.json`),
     blob: ({ digest }) => files.read(digestHex(digest)),
     blobSize: ({ digest }) => files.size(digestHex(digest)),

@@ -77,7 +77,7 @@ export function parseManifest(bytes: Buffer, what = "the manifest"): Index | Man
     if (!Array.isArray(manifests) || "layers" in json) {
       throw malformed(what, "it is neither an index nor an image");
     }
-    return { manifests: manifests.map(descriptor) };
+    return { manifests: manifests.filter((entry) => !hasUnknownDigest(entry)).map(descriptor) };
   }
 
   if (!Array.isArray(json.layers) || json.layers.length === 0) {
@@ -106,6 +106,13 @@ export function parseConfig(bytes: Buffer): Config {
     throw malformed(what, "it lists no digests in rootfs.diff_ids");
   }
   return { platform: toPlatform(json) ?? {}, diffIds };
+}
+
+/** The image spec has an entry passed over if its digest is well formed, but of an algorithm that is not known. */
+export function hasUnknownDigest(entry: unknown): boolean {
+  return (
+    isObject(entry) && /^(?!sha256:|sha512:)[a-z0-9]+([+._-][a-z0-9]+)*:[\w=-]+$/.test(String(entry.digest))
+  );
 }
 
 function isDigest(value: unknown): value is string {

@@ -9,6 +9,8 @@ export interface RegistryReference {
   readonly repository: string;
   readonly tag?: string;
   readonly digest?: string;
+  /** The repository as it was written, if that names no registry. registries.conf may then choose one. */
+  readonly shortName?: string;
 }
 
 export interface LocalReference {
@@ -17,12 +19,27 @@ export interface LocalReference {
   readonly tag?: string;
 }
 
-export type ImageReference = RegistryReference | LocalReference;
+/** An image in the store of podman and buildah. It can only be read. */
+export interface StorageReference {
+  readonly kind: "containers-storage";
+  /** All that follows the transport, as in `[overlay@/var/lib/containers/storage]localhost/os:1`. */
+  readonly name: string;
+  readonly path?: undefined;
+  readonly tag?: string;
+}
+
+export type WritableReference = RegistryReference | LocalReference;
+export type ImageReference = WritableReference | StorageReference;
 
 export const DIGEST = /^(sha256:[0-9a-f]{64}|sha512:[0-9a-f]{128})$/;
 /** The start of a local image's name: its kind, and its path up to any colon. */
 export const LOCAL_START = /^(oci|oci-archive|docker-archive|dir):([^:]*)/;
-export const HAS_PREFIX = new RegExp(`${LOCAL_START.source}|^docker:`);
+const STORAGE_START = "containers-storage:";
+/** The other transports of containers-transports(5). Each would else pass for a repository on Docker Hub. */
+const MISSING_TRANSPORT = /^(docker-daemon|ostree|sif|tarball|atomic):/;
+export const HAS_PREFIX = new RegExp(
+  `${LOCAL_START.source}|^docker:|^${STORAGE_START}|${MISSING_TRANSPORT.source}`,
+);
 export const DOCKER_HUB = "docker.io";
 
 // From the OCI distribution spec.
@@ -32,6 +49,15 @@ const HOST = /^([A-Za-z0-9][A-Za-z0-9.-]*|\[[0-9A-Fa-f:]+\])(:\d{1,5})?$/;
 const MAX_NAME = 255;
 
 export function parseReference(text: string): ImageReference {
+  const missing = MISSING_TRANSPORT.exec(text)?.[0];
+  if (missing) {
+    throw new InstallerError("recipe", `the transport ${missing} is not supported`, {
+      hint: "skopeo copy writes such an image to oci:DIR, which is",
+    });
+  }
+  if (text.startsWith(STORAGE_START)) {
+    return parseStorageReference(text);
+  }
   const kind = LOCAL_START.exec(text)?.[1];
   if (kind === undefined) {
     return parseRegistryReference(text);
@@ -45,7 +71,28 @@ export function parseReference(text: string): ImageReference {
   return { kind: kind as LocalReference["kind"], path, tag: tag.join(":") || undefined };
 }
 
-function parseRegistryReference(text: string): RegistryReference {
+/** The optional store, as `[driver@root+runroot:options]`, and the image's name or ID. */
+export function splitStorageName(name: string): {
+  driver?: string;
+  root?: string;
+  runRoot?: string;
+  image: string;
+} {
+  const [, driver, root, runRoot, image = ""] =
+    /^(?:\[(?:([^@\]]+)@)?([^+:\]]+)(?:\+([^:\]]+))?(?::[^\]]*)?\])?(.*)$/s.exec(name) ?? [];
+  return { driver, root, runRoot, image };
+}
+
+function parseStorageReference(text: string): StorageReference {
+  const name = text.slice(STORAGE_START.length);
+  const { image } = splitStorageName(name);
+  if (!/^[\w@][\w./:@+-]*$/.test(image)) {
+    throw invalidReference(text, "it has no name or ID of an image");
+  }
+  return { kind: "containers-storage", name, tag: /^[^@]*:(\w[\w.-]*)(@|$)/.exec(image)?.[1] };
+}
+
+export function parseRegistryReference(text: string): RegistryReference {
   const [named = "", digest, ...more] = text.replace(/^docker:\/\//, "").split("@");
   if (named.includes("://")) {
     throw invalidReference(text, "it is a URL");
@@ -64,10 +111,34 @@ function parseRegistryReference(text: string): RegistryReference {
   if (more.length > 0 || (digest !== undefined && !DIGEST.test(digest))) {
     throw invalidReference(text, "its digest is malformed");
   }
+  // As for skopeo, a name after docker:// is never a short one.
+  const shortName = parts.join("/") === name && !text.startsWith("docker://") ? name : undefined;
   if (registry === DOCKER_HUB && parts.length === 1) {
     parts.unshift("library");
   }
-  return { kind: "registry", registry, repository: parts.join("/"), tag, digest };
+  return { kind: "registry", registry, repository: parts.join("/"), tag, digest, shortName };
+}
+
+export const repositoryNameOf = ({ registry, repository }: RegistryReference): string =>
+  `${registry}/${repository}`;
+
+/** The form that podman's settings match, as in `docker.io/library/debian:latest`. A digest stands in for the tag. */
+export function fullNameOf(reference: RegistryReference): string {
+  const { digest, tag = "latest" } = reference;
+  return repositoryNameOf(reference) + (digest ? `@${digest}` : `:${tag}`);
+}
+
+/** The repository, and each namespace above it up to the registry. */
+export function namespacesOf(reference: RegistryReference): string[] {
+  const parts = repositoryNameOf(reference).split("/");
+  return parts.map((_, index) => parts.slice(0, parts.length - index).join("/"));
+}
+
+/** The scopes under which policy.json and registries.d may list an image, the most specific first. */
+export function scopesOf(reference: RegistryReference): string[] {
+  const labels = reference.registry.replace(/:\d+$/, "").split(".");
+  const wildcards = labels.slice(1).map((_, index) => ["*", ...labels.slice(index + 1)].join("."));
+  return [fullNameOf(reference), ...namespacesOf(reference), ...wildcards];
 }
 
 /** As for docker, the first part of a name is a host only if it cannot be a part of a repository's name. */
@@ -86,7 +157,7 @@ export function withoutLogin(text: string): string {
 
 function invalidReference(text: string, why: string): InstallerError {
   return new InstallerError("recipe", `${JSON.stringify(withoutLogin(text))} is not an image: ${why}`, {
-    hint: "write registry/name:tag, oci:DIR[:TAG], oci-archive:FILE[:TAG], docker-archive:FILE or dir:DIR",
+    hint: "write registry/name:tag, oci:DIR[:TAG], oci-archive:FILE[:TAG], docker-archive:FILE, dir:DIR or containers-storage:NAME",
   });
 }
 
@@ -104,4 +175,13 @@ export function isExplicitReference(text: string): boolean {
   const hasRegistry = /^(localhost|[\w-][^/]*[.:][^/]*)\//.test(text);
   const hasTagOrDigest = /^[^./][^:]*[:@]/.test(text);
   return HAS_PREFIX.test(text) || hasRegistry || hasTagOrDigest;
+}
+
+/** Whether two names mean the same image in a registry, as `debian` and `docker.io/library/debian:latest` do. */
+export function isSameImageName(a: string, b: string): boolean {
+  try {
+    return fullNameOf(parseRegistryReference(a)) === fullNameOf(parseRegistryReference(b));
+  } catch {
+    return false;
+  }
 }

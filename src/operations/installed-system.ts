@@ -2,6 +2,7 @@ import type { Slot } from "../bootloaders/bootloader.ts";
 import type { AdaptSetting } from "../distro/adaptations/registry.ts";
 import type { InitramfsMode } from "../distro/initramfs/mode.ts";
 import type { InitramfsRecord } from "../distro/initramfs/reuse/record.ts";
+import type { ImageReference } from "../oci/reference.ts";
 import type { SourceSpec } from "../sources/open.ts";
 import type { Volume } from "../system/block/volume.ts";
 
@@ -33,5 +34,7 @@ export interface InstalledSystem {
   /** The filesystems that both roots use. They are mounted under root A. */
   readonly shared: readonly { readonly target: string; readonly volume: Volume }[];
   readonly installation: SourceSpec & { readonly adapt?: AdaptSetting; readonly initramfs?: InitramfsMode };
+  /** The name of an OCI source, with the registry that a short name was taken for. */
+  readonly image?: ImageReference;
   readonly initramfs: InstalledInitramfs;
 }

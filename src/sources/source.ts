@@ -1,5 +1,6 @@
 // An opened image, of whatever kind, as the planner and the installer see it.
 
+import type { ImageReference } from "../oci/reference.ts";
 import type { ImageHistory } from "./index/history.ts";
 import type { ImageIndex } from "./index/image-index.ts";
 import type { Measurement } from "./space.ts";
@@ -32,6 +33,10 @@ export interface ImageSource {
   readonly tools: readonly string[];
   /** The files on this machine that it is read from. */
   readonly paths: readonly string[];
+  /** For an OCI image: its name, with the registry that a short name was taken for. */
+  readonly reference?: ImageReference;
+  /** A line for each of the machine's settings that had a say in which image is taken. */
+  readonly decisions?: readonly string[];
   /** What it holds, where that can be known without unpacking it. */
   readonly files?: ImageIndex;
   /** The digest of the file, for a source that is one file on this machine. */

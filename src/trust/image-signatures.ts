@@ -11,10 +11,10 @@ import { parsing, refusal } from "./refusal.ts";
 import { fromCosign, parseSignatureFile, type Signed } from "./signed.ts";
 import { type Policy, type Signer, verifySigned } from "./verify.ts";
 
-const SIMPLE_SIGNING = "application/vnd.dev.cosign.simplesigning.v1+json";
-const SIGNATURE_TYPE = "cosign container image signature";
+export const SIMPLE_SIGNING = "application/vnd.dev.cosign.simplesigning.v1+json";
+export const SIGNATURE_TYPE = "cosign container image signature";
 const SIGN_PREDICATE = "https://sigstore.dev/cosign/sign/v1";
-const MAX_SIGNATURES = 100;
+export const MAX_SIGNATURES = 100;
 const MAX_REASONS_SHOWN = 3;
 
 /**
@@ -65,7 +65,7 @@ export function isSignatureLayer(mediaType: unknown): boolean {
   return mediaType === SIMPLE_SIGNING || String(mediaType).startsWith("application/vnd.dev.sigstore.bundle");
 }
 
-function summarise(failures: readonly InstallerError[]): InstallerError {
+export function summarise(failures: readonly InstallerError[]): InstallerError {
   const [first] = failures;
   if (!first) {
     return refusal(

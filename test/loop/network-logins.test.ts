@@ -39,6 +39,13 @@ describe.runIf(canRun("loop"))("a registry with a login", () => {
       (host) => ({ auths: { [`https://${host}/v1/`]: { username: "ada", password: PASSWORD } } }),
       {},
     ],
+    ["docker/config.json", () => ({ credsStore: "test" }), { before: "PATH=$PWD/bin:$PATH" }],
+    ["home/.dockercfg", (host) => ({ [host]: { auth: AUTH } }), { before: "HOME=$PWD/home" }],
+    [
+      "registries.conf",
+      () => 'credential-helpers = ["containers-auth.json", "test"]',
+      { before: "PATH=$PWD/bin:$PATH CONTAINERS_REGISTRIES_CONF=registries.conf" },
+    ],
     ["named.json", (host) => ({ auths: { [host]: { auth: AUTH } } }), { flags: "--authfile named.json" }],
     [
       "named.json",
@@ -123,4 +130,70 @@ describe.runIf(canRun("loop"))("a registry with a login", () => {
       expect(storage.requests.filter(({ headers }) => headers.authorization)).toEqual([]);
     },
   );
+
+  test("a server that the registry redirects to is answered for itself, with each of its scopes", async () => {
+    const challenge = (host) =>
+      `Bearer realm="http://${host}/token",scope="repository:a:pull repository:b:pull"`;
+    const backend = await faultyProxy(served.registry, ({ url, headers, send }) => {
+      if (url.startsWith("/token")) {
+        return send({ status: 200, body: '{"token": "backend"}' });
+      }
+      const answer = { status: 401, headers: { "www-authenticate": challenge(backend.host) } };
+      return headers.authorization !== "Bearer backend" && send(answer);
+    });
+    const front = await faultyProxy(served.registry, ({ url, headers, send }) =>
+      headers.authorization === `Basic ${AUTH}`
+        ? send({ status: 307, headers: { location: `http://${backend.host}${url}` } })
+        : send({ status: 401, headers: { "www-authenticate": 'Basic realm="r"' } }),
+    );
+    await withFile("docker/config.json", { auths: { [front.host]: { auth: AUTH } } }, () =>
+      expectInstalled(recipe(front.host)),
+    );
+    const tokenUrls = backend.requests
+      .map(({ url }) => decodeURIComponent(url))
+      .filter((url) => url.startsWith("/token"));
+    expect(tokenUrls).toEqual(["/token?scope=repository:a:pull&scope=repository:b:pull"]);
+    expect(new Set(backend.requests.map(({ headers }) => headers.authorization))).toEqual(
+      new Set([undefined, "Bearer backend"]),
+    );
+  });
+
+  test("an identity token follows no redirect to another server", async () => {
+    const other = await faultyProxy(served.registry);
+    const gate = await faultyProxy(served.registry, ({ url, send }) =>
+      url === "/token"
+        ? send({ status: 307, headers: { location: `http://${other.host}/token` } })
+        : send({ status: 401, headers: { "www-authenticate": `Bearer realm="http://${gate.host}/token"` } }),
+    );
+    const logins = { auths: { [gate.host]: { identitytoken: "refresh" } } };
+    expect(await withFile("docker/config.json", logins, () => plan(recipe(gate.host)))).toMatchObject(
+      failure(6, /sends the login on to/),
+    );
+    expect(other.requests).toEqual([]);
+  });
+
+  test("a layer that is missing behind a redirect is found by the plan, also where only GET is signed", async () => {
+    const storage = await faultyProxy(served.registry, (exchange) =>
+      exchange.method === "GET"
+        ? isBig(exchange) && exchange.send({ status: 404 })
+        : exchange.send({ status: 403 }),
+    );
+    const { host } = await faultyProxy(
+      served.registry,
+      ({ url, send }) =>
+        url.includes("/blobs/") &&
+        send({ status: 302, headers: { location: `http://${storage.host}${url}` } }),
+    );
+    expect(await plan(recipe(host))).toMatchObject(failure(4, /lacks the layer/));
+  });
+
+  test("an insecure registry's certificate is taken as it is, and only that one's", async () => {
+    const { host } = await faultyProxy(served.registry, undefined, served.certificates.future);
+    const marking = (location) =>
+      withFile("registries.conf", `[[registry]]\nlocation = "${location}"\ninsecure = true`, () =>
+        plan(recipe(host), { before: "CONTAINERS_REGISTRIES_CONF=registries.conf" }),
+      );
+    expect((await marking(host)).status).toBe(0);
+    expect(await marking(served.registry.host)).toMatchObject(failure(5, /certificate/));
+  });
 });

@@ -5,13 +5,11 @@ import { resolve } from "node:path";
 import { installedManager } from "../../distro/packages/in-root.ts";
 import { parseReference } from "../../oci/reference.ts";
 import type { InstalledSystem } from "../../operations/installed-system.ts";
-import type { SourceSpec } from "../../sources/open.ts";
-import { kindForMethod } from "../../sources/registry.ts";
 import type { VerifyRequest } from "../../sources/verification.ts";
 import { thinPoolUnder } from "../../system/block/thin-pool.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
-import { amendConfig, type Config, LAYERING } from "../state/config.ts";
+import { amendConfig, type Config, LAYERING, readConfigFiles } from "../state/config.ts";
 import { inheritedKeyPath } from "../state/keys.ts";
 import { IMAGE_CONFIG } from "../state/paths.ts";
 import type { BootState } from "../state/state.ts";
@@ -32,7 +30,7 @@ export function writeInitialConfig(
   const { plainHttp, verify } = system.installation;
   const varLuksUuid = system.shared.find(({ target }) => target === "/var")?.volume.luksUuid;
   amendConfig(files, {
-    ...imageToFollow(system.installation, choices),
+    ...imageToFollow(system, choices),
     ...(plainHttp && { plainHttp }),
     ...packageCommands(files),
     partLabelA: volumes.a.label,
@@ -45,11 +43,14 @@ export function writeInitialConfig(
     ...(choices.healthTimeout !== undefined && { healthTimeout: choices.healthTimeout }),
     ...(verify && inheritPolicy(host, files, verify)),
   });
+  for (const warning of readConfigFiles(files).warnings) {
+    host.warn(warning);
+  }
 }
 
 /** The step's `image`, or else the installation's source. Only an image in a registry can be followed. */
-function imageToFollow({ method, source }: SourceSpec, { image }: SetupChoices): Partial<Config> {
-  const reference = image === undefined ? kindForMethod(method).referenceOf?.(source) : parseReference(image);
+function imageToFollow(system: InstalledSystem, { image }: SetupChoices): Partial<Config> {
+  const reference = image === undefined ? system.image : parseReference(image);
   if (reference?.kind !== "registry") {
     return {};
   }

@@ -1,7 +1,9 @@
 import { resolve } from "node:path";
 import { locateError } from "../../core/errors.ts";
+import { asSignedImage } from "../../delta/carried.ts";
 import { chooseImage, openDelta } from "../../delta/open.ts";
 import { checkPlatform } from "../../oci/image.ts";
+import { parseReference } from "../../oci/reference.ts";
 import { SourceVerifier } from "../../sources/verification.ts";
 import { Scratch } from "../../system/files/scratch.ts";
 import { followedImage } from "../state/config.ts";
@@ -9,7 +11,7 @@ import type { Session } from "../system/session.ts";
 import { type LayerProvider, ociPayload } from "./oci-payload.ts";
 import type { Payload } from "./payload.ts";
 import { baselineOf, storageOf, storedImages } from "./stored-images.ts";
-import { policyOf, type UpgradeRequest } from "./update.ts";
+import { containerPolicyOf, policyOf, type UpgradeRequest } from "./update.ts";
 
 /**
  * The image that a delta rebuilds from the stored ones. It is checked against the system's policy, without a
@@ -25,6 +27,12 @@ export async function deltaPayload(
   const baseline = baselineOf(system);
   const delta = await openDelta(host, path);
   const image = chooseImage(delta, undefined, baseline);
+
+  // The image goes by the name that the system follows. Without one, it is held to the rules for an archive.
+  const followed = followedImage(system.config);
+  const reference = followed ? parseReference(followed) : ({ kind: "oci-archive", path } as const);
+  const { store } = asSignedImage(image.manifestBytes, image.carried);
+  await containerPolicyOf(session).check({ store, reference }, image.digest).catch(failWithPath);
 
   const verify = policyOf(session, request);
   if (verify) {
@@ -45,7 +53,7 @@ export async function deltaPayload(
 
   const stored = storage.layersOf(image, [...storedImages(system).values()]);
   const missingIndexes = [...stored.keys()].filter((index) => !stored[index]);
-  const payload = ociPayload(session, image, followedImage(system.config) ?? resolve(path), rebuildLayers);
+  const payload = ociPayload(session, image, followed ?? resolve(path), rebuildLayers);
   return {
     ...payload,
     // Rebuilt layers are compressed more quickly than the originals, so allow for a quarter more.

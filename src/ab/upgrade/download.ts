@@ -5,6 +5,7 @@ import { asInstallerError, InstallerError } from "../../core/errors.ts";
 import { TransientError } from "../../net/failures.ts";
 import type { ImageDocuments } from "../../oci/image.ts";
 import { syncFilesystem } from "../../system/files/trees.ts";
+import { policyTextsOf } from "../../trust/policy/enforce.ts";
 import { followedImage, keysOf } from "../state/config.ts";
 import { readHistory, updateHistory } from "../state/history.ts";
 import type { Session } from "../system/session.ts";
@@ -19,12 +20,13 @@ import { resolveImage, type UpgradeRequest } from "./update.ts";
 const SHORT_WAIT = { retries: 0, timeout: 5 };
 
 /** A download counts only as long as the system follows the same image, and trusts the same signers. */
-function policyDigestOf({ config, files }: AbSystem): string {
+function policyDigestOf({ config, files, isRunning }: AbSystem): string {
   const trusted = [...keysOf(config.verify), config.verify?.trustedRoot ?? []]
     .flat()
     .map((path) => files.read(path));
+  const containerPolicies = policyTextsOf(isRunning ? undefined : files);
   return createHash("sha256")
-    .update(JSON.stringify([followedImage(config), config.verify, trusted]))
+    .update(JSON.stringify([followedImage(config), config.verify, trusted, containerPolicies]))
     .digest("base64");
 }
 

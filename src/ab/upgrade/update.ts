@@ -2,13 +2,13 @@
 
 import { InstallerError, locateError } from "../../core/errors.ts";
 import { isObject, parseJsonObject } from "../../core/json.ts";
-import { displaySource } from "../../net/options.ts";
-import { checkPlatform, readImage } from "../../oci/image.ts";
-import { openStore } from "../../oci/open-store.ts";
+import { displaySource, type SourceOptions } from "../../net/options.ts";
+import { checkPlatform } from "../../oci/image.ts";
 import { DOCKER_HUB, HAS_PREFIX, parseReference, withoutLogin } from "../../oci/reference.ts";
 import { ociKind } from "../../sources/oci/kind.ts";
 import { kindOf } from "../../sources/registry.ts";
 import { SourceVerifier, type VerifyRequest } from "../../sources/verification.ts";
+import { ContainerPolicy } from "../../trust/policy/enforce.ts";
 import { type Config, followedImage, keysOf } from "../state/config.ts";
 import { ADMIN_CONFIG } from "../state/paths.ts";
 import { createdOf } from "../state/state.ts";
@@ -52,6 +52,14 @@ export function policyOf(
   };
 }
 
+/** A system on a --disk has a policy.json of its own, which holds beside this machine's. */
+export function containerPolicyOf(
+  { host, system, network }: Session,
+  options: SourceOptions = network,
+): ContainerPolicy {
+  return new ContainerPolicy(host, options, system.isRunning ? undefined : system.files);
+}
+
 /** Reads an image's manifest, and checks it against the system's policy. No layer is fetched yet. */
 export async function resolveImage(session: Session, request: UpgradeRequest): Promise<Payload> {
   const { host, system, network } = session;
@@ -78,7 +86,7 @@ export async function resolveImage(session: Session, request: UpgradeRequest): P
         plainHttp: options.plainHttp,
       });
     }
-    const image = await readImage(await openStore(host, kind.referenceOf(source), options));
+    const image = await containerPolicyOf(session, options).readImage(kind.referenceOf(source));
     if (verify) {
       await new SourceVerifier(host, verify, options).checkImage(image);
     }

@@ -22,6 +22,8 @@ export function plainLine(event: RunEvent): Line | undefined {
       return { text: `  ${event.message}`, verbosity: 0 };
     case "command":
       return { text: `  $ ${event.argv.map(shellQuote).join(" ")}`, verbosity: 1, style: "dim" };
+    case "detail":
+      return { text: `  ${event.message}`, verbosity: 1, style: "dim" };
     case "output":
       return { text: `  ${event.line}`, verbosity: event.from === "recipe" ? 0 : 2, style: "dim" };
     default:

@@ -13,6 +13,7 @@ export function planText(plan: Plan): string[] {
     ...diskSections(plan),
     ...groupSections(plan),
     ...arraySections(plan),
+    ...settingsSection(plan),
     ...adaptationSection(plan),
     ...lossLines(plan),
   ];
@@ -45,6 +46,13 @@ function arraySections({ after: { arrays = [] } }: Plan): string[] {
     `  ${blockCells(array, "").filter(Boolean).join("  ")}`,
     "",
   ]);
+}
+
+function settingsSection({ source }: Plan): string[] {
+  const lines = source?.decisions ?? [];
+  return lines.length === 0
+    ? []
+    : ["This machine's container settings", ...lines.map((line) => `  ${line}`), ""];
 }
 
 function adaptationSection({ source, adapting }: Plan): string[] {

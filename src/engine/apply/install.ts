@@ -196,6 +196,7 @@ class Install {
       })),
       shared: system.shared,
       installation,
+      image: source.reference,
       initramfs,
     };
 

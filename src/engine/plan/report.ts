@@ -32,6 +32,8 @@ export interface PlanReport {
   readonly unchecked: readonly string[];
   /** Those that apply. Present only if the image was read. */
   readonly adaptations?: readonly { name: string; changes: readonly string[] }[];
+  /** What the machine's policy.json and registries.conf say of the image. Present only if either says anything. */
+  readonly containerSettings?: readonly string[];
 }
 
 export function reportOf(recipe: Recipe, plan: Plan): PlanReport {
@@ -54,6 +56,7 @@ export function reportOf(recipe: Recipe, plan: Plan): PlanReport {
     writes: ok ? plan.contract.writes : undefined,
     unchecked: uncheckedSteps(recipe),
     adaptations: adapting?.adaptations.map(({ name, changes }) => ({ name, changes })),
+    containerSettings: plan.source?.decisions?.length ? plan.source.decisions : undefined,
   };
 }
 

@@ -67,7 +67,7 @@ export class Authorizer {
       ? Buffer.from(`${login.user}:${login.password}`).toString("base64")
       : undefined;
     // Mask the secrets in all output, since a server may quote what it was sent.
-    for (const secret of [basicCredentials, login?.password, login?.identityToken]) {
+    for (const secret of [basicCredentials, login?.password, login?.identityToken, login?.registryToken]) {
       if (secret) {
         this.#host.concealText(secret);
       }
@@ -75,7 +75,9 @@ export class Authorizer {
 
     const basicHeader = basicCredentials && `Basic ${basicCredentials}`;
     const bearerParameters = /(?:^|,)\s*Bearer\s+(.*)/is.exec(challenge)?.[1];
-    if (bearerParameters !== undefined) {
+    if (bearerParameters !== undefined && login?.registryToken) {
+      this.header = `Bearer ${login.registryToken}`;
+    } else if (bearerParameters !== undefined) {
       const token = await this.#fetchToken(
         parseParameters(bearerParameters),
         basicHeader,
@@ -88,13 +90,15 @@ export class Authorizer {
   }
 
   /** A push starts with a request that only reads, and so its challenge may name too few actions. */
-  #scopeFor(challenged: string | undefined): string {
-    const scope = challenged ?? `repository:${this.#reference.repository}:pull`;
+  #scopesFor(challenged: string | undefined): string[] {
+    const scopes = challenged?.match(/\S+/g) ?? [`repository:${this.#reference.repository}:pull`];
     if (!this.#isPushing) {
-      return scope;
+      return scopes;
     }
-    return scope.replace(/(?<=^repository:\S+:)[^:\s]+(?=\s|$)/, (actions) =>
-      [...new Set(["pull", "push", ...actions.split(",")])].join(","),
+    const withPush = (actions: string): string =>
+      [...new Set(["pull", "push", ...actions.split(",")])].join(",");
+    return scopes.map((scope, index) =>
+      index === 0 ? scope.replace(/(?<=^repository:.+:)[^:]+$/, withPush) : scope,
     );
   }
 
@@ -121,11 +125,17 @@ export class Authorizer {
     if (service) {
       form.set("service", service);
     }
-    form.set("scope", this.#scopeFor(challenge.get("scope")));
+    // The token spec repeats the parameter in a GET, and OAuth puts spaces between the scopes.
+    const scopes = this.#scopesFor(challenge.get("scope"));
+    form.delete("scope");
+    for (const scope of refreshToken ? [scopes.join(" ")] : scopes) {
+      form.append("scope", scope);
+    }
     const query: HttpRequest = refreshToken
       ? {
           method: "POST",
           body: form.toString(),
+          isConfidential: true,
           headers: { "content-type": "application/x-www-form-urlencoded" },
         }
       : { authorization };

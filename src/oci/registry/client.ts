@@ -4,6 +4,7 @@ import { collectDocument } from "../../core/documents.ts";
 import { lacksTls } from "../../net/certificates.ts";
 import { HttpClient, type HttpReply, type HttpRequest } from "../../net/http.ts";
 import { isLoopback, type SourceOptions } from "../../net/options.ts";
+import { proxyFor } from "../../net/proxy.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { DigestCheck } from "../digest.ts";
 import { MEDIA_TYPES, mediaTypeOf } from "../manifest.ts";
@@ -13,6 +14,8 @@ import { Authorizer } from "./authorizer.ts";
 const MAX_WARNINGS = 10;
 /** Tokens expire, so any request may get a 401. So may its repeat, if that took another request's old token. */
 const MAX_RENEWALS = 2;
+/** For one request, from all the servers that it is redirected through. */
+const MAX_CHALLENGES = 6;
 const ACCEPT = Object.values(MEDIA_TYPES).join(", ");
 
 /** A manifest or an index, as a registry sent it. */
@@ -26,28 +29,44 @@ export interface RegistryDocument {
 export class RegistryClient {
   readonly http: HttpClient;
   readonly #host: Host;
+  readonly #reference: RegistryReference;
+  readonly #options: SourceOptions;
   readonly #authorizer: Authorizer;
+  /** By origin, for the servers that the registry has redirected to, and that asked for a login of their own. */
+  readonly #otherAuthorizers = new Map<string, Authorizer>();
   readonly #base: URL;
   readonly #warnings = new Set<string>();
 
   constructor(host: Host, reference: RegistryReference, options: SourceOptions) {
     const server = reference.registry === DOCKER_HUB ? "registry-1.docker.io" : reference.registry;
     this.#host = host;
+    this.#reference = reference;
+    this.#options = options;
     this.http = new HttpClient(host, options);
     this.#authorizer = new Authorizer(host, this.http, reference, options.authfile);
     this.#base = new URL(`${options.plainHttp ? "http" : "https"}://${server}/v2/${reference.repository}/`);
   }
 
-  /** Falls back to HTTP for a registry on loopback that has no TLS, since no network is crossed to reach it. */
+  /** Falls back to HTTP for a registry without TLS that is marked as insecure, or is on loopback. */
   async chooseProtocol(): Promise<void> {
     const base = this.#base;
-    if (
-      base.protocol === "https:" &&
-      isLoopback(base) &&
-      (await lacksTls(base, this.http.timeoutSeconds, this.#host.signal))
-    ) {
+    if (base.protocol !== "https:" || !(isLoopback(base) || this.#options.insecure)) {
+      return;
+    }
+    // Behind a proxy, only a request can tell.
+    const isBehindProxy = this.#options.insecure && proxyFor(base);
+    const hasNoTls = isBehindProxy
+      ? !(await this.#answers())
+      : await lacksTls(base, this.http.timeoutSeconds, this.#host.signal);
+    if (hasNoTls) {
       base.protocol = "http:";
     }
+  }
+
+  async #answers(): Promise<boolean> {
+    const reply = await this.http.fetch(new URL("/v2/", this.#base), {}).catch(() => undefined);
+    reply?.discard();
+    return reply !== undefined;
   }
 
   /** From here on, tokens are asked for with the right to push. */
@@ -115,12 +134,12 @@ export class RegistryClient {
     if (statuses.includes(reply.status)) {
       return reply;
     }
-    throw await this.http.statusError(reply, await this.#hintFor(reply.status));
+    throw await this.http.statusError(reply, await this.#hintFor(reply));
   }
 
-  async #hintFor(status: number): Promise<string | undefined> {
+  async #hintFor({ status, url }: HttpReply): Promise<string | undefined> {
     if (status === 401 || status === 403) {
-      return this.#authorizer.hint();
+      return (this.#authorizerAt(url) ?? this.#authorizer).hint();
     }
     return status === 404 ? "check the image's name and tag" : undefined;
   }
@@ -135,30 +154,49 @@ export class RegistryClient {
     }
   }
 
-  /** Sends a request. If the registry answers 401, renews the authorization and sends the request again. */
+  /** Sends a request. If a server answers 401, renews the authorization for that one and sends the request again. */
   async request(path: string, query: HttpRequest): Promise<HttpReply> {
     const url = new URL(path, this.#base);
-    for (let renewals = 0; ; renewals++) {
-      // An upload may go to another host, which gets no login.
-      const authorization = url.origin === this.#base.origin ? this.#authorizer.header : undefined;
+    const challengers: string[] = [];
+    for (;;) {
+      let sent: string | undefined;
+      const authorization = (to: URL): string | undefined => {
+        sent = this.#authorizerAt(to)?.header;
+        return sent;
+      };
       const reply = await this.http.fetch(url, { ...query, authorization });
       this.#reportWarnings(reply);
-      const isChallenge = reply.status === 401 && reply.url.origin === this.#base.origin;
-      if (!isChallenge || renewals === MAX_RENEWALS) {
+      const { origin } = reply.url;
+      const renewals = challengers.filter((earlier) => earlier === origin).length;
+      if (reply.status !== 401 || renewals === MAX_RENEWALS || challengers.length === MAX_CHALLENGES) {
         return reply;
       }
+      challengers.push(origin);
 
-      await this.#authorizer
-        .renew(reply.header("www-authenticate") ?? "", authorization)
-        .catch((error: unknown) => {
-          reply.discard();
-          throw error;
-        });
-      if (this.#authorizer.header === authorization) {
+      const authorizer = this.#authorizerAt(reply.url) ?? this.#addAuthorizer(reply.url);
+      await authorizer.renew(reply.header("www-authenticate") ?? "", sent).catch((error: unknown) => {
+        reply.discard();
+        throw error;
+      });
+      if (authorizer.header === sent) {
         return reply;
       }
       reply.discard();
     }
+  }
+
+  #authorizerAt({ origin }: URL): Authorizer | undefined {
+    return origin === this.#base.origin ? this.#authorizer : this.#otherAuthorizers.get(origin);
+  }
+
+  /** Another server gets the login that is stored for its own name, or none. */
+  #addAuthorizer({ origin, host, pathname }: URL): Authorizer {
+    const repository =
+      /^\/v2\/(.+)\/(blobs|manifests|referrers)\//.exec(pathname)?.[1] ?? this.#reference.repository;
+    const reference = { kind: "registry", registry: host, repository } as const;
+    const authorizer = new Authorizer(this.#host, this.http, reference, this.#options.authfile);
+    this.#otherAuthorizers.set(origin, authorizer);
+    return authorizer;
   }
 }
 

@@ -2,13 +2,14 @@
 
 import { readFileSync } from "node:fs";
 import { homedir } from "node:os";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import { InstallerError, ignoring, reasonOf } from "../../core/errors.ts";
 import { isObject, type JsonObject, parseJsonObject } from "../../core/json.ts";
 import { decodeText } from "../../core/text.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
-import { DOCKER_HUB, type RegistryReference } from "../reference.ts";
+import { DOCKER_HUB, namespacesOf, type RegistryReference } from "../reference.ts";
+import { registriesOf } from "../settings/registries.ts";
 
 export interface Login {
   /** The file that holds the login, or names its credential helper. */
@@ -17,34 +18,59 @@ export interface Login {
   readonly password: string;
   /** An OAuth refresh token, in place of the password. */
   readonly identityToken?: string;
+  /** A bearer token that goes to the registry as it is. */
+  readonly registryToken?: string;
 }
 
 const DOCKER_HUB_ALIASES = /^(index|registry-1)\.docker\.io(?=\/|$)/;
 
-/** Returns the login for a repository, from the first of podman's and Docker's files that has one. */
+/** The name under which Docker stores the login for its Hub. */
+const DOCKER_HUB_SERVER = "https://index.docker.io/v1/";
+/** Among registries.conf's `credential-helpers`, this name stands for the files. */
+const FILES = "containers-auth.json";
+/** Docker's first format, which has no `auths` around its entries. */
+const LEGACY_FILE = ".dockercfg";
+
+/** Returns the login for a repository, from the first place that has one. */
 export async function findLogin(
   host: Host,
-  reference: RegistryReference,
+  written: RegistryReference,
   authfile: string | undefined,
 ): Promise<Login | undefined> {
+  const reference = { ...written, registry: written.registry.replace(DOCKER_HUB_ALIASES, DOCKER_HUB) };
   const explicitFile = authfile || process.env.REGISTRY_AUTH_FILE;
-  const registry = reference.registry.replace(DOCKER_HUB_ALIASES, DOCKER_HUB);
-  // The most specific first: registry/a/b, registry/a, registry.
-  const parts = [registry, ...reference.repository.split("/")];
-  const scopes = parts.map((_, index) => parts.slice(0, parts.length - index).join("/"));
+  const { names = [FILES], file = "" } = (await registriesOf(host)).credentialHelpers ?? {};
+  for (const name of names) {
+    const login =
+      name === FILES
+        ? await findInFiles(host, reference, explicitFile)
+        : await askHelper(host, file, name, reference.registry);
+    if (login) {
+      return login;
+    }
+  }
+  return undefined;
+}
 
+async function findInFiles(
+  host: Host,
+  reference: RegistryReference,
+  explicitFile: string | undefined,
+): Promise<Login | undefined> {
+  const { registry } = reference;
   for (const file of explicitFile ? [explicitFile] : usualFiles()) {
-    const { auths, credHelpers, credsStore } = readConfig(file, Boolean(explicitFile));
-    const auth = findEntry(auths, scopes);
+    const config = readConfig(file, Boolean(explicitFile));
+    const { auths, credHelpers, credsStore } =
+      basename(file) === LEGACY_FILE ? ({ auths: config } as JsonObject) : config;
+    const auth = findEntry(auths, namespacesOf(reference));
     const stored = isObject(auth?.value) ? storedLogin(file, auth.value) : undefined;
 
     const registryHelper = findEntry(credHelpers, [registry]);
-    // Docker leaves an empty entry in `auths` for each login that its `credsStore` helper keeps.
-    const isInCredsStore = auth?.value && !stored;
-    const helper = registryHelper?.value ?? (isInCredsStore ? credsStore : undefined);
-    const server = registryHelper?.key ?? auth?.key ?? registry;
+    const helper = registryHelper?.value ?? (stored ? undefined : credsStore);
+    const server =
+      registryHelper?.key ?? auth?.key ?? (registry === DOCKER_HUB ? DOCKER_HUB_SERVER : registry);
 
-    const login = typeof helper === "string" ? await askHelper(host, file, helper, server) : stored;
+    const login = helper && typeof helper === "string" ? await askHelper(host, file, helper, server) : stored;
     if (login) {
       return login;
     }
@@ -58,7 +84,9 @@ function findEntry(table: unknown, scopes: readonly string[]): { key: string; va
     return undefined;
   }
   for (const scope of scopes) {
-    const key = Object.keys(table).find((candidate) => scopeOf(candidate) === scope);
+    const key = Object.hasOwn(table, scope)
+      ? scope
+      : Object.keys(table).find((candidate) => scopeOf(candidate) === scope);
     if (key !== undefined) {
       return { key, value: table[key] };
     }
@@ -74,6 +102,7 @@ function usualFiles(): string[] {
       : `/run/containers/${process.getuid?.()}/auth.json`,
     join(XDG_CONFIG_HOME || join(homedir(), ".config"), "containers/auth.json"),
     join(DOCKER_CONFIG || join(homedir(), ".docker"), "config.json"),
+    join(homedir(), LEGACY_FILE),
   ];
 }
 
@@ -103,7 +132,7 @@ function readConfig(path: string, isRequired: boolean): JsonObject {
 /** Reads an entry of `auths`: user:password in base64, or a user name and a password, or an identity token. */
 function storedLogin(
   file: string,
-  { auth, username, password, identitytoken }: JsonObject,
+  { auth, username, password, identitytoken, registrytoken }: JsonObject,
 ): Login | undefined {
   const pair =
     typeof auth === "string" && auth
@@ -113,8 +142,11 @@ function storedLogin(
   if (auth && secret === undefined) {
     throw new InstallerError("recipe", `an "auth" in ${file} is not user:password in base64`);
   }
-  const identityToken = typeof identitytoken === "string" && identitytoken ? identitytoken : undefined;
-  return user || identityToken ? { file, user, password: secret ?? "", identityToken } : undefined;
+  const [identityToken, registryToken] = [identitytoken, registrytoken].map((token) =>
+    typeof token === "string" && token ? token : undefined,
+  );
+  const login = { file, user, password: secret ?? "", identityToken, registryToken };
+  return user || identityToken || registryToken ? login : undefined;
 }
 
 async function askHelper(host: Host, file: string, name: string, server: string): Promise<Login | undefined> {
@@ -132,7 +164,10 @@ async function askHelper(host: Host, file: string, name: string, server: string)
   const options = { input: server, accept: "all", onStdout: (line: string) => lines.push(line) } as const;
   const { status } = await host.run([helper, "get"], options);
   const { Username: user, Secret: password } = parseJsonObject(lines.join("\n"));
-  if (status !== 0 || typeof user !== "string" || typeof password !== "string") {
+  if (status !== 0 && !lines.some((line) => line.includes("credentials not found"))) {
+    host.warn(`${helper}, which ${file} names, failed with status ${status}`);
+  }
+  if (status !== 0 || !user || typeof user !== "string" || typeof password !== "string") {
     return undefined;
   }
   // In the helpers' protocol, this user name marks the secret as an identity token.

@@ -4,6 +4,7 @@
 
 import { setTimeout as sleep } from "node:timers/promises";
 import { asInstallerError, InstallerError, locateError } from "../../core/errors.ts";
+import { fromEach } from "../../core/iterables.ts";
 import { type JsonObject, memberAt, parseJsonObject } from "../../core/json.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { digestOf } from "../digest.ts";
@@ -17,7 +18,7 @@ const MAX_PAGES = 200;
 /** How a registry says that it has no such API or tag. The spec says 404; older registries answer otherwise. */
 const ABSENT = [400, 401, 403, 404, 405, 406, 501];
 /** A caller that asks for one type can do without it, and should not wait minutes for a failing server. */
-const OPTIONAL_RETRIES = 2;
+export const OPTIONAL_RETRIES = 2;
 const MAX_TAG_UPDATES = 8;
 /** How long another client's update of the tag is given to land, before the tag is read back. */
 const SETTLE_MS = 250;
@@ -53,15 +54,14 @@ export class Referrers {
    */
   async *list(isWanted: Filter, maxRetries?: number): AsyncGenerator<Descriptor> {
     const seen = new Set<string>();
-    for (const path of [`referrers/${this.#subject}`, `manifests/${this.#tag}`]) {
-      for await (const referrer of this.#listedAt(path, maxRetries)) {
-        if (isWanted(referrer) && !seen.has(referrer.digest)) {
-          seen.add(referrer.digest);
-          yield referrer;
-        }
-        if (seen.size === MAX_REFERRERS) {
-          return;
-        }
+    const paths = [`referrers/${this.#subject}`, `manifests/${this.#tag}`];
+    for await (const referrer of fromEach(paths, (path) => this.#listedAt(path, maxRetries))) {
+      if (isWanted(referrer) && !seen.has(referrer.digest)) {
+        seen.add(referrer.digest);
+        yield referrer;
+      }
+      if (seen.size === MAX_REFERRERS) {
+        return;
       }
     }
   }
@@ -97,7 +97,10 @@ export class Referrers {
     for (let count = 0; page && count < MAX_PAGES; count++) {
       // What is no index lists nothing: a proxy may answer any unknown path with a web page.
       for (const entry of entriesOf(parseJsonObject(page.bytes.toString())) ?? []) {
-        yield toDescriptor(entry, "the list of referrers");
+        // One entry that cannot be read must not hide the others.
+        if (DIGEST.test(digestIn(entry)) && Number.isSafeInteger(memberAt(entry, "size"))) {
+          yield toDescriptor(entry, "the list of referrers");
+        }
       }
       page = page.nextPage ? await this.#client.fetchDocument(page.nextPage, [], maxRetries) : undefined;
     }

@@ -1,8 +1,9 @@
 import { Readable } from "node:stream";
 import { InstallerError } from "../../core/errors.ts";
-import type { HttpReply } from "../../net/http.ts";
+import { fromEach } from "../../core/iterables.ts";
+import type { HttpReply, HttpRequest } from "../../net/http.ts";
 import type { SourceOptions } from "../../net/options.ts";
-import { resumable } from "../../net/resume.ts";
+import { rangeOf, resumable } from "../../net/resume.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { type Blob, checkedChunks } from "../blobs.ts";
 import { digestOf } from "../digest.ts";
@@ -10,13 +11,14 @@ import { attachmentTag, type ImageStore } from "../image.ts";
 import { DELTA_ARTIFACT_TYPE, type Descriptor, type TaggedManifest } from "../manifest.ts";
 import type { RegistryReference } from "../reference.ts";
 import { RegistryClient, type RegistryDocument } from "./client.ts";
-import { Referrers } from "./referrers.ts";
+import { OPTIONAL_RETRIES, Referrers } from "./referrers.ts";
 
 /** One repository of a registry that follows the OCI distribution spec. */
 export class RegistryStore implements ImageStore {
   readonly #host: Host;
   readonly #reference: RegistryReference;
   readonly #client: RegistryClient;
+  #topManifest: Buffer | undefined;
 
   constructor(host: Host, reference: RegistryReference, options: SourceOptions) {
     this.#host = host;
@@ -24,10 +26,14 @@ export class RegistryStore implements ImageStore {
     this.#client = new RegistryClient(host, reference, options);
   }
 
-  async topManifest(): Promise<Buffer> {
-    await this.#client.chooseProtocol();
-    const { digest, tag = "latest" } = this.#reference;
-    return this.#fetchManifest(digest ?? tag);
+  /** The tag is read once. `maxRetries` lowers the limit that the options set. */
+  async topManifest(maxRetries?: number): Promise<Buffer> {
+    if (!this.#topManifest) {
+      await this.#client.chooseProtocol();
+      const { digest, tag = "latest" } = this.#reference;
+      this.#topManifest = await this.#fetchManifest(digest ?? tag, maxRetries);
+    }
+    return this.#topManifest;
   }
 
   /**
@@ -86,34 +92,42 @@ export class RegistryStore implements ImageStore {
   }
 
   async blobSize({ digest }: Descriptor): Promise<number | undefined> {
-    const reply = await this.#client.withRetries(() =>
-      this.#client.request(`blobs/${digest}`, { method: "HEAD" }),
-    );
-    reply.discard();
+    const ask = async (query: HttpRequest): Promise<HttpReply> => {
+      const reply = await this.#client.withRetries(() => this.#client.request(`blobs/${digest}`, query));
+      reply.discard();
+      return reply;
+    };
+    const head = await ask({ method: "HEAD" });
+    if (head.status === 200) {
+      return Number(head.header("content-length")) || undefined;
+    }
+    // The address that a registry redirects to may be signed for GET alone.
+    const reply = head.isRedirected ? await ask({ headers: { range: "bytes=0-0" } }) : head;
     if (reply.status === 404) {
       throw new InstallerError("content", `the registry lacks the layer ${digest}`);
     }
-    if (reply.status !== 200) {
-      return undefined;
-    }
-    return Number(reply.header("content-length")) || undefined;
+    return [200, 206].includes(reply.status) ? rangeOf(reply).total : undefined;
   }
 
   /** Yields the manifest at cosign's `.sig` tag, and then the referrers. */
-  async *attachments(digest: string): AsyncGenerator<Buffer> {
-    const signatures = await this.#client.fetchDocument(`manifests/${attachmentTag(digest)}.sig`, [404]);
-    if (signatures) {
-      yield signatures.bytes;
-    }
+  attachments(digest: string): AsyncIterable<Buffer> {
+    return fromEach(this.#attachmentNames(digest), (name) => this.#manifestIfAny(name));
+  }
 
-    // Registries get artifactType wrong, so every referrer is fetched. Deltas are the exception: a damaged one
-    // must not keep a signature from being found.
+  async *#attachmentNames(digest: string): AsyncGenerator<string> {
+    yield `${attachmentTag(digest)}.sig`;
+    // Registries get artifactType wrong, so every referrer is fetched. Deltas are the exception, as they are large.
     const isWanted = ({ artifactType }: Descriptor): boolean => artifactType !== DELTA_ARTIFACT_TYPE;
-    for await (const referrer of new Referrers(this.#host, this.#client, digest).list(isWanted)) {
-      const found = await this.#client.fetchDocument(`manifests/${referrer.digest}`, [404]);
-      if (found) {
-        yield found.bytes;
-      }
+    const referrers = new Referrers(this.#host, this.#client, digest);
+    for await (const referrer of referrers.list(isWanted, OPTIONAL_RETRIES)) {
+      yield referrer.digest;
+    }
+  }
+
+  async *#manifestIfAny(tagOrDigest: string): AsyncGenerator<Buffer> {
+    const found = await this.#client.fetchDocument(`manifests/${tagOrDigest}`, [404], OPTIONAL_RETRIES);
+    if (found) {
+      yield found.bytes;
     }
   }
 
@@ -132,9 +146,13 @@ export class RegistryStore implements ImageStore {
     await new Referrers(this.#host, this.#client, subject).add(manifest, replaced);
   }
 
-  async #fetchManifest(tagOrDigest: string): Promise<Buffer> {
+  async #fetchManifest(tagOrDigest: string, maxRetries?: number): Promise<Buffer> {
     // With no status that means "absent", a missing manifest throws.
-    const document = (await this.#client.fetchDocument(`manifests/${tagOrDigest}`, [])) as RegistryDocument;
+    const document = (await this.#client.fetchDocument(
+      `manifests/${tagOrDigest}`,
+      [],
+      maxRetries,
+    )) as RegistryDocument;
     return document.bytes;
   }
 }

@@ -5,11 +5,11 @@ import { renameSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { TYPICAL_COMPRESSION_RATIO } from "../../archive/compression.ts";
 import { locateError } from "../../core/errors.ts";
+import { asSignedImage } from "../../delta/carried.ts";
 import { allLayerIndexes, baselineOf, type DeltaImage } from "../../delta/model.ts";
 import { chooseImage, openDelta } from "../../delta/open.ts";
 import type { SourceOptions } from "../../net/options.ts";
-import { checkLayersPresent, checkPlatform, readImage } from "../../oci/image.ts";
-import { openStore } from "../../oci/open-store.ts";
+import { checkLayersPresent, checkPlatform } from "../../oci/image.ts";
 import { parseReference } from "../../oci/reference.ts";
 import { ImageStorage } from "../../oci/storage.ts";
 import type { Host } from "../../system/exec/host.ts";
@@ -17,10 +17,11 @@ import { RootFiles } from "../../system/files/root-files.ts";
 import { Scratch } from "../../system/files/scratch.ts";
 import { copyTree, removeTree } from "../../system/files/trees.ts";
 import { isOutOfSpace } from "../../system/files/write-errors.ts";
+import { ContainerPolicy } from "../../trust/policy/enforce.ts";
 import type { Destination, ImageSource } from "../source.ts";
 import { mountpointOf } from "../space.ts";
 import type { SourceVerifier } from "../verification.ts";
-import { measureImage } from "./source.ts";
+import { localPathsOf, measureImage } from "./source.ts";
 import { IMAGE_DIGEST_FILE, INSTALL_STORAGE, makeStagingFolder } from "./staging.ts";
 import { unpackLayers } from "./unpack.ts";
 
@@ -34,12 +35,18 @@ export async function openDeltaSource(
   options: SourceOptions,
   verifier: SourceVerifier | undefined,
 ): Promise<ImageSource> {
-  const reference = parseReference(source);
-  const oldImage = await readImage(await openStore(host, reference, options));
+  const policy = new ContainerPolicy(host, options);
+  const oldImage = await policy.readImage(parseReference(source));
+  const { reference } = oldImage;
   const baseline = baselineOf(oldImage);
   const delta = await openDelta(host, path);
   const image = chooseImage(delta, undefined, baseline);
 
+  // The new image has no name of its own, and stands in for the old one.
+  const { store } = asSignedImage(image.manifestBytes, image.carried);
+  const decisions = [
+    ...new Set([...oldImage.decisions, ...(await policy.check({ store, reference }, image.digest))]),
+  ];
   await verifier?.checkDelta(path, delta, image);
   checkPlatform(image);
   await checkLayersPresent(oldImage);
@@ -70,7 +77,9 @@ export async function openDeltaSource(
   const unpackedBytes = measureImage(image, []).byMountpoint.get("/")?.likely ?? 0;
   return {
     tools: ["tar", "mkfifo", "zstd", "cp"],
-    paths: reference.kind === "registry" ? [path] : [path, reference.path],
+    paths: [path, ...localPathsOf(oldImage)],
+    reference,
+    decisions,
     unpackedBytes,
     measure: async (mountpoints) => measureImage(image, mountpoints),
     download: { verb: "applying the delta to", bytes: unpackedBytes / REBUILD_SPEEDUP, run: rebuild },

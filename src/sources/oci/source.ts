@@ -1,10 +1,10 @@
 import { TYPICAL_COMPRESSION_RATIO } from "../../archive/compression.ts";
 import { NETWORK_DEFAULTS, type SourceOptions } from "../../net/options.ts";
-import { checkLayersPresent, checkPlatform, type OciImage, readImage } from "../../oci/image.ts";
+import { checkLayersPresent, checkPlatform, type OciImage } from "../../oci/image.ts";
 import { layersOf } from "../../oci/layers.ts";
-import { openStore } from "../../oci/open-store.ts";
 import { parseReference } from "../../oci/reference.ts";
 import type { Host } from "../../system/exec/host.ts";
+import { type AllowedImage, ContainerPolicy } from "../../trust/policy/enforce.ts";
 import { contentFilter, indexOf } from "../index/archive-index.ts";
 import type { SourceRequest } from "../kind.ts";
 import type { ImageSource } from "../source.ts";
@@ -20,8 +20,8 @@ export async function openOciSource(
   { source, verifier, indexesLocal, prefetchFolder, keeps }: SourceRequest,
   options: SourceOptions,
 ): Promise<ImageSource> {
-  const reference = parseReference(source);
-  const image = await readImage(await openStore(host, reference, options));
+  const image = await new ContainerPolicy(host, options).readImage(parseReference(source));
+  const { reference, decisions } = image;
   await verifier?.checkImage(image);
   checkPlatform(image);
   await checkLayersPresent(image);
@@ -32,7 +32,9 @@ export async function openOciSource(
   const isLocal = reference.kind !== "registry";
   const streamed: ImageSource = {
     tools: usesZstd ? ["tar", "mkfifo", "zstd"] : ["tar", "mkfifo"],
-    paths: isLocal ? [reference.path] : [],
+    paths: localPathsOf(image),
+    reference,
+    decisions,
     unpackedBytes: measureImage(image, []).byMountpoint.get("/")?.likely ?? 0,
     measure: async (mountpoints) => measureImage(image, mountpoints),
     unpack: (destination) => unpackImage(host, image, tag, destination, parallelDownloads),
@@ -57,6 +59,12 @@ export async function openOciSource(
     unpack: (destination) =>
       unpackImage(host, prefetched.image, tag, destination, parallelDownloads).finally(prefetched.release),
   };
+}
+
+/** A compressed archive is read from a temporary copy, which must outlast the setup steps too. */
+export function localPathsOf({ reference, store }: AllowedImage): string[] {
+  const named = reference.kind === "registry" ? undefined : reference.path;
+  return [...new Set([named, store.path])].filter((path) => path !== undefined);
 }
 
 /** Reads and checks every layer, which gives the index and the exact size. */

@@ -1,8 +1,8 @@
+import { tarCompressionOf } from "../../archive/tar/compression.ts";
 import { InstallerError } from "../../core/errors.ts";
 import { isUrl } from "../../net/options.ts";
 import type { SourceKind } from "../kind.ts";
 import type { ImageSource } from "../source.ts";
-import { tarCompressionOf } from "./compression.ts";
 
 /** POSIX and GNU tars have "ustar" here in their first header. */
 const USTAR_OFFSET = 257;

@@ -2,13 +2,13 @@
 
 import { closeSync, createReadStream, openSync, statSync } from "node:fs";
 import { StreamSource } from "../../archive/tar/byte-source.ts";
+import { decompressCommand, tarCompressionOf } from "../../archive/tar/compression.ts";
 import { BLOCK_BYTES } from "../../archive/tar/entry.ts";
 import { InstallerError, unreadable } from "../../core/errors.ts";
 import { MiB } from "../../core/sizes.ts";
 import { readRaw } from "../../system/block/raw.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
-import { tarCompressionOf } from "./compression.ts";
 
 /** The program that decompresses a file, if it is compressed. Throws if the file cannot be read. */
 export function decompressorOf(path: string): string | undefined {
@@ -66,10 +66,4 @@ export async function withTar(
     await toolExited;
     closeSync(stdin);
   }
-}
-
-function decompressCommand(tool: string): string[] {
-  // By default zstd refuses the large windows of files that were made with --long.
-  const options = tool === "zstd" ? ["--long=31"] : [];
-  return [tool, "--decompress", "--stdout", ...options];
 }

@@ -16,6 +16,7 @@ const TOOLS_BY_PACKAGE: Readonly<Record<string, readonly string[]>> = {
   e2fsprogs: ["chattr"],
   efibootmgr: ["efibootmgr"],
   fdisk: ["sfdisk"],
+  gpgv: ["gpgv"],
   "grub2-common": ["grub-install", "grub-mkconfig"],
   "initramfs-tools": ["update-initramfs"],
   isal: ["igzip"],

@@ -2,10 +2,10 @@ import { locateError } from "../../../core/errors.ts";
 import type { OnProgress } from "../../../delta/model.ts";
 import { Run } from "../../../engine/run.ts";
 import type { SourceOptions } from "../../../net/options.ts";
-import { checkLayersPresent, type OciImage, readImage } from "../../../oci/image.ts";
-import { openStore } from "../../../oci/open-store.ts";
+import { checkLayersPresent, type OciImage } from "../../../oci/image.ts";
 import { withoutLogin } from "../../../oci/reference.ts";
 import type { Host } from "../../../system/exec/host.ts";
+import { ContainerPolicy } from "../../../trust/policy/enforce.ts";
 import type { Invocation } from "../../command.ts";
 import { withProgressDisplay } from "../../display/run-display.ts";
 import { architectureOf } from "../../image-arguments.ts";
@@ -64,7 +64,7 @@ async function openImage(
 ): Promise<OciImage> {
   const reference = deltaImageOf(source);
   try {
-    const image = await readImage(await openStore(host, reference, options), architecture);
+    const image = await new ContainerPolicy(host, options).readImage(reference, architecture);
     await checkLayersPresent(image);
     return image;
   } catch (error) {

@@ -73,7 +73,7 @@ function checkFiles(namedPairs: readonly NamedPair[], file: string, args: Create
   const { force = false, "sign-key": keyFile } = args;
   const inputs = namedPairs
     .flatMap(({ baseline, target }) => [baseline, target].map(deltaImageOf))
-    .flatMap((reference) => (reference.kind === "registry" ? [] : reference.path));
+    .flatMap((reference) => (reference.kind === "registry" ? [] : (reference.path ?? [])));
   const results = [file];
   if (keyFile) {
     inputs.push(keyFile);

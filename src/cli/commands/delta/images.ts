@@ -1,7 +1,7 @@
 import { existsSync, statSync } from "node:fs";
 import { InstallerError } from "../../../core/errors.ts";
 import { displaySource } from "../../../net/options.ts";
-import { type ImageReference, parseReference } from "../../../oci/reference.ts";
+import { type ImageReference, parseReference, type WritableReference } from "../../../oci/reference.ts";
 import { kindOf } from "../../../sources/registry.ts";
 import { asUsageError } from "../../image-arguments.ts";
 
@@ -20,4 +20,14 @@ export function deltaImageOf(source: string): ImageReference {
     );
   }
   return asUsageError(() => parseReference(source));
+}
+
+export function deltaDestinationOf(destination: string): WritableReference {
+  const reference = deltaImageOf(destination);
+  if (reference.kind === "containers-storage") {
+    throw new InstallerError("usage", "containers-storage: can only be read", {
+      hint: "write to oci:DIR, which podman pull takes",
+    });
+  }
+  return reference;
 }

@@ -11,7 +11,7 @@ import {
 import { architecturesIn } from "../../../oci/image.ts";
 import { openStore } from "../../../oci/open-store.ts";
 import { withoutLogin } from "../../../oci/reference.ts";
-import { RegistryStore } from "../../../oci/registry/store.ts";
+import { openForPushing } from "../../../oci/registry/locate.ts";
 import { Scratch } from "../../../system/files/scratch.ts";
 import type { Invocation } from "../../command.ts";
 import { architectureOf } from "../../image-arguments.ts";
@@ -50,7 +50,7 @@ export async function runPublish(args: PairArguments, invocation: Invocation): P
 
   const results = new Map<ImagePair, Result>();
   const pairs = await withDeltaContext(args, invocation, async (context) => {
-    const registry = new RegistryStore(context.host, reference, context.options);
+    const registry = await openForPushing(context.host, reference, context.options);
     const opened = await openPairs(context, args);
     const stages: Stage[] = [];
     for (const pair of opened) {

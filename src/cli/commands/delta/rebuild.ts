@@ -3,6 +3,7 @@
 import { resolve } from "node:path";
 import { InstallerError, type Problem } from "../../../core/errors.ts";
 import { assembleImage, checkReusedLayers } from "../../../delta/apply.ts";
+import { losesIndexSignature } from "../../../delta/carried.ts";
 import {
   allLayerIndexes,
   type Baseline,
@@ -15,7 +16,7 @@ import { checkDestination, scratchParentFor, writeImage } from "../../../oci/exp
 import { MEDIA_TYPES, mediaTypeOf } from "../../../oci/manifest.ts";
 import { Scratch } from "../../../system/files/scratch.ts";
 import type { DeltaContext } from "./context.ts";
-import { deltaImageOf } from "./images.ts";
+import { deltaDestinationOf } from "./images.ts";
 
 export interface RebuildJob {
   readonly delta: Delta;
@@ -40,7 +41,7 @@ export interface RebuildResult {
 }
 
 export function checkOutput(destination: string, deltaFile: string, force = false): void {
-  const reference = deltaImageOf(destination);
+  const reference = deltaDestinationOf(destination);
   if (reference.kind !== "registry" && resolve(reference.path) === resolve(deltaFile)) {
     throw new InstallerError("usage", `${deltaFile} is named twice, so it would be lost`);
   }
@@ -59,7 +60,7 @@ export async function rebuildImage(
     return result;
   }
 
-  const reference = deltaImageOf(destination);
+  const reference = deltaDestinationOf(destination);
   return host.withCleanupScope(async () => {
     const besideDestination = new Scratch(host, scratchParentFor(reference) ?? workdir);
     const scratch = workdir ? new Scratch(host, workdir) : besideDestination;
@@ -69,6 +70,11 @@ export async function rebuildImage(
     if (reference.kind.startsWith("oci") && mediaTypeOf(rebuilt.manifest) === MEDIA_TYPES.dockerManifest) {
       host.warn(
         `${destination} keeps Docker's manifest, which some tools do not see in a layout; dir: suits it`,
+      );
+    }
+    if (losesIndexSignature(image)) {
+      host.warn(
+        `${destination} gets no signature of the image's index, which cannot be written without its other platforms; cosign sign --recursive also signs each of those`,
       );
     }
     await writeImage(host, reference, rebuilt, besideDestination, options);

@@ -10,7 +10,7 @@ import { baselineOf, type Delta, type DeltaImage, type OnProgress } from "../../
 import type { Invocation } from "../../command.ts";
 import type { Output } from "../../output.ts";
 import { type DeltaContext, type Stage, withDeltaContext } from "./context.ts";
-import { deltaImageOf } from "./images.ts";
+import { deltaDestinationOf } from "./images.ts";
 import { openVerified } from "./open-verified.ts";
 import type { ApplyArguments } from "./options.ts";
 import { checkOutput, describeResult, type RebuildResult, rebuildImage } from "./rebuild.ts";
@@ -66,7 +66,7 @@ function checkOutputs(destinations: readonly string[], args: UnbundleArguments):
 
 /** Equal for two destinations that would overwrite each other. Only an OCI layout holds several tags. */
 function destinationKey(destination: string): string {
-  const reference = deltaImageOf(destination);
+  const reference = deltaDestinationOf(destination);
   if (reference.kind === "registry") {
     return JSON.stringify(reference);
   }

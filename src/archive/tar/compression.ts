@@ -1,4 +1,4 @@
-import { compressionOf } from "../../archive/compression.ts";
+import { compressionOf } from "../compression.ts";
 
 const XZ_MAGIC_HEX = "fd377a585a00";
 
@@ -11,4 +11,11 @@ export function tarCompressionOf(head: Buffer): "gzip" | "zstd" | "xz" | "bzip2"
     return "bzip2";
   }
   return compressionOf(head);
+}
+
+/** Reads stdin, and writes stdout. */
+export function decompressCommand(tool: string): string[] {
+  // By default zstd refuses the large windows of files that were made with --long.
+  const options = tool === "zstd" ? ["--long=31"] : [];
+  return [tool, "--decompress", "--stdout", ...options];
 }
