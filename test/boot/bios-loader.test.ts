@@ -2,7 +2,7 @@ import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
 import { drive, Qemu } from "../../utils/qemu.js";
 import { abRecipe, useAbSystem } from "../support/ab.ts";
-import { canRun } from "../support/capabilities.ts";
+import { ALL, canRun } from "../support/capabilities.ts";
 import { inChroot, oci, on } from "../support/fixtures.ts";
 import { biosGrub, withMajor } from "../support/grub.ts";
 
@@ -84,31 +84,34 @@ describe.runIf(canRun("boot"))("updating GRUB for BIOS", () => {
     expect(kept).toBe(`"${withMajor(4)}"\n"${withMajor(5)}"`);
   });
 
-  test("after an MBR it spares the sectors of others, and needs no copy of the old core", async () => {
-    await install("msdos");
-    await upgradeTo(3);
-    await system.look("rm boot/grub/i386-pc/core.img");
-    await system.save("before");
-    const fillGap = (count) =>
-      machine.sh(`
+  test.runIf(ALL)(
+    "after an MBR it spares the sectors of others, and needs no copy of the old core",
+    async () => {
+      await install("msdos");
+      await upgradeTo(3);
+      await system.look("rm boot/grub/i386-pc/core.img");
+      await system.save("before");
+      const fillGap = (count) =>
+        machine.sh(`
       used=$(od -An -tu2 -j1020 -N2 disk.img)
       yes theirs | dd of=disk.img seek=$((used + 2)) count=${count} iflag=fullblock conv=notrunc status=none || true
       head -c 1M disk.img | grep -ac theirs`);
 
-    await fillGap("$((2046 - used))");
-    expect((await system.run("update-bootloader", { status: 8 })).stderr).toContain(
-      "no room for a second GRUB",
-    );
-    expect(await system.look("ls boot/abroot-loaders")).toBe("");
+      await fillGap("$((2046 - used))");
+      expect((await system.run("update-bootloader", { status: 8 })).stderr).toContain(
+        "no room for a second GRUB",
+      );
+      expect(await system.look("ls boot/abroot-loaders")).toBe("");
 
-    await system.restore("before");
-    const lines = await fillGap(9);
-    await system.run("update-bootloader");
-    expect(await machine.sh("head -c 1M disk.img | grep -ac theirs")).toBe(lines);
-    expect(await startedVersion()).toBe(3);
-  });
+      await system.restore("before");
+      const lines = await fillGap(9);
+      await system.run("update-bootloader");
+      expect(await machine.sh("head -c 1M disk.img | grep -ac theirs")).toBe(lines);
+      expect(await startedVersion()).toBe(3);
+    },
+  );
 
-  test("another system's stays, and so does one that abroot.json keeps", async () => {
+  test.runIf(ALL)("another system's stays, and so does one that abroot.json keeps", async () => {
     await install("gpt");
     await upgradeTo(3);
     await system.configure("b", { updateBootloader: false });

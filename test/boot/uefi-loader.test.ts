@@ -113,7 +113,8 @@ describeLongBoot("updating shim and GRUB under UEFI", () => {
       const found = await system.sh(`
       mkdir /run/esp; mount -o ro /dev/vda1 /run/esp
       grep -rla '${withMajor(2)}' /boot/efi /run/esp; umount /run/esp
-      ls /boot/efi /boot/efi/EFI | xargs
+      # fsck makes a file of the clusters that a cut has orphaned.
+      ls --ignore='FSCK*.REC' /boot/efi /boot/efi/EFI | xargs
       efibootmgr | sed -n "s/^Boot$(efibootmgr | sed -n 's/^BootOrder: \\(....\\).*/\\1/p')\\* \\([^\\t]*\\).*/\\1/p; /trial/p"
       umount /boot/efi; fsck.fat -n /dev/sda1 > /dev/null; mount /boot/efi
       installer update-bootloader`);

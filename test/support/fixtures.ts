@@ -13,9 +13,12 @@ export function useLocalMachine({ keepDisks = false } = {}) {
   return machine;
 }
 
+let debianFolder;
+
 /** The folder that `utils/build-debian.sh` caches. */
 export function debian() {
-  return execFileSync(join(PROJECT, "utils/build-debian.sh"), { encoding: "utf8" }).trim();
+  debianFolder ??= execFileSync(join(PROJECT, "utils/build-debian.sh"), { encoding: "utf8" }).trim();
+  return debianFolder;
 }
 
 /** Makes `tiny/`, a root with nothing but busybox, and `tiny.squashfs` of it. `more` is run inside it first. */

@@ -1,10 +1,11 @@
 // Where podman and skopeo keep their settings, and how such a file is read.
 
-import { readdirSync, readFileSync, statSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { homedir } from "node:os";
 import { join } from "node:path";
 import { MAX_DOCUMENT_BYTES } from "../../core/documents.ts";
 import { InstallerError, ignoring, reasonOf } from "../../core/errors.ts";
+import { isWithin } from "../../core/paths.ts";
 import { formatBytes } from "../../core/sizes.ts";
 
 const ABSENT = ["ENOENT", "ENOTDIR"];
@@ -40,8 +41,10 @@ export function settingsIn(folder: string, suffix: string): string[] | undefined
 }
 
 function reading<T>(path: string, action: () => T): T | undefined {
+  // A process that has dropped root's rights often keeps root's HOME, whose settings are then not its own.
+  const isInOthersHome = isWithin(path, homedir()) && !existsSync(`${homedir()}/.`);
   try {
-    return ignoring(ABSENT, action);
+    return isInOthersHome ? undefined : ignoring(ABSENT, action);
   } catch (cause) {
     throw new InstallerError("machine", `cannot read ${path}: ${reasonOf(cause)}`, { cause });
   }
