@@ -5,9 +5,9 @@ import { describe, expect, test } from "vitest";
 import { StreamSource } from "../../src/archive/tar/byte-source.ts";
 import { readTar } from "../../src/archive/tar/reader.ts";
 import { collectDocument } from "../../src/core/documents.ts";
-import { InstallerError } from "../../src/core/errors.ts";
 import { parseConfig, parseManifest } from "../../src/oci/manifest.ts";
 import { parseReference } from "../../src/oci/reference.ts";
+import { expectOnlyOurErrors, FUZZ_TEST, fuzzRuns } from "../support/fuzzing.ts";
 import { directory, file, hardlink, layerOf, sha256, symlink } from "../support/images.ts";
 
 async function list(bytes, chunkSize = bytes.length) {
@@ -35,14 +35,6 @@ function reseal(bytes, at) {
       .padStart(6, "0")}\0`,
     148,
   );
-}
-
-async function expectOnlyOurErrors(action) {
-  try {
-    expect(await action()).toBeDefined();
-  } catch (error) {
-    expect(error, String(error?.stack)).toBeInstanceOf(InstallerError);
-  }
 }
 
 const ENTRIES = [
@@ -79,7 +71,7 @@ describe("the tar reader", () => {
     );
   });
 
-  test("survives fuzzing", async () => {
+  test("survives fuzzing", FUZZ_TEST, async () => {
     const sparse = (options) =>
       execFileSync("sh", [
         "-ec",
@@ -110,7 +102,7 @@ describe("the tar reader", () => {
           await expectOnlyOurErrors(() => list(bytes.subarray(0, length ?? bytes.length), 700));
         },
       ),
-      { seed: 1, numRuns: 4000 },
+      fuzzRuns(4000),
     );
   });
 });
@@ -140,7 +132,7 @@ describe("manifests", () => {
     await expect(collectDocument(endless(), "the manifest")).rejects.toThrow("larger than 16 MiB");
   });
 
-  test("configs and references survive fuzzing", async () => {
+  test("configs and references survive fuzzing", FUZZ_TEST, async () => {
     const any = (likely) => fc.oneof(likely, likely, fc.jsonValue({ maxDepth: 1 }));
     const entry = any(
       fc.record({
@@ -161,6 +153,7 @@ describe("manifests", () => {
         fc.constantFrom(
           "a",
           "oci",
+          "containers-storage:",
           "docker://",
           ":",
           "/",
@@ -182,7 +175,7 @@ describe("manifests", () => {
         await expectOnlyOurErrors(() => parseConfig(json(value)));
         await expectOnlyOurErrors(() => parseReference(text));
       }),
-      { seed: 1, numRuns: 2000 },
+      fuzzRuns(2000),
     );
   });
 });
