@@ -1,6 +1,7 @@
 // Whatever a parser is given, it ends with a result or with one of the program's own errors.
 // unit/image-parsers.test.ts does the same for tar files, manifests and references.
 
+import { basename, dirname } from "node:path";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { parseJsonObject } from "../../src/core/json.ts";
@@ -41,10 +42,8 @@ async function readListing(bytes) {
 function readDatabase(name, path) {
   const database = databaseNamed(name);
   return async (bytes) => {
-    const records = await database.records({
-      list: () => [],
-      read: (wanted) => (wanted === path ? bytes : undefined),
-    });
+    const list = (folder) => (folder === dirname(path) ? [basename(path)] : []);
+    const records = await database.records({ list, read: (wanted) => (wanted === path ? bytes : undefined) });
     return records.map(({ version }) => database.compareVersions(version, records[0].version));
   };
 }
