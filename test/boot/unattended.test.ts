@@ -32,7 +32,7 @@ const UNATTENDED =
   );
 /** Keeps the first root from shutting down, until an image that waited for it has been withdrawn. */
 const BACKUP = `[Unit]\nAfter=systemd-logind.service\nBefore=abroot-timers.service\n[Service]
-ExecStart=systemd-inhibit --what=shutdown --who=backup --why=copying sh -c 'until journalctl -u abroot-upgrade | grep -q "was withdrawn"; do sleep 15; done'`;
+ExecStart=systemd-inhibit --what=shutdown --who=backup --why=copying sh -c 'until journalctl -u abroot-upgrade -u abroot-reboot | grep -q "was withdrawn"; do sleep 15; done'`;
 
 const host = useLocalMachine({ keepDisks: true });
 

@@ -46,7 +46,7 @@ describe.runIf(canRun("loop"))("upgrades that nobody watches", () => {
 
   test("each root has the units, which systemd reads, and no timer is enabled", async () => {
     const report = await system.look(`
-      cd a; mkdir -p etc/systemd/system; printf '[Unit]\\n' | tee etc/systemd/system/{sysinit,boot-complete}.target >/dev/null
+      cd a; ln -s busybox usr/bin/flock; mkdir -p etc/systemd/system; printf '[Unit]\\n' | tee etc/systemd/system/{sysinit,boot-complete}.target >/dev/null
       systemd-analyze verify --root=$PWD --man=no usr/lib/systemd/system/abroot-* 2>&1 | cat
       ls usr/lib/systemd/system/*.wants`);
     expect(report).toBe(

@@ -12,6 +12,8 @@ import { readAutoSettings } from "./settings.ts";
 const UPGRADE_TIMER = "abroot-upgrade.timer";
 const REBOOT_TIMER = "abroot-reboot.timer";
 const MAX_JITTER_SECONDS = 3600;
+/** Both timers may fire at once. The second run then waits, where the installer's own lock would fail it. */
+const RUN_AUTO = "flock --close /run/abroot/auto.lock installer upgrade --auto";
 
 /** By their names. */
 export const AUTO_UNITS: Readonly<Record<string, string>> = {
@@ -46,7 +48,7 @@ After=network-online.target abroot-healthy.service abroot-reboot.service
 
 [Service]
 Type=oneshot
-ExecStart=installer upgrade --auto
+ExecStart=${RUN_AUTO}
 Nice=19
 CPUSchedulingPolicy=batch
 IOSchedulingClass=idle
@@ -64,7 +66,7 @@ ConditionPathExists=${pathOfMarker("stagedByAuto")}
 
 [Service]
 Type=oneshot
-ExecStart=installer upgrade --auto
+ExecStart=${RUN_AUTO}
 `,
 };
 
