@@ -3,6 +3,7 @@ import { beforeAll, describe, expect, test } from "vitest";
 import { drive, Qemu } from "../../utils/qemu.js";
 import { abRecipe, useAbSystem } from "../support/ab.ts";
 import { ALL, canRun } from "../support/capabilities.ts";
+import { describeReleases, usePrograms } from "../support/compatibility/releases.ts";
 import { inChroot, oci, on } from "../support/fixtures.ts";
 import { biosGrub, withMajor } from "../support/grub.ts";
 
@@ -16,9 +17,9 @@ describe.runIf(canRun("boot"))("updating GRUB for BIOS", () => {
     }
   });
 
-  async function install(table) {
+  async function install(table, root = 48) {
     const steps = [inChroot("grub-install", "/boot", "@main", "bios", "", false)];
-    const recipe = abRecipe(oci("oci:image:grub2"), { steps, sizes: { boot: 64, root: 48, shared: 96 } });
+    const recipe = abRecipe(oci("oci:image:grub2"), { steps, sizes: { boot: 64, root, shared: 96 } });
     recipe.setup[0].params = [table];
     if (table === "gpt") {
       const start = recipe.disks.main.size++ - 1;
@@ -126,4 +127,20 @@ describe.runIf(canRun("boot"))("updating GRUB for BIOS", () => {
     expect((await system.run("update-bootloader")).said).toBe("No loader was changed.\n");
     expect(await sectors()).toBe(before);
   });
+
+  if (ALL) {
+    describeReleases((release) => {
+      usePrograms(machine, release);
+      test("a system that it installed gets the new loader, and can still go back to its old root", async () => {
+        await release.on(machine, () => install("gpt", 192));
+        await upgradeTo(3);
+        await system.run("update-bootloader");
+        await release.on(machine, () => system.run("rollback"));
+        expect([await startedVersion(), await system.menu()]).toEqual([
+          3,
+          { default: "a", a: "grub2", b: "grub3" },
+        ]);
+      });
+    });
+  }
 });

@@ -11,6 +11,7 @@ import {
   squashfs,
   useLocalMachine,
 } from "../support/fixtures.ts";
+import { INITRAMFS_TOOLS } from "../support/initramfs.ts";
 import { PROJECT, quote } from "../support/machine.ts";
 
 const PASSWORD = `p:a$(id) "s's" \\ é`;
@@ -185,7 +186,8 @@ describe.runIf(canRun("loop"))("post-installation steps on Debian", () => {
       const script = `
       head -c 440 $disk | grep -ac GRUB
       chroot r grub-script-check /boot/grub/grub.cfg
-      chroot r sh -c 'lsinitramfs /boot/initrd.img-*' | grep -c /ext4.ko
+      ${INITRAMFS_TOOLS}
+      unpack r/boot/initrd.img-* initramfs; find initramfs | grep -c /ext4.ko
       grep -o 'root=[^ ]*=[^ ]*' r/boot/grub/grub.cfg | sort -u
       blkid -p -o value -s UUID $disk'p1'`;
       const [grub, module, root, uuid] = (await inspect(machine, { r: 1 }, script, "out/minimal.img")).split(
