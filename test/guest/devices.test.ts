@@ -1,5 +1,5 @@
 import { beforeAll, describe, expect, test } from "vitest";
-import { canRun } from "../support/capabilities.ts";
+import { ALL, canRun } from "../support/capabilities.ts";
 import { inChroot, makeTinyRoot, on, squashfs } from "../support/fixtures.ts";
 import { useGuest } from "../support/guest.ts";
 import { raidSuperblock } from "../support/raid.ts";
@@ -79,29 +79,32 @@ describe.runIf(canRun("guest"))("devices, on a machine with BIOS", () => {
     expect(await holdsImage(`${disk}p1`)).toBe("r/bin/busybox");
   });
 
-  test("udev is stuck, and the first thing to wait for it is the removal of an active volume", async () => {
-    const disk = await guest.disk();
-    await guest.sh(`vgcreate -q test-old ${disk}; lvcreate -q -L 8 -n old test-old; udevadm settle`);
-    await guest.sh("udevadm control --stop-exec-queue");
-    try {
-      const { stderr } = await install(
-        on(
-          disk,
-          ["label", "gpt"],
-          ["mkpart", "", "none", 1, -1],
-          ["vgcreate", "test-stuck", [`${disk}1`]],
-          ["lvcreate", "root", "test-stuck", "linear", 64],
-          ["lvm-format", "test-stuck/root", "ext4"],
-        ),
-        "/dev/test-stuck/root",
-      );
-      expect(stderr).toContain("warning: udev has not caught up");
-    } finally {
-      await guest.sh("udevadm control --start-exec-queue; udevadm settle");
-    }
-    await guest.sh("vgchange -qay test-stuck");
-    expect(await holdsImage("/dev/test-stuck/root")).toBe("r/bin/busybox");
-  });
+  test.runIf(ALL)(
+    "udev is stuck, and the first thing to wait for it is the removal of an active volume",
+    async () => {
+      const disk = await guest.disk();
+      await guest.sh(`vgcreate -q test-old ${disk}; lvcreate -q -L 8 -n old test-old; udevadm settle`);
+      await guest.sh("udevadm control --stop-exec-queue");
+      try {
+        const { stderr } = await install(
+          on(
+            disk,
+            ["label", "gpt"],
+            ["mkpart", "", "none", 1, -1],
+            ["vgcreate", "test-stuck", [`${disk}1`]],
+            ["lvcreate", "root", "test-stuck", "linear", 64],
+            ["lvm-format", "test-stuck/root", "ext4"],
+          ),
+          "/dev/test-stuck/root",
+        );
+        expect(stderr).toContain("warning: udev has not caught up");
+      } finally {
+        await guest.sh("udevadm control --start-exec-queue; udevadm settle");
+      }
+      await guest.sh("vgchange -qay test-stuck");
+      expect(await holdsImage("/dev/test-stuck/root")).toBe("r/bin/busybox");
+    },
+  );
 
   test("LVM on LUKS that the user opened stays open, when the recipe only formats one volume", async () => {
     const disk = await guest.disk();

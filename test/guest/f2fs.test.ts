@@ -1,9 +1,9 @@
-import { afterAll, beforeAll, describe, expect, test } from "vitest";
-import { canRun } from "../support/capabilities.ts";
+import { afterAll, beforeAll, expect, test } from "vitest";
+import { describeLongGuest } from "../support/capabilities.ts";
 import { makeTinyRoot, on, squashfs } from "../support/fixtures.ts";
 import { Guest } from "../support/guest.ts";
 
-describe.runIf(canRun("guest"))("f2fs on a kernel that has its driver", () => {
+describeLongGuest("f2fs on a kernel that has its driver", () => {
   const guest = new Guest();
   beforeAll(async () => {
     // The guest's Debian has the module but not f2fs-tools, so it borrows this machine's.

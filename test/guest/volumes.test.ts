@@ -163,7 +163,7 @@ describe.runIf(canRun("guest"))("LVM and LUKS", () => {
     expect(await machine.sh("cat seen; test -b /dev/mapper/test-b")).toBe("kept\nhomes");
   });
 
-  test("only a system on LVM gets the script that loads device-mapper before udev", async () => {
+  test.runIf(ALL)("only a system on LVM gets the script that loads device-mapper before udev", async () => {
     const disk = await machine.disk();
     const tools = "usr/share/initramfs-tools";
     await makeTinyRoot(machine, `install -D /dev/null ${tools}/hooks/lvm2`, "with-lvm");

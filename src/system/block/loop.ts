@@ -10,7 +10,7 @@ import { BlockDevice } from "./device.ts";
 import { releaseDevice } from "./holders.ts";
 
 const DETACH_SECONDS = 30;
-const SCAN_SECONDS = 10;
+export const SCAN_SECONDS = 10;
 
 /** Makes a sparse image file, or grows a smaller one. An existing file is never shrunk. */
 export function ensureImageFile(path: string, bytes: number): void {
@@ -108,7 +108,7 @@ async function detachOnLastClose(host: Host, path: string): Promise<void> {
 }
 
 /** Returns a test of whether the loop device has let go of its present file. Another program may have it by then. */
-function detachmentTest(loop: BlockDevice): () => boolean {
+export function detachmentTest(loop: BlockDevice): () => boolean {
   const { identity } = loop;
   const backingFile = loop.attribute("loop/backing_file");
   return () => loop.identity !== identity || loop.attribute("loop/backing_file") !== backingFile;
