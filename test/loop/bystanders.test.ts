@@ -2,7 +2,7 @@ import { describe, expect, test } from "vitest";
 import { BlockDevice } from "../../src/system/block/device.ts";
 import { canRun } from "../support/capabilities.ts";
 import { diskWith, withRoot } from "../support/disks.ts";
-import { makeTinyRoot, on, useLocalMachine } from "../support/fixtures.ts";
+import { makeTinyRoot, on, recipeFor, squashfs, useLocalMachine } from "../support/fixtures.ts";
 import { PROJECT, quote } from "../support/machine.ts";
 
 describe.runIf(canRun("loop"))("devices, files and processes that a recipe does not name", () => {
@@ -81,5 +81,23 @@ describe.runIf(canRun("loop"))("devices, files and processes that a recipe does 
       { disks: { d: { image: "kept.img" } }, ...withRoot([], "@d:1") },
       { before: "PATH=$PWD/shims:$PATH" },
     );
+  });
+
+  test("a scan that has the loop device of a mounted image open", async () => {
+    await makeTinyRoot(machine, "head -c 30M /dev/urandom > big", "big");
+    await machine.sh(
+      "mkdir mount-shim; cat > mount-shim/mount; chmod +x mount-shim/mount",
+      `#!/bin/bash
+    PATH=\${PATH#*:}
+    mount "$@" || exit
+    [[ $* == *loop,* ]] || exit 0
+    exec 3< "$(findmnt --noheadings --output SOURCE "\${@: -1}")"
+    touch scanned; setsid --fork env -i sleep 2 &>/dev/null`,
+    );
+    // Only the mounted image shows for certain that it does not fit. The run must leave no loop device behind.
+    await machine.expectExit(8, recipeFor([["/", "ext4", 20]], squashfs("big.squashfs")), {
+      before: "PATH=$PWD/mount-shim:$PATH",
+    });
+    await machine.sh("test -e scanned");
   });
 });
