@@ -177,11 +177,17 @@ export function isExplicitReference(text: string): boolean {
   return HAS_PREFIX.test(text) || hasRegistry || hasTagOrDigest;
 }
 
+/** Undefined for text that names no image in a registry. */
+export function tryParseRegistryReference(text: string): RegistryReference | undefined {
+  try {
+    return parseRegistryReference(text);
+  } catch {
+    return undefined;
+  }
+}
+
 /** Whether two names mean the same image in a registry, as `debian` and `docker.io/library/debian:latest` do. */
 export function isSameImageName(a: string, b: string): boolean {
-  try {
-    return fullNameOf(parseRegistryReference(a)) === fullNameOf(parseRegistryReference(b));
-  } catch {
-    return false;
-  }
+  const [first, second] = [a, b].map(tryParseRegistryReference);
+  return first !== undefined && second !== undefined && fullNameOf(first) === fullNameOf(second);
 }

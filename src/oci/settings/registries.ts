@@ -7,9 +7,9 @@ import { listOf } from "../../core/suggest.ts";
 import type { Host } from "../../system/exec/host.ts";
 import {
   fullNameOf,
-  parseRegistryReference,
   type RegistryReference,
   repositoryNameOf,
+  tryParseRegistryReference,
 } from "../reference.ts";
 import { invalidSetting, readSetting, settingsIn, systemSetting, userSetting } from "./files.ts";
 import {
@@ -177,12 +177,7 @@ function afterPrefix(name: string, prefix: string): string | undefined {
 
 /** A name that a setting has led to must have its registry, or a slip there would lead to Docker Hub. */
 function parseSetting(file: string, name: string): RegistryReference {
-  let reference: RegistryReference | undefined;
-  try {
-    reference = parseRegistryReference(name);
-  } catch {
-    // Reported below.
-  }
+  const reference = tryParseRegistryReference(name);
   if (!reference || reference.shortName !== undefined) {
     throw invalidSetting(file, `it leads to ${JSON.stringify(name)}, which is no image with a registry`);
   }

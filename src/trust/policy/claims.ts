@@ -3,9 +3,9 @@
 import { memberAt, parseJsonObject } from "../../core/json.ts";
 import {
   fullNameOf,
-  parseRegistryReference,
   type RegistryReference,
   repositoryNameOf,
+  tryParseRegistryReference,
 } from "../../oci/reference.ts";
 import { refusal } from "../refusal.ts";
 import type { IdentityRule } from "./policy-file.ts";
@@ -44,13 +44,8 @@ export function checkClaims(payload: Buffer, type: string, subject: Subject, rul
   }
 }
 
-function parseName(text: string | undefined): RegistryReference | undefined {
-  try {
-    return parseRegistryReference(text ?? "");
-  } catch {
-    return undefined;
-  }
-}
+const parseName = (text: string | undefined): RegistryReference | undefined =>
+  tryParseRegistryReference(text ?? "");
 
 const isWhole = ({ tag, digest }: RegistryReference): boolean => Boolean(tag ?? digest);
 
