@@ -109,7 +109,7 @@ export function parseConfig(bytes: Buffer): Config {
 }
 
 /** The image spec has an entry passed over if its digest is well formed, but of an algorithm that is not known. */
-export function hasUnknownDigest(entry: unknown): boolean {
+function hasUnknownDigest(entry: unknown): boolean {
   return (
     isObject(entry) && /^(?!sha256:|sha512:)[a-z0-9]+([+._-][a-z0-9]+)*:[\w=-]+$/.test(String(entry.digest))
   );

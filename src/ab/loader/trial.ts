@@ -129,7 +129,7 @@ async function adopt(
 }
 
 /** Deleting an entry also takes it out of the boot order, which is then as before. */
-export async function clearTrial({ site, esps, updates }: TrialContext): Promise<void> {
+async function clearTrial({ site, esps, updates }: TrialContext): Promise<void> {
   const entries = await efibootmgr(site.host);
   for (const number of trialEntries(site, entries)) {
     if (entries.next === number) {

@@ -14,7 +14,7 @@ const BASELINES = [undefined, "v1", "v8", "8", "v8.0"];
 
 let amd64Level: number | undefined;
 
-export function amd64LevelOf(flags: readonly string[]): number {
+function amd64LevelOf(flags: readonly string[]): number {
   const lacking = AMD64_LEVELS.findIndex((level) => !level.split(" ").every((flag) => flags.includes(flag)));
   return 1 + (lacking === -1 ? AMD64_LEVELS.length : lacking);
 }
