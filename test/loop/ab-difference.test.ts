@@ -34,7 +34,11 @@ describe.runIf(canRun("loop"))("upgrading by difference", () => {
   }
 
   beforeAll(async () => {
-    const same = [file("boot/vmlinuz-1", "kernel"), file("usr/same", "a text that stays the same")];
+    const same = [
+      file("boot/vmlinuz-1", "kernel"),
+      file("usr/same", "a text that stays the same"),
+      file("etc/same.conf", "a setting that stays"),
+    ];
     await system.build("v1", same);
     await system.build("v2", same);
     await system.install("v1");
@@ -73,6 +77,22 @@ describe.runIf(canRun("loop"))("upgrading by difference", () => {
       done`);
     expect((await system.run("upgrade")).stderr).toMatch(/has damaged 1 .*"\/usr\/same"/);
     expect(await system.look("cat b/usr/same")).toBe("a text that stays the same");
+  });
+
+  test("nothing stays of what was built from a damaged file before the damage was found", async () => {
+    await system.run("kargs add quiet");
+    await system.run("kargs add splash");
+    await system.look("echo mine > var/lib/abroot/etc/vos-a/local.conf");
+    const disk = await machine.attach("disk.img");
+    await machine.sh(`
+      for offset in $(grep --only-matching --byte-offset --text 'a setting that stays' ${disk}p3 | cut -d: -f1); do
+        printf A | dd of=${disk}p3 bs=1 seek=$offset conv=notrunc,fsync status=none
+      done; losetup --detach ${disk}`);
+    expect((await system.run("upgrade")).stderr).toMatch(/has damaged 1 .*"\/etc\/same.conf"/);
+    expect(await system.look("cat b/{etc,sysconf}/same.conf")).toBe("a setting that stays".repeat(2));
+    expect(await system.look("cat var/lib/abroot/etc/vos-b/local.conf")).toBe("mine");
+    expect(await system.look("cat boot/vos-b/abroot.cfg")).toContain("quiet splash");
+    await system.run("status --verify");
   });
 
   test.for([

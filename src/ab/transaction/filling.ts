@@ -19,6 +19,7 @@ import { futureSlotOf, labelOf, type MountedVolumes } from "../system/system.ts"
 import type { MeasuredImage, Payload } from "../upgrade/payload.ts";
 import type { RootWrite, WriteTarget } from "../upgrade/root-write.ts";
 import { stampsOf } from "../upgrade/stored-images.ts";
+import { BackgroundScrub } from "./background-scrub.ts";
 import type { FutureRoot } from "./future-root.ts";
 import { checkNotStopped } from "./guards.ts";
 import { checkSpace, type SpaceEstimator } from "./space.ts";
@@ -49,6 +50,8 @@ export class Filling {
   #planned: RootWrite | undefined;
   #isStaged = false;
   #cachingInodes: Promise<unknown> | undefined;
+  #scrubBytes: number;
+  #scrub: BackgroundScrub | undefined;
 
   constructor(
     session: Session,
@@ -62,18 +65,35 @@ export class Filling {
     this.#future = future;
     this.#space = space;
     this.#request = request;
+    this.#scrubBytes = request.scrubBytes;
   }
 
   async stages(): Promise<Stage[]> {
-    const { payload, packages } = this.#request;
+    const { payload } = this.#request;
     const fill = [this.#comparing(), this.#clearing(), this.#writing()];
-    if (packages.add.length + packages.remove.length === 0) {
+    if (!this.#hasPackages()) {
       return [this.#preparing(), ...fill];
     }
     this.#isStaged = await canStage(this.#session, this.#mounted, payload);
     return this.#isStaged
       ? [this.#preparing(), this.#layeringInVar(), ...fill]
       : [this.#preparing(), ...fill, this.#layeringInRoot()];
+  }
+
+  /** Whether the scrub that ran beside the stages has found damage. What they built must then not be booted. */
+  async foundDamage(): Promise<boolean> {
+    return (await this.#scrub?.findsDifference()) ?? false;
+  }
+
+  /** The stages that fill the root once more after `foundDamage`. They read all of it first. */
+  stagesAfterDamage(): Stage[] {
+    this.#scrubBytes = Number.POSITIVE_INFINITY;
+    return [this.#comparing(), this.#clearing(), this.#writing()];
+  }
+
+  #hasPackages(): boolean {
+    const { add, remove } = this.#request.packages;
+    return add.length + remove.length > 0;
   }
 
   #preparing(): Stage {
@@ -168,9 +188,19 @@ export class Filling {
   async #plan(): Promise<void> {
     const { host, system } = this.#session;
     const target = this.#target();
+    await this.#stopScrub();
     this.#planned = await (this.#isStaged
       ? planStaged(host, system.files, target)
       : this.#request.payload.planWrite(target));
+    const { unscrubbed = [] } = this.#planned;
+    if (unscrubbed.length > 0) {
+      this.#scrub = new BackgroundScrub(host, await this.#future.bareFolder(), unscrubbed);
+    }
+  }
+
+  async #stopScrub(): Promise<void> {
+    await this.#scrub?.stop();
+    this.#scrub = undefined;
   }
 
   /** If the root turns out to be past mending, makes it anew and tries once more. */
@@ -184,6 +214,7 @@ export class Filling {
       }
       this.#session.host.warn(`${this.#request.rootName} is made anew: ${messageOf(error)}`);
       await this.#request.withdraw();
+      await this.#stopScrub();
       await remake();
       await this.#plan();
       await action();
@@ -216,7 +247,9 @@ export class Filling {
     return {
       files,
       stampsPath: stampsOf(system, futureSlotOf(system)),
-      scrubBytes: this.#request.scrubBytes,
+      scrubBytes: this.#scrubBytes,
+      // Where damage is likely, or the work is dear to repeat, the root is read before anything is built on it.
+      defersScrub: Number.isFinite(this.#scrubBytes) && !this.#hasPackages(),
       spared: ["/lost+found", KEPT_COPY],
       finders: this.#finders(),
       alwaysTrims: thinPoolUnder(volume.device) !== undefined,

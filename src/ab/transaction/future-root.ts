@@ -88,7 +88,7 @@ export class FutureRoot {
     return (
       remake &&
       (async () => {
-        await unmountAll(this.#host, () => mountsWithin(this.files.root));
+        await this.#unmountAll();
         await remake();
         await mountFuture(this.#host, this.volume.device);
       })
@@ -231,15 +231,31 @@ export class FutureRoot {
     await setProtection(this.#host, this.files.locate("/etc"), this.#protectedPaths, true);
   }
 
-  /** Call once nothing more is written to the root. The bind mount that hides its /etc overlay is undone with the run. */
+  /** Returns a folder that shows the root without what is mounted in it, such as its /etc overlay. */
+  async bareFolder(): Promise<string> {
+    const isMounted = mountsWithin(BARE_FUTURE).length > 0;
+    return isMounted ? BARE_FUTURE : bindScoped(this.#host, this.files.root, BARE_FUTURE);
+  }
+
+  /** Undoes what `adapt` and `makeBootable` did outside the root's own filesystem, so that it can be filled again. */
+  async discardBuild(): Promise<void> {
+    await unmountAll(this.#host, () => mountsWithin(this.files.locate("/etc")));
+    await removeTree(this.#host, this.#mounted.init.locateEntry(`/${this.label}`));
+  }
+
+  /** Call once nothing more is written to the root. */
   async writeIndex(stamps: Stamps): Promise<void> {
-    const files = new RootFiles(await bindScoped(this.#host, this.files.root, BARE_FUTURE));
+    const files = new RootFiles(await this.bareFolder());
     await writeRootIndex(this.#host, { files, label: this.label, kernels: this.#mounted.init, stamps });
   }
 
   /** Call once the root is synced. Whatever stays mounted is left to the run's clean-up, which reports it. */
   async unmount(): Promise<void> {
-    await unmountAll(this.#host, () => [this.files.root, BARE_FUTURE].flatMap(mountsWithin)).catch(() => {});
+    await this.#unmountAll().catch(() => {});
+  }
+
+  #unmountAll(): Promise<void> {
+    return unmountAll(this.#host, () => [this.files.root, BARE_FUTURE].flatMap(mountsWithin));
   }
 
   /** The only stage that changes what the present root sees, so it comes last. */

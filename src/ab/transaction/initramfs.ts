@@ -80,7 +80,9 @@ function recordedOf(
   { session: { system }, mounted: { init } }: InitramfsJob,
   { version }: Kernel,
 ): Recorded[] {
-  return [system.present, futureSlotOf(system)].flatMap((slot) => {
+  // A build that did not finish may have packed files that the disk had damaged.
+  const finished = system.state.roots[futureSlotOf(system)] ? [futureSlotOf(system)] : [];
+  return [system.present, ...finished].flatMap((slot) => {
     const folder = `/${labelOf(system, slot)}`;
     const name = initramfsOf(init.list(folder), version);
     const record = readRecord(init, `${folder}/${recordName(version)}`);

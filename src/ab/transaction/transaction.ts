@@ -40,6 +40,7 @@ import { siteOf } from "../system/volumes.ts";
 import type { Payload } from "../upgrade/payload.ts";
 import { presentPayload } from "../upgrade/present-payload.ts";
 import { storageOf, storedImages } from "../upgrade/stored-images.ts";
+import { Building } from "./building.ts";
 import { Filling } from "./filling.ts";
 import { FutureRoot } from "./future-root.ts";
 import { openFutureVolume } from "./future-volume.ts";
@@ -124,6 +125,8 @@ class Transaction {
   /** What must be added to the payload and removed from it to reach the wanted packages. */
   readonly #packageChanges: PackageLists;
   readonly #space: SpaceEstimator;
+  /** The kernel's arguments, before the image's own changes to them. */
+  readonly #presentKargs: string;
   #state: BootState;
   #record: RootRecord;
 
@@ -154,13 +157,13 @@ class Transaction {
     };
 
     const { digest, image, documents } = this.#payload;
-    const kargs = change.kargs ?? readKargs(files);
+    this.#presentKargs = change.kargs ?? readKargs(files);
     this.#record = {
       digest,
       timestamp: new Date().toISOString(),
       image,
       created: createdOf(documents),
-      kargs,
+      kargs: this.#presentKargs,
       isProven: false,
       isOurs: true,
     };
@@ -210,8 +213,7 @@ class Transaction {
       rootName: root,
       withdraw: () => this.#withdraw(),
     });
-    return [
-      ...(await filling.stages()),
+    const building = new Building(filling, future, [
       {
         phase: "configure",
         title: "merging /etc",
@@ -227,11 +229,18 @@ class Transaction {
             future.makeBootable(this.#record.kargs ?? "", this.#payload, this.#change.renewsInitramfs),
           ),
       },
+    ]);
+    return [
+      ...(await filling.stages()),
+      ...building.stages(),
       {
         phase: "release",
         title: "syncing and switching",
         estimatedSeconds: 2,
-        run: () => this.#switchRoots(filling),
+        run: async () => {
+          await building.finish();
+          await this.#switchRoots(filling);
+        },
       },
     ];
   }
@@ -260,7 +269,7 @@ class Transaction {
     for (const path of conflicts) {
       this.#session.host.warn(`${path} was changed both here and in the image, and the local version stays`);
     }
-    const { kargs: presentKargs = "" } = this.#record;
+    const presentKargs = this.#presentKargs;
     const kargs = this.#change.payload ? await this.#future.followImageKargs(presentKargs) : presentKargs;
     if (kargs !== readKargs(files)) {
       writeKargs(files, kargs);
@@ -277,7 +286,7 @@ class Transaction {
   async #switchRoots(filling: Filling): Promise<void> {
     const { host, system } = this.#session;
     const slot = futureSlotOf(system);
-    await allSettledOrThrow([this.#future.writeIndex(filling.newStamps()), this.#future.updateSharedVar()]);
+    await this.#future.updateSharedVar();
     const written = [this.#future.files.root, system.files.locate("/var")];
     await allSettledOrThrow(written.map((folder) => syncFilesystem(host, folder)));
     filling.saveStamps();

@@ -2,6 +2,7 @@
 
 import { MiB } from "../../core/sizes.ts";
 import type { IndexedImage } from "../../sources/difference/indexed-image.ts";
+import type { Placed } from "../../sources/difference/placed.ts";
 import { RootUpdate, type UpdateOptions } from "../../sources/difference/root-update.ts";
 import { Stamps, unsavedStamps } from "../../sources/index/stamps.ts";
 import type { Destination } from "../../sources/source.ts";
@@ -18,6 +19,8 @@ export interface WriteTarget extends Omit<UpdateOptions, "stamps"> {
 }
 
 export interface RootWrite {
+  /** The files that stay in the root, and that a deferred scrub has yet to read back. */
+  readonly unscrubbed?: readonly Placed[];
   /** Removes what the payload does not have. */
   clear(): Promise<void>;
   write(onProgress: Destination["onProgress"]): Promise<void>;
@@ -44,6 +47,7 @@ export async function planDifference(
   });
   let saveStamps: (() => void) | undefined;
   return {
+    unscrubbed: update.unscrubbed,
     async clear() {
       const freedBytes = (await update?.removeSurplus()) ?? 0;
       if (alwaysTrims || freedBytes >= MIN_TRIMMED_BYTES) {

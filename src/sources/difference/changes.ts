@@ -3,15 +3,10 @@
 import { posix } from "node:path";
 import type { TarEntry } from "../../archive/tar/entry.ts";
 import { childPath } from "../../core/paths.ts";
-import type { IndexEntry, Inode } from "../index/image-index.ts";
+import type { Inode } from "../index/image-index.ts";
 import { type Branch, IMPLIED_FOLDER } from "../tree/contents.ts";
+import type { Placed } from "./placed.ts";
 import type { Match, Survey } from "./survey.ts";
-
-/** An entry of the image, with its real path as a byte string. */
-export interface Placed {
-  readonly path: string;
-  readonly entry: IndexEntry;
-}
 
 export interface Changes {
   /** Each stands for all below it. None is below another. */
@@ -24,11 +19,13 @@ export interface Changes {
   readonly staying: readonly Match[];
   /** The folders that gain or lose a name, which moves their time. */
   readonly touchedFolders: ReadonlySet<string>;
+  /** Those of the survey's that stay. */
+  readonly unscrubbed: readonly Placed[];
 }
 
 const DEFAULT_ACL = "system.posix_acl_default";
 
-export function changesAfter({ matches, absent, surplus }: Survey, tree: Branch): Changes {
+export function changesAfter({ matches, absent, surplus, unscrubbed }: Survey, tree: Branch): Changes {
   const removals = new Set(surplus);
   dropFoldersThatPassOnAcls(tree, { matches, absent }, removals);
 
@@ -54,6 +51,7 @@ export function changesAfter({ matches, absent, surplus }: Survey, tree: Branch)
     removals: outermost,
     staying,
     touchedFolders: new Set(touched.map((path) => posix.dirname(path))),
+    unscrubbed: unscrubbed.filter(({ path }) => !removals.has(path) && !hasAncestorIn(removals, path)),
     ...splitOffLinks(missing, staying),
   };
 }

@@ -3,10 +3,10 @@
 import { createHash } from "node:crypto";
 import { StreamSource } from "../../archive/tar/byte-source.ts";
 import { InstallerError } from "../../core/errors.ts";
-import type { Placed } from "./changes.ts";
 import { chunksOf, type FilePart } from "./file-part.ts";
 import { hashAll } from "./hashing.ts";
 import type { FileSink, Finder } from "./indexed-image.ts";
+import type { Placed } from "./placed.ts";
 
 /** Tries the finders in turn, and takes only what has the right hash. */
 export async function findCopies(

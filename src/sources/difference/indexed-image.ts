@@ -2,8 +2,8 @@ import type { StreamSource } from "../../archive/tar/byte-source.ts";
 import type { TarEntry } from "../../archive/tar/entry.ts";
 import type { ImageContents } from "../tree/contents.ts";
 import type { Location } from "../tree/roots.ts";
-import type { Placed } from "./changes.ts";
 import type { FilePart } from "./file-part.ts";
+import type { Placed } from "./placed.ts";
 
 /** An image whose index has every `inode`, and from which single files can be had. */
 export interface IndexedImage {

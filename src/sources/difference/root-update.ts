@@ -22,10 +22,11 @@ import * as disk from "../tree/disk-writes.ts";
 import { writeFile } from "../tree/file-writer.ts";
 import { type Location, Roots } from "../tree/roots.ts";
 import { needsTar, writeSpecialEntries } from "../tree/special-entries.ts";
-import { type Changes, changesAfter, type Placed, tarEntryOf } from "./changes.ts";
+import { type Changes, changesAfter, tarEntryOf } from "./changes.ts";
 import { reportingDamage } from "./damage.ts";
 import type { FileSink, Finder, IndexedImage } from "./indexed-image.ts";
 import { Pacer } from "./pacer.ts";
+import type { Placed } from "./placed.ts";
 import { type SurveyOptions, surveyRoot } from "./survey.ts";
 
 export interface UpdateOptions extends SurveyOptions {
@@ -82,6 +83,10 @@ export class RootUpdate {
     this.#changes = changes;
     this.#sendFiles = sendFiles;
     this.#stamping = stamping;
+  }
+
+  get unscrubbed(): readonly Placed[] {
+    return this.#changes.unscrubbed;
   }
 
   /** The first half. Returns about how many bytes it has freed. */

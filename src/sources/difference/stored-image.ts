@@ -9,9 +9,9 @@ import { excerptOf, type ListedEntry, ListingWriter, readListing } from "../../o
 import type { ImageStorage } from "../../oci/storage.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { ImageContents } from "../tree/contents.ts";
-import type { Placed } from "./changes.ts";
 import { findCopies, sendCopy } from "./copies.ts";
 import type { FileSink, Finder, IndexedImage } from "./indexed-image.ts";
+import type { Placed } from "./placed.ts";
 
 export class StoredImage implements IndexedImage {
   readonly contents = new ImageContents(() => false);

@@ -13,14 +13,16 @@ import { type Branch, IMPLIED_FOLDER, type ImageContents } from "../tree/content
 import { type Location, locate } from "../tree/roots.ts";
 import { areSameAttributes, findWithAttributes, readAttributes } from "./attributes.ts";
 import { DAMAGE, reportingDamage } from "./damage.ts";
-import { hashAll } from "./hashing.ts";
 import { Pacer } from "./pacer.ts";
-import { Scrub } from "./scrub.ts";
+import type { Placed } from "./placed.ts";
+import { Scrub, withOtherContent } from "./scrub.ts";
 
 export interface SurveyOptions {
   readonly stamps: Stamps;
   /** How much of what the stamps vouch for is read all the same, to find damage below the filesystem. */
   readonly scrubBytes: number;
+  /** Leaves that reading to the caller, who has other work to do meanwhile. */
+  readonly defersScrub?: boolean;
   /** Paths that stay though the image lacks them. */
   readonly spared: readonly string[];
 }
@@ -45,6 +47,8 @@ export interface Survey {
   readonly surplus: string[];
   /** The files whose content changed though their stamp did not. */
   readonly rotten: string[];
+  /** The files that the caller has yet to read back, if the scrub is deferred. */
+  readonly unscrubbed: readonly Placed[];
   /** Where the next survey's scrub begins. */
   readonly scrubPosition: number;
 }
@@ -60,9 +64,13 @@ export async function surveyRoot(
 ): Promise<Survey> {
   const scrub = new Scrub(options.stamps.scrubPosition, options.scrubBytes, image.peakBytes);
   const toRead: Match[] = [];
+  const unscrubbed: Placed[] = [];
   const { matches, absent, surplus } = await compareEntries(host, root, image.root, options, (match) => {
-    const { entry, isStamped, links, hasOwnerAndMode, hasTime } = match;
-    if (entry.type === "file" && (!isStamped || scrub.takes(footprint(entry.size)))) {
+    const { path, entry, isStamped, links, hasOwnerAndMode, hasTime } = match;
+    const isScrubbed = entry.type === "file" && isStamped && scrub.takes(footprint(entry.size));
+    if (isScrubbed && options.defersScrub) {
+      unscrubbed.push({ path, entry });
+    } else if (isScrubbed || (entry.type === "file" && !isStamped)) {
       toRead.push(match);
       return false;
     }
@@ -70,8 +78,8 @@ export async function surveyRoot(
     return entry.type !== "directory" && isStamped && hasOwnerAndMode && hasTime && !isLinked;
   });
 
-  const [withOtherContent, withOtherAttributes] = await Promise.all([
-    compareContent(host, root, toRead),
+  const [wrongContent, wrongAttributes] = await Promise.all([
+    withOtherContent(root, toRead, ({ isStamped }) => isStamped, host.signal),
     compareAttributes(
       host,
       root,
@@ -79,12 +87,12 @@ export async function surveyRoot(
     ),
   ]);
   const wrong = new Set([
-    ...withOtherContent,
-    ...withOtherAttributes,
+    ...wrongContent,
+    ...wrongAttributes,
     ...findWronglyLinked(matches, image.linkedInodes),
   ]);
   // The names of one inode are all wrong if one is, but the scrub may have read only one.
-  const rotten = withOtherContent.filter(({ isStamped }) => isStamped);
+  const rotten = wrongContent.filter(({ isStamped }) => isStamped);
   const rottenInodes = new Set(rotten.map(({ ino }) => ino));
   for (const [branch, match] of matches) {
     if (branch !== image.root && (wrong.has(match) || rottenInodes.has(match.ino))) {
@@ -97,6 +105,7 @@ export async function surveyRoot(
     absent,
     surplus,
     rotten: rotten.map(({ path }) => path),
+    unscrubbed,
     scrubPosition: scrub.nextPosition,
   };
 }
@@ -189,18 +198,6 @@ export function tarTypeOf(stats: Stats): EntryType | undefined {
     ["fifo", stats.isFIFO()],
   ];
   return types.find(([, isOfType]) => isOfType)?.[0];
-}
-
-/** Returns those whose content is not the image's. */
-async function compareContent(host: Host, root: string, files: readonly Match[]): Promise<Match[]> {
-  const parts = files.map(({ path, entry, isStamped }) => ({
-    location: locate(root, path),
-    offset: 0,
-    size: entry.size,
-    bypassesCache: isStamped,
-  }));
-  const hashes = await hashAll(parts, host.signal);
-  return files.filter(({ entry }, index) => hashes[index] !== entry.inode?.hash);
 }
 
 /** Returns those whose attributes are not the image's. */

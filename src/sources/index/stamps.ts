@@ -34,8 +34,12 @@ export class Stamps {
   /** How many of the root's files the scrub has read in its present round. */
   readonly scrubPosition: number;
   readonly #bytes: Buffer;
-  readonly #confirmed: number[] = [];
-  readonly #offsetsByInode = new Map<number, number>();
+  readonly #confirmed: Uint8Array;
+  /**
+   * A hash table by inode number, with open addressing. Each slot has a record's offset, or 0. A Map would take five
+   * times the memory.
+   */
+  readonly #slots: Uint32Array;
 
   /** There are none without `path`, or if that file is missing or in a later format. */
   constructor(path?: string) {
@@ -43,27 +47,48 @@ export class Stamps {
     const isKnown = bytes && bytes.length >= HEADER_BYTES && MAGIC.equals(bytes.subarray(0, MAGIC.length));
     this.#bytes = isKnown ? bytes : Buffer.alloc(HEADER_BYTES);
     this.scrubPosition = this.#bytes.readUInt32LE(MAGIC.length);
+    const count = Math.floor((this.#bytes.length - HEADER_BYTES) / RECORD_BYTES);
+    this.#confirmed = new Uint8Array(count);
+    this.#slots = new Uint32Array(2 * count + 1);
     for (let offset = HEADER_BYTES; offset + RECORD_BYTES <= this.#bytes.length; offset += RECORD_BYTES) {
-      this.#offsetsByInode.set(this.#bytes.readDoubleLE(offset), offset);
+      this.#slots[this.#slotOf(this.#bytes.readDoubleLE(offset))] = offset;
+    }
+  }
+
+  /** The slot that has this inode, or the free one that it would get. */
+  #slotOf(ino: number): number {
+    const { length } = this.#slots;
+    // Inode numbers come in runs, which the multiplication spreads over the table.
+    for (let slot = (Math.imul(ino, 0x9e3779b1) >>> 0) % length; ; slot = (slot + 1) % length) {
+      const offset = this.#slots[slot];
+      if (!offset || Object.is(this.#bytes.readDoubleLE(offset), ino)) {
+        return slot;
+      }
     }
   }
 
   /** The hash of a file that is as it was stamped. Such a file has no extended attributes. */
   hashOf({ ino, ctimeMs }: Stamp): string | undefined {
-    const offset = this.#offsetsByInode.get(ino);
-    return offset !== undefined && this.#bytes.readDoubleLE(offset + NUMBER_BYTES) === ctimeMs
+    const offset = this.#slots[this.#slotOf(ino)];
+    return offset && this.#bytes.readDoubleLE(offset + NUMBER_BYTES) === ctimeMs
       ? this.#bytes.toString("base64", offset + HASH_OFFSET, offset + RECORD_BYTES)
       : undefined;
   }
 
   /** Notes that a file is still as it was stamped. */
   confirm({ ino }: Stamp): void {
-    this.#confirmed.push(this.#offsetsByInode.get(ino) ?? 0);
+    const offset = this.#slots[this.#slotOf(ino)];
+    if (offset) {
+      this.#confirmed[(offset - HEADER_BYTES) / RECORD_BYTES] = 1;
+    }
   }
 
   *confirmedRecords(): Generator<Buffer> {
-    for (const offset of this.#confirmed) {
-      yield this.#bytes.subarray(offset, offset + RECORD_BYTES);
+    for (const [index, isConfirmed] of this.#confirmed.entries()) {
+      if (isConfirmed) {
+        const offset = HEADER_BYTES + index * RECORD_BYTES;
+        yield this.#bytes.subarray(offset, offset + RECORD_BYTES);
+      }
     }
   }
 }
