@@ -8,11 +8,20 @@ const FLAGS = [
   // The hot loops wait for system calls. Inlining costs the compiler's thread more time than it saves them.
   "--no-turbo-inlining",
   // The index of a large image stays alive, and V8 would let the old generation grow to several times its size.
-  "--heap-growing-percent=30",
+  "--heap-growing-percent=20",
 ];
 
-/** For a command that unpacks an image. It holds for the whole process, so the library leaves this to its caller. */
+let isLimited = false;
+
+/**
+ * For a command that unpacks an image, best before it imports its code. It holds for the whole process, so the library
+ * leaves this to its caller.
+ */
 export function limitMemory(): void {
+  if (isLimited) {
+    return;
+  }
+  isLimited = true;
   // Not imported, since every command's start would pay for loading the module.
   const setFlags = (): void => process.getBuiltinModule("node:v8").setFlagsFromString(FLAGS.join(" "));
   setFlags();

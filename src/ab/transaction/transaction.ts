@@ -238,6 +238,7 @@ class Transaction {
         title: "syncing and switching",
         estimatedSeconds: 2,
         run: async () => {
+          this.#payload.dropIndex?.();
           await building.finish();
           await this.#switchRoots(filling);
         },

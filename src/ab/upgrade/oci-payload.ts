@@ -78,6 +78,9 @@ export function ociPayload(
 
     measure: () => stored && { view: viewOfContents(stored.contents), inodes: stored.contents.countInodes() },
     history: () => stored?.contents.history,
+    dropIndex() {
+      stored = undefined;
+    },
   };
 }
 

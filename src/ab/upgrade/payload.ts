@@ -44,6 +44,8 @@ export interface Payload {
   measure?(): MeasuredImage | undefined;
   /** After `prepare`, for an image with layers. */
   history?(): ImageHistory | undefined;
+  /** Frees the memory of the image's index. `planWrite` reads it again if it has to. */
+  dropIndex?(): void;
 }
 
 /** For a folder or a root that is empty. */

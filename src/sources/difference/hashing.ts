@@ -6,13 +6,17 @@ import { Worker } from "node:worker_threads";
 import { MiB } from "../../core/sizes.ts";
 import { allSettledOrThrow } from "../../core/wait.ts";
 import { type FilePart, hashOf } from "./file-part.ts";
+import { Pacer } from "./pacer.ts";
 
 /** Starting a thread takes about as long as hashing this much. */
 const BYTES_PER_THREAD = 32 * MiB;
 const BATCH_BYTES = 16 * MiB;
 /** Opening a file takes about as long as hashing this much. */
 const BYTES_PER_OPEN = 32 * 1024;
-const MAX_THREADS = 4;
+/** For all calls together. Each thread takes about 10 MB. */
+const MAX_THREADS = Math.min(availableParallelism(), 4);
+
+let runningThreads = 0;
 
 /** Gives each part's hash, in order, or undefined where it cannot be read. */
 export async function hashAll(
@@ -21,14 +25,9 @@ export async function hashAll(
 ): Promise<(string | undefined)[]> {
   const batches = batchesOf(parts);
   const work = parts.reduce((sum, { size }) => sum + size + BYTES_PER_OPEN, 0);
-  const threads = Math.min(
-    Math.floor(work / BYTES_PER_THREAD),
-    availableParallelism(),
-    MAX_THREADS,
-    batches.length,
-  );
+  const threads = Math.min(Math.floor(work / BYTES_PER_THREAD), MAX_THREADS - runningThreads, batches.length);
   if (threads === 0) {
-    return parts.map(hashOf);
+    return hashInThisThread(parts, signal);
   }
 
   const results: (string | undefined)[][] = [];
@@ -39,6 +38,7 @@ export async function hashAll(
       execArgv: [],
       resourceLimits: { maxYoungGenerationSizeMb: 1 },
     });
+    runningThreads++;
     try {
       for (const [index, batch] of queue) {
         worker.postMessage(batch);
@@ -46,10 +46,24 @@ export async function hashAll(
       }
     } finally {
       await worker.terminate();
+      runningThreads--;
     }
   };
   await allSettledOrThrow(Array.from({ length: threads }, runThread)).finally(() => signal.throwIfAborted());
   return results.flat();
+}
+
+async function hashInThisThread(
+  parts: readonly FilePart[],
+  signal: AbortSignal,
+): Promise<(string | undefined)[]> {
+  const pacer = new Pacer(signal);
+  const hashes: (string | undefined)[] = [];
+  for (const part of parts) {
+    hashes.push(hashOf(part));
+    await pacer.pause();
+  }
+  return hashes;
 }
 
 function batchesOf(parts: readonly FilePart[]): FilePart[][] {

@@ -3,6 +3,7 @@ import { ignoring } from "../../core/errors.ts";
 import { KiB } from "../../core/sizes.ts";
 
 const CHUNK_BYTES = 256 * KiB;
+const [chunkA, chunkB] = [Buffer.allocUnsafe(CHUNK_BYTES), Buffer.allocUnsafe(CHUNK_BYTES)];
 
 /** Spares the disk a write if `to` is such a copy already. Whatever else is there is replaced. */
 export function copyIfDifferent(from: string, to: string): void {
@@ -20,7 +21,6 @@ export function copyIfDifferent(from: string, to: string): void {
 
 function haveSameContent(first: string, second: string): boolean {
   const [a, b] = [openSync(first, "r"), openSync(second, "r")];
-  const [chunkA, chunkB] = [Buffer.allocUnsafe(CHUNK_BYTES), Buffer.allocUnsafe(CHUNK_BYTES)];
   try {
     for (;;) {
       const bytes = chunkA.subarray(0, readSync(a, chunkA));

@@ -1,5 +1,6 @@
 import { InstallerError } from "../../../core/errors.ts";
 import { defineCommand } from "../../command.ts";
+import { limitMemory } from "../../memory.ts";
 import { json } from "../../shared-options.ts";
 import { checkOnly, FETCH_OPTIONS, TRANSACTION_OPTIONS } from "./options.ts";
 
@@ -59,6 +60,7 @@ export const upgrade = defineCommand({
       throw new InstallerError("usage", "--cancel and --unblock go neither together nor with --disk");
     }
 
+    limitMemory();
     const { checkForUpdate, runUpgrade, setUpgradesBlocked } = await import("./upgrade.run.ts");
     if (cancel) {
       setUpgradesBlocked(true);
