@@ -7,6 +7,7 @@ import type { Host } from "../../system/exec/host.ts";
 import type { LocatedImage } from "../image.ts";
 import { fullNameOf, type RegistryReference } from "../reference.ts";
 import { checkNotBlocked, type PullSource, registriesOf } from "../settings/registries.ts";
+import { MirroredStore } from "./mirrored-store.ts";
 import { RegistryStore } from "./store.ts";
 
 /** While there is another server to ask, a failing one is not waited for. */
@@ -26,14 +27,23 @@ export async function locateInRegistry(
       registries.pullSourcesFor(candidate.reference).map((source) => ({ candidate, source })),
     );
 
+  const open = (source: PullSource): RegistryStore => {
+    // The recipe's plainHttp is for the registry that it names.
+    const plainHttp = options.plainHttp && source.reference.registry === written.registry;
+    return openRegistry(host, source, { ...options, plainHttp });
+  };
+
   const failures: { source: PullSource; error: unknown }[] = [];
   for (const [index, { candidate, source }] of attempts.entries()) {
     try {
       screen(candidate.reference);
-      // The recipe's plainHttp is for the registry that it names.
-      const plainHttp = options.plainHttp && source.reference.registry === written.registry;
-      const store = openRegistry(host, source, { ...options, plainHttp });
-      await store.topManifest(index < attempts.length - 1 ? RETRIES_BEFORE_NEXT : undefined);
+      const first = open(source);
+      await first.topManifest(index < attempts.length - 1 ? RETRIES_BEFORE_NEXT : undefined);
+      const fallbacks = attempts
+        .slice(index + 1)
+        .filter((later) => later.candidate === candidate && !later.source.blockedBy)
+        .map((later) => open(later.source));
+      const store = fallbacks.length > 0 ? new MirroredStore(host, first, fallbacks) : first;
       const decisions = [candidate.decision, source.decision].filter((line) => line !== undefined);
       return { store, reference: candidate.reference, endpoint: source.reference, decisions };
     } catch (error) {

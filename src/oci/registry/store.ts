@@ -19,6 +19,7 @@ export class RegistryStore implements ImageStore {
   readonly #reference: RegistryReference;
   readonly #client: RegistryClient;
   #topManifest: Buffer | undefined;
+  #protocolChoice: Promise<void> | undefined;
 
   constructor(host: Host, reference: RegistryReference, options: SourceOptions) {
     this.#host = host;
@@ -26,10 +27,20 @@ export class RegistryStore implements ImageStore {
     this.#client = new RegistryClient(host, reference, options);
   }
 
+  get registry(): string {
+    return this.#reference.registry;
+  }
+
+  /** Must come before the first request. `topManifest` and `push` call it themselves. */
+  chooseProtocol(): Promise<void> {
+    this.#protocolChoice ??= this.#client.chooseProtocol();
+    return this.#protocolChoice;
+  }
+
   /** The tag is read once. `maxRetries` lowers the limit that the options set. */
   async topManifest(maxRetries?: number): Promise<Buffer> {
     if (!this.#topManifest) {
-      await this.#client.chooseProtocol();
+      await this.chooseProtocol();
       const { digest, tag = "latest" } = this.#reference;
       this.#topManifest = await this.#fetchManifest(digest ?? tag, maxRetries);
     }
@@ -41,7 +52,7 @@ export class RegistryStore implements ImageStore {
    * until a manifest with a tag is uploaded.
    */
   async push(blobs: readonly Blob[], manifests: readonly TaggedManifest[]): Promise<void> {
-    await this.#client.chooseProtocol();
+    await this.chooseProtocol();
     this.#client.beginPushing();
     for (const blob of blobs) {
       await this.#client.withRetries(() => this.#upload(blob));
