@@ -10,9 +10,25 @@ import { bareHost } from "./options.ts";
 
 const SYSTEM_BUNDLES = ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt"];
 
+/** A registry whose folder in certs.d counts for a server, besides the server's own. */
+export interface RegistryCertificates {
+  readonly registry: string;
+  readonly withClientCertificate: boolean;
+}
+
 /** The CAs to trust for a server, and the client certificate for it. Node alone ignores the system's CAs. */
-export function secureContextFor({ host }: URL, caFile: string | undefined): SecureContext {
-  const hostFiles = certsDirectoryFiles(host);
+export function secureContextFor(
+  { host, port }: URL,
+  caFile: string | undefined,
+  shared?: RegistryCertificates,
+): SecureContext {
+  // A URL drops the default port, which a folder's name may have.
+  const ownFiles = (port ? [host] : [host, `${host}:443`]).flatMap(certsDirectoryFiles);
+  const sharedFiles = shared ? certsDirectoryFiles(shared.registry) : [];
+  const hostFiles = [
+    ...ownFiles,
+    ...sharedFiles.filter((path) => shared?.withClientCertificate || path.endsWith(".crt")),
+  ];
   const extraCas = caFile === undefined ? [] : [readCaFile(caFile)];
   const ca = [...usualCas(hostFiles), ...extraCas];
 

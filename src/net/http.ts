@@ -4,7 +4,7 @@ import { collectDocument } from "../core/documents.ts";
 import { InstallerError } from "../core/errors.ts";
 import { isObject, parseJsonObject } from "../core/json.ts";
 import type { Host } from "../system/exec/host.ts";
-import { secureContextFor } from "./certificates.ts";
+import { type RegistryCertificates, secureContextFor } from "./certificates.ts";
 import { networkFailure, secondsToWait, TRANSIENT_STATUSES, TransientError } from "./failures.ts";
 import { isLoopback, NETWORK_DEFAULTS, type SourceOptions } from "./options.ts";
 import { proxyFor } from "./proxy.ts";
@@ -29,6 +29,11 @@ export interface HttpRequest {
   readonly authorization?: string | ((url: URL) => string | undefined);
   /** The body holds a secret, so it follows no redirect to another origin. */
   readonly isConfidential?: boolean;
+  /**
+   * The registry that the request is made for. Its CAs in certs.d count for every server on the way, and its client
+   * certificate follows no redirect to another origin.
+   */
+  readonly registry?: string;
   readonly signal?: AbortSignal;
 }
 
@@ -70,7 +75,7 @@ export class HttpClient {
 
   /** Makes one attempt at a request, and follows its redirects. */
   async fetch(firstUrl: URL, query: HttpRequest): Promise<HttpReply> {
-    const { method = "GET", authorization, isConfidential } = query;
+    const { method = "GET", authorization, isConfidential, registry } = query;
     const followed = method === "GET" || method === "HEAD" ? REDIRECT_STATUSES : REDIRECTS_THAT_KEEP_METHOD;
     const authorizationFor = (url: URL): string | undefined => {
       if (typeof authorization === "function") {
@@ -81,7 +86,10 @@ export class HttpClient {
 
     let url = firstUrl;
     for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
-      const reply = await this.#send(url, query, authorizationFor(url));
+      const certificates = registry
+        ? { registry, withClientCertificate: url.origin === firstUrl.origin }
+        : undefined;
+      const reply = await this.#send(url, query, authorizationFor(url), certificates);
       const location = reply.header("location");
       if (TRANSIENT_STATUSES.includes(reply.status)) {
         throw await this.statusError(reply);
@@ -125,6 +133,7 @@ export class HttpClient {
     url: URL,
     { method = "GET", headers, body, signal = this.#host.signal }: HttpRequest,
     authorization: string | undefined,
+    certificates: RegistryCertificates | undefined,
   ): Promise<HttpReply> {
     const allowsHttp = this.#options.plainHttp || this.#options.insecure || isLoopback(url);
     const isAllowed = url.protocol === "https:" || (url.protocol === "http:" && allowsHttp);
@@ -148,7 +157,7 @@ export class HttpClient {
       method,
       headers: { "user-agent": "installer", "accept-encoding": "identity", ...headers, authorization },
       body: typeof body === "function" ? body() : body,
-      dispatcher: this.#agentFor(url, proxy),
+      dispatcher: this.#agentFor(url, proxy, certificates),
       signal,
     }).catch((error: unknown) => Promise.reject(explain(error)));
     this.#hasHadReply = true;
@@ -171,19 +180,22 @@ export class HttpClient {
   }
 
   /** Each server gets an agent of its own, since it may have its own CA and its own proxy. */
-  #agentFor(url: URL, proxy: URL | undefined): Dispatcher {
-    const known = this.#agents.get(url.origin);
+  #agentFor(url: URL, proxy: URL | undefined, certificates: RegistryCertificates | undefined): Dispatcher {
+    const key = JSON.stringify([url.origin, certificates]);
+    const known = this.#agents.get(key);
     if (known) {
       return known;
     }
 
     const timeoutMs = this.timeoutSeconds * 1000;
-    const connectOptions = (server: URL): object => ({
+    const connectOptions = (server: URL, shared?: RegistryCertificates): object => ({
       timeout: timeoutMs,
-      ...(server.protocol === "https:" && { secureContext: secureContextFor(server, this.#options.caFile) }),
+      ...(server.protocol === "https:" && {
+        secureContext: secureContextFor(server, this.#options.caFile, shared),
+      }),
     });
     const serverOptions = {
-      ...connectOptions(url),
+      ...connectOptions(url, certificates),
       ...(this.#options.insecure && { rejectUnauthorized: false }),
     };
     const common = { connections: MAX_CONNECTIONS, headersTimeout: timeoutMs, bodyTimeout: timeoutMs };
@@ -197,7 +209,7 @@ export class HttpClient {
           clientFactory: (origin, options) => new Pool(origin, { ...options, headersTimeout: timeoutMs }),
         })
       : new Agent({ ...common, connect: serverOptions });
-    this.#agents.set(url.origin, agent);
+    this.#agents.set(key, agent);
     return agent;
   }
 }

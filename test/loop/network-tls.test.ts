@@ -37,6 +37,51 @@ describe.runIf(canRun("loop"))("TLS", () => {
     expect(await plan(recipe(host), options)).toMatchObject({ status: 0 });
   });
 
+  test("a registry's certs.d counts for its token server, and without the client certificate after a redirect", async () => {
+    const tls = {
+      ...served.certificates.now,
+      ca: readFileSync(join(machine.folder, "ca.crt")),
+      requestCert: true,
+    };
+    const tokens = await faultyProxy(
+      served.registry,
+      ({ send }) => send({ status: 200, body: '{"token": "granted"}' }),
+      tls,
+    );
+    const shownToStorage = new Set();
+    const storage = await faultyProxy(
+      served.registry,
+      ({ incoming }) => void shownToStorage.add(incoming.socket.authorized),
+      { ...tls, rejectUnauthorized: false },
+    );
+    const { host } = await faultyProxy(
+      served.registry,
+      ({ url, headers, send }) =>
+        headers.authorization === "Bearer granted"
+          ? send({ status: 307, headers: { location: `https://${storage.host}${url}` } })
+          : send({
+              status: 401,
+              headers: { "www-authenticate": `Bearer realm="https://${tokens.host}/token"` },
+            }),
+      tls,
+    );
+    await machine.sh(`folder=home/.config/containers/certs.d/${host}; mkdir -p $folder
+      cp ca.crt $folder; cp pki/now.crt $folder/me.cert; cp pki/server.key $folder/me.key`);
+    expect(await plan(recipe(host), { before: "HOME=$PWD/home" })).toMatchObject({ status: 0 });
+    expect(shownToStorage).toEqual(new Set([false]));
+  });
+
+  test.for(["docker.io", "registry-1.docker.io:443"])(
+    "certs.d/%s is found for Docker Hub",
+    async (folder) => {
+      const hub = await faultyProxy(served.registry, undefined, served.certificates.now);
+      const { host } = await tunnellingProxy(hub.host);
+      await machine.sh(`rm -rf hub; mkdir -p hub/.config/containers/certs.d/${folder}; cp ca.crt "$_"`);
+      const before = `HOME=$PWD/hub HTTPS_PROXY=http://me:hunter2@${host}`;
+      expect(await plan(recipe("docker.io"), { before })).toMatchObject({ status: 0 });
+    },
+  );
+
   test("a certificate from the future points to the clock", async () => {
     const { host } = await faultyProxy(served.registry, undefined, served.certificates.future);
     expect(await plan(recipe(host), { flags: "--ca-file ca.crt" })).toMatchObject(

@@ -140,7 +140,7 @@ export class Authorizer {
         }
       : { authorization };
 
-    const reply = await this.#http.fetch(url, query);
+    const reply = await this.#http.fetch(url, { ...query, registry: this.#reference.registry });
     if (reply.status !== 200) {
       throw await this.#http.statusError(reply, await this.hint());
     }

@@ -164,7 +164,11 @@ export class RegistryClient {
         sent = this.#authorizerAt(to)?.header;
         return sent;
       };
-      const reply = await this.http.fetch(url, { ...query, authorization });
+      const reply = await this.http.fetch(url, {
+        ...query,
+        authorization,
+        registry: this.#reference.registry,
+      });
       this.#reportWarnings(reply);
       const { origin } = reply.url;
       const renewals = challengers.filter((earlier) => earlier === origin).length;
