@@ -3,7 +3,7 @@
 import { once } from "node:events";
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { homedir } from "node:os";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import { connect, createSecureContext, rootCertificates, type SecureContext } from "node:tls";
 import { codeOf, InstallerError, ignoring, reasonOf } from "../core/errors.ts";
 import { bareHost } from "./options.ts";
@@ -50,10 +50,14 @@ export function secureContextFor(
 /** The files for `host` in podman's and Docker's certs.d: CAs in *.crt, a client's pair in *.cert and *.key. */
 function certsDirectoryFiles(host: string): string[] {
   return [join(homedir(), ".config/containers"), "/etc/containers", "/etc/docker"].flatMap((base) => {
-    const folder = join(base, "certs.d", host);
-    const names = ignoring(["ENOENT", "ENOTDIR", "EACCES"], () => readdirSync(folder)) ?? [];
-    return names.map((name) => join(folder, name));
+    const folders = pathsIn(join(base, "certs.d"));
+    return folders.filter((folder) => basename(folder).toLowerCase() === host).flatMap(pathsIn);
   });
+}
+
+function pathsIn(folder: string): string[] {
+  const names = ignoring(["ENOENT", "ENOTDIR", "EACCES"], () => readdirSync(folder)) ?? [];
+  return names.map((name) => join(folder, name));
 }
 
 /** The system's CAs (or Node's, if the system has none), NODE_EXTRA_CA_CERTS, and the CAs among `hostFiles`. */

@@ -4,7 +4,7 @@ import { InstallerError } from "../core/errors.ts";
 
 export interface RegistryReference {
   readonly kind: "registry";
-  /** With its port, if it has one. */
+  /** In lower case, and with its port if it has one. */
   readonly registry: string;
   readonly repository: string;
   readonly tag?: string;
@@ -147,7 +147,16 @@ function splitRegistry(name: string): { registry: string; parts: string[] } {
   if (rest.length === 0 || !/[.:]|^localhost$/.test(first)) {
     return { registry: DOCKER_HUB, parts: [first, ...rest] };
   }
-  return { registry: first === "index.docker.io" ? DOCKER_HUB : first, parts: rest };
+  const host = withLowerCaseHost(first);
+  return { registry: host === "index.docker.io" ? DOCKER_HUB : host, parts: rest };
+}
+
+/**
+ * For a name or a scope that starts with a host. DNS ignores case, so `GHCR.io` must not escape the settings for
+ * `ghcr.io`. A tag keeps its case.
+ */
+export function withLowerCaseHost(name: string): string {
+  return name.replace(/^[^/]*/, (host) => host.toLowerCase());
 }
 
 /** Hides the `user:password@` of a name or a URL, for messages. */

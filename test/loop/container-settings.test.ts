@@ -390,6 +390,18 @@ describe.runIf(canRun("loop"))("the machine's container settings", () => {
     expect(/accepts (\S+)/.exec(stdout)?.[1], stdout).toBe(digests[image]);
   });
 
+  test.for([
+    ["a name", "OS.Example.test", "os.example.test"],
+    ["a setting", "os.example.test", "OS.Example.test"],
+  ])("the case of the host in %s makes no difference", async ([, named, listed]) => {
+    const settings = {
+      ...conf(registry({ prefix: listed, location: "MAIN" })),
+      ...scoped({ [listed]: [gpg()] }, ACCEPT),
+    };
+    const { stdout } = await plan(homeWith(settings), `${named}/os/base:plain`);
+    expect(stdout).toContain("has no signature of that kind");
+  });
+
   test("the plan and -v say which file decided, and a key without effect is warned of", async () => {
     const settings = { "registries.conf.d/1.conf": mirrored({}, { bloked: true })["registries.conf"] };
     const { stdout, stderr } = await plan(homeWith(settings), "MAIN/os/base:plain", "-v");

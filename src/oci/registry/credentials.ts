@@ -8,7 +8,7 @@ import { isObject, type JsonObject, parseJsonObject } from "../../core/json.ts";
 import { decodeText } from "../../core/text.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
-import { DOCKER_HUB, namespacesOf, type RegistryReference } from "../reference.ts";
+import { DOCKER_HUB, namespacesOf, type RegistryReference, withLowerCaseHost } from "../reference.ts";
 import { registriesOf } from "../settings/registries.ts";
 
 export interface Login {
@@ -108,7 +108,10 @@ function usualFiles(): string[] {
 
 /** Normalises a key of a login file. Docker's keys may be URLs, of which only the host counts. */
 function scopeOf(key: string): string {
-  return key.replace(/^https?:\/\/([^/]*).*/s, "$1").replace(DOCKER_HUB_ALIASES, DOCKER_HUB);
+  return withLowerCaseHost(key.replace(/^https?:\/\/([^/]*).*/s, "$1")).replace(
+    DOCKER_HUB_ALIASES,
+    DOCKER_HUB,
+  );
 }
 
 function readConfig(path: string, isRequired: boolean): JsonObject {

@@ -3,6 +3,7 @@
 import { messageOf } from "../../core/errors.ts";
 import { isObject, type JsonObject } from "../../core/json.ts";
 import { closestName } from "../../core/suggest.ts";
+import { withLowerCaseHost } from "../reference.ts";
 import { invalidSetting } from "./files.ts";
 
 const MIRROR_USES = ["all", "digest-only", "tag-only"] as const;
@@ -149,7 +150,7 @@ function checkedLocation(file: string, text: string): string {
   if (/^https?:\/\//.test(text)) {
     throw invalidSetting(file, `write "${text}" without its scheme`);
   }
-  return text.replace(/\/+$/, "");
+  return withLowerCaseHost(text.replace(/\/+$/, ""));
 }
 
 function readEntry(table: Table): RegistryEntry {

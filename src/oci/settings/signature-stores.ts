@@ -6,7 +6,7 @@ import { pathToFileURL } from "node:url";
 import { parse } from "yaml";
 import { messageOf } from "../../core/errors.ts";
 import { isObject, type JsonObject, memberAt } from "../../core/json.ts";
-import { type RegistryReference, scopesOf } from "../reference.ts";
+import { type RegistryReference, scopesOf, withLowerCaseHost } from "../reference.ts";
 import { invalidSetting, readSetting, settingsIn, systemSetting, userSetting } from "./files.ts";
 
 const DEFAULT_SCOPE = "";
@@ -43,7 +43,8 @@ function readSections(): Map<string, JsonObject> {
       [DEFAULT_SCOPE, memberAt(document, "default-docker")],
       ...Object.entries(isObject(scoped) ? scoped : {}),
     ];
-    for (const [scope, section] of all.filter((pair): pair is [string, JsonObject] => isObject(pair[1]))) {
+    for (const [written, section] of all.filter((pair): pair is [string, JsonObject] => isObject(pair[1]))) {
+      const scope = withLowerCaseHost(written);
       if (sections.has(scope)) {
         throw invalidSetting(path, `another file there has ${scope || "default-docker"} too`);
       }

@@ -6,6 +6,7 @@ import {
   type RegistryReference,
   repositoryNameOf,
   tryParseRegistryReference,
+  withLowerCaseHost,
 } from "../../oci/reference.ts";
 import { refusal } from "../refusal.ts";
 import type { IdentityRule } from "./policy-file.ts";
@@ -74,7 +75,9 @@ function matches(
     case "exactRepository":
       return isInRepository(parseName(values.dockerRepository));
     case "remapIdentity":
-      return isByDigestOrExactly(name && remapped(name, values.prefix ?? "", values.signedPrefix ?? ""));
+      return isByDigestOrExactly(
+        name && remapped(name, withLowerCaseHost(values.prefix ?? ""), values.signedPrefix ?? ""),
+      );
     default:
       return isByDigestOrExactly(name);
   }

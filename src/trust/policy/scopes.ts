@@ -10,6 +10,7 @@ import {
   type StorageReference,
   scopesOf,
   splitStorageName,
+  withLowerCaseHost,
 } from "../../oci/reference.ts";
 import type { PolicyFile, Requirement } from "./policy-file.ts";
 
@@ -23,14 +24,19 @@ export interface Rule {
 export function ruleFor(policy: PolicyFile, reference: ImageReference): Rule {
   const transport = reference.kind === "registry" ? "docker" : reference.kind;
   const listed = policy.transports.get(transport) ?? new Map<string, readonly Requirement[]>();
-  const scope = [...scopesFor(reference, [...listed.keys()]), ""].find((candidate) => listed.has(candidate));
-  const requirements = scope === undefined ? undefined : listed.get(scope);
-  if (!requirements) {
+  const spell = (scope: string): string => (transport === "docker" ? withLowerCaseHost(scope) : scope);
+  // Scopes that differ only in the case of their host all count.
+  const requirementsOf = (scope: string): Requirement[] =>
+    [...listed].flatMap(([other, requirements]) => (spell(other) === scope ? requirements : []));
+  const scope = [...scopesFor(reference, [...listed.keys()]), ""].find(
+    (candidate) => requirementsOf(candidate).length > 0,
+  );
+  if (scope === undefined) {
     return { name: "its default", requirements: policy.default };
   }
   return {
     name: scope ? `its scope ${JSON.stringify(scope)}` : `its default for ${transport}:`,
-    requirements,
+    requirements: requirementsOf(scope),
   };
 }
 
