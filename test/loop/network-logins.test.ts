@@ -131,6 +131,23 @@ describe.runIf(canRun("loop"))("a registry with a login", () => {
     },
   );
 
+  test.for([
+    ["a Bearer challenge", (host) => ({ "www-authenticate": `Bearer realm="http://${host}/token"` })],
+    ["no challenge", () => ({})],
+  ])("a registry token answers %s, without the token server", async ([, challenge]) => {
+    const gate = await faultyProxy(
+      served.registry,
+      ({ headers, send }) =>
+        headers.authorization !== "Bearer hunter2" && send({ status: 401, headers: challenge(headers.host) }),
+    );
+    const logins = { auths: { [gate.host]: { registrytoken: "hunter2" } } };
+    const { status, stderr } = await withFile("docker/config.json", logins, () =>
+      plan(recipe(gate.host), { flags: "-vv" }),
+    );
+    expect(status, stderr).toBe(0);
+    expect(stderr).not.toMatch(/hunter2|\/token/);
+  });
+
   test("a server that the registry redirects to is answered for itself, with each of its scopes", async () => {
     const challenge = (host) =>
       `Bearer realm="http://${host}/token",scope="repository:a:pull repository:b:pull"`;

@@ -75,7 +75,10 @@ export class Authorizer {
 
     const basicHeader = basicCredentials && `Basic ${basicCredentials}`;
     const bearerParameters = /(?:^|,)\s*Bearer\s+(.*)/is.exec(challenge)?.[1];
-    if (bearerParameters !== undefined && login?.registryToken) {
+    const offersBasic = /(^|,)\s*Basic\b/i.test(challenge);
+    // A gateway in front of a registry may want the token, and send no challenge that says so.
+    const prefersBasic = bearerParameters === undefined && offersBasic && basicHeader;
+    if (login?.registryToken && !prefersBasic) {
       this.header = `Bearer ${login.registryToken}`;
     } else if (bearerParameters !== undefined) {
       const token = await this.#fetchToken(
@@ -84,7 +87,7 @@ export class Authorizer {
         login?.identityToken,
       );
       this.header = `Bearer ${token}`;
-    } else if (/(^|,)\s*Basic\b/i.test(challenge)) {
+    } else if (offersBasic) {
       this.header = basicHeader;
     }
   }
