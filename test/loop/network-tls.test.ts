@@ -4,6 +4,7 @@ import { describe, expect, test } from "vitest";
 import { canRun } from "../support/capabilities.ts";
 import { oci, recipeFor } from "../support/fixtures.ts";
 import { faultyProxy, tunnellingProxy } from "../support/network.ts";
+import { freePort } from "../support/registry.ts";
 import { failure, recipe, useServedImage } from "../support/served-image.ts";
 
 describe.runIf(canRun("loop"))("TLS", () => {
@@ -113,5 +114,22 @@ describe.runIf(canRun("loop"))("TLS", () => {
       before: `HTTPS_PROXY=${host} NO_PROXY=example.test,127.0.0.0/8`,
     });
     expect([direct.status, tunnels]).toEqual([0, []]);
+  });
+
+  test("an insecure registry behind a proxy is reached with any certificate, or over plain HTTP", async () => {
+    // Nothing listens there, so only a proxy leads to the image.
+    const name = `127.0.0.1:${await freePort()}`;
+    await machine.sh("cat > registries.conf", `[[registry]]\nlocation = "${name}"\ninsecure = true`);
+    const through = (proxies) =>
+      plan(recipe(name), { before: `CONTAINERS_REGISTRIES_CONF=registries.conf ${proxies}` });
+    const tunnelTo = async ({ host }) =>
+      `HTTPS_PROXY=http://me:hunter2@${(await tunnellingProxy(host)).host}`;
+
+    const untrusted = await faultyProxy(served.registry, undefined, served.certificates.future);
+    expect(await through(await tunnelTo(untrusted))).toMatchObject({ status: 0 });
+    // A registry takes a request with a whole URL, as a proxy does.
+    const plain = `HTTP_PROXY=${served.registry.host}`;
+    expect(await through(`${plain} ${await tunnelTo(served.registry)}`)).toMatchObject({ status: 0 });
+    expect(await through(plain)).toMatchObject({ status: 0 });
   });
 });

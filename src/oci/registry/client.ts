@@ -53,8 +53,9 @@ export class RegistryClient {
     if (base.protocol !== "https:" || !(isLoopback(base) || this.#options.insecure)) {
       return;
     }
-    // Behind a proxy, only a request can tell.
-    const isBehindProxy = this.#options.insecure && proxyFor(base);
+    // Behind a proxy, only a request can tell. With a proxy for plain HTTP alone, HTTPS may not get through at all.
+    const plainBase = new URL(base.href.replace(/^https/, "http"));
+    const isBehindProxy = this.#options.insecure && (proxyFor(base) ?? proxyFor(plainBase));
     const hasNoTls = isBehindProxy
       ? !(await this.#answers())
       : await lacksTls(base, this.http.timeoutSeconds, this.#host.signal);
