@@ -52,7 +52,7 @@ describe.runIf(canRun("loop"))("TLS", () => {
     const shownToStorage = new Set();
     const storage = await faultyProxy(
       served.registry,
-      ({ incoming }) => void shownToStorage.add(incoming.socket.authorized),
+      ({ incoming }) => void shownToStorage.add(incoming.socket.getPeerCertificate()?.subject?.CN),
       { ...tls, rejectUnauthorized: false },
     );
     const { host } = await faultyProxy(
@@ -69,7 +69,7 @@ describe.runIf(canRun("loop"))("TLS", () => {
     await machine.sh(`folder=home/.config/containers/certs.d/${host}; mkdir -p $folder
       cp ca.crt $folder; cp pki/now.crt $folder/me.cert; cp pki/server.key $folder/me.key`);
     expect(await plan(recipe(host), { before: "HOME=$PWD/home" })).toMatchObject({ status: 0 });
-    expect(shownToStorage).toEqual(new Set([false]));
+    expect(shownToStorage).toEqual(new Set([undefined]));
   });
 
   test.for(["docker.io", "registry-1.docker.io:443"])(
