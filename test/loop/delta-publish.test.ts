@@ -236,4 +236,35 @@ describe.runIf(canRun("loop"))("delta publish", () => {
     const [{ delta }] = await publish("v1", { host, flags: "--authfile auth.json" });
     expect(await listed()).toEqual([delta]);
   });
+
+  test("follows redirects of every request with its body, and takes each server's own login", async () => {
+    const gated = (login, fault) =>
+      faultyProxy(registry, (exchange) =>
+        exchange.headers.authorization === `Basic ${btoa(login)}`
+          ? fault?.(exchange)
+          : exchange.send({ status: 401, headers: { "www-authenticate": 'Basic realm="r"' } }),
+      );
+    const back = await gated("back:hunter2");
+    const statuses = { POST: 302, PUT: 308 };
+    const { host } = await gated("front:hunter3", ({ url, method, send }) =>
+      send({ status: statuses[method] ?? 307, headers: { location: `http://${back.host}${url}` } }),
+    );
+    const auths = { [host]: { auth: btoa("front:hunter3") }, [back.host]: { auth: btoa("back:hunter2") } };
+    deltas.write("auth.json", { auths });
+    const [{ delta }] = await publish("v1", { host, flags: "--authfile auth.json" });
+    expect(await listed()).toEqual([delta]);
+    expect(new Set(back.requests.map(({ headers }) => headers.authorization))).toEqual(
+      new Set([undefined, `Basic ${btoa("back:hunter2")}`]),
+    );
+  });
+
+  test.runIf(ALL)("sends a blob again where its upload is redirected", async () => {
+    const { host } = await faultyProxy(
+      registry,
+      ({ url, method, send }) =>
+        method === "PUT" && send({ status: 307, headers: { location: `http://${registry.host}${url}` } }),
+    );
+    const [{ delta }] = await publish("v1", { host });
+    expect(await listed()).toEqual([delta]);
+  });
 });
