@@ -24,10 +24,11 @@ export interface Rule {
 export function ruleFor(policy: PolicyFile, reference: ImageReference): Rule {
   const transport = reference.kind === "registry" ? "docker" : reference.kind;
   const listed = policy.transports.get(transport) ?? new Map<string, readonly Requirement[]>();
-  const spell = (scope: string): string => (transport === "docker" ? withLowerCaseHost(scope) : scope);
   // Scopes that differ only in the case of their host all count.
   const requirementsOf = (scope: string): Requirement[] =>
-    [...listed].flatMap(([other, requirements]) => (spell(other) === scope ? requirements : []));
+    [...listed].flatMap(([other, requirements]) =>
+      normalised(transport, other) === scope ? requirements : [],
+    );
   const scope = [...scopesFor(reference, [...listed.keys()]), ""].find(
     (candidate) => requirementsOf(candidate).length > 0,
   );
@@ -38,6 +39,15 @@ export function ruleFor(policy: PolicyFile, reference: ImageReference): Rule {
     name: scope ? `its scope ${JSON.stringify(scope)}` : `its default for ${transport}:`,
     requirements: requirementsOf(scope),
   };
+}
+
+/** Puts the host in a scope into lower case. The scopes of the other transports are paths. */
+function normalised(transport: string, scope: string): string {
+  if (transport === "containers-storage") {
+    const nameStart = scope.indexOf("]") + 1;
+    return scope.slice(0, nameStart) + withLowerCaseHost(scope.slice(nameStart));
+  }
+  return transport === "docker" ? withLowerCaseHost(scope) : scope;
 }
 
 function scopesFor(reference: ImageReference, listed: readonly string[]): string[] {
