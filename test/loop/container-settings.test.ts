@@ -413,7 +413,7 @@ describe.runIf(canRun("loop"))("the machine's container settings", () => {
   });
 
   test("a requirement that cannot be checked is a refusal", async () => {
-    const settings = requiring(sigstore({ rekorPublicKeyPath: "HERE/ours.pub" }));
+    const settings = requiring(gpg({ keyType: "X509Certificates" }));
     const { status, stdout } = await plan(homeWith(settings), "MAIN/os/base:named");
     expect([status, stdout]).toEqual([4, expect.stringContaining("cannot be checked here")]);
   });

@@ -11,10 +11,27 @@ export interface IdentityRule {
   readonly values: Readonly<Record<string, string>>;
 }
 
+/** A key or some certificates: the path of their file, or the bytes that the policy itself holds. */
+export type Material = string | Buffer;
+
+/** Whose certificate a signature must bring. Each of the names that is given must match. */
+export interface CertificateRule {
+  readonly kind: "fulcio" | "pki";
+  readonly roots: readonly Material[];
+  readonly intermediates: readonly Material[];
+  readonly email?: string;
+  readonly hostname?: string;
+  readonly oidcIssuer?: string;
+  readonly buildSigner?: string;
+}
+
 export interface SignatureRequirement {
   readonly type: "signedBy" | "sigstoreSigned";
-  readonly keyPaths: readonly string[];
-  readonly keyData: readonly Buffer[];
+  /** Empty if there is a `certificate`. */
+  readonly keys: readonly Material[];
+  readonly certificate?: CertificateRule;
+  /** If there are any, one of these logs must have the signature. */
+  readonly rekorKeys: readonly Material[];
   readonly identity: IdentityRule;
 }
 
@@ -30,18 +47,23 @@ export interface PolicyFile {
   readonly transports: ReadonlyMap<string, ReadonlyMap<string, readonly Requirement[]>>;
 }
 
-const KEY_MEMBERS = ["keyPath", "keyPaths", "keyData", "keyDatas"];
-const UNSUPPORTED_MEMBERS = [
-  "fulcio",
-  "pki",
-  ...["Path", "Paths", "Data", "Datas"].map((ending) => `rekorPublicKey${ending}`),
-  "baseLayerIdentity",
+const materialMembers = (stem: string): string[] =>
+  ["Path", "Paths", "Data", "Datas"].map((ending) => stem + ending);
+const SIGNER_MEMBERS = [...materialMembers("key"), "fulcio", "pki"];
+const FULCIO_MEMBERS = ["caPath", "caData", "oidcIssuer", "subjectEmail", "buildSignerURI"];
+const PKI_MEMBERS = [
+  "caRootsPath",
+  "caRootsData",
+  "caIntermediatesPath",
+  "caIntermediatesData",
+  "subjectEmail",
+  "subjectHostname",
 ];
 const REQUIREMENT_MEMBERS: Readonly<Record<string, readonly string[]>> = {
   insecureAcceptAnything: [],
   reject: [],
   signedBy: ["keyType", "keyPath", "keyPaths", "keyData", "signedIdentity"],
-  sigstoreSigned: [...KEY_MEMBERS, ...UNSUPPORTED_MEMBERS, "signedIdentity"],
+  sigstoreSigned: [...SIGNER_MEMBERS, ...materialMembers("rekorPublicKey"), "signedIdentity"],
   signedBaseLayer: ["baseLayerIdentity"],
 };
 const IDENTITY_MEMBERS: Readonly<Record<string, readonly string[]>> = {
@@ -150,13 +172,12 @@ function readRequirements(value: unknown, what: string): Requirement[] {
 
 function readRequirement(value: unknown, what: string): Requirement {
   const members = typedObject(value, REQUIREMENT_MEMBERS, what);
-  const { type, keyType, keyPath, keyPaths, keyData, keyDatas } = members;
+  const { type, keyType } = members;
   if (type === "insecureAcceptAnything" || type === "reject") {
     return { type };
   }
-  const feature = UNSUPPORTED_MEMBERS.find((name) => name in members);
-  if (feature || (type !== "signedBy" && type !== "sigstoreSigned")) {
-    return { type: "unsupported", feature: `"${feature ?? type}"` };
+  if (type !== "signedBy" && type !== "sigstoreSigned") {
+    return { type: "unsupported", feature: `"${type}"` };
   }
   if (type === "signedBy" && typeof keyType !== "string") {
     throw new Mistake(`${what} needs a "keyType"`);
@@ -164,15 +185,82 @@ function readRequirement(value: unknown, what: string): Requirement {
   if (type === "signedBy" && keyType !== "GPGKeys") {
     return { type: "unsupported", feature: `the keyType ${JSON.stringify(keyType)}` };
   }
-  if (KEY_MEMBERS.filter((name) => name in members).length !== 1) {
-    throw new Mistake(`${what} needs exactly one of "keyPath", "keyPaths" and "keyData"`);
+  const signerMembers = SIGNER_MEMBERS.filter((name) => REQUIREMENT_MEMBERS[type]?.includes(name));
+  if (signerMembers.filter((name) => name in members).length !== 1) {
+    throw new Mistake(`${what} needs exactly one of ${signerMembers.join(", ")}`);
+  }
+  const rekorKeys = readMaterial(members, "rekorPublicKey", what);
+  if ("fulcio" in members && rekorKeys.length === 0) {
+    throw new Mistake(`${what} has "fulcio", and so needs a Rekor key such as "rekorPublicKeyPath"`);
   }
   return {
     type,
-    keyPaths: textsIn([keyPath ?? keyPaths ?? []].flat(), what),
-    keyData: textsIn([keyData ?? keyDatas ?? []].flat(), what).map((text) => Buffer.from(text, "base64")),
+    keys: readMaterial(members, "key", what),
+    certificate:
+      readFulcio(members.fulcio, `"fulcio" of ${what}`) ?? readPki(members.pki, `"pki" of ${what}`),
+    rekorKeys,
     identity: readIdentity(members.signedIdentity ?? { type: "matchRepoDigestOrExact" }, what),
   };
+}
+
+/** Reads the one member, if any, that is named `stem` and Path, Paths, Data or Datas. */
+function readMaterial(members: JsonObject, stem: string, what: string): Material[] {
+  const [name, other] = materialMembers(stem).filter((candidate) => candidate in members);
+  if (name === undefined) {
+    return [];
+  }
+  if (other !== undefined) {
+    throw new Mistake(`${what} has both "${name}" and "${other}"`);
+  }
+  const texts = textsIn([members[name]].flat(), what);
+  // An empty list of Rekor keys would else turn their check off.
+  if (texts.length === 0) {
+    throw new Mistake(`${what} has an empty "${name}"`);
+  }
+  return name.startsWith(`${stem}Path`) ? texts : texts.map((text) => Buffer.from(text, "base64"));
+}
+
+function readFulcio(value: unknown, what: string): CertificateRule | undefined {
+  if (value === undefined) {
+    return undefined;
+  }
+  const members = objectWith(value, FULCIO_MEMBERS, what);
+  const roots = readMaterial(members, "ca", what);
+  const oidcIssuer = optionalText(members.oidcIssuer, what);
+  const email = optionalText(members.subjectEmail, what);
+  const buildSigner = optionalText(members.buildSignerURI, what);
+  if (roots.length === 0 || !oidcIssuer || !(email || buildSigner)) {
+    throw new Mistake(
+      `${what} needs "caPath" or "caData", "oidcIssuer", and "subjectEmail" or "buildSignerURI"`,
+    );
+  }
+  return { kind: "fulcio", roots, intermediates: [], oidcIssuer, email, buildSigner };
+}
+
+function readPki(value: unknown, what: string): CertificateRule | undefined {
+  if (value === undefined) {
+    return undefined;
+  }
+  const members = objectWith(value, PKI_MEMBERS, what);
+  const roots = readMaterial(members, "caRoots", what);
+  const email = optionalText(members.subjectEmail, what);
+  const hostname = optionalText(members.subjectHostname, what);
+  if (roots.length === 0 || !(email || hostname)) {
+    throw new Mistake(
+      `${what} needs "caRootsPath" or "caRootsData", and "subjectEmail" or "subjectHostname"`,
+    );
+  }
+  return {
+    kind: "pki",
+    roots,
+    intermediates: readMaterial(members, "caIntermediates", what),
+    email,
+    hostname,
+  };
+}
+
+function optionalText(value: unknown, what: string): string | undefined {
+  return value === undefined ? undefined : textsIn([value], what)[0];
 }
 
 function textsIn(values: readonly unknown[], what: string): string[] {

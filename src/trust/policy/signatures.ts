@@ -4,13 +4,12 @@ import { asInstallerError, InstallerError } from "../../core/errors.ts";
 import type { SourceOptions } from "../../net/options.ts";
 import { readSetting } from "../../oci/settings/files.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { bytesArtifact } from "../artifact.ts";
 import { MAX_SIGNATURES, SIGNATURE_TYPE, summarise } from "../image-signatures.ts";
-import { isSignedBy, likelyAlgorithms, parsePublicKey } from "../keys.ts";
 import { refusal } from "../refusal.ts";
 import { checkClaims, type Subject } from "./claims.ts";
 import { openSignedMessage } from "./gpg.ts";
-import type { SignatureRequirement } from "./policy-file.ts";
+import type { Material, SignatureRequirement } from "./policy-file.ts";
+import { checkSigstoreSignature, type Trusted } from "./sigstore.ts";
 import {
   ignoresAttachments,
   type SignedImage,
@@ -35,14 +34,16 @@ export async function checkSignatureRequirement(
   requirement: SignatureRequirement,
 ): Promise<void> {
   const { host, image, digest, options } = check;
-  const keys = [...requirement.keyPaths.map((path) => readKey(check.locate(path))), ...requirement.keyData];
+  const trusted = loadTrusted(requirement, check.locate);
   const subject = { digest, name: image.reference.kind === "registry" ? image.reference : undefined };
   const failures: InstallerError[] = [];
   let count = 0;
   try {
     for await (const signature of storedSignatures(host, image, digest, options)) {
       if (signature.type === requirement.type) {
-        const [outcome] = await Promise.allSettled([checkOne(host, signature, keys, subject, requirement)]);
+        const [outcome] = await Promise.allSettled([
+          checkOne(host, signature, trusted, subject, requirement),
+        ]);
         if (outcome.status === "fulfilled") {
           return;
         }
@@ -66,6 +67,20 @@ export async function checkSignatureRequirement(
   throw failures.find(({ category }) => category !== "content") ?? summarise(failures);
 }
 
+function loadTrusted(
+  { keys, rekorKeys, certificate }: SignatureRequirement,
+  locate: SignatureCheck["locate"],
+): Trusted {
+  const load = (materials: readonly Material[] = []): Buffer[] =>
+    materials.map((material) => (typeof material === "string" ? readKey(locate(material)) : material));
+  return {
+    keys: load(keys),
+    rekorKeys: load(rekorKeys),
+    roots: load(certificate?.roots),
+    intermediates: load(certificate?.intermediates),
+  };
+}
+
 function readKey(path: string): Buffer {
   const bytes = readSetting(path);
   if (!bytes) {
@@ -77,24 +92,16 @@ function readKey(path: string): Buffer {
 async function checkOne(
   host: Host,
   signature: StoredSignature,
-  keys: readonly Buffer[],
+  trusted: Trusted,
   subject: Subject,
-  { identity }: SignatureRequirement,
+  { identity, certificate }: SignatureRequirement,
 ): Promise<void> {
   if (signature.type === "signedBy") {
-    const payload = await openSignedMessage(host, signature.message, keys);
+    const payload = await openSignedMessage(host, signature.message, trusted.keys);
     return checkClaims(payload, OPENPGP_SIGNATURE_TYPE, subject, identity);
   }
-  const { payload, annotations } = signature;
-  const bytes = Buffer.from(String(annotations["dev.cosignproject.cosign/signature"]), "base64");
-  for (const key of keys.map((text) => parsePublicKey(text, "its key"))) {
-    for (const algorithm of likelyAlgorithms(key)) {
-      if (await isSignedBy(key, bytes, bytesArtifact(payload), algorithm)) {
-        return checkClaims(payload, SIGNATURE_TYPE, subject, identity);
-      }
-    }
-  }
-  throw refusal("signature", "it was made with another key, or is damaged");
+  await checkSigstoreSignature(signature.payload, signature.annotations, trusted, certificate);
+  checkClaims(signature.payload, SIGNATURE_TYPE, subject, identity);
 }
 
 function hintForUnsigned(image: SignedImage, { type }: SignatureRequirement): string {
