@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { canRun } from "../support/capabilities.ts";
+import { ALL, canRun } from "../support/capabilities.ts";
 import { oci, recipeFor } from "../support/fixtures.ts";
 import { file, Layout, layerOf } from "../support/images.ts";
 import { cut, faultyProxy } from "../support/network.ts";
@@ -47,7 +47,7 @@ describe.runIf(canRun("loop"))("a mirror that has only a part of the image", () 
     expect(blocked.requests).toEqual([]);
   });
 
-  test("may have an index without this platform's manifest", async () => {
+  test.runIf(ALL)("may have an index without this platform's manifest", async () => {
     const layout = new Layout(join(machine.folder, "indexed"));
     layout.tag("list", layout.index([layout.image([await layerOf([file("release")])]).descriptor]));
     await machine.sh(`${SKOPEO_COPY} --all oci:indexed:list docker://${served.registry.host}/os:list`);

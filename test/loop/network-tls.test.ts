@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { canRun } from "../support/capabilities.ts";
+import { ALL, canRun } from "../support/capabilities.ts";
 import { oci, recipeFor } from "../support/fixtures.ts";
 import { faultyProxy, tunnellingProxy } from "../support/network.ts";
 import { freePort } from "../support/registry.ts";
@@ -72,7 +72,7 @@ describe.runIf(canRun("loop"))("TLS", () => {
     expect(shownToStorage).toEqual(new Set([undefined]));
   });
 
-  test.for(["docker.io", "registry-1.docker.io:443"])(
+  test.for(ALL ? ["docker.io", "registry-1.docker.io:443"] : ["docker.io"])(
     "certs.d/%s is found for Docker Hub",
     async (folder) => {
       const hub = await faultyProxy(served.registry, undefined, served.certificates.now);
