@@ -3,14 +3,15 @@
 
 import type { Readable, Transform } from "node:stream";
 import type { Host } from "../system/exec/host.ts";
+import { startDecompression } from "./decompression-tools.ts";
 
 export async function decodeWithTool(
   host: Host,
-  argv: readonly string[],
+  [name = "", ...options]: readonly string[],
   input: Buffer,
   maxBytes: number,
 ): Promise<Buffer> {
-  const tool = host.pipe(argv, { accept: "all" });
+  const tool = startDecompression(host, name, { arguments: options, maxOutputBytes: maxBytes });
   tool.stdin.end(input);
   const [output] = await Promise.all([readAtMost(tool.stdout, maxBytes), tool.result]);
   return output;

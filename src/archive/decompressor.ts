@@ -13,6 +13,7 @@ import type { Host } from "../system/exec/host.ts";
 import { hasTool } from "../system/exec/tools.ts";
 import { RUN_FOLDER } from "../system/host/lock.ts";
 import type { Compression } from "./compression.ts";
+import { checkWindow, startDecompression } from "./decompression-tools.ts";
 import { type RingJob, type RingMemory, type RingReport, SLOT_BYTES, SLOT_COUNT, slotAt } from "./ring.ts";
 
 export interface CompressedStream {
@@ -57,11 +58,11 @@ export class Decompressor {
   run(stream: CompressedStream, onHash: (hex: string) => void): AsyncGenerator<Buffer> {
     const { compression, size, input, algorithm } = stream;
     if (compression === "zstd") {
-      return this.#throughTool(["zstd", "--decompress", "--stdout", "--quiet", "--long=31"], stream, onHash);
+      return this.#throughTool("zstd", stream, onHash);
     }
     // igzip inflates about twice as fast as zlib.
     if (compression === "gzip" && size >= MIN_IGZIP_BYTES && hasTool("igzip")) {
-      return this.#throughTool(["igzip", "--decompress", "--stdout"], stream, onHash);
+      return this.#throughTool("igzip", stream, onHash);
     }
     return hashing(compression ? throughZlib(input) : input, algorithm, onHash);
   }
@@ -75,7 +76,7 @@ export class Decompressor {
   }
 
   async *#throughTool(
-    argv: readonly string[],
+    name: string,
     { input, fd, algorithm }: CompressedStream,
     onHash: (hex: string) => void,
   ): AsyncGenerator<Buffer> {
@@ -84,7 +85,7 @@ export class Decompressor {
 
     // Each tool gets its own write end, so that the worker sees the end of the pipe when the tool exits.
     const stdout = openSync(`/proc/self/fd/${pipeFd}`, "w");
-    const tool = closeAfter(stdout, () => this.#host.pipe(argv, { accept: "all", stdin: fd, stdout }));
+    const tool = closeAfter(stdout, () => startDecompression(this.#host, name, { stdin: fd, stdout }));
     const toolEnded = Promise.allSettled([tool.result]);
     if (fd === undefined) {
       // Errors are reported elsewhere: the tool's by its exit status, and the input's by the caller.
@@ -115,9 +116,10 @@ export class Decompressor {
       for (let chunk = await nextChunk(); chunk; chunk = await nextChunk()) {
         yield chunk;
       }
-      const { status, lastOutput } = await tool.result;
-      if (status !== 0) {
-        throw undecodable(lastOutput);
+      const result = await tool.result;
+      checkWindow(result);
+      if (result.status !== 0) {
+        throw undecodable(result.lastOutput);
       }
       onHash(hashHex ?? "");
     } finally {

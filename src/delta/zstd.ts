@@ -1,4 +1,6 @@
+import { statSync } from "node:fs";
 import { pipeline } from "node:stream/promises";
+import { checkWindow, MAX_WINDOW_BYTES, startDecompression } from "../archive/decompression-tools.ts";
 import type { Host } from "../system/exec/host.ts";
 import { damaged } from "./model.ts";
 
@@ -11,19 +13,41 @@ export const ZSTD_ENV = {
   GLIBC_TUNABLES: ["glibc.malloc.hugetlb=1", process.env.GLIBC_TUNABLES].filter(Boolean).join(":"),
 };
 
+export interface Patch {
+  /** The file that the patch applies to. */
+  readonly reference: string;
+  /** The size of the patch itself. */
+  readonly bytes: number;
+}
+
+/** About how much the new data in a patch of an uncompressed layer grows. */
+const PATCH_GROWTH = 4;
+
 /**
- * Decodes a frame, or a patch against the file `reference`. Output beyond `maxBytes` is an error, and stops
+ * A patch's window is as large as its result. That is explained by the old file, which this machine has, and by what
+ * the patch itself brings. Only a size that is merely stated explains nothing.
+ */
+export function maxWindowFor(referenceBytes: number, patchBytes: number): number {
+  return MAX_WINDOW_BYTES + 2 * referenceBytes + PATCH_GROWTH * patchBytes;
+}
+
+/**
+ * Decodes a frame, or a patch. Output beyond `maxBytes` is an error, and stops
  * zstd at once.
  */
 export async function* unzstd(
   host: Host,
   input: AsyncIterable<Buffer>,
   maxBytes: number,
-  reference?: string,
+  patch?: Patch,
 ): AsyncGenerator<Buffer> {
-  const patch = reference === undefined ? [] : [`--patch-from=${reference}`];
-  const zstd = host.pipe(["zstd", "--decompress", "--stdout", "--quiet", "--long=31", ...patch], {
-    accept: "all",
+  const referenceBytes = patch ? statSync(patch.reference).size : 0;
+  const maxWindowBytes = maxWindowFor(referenceBytes, patch?.bytes ?? 0);
+  const zstd = startDecompression(host, "zstd", {
+    arguments: patch && [`--patch-from=${patch.reference}`],
+    referenceBytes,
+    maxWindowBytes,
+    maxOutputBytes: maxBytes,
     env: ZSTD_ENV,
   });
   // An error in writing to zstd is ignored: its exit status says why it stopped reading.
@@ -38,9 +62,10 @@ export async function* unzstd(
       }
       yield chunk;
     }
-    const { status, lastOutput } = await zstd.result;
-    if (status !== 0) {
-      throw damaged(`a part cannot be decoded: ${lastOutput}`);
+    const result = await zstd.result;
+    checkWindow(result, maxWindowBytes, patch && "make the delta again in the installer's own format");
+    if (result.status !== 0) {
+      throw damaged(`a part cannot be decoded: ${result.lastOutput}`);
     }
   } finally {
     zstd.stop();
@@ -56,7 +81,9 @@ export async function* unzstdExactly(
   reference?: string,
 ): AsyncGenerator<Buffer> {
   let decodedBytes = 0;
-  for await (const chunk of unzstd(host, input, size, reference)) {
+  // A part is smaller than any window limit, so the size of its patch does not matter.
+  const patch = reference === undefined ? undefined : { reference, bytes: 0 };
+  for await (const chunk of unzstd(host, input, size, patch)) {
     decodedBytes += chunk.length;
     yield chunk;
   }

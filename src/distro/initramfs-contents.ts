@@ -3,6 +3,7 @@
 import { closeSync, createReadStream, openSync, statSync } from "node:fs";
 import { pipeline } from "node:stream/promises";
 import { type CpioHeader, padded, readCpioHeader } from "../archive/cpio.ts";
+import { startDecompression } from "../archive/decompression-tools.ts";
 import { StreamSource } from "../archive/tar/byte-source.ts";
 import { readExactly } from "../archive/tar/fields.ts";
 import { KiB } from "../core/sizes.ts";
@@ -96,14 +97,16 @@ async function readCompressed(
   }
   // It is faster if the tool reads the file itself.
   const fd = range.start === 0 && range.end >= statSync(file).size - 1 ? openSync(file, "r") : undefined;
-  const filter = host.pipe([tool, "-d", "-c"], { stdin: fd });
+  const filter = startDecompression(host, tool, { stdin: fd });
   const fed = fd === undefined ? pipeline(createReadStream(file, range), filter.stdin) : closeSync(fd);
   const ended = Promise.allSettled([fed, filter.result]);
   try {
     if ((await readArchives(new StreamSource(filter.stdout), visit)) !== undefined) {
       throw new Error("it holds something other than archives");
     }
-    await filter.result;
+    if ((await filter.result).status !== 0) {
+      throw new Error("it cannot be decompressed");
+    }
     return tool;
   } finally {
     filter.stop();

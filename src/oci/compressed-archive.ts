@@ -1,8 +1,9 @@
 // An image's archive is read out of order, so a compressed one is first decompressed into a temporary file.
 
 import { closeSync, openSync, statfsSync } from "node:fs";
+import { checkWindow, startDecompression } from "../archive/decompression-tools.ts";
 import { checkGrowth } from "../archive/growth.ts";
-import { decompressCommand, tarCompressionOf } from "../archive/tar/compression.ts";
+import { tarCompressionOf } from "../archive/tar/compression.ts";
 import { InstallerError, unreadable } from "../core/errors.ts";
 import { MiB } from "../core/sizes.ts";
 import { readRaw } from "../system/block/raw.ts";
@@ -29,10 +30,7 @@ export async function uncompressedCopyOf(host: Host, path: string, bytes: number
   const { bavail, bsize } = statfsSync(copy.path);
   const input = openSync(path, "r");
   host.cleanup.defer(`close ${path}`, () => closeSync(input));
-  const { stdout, result, stop } = host.pipe(decompressCommand(tool), {
-    stdin: input,
-    accept: "all",
-  });
+  const { stdout, result, stop } = startDecompression(host, tool, { stdin: input });
   try {
     for await (const chunk of stdout) {
       copy.add(chunk);
@@ -44,6 +42,7 @@ export async function uncompressedCopyOf(host: Host, path: string, bytes: number
     await Promise.allSettled([result]);
     throw error;
   }
+  checkWindow(await result);
   const { status, lastOutput } = await result;
   if (status !== 0) {
     throw new InstallerError("content", `${tool} cannot decompress the archive: ${lastOutput}`);

@@ -12,10 +12,3 @@ export function tarCompressionOf(head: Buffer): "gzip" | "zstd" | "xz" | "bzip2"
   }
   return compressionOf(head);
 }
-
-/** Reads stdin, and writes stdout. */
-export function decompressCommand(tool: string): string[] {
-  // By default zstd refuses the large windows of files that were made with --long.
-  const options = tool === "zstd" ? ["--long=31"] : [];
-  return [tool, "--decompress", "--stdout", ...options];
-}

@@ -25,7 +25,7 @@ import {
   uniqueBy,
 } from "../model.ts";
 import { keyOf, sizeOfKey, splitLayer } from "../native/pieces.ts";
-import { ZSTD_ENV } from "../zstd.ts";
+import { maxWindowFor, ZSTD_ENV } from "../zstd.ts";
 import { signaturesPath } from "./read.ts";
 
 /** How many of the baseline's layers are tried as the source of a patch. */
@@ -163,7 +163,9 @@ export class DiffahDeltaBuilder implements DeltaBuilder {
 
     for (const source of this.#mostSimilar(layer, patchSources(pairs))) {
       const path = await this.#writePatch(source, layer, level);
-      if (statSync(path).size < best.stored.size) {
+      const patchBytes = statSync(path).size;
+      const canBeApplied = size <= maxWindowFor(source.size, patchBytes);
+      if (patchBytes < best.stored.size && canBeApplied) {
         best = { size, mediaType, patchFrom: source.digest, stored: await blobAt(path, this.#host.signal) };
       } else {
         rmSync(path);

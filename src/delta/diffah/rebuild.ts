@@ -138,7 +138,8 @@ export class DiffahRebuilder {
     const sourcePath = scratch.newPath();
     const read = (): AsyncIterable<Buffer> => {
       const stored = this.#archive.read(blobPath(layer.digest));
-      return source ? unzstd(this.#host, stored, layer.size, sourcePath) : stored;
+      const patch = { reference: sourcePath, bytes: this.#archive.size(blobPath(layer.digest)) };
+      return source ? unzstd(this.#host, stored, layer.size, patch) : stored;
     };
 
     try {

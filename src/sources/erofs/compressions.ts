@@ -18,12 +18,12 @@ const COMPRESSIONS: readonly Compression[] = [
   {
     name: "lzma",
     decode: (host, cluster, length) =>
-      decodeWithTool(host, ["xz", "--decompress", "--format=lzma"], asLzmaFile(cluster, length), length),
+      decodeWithTool(host, ["xz", "--format=lzma"], asLzmaFile(cluster, length), length),
   },
   { name: "deflate", decode: (_, cluster, length) => decodeWithZlib(createInflateRaw(), cluster, length) },
   {
     name: "zstd",
-    decode: (host, cluster, length) => decodeWithTool(host, ["zstd", "--decompress"], cluster, length),
+    decode: (host, cluster, length) => decodeWithTool(host, ["zstd"], cluster, length),
   },
 ];
 

@@ -26,8 +26,7 @@ function eachBlock(decode: (block: Buffer) => Promise<Buffer> | Buffer): Decoder
 
 /** xz and zstd read one stream after another, so one process serves many blocks. */
 function byTool(tool: string): Decoder {
-  return (host, blocks) =>
-    decodeWithTool(host, [tool, "--decompress"], Buffer.concat(blocks), blocks.length * BLOCK_BYTES);
+  return (host, blocks) => decodeWithTool(host, [tool], Buffer.concat(blocks), blocks.length * BLOCK_BYTES);
 }
 
 /** By their numbers in the superblock. */

@@ -1,8 +1,9 @@
 // Reads a tar file from start to end, through the tool that decompresses it.
 
 import { closeSync, createReadStream, openSync, statSync } from "node:fs";
+import { checkWindow, startDecompression } from "../../archive/decompression-tools.ts";
 import { StreamSource } from "../../archive/tar/byte-source.ts";
-import { decompressCommand, tarCompressionOf } from "../../archive/tar/compression.ts";
+import { tarCompressionOf } from "../../archive/tar/compression.ts";
 import { BLOCK_BYTES } from "../../archive/tar/entry.ts";
 import { InstallerError, unreadable } from "../../core/errors.ts";
 import { MiB } from "../../core/sizes.ts";
@@ -32,7 +33,7 @@ export async function withTar(
   use: (tar: StreamSource) => Promise<void>,
 ): Promise<number> {
   const stdin = openSync(file, "r");
-  const pipe = tool ? host.pipe(decompressCommand(tool), { stdin, accept: "all" }) : undefined;
+  const pipe = tool ? startDecompression(host, tool, { stdin }) : undefined;
   const toolExited = Promise.allSettled([pipe?.result]);
 
   let done = 0;
@@ -44,9 +45,10 @@ export async function withTar(
       onBytes(done);
       yield chunk;
     }
-    const { status = 0, lastOutput } = (await pipe?.result) ?? {};
-    if (status !== 0) {
-      throw new InstallerError("content", `it cannot be decompressed: ${lastOutput}`);
+    const result = await pipe?.result;
+    if (result && result.status !== 0) {
+      checkWindow(result);
+      throw new InstallerError("content", `it cannot be decompressed: ${result.lastOutput}`);
     }
   }
 

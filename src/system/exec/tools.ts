@@ -29,7 +29,17 @@ const TOOLS_BY_PACKAGE: Readonly<Record<string, readonly string[]>> = {
   "squashfs-tools": ["unsquashfs"],
   tar: ["tar"],
   "thin-provisioning-tools": ["thin_check"],
-  "util-linux": ["blkid", "blockdev", "wipefs", "partx", "fallocate", "flock", "fsfreeze", "fstrim"],
+  "util-linux": [
+    "blkid",
+    "blockdev",
+    "wipefs",
+    "partx",
+    "fallocate",
+    "flock",
+    "fsfreeze",
+    "fstrim",
+    "prlimit",
+  ],
   "xz-utils": ["xz"],
   zstd: ["zstd"],
 };
