@@ -14,7 +14,7 @@ const FLAGS = [
 let isLimited = false;
 
 /**
- * For a command that unpacks an image, best before it imports its code. It holds for the whole process, so the library
+ * For a command that lists or unpacks an image, best before it imports its code. It holds for the whole process, so the library
  * leaves this to its caller.
  */
 export function limitMemory(): void {

@@ -2,6 +2,7 @@ import { createReadStream, statSync } from "node:fs";
 import { open } from "node:fs/promises";
 import { Readable } from "node:stream";
 import { compressionOf } from "../archive/compression.ts";
+import { EntryBudget } from "../archive/entry-budget.ts";
 import { checkGrowth } from "../archive/growth.ts";
 import { type ByteSource, FileSource, StreamSource } from "../archive/tar/byte-source.ts";
 import { BLOCK_BYTES, showName, type TarEntry } from "../archive/tar/entry.ts";
@@ -9,14 +10,15 @@ import { readTar } from "../archive/tar/reader.ts";
 import { collectDocument, MAX_DOCUMENT_BYTES } from "../core/documents.ts";
 import { InstallerError, unreadable } from "../core/errors.ts";
 import { isObject, memberAt, parseJsonObject } from "../core/json.ts";
-import { MiB } from "../core/sizes.ts";
+import { formatBytes, MiB } from "../core/sizes.ts";
 import { readRaw } from "../system/block/raw.ts";
 import type { Host } from "../system/exec/host.ts";
 import { type Range, type Scratch, Spool } from "../system/files/scratch.ts";
 import { damaged } from "./model.ts";
 import { unzstd } from "./zstd.ts";
 
-const MAX_MEMBERS = 1_000_000;
+/** All images are described in memory at once, and several may name the same documents. */
+const MAX_DOCUMENTS_BYTES = 48 * MiB;
 const MAGIC_BYTES = 4;
 /** The member that describes a delta in diffah's format. */
 export const SIDECAR = "diffah.json";
@@ -26,6 +28,7 @@ export class Archive {
   /** The tar file itself or, if that is compressed with zstd, a scratch file with the members' data. */
   readonly path: string;
   readonly #members: ReadonlyMap<string, Range>;
+  #documentBytes = 0;
 
   private constructor(path: string, members: ReadonlyMap<string, Range>) {
     this.path = path;
@@ -74,7 +77,20 @@ export class Archive {
   }
 
   document(name: string): Promise<Buffer> {
-    return collectDocument(this.read(name), name);
+    return collectDocument(this.readDocument(name), name);
+  }
+
+  /** As `read`, for a member that stays in memory. */
+  async *readDocument(name: string): AsyncGenerator<Buffer> {
+    for await (const chunk of this.read(name)) {
+      this.#documentBytes += chunk.length;
+      if (this.#documentBytes > MAX_DOCUMENTS_BYTES) {
+        throw damaged(
+          `its index, manifests, configs and signatures are larger than ${formatBytes(MAX_DOCUMENTS_BYTES)}`,
+        );
+      }
+      yield chunk;
+    }
   }
 
   #find(name: string): Range {
@@ -131,7 +147,7 @@ async function decompressMembers(
       spool.add(bytes);
     }
     if (name === SIDECAR) {
-      maxSpoolBytes = sizeLimitFrom(spool.gather([range]));
+      maxSpoolBytes = sizeLimitFrom(await collectDocument(Readable.from([spool.gather([range])]), SIDECAR));
     }
     return range;
   };
@@ -164,20 +180,19 @@ async function indexMembers(
   locate: (entry: TarEntry) => Promise<Range>,
 ): Promise<Map<string, Range>> {
   const members = new Map<string, Range>();
+  const budget = new EntryBudget();
   for await (const entry of readTar(source)) {
     const { path, type, size, segments } = entry;
     if (path.startsWith("/") || path.split("/").includes("..")) {
       throw damaged(`it has a member named ${showName(path)}`);
     }
+    budget.count(path);
     if (type !== "file") {
       continue;
     }
     // Another tool might read the other of two members with the same name.
     if (members.has(path)) {
       throw damaged(`it has ${showName(path)} twice`);
-    }
-    if (members.size === MAX_MEMBERS) {
-      throw damaged(`it has more than ${MAX_MEMBERS} members`);
     }
     if ((segments[0]?.length ?? 0) !== size) {
       throw damaged(`${showName(path)} is a sparse file`);

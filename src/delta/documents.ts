@@ -35,14 +35,18 @@ export function checkNames(names: readonly unknown[]): void {
 }
 
 export async function readDocuments(archive: Archive, digest: string): Promise<ImageDocuments> {
-  const manifestBytes = await readVerified(archive.read(blobPath(digest)), { digest }, "the manifest");
+  const manifestBytes = await readVerified(
+    archive.readDocument(blobPath(digest)),
+    { digest },
+    "the manifest",
+  );
   const manifest = parseManifest(manifestBytes);
   if ("manifests" in manifest) {
     throw damaged("an image is an index");
   }
 
   const configBytes = await readVerified(
-    archive.read(blobPath(manifest.config.digest)),
+    archive.readDocument(blobPath(manifest.config.digest)),
     manifest.config,
     "the config",
   );

@@ -1,17 +1,19 @@
 // Reads an initramfs: cpio archives one after another, of which the last ones may be compressed.
 
-import { closeSync, createReadStream, openSync, statSync } from "node:fs";
+import { closeSync, constants, createReadStream, openSync, statSync } from "node:fs";
 import { pipeline } from "node:stream/promises";
 import { type CpioHeader, padded, readCpioHeader } from "../archive/cpio.ts";
 import { startDecompression } from "../archive/decompression-tools.ts";
 import { StreamSource } from "../archive/tar/byte-source.ts";
 import { readExactly } from "../archive/tar/fields.ts";
-import { KiB } from "../core/sizes.ts";
+import { KiB, MiB } from "../core/sizes.ts";
 import { readRaw } from "../system/block/raw.ts";
 import type { Host } from "../system/exec/host.ts";
 import { hasTool } from "../system/exec/tools.ts";
 
 const MAX_ENTRIES = 200_000;
+/** Of names and symlink targets together. */
+const MAX_NAMES_BYTES = 32 * MiB;
 const MAX_TEXTS = 100;
 const MAX_TEXT_BYTES = 256 * KiB;
 
@@ -117,7 +119,8 @@ async function readCompressed(
 
 /** Visits the entries of plain archives. Returns the position of whatever follows them, if anything does. */
 async function readArchives(source: StreamSource, visit: EntryVisitor): Promise<number | undefined> {
-  for (let count = 0; count < MAX_ENTRIES; ) {
+  let namesBytes = 0;
+  for (let count = 0; count < MAX_ENTRIES && namesBytes <= MAX_NAMES_BYTES; ) {
     const position = source.position;
     const start = await source.read(4);
     if (start.length === 0) {
@@ -130,10 +133,12 @@ async function readArchives(source: StreamSource, visit: EntryVisitor): Promise<
     if (!header) {
       return position;
     }
+    const isSymlink = (header.mode & constants.S_IFMT) === constants.S_IFLNK;
+    namesBytes += header.name.length + (isSymlink ? header.size : 0);
     const next = source.position + padded(header.size);
     await visit(header, source);
     await source.skip(next - source.position);
     count++;
   }
-  throw new Error("it has too many entries");
+  throw new Error("it has too many entries, or too long names");
 }

@@ -19,10 +19,13 @@ export async function inspectImage(reader: ImageReader): Promise<ImageReport> {
     (path, size) => mayBePackageDatabase(path, size) || isReadByAdaptations(path),
   );
   const examination = await examineImage(index);
+  const distribution = (await distributionOf(index)) ?? null;
+  const architecture = (await index.architecture()) ?? null;
+  // Last of all that reads files, since it may make the index forget their content.
   const installed = await installedPackages({ read: (query) => readIndexFirst(index, reader, query) });
   const facts: ImageFacts = {
-    distribution: (await distributionOf(index)) ?? null,
-    architecture: (await index.architecture()) ?? null,
+    distribution,
+    architecture,
     kernels: kernelVersions(examination.adapted.list("/boot")),
     init: initOf(index) ?? null,
     initramfsGenerator: GENERATORS.find(({ command }) => index.hasCommand(command))?.command ?? null,
@@ -43,5 +46,10 @@ async function readIndexFirst(
 ): Promise<(Buffer | undefined)[]> {
   const contents = await readFromIndex(index, query);
   const paths = query.paths((folder) => index.list(folder));
-  return paths.some((path, at) => !contents[at] && index.has(path)) ? reader.read(query) : contents;
+  if (paths.every((path, at) => contents[at] || !index.has(path))) {
+    return contents;
+  }
+  contents.length = 0;
+  index.forgetContent();
+  return reader.read(query);
 }

@@ -1,6 +1,7 @@
 import { createReadStream } from "node:fs";
 import { open, stat } from "node:fs/promises";
 import { join, posix } from "node:path";
+import { EntryBudget } from "../archive/entry-budget.ts";
 import { FileSource } from "../archive/tar/byte-source.ts";
 import { type TarEntry, toByteString } from "../archive/tar/entry.ts";
 import { readTar } from "../archive/tar/reader.ts";
@@ -86,10 +87,13 @@ async function indexArchive(path: string): Promise<Map<string, Member>> {
   try {
     const source = new FileSource(file, archiveBytes);
     const members = new Map<string, Member>();
+    const budget = new EntryBudget();
     for await (const entry of readTar(source)) {
       if (members.size === MAX_MEMBERS) {
         throw new InstallerError("content", `the archive has more than ${MAX_MEMBERS} files`);
       }
+      budget.count(entry.path);
+      budget.countText(entry.linkTarget.length);
       const member = { start: source.position, size: entry.size, linkTarget: asSymlinkTarget(entry) };
       members.set(posix.resolve("/", entry.path), member);
     }

@@ -13,11 +13,11 @@ export function corruptImage(fault: string): InstallerError {
   return new InstallerError("content", `it is corrupt: ${fault}`, { hint: "fetch or build it again" });
 }
 
-export function checkPieceSize(bytes: number): void {
-  if (bytes > MAX_PIECE_BYTES) {
+export function checkPieceSize(bytes: number, maxBytes = MAX_PIECE_BYTES): void {
+  if (bytes > maxBytes) {
     throw new InstallerError(
       "content",
-      `it has a table or a block of ${formatBytes(bytes)}, and the limit is ${formatBytes(MAX_PIECE_BYTES)}`,
+      `it has a table or a block of ${formatBytes(bytes)}, and the limit is ${formatBytes(maxBytes)}`,
     );
   }
 }

@@ -5,7 +5,7 @@ import type { ImageIndex } from "./index/image-index.ts";
 
 /** The most that a query reads of one file, and of all its files together. */
 export const MAX_QUERIED_FILE_BYTES = 256 * MiB;
-export const MAX_QUERY_BYTES = 2 * MAX_QUERIED_FILE_BYTES;
+export const MAX_QUERY_BYTES = MAX_QUERIED_FILE_BYTES + 16 * MiB;
 
 /** A few related files to read from an image. */
 export interface FileQuery {

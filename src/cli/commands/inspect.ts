@@ -1,4 +1,5 @@
 import { defineCommand } from "../command.ts";
+import { limitMemory } from "../memory.ts";
 import { IMAGE_OPTIONS, imageArgument, json } from "../shared-options.ts";
 
 export const inspect = defineCommand({
@@ -19,6 +20,7 @@ export const inspect = defineCommand({
     },
   ],
   async run(args, invocation) {
+    limitMemory();
     const { runInspect } = await import("./inspect.run.ts");
     await runInspect(args, invocation);
   },

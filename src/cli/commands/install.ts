@@ -35,11 +35,11 @@ export const install = defineCommand({
     },
   ],
   async run(args, invocation) {
+    limitMemory();
     if (args["dry-run"]) {
       const { runPlan } = await import("./plan.run.ts");
       return runPlan({ recipe: args.recipe, json: false }, invocation);
     }
-    limitMemory();
     const { runInstall } = await import("./install.run.ts");
     await runInstall(args, invocation);
   },

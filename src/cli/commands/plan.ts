@@ -1,4 +1,5 @@
 import { defineCommand } from "../command.ts";
+import { limitMemory } from "../memory.ts";
 import { json, log, NETWORK_OPTIONS, plugin, recipeArgument, trustedRoot } from "../shared-options.ts";
 
 export const plan = defineCommand({
@@ -10,6 +11,7 @@ export const plan = defineCommand({
     { line: "sudo installer plan recipe.json", describe: "See what would be made, and what destroyed" },
   ],
   async run(args, invocation) {
+    limitMemory();
     const { runPlan } = await import("./plan.run.ts");
     await runPlan(args, invocation);
   },

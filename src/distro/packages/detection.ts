@@ -1,12 +1,10 @@
 // Tells which package database a system has.
 
 import { InstallerError } from "../../core/errors.ts";
-import { formatBytes, MiB } from "../../core/sizes.ts";
+import { formatBytes } from "../../core/sizes.ts";
 import type { DatabaseFiles, PackageDatabase } from "./database.ts";
+import { MAX_TEXT_BYTES } from "./parsing.ts";
 import { DATABASES } from "./registry.ts";
-
-/** dpkg's record of a package takes about 1 KiB. */
-const MAX_TEXT_BYTES = 64 * MiB;
 
 /** The most that is read of one file of a database. */
 export function maxBytesOf(path: string): number {

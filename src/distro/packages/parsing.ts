@@ -5,6 +5,8 @@ import { formatBytes, MiB } from "../../core/sizes.ts";
 import type { PackageRecord } from "./database.ts";
 
 const MAX_PACKAGES = 200_000;
+/** dpkg's record of a package takes about 1 KiB. */
+export const MAX_TEXT_BYTES = 64 * MiB;
 /** apk's record of a package lists each of its files. */
 const MAX_PARAGRAPH_BYTES = 16 * MiB;
 const NEWLINE = 0x0a;

@@ -1,10 +1,14 @@
 // Reads the data of files, folders and symlinks.
 
+import { MiB } from "../../core/sizes.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { checkPieceSize, corruptImage } from "../image-file.ts";
 import { type Extent, extentsOf } from "./extents.ts";
 import { type Inode, readInode } from "./inode.ts";
 import type { Superblock } from "./superblock.ts";
+
+/** What one cluster may decompress to. */
+const MAX_CLUSTER_BYTES = 32 * MiB;
 
 interface MappedFile {
   readonly extents: readonly Extent[];
@@ -30,17 +34,19 @@ export class DataReader {
     return { extents: extentsOf(this.#superblock, inode), size: inode.size };
   }
 
+  /** Fills one buffer, since joining the pieces afterwards would take twice the memory. */
   async #readRange({ extents, size }: MappedFile, from: number, to: number): Promise<Buffer> {
-    const pieces = [];
+    const data = Buffer.allocUnsafe(to - from);
+    let filled = 0;
     for (const [index, extent] of extents.entries()) {
       const pieceFrom = Math.max(from, extent.start);
       const pieceTo = Math.min(to, extents[index + 1]?.start ?? size);
       if (pieceFrom < pieceTo) {
-        pieces.push(await this.#readExtent(extent, pieceFrom - extent.start, pieceTo - extent.start));
+        const piece = await this.#readExtent(extent, pieceFrom - extent.start, pieceTo - extent.start);
+        filled += piece.copy(data, filled);
       }
     }
-    const data = Buffer.concat(pieces);
-    if (data.length !== to - from) {
+    if (filled !== to - from) {
       throw corruptImage("the data of a file is incomplete, or cannot be decompressed");
     }
     return data;
@@ -62,7 +68,7 @@ export class DataReader {
         return Buffer.concat([stored.subarray(split), stored.subarray(0, split)]).subarray(from, to);
       }
       case "compressed": {
-        checkPieceSize(to);
+        checkPieceSize(to, MAX_CLUSTER_BYTES);
         const stored = file.read(extent.offset, extent.bytes);
         const padding = hasZeroPadding ? stored.findIndex((byte) => byte !== 0) : 0;
         return (await extent.by.decode(this.#host, stored.subarray(padding), to)).subarray(from);

@@ -2,11 +2,11 @@
 
 import { posix } from "node:path";
 import { setImmediate } from "node:timers/promises";
+import { EntryBudget } from "../../archive/entry-budget.ts";
 import { showName } from "../../archive/tar/entry.ts";
 import { MAX_PATH } from "../../archive/tar/reader.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { corruptImage, parsing, readUInt64 } from "../image-file.ts";
-import { EntryBudget } from "../index/entry-budget.ts";
 import { ImageIndex, type IndexEntry } from "../index/image-index.ts";
 import { DataReader } from "./data.ts";
 import { type Inode, readInode } from "./inode.ts";
@@ -37,7 +37,7 @@ async function walk(host: Host, superblock: Superblock): Promise<ImageIndex> {
 
     const size = type === "file" ? inode.size : 0;
     const target = type === "symlink" ? (await data.read(inode)).toString() : undefined;
-    budget.countText(target ?? "");
+    budget.countText(target?.length ?? 0);
     entries.set(path, {
       type,
       mode,
@@ -54,8 +54,10 @@ async function walk(host: Host, superblock: Superblock): Promise<ImageIndex> {
 
     for (const child of folderEntries(await data.read(inode), superblock.blockBytes)) {
       const childPath = posix.join(path, child.name);
-      budget.count(childPath);
-      if (child.name !== "." && child.name !== "..") {
+      if (child.name === "." || child.name === "..") {
+        budget.countText(child.name.length);
+      } else {
+        budget.count(childPath);
         pending.push({ path: childPath, inodeNumber: child.inodeNumber });
       }
     }

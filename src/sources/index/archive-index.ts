@@ -11,7 +11,7 @@ import { ImageIndex, type IndexEntry } from "./image-index.ts";
 import { type EntryView, MAX_READ_BYTES } from "./system-files.ts";
 
 /** The most that is kept of one image. Past it, further files are not readable, and the checks that need them pass. */
-const MAX_KEPT_BYTES = 192 * MiB;
+const MAX_KEPT_BYTES = 64 * MiB;
 /** A settings file is small, and /etc may hold anything. */
 const MAX_SETTINGS_BYTES = 256 * KiB;
 
@@ -47,7 +47,11 @@ export function indexOf(contents: ImageContents): ImageIndex {
   for (const [path, entry] of contents.entries()) {
     entries.set(toText(path), withTextTarget(entry));
   }
-  return new ImageIndex(entries, (path) => contents.read(toByteString(path)));
+  return new ImageIndex(
+    entries,
+    (path) => contents.read(toByteString(path)),
+    () => contents.forgetContent(),
+  );
 }
 
 /** For a check that looks at a few paths. Unlike an index, it copies nothing. */

@@ -30,11 +30,18 @@ export type ContentReader = (path: string) => Promise<Buffer | undefined> | Buff
 export class ImageIndex implements SystemFiles {
   /** By absolute path, in which no folder is a symlink. */
   readonly entries: ReadonlyMap<string, IndexEntry>;
+  /** Frees the content that is kept in memory. Files may be unreadable afterwards. */
+  readonly forgetContent: () => void;
   readonly #readContent: ContentReader;
-  #namesByFolder: Map<string, string[]> | undefined;
+  #pathsByFolder: Map<string, string[]> | undefined;
   #commands: Map<string, string> | undefined;
 
-  constructor(entries: ReadonlyMap<string, IndexEntry>, readContent: ContentReader) {
+  constructor(
+    entries: ReadonlyMap<string, IndexEntry>,
+    readContent: ContentReader,
+    forgetContent = (): void => {},
+  ) {
+    this.forgetContent = forgetContent;
     this.entries = entries;
     this.#readContent = readContent;
   }
@@ -58,8 +65,10 @@ export class ImageIndex implements SystemFiles {
   }
 
   list(directory: string): string[] {
-    this.#namesByFolder ??= namesByFolder(this.entries.keys());
-    return [...(this.#namesByFolder.get(this.realPath(directory) ?? "") ?? [])];
+    this.#pathsByFolder ??= pathsByFolder(this.entries.keys());
+    return (this.#pathsByFolder.get(this.realPath(directory) ?? "") ?? []).map((path) =>
+      posix.basename(path),
+    );
   }
 
   info(path: string): FileInfo | undefined {
@@ -133,13 +142,18 @@ function commandsAmong(paths: Iterable<string>): Map<string, string> {
   return commands;
 }
 
-function namesByFolder(paths: Iterable<string>): Map<string, string[]> {
+/** Whole paths, since the index has those strings already. */
+function pathsByFolder(paths: Iterable<string>): Map<string, string[]> {
   const folders = new Map<string, string[]>();
   for (const path of paths) {
     if (path !== "/") {
-      const names = folders.get(posix.dirname(path)) ?? [];
-      names.push(posix.basename(path));
-      folders.set(posix.dirname(path), names);
+      const folder = posix.dirname(path);
+      const siblings = folders.get(folder);
+      if (siblings) {
+        siblings.push(path);
+      } else {
+        folders.set(folder, [path]);
+      }
     }
   }
   return folders;

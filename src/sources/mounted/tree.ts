@@ -3,10 +3,10 @@
 import { lstatSync, readdirSync, readFileSync, readlinkSync, type Stats } from "node:fs";
 import { posix } from "node:path";
 import { setImmediate } from "node:timers/promises";
+import { EntryBudget } from "../../archive/entry-budget.ts";
 import { showName, toByteString } from "../../archive/tar/entry.ts";
 import { InstallerError, reasonOf } from "../../core/errors.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { EntryBudget } from "../index/entry-budget.ts";
 import { ImageIndex, type IndexEntry } from "../index/image-index.ts";
 import { typeOf } from "../index/system-files.ts";
 
@@ -27,6 +27,7 @@ export async function* walkMounted(host: Host, folder: string): AsyncGenerator<[
     if (!stats) {
       continue;
     }
+    budget.countText(stats.isSymbolicLink() ? stats.size : 0);
     yield [path, stats];
 
     if (stats.isDirectory()) {

@@ -1,5 +1,6 @@
 // The index of a squashfs, from unsquashfs's listing. It shows neither holes nor hard links.
 
+import { EntryBudget } from "../../archive/entry-budget.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { unreadableImage } from "../extraction.ts";
 import { ImageIndex, type IndexEntry } from "../index/image-index.ts";
@@ -19,11 +20,14 @@ export async function readSquashfsIndex(
   onWhiteout?: (path: string) => void,
 ): Promise<ImageIndex> {
   const entries = new Map<string, IndexEntry>();
+  const budget = new EntryBudget();
   const { status, lastOutput } = await host.run(["unsquashfs", "-llnumeric", "-dest", ".", file], {
     accept: "all",
     onStdout(line) {
       const parsed = parseLine(line);
       if (parsed) {
+        budget.count(parsed.path);
+        budget.countText(parsed.entry.target?.length ?? 0);
         entries.set(parsed.path, parsed.entry);
       }
       if (parsed && WHITEOUT.test(line)) {

@@ -4,10 +4,13 @@ import { createInflate } from "node:zlib";
 import { decodeWithTool, decodeWithZlib } from "../../archive/blocks.ts";
 import { decodeLz4Block } from "../../archive/lz4.ts";
 import { InstallerError } from "../../core/errors.ts";
+import { MiB } from "../../core/sizes.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { checkPieceSize, corruptImage, type ImageFile } from "../image-file.ts";
 
 const BLOCK_BYTES = 8192;
+/** Several tables are in memory at once. A million inodes take about half of this. */
+const MAX_TABLE_BYTES = 64 * MiB;
 /** In the two bytes before a block, beside its stored length. */
 const UNCOMPRESSED_FLAG = 0x8000;
 
@@ -62,13 +65,14 @@ export async function readTable(
     );
   }
 
+  checkPieceSize(end - start, MAX_TABLE_BYTES);
   const stored = file.read(start, end - start);
   const positions = new Map<number, number>();
   const pieces = [];
   let compressed: Buffer[] = [];
   for (let offset = 0; offset < stored.length; ) {
     positions.set(offset, positions.size * BLOCK_BYTES);
-    checkPieceSize(positions.size * BLOCK_BYTES);
+    checkPieceSize(positions.size * BLOCK_BYTES, MAX_TABLE_BYTES);
     const header = stored.readUInt16LE(offset);
     const block = stored.subarray(offset + 2, offset + 2 + (header & ~UNCOMPRESSED_FLAG));
     offset += 2 + block.length;

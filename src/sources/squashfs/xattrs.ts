@@ -2,10 +2,10 @@
 // the kernel shows those of overlayfs only to root, so the tables are read here.
 
 import { posix } from "node:path";
+import { EntryBudget } from "../../archive/entry-budget.ts";
 import { InstallerError } from "../../core/errors.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { corruptImage, ImageFile, parsing, readUInt64 } from "../image-file.ts";
-import { EntryBudget } from "../index/entry-budget.ts";
 import { follow, readTable, type Table } from "./metadata.ts";
 import { FIELDS, SUPERBLOCK_BYTES } from "./superblock.ts";
 

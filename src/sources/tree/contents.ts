@@ -1,3 +1,4 @@
+import { detailBytes, EntryBudget } from "../../archive/entry-budget.ts";
 import type { StreamSource } from "../../archive/tar/byte-source.ts";
 import { type EntryType, showName, storedBytes, type TarEntry } from "../../archive/tar/entry.ts";
 import { readExactly } from "../../archive/tar/fields.ts";
@@ -66,6 +67,10 @@ export class ImageContents {
   readonly #root: Node = { layer: 0, bytes: 0, children: new Map() };
   readonly #keepsContent: KeepsContent;
   readonly #hasWhiteouts: boolean;
+  readonly #budget = new EntryBudget();
+  /** The content that hard links share. It stays in memory even if a later entry replaces the first name. */
+  readonly #linkedContents = new WeakSet<Buffer>();
+  #linkedBytes = 0;
   #layer = 0;
   #bytes = 0;
 
@@ -109,6 +114,16 @@ export class ImageContents {
 
   read(path: string): Buffer | undefined {
     return this.#find(this.#resolve(path))?.content;
+  }
+
+  /** Frees the content of all files, which `read` then no longer returns. */
+  forgetContent(node = this.#root): void {
+    if (node.content) {
+      node.content = undefined;
+    }
+    for (const child of node.children?.values() ?? []) {
+      this.forgetContent(child);
+    }
   }
 
   /** Follows symlinks and hard links to the path that `keepsContent` must pick for this file to be readable. */
@@ -208,6 +223,7 @@ export class ImageContents {
 
   /** Returns the node, if the entry makes a new one. */
   #add(path: string, entry: TarEntry, indexEntry: IndexEntry): Node | undefined {
+    this.#budget.countText(detailBytes(entry));
     const slash = path.lastIndexOf("/");
     const folder = path.slice(0, slash) || "/";
     const name = path.slice(slash + 1);
@@ -216,6 +232,7 @@ export class ImageContents {
       return undefined;
     }
     if (this.#isWhiteout(path)) {
+      this.#budget.count(path);
       this.#applyWhiteout(folder, name);
       return undefined;
     }
@@ -226,6 +243,11 @@ export class ImageContents {
       existing.layer = this.#layer;
       existing.entry = indexEntry;
       return undefined;
+    }
+    if (entry.type === "directory") {
+      this.#budget.countFolder(path);
+    } else if (!existing) {
+      this.#budget.count(path);
     }
     const node = entry.type === "hardlink" ? this.#linkNode(entry, indexEntry) : this.#newNode(indexEntry);
     siblings.set(unsliced(name), node);
@@ -255,7 +277,26 @@ export class ImageContents {
       this.linkedInodes.add(inode);
     }
     const otherName = { type, mode, uid, gid, size, target: entry.target, storedBytes: 0, inode };
-    return { layer: this.#layer, bytes: 0, symlink, content, origin, entry: otherName };
+    return {
+      layer: this.#layer,
+      bytes: 0,
+      symlink,
+      content: content && this.#share(content),
+      origin,
+      entry: otherName,
+    };
+  }
+
+  /** Returns undefined once hard links hold too much. */
+  #share(content: Buffer): Buffer | undefined {
+    if (!this.#linkedContents.has(content)) {
+      if (this.#linkedBytes + content.length > MAX_KEPT_BYTES) {
+        return undefined;
+      }
+      this.#linkedBytes += content.length;
+      this.#linkedContents.add(content);
+    }
+    return content;
   }
 
   #keeps(path: string, { type, size, segments }: TarEntry): boolean {
@@ -272,11 +313,14 @@ export class ImageContents {
   /** Creates `folder` and its parents where they are missing, and returns its children. */
   #makeParents(folder: string): Map<string, Node> {
     let children = this.#root.children;
+    let pathLength = 0;
     for (const name of folder.split("/").filter(Boolean)) {
+      pathLength += name.length + 1;
       let child = children?.get(name);
       if (children && !child) {
+        this.#budget.countFolder(folder.slice(0, pathLength));
         child = { layer: 0, bytes: footprint(0), children: new Map() };
-        children.set(name, child);
+        children.set(unsliced(name), child);
         this.#bytes += child.bytes;
       }
       if (child) {

@@ -38,6 +38,7 @@ export async function answerFrom(
   }
 
   const limitByOrigin = new Map(paths.map((path) => [firstPass.originOf(path), query.maxBytes(path)]));
+  firstPass.forgetContent();
   // A later layer's file replaces an earlier one's, in memory too.
   const keptSizes = new Map<string, number>();
   let keptBytes = 0;

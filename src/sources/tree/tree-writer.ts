@@ -1,4 +1,5 @@
 import { posix } from "node:path";
+import { detailBytes, EntryBudget } from "../../archive/entry-budget.ts";
 import type { StreamSource } from "../../archive/tar/byte-source.ts";
 import { showName, storedBytes, type TarEntry } from "../../archive/tar/entry.ts";
 import { readTar } from "../../archive/tar/reader.ts";
@@ -39,6 +40,7 @@ export class TreeWriter {
     (path) => this.#model.resolve(path),
     (path) => this.#model.find(path)?.layer,
   );
+  readonly #budget = new EntryBudget();
   #layer = 0;
   /** All plain files of a layer share this one node, since an image may have millions of them. */
   #plainFile: TreeNode = { layer: 0 };
@@ -55,9 +57,11 @@ export class TreeWriter {
     this.#plainFile = { layer: this.#layer };
     for await (const entry of entries) {
       const { folder, name } = splitEntryPath<TreeNode>(this.#model.root, entry.path);
+      this.#budget.countText(detailBytes(entry));
       if (name === "") {
         this.#setDirectoryMetadata("/", this.#model.root, entry);
       } else if (this.#hasWhiteouts && name.startsWith(WHITEOUT_PREFIX)) {
+        this.#budget.count(childPath(folder, name));
         this.#applyWhiteout(folder, name);
       } else {
         await this.#addEntry(folder, name, entry, source);
@@ -116,6 +120,8 @@ export class TreeWriter {
       }
       this.#remove(path, existing);
       parent.children.delete(name);
+    } else if (entry.type !== "directory") {
+      this.#budget.count(path);
     }
 
     this.#roots.countAgainstBudget(path, footprint(storedBytes(entry.segments)));
@@ -124,7 +130,7 @@ export class TreeWriter {
         this.#setDirectoryMetadata(path, this.#makeDirectory(parent, name, path), entry);
         break;
       case "hardlink":
-        parent.children.set(name, this.#writeHardLink(path, entry));
+        parent.children.set(unsliced(name), this.#writeHardLink(path, entry));
         break;
       case "symlink":
         this.#writeSymlink(path, entry);
@@ -163,6 +169,7 @@ export class TreeWriter {
   }
 
   #makeDirectory(parent: DirectoryNode, name: string, path: string): DirectoryNode {
+    this.#budget.countFolder(path);
     this.#roots.forEachRoot(path, disk.createDirectory);
     const node = { layer: this.#layer, children: new Map() };
     parent.children.set(unsliced(name), node);

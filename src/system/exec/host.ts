@@ -1,8 +1,9 @@
 import { setMaxListeners } from "node:events";
 import { CleanupStack } from "../../core/cleanup.ts";
-import { throwIfAny } from "../../core/errors.ts";
+import { InstallerError, throwIfAny } from "../../core/errors.ts";
 import type { Listener } from "../../core/events.ts";
 import { Redactor, type Secret } from "../../core/secret.ts";
+import { formatBytes, MiB } from "../../core/sizes.ts";
 import { OutputTail } from "./output-tail.ts";
 import { runAtTerminal, startProcess } from "./process.ts";
 import {
@@ -14,6 +15,8 @@ import {
   ToolError,
 } from "./run.ts";
 import { searchPath } from "./tools.ts";
+
+const MAX_KEPT_OUTPUT = { bytes: 64 * MiB, lines: 2_000_000 };
 
 /**
  * The machine during one run. It starts the run's processes, reports its events and holds its cleanup
@@ -132,6 +135,7 @@ export class Host {
     const name = options.name ?? argv[0] ?? "";
     const from = options.fromRecipe ? "recipe" : "tool";
     const stdout: string[] = [];
+    let stdoutLength = 0;
     const tail = new OutputTail();
 
     this.emit({ type: "command", argv: argv.map((word) => this.mask(word)) });
@@ -153,6 +157,8 @@ export class Host {
           options.onStderr?.(text);
         }
         if (stream === "stdout" && from === "tool") {
+          stdoutLength += text.length + 1;
+          checkKeptOutput(name, stdoutLength, stdout.length);
           stdout.push(text);
         }
         this.emit({ type: "output", from, line: this.mask(text) });
@@ -171,5 +177,13 @@ export class Host {
       throw new ToolError(name, outcome);
     });
     return { stdin: child.stdin, stdout: child.stdout, result, stop: child.stop };
+  }
+}
+
+/** What a tool prints may follow from an image or a disk. */
+function checkKeptOutput(name: string, length: number, lines: number): void {
+  if (length > MAX_KEPT_OUTPUT.bytes || lines >= MAX_KEPT_OUTPUT.lines) {
+    const limit = `${formatBytes(MAX_KEPT_OUTPUT.bytes)} or ${MAX_KEPT_OUTPUT.lines} lines`;
+    throw new InstallerError("step", `${name} printed more than ${limit}, the limit`);
   }
 }

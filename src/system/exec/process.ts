@@ -23,6 +23,7 @@ export interface ProcessOptions {
   /** The caller reads stdout as data; otherwise it is reported line by line, like stderr. */
   readonly rawStdout?: boolean;
   readonly onWritten?: (newBytes: number) => void;
+  /** An error that this throws stops the program, and `exited` rejects with it. */
   readonly onLine: (line: string, stream: "stdout" | "stderr") => void;
 }
 
@@ -60,9 +61,6 @@ export function startProcess(
     ],
   });
   const textStreams = options.rawStdout ? (["stderr"] as const) : (["stdout", "stderr"] as const);
-  for (const name of textStreams) {
-    splitLines(child[name], (line) => options.onLine(line, name));
-  }
 
   let interruption: unknown;
   let running = true;
@@ -84,6 +82,15 @@ export function startProcess(
     interruption ??= reason;
     stop();
   };
+  for (const name of textStreams) {
+    splitLines(child[name], (line) => {
+      try {
+        options.onLine(line, name);
+      } catch (error) {
+        interrupt(error);
+      }
+    });
+  }
   const onAbort = (): void => interrupt(options.signal?.reason);
   options.signal?.addEventListener("abort", onAbort);
   const deadline = setTimeout(

@@ -30,7 +30,7 @@ export interface RunOptions {
    * starts a helper which must stay, or that must not be killed halfway.
    */
   readonly outlivesUs?: boolean;
-  /** Receives stdout line by line, for output that is too long to keep. */
+  /** Receives stdout line by line, for output that is too long to keep. If it throws, the run fails with that error. */
   readonly onStdout?: (line: string) => void;
   /** Also receives each line of stderr, of which the result keeps only the last few. */
   readonly onStderr?: (line: string) => void;

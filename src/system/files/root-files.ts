@@ -1,12 +1,26 @@
 import { isUtf8 } from "node:buffer";
-import { existsSync, mkdirSync, readdirSync, readFileSync, readlinkSync, rmSync, symlinkSync } from "node:fs";
+import {
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  rmSync,
+  statSync,
+  symlinkSync,
+} from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { writeAtomically } from "../../core/atomic-write.ts";
 import { InstallerError, ignoring } from "../../core/errors.ts";
 import { resolveScoped } from "../../core/paths.ts";
+import { formatBytes, MiB } from "../../core/sizes.ts";
 import { isExecutable, SYSTEM_PATH } from "../exec/tools.ts";
 
 const ABSENT = ["ENOENT", "ENOTDIR"];
+/** A file that is read whole comes from an image, where gigabytes of it compress to nothing. */
+const MAX_FILE_BYTES = 64 * MiB;
+/** Editing takes a hundred bytes or more for each line. */
+const MAX_EDITED_LINES = 500_000;
 
 /** The files of a root. Every path is resolved inside it, so no symlink in an image leads to the host. */
 export class RootFiles {
@@ -45,7 +59,22 @@ export class RootFiles {
   }
 
   read(path: string): string | undefined {
-    return ignoring(ABSENT, () => readFileSync(this.locate(path), "utf8"));
+    return this.readBytes(path)?.toString();
+  }
+
+  /** A device or a FIFO reads as empty, since it might never end. */
+  readBytes(path: string): Buffer | undefined {
+    return ignoring(ABSENT, () => {
+      const located = this.locate(path);
+      const stats = statSync(located);
+      if (stats.isFile() && stats.size > MAX_FILE_BYTES) {
+        throw new InstallerError(
+          "content",
+          `${path} in ${this.root} is larger than ${formatBytes(MAX_FILE_BYTES)}, the limit`,
+        );
+      }
+      return stats.isFile() || stats.isDirectory() ? readFileSync(located) : Buffer.alloc(0);
+    });
   }
 
   /** Makes a directory with its parents, and returns its path on the host. */
@@ -63,11 +92,23 @@ export class RootFiles {
 
   /** Rewrites the lines of a text file, which may be missing. Bytes that are not UTF-8 survive. */
   editLines(path: string, edit: (lines: string[]) => string[]): void {
-    const bytes = ignoring(ABSENT, () => readFileSync(this.locate(path))) ?? Buffer.alloc(0);
+    const bytes = this.readBytes(path) ?? Buffer.alloc(0);
     // latin1 maps each byte to one character, so unchanged lines are written back exactly. New lines are
     // UTF-8.
     const encoding = isUtf8(bytes) ? "utf8" : "latin1";
-    const lines = bytes.length === 0 ? [] : bytes.toString(encoding).replace(/\n$/, "").split("\n");
+    const lines =
+      bytes.length === 0
+        ? []
+        : bytes
+            .toString(encoding)
+            .replace(/\n$/, "")
+            .split("\n", MAX_EDITED_LINES + 1);
+    if (lines.length > MAX_EDITED_LINES) {
+      throw new InstallerError(
+        "content",
+        `${path} in ${this.root} has more than ${MAX_EDITED_LINES} lines, the limit`,
+      );
+    }
     const original = new Set(lines);
     const edited = edit(lines).map((line) =>
       Buffer.from(`${line}\n`, original.has(line) ? encoding : "utf8"),

@@ -1,4 +1,5 @@
 import { defineCommand } from "../../command.ts";
+import { limitMemory } from "../../memory.ts";
 import { IMAGE_OPTIONS, imageArgument, json } from "../../shared-options.ts";
 
 export const diff = defineCommand({
@@ -16,6 +17,7 @@ export const diff = defineCommand({
     },
   ],
   async run(args, invocation) {
+    limitMemory();
     const { runDiff } = await import("./diff.run.ts");
     await runDiff(args, invocation);
   },

@@ -1,9 +1,10 @@
 // Debian's package database.
 
+import { formatBytes } from "../../../core/sizes.ts";
 import type { FileQuery } from "../../../sources/reader.ts";
 import { HOST_ARCHITECTURE } from "../../../system/host/architecture.ts";
 import type { DatabaseFiles, ListFolder, Package, PackageDatabase, PackageRecord } from "../database.ts";
-import { checkPackageCount, corruptDatabase, presenceOfText } from "../parsing.ts";
+import { checkPackageCount, corruptDatabase, MAX_TEXT_BYTES, presenceOfText } from "../parsing.ts";
 import { apt } from "./apt.ts";
 import { parseDpkgStatus } from "./status.ts";
 import { compareVersions } from "./versions.ts";
@@ -58,8 +59,16 @@ function records(files: DatabaseFiles): PackageRecord[] {
   // Where dpkg's own file lists anything, the folder beside it does not count.
   const hasStatus = presenceOfText(files.read(STATUS)) === "filled";
   const found: PackageRecord[] = [];
+  let totalBytes = 0;
   for (const path of hasStatus ? [STATUS] : perPackageFiles(files.list)) {
     const content = files.read(path);
+    totalBytes += content?.length ?? 0;
+    if (totalBytes > MAX_TEXT_BYTES) {
+      throw corruptDatabase(
+        STATUS_FOLDER,
+        `its files are larger than ${formatBytes(MAX_TEXT_BYTES)} together`,
+      );
+    }
     if (content?.includes(0)) {
       throw corruptDatabase(path, "it is not text");
     }
