@@ -74,7 +74,8 @@ export function addLiteral({ steps }: Plan, size: number): void {
   }
 }
 
-export function decodePlan(bytes: Buffer, dataBytes: number): Plan {
+/** `onPiece` is called for each line that names a piece. */
+export function decodePlan(bytes: Buffer, dataBytes: number, onPiece = (): void => {}): Plan {
   const plan: Plan = { dictionary: [], steps: [] };
   const text = bytes.toString("latin1");
   for (let start = 0, end = text.indexOf("\n"); end >= 0; start = end + 1, end = text.indexOf("\n", start)) {
@@ -83,6 +84,7 @@ export function decodePlan(bytes: Buffer, dataBytes: number): Plan {
     if (LITERAL_LINE.test(line)) {
       addLiteral(plan, Number(operand));
     } else if (PIECE_LINE.test(line) && sizeOfKey(operand) <= MAX_PIECE_BYTES) {
+      onPiece();
       const list = line.startsWith("c") ? plan.steps : plan.dictionary;
       list.push(operand);
     } else {

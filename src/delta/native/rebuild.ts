@@ -58,6 +58,8 @@ interface FoundPieces {
 const COPY_CHUNK_BYTES = 2 * MiB;
 /** An image's plans are all in memory. A file takes about 30 bytes of them. */
 const MAX_PLANS_BYTES = 48 * MiB;
+/** A piece that they name takes ten times its line in memory. Most files are one piece. */
+const MAX_PIECES = 1_000_000;
 
 /**
  * Rebuilds the layers of one image from a delta in the installer's own format. Any baseline that has the
@@ -161,19 +163,25 @@ export class NativeRebuilder {
     if (parts.reduce((sum, { plan }) => sum + plan.size, 0) > MAX_PLANS_BYTES) {
       throw damaged(`its plans are larger than ${formatBytes(MAX_PLANS_BYTES)}`);
     }
+    let pieceCount = 0;
+    const countPiece = (): void => {
+      if (++pieceCount > MAX_PIECES) {
+        throw damaged(`its plans name more than ${MAX_PIECES} pieces`);
+      }
+    };
     const jobs: Job[] = [];
     for (const diffId of neededIds) {
-      jobs.push(await this.#readJob(diffId));
+      jobs.push(await this.#readJob(diffId, countPiece));
     }
     return jobs;
   }
 
-  async #readJob(diffId: string): Promise<Job> {
+  async #readJob(diffId: string, onPiece: () => void): Promise<Job> {
     const record = this.#records.get(diffId) as LayerRecord;
     const parts: Part[] = [];
     const plans = mapWithPrefetch(record.parts, ({ plan }) => buffer(this.#decode(plan)));
     for await (const [{ data }, planText] of plans) {
-      parts.push({ plan: decodePlan(planText, data.size), data });
+      parts.push({ plan: decodePlan(planText, data.size, onPiece), data });
     }
 
     const plannedBytes = parts.reduce((sum, { plan }) => sum + bytesOf(plan.steps), 0);

@@ -1,4 +1,4 @@
-import { chmodSync, chownSync, lstatSync, readFileSync, statSync } from "node:fs";
+import { chmodSync, chownSync, lstatSync, statSync } from "node:fs";
 import { posix } from "node:path";
 import { InstallerError } from "../../core/errors.ts";
 import { isBelow, isWithin } from "../../core/paths.ts";
@@ -94,7 +94,7 @@ export const writeFile = definePostOperation({
       files.remove(path);
     }
     makeFolder(files, posix.dirname(path), ids);
-    const whole = append ? appended(existing ? readFileSync(located) : Buffer.alloc(0), bytes) : bytes;
+    const whole = append ? appended(files.readBytes(path) ?? Buffer.alloc(0), bytes) : bytes;
     files.write(path, whole, mode === undefined ? undefined : Number.parseInt(mode, 8));
     if (ids) {
       // chown clears the set-user-ID and set-group-ID bits.

@@ -7,6 +7,7 @@ import type { ListedEntry } from "../../oci/listing.ts";
 import { checkArchitecture, elfArchitecture } from "../../system/host/architecture.ts";
 import { footprint, mountpointOf, noSpaceNeeded, type SpaceNeeded } from "../space.ts";
 import { type FileInfo, firstNonFolder, MAX_READ_BYTES, type SystemFiles } from "./system-files.ts";
+import { TextBudget } from "./text-budget.ts";
 
 export interface IndexEntry extends FileInfo {
   /** The data that unpacking writes: none for a hole, or for a second name of a file, where the source shows those. */
@@ -33,6 +34,7 @@ export class ImageIndex implements SystemFiles {
   /** Frees the content that is kept in memory. Files may be unreadable afterwards. */
   readonly forgetContent: () => void;
   readonly #readContent: ContentReader;
+  readonly #textBudget = new TextBudget();
   #pathsByFolder: Map<string, string[]> | undefined;
   #commands: Map<string, string> | undefined;
 
@@ -81,7 +83,11 @@ export class ImageIndex implements SystemFiles {
   }
 
   async read(path: string): Promise<string | undefined> {
-    return (await this.readBytes(path))?.toString();
+    const content = await this.readBytes(path);
+    if (content) {
+      this.#textBudget.count(path, content);
+    }
+    return content?.toString();
   }
 
   /** Returns undefined for anything but a file of at most `maxBytes`. */

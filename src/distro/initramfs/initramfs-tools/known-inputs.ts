@@ -1,7 +1,7 @@
 // Whether a root's initramfs-tools is one whose inputs are known: Debian's own hooks, unchanged, with plain settings.
 
 import { createHash } from "node:crypto";
-import { readFileSync, statSync } from "node:fs";
+import { statSync } from "node:fs";
 import { basename } from "node:path";
 import type { RootFiles } from "../../../system/files/root-files.ts";
 import { Doubt, type Subject } from "../reuse/rules.ts";
@@ -93,7 +93,9 @@ function checkCode({ root: { files }, states }: Subject): void {
     if (
       !status?.isFile() ||
       isTurnedOff ||
-      createHash("md5").update(readFileSync(file)).digest("hex") !== md5
+      createHash("md5")
+        .update(files.readBytes(path) ?? "")
+        .digest("hex") !== md5
     ) {
       throw new Doubt(`${path} is not as the package ${packageName} has it`);
     }
