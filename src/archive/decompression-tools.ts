@@ -14,7 +14,8 @@ const LARGEST_ZSTD_WINDOW_BYTES = 2 * GiB;
 const XZ_STATE_BYTES = 2 * MiB;
 /** For zstd's buffers and the stacks of its threads. */
 const ZSTD_OVERHEAD_BYTES = 96 * MiB;
-const WINDOW_REFUSED = /Frame requires too much memory|Memory usage limit reached/;
+/** What zstd says, what xz says, and what zstd says when an xz stream in its input is refused memory. */
+const WINDOW_REFUSED = /Frame requires too much memory|Memory usage limit reached|lzma_code decoding error 5/;
 const WINDOW_HINT =
   "decompress it first (zstd -d --long=31, or xz -d), or make it again with at most zstd --long=27 or xz -9";
 

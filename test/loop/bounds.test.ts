@@ -1,6 +1,7 @@
 // Small inputs that ask for much memory. Each must be refused by name, and what real producers make must open.
 
 import { join } from "node:path";
+import Sqlite from "libsql";
 import { beforeAll, describe, expect, test } from "vitest";
 import { canRun } from "../support/capabilities.ts";
 import { archiveOf, membersOf, useDeltas } from "../support/deltas.ts";
@@ -55,7 +56,7 @@ describe.runIf(canRun("loop"))("limits", () => {
 
     test("an xz stream behind a zstd frame gets no larger window", async () => {
       await machine.sh("(: | zstd; xz --lzma2=preset=0,dict=384MiB < root.tar) > out/root.tar.zst");
-      await expectRefusal("inspect out/root.tar.zst", "root.tar.zst", "cannot be decompressed");
+      await expectRefusal("inspect out/root.tar.zst", "root.tar.zst", TOO_LARGE);
     });
 
     test("a layer and a wrapped delta have the same limit", async () => {
@@ -107,7 +108,9 @@ describe.runIf(canRun("loop"))("limits", () => {
   });
 
   describe("an image's tree", () => {
-    const deep = Array.from({ length: 40 }, (_, index) => file(`${index}/${"a/".repeat(1900)}file`, ""));
+    const deep = Array.from({ length: 270 }, (_, index) =>
+      file(`${index}/${"a-folder-with-a-name/".repeat(190)}file`, ""),
+    );
 
     test("counts the folders that paths imply, in a tar file and in a layer", async () => {
       await writeRoot("out/deep.tar", deep);
@@ -150,6 +153,15 @@ describe.runIf(canRun("loop"))("limits", () => {
       file("var/lib/dpkg/status", `Package: a\nVersion: ${"1.".repeat(257)}\n`),
     ]);
     await expectRefusal("inspect out/root.tar", "/var/lib/dpkg/status", "longer than 512 characters");
+  });
+
+  test("an rpm header has a limit", async () => {
+    const database = new Sqlite(deltas.path("out/db"));
+    database.exec(`CREATE TABLE Packages (hnum INTEGER PRIMARY KEY, blob BLOB);
+      INSERT INTO Packages VALUES (1, zeroblob(${33 * MiB}))`);
+    database.close();
+    await writeRoot("out/root.tar", [file("var/lib/rpm/rpmdb.sqlite", deltas.read("out/db"))]);
+    await expectRefusal("inspect out/root.tar", "rpmdb.sqlite", "larger than 32 MiB");
   });
 
   test("a delta's images share one limit for their documents", async () => {

@@ -1,6 +1,7 @@
 // An rpm header, which is what either format stores for a package. It has two counts, an index of tagged entries,
 // and the data that those point into. Its numbers are big-endian.
 
+import { formatBytes, MiB } from "../../../core/sizes.ts";
 import type { PackageRecord } from "../database.ts";
 import { corruptDatabase } from "../parsing.ts";
 
@@ -8,6 +9,11 @@ const COUNTS_BYTES = 8;
 const ENTRY_BYTES = 16;
 const INT32_BYTES = 4;
 const MAX_STRING_BYTES = 512;
+/** A header lists each of its package's files, in a few hundred bytes. */
+export const MAX_HEADER_BYTES = 32 * MiB;
+export const HEADER_TOO_LARGE = `one of its records is larger than ${formatBytes(MAX_HEADER_BYTES)}`;
+/** The names that packages provide are copied, and kept beside the database. */
+const MAX_PROVIDES_BYTES = 32 * MiB;
 
 const TYPES = { int32: 4, string: 6, stringArray: 8 } as const;
 const TAGS = {
@@ -20,19 +26,31 @@ const TAGS = {
 } as const;
 
 export function* parseHeaders(path: string, headers: Iterable<Buffer>): Generator<PackageRecord> {
+  let providesBytes = 0;
   for (const bytes of headers) {
-    yield recordOf(new Header(path, bytes));
+    if (bytes.length > MAX_HEADER_BYTES) {
+      throw corruptDatabase(path, HEADER_TOO_LARGE);
+    }
+    const header = new Header(path, bytes);
+    const provides = header.joinedStrings(TAGS.provides);
+    providesBytes += provides.length;
+    if (providesBytes > MAX_PROVIDES_BYTES) {
+      throw corruptDatabase(
+        path,
+        `its packages provide more than ${formatBytes(MAX_PROVIDES_BYTES)} of names`,
+      );
+    }
+    yield recordOf(header, provides);
   }
 }
 
-function recordOf(header: Header): PackageRecord {
+function recordOf(header: Header, provides: string): PackageRecord {
   const name = header.string(TAGS.name) ?? "";
   const upstream = header.string(TAGS.version);
   const release = header.string(TAGS.release);
   const epoch = header.number(TAGS.epoch);
   // A key has no architecture.
   const architecture = header.string(TAGS.architecture) ?? "";
-  const provides = header.joinedStrings(TAGS.provides);
 
   const withRelease = upstream && release ? `${upstream}-${release}` : "";
   const labels = [name, `${name}-${upstream}`, `${name}-${withRelease}`];

@@ -6,6 +6,7 @@ import { join } from "node:path";
 import Sqlite from "libsql";
 import { InstallerError, messageOf, reasonOf } from "../../../core/errors.ts";
 import { corruptDatabase } from "../parsing.ts";
+import { HEADER_TOO_LARGE, MAX_HEADER_BYTES } from "./header.ts";
 
 const MAX_REASON_LENGTH = 100;
 
@@ -67,6 +68,13 @@ function checkTable(connection: Sqlite.Database): void {
   }
   if (!holds("NOT EXISTS (SELECT 1 FROM pragma_quick_check('Packages', 'rpm') WHERE quick_check <> 'ok')")) {
     throw new Error("its table of packages is damaged");
+  }
+  // SQLite knows a blob's type and length without loading it. A row that is loaded is copied several times.
+  if (holds("EXISTS (SELECT 1 FROM rpm.Packages WHERE typeof(blob) = 'text')")) {
+    throw new Error("a package's header is damaged");
+  }
+  if (holds(`EXISTS (SELECT 1 FROM rpm.Packages WHERE length(blob) > ${MAX_HEADER_BYTES})`)) {
+    throw new Error(HEADER_TOO_LARGE);
   }
 }
 
