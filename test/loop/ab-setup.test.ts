@@ -44,6 +44,12 @@ describe.runIf(canRun("loop"))("ab-setup", () => {
     ]);
   });
 
+  test("a misspelt key in the image's abroot.json is refused by the plan", async () => {
+    await system.build("misspelt", [file("usr/share/abroot/abroot.json", '{"verfy": {"key": "/key.pub"}}')]);
+    const { stderr } = await machine.expectExit(3, abRecipe(oci("oci:image:misspelt")), { flags: "plan" });
+    expect(stderr).toContain('did you mean "verify"?');
+  });
+
   test("a plain image becomes two bootable roots that share /var", async () => {
     const secret = inChroot("shell", "mkdir /home/zoe; echo diary > /home/zoe/diary");
     const { stderr } = await system.install("v1", { steps: [inChroot("hostname", "early"), secret] });

@@ -1,9 +1,10 @@
 // The three-way merge of /etc on disk. tables.ts merges the account tables, and tree.ts everything else.
 
-import { chmodSync, chownSync, lstatSync, readFileSync, rmSync } from "node:fs";
+import { chmodSync, chownSync, lstatSync, rmSync } from "node:fs";
 import { writeAtomically } from "../../core/atomic-write.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { copyEntries } from "../../system/files/entries.ts";
+import { RootFiles } from "../../system/files/root-files.ts";
 import { CONFLICTS } from "../state/paths.ts";
 import { mergeTables, TABLE_NAMES, type Tables } from "./tables.ts";
 import {
@@ -31,7 +32,9 @@ export function readTables(etc: string): Tables {
   const present = TABLE_NAMES.filter((name) =>
     lstatSync(`${etc}/${name}`, { throwIfNoEntry: false })?.isFile(),
   );
-  return Object.fromEntries(present.map((name) => [name, readFileSync(`${etc}/${name}`, "latin1")]));
+  return Object.fromEntries(
+    present.map((name) => [name, new RootFiles(etc).readBytes(`/${name}`)?.toString("latin1")]),
+  );
 }
 
 export function writeTables(etc: string, tables: Tables): void {

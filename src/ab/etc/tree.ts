@@ -1,11 +1,12 @@
 // Reads a folder into memory, and merges three versions of it. Files are compared whole, never line by line.
 
 import { createHash } from "node:crypto";
-import { lstatSync, readdirSync, readFileSync, readlinkSync } from "node:fs";
+import { lstatSync, readdirSync, readlinkSync } from "node:fs";
 import { ignoring } from "../../core/errors.ts";
 import { childPath } from "../../core/paths.ts";
 import { digestAttributes } from "../../sources/difference/attributes.ts";
 import type { Host } from "../../system/exec/host.ts";
+import { blocksOf } from "../../system/files/ranges.ts";
 
 /** What the merge compares of a file or folder. Names are byte strings: latin1, with one character for each byte. */
 export interface Entry {
@@ -35,7 +36,11 @@ export function readTree(folder: string, isSkipped: (path: string) => boolean, p
 
   const { mode, uid, gid } = stats;
   if (stats.isFile()) {
-    return { mode, uid, gid, data: createHash("sha256").update(readFileSync(location)).digest("hex") };
+    const hash = createHash("sha256");
+    for (const block of blocksOf(location, 0, stats.size)) {
+      hash.update(block);
+    }
+    return { mode, uid, gid, data: hash.digest("hex") };
   }
   if (stats.isSymbolicLink()) {
     return { mode, uid, gid, data: readlinkSync(location, "latin1") };

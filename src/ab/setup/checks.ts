@@ -1,7 +1,7 @@
 // What the plan checks before an `ab-setup` step: that the steps and the layout can make an A/B system.
 
 import { DEFAULT_BOOTLOADER } from "../../bootloaders/registry.ts";
-import { InstallerError } from "../../core/errors.ts";
+import { asInstallerError, InstallerError } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
 import {
   type Block,
@@ -16,7 +16,8 @@ import { INIT_PATH, isProgram, missingInit } from "../../distro/init.ts";
 import { hasKernel, missingKernel } from "../../distro/kernels.ts";
 import { DATABASE_FOLDERS } from "../../distro/packages/registry.ts";
 import type { PostPlanContext } from "../../operations/planning.ts";
-import { PRISTINE_ETC, STATE } from "../state/paths.ts";
+import { readConfigFiles } from "../state/config.ts";
+import { ADMIN_CONFIG, IMAGE_CONFIG, PRISTINE_ETC, STATE } from "../state/paths.ts";
 
 /** A label is used as a folder's name, and inside mount options. */
 const SAFE_LABEL = /^\w[\w.-]*$/;
@@ -39,6 +40,21 @@ export async function planAbSetup(context: PostPlanContext<unknown>, ownName: st
   const labelsProblem = context.image && (await readOnlyLabelsProblem(context.image));
   if (labelsProblem) {
     context.refuseOrWarn(labelsProblem);
+  }
+  await checkImageSettings(context);
+}
+
+/** A mistake in the image's abroot.json would else end the install only at this step. */
+async function checkImageSettings({ image, before, refuseOrWarn }: PostPlanContext<unknown>): Promise<void> {
+  const paths = [IMAGE_CONFIG, ADMIN_CONFIG];
+  if (!image || before.some(({ effects }) => effects.writesFiles?.some((path) => paths.includes(path)))) {
+    return;
+  }
+  const texts = await Promise.all(paths.map((path) => image.read(path)));
+  try {
+    readConfigFiles({ read: (path) => texts[paths.indexOf(path)] });
+  } catch (error) {
+    refuseOrWarn(asInstallerError(error));
   }
 }
 

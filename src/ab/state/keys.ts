@@ -1,7 +1,6 @@
 // Lets a signed image bring the next key. This concerns only the keys that a system inherited from its recipe: an
 // administrator who names other files in `verify.key` keeps them.
 
-import { readFileSync } from "node:fs";
 import { messageOf } from "../../core/errors.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
@@ -29,7 +28,7 @@ export function adoptImageKeys(host: Host, root: RootFiles): void {
   }
 
   const fingerprintsOf = (paths: readonly string[]): string[] =>
-    paths.map((path) => fingerprintOf(parsePublicKey(readFileSync(root.locate(path)), path)).toString("hex"));
+    paths.map((path) => fingerprintOf(parsePublicKey(root.readExisting(path), path)).toString("hex"));
   let before: string[];
   let after: string[];
   try {
@@ -46,7 +45,7 @@ export function adoptImageKeys(host: Host, root: RootFiles): void {
     return;
   }
 
-  const contents = offered.map((path) => readFileSync(root.locate(path)));
+  const contents = offered.map((path) => root.readExisting(path));
   for (const path of trusted) {
     root.remove(path);
   }

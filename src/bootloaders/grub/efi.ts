@@ -1,7 +1,6 @@
 // What is left to do on a UEFI machine after grub-install: the fallback loader, the firmware's boot entry, and a
 // check that a signed GRUB will read the right menu.
 
-import { readFileSync } from "node:fs";
 import { posix } from "node:path";
 import { InstallerError } from "../../core/errors.ts";
 import { filesystemOfType } from "../../filesystems/registry.ts";
@@ -89,7 +88,7 @@ export function removeLoaderIfMisdirected(files: RootFiles, install: EfiInstall)
   const { suffix } = install.platform;
   const espRoot = findEspRoot(files, install);
   const folder = `${espRoot}/EFI/${install.loaderName}`;
-  const binary = readFileSync(files.locate(`${folder}/grub${suffix}.efi`), "latin1");
+  const binary = files.readExisting(`${folder}/grub${suffix}.efi`).toString("latin1");
   const builtInName = builtInFolderOf(binary);
   if (!builtInName || builtInName.toLowerCase() === install.loaderName.toLowerCase()) {
     return undefined;
@@ -148,6 +147,6 @@ export async function completeEfiInstall(host: Host, files: RootFiles, install: 
 
 function copyIfPresent(files: RootFiles, from: string, to: string): void {
   if (files.exists(from)) {
-    files.write(to, readFileSync(files.locate(from)));
+    files.write(to, files.readExisting(from));
   }
 }

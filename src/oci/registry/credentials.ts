@@ -1,10 +1,12 @@
 // Finds a registry login where podman and Docker keep them: in their files, or through a credential helper.
 
-import { readFileSync } from "node:fs";
+import { readFileSync, statSync } from "node:fs";
 import { homedir } from "node:os";
 import { basename, join } from "node:path";
+import { MAX_DOCUMENT_BYTES } from "../../core/documents.ts";
 import { InstallerError, ignoring, reasonOf } from "../../core/errors.ts";
 import { isObject, type JsonObject, parseJsonObject } from "../../core/json.ts";
+import { formatBytes } from "../../core/sizes.ts";
 import { decodeText } from "../../core/text.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hasTool } from "../../system/exec/tools.ts";
@@ -117,7 +119,12 @@ function scopeOf(key: string): string {
 function readConfig(path: string, isRequired: boolean): JsonObject {
   let bytes: Buffer | undefined;
   try {
-    bytes = ignoring(isRequired ? [] : ["ENOENT", "ENOTDIR", "EACCES"], () => readFileSync(path));
+    bytes = ignoring(isRequired ? [] : ["ENOENT", "ENOTDIR", "EACCES"], () => {
+      if (statSync(path).size > MAX_DOCUMENT_BYTES) {
+        throw new Error(`it is larger than ${formatBytes(MAX_DOCUMENT_BYTES)}`);
+      }
+      return readFileSync(path);
+    });
   } catch (cause) {
     throw new InstallerError("content", `cannot read the logins in ${path}: ${reasonOf(cause)}`, { cause });
   }
@@ -163,8 +170,19 @@ async function askHelper(host: Host, file: string, name: string, server: string)
   }
 
   const lines: string[] = [];
+  let bytes = 0;
+  const onStdout = (line: string): void => {
+    bytes += line.length + 1;
+    if (bytes > MAX_DOCUMENT_BYTES) {
+      throw new InstallerError(
+        "content",
+        `${helper} answers with more than ${formatBytes(MAX_DOCUMENT_BYTES)}`,
+      );
+    }
+    lines.push(line);
+  };
   // Output that goes to onStdout is not logged, and this output holds the password.
-  const options = { input: server, accept: "all", onStdout: (line: string) => lines.push(line) } as const;
+  const options = { input: server, accept: "all", onStdout } as const;
   const { status } = await host.run([helper, "get"], options);
   const { Username: user, Secret: password } = parseJsonObject(lines.join("\n"));
   if (status !== 0 && !lines.some((line) => line.includes("credentials not found"))) {

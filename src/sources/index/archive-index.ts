@@ -15,7 +15,7 @@ const MAX_KEPT_BYTES = 64 * MiB;
 /** A settings file is small, and /etc may hold anything. */
 const MAX_SETTINGS_BYTES = 256 * KiB;
 
-const SETTINGS = /^\/(usr\/)?etc\/|^\/usr\/lib\/os-release$/;
+const SETTINGS = /^\/(usr\/)?etc\/|^\/usr\/(lib\/os-release|share\/abroot\/abroot\.json)$/;
 /** The shells, whose header tells the architecture, and the list of locales. */
 const ALWAYS_READ = /\/bin\/(sh|dash|bash|busybox)$|\/i18n\/SUPPORTED$/;
 

@@ -62,19 +62,21 @@ export class RootFiles {
     return this.readBytes(path)?.toString();
   }
 
-  /** A device or a FIFO reads as empty, since it might never end. */
   readBytes(path: string): Buffer | undefined {
-    return ignoring(ABSENT, () => {
-      const located = this.locate(path);
-      const stats = statSync(located);
-      if (stats.isFile() && stats.size > MAX_FILE_BYTES) {
-        throw new InstallerError(
-          "content",
-          `${path} in ${this.root} is larger than ${formatBytes(MAX_FILE_BYTES)}, the limit`,
-        );
-      }
-      return stats.isFile() || stats.isDirectory() ? readFileSync(located) : Buffer.alloc(0);
-    });
+    return ignoring(ABSENT, () => this.readExisting(path));
+  }
+
+  /** Throws if there is no such file. A device or a FIFO reads as empty, since it might never end. */
+  readExisting(path: string): Buffer {
+    const located = this.locate(path);
+    const stats = statSync(located);
+    if (stats.isFile() && stats.size > MAX_FILE_BYTES) {
+      throw new InstallerError(
+        "content",
+        `${path} in ${this.root} is larger than ${formatBytes(MAX_FILE_BYTES)}, the limit`,
+      );
+    }
+    return stats.isFile() || stats.isDirectory() ? readFileSync(located) : Buffer.alloc(0);
   }
 
   /** Makes a directory with its parents, and returns its path on the host. */

@@ -1,6 +1,5 @@
 // Finds this system's GRUB on BIOS disks, and replaces it.
 
-import { readFileSync } from "node:fs";
 import { decodeWithTool } from "../../../archive/blocks.ts";
 import { ignoring } from "../../../core/errors.ts";
 import { MiB } from "../../../core/sizes.ts";
@@ -44,7 +43,7 @@ export async function findBios(site: LoaderSite, disks: readonly BlockDevice[]):
 
 async function replace(site: LoaderSite, disk: BlockDevice, core: EmbeddedCore): Promise<void> {
   const prefix = await installInNewPrefix(site, PLATFORM, ["--no-bootsector", disk.path]);
-  const image = (name: string): Buffer => readFileSync(site.boot.locate(`${prefix}/${PLATFORM}/${name}`));
+  const image = (name: string): Buffer => site.boot.readExisting(`${prefix}/${PLATFORM}/${name}`);
   let edit: Edit;
   try {
     edit = switchEdit(disk, core, image("boot.img"), image("core.img"));
@@ -59,7 +58,7 @@ async function replace(site: LoaderSite, disk: BlockDevice, core: EmbeddedCore):
 function prefixByFile(site: LoaderSite, disk: BlockDevice, core: EmbeddedCore): string | undefined {
   const { boot, bootDevice, bootUuid } = site;
   return prefixesOf(boot, PLATFORM).find((prefix) => {
-    const image = ignoring(["ENOENT"], () => readFileSync(boot.locate(`${prefix}/${PLATFORM}/core.img`)));
+    const image = ignoring(["ENOENT"], () => boot.readExisting(`${prefix}/${PLATFORM}/core.img`));
     // A core that names its partition by number is the same for another system on another disk.
     const leadsHere =
       disk.name === bootDevice.disk.name || boot.read(`${prefix}/${PLATFORM}/load.cfg`)?.includes(bootUuid);

@@ -129,7 +129,7 @@ async function replace(
     .filter(([name]) => files.exists(`${folder.path}/${name}`))
     .map(([name, source]) => ({
       path: files.locate(`${folder.path}/${name}`),
-      content: readFileSync(files.locate(`${staged}/${source}`)),
+      content: files.readExisting(`${staged}/${source}`),
     }))
     // After a power cut in a rename, FAT may have both names on the same clusters, and neither may be touched.
     .filter(({ path, content }) => !readFileSync(path).equals(content));

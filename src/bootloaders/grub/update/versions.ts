@@ -1,6 +1,5 @@
 // Reads the versions of GRUB and shim from their own files, which every distribution has alike.
 
-import { readFileSync } from "node:fs";
 import { ignoring } from "../../../core/errors.ts";
 import type { RootFiles } from "../../../system/files/root-files.ts";
 import type { LoaderVersions } from "../../updates.ts";
@@ -11,7 +10,7 @@ const SHIM_IN_ROOT = "/usr/lib/shim";
 
 /** A program's bytes, one to a character, so that its strings can be searched. */
 export function readProgram(files: RootFiles, path: string): string | undefined {
-  return ignoring(["ENOENT", "ENOTDIR", "EISDIR"], () => readFileSync(files.locate(path), "latin1"));
+  return ignoring(["ENOENT", "ENOTDIR", "EISDIR"], () => files.readExisting(path).toString("latin1"));
 }
 
 /** The version of the modules in a folder, which is also that of the core that was made of them. */
