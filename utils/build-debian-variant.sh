@@ -1,14 +1,14 @@
 #!/bin/bash
 # Builds the Debian of build-debian.sh with one more package, and prints the folder that holds it,
 # which has the same files. It is cached until either script changes.
-#   utils/build-debian-variant.sh mdadm|dracut
+#   utils/build-debian-variant.sh mdadm|dracut|systemd-boot
 set -euo pipefail
 # shellcheck source=utils/common.sh
 source "$(dirname "$0")/common.sh"
 require_root
 
 package=${1:-}
-[[ $package == mdadm || $package == dracut ]] || die "the variants are mdadm and dracut"
+[[ $package =~ ^(mdadm|dracut|systemd-boot)$ ]] || die "the variants are mdadm, dracut and systemd-boot"
 base=$("$PROJECT/utils/build-debian.sh")
 out="$base-$package-$(sha256sum "$0" | cut -c1-12)"
 if [[ -d $out ]]; then

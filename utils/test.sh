@@ -27,7 +27,11 @@ if [[ ${layers[*]} != unit ]]; then
   [[ ${layers[*]} != *guest* && ${layers[*]} != *boot* ]] || install_packages "${QEMU_PACKAGES[@]}" ovmf
   "$PROJECT/utils/build-debian.sh" >/dev/null
   if [[ ${INSTALLER_TEST_ALL:-} == 1 ]]; then
-    for variant in mdadm dracut; do "$PROJECT/utils/build-debian-variant.sh" "$variant" >/dev/null; done
+    for variant in mdadm dracut systemd-boot; do "$PROJECT/utils/build-debian-variant.sh" "$variant" >/dev/null; done
+    if [[ ${layers[*]} == *boot* ]]; then
+      install_packages swtpm
+      "$PROJECT/utils/build-debian-13.sh" >/dev/null
+    fi
   fi
   "$PROJECT/utils/fetch-cosign.sh" >/dev/null
   "$PROJECT/utils/fetch-service-tools.sh" >/dev/null

@@ -3,7 +3,7 @@
 import type { JsonObject } from "../core/json.ts";
 import type { Block } from "../disk-model/model.ts";
 import type { Kernel } from "../distro/kernels.ts";
-import type { SystemFiles } from "../sources/index/system-files.ts";
+import type { EntryView, SystemFiles } from "../sources/index/system-files.ts";
 import type { Host } from "../system/exec/host.ts";
 import type { Target } from "../system/exec/target.ts";
 import type { RootFiles } from "../system/files/root-files.ts";
@@ -13,6 +13,15 @@ import type { LoaderUpdates } from "./updates.ts";
 export type Slot = "a" | "b";
 export const SLOTS = ["a", "b"] as const;
 export const otherSlot = (slot: Slot): Slot => (slot === "a" ? "b" : "a");
+
+/** Where a system mounts its ESP, unless that is /boot itself. */
+export const ESP_MOUNTPOINTS = ["/efi", "/boot/efi"];
+
+/** A mountpoint of a system, with the type of its filesystem. */
+export interface TypedMount {
+  readonly target: string;
+  readonly type?: string;
+}
 
 /** The menu that chooses between the roots. */
 export interface AbMenu {
@@ -45,6 +54,21 @@ export interface RootEntry {
   readonly template?: string;
 }
 
+/** Where an entry is written, and with what. */
+export interface EntrySite {
+  readonly host: Host;
+  /** The root that the entry starts, with its tools and its /etc. */
+  readonly root: Target;
+  /** The volume that holds the menu. */
+  readonly boot: RootFiles;
+  /** Where the kernels are. It may be `boot`. */
+  readonly kernels: RootFiles;
+  /** A root that has the system's /var mounted. */
+  readonly system: RootFiles;
+  /** A folder on this machine with the key for Secure Boot, in place of the one that the system keeps. */
+  readonly keyFolder?: string;
+}
+
 /** What `installer new` has decided when it asks the loader for its steps. */
 export interface PresetChoices {
   readonly disk: string;
@@ -52,6 +76,8 @@ export interface PresetChoices {
   readonly esp?: string;
   readonly removable: boolean;
   readonly kernelArguments?: string;
+  /** Signs with the owner's keys in a folder, or with new ones. */
+  readonly signing?: { readonly keys: string } | { readonly makeKeys: true };
   /** With `ab`, a later step writes the menus. */
   readonly roots: "one" | "two" | "ab";
 }
@@ -64,6 +90,11 @@ export interface MenuVolume {
   has(path: string): boolean;
   /** Undefined if there is no such file. */
   read(path: string): string | undefined;
+  list(folder: string): string[];
+  /** The place on this machine of a path that the volume has. */
+  locate(path: string): string;
+  /** The same as `read` for the system's ESP, which may be another volume. */
+  readOnEsp(path: string): string | undefined;
 }
 
 /** What a loader's menu starts when nobody presses a key. */
@@ -72,25 +103,37 @@ export type DefaultEntry =
       readonly kind: "linux";
       readonly kernel: string;
       readonly initramfs: readonly string[];
+      /** Where the initramfs lies in its file, if that is a unified kernel image. */
+      readonly initramfsPart?: { readonly offset: number; readonly bytes: number };
       readonly kargs: readonly string[];
     }
   /** `reason` is a clause such as "its menu has no entry". */
   | { readonly kind: "broken" | "unknown"; readonly reason: string };
 
 export interface Bootloader {
+  /** What `installer new --loader` and the operations call it. */
+  readonly id: string;
   /** What messages call the loader. */
   readonly name: string;
   /** Whether an image has the tools that install it. */
   isInImage(image: SystemFiles): boolean;
   /** Puts the kernel's `resume` arguments into a system's settings, in place of any that those have. */
   setResumeArguments(files: RootFiles, kargs: readonly string[]): void;
+  /** The mountpoint of the volume that holds its menu. Undefined if that is the root, or if none of these will do. */
+  menuMountpoint(mounts: readonly TypedMount[]): string | undefined;
   /** Follows the installed menu. Undefined if this loader is not on the volume. */
   defaultEntry(volume: MenuVolume): DefaultEntry | undefined;
 
-  /** The raw partition that it needs on a GPT disk under BIOS. */
-  readonly biosPartition: { readonly name: string; readonly flag: string; readonly sizeMiB: number };
-  /** The post-installation steps that install it in a preset's recipe. */
-  presetSteps(choices: PresetChoices): JsonObject[];
+  readonly preset: {
+    /** The raw partition that it needs on a GPT disk under BIOS. Absent if it needs UEFI. */
+    readonly biosPartition?: { readonly name: string; readonly flag: string; readonly sizeMiB: number };
+    /** It reads the kernels from the ESP, so the layout needs no partition for /boot. */
+    readonly kernelsOnEsp?: true;
+    /** Its steps can sign the kernels with the owner's keys. */
+    readonly signs?: true;
+    /** The post-installation steps that install it. */
+    steps(choices: PresetChoices): JsonObject[];
+  };
 
   /** Why this block cannot be the /boot of an A/B system, if it cannot. */
   bootVolumeProblem(boot: Block): string | undefined;
@@ -99,7 +142,7 @@ export interface Bootloader {
   /** The files and folders in /etc that `defaultKargs` reads. */
   readonly kargsSettings: readonly string[];
   /** Puts a password for editing the menu, if the settings of `root` have one, where the A/B menu finds it. */
-  copyMenuPassword(root: RootFiles, boot: RootFiles): void;
+  copyMenuPassword?(root: RootFiles, boot: RootFiles): void;
   /** Keeps the image's own tools from overwriting the A/B menu. */
   protectMenu(root: RootFiles): void;
 
@@ -110,14 +153,27 @@ export interface Bootloader {
   readMenu(boot: RootFiles): { readonly state: string } | { readonly default: Slot };
   /** Switches to the menu atomically. All that the menu names must be on disk already. */
   writeMenu(host: Host, boot: RootFiles, menu: AbMenu): Promise<void>;
-  /** `tried-ID` or `good-ID`, for the last trial boot that began. */
-  readTrialOutcome(boot: RootFiles): string | undefined;
+  /** `tried-ID` or `good-ID`, once the boot of this trial has begun. Before, it may be that of an earlier one. */
+  readTrialOutcome(boot: RootFiles, trial: string): string | undefined;
+  /**
+   * Shell functions for the init script. `loader_trial` prints the ID of this trial boot, if the kernel's arguments
+   * lack it. The others take the boot volume's mountpoint: `loader_has_menu`; `loader_has_trial`, which is true while
+   * the menu has an open one; and `loader_note_healthy`, which also takes the ID.
+   */
+  readonly initFunctions: string;
 
   /** The file that `writeEntry` adds to a root's folder. */
   readonly entryFile: string;
+  /**
+   * For a loader that starts copies of the kernels: a root's folder on the boot volume. The originals then stay in
+   * /var, where nobody without its key can change what the next upgrade reuses and signs.
+   */
+  folderOnBoot?(name: string): string;
   /** The image's own menu with a place for the entry, if it offers one. `command` is the configured one that makes it. */
-  entryTemplate(root: Target, command: string): Promise<string | undefined>;
-  writeEntry(kernelVolume: RootFiles, entry: RootEntry): void;
+  entryTemplate?(root: Target, command: string): Promise<string | undefined>;
+  /** Throws what would keep `writeEntry` from working for the next root of `system`, which is made from `image`. */
+  checkCanWriteEntry?(system: RootFiles, keyFolder: string | undefined, image?: EntryView): void;
+  writeEntry(site: EntrySite, entry: RootEntry): Promise<void> | void;
 
   readonly updates: LoaderUpdates;
 }

@@ -1,11 +1,16 @@
 import type { RootFiles } from "../system/files/root-files.ts";
 import type { Bootloader } from "./bootloader.ts";
 import { grub } from "./grub/grub.ts";
+import { systemdBoot } from "./systemd-boot/systemd-boot.ts";
 
-export const BOOTLOADERS: readonly Bootloader[] = [grub];
+export const BOOTLOADERS: readonly Bootloader[] = [grub, systemdBoot];
 
-/** The loader of presets and of new A/B systems. */
+/** The loader of a preset or a recipe that names none. */
 export const DEFAULT_BOOTLOADER = grub;
+
+export function bootloaderWithId(id: string | undefined): Bootloader {
+  return BOOTLOADERS.find((loader) => loader.id === id) ?? DEFAULT_BOOTLOADER;
+}
 
 /** The loader whose A/B menu is on a boot volume, if any is. */
 export function findBootloader(boot: RootFiles): Bootloader | undefined {

@@ -26,6 +26,8 @@ export interface LoaderSite {
   readonly bootPath: string;
   readonly bootDevice: BlockDevice;
   readonly bootUuid: string;
+  /** A folder with the key for Secure Boot, in place of the one that the system keeps. */
+  readonly keyFolder?: string;
 }
 
 /** A loader that reads this system's menu. */

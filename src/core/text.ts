@@ -33,3 +33,10 @@ function detectEncoding([first, second, third, fourth]: Uint8Array): string {
   const isBigEndian = (first === 0xfe && second === 0xff) || first === 0;
   return isBigEndian ? "utf-16be" : "utf-8";
 }
+
+/** Assignments for a shell to source, in which each value stays text. */
+export function shellVariables(variables: Readonly<Record<string, string>>): string {
+  return Object.entries(variables)
+    .map(([name, value]) => `${name}='${value.replaceAll("'", "'\\''")}'\n`)
+    .join("");
+}

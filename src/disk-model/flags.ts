@@ -67,7 +67,7 @@ export function setFlag(layout: Layout, disk: Disk, number: number, flag: string
   }
   const role = flag === "boot" ? "esp" : flag;
   if (on) {
-    partition.role = role === "esp" || role === "bios_grub" ? role : undefined;
+    partition.role = ["esp", "bios_grub", "bls_boot"].includes(role) ? role : undefined;
   } else if (partition.role === role) {
     partition.role = undefined;
   }

@@ -76,7 +76,7 @@ export interface Partition extends Block, TableEntry {
   readonly disk: Disk;
   end: number;
   name: string;
-  /** The parted flag for its partition type. Planning tracks only `esp` and `bios_grub`. */
+  /** The parted flag for its partition type. Planning tracks only `esp`, `bios_grub` and `bls_boot`. */
   role?: string;
   /** Its role before the recipe. */
   readonly originalRole?: string;

@@ -42,6 +42,7 @@ export async function readInitramfs(
   file: string,
   keepsText: (name: string) => boolean,
   start = 0,
+  end = Number.POSITIVE_INFINITY,
 ): Promise<InitramfsContents | undefined> {
   const names: string[] = [];
   const texts = new Map<string, string>();
@@ -55,7 +56,7 @@ export async function readInitramfs(
     }
     texts.set(name, (await readExactly(source, size)).toString());
   };
-  const walked = await walkInitramfs(host, file, visit, { start });
+  const walked = await walkInitramfs(host, file, visit, { start, bytes: end });
   return walked && names.length > 0 ? { names, texts } : undefined;
 }
 

@@ -1,4 +1,4 @@
-import type { Slot } from "../bootloaders/bootloader.ts";
+import type { Bootloader, Slot } from "../bootloaders/bootloader.ts";
 import type { AdaptSetting } from "../distro/adaptations/registry.ts";
 import type { InitramfsMode } from "../distro/initramfs/mode.ts";
 import type { InitramfsRecord } from "../distro/initramfs/reuse/record.ts";
@@ -37,4 +37,12 @@ export interface InstalledSystem {
   /** The name of an OCI source, with the registry that a short name was taken for. */
   readonly image?: ImageReference;
   readonly initramfs: InstalledInitramfs;
+  /** Whether a step makes it an A/B system. */
+  readonly isAb: boolean;
+  /** The one that the steps install, or else GRUB. */
+  readonly loader: Bootloader;
+  /** The mountpoint of the volume with that loader's menu, unless that is the root. */
+  readonly menuMountpoint?: string;
+  /** The folder on the host with the key that signs for Secure Boot. */
+  readonly keyFolder?: string;
 }

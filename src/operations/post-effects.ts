@@ -10,6 +10,20 @@ export interface PostEffects {
   readonly disablesServices?: readonly string[];
   /** The LUKS devices that the system will open with a key that lies in its root. */
   readonly addsKeyFilesFor?: readonly string[];
+  /** The devices that the system will swap to. */
+  readonly addsSwapOn?: readonly string[];
   /** The step chooses the swap from which the system resumes. */
   readonly setsResume?: boolean;
+  readonly installsLoader?: {
+    /** That of one of the installer's bootloaders. */
+    readonly id: string;
+    /** Its menu is written after the last step, so it has what every step sets. */
+    readonly writesMenuLast?: boolean;
+    /** Each kernel is signed together with its initramfs and its arguments. */
+    readonly signsKernels?: boolean;
+    /** The folder on the host with the key that signs. */
+    readonly keyFolder?: string;
+  };
+  /** The TPM opens the system's encrypted volumes. */
+  readonly unlocksWithTpm?: boolean;
 }

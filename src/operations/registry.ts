@@ -14,6 +14,7 @@ import { hostname } from "./post-install/hostname.ts";
 import { keyboard } from "./post-install/keyboard.ts";
 import { locale } from "./post-install/locale.ts";
 import { luksKeyfile, luksRecoveryKey } from "./post-install/luks-keys.ts";
+import { luksTpm2 } from "./post-install/luks-tpm2/operation.ts";
 import { network } from "./post-install/network.ts";
 import { pkgremove } from "./post-install/pkgremove.ts";
 import { rootPassword } from "./post-install/root-password.ts";
@@ -21,6 +22,7 @@ import { service } from "./post-install/service.ts";
 import { shell } from "./post-install/shell.ts";
 import { swapfile } from "./post-install/swapfile.ts";
 import { swapon } from "./post-install/swapon.ts";
+import { systemdBootInstall } from "./post-install/systemd-boot/operation.ts";
 import { timezone } from "./post-install/timezone.ts";
 import { writeFile } from "./post-install/write-file.ts";
 import { RESERVED_NAMES } from "./reserved-names.ts";
@@ -87,6 +89,8 @@ const OPERATIONS: readonly Operation[] = [
   writeFile,
   service,
   network,
+  systemdBootInstall,
+  luksTpm2,
 ];
 
 /** What messages call the source of an operation that no plugin declared. */

@@ -4,6 +4,8 @@ import { isObject, type JsonObject } from "../core/json.ts";
 import { listOf } from "../core/suggest.ts";
 import type { PostEffects } from "../operations/post-effects.ts";
 
+/** The others name what only the installer's own loaders and its unlocking do. */
+type PluginEffect = Exclude<keyof PostEffects, "installsLoader" | "unlocksWithTpm">;
 type Rule = readonly [expected: string, isValid: (value: unknown) => boolean];
 
 function listRule(items: string, isItem: (item: unknown) => boolean): Rule {
@@ -12,13 +14,14 @@ function listRule(items: string, isItem: (item: unknown) => boolean): Rule {
 
 const NAMES = listRule("names", (item) => typeof item === "string");
 
-const RULES: Readonly<Record<keyof PostEffects, Rule>> = {
+const RULES: Readonly<Record<PluginEffect, Rule>> = {
   addsUsers: listRule("{ name, uid?, gid? }", (item) => isObject(item) && typeof item.name === "string"),
   removesUsers: NAMES,
   writesFiles: listRule("absolute paths", (item) => typeof item === "string" && item.startsWith("/")),
   enablesServices: NAMES,
   disablesServices: NAMES,
   addsKeyFilesFor: NAMES,
+  addsSwapOn: NAMES,
   setsResume: ["true or false", (value) => typeof value === "boolean"],
 };
 
@@ -28,7 +31,7 @@ export function checkPostEffects(effects: JsonObject): void {
     if (!Object.hasOwn(RULES, key)) {
       throw new Error(`unknown effect "${key}"; the effects are ${listOf(Object.keys(RULES), "and")}`);
     }
-    const [expected, isValid] = RULES[key as keyof PostEffects];
+    const [expected, isValid] = RULES[key as PluginEffect];
     if (value !== undefined && !isValid(value)) {
       throw new Error(`"${key}" must be ${expected}`);
     }

@@ -1,6 +1,6 @@
 // The ready-made disk layouts from which `installer new` writes a recipe.
 
-import { chrootStep, type PresetChoices } from "../bootloaders/bootloader.ts";
+import { type Bootloader, chrootStep, type PresetChoices } from "../bootloaders/bootloader.ts";
 import { DEFAULT_BOOTLOADER } from "../bootloaders/registry.ts";
 import { InstallerError } from "../core/errors.ts";
 import type { JsonObject } from "../core/json.ts";
@@ -20,9 +20,14 @@ export interface Choices {
   readonly hostname: string;
   readonly user?: string;
   readonly kernelArguments?: string;
+  readonly loader?: Bootloader;
+  readonly signing?: PresetChoices["signing"];
+  /** The roots are encrypted too, and the TPM opens them. */
+  readonly tpm2?: { readonly hasPin: boolean };
 }
 
 export const PASSPHRASE = { env: "DISK_PASSPHRASE" } as const;
+export const PIN = { env: "DISK_PIN" } as const;
 export const PASSWORD = { env: "USER_PASSWORD" } as const;
 
 const DISK = "@main";
@@ -39,8 +44,10 @@ class LayoutBuilder {
   readonly #usableMiB: number;
   #nextStartMiB = 1;
   #partitionCount = 0;
+  readonly #kernelsOnEsp: boolean;
 
-  constructor(bytes: number) {
+  constructor(bytes: number, kernelsOnEsp: boolean) {
+    this.#kernelsOnEsp = kernelsOnEsp;
     // The last MiB holds the backup GPT.
     this.#usableMiB = Math.floor(bytes / MiB) - 1;
   }
@@ -72,9 +79,30 @@ class LayoutBuilder {
     return partition;
   }
 
+  addEsp(isAb: boolean): void {
+    if (this.#kernelsOnEsp) {
+      // The label is how an A/B system's boot volume is found first.
+      this.addPartition(isAb ? "vos-boot" : "EFI", "fat32", {
+        sizeMiB: this.#bootMiB,
+        flag: "esp",
+        target: "/efi",
+      });
+      return;
+    }
+    // On 4096-byte sectors, FAT32 needs at least 260 MiB.
+    const sizeMiB = this.#usableMiB + 1 < LARGE_DISK_MIB ? 300 : 512;
+    this.addPartition("EFI", "fat32", { sizeMiB, flag: "esp", target: "/boot/efi" });
+  }
+
+  /** For a loader that cannot read the kernels in the root, unless it has them on the ESP. */
   addBootPartition(name = "boot"): void {
-    const sizeMiB = this.#usableMiB < LARGE_DISK_MIB ? 512 : 1024;
-    this.addPartition(name, "ext4", { sizeMiB, target: "/boot" });
+    if (!this.#kernelsOnEsp) {
+      this.addPartition(name, "ext4", { sizeMiB: this.#bootMiB, target: "/boot" });
+    }
+  }
+
+  get #bootMiB(): number {
+    return this.#usableMiB < LARGE_DISK_MIB ? 512 : 1024;
   }
 
   /** Gives the rest of the disk to a volume group, with two roots in a thin pool. */
@@ -117,6 +145,8 @@ function shareMiB(freeMiB: number, fraction: number, maxMiB: number): number {
 interface Preset {
   readonly minGiB: number;
   readonly isAb?: true;
+  /** With `encrypt` and `tpm2`, all of it but the ESP is encrypted. */
+  readonly takesTpm2?: true;
   /** Adds what follows the ESP or the BIOS boot partition. */
   addVolumes(builder: LayoutBuilder, choices: Choices): void;
 }
@@ -124,6 +154,7 @@ interface Preset {
 const PRESETS: Readonly<Record<string, Preset>> = {
   single: {
     minGiB: 2,
+    takesTpm2: true,
     addVolumes(builder, { encrypt }) {
       if (encrypt) {
         builder.addBootPartition();
@@ -153,11 +184,12 @@ const PRESETS: Readonly<Record<string, Preset>> = {
   ab: {
     minGiB: 5,
     isAb: true,
-    addVolumes(builder, { encrypt }) {
+    takesTpm2: true,
+    addVolumes(builder, { encrypt, tpm2 }) {
       builder.addBootPartition("vos-boot");
       const sizeMiB = shareMiB(builder.freeMiB, 0.3, MAX_ROOT_MIB);
       for (const name of ["vos-a", "vos-b"]) {
-        builder.addPartition(name, "btrfs", { sizeMiB, target: "/" });
+        builder.addPartition(name, tpm2 ? "luks-btrfs" : "btrfs", { sizeMiB, target: "/" });
       }
       builder.addPartition("vos-var", encrypt ? "luks-btrfs" : "btrfs", { target: "/var" });
     },
@@ -191,8 +223,14 @@ export function checkPreset(name: string): Preset {
 }
 
 export function recipeFromPreset(name: string, choices: Choices): JsonObject {
-  const { minGiB, isAb, addVolumes } = checkPreset(name);
-  const { bytes, firmware } = choices;
+  const { minGiB, isAb, takesTpm2, addVolumes } = checkPreset(name);
+  const { bytes, firmware, loader = DEFAULT_BOOTLOADER } = choices;
+  if (choices.tpm2 && !takesTpm2) {
+    const others = Object.keys(PRESETS).filter((other) => PRESETS[other]?.takesTpm2);
+    throw new InstallerError("usage", `the preset ${name} cannot encrypt its roots, which --tpm2 needs`, {
+      hint: `use ${listOf(others, "or")}`,
+    });
+  }
   if (bytes < minGiB * GiB) {
     throw new InstallerError(
       "machine",
@@ -200,14 +238,14 @@ export function recipeFromPreset(name: string, choices: Choices): JsonObject {
     );
   }
 
-  const builder = new LayoutBuilder(bytes);
+  const { biosPartition, kernelsOnEsp = false } = loader.preset;
+  const builder = new LayoutBuilder(bytes, kernelsOnEsp);
   if (firmware === "efi") {
-    // On 4096-byte sectors, FAT32 needs at least 260 MiB.
-    const sizeMiB = bytes < LARGE_DISK_MIB * MiB ? 300 : 512;
-    builder.addPartition("EFI", "fat32", { sizeMiB, flag: "esp", target: "/boot/efi" });
+    builder.addEsp(isAb ?? false);
+  } else if (biosPartition) {
+    builder.addPartition(biosPartition.name, "none", biosPartition);
   } else {
-    const { name: partitionName, sizeMiB, flag } = DEFAULT_BOOTLOADER.biosPartition;
-    builder.addPartition(partitionName, "none", { sizeMiB, flag });
+    throw new InstallerError("usage", `${loader.name} needs UEFI`, { hint: "give --firmware efi" });
   }
   addVolumes(builder, choices);
 
@@ -223,14 +261,24 @@ export function recipeFromPreset(name: string, choices: Choices): JsonObject {
 }
 
 function postInstallationSteps(choices: Choices, roots: PresetChoices["roots"]): JsonObject[] {
-  const { hostname, user, kernelArguments, firmware, removable } = choices;
+  const {
+    hostname,
+    user,
+    kernelArguments,
+    firmware,
+    removable,
+    signing,
+    tpm2,
+    loader = DEFAULT_BOOTLOADER,
+  } = choices;
   // ab-setup gives root B the /etc of root A by itself.
   const eachRoot = roots === "two" ? "both" : undefined;
   const esp = firmware === "efi" ? `${DISK}:1` : undefined;
   return [
     chrootStep(eachRoot, "hostname", hostname),
     ...(user ? [chrootStep(eachRoot, "adduser", user, user, ["sudo"], PASSWORD)] : []),
-    ...DEFAULT_BOOTLOADER.presetSteps({ disk: DISK, firmware, esp, removable, kernelArguments, roots }),
+    ...loader.preset.steps({ disk: DISK, firmware, esp, removable, kernelArguments, signing, roots }),
+    ...(tpm2 ? [chrootStep(undefined, "luks-tpm2", PASSPHRASE, ...(tpm2.hasPin ? [PIN] : []))] : []),
     ...(roots === "ab" ? [chrootStep(undefined, "ab-setup")] : []),
   ];
 }

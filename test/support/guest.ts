@@ -9,9 +9,9 @@ import { hostHasDeviceMapper } from "./capabilities.ts";
 import { debian, useLocalMachine } from "./fixtures.ts";
 import { LocalMachine, Machine, PROJECT, quote, releaseScript } from "./machine.ts";
 
-const OVMF = "/usr/share/OVMF";
+export const OVMF = "/usr/share/OVMF";
 
-/** The test Debian with `mdadm` or `dracut`, in a folder like that of `debian`. */
+/** The test Debian with `mdadm`, `dracut` or `systemd-boot`, in a folder like that of `debian`. */
 export function debianWith(variant) {
   return execFileSync(join(PROJECT, "utils/build-debian-variant.sh"), [variant], { encoding: "utf8" }).trim();
 }
@@ -40,13 +40,14 @@ export class Guest extends Machine {
   #nextId = 0;
   #used = [];
 
-  /** `sizes` has those of the disks that differ from `size`. */
+  /** `sizes` has those of the disks that differ from `size`. `hardware` gives QEMU's arguments for another firmware. */
   async start({
     firmware = "bios",
     size = "4G",
     sizes = {},
     disks = ["sda", "sdb", "nvme0n1"],
     variant,
+    hardware = async () => (firmware === "efi" ? uefi(this.host.folder) : []),
   } = {}) {
     const system = variant ? debianWith(variant) : debian();
     await this.host.sh(`
@@ -65,7 +66,7 @@ export class Guest extends Machine {
       ${firmware === "efi" ? `cp ${OVMF}/OVMF_VARS_4M.fd firmware-variables` : ""}
       ${disks.map((name) => `truncate --size=${sizes[name] ?? size} ${name}.raw`).join("\n")}`);
 
-    this.#boot = () => this.#bootLiveSystem(firmware, disks);
+    this.#boot = async () => this.#bootLiveSystem(await hardware(), disks);
     await this.#boot();
   }
 
@@ -85,13 +86,13 @@ export class Guest extends Machine {
     await this.#boot();
   }
 
-  async #bootLiveSystem(firmware, disks) {
+  async #bootLiveSystem(hardware, disks) {
     const { folder } = this.host;
     const system = debian();
     const server = createServer().listen(join(folder, "agent.sock"));
     const init = "mount /dev/vdb /opt && exec bash /opt/init.sh";
     this.#qemu = new Qemu([
-      ...(firmware === "efi" ? uefi(folder) : []),
+      ...hardware,
       ...["-kernel", `${system}/vmlinuz`, "-initrd", `${system}/initrd.img`],
       ...[
         "-append",

@@ -97,8 +97,8 @@ async function isWithdrawn(
 /** The image is not rejected, since its roll-out may go on later. */
 async function dropWaitingRoot({ host, system }: Session, dryRun: boolean): Promise<UpgradeOutcome> {
   if (!dryRun) {
-    const { boot } = await system.mountVolumes();
-    await storeState(host, boot, withDefault(system.state, system.present, undefined, false));
+    const mounted = await system.mountVolumes();
+    await storeState(host, mounted, withDefault(system.state, system.present, undefined, false));
     setMarker("finished", false);
     setMarker("stagedByAuto", false);
   }

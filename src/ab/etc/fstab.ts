@@ -1,5 +1,6 @@
 // Both roots have the same fstab, but for the line that mounts the root itself.
 
+import { fstabSource } from "../../filesystems/fstab.ts";
 import type { Volume } from "../../system/block/volume.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { unescapeField } from "../../system/mount/mounts.ts";
@@ -43,11 +44,12 @@ export function rootLineIn(files: RootFiles): string | undefined {
 }
 
 /** The line that mounts a volume as a read-only root. It keeps the old line's options if the type is the same. */
-export function rootLineFor({ uuid, type }: Volume, files: RootFiles): string {
+export function rootLineFor(volume: Volume, files: RootFiles): string {
+  const { type } = volume;
   const old = parseLine(rootLineIn(files) ?? "");
   const oldOptions = old.type === type ? old.options.split(",") : [];
   const kept = oldOptions.filter((option) => !NOT_CARRIED_OVER.includes(option));
-  return `UUID=${uuid} / ${type} ${["ro", ...kept].join(",")} 0 0`;
+  return `${fstabSource(volume)} / ${type} ${["ro", ...kept].join(",")} 0 0`;
 }
 
 /** Replaces the root's line where it stands. If there is none, `line` comes first. */

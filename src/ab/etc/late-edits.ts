@@ -3,13 +3,13 @@
 
 import { chmodSync, mkdirSync, renameSync } from "node:fs";
 import { allSettledOrThrow } from "../../core/wait.ts";
+import { withChroot } from "../../system/exec/chroot.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { hostTarget } from "../../system/exec/target.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, removeTree, syncFilesystem } from "../../system/files/trees.ts";
 import { mountHolding } from "../../system/mount/mounts.ts";
 import { bindScoped, mountScoped, overlayArguments } from "../../system/mount/temporary-mounts.ts";
-import { withChroot } from "../root/builder.ts";
 import { mountLocalFolders } from "../root/local-folders.ts";
 import { renewRootIndex } from "../root/root-index.ts";
 import { PRISTINE_ETC, pendingEtc, upperEtc, workEtc } from "../state/paths.ts";

@@ -1,6 +1,7 @@
 // Opens what an update of the loader works on: the root with its tools, the disks, and their ESPs.
 
 import { existsSync } from "node:fs";
+import { ESP_MOUNTPOINTS } from "../../bootloaders/bootloader.ts";
 import type { Esp, LoaderSite } from "../../bootloaders/updates.ts";
 import { ignoring, messageOf } from "../../core/errors.ts";
 import { filesystemOfType } from "../../filesystems/registry.ts";
@@ -15,16 +16,13 @@ import { deviceOf, mountHolding, mountsOf } from "../../system/mount/mounts.ts";
 import { bindScoped, mountTemporarily } from "../../system/mount/temporary-mounts.ts";
 import type { Session } from "../system/session.ts";
 
-/** Where a system mounts its ESP, which may lack the partition type. */
-const ESP_MOUNTPOINTS = ["/boot/efi", "/efi"];
-
 export interface OpenedSite {
   readonly site: LoaderSite;
   readonly disks: readonly BlockDevice[];
   readonly espDevices: readonly BlockDevice[];
 }
 
-export async function openSite({ host, system }: Session): Promise<OpenedSite> {
+export async function openSite({ host, system, keyFolder }: Session): Promise<OpenedSite> {
   const { boot, volumes } = await system.mountVolumes();
   const bootVolume = await volumes.find(system.state.volumes.boot);
   const site = {
@@ -34,6 +32,7 @@ export async function openSite({ host, system }: Session): Promise<OpenedSite> {
     bootPath: system.isRunning ? boot.root : "/boot",
     bootDevice: bootVolume.device,
     bootUuid: bootVolume.uuid ?? "",
+    keyFolder,
   };
 
   const ownDisk = bootVolume.device.disk;

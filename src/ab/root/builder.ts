@@ -5,9 +5,9 @@ import { rmSync, statSync } from "node:fs";
 import type { Bootloader } from "../../bootloaders/bootloader.ts";
 import type { DerivedFile } from "../../distro/derived-files.ts";
 import { type Kernel, newestKernel } from "../../distro/kernels.ts";
-import { logicalVolumeOf } from "../../system/block/lvm.ts";
+import { rootKargsOf } from "../../distro/root-kargs.ts";
 import type { Volume } from "../../system/block/volume.ts";
-import { Chroot } from "../../system/exec/chroot.ts";
+import { type Chroot, withChroot } from "../../system/exec/chroot.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { copyIfDifferent } from "../../system/files/copies.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
@@ -38,11 +38,14 @@ export interface SharedVolumes {
   /** A root that has the shared /var mounted. */
   readonly system: RootFiles;
   readonly var: Volume;
+  readonly boot: RootFiles;
   readonly bootUuid: string;
   /** The volume that holds each root's kernel. It may be the boot volume. */
   readonly kernels: RootFiles;
   readonly kernelsUuid: string;
   readonly loader: Bootloader;
+  /** A folder on this machine with the key for Secure Boot, in place of the one that the system keeps. */
+  readonly keyFolder?: string;
 }
 
 export interface BootSettings {
@@ -100,31 +103,30 @@ export class RootBuilder {
 
   /** Installs the init script and the installer, and puts the kernel and its menu entry on the kernels' volume. */
   async makeBootable({ kargs, kernelSource, localeSource, prepare }: BootSettings): Promise<void> {
-    const { files, label, volume } = this.#root;
-    const { bootUuid, kernels, kernelsUuid, loader } = this.#shared;
+    const host = this.#host;
+    const { files, label } = this.#root;
+    const { system, boot, bootUuid, kernels, kernelsUuid, loader, keyFolder } = this.#shared;
     const { healthTimeout } = readConfig(files);
-    const loaderVersions = loader.updates.versionsIn(files);
-    writeBootFiles(files, { label, var: this.#shared.var, bootUuid, healthTimeout, loaderVersions });
+    writeBootFiles(files, { label, var: this.#shared.var, bootUuid, healthTimeout, loader });
 
-    const template = await withChroot(this.#host, files.root, async (chroot) => {
-      await ensureInstaller(this.#host, chroot);
-      await mountLocalFolders(this.#host, this.#shared.system, files);
-      await remakeDerived(this.#host, chroot, this.#derived);
-      await provideLocales(this.#host, chroot, localeSource);
-      return prepare(chroot);
-    });
-
-    const kernel = await this.#copyKernel(kernelSource);
-    // An initramfs activates a logical volume only if it is named by its path.
-    const rootDevice = logicalVolumeOf(volume.device) ? volume.device.path : `UUID=${volume.uuid}`;
-    loader.writeEntry(kernels, {
-      folder: label,
-      kernel,
-      kernelVolumeUuid: kernelsUuid,
-      rootKargs: [`root=${rootDevice}`, "ro", `init=${INIT}`],
-      trialKargs: kargsForTrial(kargs),
-      kargs: unreservedKargs(kargs),
-      template,
+    await withChroot(host, files.root, async (chroot) => {
+      await ensureInstaller(host, chroot);
+      await mountLocalFolders(host, system, files);
+      await remakeDerived(host, chroot, this.#derived);
+      await provideLocales(host, chroot, localeSource);
+      const template = await prepare(chroot);
+      await loader.writeEntry(
+        { host, root: chroot, boot, kernels, system, keyFolder },
+        {
+          folder: label,
+          kernel: await this.#copyKernel(kernelSource),
+          kernelVolumeUuid: kernelsUuid,
+          rootKargs: [...rootKargsOf(files, this.#root.volume), `init=${INIT}`],
+          trialKargs: kargsForTrial(kargs),
+          kargs: unreservedKargs(kargs),
+          template,
+        },
+      );
     });
   }
 
@@ -155,12 +157,4 @@ export function removeCopiedKernel(source: RootFiles): void {
   for (const name of newestKernel(source.list("/boot")).files) {
     rmSync(source.locateEntry(`/boot/${name}`), { recursive: true, force: true });
   }
-}
-
-export function withChroot<T>(host: Host, root: string, action: (chroot: Chroot) => Promise<T>): Promise<T> {
-  return host.withCleanupScope(() => {
-    const chroot = new Chroot(host, root, {});
-    host.cleanup.defer("leave the chroot", () => chroot.leave());
-    return action(chroot);
-  });
 }

@@ -1,9 +1,11 @@
 // Installs init.sh into a root, with its configuration and its systemd units.
 
-/// <reference path="./shell-text.d.ts" />
+/// <reference path="../../core/shell-text.d.ts" />
 
-import type { LoaderVersions } from "../../bootloaders/updates.ts";
+import type { Bootloader } from "../../bootloaders/bootloader.ts";
+import { shellVariables } from "../../core/text.ts";
 import { databaseOf } from "../../distro/packages/in-root.ts";
+import { CIPHER, readTpm2Settings, VOLUME_KEY } from "../../distro/tpm2/settings.ts";
 import type { Volume } from "../../system/block/volume.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { AUTO_UNITS, ENABLED_AUTO_UNITS } from "../auto/units.ts";
@@ -46,8 +48,7 @@ export interface InitConfig {
   readonly var: Volume;
   readonly bootUuid: string;
   readonly healthTimeout: number;
-  /** What the root carries. */
-  readonly loaderVersions: LoaderVersions;
+  readonly loader: Bootloader;
 }
 
 /** Whether the root's crypttab allows discards on a volume. The script cannot read that itself, as it lies in /var. */
@@ -74,14 +75,15 @@ export function writeBootFiles(root: RootFiles, config: InitConfig): void {
     BOOT_UUID: config.bootUuid,
     HEALTH_TIMEOUT: String(config.healthTimeout),
     PACKAGE_DATABASES: databaseOf(root).varFolder ?? "",
-    LOADER: describeVersions(config.loaderVersions),
+    LOADER: describeVersions(config.loader.updates.versionsIn(root)),
+    VOLUME_KEY: root.exists(VOLUME_KEY) ? VOLUME_KEY : "",
+    CIPHER,
+    VAR_HAS_TPM: readTpm2Settings(root)?.volumes.includes(config.var.luksUuid ?? "") ? "yes" : "",
   };
-  const lines = Object.entries(variables).map(
-    ([name, value]) => `${name}='${value.replaceAll("'", "'\\''")}'\n`,
-  );
 
   root.write(INIT, initScript, 0o755);
-  root.write("/usr/lib/abroot/system.conf", lines.join(""));
+  root.write("/usr/lib/abroot/system.conf", shellVariables(variables));
+  root.write("/usr/lib/abroot/loader.sh", config.loader.initFunctions);
   for (const [name, text] of Object.entries({ ...BOOT_UNITS, ...AUTO_UNITS })) {
     root.write(`${UNIT_FOLDER}/${name}`, text);
   }

@@ -9,9 +9,11 @@
 PATH=/usr/sbin:/usr/bin:/sbin:/bin
 export PATH
 LABEL='' VAR_UUID='' VAR_LUKS_UUID='' VAR_DISCARDS='' VAR_OPTIONS='' VAR_CHECKED=''
-BOOT_UUID='' HEALTH_TIMEOUT='' PACKAGE_DATABASES='' LOADER=''
+BOOT_UUID='' HEALTH_TIMEOUT='' PACKAGE_DATABASES='' LOADER='' VOLUME_KEY='' CIPHER='' VAR_HAS_TPM=''
 # shellcheck source=/dev/null
 . /usr/lib/abroot/system.conf
+# shellcheck source=/dev/null
+. /usr/lib/abroot/loader.sh
 STATE=/var/lib/abroot
 RUN=/run/abroot
 DEVICE_SECONDS=90
@@ -21,7 +23,7 @@ SETTLED_SECONDS=30
 say() { echo "abroot: $*" >&2; }
 is_mounted() { grep -q "^[^ ]* $1 " /proc/mounts; }
 # Prints the ID of the trial boot, or nothing on an ordinary boot.
-trial() { tr ' ' '\n' </proc/cmdline | sed -n 's/^abroot\.trial=//p'; }
+trial() { tr ' ' '\n' </proc/cmdline | sed -n 's/^abroot\.trial=//p' | grep . || loader_trial; }
 
 # Logical volumes and slow disks appear only through udev, and systemd knows only the device-mapper
 # devices that udev has seen.
@@ -54,8 +56,23 @@ await_device() {
   done
 }
 
+# No passphrase is asked for here: a volume that takes another key may be anybody's, and /etc would come from it.
+unlock_with_volume_key() {
+  [ -e "/dev/mapper/$2" ] || cryptsetup open --key-file="$VOLUME_KEY" "$1" "$2" || return
+  cryptsetup status "$2" | grep -q "^ *cipher: *$CIPHER\$" && return
+  say "the header of /var names another cipher than $CIPHER"
+  cryptsetup close "$2"
+  return 1
+}
+
 unlock() {
   name=luks-$(cryptsetup luksUUID "$1") || return
+  if [ -n "$VOLUME_KEY" ]; then
+    unlock_with_volume_key "$1" "$name"
+    return
+  fi
+  [ -z "$VAR_HAS_TPM" ] || [ -e "/dev/mapper/$name" ] ||
+    /usr/lib/systemd/systemd-cryptsetup attach "$name" "$1" - tpm2-device=auto,headless
   until [ -e "/dev/mapper/$name" ]; do
     if plymouth --ping 2>/dev/null; then
       plymouth ask-for-password --prompt='Passphrase for /var' |
@@ -160,26 +177,29 @@ mount_system() {
   is_mounted /tmp || mount -t tmpfs -o mode=1777,nosuid,nodev tmpfs /tmp
 }
 
-# Records that the trial $1 succeeded. GRUB writes its 1024-byte environment block in place, and so does this.
-note_healthy() {
-  boot=/boot
-  if ! is_mounted /boot; then
-    boot=$RUN/boot
-    mkdir -p $boot && mount "$(device_with "$BOOT_UUID")" $boot || return
-  fi
-  { printf '# GRUB Environment Block\nabroot_boot=good-%s\n' "$1" && tr '\0' '#' </dev/zero; } 2>/dev/null |
-    dd of=$boot/grub/abroot.env bs=1024 count=1 iflag=fullblock conv=notrunc,fsync status=none
+# Runs a function of the loader's with the boot volume's mountpoint, and then the other arguments.
+on_boot_volume() {
+  action=$1
+  shift
+  for boot in /boot /efi /boot/efi; do
+    if is_mounted $boot && loader_has_menu $boot; then
+      $action $boot "$@"
+      return
+    fi
+  done
+  mkdir -p $RUN/boot && mount "$(device_with "$BOOT_UUID")" $RUN/boot || return
+  $action $RUN/boot "$@"
   status=$?
-  [ $boot = /boot ] || umount $boot
+  umount $RUN/boot
   return $status
 }
 
 healthy() {
   id=$(trial)
-  [ -z "$id" ] || note_healthy "$id" || return
+  [ -z "$id" ] || on_boot_volume loader_note_healthy "$id" || return
   : >$RUN/healthy
   # After a fallback the menu still calls the failed root the current one, until settle rewrites it.
-  if [ -z "$id" ] && grep -qs '^# state: .*"trial":' /boot/grub/grub.cfg; then installer settle || true; fi
+  if [ -z "$id" ] && on_boot_volume loader_has_trial; then installer settle || true; fi
 }
 
 bootloader() {
@@ -199,6 +219,14 @@ restart() {
   echo b >/proc/sysrq-trigger
 }
 
+power_off() {
+  say "$1, so this machine does not start"
+  sleep 10
+  echo o >/proc/sysrq-trigger
+  sleep 30
+  exit 1
+}
+
 watch_trial() {
   # An orderly shutdown kills the sleep, which must not be taken for the timeout.
   sleep "$HEALTH_TIMEOUT" || return
@@ -213,6 +241,8 @@ boot() {
   echo "$LABEL" >$RUN/booted
   if ! mount_system; then
     [ -z "$(trial)" ] || restart "/var and /etc could not be mounted"
+    # The image's own /etc may let anybody in, and this root holds the key to every volume.
+    [ -z "$VOLUME_KEY" ] || power_off "/var and /etc could not be mounted"
     say "/var and /etc could not be mounted, so the system starts as the image has it"
   fi
   # The clock starts only now, since a passphrase may take any time.

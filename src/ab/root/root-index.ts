@@ -2,6 +2,7 @@
 
 import { createHash } from "node:crypto";
 import { readFileSync, renameSync, statSync } from "node:fs";
+import { bootloaderOf } from "../../bootloaders/registry.ts";
 import { BufferedFile } from "../../core/buffered-file.ts";
 import { ignoring } from "../../core/errors.ts";
 import { parseJsonObject } from "../../core/json.ts";
@@ -27,6 +28,7 @@ export interface IndexedRoot {
   readonly label: string;
   /** The volume that holds the kernels. */
   readonly kernels: RootFiles;
+  readonly boot: RootFiles;
   /** The files that these vouch for are not read. */
   readonly stamps: Stamps;
 }
@@ -47,11 +49,15 @@ function describeFiles(host: Host, files: RootFiles, stamps: Stamps, onEntry: On
   });
 }
 
-async function describeKernel({ label, kernels }: IndexedRoot, onEntry: OnEntry): Promise<void> {
-  const names = kernels.list(`/${label}`);
+async function describeKernel({ label, kernels, boot }: IndexedRoot, onEntry: OnEntry): Promise<void> {
+  const copies = bootloaderOf(boot).folderOnBoot?.(label);
+  const [volume, folder] = copies ? [boot, copies] : [kernels, `/${label}`];
+  const names = volume.list(folder);
   const { image, initramfs } = kernelVersions(names).length > 0 ? newestKernel(names) : {};
-  for (const path of [image, initramfs].flatMap((name) => (name ? `/${label}/${name}` : []))) {
-    const location = kernels.locate(path);
+  for (const path of (copies ? names : [image, initramfs]).flatMap((name) =>
+    name ? `${folder}/${name}` : [],
+  )) {
+    const location = volume.locate(path);
     onEntry(`/boot${path}`, `${KERNEL}${hashOf({ location, offset: 0, size: statSync(location).size })}`);
   }
 }

@@ -1,12 +1,13 @@
 // What the plan checks before an `ab-setup` step: that the steps and the layout can make an A/B system.
 
-import { DEFAULT_BOOTLOADER } from "../../bootloaders/registry.ts";
+import type { Bootloader } from "../../bootloaders/bootloader.ts";
 import { asInstallerError, InstallerError } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
 import {
   type Block,
   blockAndAllBelow,
   innermost,
+  isPartition,
   isRaidArray,
   LUKS,
   UNREAD,
@@ -15,6 +16,7 @@ import { readOnlyLabelsProblem } from "../../distro/adaptations/selinux.ts";
 import { INIT_PATH, isProgram, missingInit } from "../../distro/init.ts";
 import { hasKernel, missingKernel } from "../../distro/kernels.ts";
 import { DATABASE_FOLDERS } from "../../distro/packages/registry.ts";
+import { loaderOf, typedMounts } from "../../operations/loader-choice.ts";
 import type { PostPlanContext } from "../../operations/planning.ts";
 import { readConfigFiles } from "../state/config.ts";
 import { ADMIN_CONFIG, IMAGE_CONFIG, PRISTINE_ETC, STATE } from "../state/paths.ts";
@@ -24,8 +26,9 @@ const SAFE_LABEL = /^\w[\w.-]*$/;
 
 export async function planAbSetup(context: PostPlanContext<unknown>, ownName: string): Promise<void> {
   context.needs("filesystem:overlay");
-  checkSteps(context, ownName);
-  checkLayout(context.mounts);
+  const loader = loaderOf([...context.before, ...context.later].map(({ effects }) => effects));
+  checkSteps(context, ownName, loader);
+  checkLayout(context, loader);
   if (context.image && !hasKernel(context.image)) {
     context.refuseOrWarn(missingKernel());
   }
@@ -58,21 +61,33 @@ async function checkImageSettings({ image, before, refuseOrWarn }: PostPlanConte
   }
 }
 
-function checkSteps({ before, later, root, warn }: PostPlanContext<unknown>, ownName: string): void {
+function checkSteps(
+  { before, later, root, warn }: PostPlanContext<unknown>,
+  ownName: string,
+  loader: Bootloader,
+): void {
   if (root !== "a") {
     throw new InstallerError("recipe", 'it acts on both roots by itself, so leave "root" out');
   }
   if (before.some(({ name }) => name === ownName)) {
     throw new InstallerError("recipe", "a recipe may have only one such step");
   }
-  const menuWriter = later.find(({ bootMenu }) => bootMenu?.endsWith(DEFAULT_BOOTLOADER.menuPath));
+  const menuWriter = later.find(({ bootMenu }) => bootMenu?.endsWith(loader.menuPath));
   if (menuWriter) {
     throw new InstallerError("recipe", `a later ${menuWriter.name} step would replace its boot menu`, {
       hint: "leave that step out",
     });
   }
+  const tooLate = later.find(
+    ({ effects }) => effects.unlocksWithTpm || effects.installsLoader?.writesMenuLast,
+  );
+  if (tooLate) {
+    throw new InstallerError("recipe", `it makes the boot entries, which ${tooLate.name} has a say in`, {
+      hint: `put ${tooLate.name} before it`,
+    });
+  }
   if (![...before, ...later].some((step) => step.installsBootloader)) {
-    warn(`no step installs ${DEFAULT_BOOTLOADER.name}`);
+    warn(`no step installs ${loader.name}`);
   }
 }
 
@@ -83,22 +98,27 @@ function layoutError(
   return new InstallerError("recipe", message, { hint });
 }
 
-function checkLayout(mounts: PostPlanContext["mounts"]): void {
+function checkLayout({ mounts, before }: PostPlanContext<unknown>, loader: Bootloader): void {
   const blocksMountedOn = (path: string): Block[] =>
     mounts.filter(({ target }) => target === path).map(({ block }) => block);
   const roots = blocksMountedOn("/");
-  const [boot] = blocksMountedOn("/boot");
+  const [boot] = blocksMountedOn(loader.menuMountpoint(typedMounts(mounts)) ?? "/boot");
   const [varBlock] = blocksMountedOn("/var");
   if (roots.length !== 2 || !boot || !varBlock) {
     throw layoutError("it needs mountpoints for two roots, /boot and /var");
   }
 
   checkMountpoints(mounts);
-  const bootProblem = DEFAULT_BOOTLOADER.bootVolumeProblem(boot);
+  const bootProblem = loader.bootVolumeProblem(boot);
   if (bootProblem) {
     throw layoutError(bootProblem);
   }
-  checkUnderlyingDevices(roots, varBlock);
+  checkEncryption(
+    roots,
+    varBlock,
+    before.some(({ effects }) => effects.unlocksWithTpm),
+  );
+  checkNoArray([...roots, varBlock]);
   checkLabels([...roots, boot, varBlock]);
 }
 
@@ -115,17 +135,25 @@ function checkMountpoints(mounts: PostPlanContext["mounts"]): void {
   }
 }
 
-function checkUnderlyingDevices(roots: readonly Block[], varBlock: Block): void {
+function checkEncryption(roots: readonly Block[], varBlock: Block, hasTpm: boolean): void {
   const isLuks = ({ content }: Block): boolean => content?.type === LUKS;
   const encrypted = roots.find((root) => blockAndAllBelow(root).some(isLuks));
-  if (encrypted) {
-    throw layoutError(`the root ${encrypted.id} is encrypted, and only /var can be`);
+  if (encrypted && !hasTpm) {
+    throw layoutError(
+      `the root ${encrypted.id} is encrypted, and only /var can be, unless a luks-tpm2 step opens the roots`,
+    );
+  }
+  if (encrypted && ![...roots, varBlock].every((block) => isLuks(block) && isPartition(block))) {
+    throw layoutError("with an encrypted root, both roots and /var must each be a LUKS partition");
   }
   const [, ...belowVar] = blockAndAllBelow(varBlock);
   if (belowVar.some(isLuks)) {
     throw layoutError("/var may be a LUKS volume, but not a volume inside one");
   }
-  const array = [...roots, varBlock].flatMap(blockAndAllBelow).find(isRaidArray);
+}
+
+function checkNoArray(blocks: readonly Block[]): void {
+  const array = blocks.flatMap(blockAndAllBelow).find(isRaidArray);
   if (array) {
     throw layoutError(`an A/B system cannot be on the array ${array.id}`);
   }

@@ -1,10 +1,10 @@
 // Turns a fresh install into an A/B system.
 
 import { existsSync, renameSync, rmdirSync } from "node:fs";
-import { DEFAULT_BOOTLOADER } from "../../bootloaders/registry.ts";
 import { InstallerError, ignoring } from "../../core/errors.ts";
 import { restamped, writeRecord } from "../../distro/initramfs/reuse/record.ts";
-import { newestKernel } from "../../distro/kernels.ts";
+import { hasKernel, newestKernel } from "../../distro/kernels.ts";
+import { readVolumeKey } from "../../distro/tpm2/settings.ts";
 import { displaySource, isUrl } from "../../net/options.ts";
 import { ImageStorage } from "../../oci/storage.ts";
 import type { InstalledRoot, InstalledSystem } from "../../operations/installed-system.ts";
@@ -13,8 +13,10 @@ import { RECORDED_FOLDERS } from "../../sources/oci/index-recorder.ts";
 import { IMAGE_DIGEST_FILE, INSTALL_STORAGE } from "../../sources/oci/staging.ts";
 import type { SourceSpec } from "../../sources/open.ts";
 import { kindForMethod } from "../../sources/registry.ts";
+import { findEncrypted } from "../../system/block/luks.ts";
 import { readSignature } from "../../system/block/signature.ts";
 import type { Volume } from "../../system/block/volume.ts";
+import { withChroot } from "../../system/exec/chroot.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { copyTree, removeTree } from "../../system/files/trees.ts";
@@ -23,7 +25,7 @@ import { bindScoped } from "../../system/mount/temporary-mounts.ts";
 import { mountpointsIn } from "../etc/fstab.ts";
 import { recordIds } from "../etc/ledger.ts";
 import { describeVersions, LOADER_RECORD, updateLoaderRecord } from "../loader/record.ts";
-import { RootBuilder, removeCopiedKernel, withChroot } from "../root/builder.ts";
+import { RootBuilder, removeCopiedKernel } from "../root/builder.ts";
 import {
   copyPackageDatabase,
   makeMountpoints,
@@ -38,6 +40,7 @@ import { splitKargs, withoutRepeatedFlags } from "../state/kargs.ts";
 import { KARGS, PRISTINE_ETC, pendingEtc, STATE, STORAGE, upperEtc, workEtc } from "../state/paths.ts";
 import { createdOf, type RootRecord, type VolumeName } from "../state/state.ts";
 import { storeState } from "../state/store.ts";
+import { kernelsOf } from "../system/system.ts";
 import { siteOf } from "../system/volumes.ts";
 import { writeAdaptSetting } from "./adapt-setting.ts";
 import { type SetupChoices, writeInitialConfig } from "./initial-config.ts";
@@ -49,7 +52,7 @@ const STORAGE_ENTRIES = ["blobs", "layers", "index.json", "oci-layout", ...RECOR
 /** Keeps each root's /etc as the image made it, before the install's steps change it. */
 export async function keepImageEtc(host: Host, system: InstalledSystem): Promise<void> {
   for (const { path } of system.roots.filter(({ filled }) => filled)) {
-    await recordPristineEtc(host, new RootFiles(path), DEFAULT_BOOTLOADER);
+    await recordPristineEtc(host, new RootFiles(path), system.loader);
   }
 }
 
@@ -57,30 +60,32 @@ export async function keepImageEtc(host: Host, system: InstalledSystem): Promise
 export async function convertToAb(host: Host, system: InstalledSystem, choices: SetupChoices): Promise<void> {
   const [a, b] = system.roots;
   const varVolume = system.shared.find(({ target }) => target === "/var")?.volume;
-  const bootVolume = system.shared.find(({ target }) => target === "/boot")?.volume;
+  const { loader, menuMountpoint = "/boot", keyFolder } = system;
+  const bootVolume = system.shared.find(({ target }) => target === menuMountpoint)?.volume;
   if (!a || !b || !varVolume || !bootVolume) {
     throw new InstallerError("recipe", "it needs two roots, /boot and /var");
   }
 
   const bootName = await nameOfVolume(host, bootVolume);
   const volumes = {
-    a: { ...(await nameOfVolume(host, a.volume)), site: siteOf(a.volume.device) },
-    b: { ...(await nameOfVolume(host, b.volume)), site: siteOf(b.volume.device) },
+    a: { ...(await nameOfVolume(host, a.volume)), site: siteOfRoot(a) },
+    b: { ...(await nameOfVolume(host, b.volume)), site: siteOfRoot(b) },
     var: await nameOfVolume(host, varVolume),
     boot: bootName,
     init: bootName,
   };
-  const loader = DEFAULT_BOOTLOADER;
   // Root A has the shared filesystems mounted, and the /etc that the steps have configured.
   const rootA = new RootFiles(a.path);
-  const boot = new RootFiles(rootA.locate("/boot"));
+  const boot = new RootFiles(rootA.locate(menuMountpoint));
   const shared = {
     system: rootA,
     var: varVolume,
+    boot,
     bootUuid: bootVolume.uuid,
-    kernels: boot,
+    kernels: kernelsOf(loader, boot, rootA),
     kernelsUuid: bootVolume.uuid,
     loader,
+    keyFolder,
   };
 
   const initramfsRecords = await system.initramfs.followSteps();
@@ -102,7 +107,9 @@ export async function convertToAb(host: Host, system: InstalledSystem, choices: 
   writeInitramfsMode(rootA, system.installation.initramfs);
   rootA.write(KARGS, `${kargs}\n`);
   const { updateGrubCmd } = readConfig(rootA);
-  const template = await withChroot(host, a.path, (chroot) => loader.entryTemplate(chroot, updateGrubCmd));
+  const template = await withChroot(host, a.path, async (chroot) =>
+    loader.entryTemplate?.(chroot, updateGrubCmd),
+  );
 
   makeUpperOpt(rootA);
   await keepLocalFiles(host, rootA);
@@ -134,14 +141,27 @@ export async function convertToAb(host: Host, system: InstalledSystem, choices: 
   }
   recordIds(rootA, configuredEtc);
   await removeTree(host, configuredEtc);
-  removeCopiedKernel(rootA);
-  loader.copyMenuPassword(rootA, boot);
+  // Without a shared /boot, each root has the image's kernel.
+  for (const files of filled.map(({ path }) => new RootFiles(path))) {
+    if (hasKernel(files)) {
+      removeCopiedKernel(files);
+    }
+  }
+  loader.copyMenuPassword?.(rootA, boot);
   // A /var that the recipe keeps may have an earlier system's.
   rootA.remove(LOADER_RECORD);
   updateLoaderRecord(rootA, { checked: describeVersions(loader.updates.versionsIn(rootA)) });
 
   const roots = Object.fromEntries(filled.map(({ name }) => [name, record]));
-  await storeState(host, boot, { default: "a", volumes, roots, rejected: [] });
+  await storeState(
+    host,
+    { boot, loader, volumeKey: readVolumeKey(rootA) },
+    { default: "a", volumes, roots, rejected: [] },
+  );
+}
+
+function siteOfRoot({ volume: { device } }: InstalledRoot): string {
+  return siteOf(findEncrypted(device) ?? device);
 }
 
 async function nameOfVolume(host: Host, { device, uuid, luksUuid }: Volume): Promise<VolumeName> {

@@ -8,18 +8,24 @@ import { RootFiles } from "../../system/files/root-files.ts";
 import { mountTemporarily } from "../../system/mount/temporary-mounts.ts";
 import { type IndexedRoot, writeRootIndex } from "../root/root-index.ts";
 import { STORAGE } from "../state/paths.ts";
+import { kernelsOf } from "../system/system.ts";
 
 /** Gives each root of a new system its index. */
-export function indexRoots(host: Host, { roots }: InstalledSystem): Promise<void> {
+export function indexRoots(
+  host: Host,
+  { roots, loader, menuMountpoint = "/boot" }: InstalledSystem,
+): Promise<void> {
   // Root A has the shared filesystems mounted.
   const system = new RootFiles(roots[0]?.path ?? "");
+  const boot = new RootFiles(system.locate(menuMountpoint));
   return host.withCleanupScope(async () => {
     const indexed: IndexedRoot[] = [];
     for (const { name, path, volume } of roots.filter(({ filled }) => filled)) {
       indexed.push({
         files: new RootFiles(await mountTemporarily(host, ["--bind", path])),
         label: (await readSignature(host, volume.device.path))?.label ?? "",
-        kernels: new RootFiles(system.locate("/boot")),
+        kernels: kernelsOf(loader, boot, system),
+        boot,
         stamps: new Stamps(stampsIn(system.locate(STORAGE), name)),
       });
     }

@@ -10,9 +10,9 @@ const NAME = "ab-setup";
 export const abSetup = definePostOperation({
   name: NAME,
   description:
-    "Makes the new system one that [upgrades atomically](docs/upgrades.md). It needs two roots, `/var`, and `/boot` " +
-    "on a plain ext4 partition, each with a label of its own. It writes GRUB's menus, and gives both roots " +
-    "root A's `/etc`. Put it after `grub-install`, and after the steps that configure the system.",
+    "Makes the new system one that [upgrades atomically](docs/upgrades.md). It needs two roots, `/var` and a boot " +
+    "volume, each with a label of its own: for GRUB, `/boot` on a plain ext4 partition. It writes the loader's menus, " +
+    "and gives both roots root A's `/etc`. Put it after the loader's step, and after those that configure the system.",
   parameters: {
     type: "object",
     properties: {
@@ -21,7 +21,11 @@ export const abSetup = definePostOperation({
         minLength: 1,
         description: "The image in a registry to follow; by default the installation's source.",
       },
-      kargs: { ...text, description: "The kernel's arguments; by default those in `/etc/default/grub`." },
+      kargs: {
+        ...text,
+        description:
+          "The kernel's arguments; by default those in `/etc/default/grub`, or for systemd-boot `/etc/kernel/cmdline`.",
+      },
       healthTimeout: {
         type: "integer",
         title: "seconds, from 0",

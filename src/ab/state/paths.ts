@@ -3,6 +3,8 @@
 export const STATE = "/var/lib/abroot";
 /** The OCI images of both roots. */
 export const STORAGE = `${STATE}/storage`;
+/** The kernels, for a loader that starts copies of them. */
+export const KERNELS = `${STATE}/kernels`;
 /** Where packages are layered onto an image before the future root is touched. */
 export const STAGING = `${STATE}/staging`;
 export const ADMIN_CONFIG = "/etc/abroot/abroot.json";

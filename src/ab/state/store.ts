@@ -1,9 +1,11 @@
 // Keeps the A/B state on the boot volume, inside the bootloader's menu.
 
-import { SLOTS, type Slot } from "../../bootloaders/bootloader.ts";
+import { createHmac } from "node:crypto";
+import { type Bootloader, SLOTS, type Slot } from "../../bootloaders/bootloader.ts";
 import { bootloaderOf } from "../../bootloaders/registry.ts";
 import { InstallerError } from "../../core/errors.ts";
 import { isObject, type JsonObject, parseJsonObject } from "../../core/json.ts";
+import type { Secret } from "../../core/secret.ts";
 import { checkVersion } from "../../core/version.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
@@ -18,7 +20,7 @@ export function readStoredState(boot: RootFiles): BootState | Slot {
   if (!("state" in menu)) {
     return menu.default;
   }
-  const { version, ...state } = parseJsonObject(menu.state);
+  const { version, mac: _, ...state } = parseJsonObject(menu.state);
   if (version !== undefined) {
     checkVersion("the A/B state", version, STATE_VERSION);
   }
@@ -34,11 +36,41 @@ function isComplete({ volumes, roots, rejected, default: slot }: JsonObject): bo
   return namesAllVolumes && isObject(roots) && isObject(roots[String(slot)]) && Array.isArray(rejected);
 }
 
+function macOf(stored: object, volumeKey: Secret): string {
+  return createHmac("sha256", volumeKey.reveal()).update(JSON.stringify(stored)).digest("base64");
+}
+
+/**
+ * The state names the volumes and the kernel arguments that the next upgrade uses, and lies where anybody who has the
+ * disk can change it. So a system with encrypted roots takes only a state that was stored with their key.
+ */
+export function checkStateIsOwn(boot: RootFiles, volumeKey: Secret | undefined): void {
+  if (!volumeKey) {
+    return;
+  }
+  const menu = bootloaderOf(boot).readMenu(boot);
+  const { mac, ...stored } = parseJsonObject("state" in menu ? menu.state : "");
+  if (mac !== macOf(stored, volumeKey)) {
+    throw new InstallerError("content", "the A/B state on the boot volume was not written by this system", {
+      hint: "somebody may have had the disk; restore that volume from a backup, or install anew and keep /var",
+    });
+  }
+}
+
+export interface StateStore {
+  readonly boot: RootFiles;
+  readonly volumeKey?: Secret;
+  /** By default, the one whose menu is on `boot`. */
+  readonly loader?: Bootloader;
+}
+
 /** Changes the state and the next boot in one atomic step. The roots in `state` must already be synced to disk. */
-export function storeState(host: Host, boot: RootFiles, state: BootState): Promise<void> {
+export function storeState(host: Host, store: StateStore, state: BootState): Promise<void> {
+  const { boot, volumeKey, loader = bootloaderOf(boot) } = store;
   const { volumes } = state;
-  return bootloaderOf(boot).writeMenu(host, boot, {
-    state: JSON.stringify({ version: STATE_VERSION, ...state }),
+  const stored = { version: STATE_VERSION, ...state };
+  return loader.writeMenu(host, boot, {
+    state: JSON.stringify({ ...stored, mac: volumeKey && macOf(stored, volumeKey) }),
     default: state.default,
     trial: state.trial,
     offered: SLOTS.filter((slot) => state.roots[slot]),

@@ -3,11 +3,12 @@
 import { type BigIntStats, readFileSync, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { otherSlot, type Slot } from "../../bootloaders/bootloader.ts";
-import { findBootloader } from "../../bootloaders/registry.ts";
+import { bootloaderOf, findBootloader } from "../../bootloaders/registry.ts";
 import { InstallerError, ignoring, messageOf } from "../../core/errors.ts";
 import { Secret } from "../../core/secret.ts";
 import { LUKS } from "../../disk-model/model.ts";
 import { hasDatabase } from "../../distro/packages/in-root.ts";
+import { readVolumeKey } from "../../distro/tpm2/settings.ts";
 import { filesystemOfType } from "../../filesystems/registry.ts";
 import { BlockDevice } from "../../system/block/device.ts";
 import { releaseDevice, systemMountOn } from "../../system/block/holders.ts";
@@ -16,12 +17,16 @@ import { findUnlocked } from "../../system/block/luks.ts";
 import { Partitioner } from "../../system/block/partition-table.ts";
 import { openVolume, type Volume } from "../../system/block/volume.ts";
 import type { Host } from "../../system/exec/host.ts";
+import { hasTool } from "../../system/exec/tools.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
+import { mountsOf } from "../../system/mount/mounts.ts";
 import { bindScoped, mountScoped, overlayArguments } from "../../system/mount/temporary-mounts.ts";
 import { readConfig } from "../state/config.ts";
 import { upperEtc, workEtc } from "../state/paths.ts";
 import type { BootState, VolumeName } from "../state/state.ts";
-import { type AbSystem, type Access, readState, stateOfAbroot, WORK_FOLDER } from "./system.ts";
+import { checkStateIsOwn } from "../state/store.ts";
+import { type AbSystem, type Access, kernelsOf, readState, stateOfAbroot, WORK_FOLDER } from "./system.ts";
+import { unlockOwn } from "./unlocking.ts";
 import { type FoundVolume, Volumes } from "./volumes.ts";
 
 const PASSPHRASE_VARIABLE = "DISK_PASSPHRASE";
@@ -47,26 +52,31 @@ export async function openOffline(
   ): Promise<RootFiles> =>
     new RootFiles(await mountScoped(host, ["-o", isWritable ? "rw" : "ro", device.path], folder));
 
-  const boot = await mount(
-    await findBoot(host, volumes, path),
-    `${WORK_FOLDER}/boot`,
-    writes || access === "menu",
-  );
+  const bootVolume = await findBoot(host, volumes, path);
+  const writesBoot = writes || access === "menu";
+  if (writesBoot) {
+    await repairFat(host, bootVolume);
+  }
+  const boot = await mount(bootVolume, `${WORK_FOLDER}/boot`, writesBoot);
   const menu = readState(boot, () => undefined);
   // A menu that ABRoot wrote names only the default root. The rest is in that root's configuration.
   const isAbrootMenu = typeof menu === "string";
   const mountRoot: RootMounter = async (name, folder) =>
-    mount(await volumes.find(name), `${WORK_FOLDER}/${folder}`);
+    mount(await unlockedRoot(host, await volumes.find(name)), `${WORK_FOLDER}/${folder}`);
   const { present, root } = isAbrootMenu
     ? { present: menu, root: await mountRoot({ label: `vos-${menu}` }, "present") }
     : await mountDefaultOrOther(host, menu.state, mountRoot, access);
+  const volumeKey = readVolumeKey(root);
+  checkStateIsOwn(boot, volumeKey);
   const stateWithConfigOf = (files: RootFiles): BootState =>
     isAbrootMenu ? stateOfAbroot(readConfig(files), root, present, present) : menu.state;
 
   // The /etc overlay lies in /var, so /var must be found with the configuration of the bare root.
   const files = new RootFiles(await bindScoped(host, root.root, `${WORK_FOLDER}/system`));
   const earlyState = stateWithConfigOf(root);
-  const varVolume = await openVar(host, volumes, earlyState.volumes.var, root);
+  const foundVar = await findVar(volumes, earlyState.volumes.var, root);
+  await unlockOwn(host, foundVar, volumeKey);
+  const varVolume = await openWithPassphrase(host, foundVar, "/var");
   await mount(varVolume, files.locate("/var"));
   await mountEtcOverlay(host, files, root, earlyState.volumes[present].label, writes);
   const state = stateWithConfigOf(files);
@@ -82,13 +92,14 @@ export async function openOffline(
     state,
     hasUnrecordedOutcome: !isAbrootMenu && menu.hasUnrecordedOutcome,
     boot,
+    volumeKey,
     async mountVolumes() {
       const names = state.volumes;
       const hasKernelsOnBoot = names.init.label === names.boot.label;
       const init = hasKernelsOnBoot
-        ? boot
+        ? kernelsOf(bootloaderOf(boot), boot, files)
         : await mount(await volumes.find(names.init), `${WORK_FOLDER}/init`);
-      return { root, boot, init, var: varVolume, volumes };
+      return { root, boot, init, var: varVolume, volumeKey, volumes };
     },
   };
 }
@@ -112,7 +123,9 @@ async function mountDefaultOrOther(
     return { present: state.default, root };
   } catch (error) {
     host.signal.throwIfAborted();
-    if (!state.roots[other]) {
+    // A passphrase that is missing or wrong says nothing about the root.
+    const isAboutPassphrase = error instanceof InstallerError && /passphrase/.test(error.message);
+    if (!state.roots[other] || isAboutPassphrase) {
       throw error;
     }
     const problem = `the default root, ${label}, cannot be opened: ${messageOf(error)}`;
@@ -229,8 +242,18 @@ async function findVar(volumes: Volumes, name: VolumeName, root: RootFiles): Pro
   return volumes.find(name);
 }
 
-async function openVar(host: Host, volumes: Volumes, name: VolumeName, root: RootFiles): Promise<Volume> {
-  const { device, type } = await findVar(volumes, name, root);
+/** A boot does this too. After a power cut, FAT may have names for clusters that count as free. */
+async function repairFat(host: Host, { device, type }: FoundVolume): Promise<void> {
+  if (filesystemOfType(type)?.firmwareCanRead && mountsOf(device).length === 0 && hasTool("fsck.fat")) {
+    await host.run(["fsck.fat", "-a", device.path], { accept: [1] });
+  }
+}
+
+async function unlockedRoot(host: Host, found: FoundVolume): Promise<Pick<Volume, "device">> {
+  return found.type === LUKS ? openWithPassphrase(host, found, "the root") : found;
+}
+
+async function openWithPassphrase(host: Host, { device, type }: FoundVolume, name: string): Promise<Volume> {
   const secret =
     process.env[PASSPHRASE_VARIABLE] === undefined ? undefined : new Secret({ env: PASSPHRASE_VARIABLE });
   if (secret) {
@@ -239,7 +262,7 @@ async function openVar(host: Host, volumes: Volumes, name: VolumeName, root: Roo
   } else if (type === LUKS && !findUnlocked(device) && !process.stdin.isTTY) {
     throw new InstallerError(
       "usage",
-      "/var is encrypted, and there is no terminal to ask for its passphrase",
+      `${name} is encrypted, and there is no terminal to ask for its passphrase`,
       { hint: `set ${PASSPHRASE_VARIABLE}` },
     );
   }

@@ -1,9 +1,10 @@
 // Opens the A/B system that this program runs on.
 
 import { existsSync } from "node:fs";
-import { SLOTS, type Slot } from "../../bootloaders/bootloader.ts";
-import { findBootloader } from "../../bootloaders/registry.ts";
-import { InstallerError } from "../../core/errors.ts";
+import { ESP_MOUNTPOINTS, SLOTS, type Slot } from "../../bootloaders/bootloader.ts";
+import { bootloaderOf, findBootloader } from "../../bootloaders/registry.ts";
+import { InstallerError, ignoring } from "../../core/errors.ts";
+import { readVolumeKey } from "../../distro/tpm2/settings.ts";
 import type { BlockDevice } from "../../system/block/device.ts";
 import { findEncrypted } from "../../system/block/luks.ts";
 import { readSignature } from "../../system/block/signature.ts";
@@ -16,9 +17,11 @@ import { readConfig } from "../state/config.ts";
 import { BOOTED } from "../state/markers.ts";
 import { ABIMAGE } from "../state/paths.ts";
 import type { BootState } from "../state/state.ts";
+import { checkStateIsOwn } from "../state/store.ts";
 import {
   type AbSystem,
   type CurrentState,
+  kernelsOf,
   type MountedVolumes,
   readState,
   stateOfAbroot,
@@ -31,7 +34,7 @@ function deviceAt(path: string): BlockDevice | undefined {
   return mount && deviceOf(mount);
 }
 
-const isMountpoint = (path: string): boolean => mountHolding(path)?.target === path;
+const isMountpoint = (path: string): boolean => existsSync(path) && mountHolding(path)?.target === path;
 
 function notAb(why: string): InstallerError {
   return new InstallerError("machine", `this is not an A/B system: ${why}`, {
@@ -55,6 +58,10 @@ export async function openRunning(host: Host): Promise<AbSystem> {
   const label = await bootedLabel(host, files, isSuperuser);
   const findBooted = (state: BootState): Slot => slotLabelled(state, label, isSuperuser);
   const boot = await openBoot(host, files, scanVolumes, isSuperuser);
+  const volumeKey = readVolumeKey(files);
+  if (boot) {
+    checkStateIsOwn(boot, volumeKey);
+  }
   const { present, state, hasUnrecordedOutcome } = readRunningState(files, boot, findBooted);
 
   return {
@@ -68,7 +75,8 @@ export async function openRunning(host: Host): Promise<AbSystem> {
     state,
     hasUnrecordedOutcome,
     boot,
-    mountVolumes: () => mountVolumes(host, state, boot, scanVolumes),
+    volumeKey,
+    mountVolumes: async () => ({ ...(await mountVolumes(host, state, boot, scanVolumes)), volumeKey }),
   };
 }
 
@@ -111,15 +119,18 @@ function slotLabelled({ volumes }: BootState, label: string | undefined, isSuper
   throw notAb(`its root is labelled ${label ?? "nothing"}, not ${volumes.a.label} or ${volumes.b.label}`);
 }
 
-/** Returns undefined if the boot volume is not on /boot, and the user may not mount it. */
+/** Returns undefined if the boot volume is not mounted or is private, and the user is not root. */
 async function openBoot(
   host: Host,
   files: RootFiles,
   scanVolumes: VolumeScan,
   isSuperuser: boolean,
 ): Promise<RootFiles | undefined> {
-  const mounted = new RootFiles("/boot");
-  if (isMountpoint("/boot") && findBootloader(mounted)) {
+  const hasMenu = (path: string): boolean =>
+    ignoring(["EACCES"], () => isMountpoint(path) && findBootloader(new RootFiles(path)) !== undefined) ??
+    false;
+  const mounted = ["/boot", ...ESP_MOUNTPOINTS].filter(hasMenu).map((path) => new RootFiles(path))[0];
+  if (mounted) {
     return mounted;
   }
   if (!isSuperuser) {
@@ -166,7 +177,7 @@ async function mountVolumes(
   const root = new RootFiles(await bindScoped(host, "/", `${WORK_FOLDER}/present`));
   const init = initVolume
     ? new RootFiles(await mountScoped(host, [initVolume.device.path], `${WORK_FOLDER}/init`))
-    : boot;
+    : kernelsOf(bootloaderOf(boot), boot, new RootFiles("/"));
   return {
     root,
     boot,

@@ -20,9 +20,11 @@ export interface SessionOptions {
   readonly listener: Listener;
   readonly signal: AbortSignal;
   readonly network: SourceSettings;
+  /** A folder with the key for Secure Boot, in place of the one that the system keeps. */
+  readonly keyFolder?: string;
 }
 
-export interface Session {
+export interface Session extends Pick<SessionOptions, "keyFolder"> {
   readonly host: Host;
   readonly system: AbSystem;
   readonly network: SourceSettings;
@@ -49,7 +51,7 @@ export async function withSystem<T>(
   access: Access,
   action: (session: Session) => Promise<T>,
 ): Promise<T> {
-  const { disk, network } = options;
+  const { disk, network, keyFolder } = options;
   const needsLock = access !== "read" || disk !== undefined;
   if (needsLock) {
     checkIsRoot(NEEDING_ROOT[access]);
@@ -72,7 +74,7 @@ export async function withSystem<T>(
       if (access === "write") {
         await mergeLateEdits(host, system.files, system.state.volumes[system.present].label);
       }
-      return action({ host, system, network, run });
+      return action({ host, system, network, keyFolder, run });
     },
   );
 }

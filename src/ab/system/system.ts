@@ -1,17 +1,18 @@
 // An opened A/B system, as running.ts and offline.ts both return it. The present root is the one in use, and the
 // future root is the other one, in which a transaction builds.
 
-import { otherSlot, type Slot } from "../../bootloaders/bootloader.ts";
+import { type Bootloader, otherSlot, type Slot } from "../../bootloaders/bootloader.ts";
 import { bootloaderOf } from "../../bootloaders/registry.ts";
 import { InstallerError } from "../../core/errors.ts";
+import type { Secret } from "../../core/secret.ts";
 import type { Volume } from "../../system/block/volume.ts";
-import type { RootFiles } from "../../system/files/root-files.ts";
+import { RootFiles } from "../../system/files/root-files.ts";
 import { RUN_FOLDER } from "../../system/host/lock.ts";
 import { type EtcPair, openConflicts } from "../etc/conflicts.ts";
 import type { Config } from "../state/config.ts";
 import { readKargs } from "../state/kargs.ts";
 import { hasMarker } from "../state/markers.ts";
-import { ADMIN_CONFIG, PRISTINE_ETC } from "../state/paths.ts";
+import { ADMIN_CONFIG, KERNELS, PRISTINE_ETC } from "../state/paths.ts";
 import { type BootState, type RootRecord, readAbImage, withOutcome } from "../state/state.ts";
 import { readStoredState } from "../state/store.ts";
 import type { Volumes } from "./volumes.ts";
@@ -41,6 +42,8 @@ export interface AbSystem {
   readonly hasUnrecordedOutcome: boolean;
   /** The boot volume. Absent if it is not mounted, and the caller is not root. */
   readonly boot?: RootFiles;
+  /** If the roots are encrypted, the key to all volumes. Only root can read it. */
+  readonly volumeKey?: Secret;
   /** Finds and mounts the volumes that a change needs. The caller must hold the lock. */
   mountVolumes(): Promise<MountedVolumes>;
 }
@@ -49,10 +52,16 @@ export interface MountedVolumes {
   /** The present root with nothing mounted in it. */
   readonly root: RootFiles;
   readonly boot: RootFiles;
-  /** The volume that holds the kernels. It may be `boot` itself. */
+  /** The volume that holds the kernels. It may be `boot` itself, or a folder in /var. */
   readonly init: RootFiles;
   readonly var: Volume;
+  readonly volumeKey?: Secret;
   readonly volumes: Volumes;
+}
+
+/** Where the kernels are, unless they have a volume of their own. `system` has /var mounted. */
+export function kernelsOf(loader: Bootloader, boot: RootFiles, system: RootFiles): RootFiles {
+  return loader.folderOnBoot ? new RootFiles(system.locate(KERNELS)) : boot;
 }
 
 export function labelOf({ state }: Pick<AbSystem, "state">, slot: Slot): string {
@@ -112,7 +121,9 @@ export function readState(
   const booted = findBooted(stored);
   // If GRUB could not record the attempt, the success is not recorded either, and only the marker in /run shows it.
   const isHealthyNow = booted === stored.default && hasMarker("healthy");
-  const outcome = isHealthyNow ? `good-${stored.trial}` : bootloaderOf(boot).readTrialOutcome(boot);
+  const outcome = isHealthyNow
+    ? `good-${stored.trial}`
+    : bootloaderOf(boot).readTrialOutcome(boot, stored.trial ?? "");
   const state = withOutcome(stored, outcome, booted);
   return { state, hasUnrecordedOutcome: state !== stored };
 }

@@ -8,6 +8,7 @@ import { RootFiles } from "../../system/files/root-files.ts";
 import { mountScoped } from "../../system/mount/temporary-mounts.ts";
 import { compareWithIndex, type Differences } from "../root/root-index.ts";
 import { type AbSystem, labelOf, type MountedVolumes, WORK_FOLDER } from "./system.ts";
+import { unlockOwn } from "./unlocking.ts";
 
 /** A root that cannot be mounted has only `unreadable`, with the reason. One without an index has null. */
 export type Verdict = Differences | { readonly unreadable: string } | null;
@@ -22,7 +23,11 @@ export async function openRoot(
   if (slot === system.present) {
     return mounted.root;
   }
-  const { device } = await mounted.volumes.find(system.state.volumes[slot]);
+  const device = await unlockOwn(
+    host,
+    await mounted.volumes.find(system.state.volumes[slot]),
+    system.volumeKey,
+  );
   return new RootFiles(await mountScoped(host, ["-o", "ro", device.path], `${WORK_FOLDER}/other`));
 }
 
@@ -39,7 +44,13 @@ export async function verifyRoots(host: Host, system: AbSystem): Promise<Record<
         return { unreadable: files };
       }
       return (
-        (await compareWithIndex(host, { files, label, kernels: mounted.init, stamps: new Stamps() })) ?? null
+        (await compareWithIndex(host, {
+          files,
+          label,
+          kernels: mounted.init,
+          boot: mounted.boot,
+          stamps: new Stamps(),
+        })) ?? null
       );
     });
   }

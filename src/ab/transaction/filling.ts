@@ -16,6 +16,7 @@ import { KEPT_COPY, setCopyAside } from "../root/self-copy.ts";
 import { PRISTINE_ETC } from "../state/paths.ts";
 import type { Session } from "../system/session.ts";
 import { futureSlotOf, labelOf, type MountedVolumes } from "../system/system.ts";
+import { checkCanUnlockAndSign } from "../upgrade/boot-check.ts";
 import type { MeasuredImage, Payload } from "../upgrade/payload.ts";
 import type { RootWrite, WriteTarget } from "../upgrade/root-write.ts";
 import { stampsOf } from "../upgrade/stored-images.ts";
@@ -231,6 +232,9 @@ export class Filling {
   }
 
   async #checkMayGoOn(bytes: number, image: MeasuredImage | undefined): Promise<void> {
+    if (image) {
+      checkCanUnlockAndSign(this.#session, this.#mounted.boot, image.view);
+    }
     checkSpace(await this.#space.forImage(bytes, image));
     this.#checkNotStopped();
   }

@@ -2,6 +2,7 @@ import { renameSync } from "node:fs";
 import type { Bootloader } from "../../bootloaders/bootloader.ts";
 import { bootloaderOf } from "../../bootloaders/registry.ts";
 import { allSettledOrThrow } from "../../core/wait.ts";
+import { provisionLike } from "../../distro/tpm2/provision.ts";
 import type { Stamps } from "../../sources/index/stamps.ts";
 import { viewOfRoot } from "../../sources/index/system-files.ts";
 import type { Volume } from "../../system/block/volume.ts";
@@ -74,10 +75,12 @@ export class FutureRoot {
       {
         system: session.system.files,
         var: mounted.var,
+        boot: mounted.boot,
         bootUuid: volumes.boot.uuid ?? "",
         kernels: mounted.init,
         kernelsUuid: volumes.init.uuid ?? "",
         loader: this.#loader,
+        keyFolder: session.keyFolder,
       },
     );
   }
@@ -210,6 +213,7 @@ export class FutureRoot {
   /** Adds the installer, an initramfs and a menu entry, and moves the kernel to the init volume. */
   async makeBootable(kargs: string, payload: Payload, renewsInitramfs = false): Promise<void> {
     const { updateGrubCmd } = readConfig(this.files);
+    provisionLike(this.files, this.#mounted.root);
     await this.#builder.makeBootable({
       kargs,
       kernelSource: this.files,
@@ -223,7 +227,7 @@ export class FutureRoot {
           payload,
           isRequested: renewsInitramfs,
         });
-        return this.#loader.entryTemplate(chroot, updateGrubCmd);
+        return this.#loader.entryTemplate?.(chroot, updateGrubCmd);
       },
     });
     removeCopiedKernel(this.files);
@@ -246,7 +250,8 @@ export class FutureRoot {
   /** Call once nothing more is written to the root. */
   async writeIndex(stamps: Stamps): Promise<void> {
     const files = new RootFiles(await this.bareFolder());
-    await writeRootIndex(this.#host, { files, label: this.label, kernels: this.#mounted.init, stamps });
+    const { init: kernels, boot } = this.#mounted;
+    await writeRootIndex(this.#host, { files, label: this.label, kernels, boot, stamps });
   }
 
   /** Call once the root is synced. Whatever stays mounted is left to the run's clean-up, which reports it. */
@@ -264,7 +269,7 @@ export class FutureRoot {
     for (const etc of [this.#etc.local, this.files.locate("/etc")]) {
       recordIds(files, etc);
     }
-    this.#loader.copyMenuPassword(this.files, this.#mounted.boot);
+    this.#loader.copyMenuPassword?.(this.files, this.#mounted.boot);
     await seedVar(this.#host, this.files, files.locate("/var"), this.#mounted.root);
   }
 }

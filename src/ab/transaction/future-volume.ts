@@ -1,9 +1,11 @@
 // Finds and mounts the volume of the root that is not in use. If its filesystem is ruined, that is made anew.
 
+import { randomUUID } from "node:crypto";
 import { InstallerError, messageOf } from "../../core/errors.ts";
 import { makeFilesystem } from "../../filesystems/formatting.ts";
 import { MAKEABLE_FILESYSTEMS } from "../../filesystems/registry.ts";
 import type { BlockDevice } from "../../system/block/device.ts";
+import { readSignature } from "../../system/block/signature.ts";
 import { openVolume, type Volume } from "../../system/block/volume.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { ToolError } from "../../system/exec/run.ts";
@@ -11,10 +13,11 @@ import { hasTool } from "../../system/exec/tools.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { mountHolding, mountsOf } from "../../system/mount/mounts.ts";
 import { mountScoped } from "../../system/mount/temporary-mounts.ts";
-import { type BootState, withOnlyRoot } from "../state/state.ts";
+import { type BootState, type VolumeName, withOnlyRoot } from "../state/state.ts";
 import { storeState } from "../state/store.ts";
 import type { Session } from "../system/session.ts";
 import { futureSlotOf, type MountedVolumes, rootName, WORK_FOLDER } from "../system/system.ts";
+import { notOwn, unlockOwn } from "../system/unlocking.ts";
 
 /** What mount says of a filesystem that its driver finds damaged, as opposed to a busy device or a missing driver. */
 const DAMAGED =
@@ -61,16 +64,13 @@ export async function openFutureVolume(
   const { host, system } = session;
   const slot = futureSlotOf(system);
   const name = state.volumes[slot];
-  const blank = mounted.volumes.findBlank(name);
-  // Both roots were made alike.
-  const { device, type } = blank
-    ? { device: blank, type: mountHolding(mounted.root.root)?.type ?? "" }
-    : await mounted.volumes.find(name);
+  const { device, luksDevice, type } = await findFutureDevice(host, mounted, name);
+  const blank = type === undefined;
   checkNotMounted(device);
 
   const open = async (): Promise<Omit<FutureVolume, "state">> => ({
     files: await mountFuture(host, device, dryRun ? "ro" : "rw"),
-    volume: await openVolume(host, device),
+    volume: await openVolume(host, luksDevice ?? device),
   });
   let damage = `${device.path} has lost its filesystem`;
   try {
@@ -79,7 +79,7 @@ export async function openFutureVolume(
     }
   } catch (error) {
     const isOwn = mounted.volumes.all.some(
-      (found) => found.device.name === device.name && found.uuid === name.uuid,
+      (found) => found.device.name === (luksDevice ?? device).name && found.uuid === name.uuid,
     );
     if (!(isOwn && error instanceof ToolError && error.result.mentions(DAMAGED))) {
       throw error;
@@ -87,7 +87,10 @@ export async function openFutureVolume(
     damage = messageOf(error);
   }
 
-  const remake = name.uuid && remakerOf(host, { device, type, uuid: name.uuid, label: name.label });
+  // Both roots were made alike. The state has the UUID of an encrypted root's LUKS volume, not of its filesystem.
+  const newType = type ?? mountHolding(mounted.root.root)?.type ?? "";
+  const uuid = luksDevice ? randomUUID() : name.uuid;
+  const remake = uuid && remakerOf(host, { device, type: newType, uuid, label: name.label });
   if (!remake || dryRun) {
     throw new InstallerError("machine", `${rootName(system, slot)} is ruined: ${damage}`, {
       hint: remake
@@ -97,9 +100,30 @@ export async function openFutureVolume(
   }
   host.warn(`${rootName(system, slot)} is made anew: ${damage}`);
   const withdrawn = withOnlyRoot(state, system.present);
-  await storeState(host, mounted.boot, withdrawn);
+  await storeState(host, mounted, withdrawn);
   await remake();
   return { ...(await open()), state: withdrawn };
+}
+
+/** `type` is absent if the filesystem has lost its signature. */
+async function findFutureDevice(
+  host: Host,
+  { volumes, volumeKey }: MountedVolumes,
+  name: VolumeName,
+): Promise<{ device: BlockDevice; luksDevice?: BlockDevice; type?: string }> {
+  const blank = volumes.findBlank(name);
+  if (blank && volumeKey) {
+    throw notOwn(blank, "has lost its LUKS header");
+  }
+  if (blank) {
+    return { device: blank };
+  }
+  const found = await volumes.find(name);
+  if (!volumeKey) {
+    return found;
+  }
+  const device = await unlockOwn(host, found, volumeKey);
+  return { device, luksDevice: found.device, type: (await readSignature(host, device.path))?.type };
 }
 
 function checkNotMounted(device: BlockDevice): void {

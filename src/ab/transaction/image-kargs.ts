@@ -1,13 +1,13 @@
 // Follows a new image's changes to the kernel's arguments.
 
 import type { Bootloader } from "../../bootloaders/bootloader.ts";
+import { withChroot } from "../../system/exec/chroot.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { bindScoped } from "../../system/mount/temporary-mounts.ts";
 import { mergeKargs } from "../etc/kargs-merge.ts";
 import { withinEtc } from "../etc/merge.ts";
 import { differsAt } from "../etc/tree.ts";
-import { withChroot } from "../root/builder.ts";
 import { splitKargs, unreservedKargs, withoutRepeatedFlags } from "../state/kargs.ts";
 import { KARGS, PRISTINE_ETC } from "../state/paths.ts";
 

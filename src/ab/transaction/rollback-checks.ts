@@ -49,7 +49,7 @@ export function checkRollbackTarget(
     const stamps = new Stamps(stampsOf(system, slot));
     const differences = force
       ? undefined
-      : await compareWithIndex(host, { files, label, kernels: mounted.init, stamps });
+      : await compareWithIndex(host, { files, label, kernels: mounted.init, boot: mounted.boot, stamps });
     const [first, ...others] = [...(differences?.missing ?? []), ...(differences?.changed ?? [])];
     if (first !== undefined) {
       const subject = others.length === 0 ? `${first} is` : `${first} and ${others.length} more are`;
@@ -80,7 +80,8 @@ function findLack(
     return `it has no ${lost}`;
   }
   const names = init.list(`/${label}`);
-  if (!names.includes(bootloaderOf(boot).entryFile)) {
+  const { entryFile, folderOnBoot } = bootloaderOf(boot);
+  if (!(folderOnBoot ? boot.list(folderOnBoot(label)) : names).includes(entryFile)) {
     return "it has no menu entry";
   }
   return record.isOurs && kernelVersions(names).length === 0 ? "it has no kernel" : undefined;

@@ -33,7 +33,7 @@ export async function rollBack({ host, system }: Session, force = false): Promis
   // Undoing a rollback says nothing against the older image, so that image is not rejected.
   const goesForward = left !== undefined && isBuiltLater(root, left);
 
-  await storeState(host, mounted.boot, withDefault({ ...state, roots }, slot, trial, !goesForward));
+  await storeState(host, mounted, withDefault({ ...state, roots }, slot, trial, !goesForward));
   if (system.isRunning) {
     setMarker("finished", !isBooted);
     setMarker("stagedByAuto", false);
@@ -47,5 +47,5 @@ export async function recordBootOutcome({ host, system }: Session): Promise<void
     return;
   }
 
-  await storeState(host, system.boot, system.state);
+  await storeState(host, { boot: system.boot, volumeKey: system.volumeKey }, system.state);
 }

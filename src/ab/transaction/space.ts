@@ -2,6 +2,7 @@
 
 import { statfsSync } from "node:fs";
 import type { Slot } from "../../bootloaders/bootloader.ts";
+import { bootloaderOf } from "../../bootloaders/registry.ts";
 import { type Problem, throwIfAny } from "../../core/errors.ts";
 import { formatBytes, MiB } from "../../core/sizes.ts";
 import { type EntryView, viewOfRoot } from "../../sources/index/system-files.ts";
@@ -88,14 +89,17 @@ export class SpaceEstimator {
   /** Without `image`, the kernel is taken to be as large as the present one. */
   forKernel(image?: EntryView): SpaceRequirement {
     const { system } = this.#session;
-    const { init } = this.#mounted;
+    const { init, boot } = this.#mounted;
     const present = kernelSizeIn(viewOfRoot(init), `/${labelOf(system, system.present)}`);
     const incoming = image ? kernelSizeIn(image, "/boot") : present;
     const initramfsBytes =
       Math.max(present.initramfsBytes, incoming.initramfsBytes) * INITRAMFS_GROWTH_FACTOR;
+    const copies = bootloaderOf(boot).folderOnBoot?.(this.#future.label);
     return {
       place: `the boot volume ${system.state.volumes.init.label}`,
-      availableBytes: freeBytes(init.root) + this.#kernelBytes(futureSlotOf(system)),
+      availableBytes: copies
+        ? freeBytes(boot.root) + treeBytes(boot.locate(copies))
+        : freeBytes(init.root) + this.#kernelBytes(futureSlotOf(system)),
       neededBytes: incoming.otherBytes + initramfsBytes + ENTRY_BYTES,
     };
   }
@@ -109,6 +113,10 @@ export class SpaceEstimator {
     // /var gets two copies of the present /etc, and the root one of its own.
     const inVar = { bytes: seed.bytes + 2 * etc.bytes, inodes: seed.inodes + 2 * etc.inodes + INODE_MARGIN };
     const rootInodes = image ? image.inodes + etc.inodes + INODE_MARGIN : 0;
+    const kernel = this.forKernel(image?.view);
+    if (bootloaderOf(this.#mounted.boot).folderOnBoot) {
+      inVar.bytes += Math.max(0, kernel.neededBytes - this.#kernelBytes(futureSlotOf(system)));
+    }
     return [
       ...(await this.forRoot(bytes + (image ? etc.bytes : 0), image?.view)),
       {
@@ -118,7 +126,7 @@ export class SpaceEstimator {
       },
       { place: "/var", availableBytes: freeBytes(sharedVar), neededBytes: inVar.bytes + ENTRY_BYTES },
       { place: "/var", availableInodes: inodesOf(sharedVar, "free"), neededInodes: inVar.inodes },
-      this.forKernel(image?.view),
+      kernel,
     ];
   }
 

@@ -2,6 +2,7 @@
 // The present root stays bootable throughout.
 
 import type { Slot } from "../../bootloaders/bootloader.ts";
+import { bootloaderOf } from "../../bootloaders/registry.ts";
 import { asInstallerError } from "../../core/errors.ts";
 import { GiB, MiB } from "../../core/sizes.ts";
 import { allSettledOrThrow } from "../../core/wait.ts";
@@ -173,6 +174,7 @@ class Transaction {
     const { host, system, run } = this.#session;
     const root = rootName(system, futureSlotOf(system));
     checkLayering(system.config, this.#packageChanges);
+    bootloaderOf(this.#mounted.boot).checkCanWriteEntry?.(system.files, this.#session.keyFolder);
     const { roots } = this.#state;
     if (!roots[system.present]?.isProven && roots[futureSlotOf(system)]?.isProven) {
       host.warn(`${root} is the only one that is known to boot, and this replaces it`);
@@ -261,7 +263,7 @@ class Transaction {
       setMarker("finalizing", true);
     }
     this.#state = withOnlyRoot(this.#state, present);
-    await storeState(host, this.#mounted.boot, this.#state);
+    await storeState(host, this.#mounted, this.#state);
   }
 
   async #configure(): Promise<void> {
@@ -291,13 +293,13 @@ class Transaction {
     const written = [this.#future.files.root, system.files.locate("/var")];
     await allSettledOrThrow(written.map((folder) => syncFilesystem(host, folder)));
     filling.saveStamps();
-    if (this.#mounted.init !== this.#mounted.boot) {
+    if (this.#state.volumes.init.label !== this.#state.volumes.boot.label) {
       await flushJournal(host, this.#mounted.init.root);
     }
 
     const offered = withNewRoot(this.#state, slot, this.#record);
     const state = withDefault(offered, slot, newTrialId(), false);
-    await allSettledOrThrow([storeState(host, this.#mounted.boot, state), this.#future.unmount()]);
+    await allSettledOrThrow([storeState(host, this.#mounted, state), this.#future.unmount()]);
 
     // The switch has happened, so no later error may make the transaction count as failed.
     try {

@@ -24,6 +24,18 @@ const RESERVE_PATH = "/grub/abroot.reserve";
 const RESERVE_BYTES = 32 * KiB;
 const STATE_PREFIX = "# state: ";
 
+/** For the init script. GRUB writes its environment block in place, and so does this. */
+export const INIT_FUNCTIONS = String.raw`
+loader_has_menu() { [ -e "$1${MENU_PATH}" ]; }
+loader_has_trial() { grep -qs '^${STATE_PREFIX}.*"trial":' "$1${MENU_PATH}"; }
+loader_trial() { :; }
+
+loader_note_healthy() {
+  { printf '# GRUB Environment Block\nabroot_boot=good-%s\n' "$2" && tr '\0' '#' </dev/zero; } 2>/dev/null |
+    dd of="$1${ENVIRONMENT_PATH}" bs=${ENVIRONMENT_BYTES} count=1 iflag=fullblock conv=notrunc,fsync status=none
+}
+`;
+
 export function hasAbMenu(boot: RootFiles): boolean {
   return /abroot-[ab]/.test(boot.read(MENU_PATH) ?? "");
 }

@@ -1,6 +1,6 @@
 import { blockAndParents, isLogicalVolume, isRaidArray, UNREAD } from "../../disk-model/model.ts";
 import type { Bootloader } from "../bootloader.ts";
-import { hasAbMenu, MENU_PATH, readMenu, readTrialOutcome, writeMenu } from "./ab-menu.ts";
+import { hasAbMenu, INIT_FUNCTIONS, MENU_PATH, readMenu, readTrialOutcome, writeMenu } from "./ab-menu.ts";
 import { defaultEntry } from "./default-entry.ts";
 import { copyMenuPassword } from "./password.ts";
 import { presetSteps } from "./preset.ts";
@@ -26,13 +26,14 @@ const PRINT_KARGS =
   'for f in /etc/default/grub /etc/default/grub.d/*.cfg; do [ ! -f "$f" ] || . "$f"; done >&2; printf "%s " "$GRUB_CMDLINE_LINUX" "$GRUB_CMDLINE_LINUX_DEFAULT"';
 
 export const grub: Bootloader = {
+  id: "grub",
   name: "GRUB",
   isInImage: (image) => image.hasCommand("grub-install") || image.hasCommand("grub2-install"),
   setResumeArguments,
+  menuMountpoint: (mounts) => mounts.find(({ target }) => target === "/boot")?.target,
   defaultEntry,
 
-  biosPartition: { name: "grub", flag: "bios_grub", sizeMiB: 1 },
-  presetSteps,
+  preset: { biosPartition: { name: "grub", flag: "bios_grub", sizeMiB: 1 }, steps: presetSteps },
 
   bootVolumeProblem(boot) {
     const isMapped = blockAndParents(boot).some((block) => isLogicalVolume(block) || isRaidArray(block));
@@ -58,6 +59,7 @@ export const grub: Bootloader = {
   readMenu,
   writeMenu,
   readTrialOutcome,
+  initFunctions: INIT_FUNCTIONS,
 
   entryFile: ENTRY_FILE,
   entryTemplate,

@@ -2,8 +2,7 @@
 
 import { LONG_TIMEOUT_SECONDS } from "../../system/exec/run.ts";
 import type { Target } from "../../system/exec/target.ts";
-import type { RootFiles } from "../../system/files/root-files.ts";
-import type { RootEntry } from "../bootloader.ts";
+import type { EntrySite, RootEntry } from "../bootloader.ts";
 import { grubWord, kargWord } from "./quoting.ts";
 
 export const ENTRY_FILE = "abroot.cfg";
@@ -34,11 +33,11 @@ export async function entryTemplate(root: Target, command: string): Promise<stri
   return text?.includes(PLACEHOLDER) ? text : undefined;
 }
 
-export function writeEntry(kernelVolume: RootFiles, entry: RootEntry): void {
+export function writeEntry({ kernels }: EntrySite, entry: RootEntry): void {
   const { folder, template } = entry;
   const commands = bootCommands(entry).join("\n");
   const script = template ? template.replace(PLACEHOLDER, () => commands) : `${commands}\n`;
-  kernelVolume.write(`/${folder}/${ENTRY_FILE}`, script);
+  kernels.write(`/${folder}/${ENTRY_FILE}`, script);
 }
 
 function bootCommands({

@@ -1,11 +1,21 @@
 import { statSync } from "node:fs";
 import { resolve } from "node:path";
+import type { Bootloader } from "../../bootloaders/bootloader.ts";
+import { BOOTLOADERS, bootloaderWithId } from "../../bootloaders/registry.ts";
 import { asInstallerError, InstallerError, ignoring } from "../../core/errors.ts";
 import { isWithin } from "../../core/paths.ts";
 import { MiB, SIZE_WITH_UNIT, toBytes } from "../../core/sizes.ts";
+import { listOf } from "../../core/suggest.ts";
 import { builtInRegistry } from "../../library/operations.ts";
 import { formatRecipe } from "../../recipe/format.ts";
-import { type Choices, checkPreset, PASSPHRASE, PASSWORD, recipeFromPreset } from "../../recipe/presets.ts";
+import {
+  type Choices,
+  checkPreset,
+  PASSPHRASE,
+  PASSWORD,
+  PIN,
+  recipeFromPreset,
+} from "../../recipe/presets.ts";
 import { validateRecipe } from "../../recipe/validate.ts";
 import { kindOf } from "../../sources/registry.ts";
 import { BlockDevice } from "../../system/block/device.ts";
@@ -21,7 +31,11 @@ interface NewArguments extends Arguments<typeof RESULT_FILE_OPTIONS> {
   readonly size: string | undefined;
   readonly source: string;
   readonly firmware: "bios" | "efi" | undefined;
+  readonly loader: string | undefined;
+  readonly "boot-keys": string | undefined;
   readonly encrypt: boolean | undefined;
+  readonly tpm2: boolean | undefined;
+  readonly pin: boolean | undefined;
   readonly hostname: string | undefined;
   readonly user: string | undefined;
   readonly "kernel-arguments": string | undefined;
@@ -43,21 +57,50 @@ export function runNew(args: NewArguments, output: Output): void {
   if (!args.user) {
     output.warn("without --user, only the image's own accounts can log in");
   }
-  const variables = [PASSPHRASE.env, PASSWORD.env].filter((name) => text.includes(`"env": "${name}"`));
+  const variables = [PASSPHRASE.env, PIN.env, PASSWORD.env].filter((name) =>
+    text.includes(`"env": "${name}"`),
+  );
   if (variables.length > 0) {
     output.show(
-      `Export ${variables.join(" and ")}, and install with sudo --preserve-env=${variables.join(",")}`,
+      `Export ${listOf(variables, "and")}, and install with sudo --preserve-env=${variables.join(",")}`,
     );
   }
 }
 
+function bootChoicesFrom(args: NewArguments): Pick<Choices, "signing" | "tpm2"> & { loader: Bootloader } {
+  const { tpm2, pin = false, encrypt, "boot-keys": keys } = args;
+  if (tpm2 && !encrypt) {
+    throw new InstallerError("usage", "--tpm2 goes with --encrypt");
+  }
+  if (pin && !tpm2) {
+    throw new InstallerError("usage", "--pin goes with --tpm2");
+  }
+  const newKeys = tpm2 ? ({ makeKeys: true } as const) : undefined;
+  const signing = keys === undefined ? newKeys : { keys: resolve(keys) };
+  const signer = BOOTLOADERS.find(({ preset }) => preset.signs);
+  const loader = bootloaderWithId(args.loader ?? (signing && signer?.id));
+  if (signing && !loader.preset.signs) {
+    throw new InstallerError(
+      "usage",
+      `${tpm2 ? "--tpm2" : "--boot-keys"} signs the kernels, which ${loader.name} cannot do`,
+      {
+        hint: `give --loader ${signer?.id}`,
+      },
+    );
+  }
+  return { loader, signing, tpm2: tpm2 ? { hasPin: pin } : undefined };
+}
+
 function choicesFrom(args: NewArguments): Choices {
-  const { source, firmware = bootedWithUefi() ? "efi" : "bios", hostname = "linux", user } = args;
+  const boot = bootChoicesFrom(args);
+  const usualFirmware = bootedWithUefi() || !boot.loader.preset.biosPartition ? "efi" : "bios";
+  const { source, firmware = usualFirmware, hostname = "linux", user } = args;
   const target = namesDevice(args.disk)
     ? deviceTarget(args.disk, args.size)
     : imageFileTarget(args.disk, args.size);
   return {
     ...target,
+    ...boot,
     installation: {
       method: kindOf(source).method,
       source,

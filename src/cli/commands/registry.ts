@@ -16,6 +16,7 @@ import { unlockVar } from "./ab/unlock-var.ts";
 import { updateBootloader } from "./ab/update-bootloader.ts";
 import { updateInitramfs } from "./ab/update-initramfs.ts";
 import { upgrade } from "./ab/upgrade.ts";
+import { bootKeysCreate, bootKeysEnroll } from "./boot-keys.ts";
 import { completion } from "./completion.ts";
 import { deltaApply } from "./delta/apply.ts";
 import { deltaBundle } from "./delta/bundle.ts";
@@ -74,6 +75,8 @@ export const COMMANDS: readonly Command[] = [
   verify,
   sign,
   printTrustedRoot,
+  bootKeysCreate,
+  bootKeysEnroll,
   disks,
   doctor,
   completion,
@@ -81,6 +84,7 @@ export const COMMANDS: readonly Command[] = [
 
 /** The line in --help for each family: the commands whose names share a first word. */
 export const FAMILY_DESCRIPTIONS: Readonly<Record<string, string>> = {
+  "boot-keys": "Make and enrol your own keys for Secure Boot",
   delta: "Make, publish, apply and inspect deltas between images",
   differ: "Serve package diffs, and publish releases",
 };

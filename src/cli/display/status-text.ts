@@ -1,9 +1,11 @@
 import type { AbrootStatus, BootStatus, UpgradeStatus } from "../../ab/system/status.ts";
+import type { TrustedBootStatus } from "../../ab/system/trusted-boot.ts";
 import type { Verdict } from "../../ab/system/verification.ts";
+import { SECURE_BOOT_WORDS } from "../../system/host/secure-boot.ts";
 import { printable, shortDigest } from "./plain-lines.ts";
 import { table } from "./table.ts";
 
-type Status = AbrootStatus & BootStatus & UpgradeStatus;
+type Status = AbrootStatus & BootStatus & UpgradeStatus & TrustedBootStatus;
 
 /** The status of an A/B system, for people. */
 export function statusLines(status: Status, isRunning: boolean): string[] {
@@ -53,12 +55,25 @@ function factsTable(status: Status): string[] {
     "Last failure": [lastFailure ? `${lastFailure.time}: ${lastFailure.message}` : ""],
     Waiting: [waiting ? `${waiting.image} (${shortDigest(waiting.digest)}), for ${awaited(waiting)}` : ""],
     Bootloader: [status.bootloader.result ?? ""],
+    "Secure Boot": [status.secureBoot ? SECURE_BOOT_WORDS[status.secureBoot] : ""],
+    TPM: tpmFacts(status.tpm),
     Machine: [status.cpu, status.memory, ...(status.gpu ?? [])],
   };
   const rows = Object.entries(facts)
     .filter(([, values]) => values.some(Boolean))
     .map(([name, values]) => [`${name}:`, values.join(", ")]);
   return table(rows);
+}
+
+function tpmFacts({ present, unlocking, signedPolicy, pin }: Status["tpm"]): string[] {
+  if (unlocking === "off" || present === false) {
+    return present === null ? [] : [present ? "not used" : "none"];
+  }
+  return [
+    unlocking === "enrolled" ? "opens the disk" : "to be enrolled at a boot",
+    signedPolicy ? "for signed kernels" : "for any kernel",
+    ...(pin ? ["with a PIN"] : []),
+  ];
 }
 
 function awaited(waiting: NonNullable<Status["waiting"]>): string {

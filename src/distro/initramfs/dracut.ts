@@ -9,6 +9,7 @@ import { kernelVersions } from "../kernels.ts";
 import { hasCryptsetup, type InitramfsGenerator } from "./generator.ts";
 import { luksArguments, namesVolume, settingsIn, type Unlocking, unnamedIn } from "./unlocking.ts";
 
+const VOLUME_SETTINGS = "/etc/dracut.conf.d/installer.conf";
 const MODULE = "/usr/lib/dracut/modules.d/99installer-crypttab/module-setup.sh";
 /** dracut reads this into its own shell, so it sees dracut's variables. */
 const COPY_CRYPTTAB = `#!/bin/bash
@@ -91,7 +92,7 @@ export const dracut: InitramfsGenerator = {
   async writeSettings(host, files, { root: { device } }) {
     const kargs = await kargsToAssemble(host, device);
     if (kargs.size > 0) {
-      files.write("/etc/dracut.conf.d/installer.conf", `kernel_cmdline+=" ${[...kargs].join(" ")} "\n`);
+      files.write(VOLUME_SETTINGS, `kernel_cmdline+=" ${[...kargs].join(" ")} "\n`);
     }
   },
 
@@ -102,6 +103,18 @@ export const dracut: InitramfsGenerator = {
     const assembly =
       kargs.length > 0 ? `add_device+=" ${path} "\nkernel_cmdline+=" ${kargs.join(" ")} "\n` : "";
     files.write("/etc/dracut.conf.d/installer-resume.conf", `add_dracutmodules+=" resume "\n${assembly}`);
+  },
+
+  writeTpm2Settings(files, { isForAnyRoot }) {
+    const lines = [
+      'add_dracutmodules+=" crypt tpm2-tss systemd-pcrphase "',
+      'install_items+=" sha256sum "',
+      ...(isForAnyRoot ? ["hostonly=no"] : []),
+    ];
+    files.write("/etc/dracut.conf.d/zz-installer-tpm2.conf", `${lines.join("\n")}\n`);
+    if (isForAnyRoot) {
+      files.remove(VOLUME_SETTINGS);
+    }
   },
 
   addScripts(files, { root, others }) {

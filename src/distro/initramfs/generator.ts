@@ -53,6 +53,11 @@ export interface InitramfsGenerator {
   addScripts?(root: RootFiles, volumes: BootVolumes): void;
   /** Writes the settings with which the next initramfs opens this volume and resumes from it. */
   writeResume?(host: Host, root: RootFiles, resume: ResumeVolume): Promise<void> | void;
+  /**
+   * Writes the settings for an initramfs that asks the TPM. With `isForAnyRoot`, it opens whichever root the kernel's
+   * arguments name.
+   */
+  writeTpm2Settings?(root: RootFiles, options: { readonly isForAnyRoot: boolean }): void;
   /** The commands that make the initramfs of this kernel version, or of every kernel in /boot. */
   commandsFor(root: RootFiles, version: string | undefined): string[][];
 }

@@ -11,7 +11,7 @@ import type { Recipe, RootName } from "../../recipe/recipe.ts";
 import type { ImageHistory } from "../../sources/index/history.ts";
 import { luksUuidsUnder } from "../../system/block/luks.ts";
 import type { Host } from "../../system/exec/host.ts";
-import { hasInitramfsHooks } from "../plan/booting.ts";
+import { hasInitramfsHooks, makesAbSystem } from "../plan/booting.ts";
 import { runStep } from "../steps.ts";
 import { BootFolder } from "./boot-folder.ts";
 import type { MountedRoot, MountedSystem } from "./mounting.ts";
@@ -47,7 +47,7 @@ export class SystemInitramfs implements InstalledInitramfs {
       }
     }
 
-    const roots = sharesBoot(system.shared) ? [system.a] : filled;
+    const roots = hasOneInitramfs(this.#recipe) ? [system.a] : filled;
     for (const [index, root] of roots.entries()) {
       const title = `root ${root.name.toUpperCase()}`;
       const step = { phase: "initramfs", name: title, index: index + 1, count: roots.length } as const;
@@ -109,6 +109,8 @@ export class SystemInitramfs implements InstalledInitramfs {
   }
 }
 
-export function sharesBoot(mountpoints: readonly { target: string }[]): boolean {
-  return mountpoints.some(({ target }) => target !== "/" && isWithin("/boot", target));
+/** Both roots start with root A's if they share /boot, or become an A/B system. */
+export function hasOneInitramfs(recipe: Recipe): boolean {
+  const sharesBoot = recipe.mountpoints.some(({ target }) => target !== "/" && isWithin("/boot", target));
+  return sharesBoot || makesAbSystem(recipe);
 }

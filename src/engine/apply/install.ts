@@ -9,6 +9,7 @@ import {
 } from "../../core/errors.ts";
 import type { Listener } from "../../core/events.ts";
 import type { InstalledSystem } from "../../operations/installed-system.ts";
+import { loaderOf, loaderStepOf } from "../../operations/loader-choice.ts";
 import type { Installation, Recipe } from "../../recipe/recipe.ts";
 import { withDefaultTrustedRoot } from "../../sources/open.ts";
 import type { ImageSource } from "../../sources/source.ts";
@@ -18,7 +19,7 @@ import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import { unmountStaleTemporaryMounts } from "../../system/mount/temporary-mounts.ts";
 import { checkResult } from "../check/result.ts";
-import { mustBoot } from "../plan/booting.ts";
+import { makesAbSystem, mustBoot } from "../plan/booting.ts";
 import { makePlan, type Plan, type PlanOptions } from "../plan/plan.ts";
 import type { PlannedStep } from "../plan/setup.ts";
 import { Run, type RunSettings } from "../run.ts";
@@ -66,6 +67,22 @@ export async function install(recipe: Recipe, options: InstallOptions): Promise<
     const [first, ...others] = asInstallerError(error).problems;
     throw started && first ? new InstallFailure(started, first, ...others) : error;
   }
+}
+
+function bootSettingsOf(
+  recipe: Recipe,
+  shared: InstalledSystem["shared"],
+): Pick<InstalledSystem, "isAb" | "loader" | "menuMountpoint" | "keyFolder"> {
+  const effects = recipe.postInstallation.map(({ operation, params }) => operation.effects?.(params) ?? {});
+  const loader = loaderOf(effects);
+  return {
+    isAb: makesAbSystem(recipe),
+    loader,
+    menuMountpoint: loader.menuMountpoint(
+      shared.map(({ target, volume }) => ({ target, type: volume.type })),
+    ),
+    keyFolder: loaderStepOf(effects)?.keyFolder,
+  };
 }
 
 class Install {
@@ -198,6 +215,7 @@ class Install {
       installation,
       image: source.reference,
       initramfs,
+      ...bootSettingsOf(recipe, system.shared),
     };
 
     const adapter = new Adapter(host, adapting, installed);

@@ -8,7 +8,7 @@ import type { SystemFiles } from "../../sources/index/system-files.ts";
 import type { ImageSource } from "../../sources/source.ts";
 import { mustBoot } from "../plan/booting.ts";
 import type { Plan } from "../plan/plan.ts";
-import { sharesBoot } from "./initramfs.ts";
+import { hasOneInitramfs } from "./initramfs.ts";
 
 const DEFAULT_STEP_SECONDS = 0.15;
 const CONFIGURE_SECONDS = DEFAULT_STEP_SECONDS / 10;
@@ -37,7 +37,7 @@ export function scheduleOf(recipe: Recipe, { setup, source, adapting, fillsRootB
   const postEstimates = recipe.postInstallation.map((step) =>
     estimateStep(step, step.root === "both" ? roots.length : 1),
   );
-  const initramfsRoots = sharesBoot(recipe.mountpoints) ? roots.slice(0, 1) : roots;
+  const initramfsRoots = hasOneInitramfs(recipe) ? roots.slice(0, 1) : roots;
   return [
     ...inPhase("setup", setupEstimates),
     ...inPhase("mount", [{ name: "mounting", seconds: DEFAULT_STEP_SECONDS }]),

@@ -1,7 +1,7 @@
 // Follows the boot chain on the installed disk, for root A: loader, menu, kernel, initramfs, the root, init and fstab.
 
 import { posix } from "node:path";
-import type { DefaultEntry, MenuVolume } from "../../bootloaders/bootloader.ts";
+import { type DefaultEntry, ESP_MOUNTPOINTS, type MenuVolume } from "../../bootloaders/bootloader.ts";
 import { BOOTLOADERS } from "../../bootloaders/registry.ts";
 import { isWithin } from "../../core/paths.ts";
 import { listOf } from "../../core/suggest.ts";
@@ -13,6 +13,7 @@ import { BlockDevice } from "../../system/block/device.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { RootFiles } from "../../system/files/root-files.ts";
 import type { Link } from "./link.ts";
+import { checkKernelIsSigned } from "./loader.ts";
 import { checkRootAccess } from "./root-access.ts";
 import { checkRootArgument } from "./root-argument.ts";
 
@@ -24,7 +25,9 @@ export async function followBootChain(host: Host, system: InstalledSystem): Prom
   }
   const files = new RootFiles(root.path);
   const boot = bootVolumeOf(system, root, files);
-  const entry = BOOTLOADERS.map((loader) => loader.defaultEntry(boot)).find((found) => found !== undefined);
+  const entry = [system.loader, ...BOOTLOADERS]
+    .map((loader) => loader.defaultEntry(boot))
+    .find((found) => found !== undefined);
   if (!entry) {
     return [{ state: "unknown", problem: "no known loader has its menu in /boot" }];
   }
@@ -49,19 +52,19 @@ export async function followBootChain(host: Host, system: InstalledSystem): Prom
       entry.kargs,
       system.roots.map(({ volume }) => volume),
     )),
+    ...checkKernelIsSigned(system, boot.locate(entry.kernel)),
     ...checkInit(entry.kargs, viewOfRoot(files)),
     ...checkFstab(system, files),
   ];
 }
 
-interface BootVolume extends MenuVolume {
-  /** A path on the volume, as a path in the system. */
-  pathInSystem(path: string): string;
-}
-
 /** The loader reads the volume from its top, which for a btrfs is above the subvolume that the system mounts. */
-function bootVolumeOf({ shared }: InstalledSystem, root: InstalledRoot, files: RootFiles): BootVolume {
-  const { volume, target } = shared.find((mount) => mount.target === "/boot") ?? {
+function bootVolumeOf(
+  { shared, menuMountpoint }: InstalledSystem,
+  root: InstalledRoot,
+  files: RootFiles,
+): MenuVolume {
+  const { volume, target } = shared.find((mount) => mount.target === menuMountpoint) ?? {
     volume: root.volume,
     target: "/",
   };
@@ -72,8 +75,10 @@ function bootVolumeOf({ shared }: InstalledSystem, root: InstalledRoot, files: R
   return {
     uuid: volume.uuid,
     bootFolder: target === "/" ? posix.join(mountedFolder, "boot") : mountedFolder,
-    pathInSystem,
     has,
+    list: (folder) => (has(folder) ? view.list(pathInSystem(folder)) : []),
+    locate: (path) => files.locate(pathInSystem(path)),
+    readOnEsp: (path) => [...ESP_MOUNTPOINTS, "/boot"].map((esp) => files.read(esp + path)).find(Boolean),
     read: (path) =>
       has(path) && view.list(pathInSystem(path)).length === 0 ? files.read(pathInSystem(path)) : undefined,
   };
@@ -81,14 +86,14 @@ function bootVolumeOf({ shared }: InstalledSystem, root: InstalledRoot, files: R
 
 async function checkInitramfs(
   host: Host,
-  { kernel, initramfs, kargs }: DefaultEntry & { kind: "linux" },
+  { kernel, initramfs, initramfsPart, kargs }: DefaultEntry & { kind: "linux" },
   { volume }: InstalledRoot,
   files: RootFiles,
-  boot: BootVolume,
+  boot: MenuVolume,
 ): Promise<Link[]> {
   const [version] = kernelVersions([posix.basename(kernel)]);
   const loadableModules = (version && files.read(`/lib/modules/${version}/modules.dep`)) ?? "";
-  const archives = initramfs.map((path) => ({ path, file: files.locate(boot.pathInSystem(path)) }));
+  const archives = initramfs.map((path) => ({ path, file: boot.locate(path), part: initramfsPart }));
   return checkRootAccess(host, volume, { archives, kargs, loadableModules });
 }
 

@@ -1,9 +1,10 @@
 // Whether an initramfs has the means to open and mount the root.
 
 import { posix } from "node:path";
+import type { Section } from "../../bootloaders/efi-program.ts";
 import { GENERATORS } from "../../distro/initramfs/registry.ts";
 import { readInitramfsAfterListing } from "../../distro/initramfs/reuse/listing.ts";
-import type { InitramfsContents } from "../../distro/initramfs-contents.ts";
+import { type InitramfsContents, readInitramfs } from "../../distro/initramfs-contents.ts";
 import { luksUuidsUnder } from "../../system/block/luks.ts";
 import { logicalVolumeOf } from "../../system/block/lvm.ts";
 import { isMdArray } from "../../system/block/raid.ts";
@@ -14,7 +15,7 @@ import type { Link } from "./link.ts";
 /** What the boot menu gives the kernel. */
 export interface EarlyBoot {
   /** The files of the initramfs, each with its path in the menu and its place on this machine. */
-  readonly archives: readonly { readonly path: string; readonly file: string }[];
+  readonly archives: readonly { readonly path: string; readonly file: string; readonly part?: Section }[];
   readonly kargs: readonly string[];
   /** The lines of the kernel's modules.dep, where the image has that. */
   readonly loadableModules: string;
@@ -32,8 +33,10 @@ export async function checkRootAccess(
   const keepsText = (name: string): boolean =>
     luksUuids.length > 0 && GENERATORS.some(({ unlocking }) => unlocking.reads.test(name));
   const parts: InitramfsContents[] = [];
-  for (const { path, file } of archives) {
-    const part = await readInitramfsAfterListing(host, file, keepsText);
+  for (const { path, file, part: section } of archives) {
+    const part = await (section
+      ? readInitramfs(host, file, keepsText, section.offset, section.offset + section.bytes)
+      : readInitramfsAfterListing(host, file, keepsText));
     if (!part || part.names.some((name) => INNER_IMAGE.test(name))) {
       return [{ state: "unknown", problem: `the initramfs ${path} cannot be read` }];
     }

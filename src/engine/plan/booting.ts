@@ -12,6 +12,10 @@ export function mustBoot({ installation, postInstallation }: Recipe): boolean {
   return installation !== undefined && promises;
 }
 
+export function makesAbSystem({ postInstallation }: Recipe): boolean {
+  return postInstallation.some(({ operation }) => operation.makesAbSystem);
+}
+
 export function hasInitramfsHooks({ installation }: Recipe): boolean {
   const { initramfsPre = [], initramfsPost = [] } = installation ?? {};
   return initramfsPre.length + initramfsPost.length > 0;
@@ -25,8 +29,7 @@ export function runsOwnCommands(recipe: Recipe): boolean {
 /** Refuses an image without a kernel or an init. Where commands or a kept root may supply them, the finished system is checked instead. */
 export function checkCanBoot({ recipe, image, problems }: PostPlanInput, isRootKept: boolean): void {
   // A step that makes the system A/B has its own, stricter checks.
-  const isAb = recipe.postInstallation.some(({ operation }) => operation.makesAbSystem);
-  if (!image || !mustBoot(recipe) || isAb || isRootKept || runsOwnCommands(recipe)) {
+  if (!image || !mustBoot(recipe) || makesAbSystem(recipe) || isRootKept || runsOwnCommands(recipe)) {
     return;
   }
   const where = recipe.installation?.where ?? "";

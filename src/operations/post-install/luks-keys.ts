@@ -23,13 +23,12 @@ const KEY_DIRECTORY = "/etc/cryptsetup-keys.d";
 const MODHEX = "cbdefghijklnrtuv";
 const passwordParameter = { ...secret, description: "A passphrase that opens it now." } as const;
 
-/** Returns the block. Throws unless it will hold a LUKS volume that the passphrase opens, as far as the plan can tell. */
-async function checkCanAddKey(
-  reference: string,
+/** Throws unless the block will hold a LUKS volume that the passphrase opens, as far as the plan can tell. */
+export async function checkCanAddKey(
+  block: Block,
   password: Secret,
   context: PostPlanContext<unknown>,
-): Promise<Block> {
-  const block = context.block(reference);
+): Promise<void> {
   const { type } = block.content ?? {};
   if (type !== LUKS && type !== UNREAD) {
     throw new InstallerError("recipe", `${block.id} will hold ${type ?? "nothing"}, not LUKS`);
@@ -44,7 +43,6 @@ async function checkCanAddKey(
     });
   }
   context.layout.writes.add(block);
-  return block;
 }
 
 export const luksKeyfile = definePostOperation({
@@ -68,7 +66,8 @@ export const luksKeyfile = definePostOperation({
     if (context.root !== "a") {
       throw new InstallerError("recipe", 'it acts on both roots by itself, so leave "root" out');
     }
-    const block = await checkCanAddKey(params.device, params.password, context);
+    const block = context.block(params.device);
+    await checkCanAddKey(block, params.password, context);
 
     const mountsHoldingKey = context.mounts.filter(({ target }) => isWithin(KEY_DIRECTORY, target));
     for (const { block: root } of mountsHoldingKey) {
@@ -138,7 +137,7 @@ export const luksRecoveryKey = definePostOperation({
     }
     context.writesHostFile(file);
     for (const reference of devices) {
-      await checkCanAddKey(reference, password, context);
+      await checkCanAddKey(context.block(reference), password, context);
     }
   },
   async apply({ devices, password, file }, { host, device: findDevice }) {

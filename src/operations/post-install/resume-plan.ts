@@ -91,7 +91,10 @@ function checkSteps(context: Context): void {
       throw cannotResume(reason, `put this step before ${earlierMenu.name}`);
     }
   }
-  if (!later.some(({ bootMenu }) => bootMenu)) {
+  const isMenuWrittenLast = [...before, ...later].some(
+    ({ effects }) => effects.installsLoader?.writesMenuLast,
+  );
+  if (!isMenuWrittenLast && !later.some(({ bootMenu }) => bootMenu)) {
     context.warn("no later step writes a boot menu, so resuming works only once one is made with resume=");
   }
 }

@@ -1,7 +1,6 @@
 // Sets up resuming from hibernation: the kernel's arguments, and an initramfs that can reach the swap.
 
 import { realpathSync } from "node:fs";
-import { DEFAULT_BOOTLOADER } from "../../bootloaders/registry.ts";
 import { InstallerError } from "../../core/errors.ts";
 import { writeMdadmConfig } from "../../distro/arrays.ts";
 import { addInitramfsScripts, createInitramfs, GENERATORS } from "../../distro/initramfs/registry.ts";
@@ -53,7 +52,7 @@ export async function resumeFromVolume(context: Context, volume: Volume, offset?
 
   // An initramfs activates a logical volume only if it is named by its path.
   const source = logicalVolumeOf(volume.device) ? volume.device.path : fstabSource(volume);
-  DEFAULT_BOOTLOADER.setResumeArguments(installed, [
+  system.loader.setResumeArguments(installed, [
     `resume=${source}`,
     ...(offset === undefined ? [] : [`resume_offset=${offset}`]),
   ]);

@@ -12,6 +12,8 @@ import { device } from "../parameters.ts";
 import { checkEachRoot } from "./planned-system.ts";
 import { planResumeFromDevice, planResumeFromFile, resumeParameter, swapSeconds } from "./resume-plan.ts";
 
+const namesDevice = (reference: string): boolean => /^(@|\/dev\/)/.test(reference);
+
 export const swapon = definePostOperation({
   name: "swapon",
   description:
@@ -28,11 +30,10 @@ export const swapon = definePostOperation({
   },
   tools: () => ["swapon", "swapoff"],
   seconds: swapSeconds,
-  effects: ({ resume }) => ({ setsResume: resume }),
+  effects: ({ device, resume }) => ({ setsResume: resume, addsSwapOn: namesDevice(device) ? [device] : [] }),
   async plan({ device, resume }, context) {
     context.needs("swap");
-    const namesDevice = /^(@|\/dev\/)/.test(device);
-    if (!namesDevice) {
+    if (!namesDevice(device)) {
       await checkEachRoot(context, (system) =>
         system.image && !system.has(device)
           ? [new InstallerError("recipe", `the system has no swap file ${device}`)]

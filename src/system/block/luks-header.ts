@@ -15,6 +15,9 @@ export interface LuksHeader {
   /** It opens as two mappings: dm-crypt on top of dm-integrity. */
   readonly hasIntegrity: boolean;
   readonly isReencrypting: boolean;
+  /** These are absent for LUKS1. */
+  readonly cipher?: string;
+  readonly usedKeySlots?: readonly number[];
 }
 
 interface Luks2Metadata {
@@ -22,7 +25,10 @@ interface Luks2Metadata {
     readonly flags?: readonly string[];
     readonly requirements?: { readonly mandatory?: readonly string[] };
   };
-  readonly segments?: Readonly<Record<string, { readonly integrity?: unknown }>>;
+  readonly segments?: Readonly<
+    Record<string, { readonly integrity?: unknown; readonly encryption?: string }>
+  >;
+  readonly keyslots?: object;
 }
 
 /** Returns undefined if the device does not begin with a header that can be read, as when that is detached. */
@@ -41,11 +47,17 @@ export function readLuksHeader(device: string): LuksHeader | undefined {
   }
   const area = readRaw(device, BINARY_HEADER_BYTES, headerBytes - BINARY_HEADER_BYTES);
   try {
-    const { config, segments = {} }: Luks2Metadata = JSON.parse(area.toString("utf8", 0, area.indexOf(0)));
+    const {
+      config,
+      segments = {},
+      keyslots = {},
+    }: Luks2Metadata = JSON.parse(area.toString("utf8", 0, area.indexOf(0)));
     return {
       allowsDiscards: config?.flags?.includes("allow-discards") ?? false,
       hasIntegrity: Object.values(segments).some(({ integrity }) => integrity !== undefined),
       isReencrypting: config?.requirements?.mandatory?.some((name) => name.includes("reencrypt")) ?? false,
+      cipher: Object.values(segments)[0]?.encryption,
+      usedKeySlots: Object.keys(keyslots).map(Number),
     };
   } catch {
     // The text is not JSON, or not of this shape.

@@ -139,6 +139,12 @@ async function runWithPassphrase(host: Host, argv: readonly string[], password: 
   return status;
 }
 
+/** The cipher with which an open volume is mapped, whichever copy of its header that came from. */
+export async function cipherOf(host: Host, decrypted: BlockDevice): Promise<string | undefined> {
+  const { stdout } = await host.run(["cryptsetup", "status", decrypted.attribute("dm/name") ?? ""]);
+  return /^\s*cipher:\s*(\S+)$/m.exec(stdout)?.[1];
+}
+
 export function wrongPassphrase(device: string): InstallerError {
   return new InstallerError("recipe", `the passphrase does not open ${device}`);
 }
@@ -182,14 +188,16 @@ export function luksUuidsUnder(device: BlockDevice): string[] {
 
 /**
  * Adds a key slot for `keyFile`. Its key must be random, because the slot uses the cheapest key
- * derivation.
+ * derivation. A `preferredSlot` is tried before the slots of passphrases, each of which takes seconds.
  */
 export async function addLuksKey(
   host: Host,
   device: BlockDevice,
   password: Secret,
   keyFile: string,
+  preferredSlot?: number,
 ): Promise<void> {
+  const slot = preferredSlot === undefined ? [] : [`--key-slot=${preferredSlot}`];
   const add = [
     "cryptsetup",
     "luksAddKey",
@@ -197,10 +205,14 @@ export async function addLuksKey(
     "--pbkdf=pbkdf2",
     "--pbkdf-force-iterations=1000",
     "--key-file=-",
+    ...slot,
     device.path,
     keyFile,
   ];
   if ((await runWithPassphrase(host, add, password)) !== 0) {
     throw wrongPassphrase(device.path);
+  }
+  if (slot.length > 0) {
+    await host.run(["cryptsetup", "config", "--priority=prefer", ...slot, device.path]);
   }
 }

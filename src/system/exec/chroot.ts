@@ -153,3 +153,12 @@ export class Chroot implements Target {
 function mountKey({ id, target }: Mount): string {
   return `${id} ${target}`;
 }
+
+/** Runs `action` with a chroot, which is left afterwards. */
+export function withChroot<T>(host: Host, root: string, action: (chroot: Chroot) => Promise<T>): Promise<T> {
+  return host.withCleanupScope(() => {
+    const chroot = new Chroot(host, root, {});
+    host.cleanup.defer("leave the chroot", () => chroot.leave());
+    return action(chroot);
+  });
+}

@@ -8,6 +8,11 @@ export const disk = {
   value: "DISK|FILE",
   describe: "Act on a system that is not running",
 } as const;
+export const bootKeys = {
+  type: "string",
+  value: "FOLDER",
+  describe: "Sign for Secure Boot with the key in here",
+} as const;
 export const dryRun = { type: "boolean", alias: "d", describe: "Only say what would be done" } as const;
 export const checkOnly = (describe: string) => ({ type: "boolean", alias: "c", describe }) as const;
 
@@ -15,6 +20,7 @@ export const checkOnly = (describe: string) => ({ type: "boolean", alias: "c", d
 export const TRANSACTION_OPTIONS = {
   disk,
   "dry-run": dryRun,
+  "boot-keys": bootKeys,
   "delete-old-system": { type: "boolean", describe: "No effect: the other root is always emptied first" },
   events,
   log,

@@ -3,6 +3,7 @@ import { readFileSync } from "node:fs";
 import { gzipSync } from "node:zlib";
 import { checkIsRoot } from "../../../ab/system/session.ts";
 import { abrootStatus, bootStatus, upgradeStatus } from "../../../ab/system/status.ts";
+import { trustedBootStatus } from "../../../ab/system/trusted-boot.ts";
 import { type Verdict, verifyRoots } from "../../../ab/system/verification.ts";
 import { END_OF_ARCHIVE, encodeFile } from "../../../archive/tar/writer.ts";
 import { InstallerError } from "../../../core/errors.ts";
@@ -32,7 +33,12 @@ export async function runStatus(args: StatusArguments, invocation: Invocation): 
       checkIsRoot("reading the boot menu");
     }
     const abrootFields = await abrootStatus(system);
-    const allFields = { ...abrootFields, ...bootStatus(system), ...upgradeStatus(system) };
+    const allFields = {
+      ...abrootFields,
+      ...bootStatus(system),
+      ...upgradeStatus(system),
+      ...trustedBootStatus(system),
+    };
     const verified = args.verify ? await verifyRoots(host, system) : undefined;
     const report = { ...(program === "abroot" ? abrootFields : allFields), verified };
 

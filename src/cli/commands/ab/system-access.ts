@@ -19,12 +19,16 @@ export type Transact = (change: Change) => Promise<string>;
 
 /** For a command that builds no root, and so shows no progress. */
 export function withSession<T>(
-  { disk }: { readonly disk: string | undefined },
+  { disk, "boot-keys": keyFolder }: { readonly disk: string | undefined; readonly "boot-keys"?: string },
   { output, settings, signal }: Invocation,
   access: Access,
   action: (session: Session) => Promise<T>,
 ): Promise<T> {
-  return withSystem({ disk, listener: output.listener, signal, network: settings }, access, action);
+  return withSystem(
+    { disk, listener: output.listener, signal, network: settings, keyFolder },
+    access,
+    action,
+  );
 }
 
 /**
@@ -32,7 +36,7 @@ export function withSession<T>(
  * that of `transact`, or its own if no root needs building.
  */
 export async function changeSystem(
-  { disk, "dry-run": dryRun }: TransactionArguments,
+  { disk, "dry-run": dryRun, "boot-keys": keyFolder }: TransactionArguments,
   invocation: Invocation,
   action: (session: Session, transact: Transact) => Promise<string>,
 ): Promise<void> {
@@ -40,7 +44,7 @@ export async function changeSystem(
   const access = dryRun ? "rehearse" : "write";
   limitMemory();
   const line = await withProgressDisplay(invocation, (listener) =>
-    withSystem({ disk, listener, signal, network: settings }, access, async (session) => {
+    withSystem({ disk, listener, signal, network: settings, keyFolder }, access, async (session) => {
       if (!dryRun) {
         await recordBootOutcome(session);
       }

@@ -1,5 +1,5 @@
 import { defineCommand } from "../../command.ts";
-import { disk, dryRun } from "./options.ts";
+import { bootKeys, disk, dryRun } from "./options.ts";
 
 export const updateBootloader = defineCommand({
   name: "update-bootloader",
@@ -11,6 +11,7 @@ export const updateBootloader = defineCommand({
     auto: { type: "boolean", describe: "As after a boot: obey updateBootloader" },
     disk,
     "dry-run": dryRun,
+    "boot-keys": bootKeys,
   },
   examples: [{ line: "sudo installer update-bootloader --dry-run", describe: "Say whether one is newer" }],
   async run(args, invocation) {

@@ -10,19 +10,18 @@ import { InstallerError } from "../../../core/errors.ts";
 import {
   type Block,
   blockAndAllBelow,
-  blockAndParents,
   innermost,
-  isDisk,
   isLogicalVolume,
   isRaidArray,
   LUKS,
   UNREAD,
 } from "../../../disk-model/model.ts";
 import { filesystemOfType } from "../../../filesystems/registry.ts";
-import { bootedWithUefi } from "../../../system/host/firmware.ts";
+import { trustsThirdPartyCa } from "../../../system/host/secure-boot.ts";
 import type { PostPlanContext } from "../../planning.ts";
+import { isOnImageFile, planFirmwareEntry, warnOfSecureBoot } from "../firmware-plan.ts";
+import { checkSharedEsp } from "../shared-esp.ts";
 import { planBiosLoader } from "./bios-plan.ts";
-import { checkSharedEsp } from "./shared-esp.ts";
 
 export interface GrubInstallParams {
   readonly bootDirectory: string;
@@ -48,6 +47,8 @@ export async function planGrubInstall(params: GrubInstallParams, context: Contex
   } else {
     planBiosLoader(disk, context);
   }
+
+  warnOfSecureBoot(disk, context, () => secureBootObstacle(isEfi, context));
 
   const boot = context.mountHolding(params.bootDirectory);
   if (boot) {
@@ -99,7 +100,7 @@ function planEfi({ bootDirectory, esp, removable }: GrubInstallParams, disk: Blo
   }
 
   if (!removable) {
-    planFirmwareEntry(namedEsp ?? mounted?.block ?? disk, context);
+    planFirmwareEntry(namedEsp ?? mounted?.block ?? disk, context, ', or install for "bios"');
   }
 }
 
@@ -114,26 +115,24 @@ function mayBeEsp({ content }: Block): boolean {
   return content?.type === UNREAD || filesystemOfType(content?.type)?.firmwareCanRead === true;
 }
 
-function isOnImageFile(block: Block): boolean {
-  const disk = blockAndParents(block).at(-1);
-  return disk !== undefined && isDisk(disk) && disk.image !== undefined;
-}
-
-function planFirmwareEntry(esp: Block, context: Context): void {
-  // An image file gets no entry in this machine's firmware.
-  if (isOnImageFile(esp)) {
-    return;
+function secureBootObstacle(isEfi: boolean, { system }: Context): string | undefined {
+  if (!isEfi) {
+    return 'its loader is for BIOS; install for "efi"';
   }
-  if (!bootedWithUefi()) {
-    throw new InstallerError(
-      "machine",
-      "a firmware entry cannot be added, because this machine was started with BIOS, not UEFI",
-      {
-        hint: 'start the live system with UEFI, or make "removable" true, or install for "bios"',
-      },
-    );
+  const { name, suffix, packageName } = efiPlatform({ isImageFile: false });
+  const missing = [
+    { path: `/usr/lib/shim/shim${suffix}.efi.signed`, debianPackage: "shim-signed" },
+    { path: `/usr/lib/grub/${name}-signed`, debianPackage: packageName.replace(/-bin$/, "-signed") },
+  ].filter(({ path }) => system && !system.has(path));
+  if (system?.hasCommand("grub2-install")) {
+    return "grub2-install makes no signed loader; install the distribution's signed one in a later step";
   }
-  context.needsTool("efibootmgr");
+  if (missing.length > 0) {
+    return `its loader is not signed; add ${missing.map(({ debianPackage }) => debianPackage).join(" and ")} to the image`;
+  }
+  return trustsThirdPartyCa()
+    ? undefined
+    : "the firmware does not trust shim; allow Microsoft's third-party UEFI CA there";
 }
 
 function checkGrubCanRead(boot: Block, context: Context): void {

@@ -71,6 +71,7 @@ export const grubInstall = definePostOperation({
   },
   changes: "runs its grub-install",
   installsBootloader: true,
+  effects: () => ({ installsLoader: { id: "grub" } }),
   targetTools: () => ["grub-install"],
   seconds: () => 1,
   plan: planGrubInstall,

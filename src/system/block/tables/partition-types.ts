@@ -114,7 +114,7 @@ export function msdosTypeWithFlag(type: number, flag: string, on: boolean, files
 
 /** The flag of a type that planning tracks. */
 export function roleOfType(type: string | number): string | undefined {
-  return ["esp", "bios_grub"].find(
+  return ["esp", "bios_grub", "bls_boot"].find(
     (flag) => type === GPT_TYPE_FLAGS[flag] || type === MSDOS_TYPE_FLAGS[flag],
   );
 }
