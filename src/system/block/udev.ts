@@ -79,9 +79,16 @@ export function ensureUuidLink(host: Host, uuid: string, device: string): void {
   mkdirSync(LINK_RECORDS, { recursive: true });
   writeFileSync(`${LINK_RECORDS}/${uuid}`, "");
   host.cleanup.defer(`remove ${link}`, removeUuidLinks);
-  mkdirSync(BY_UUID, { recursive: true });
-  rmSync(link, { force: true });
-  symlinkSync(device, link);
+  const makeLink = (): boolean => {
+    mkdirSync(BY_UUID, { recursive: true });
+    rmSync(link, { force: true });
+    symlinkSync(device, link);
+    return true;
+  };
+  // A run in another container that shares /dev removes the folder when it ends, if that is empty.
+  if (!ignoring(["ENOENT"], makeLink)) {
+    makeLink();
+  }
 }
 
 /** Removes the links made by this run, or by a run that was killed. Call with the machine's lock held. */
