@@ -213,6 +213,17 @@ describeLongBoot("Debian 13 as an encrypted A/B system, under Secure Boot with a
       await expectFirst(await bootTampered(swapVolume(4)), /does not start/);
     });
 
+    test("nor does it with the other root, which takes the same key, in the place of /var", async () => {
+      const system = await bootTampered(`
+        uuid=$(blkid --probe --offset $(start 4) --output value --match-tag UUID tampered.raw)
+        dd if=tampered.raw of=header bs=1M count=16 skip=$(start 3) iflag=skip_bytes status=none
+        cryptsetup luksUUID --batch-mode --uuid $uuid header
+        dd if=header of=tampered.raw bs=1M seek=$(start 3) oflag=seek_bytes conv=notrunc status=none
+        dd if=/dev/zero of=tampered.raw bs=1M count=16 seek=$(start 4) oflag=seek_bytes conv=notrunc status=none`);
+      await system.console.expect(/is not this system's \/var/);
+      await expectFirst(system, /does not start/);
+    });
+
     test("with Secure Boot off, the passphrase is asked for", async () => {
       await expectFirst(await bootTampered(`cp ${OVMF}/OVMF_VARS_4M.fd tampered-variables`), PROMPT);
     });

@@ -89,7 +89,7 @@ describe.runIf(canRun("loop") && process.arch === "x64")("planning for Secure Bo
   test.for([
     ["--preset ab --encrypt --boot-keys keys", "the root is not encrypted"],
     ["--preset single --encrypt --loader systemd-boot", "the kernels are not signed"],
-    ["--preset single --encrypt", "/boot is outside the root's LUKS volume"],
+    ["--preset single --encrypt", "/boot is outside the root's filesystem"],
   ])("the TPM for %s is refused, unless the recipe says that it knows", async ([flags, gap]) => {
     const withTpm = (insecure) => (recipe) => {
       const step = { ...inChroot("luks-tpm2"), params: { password: { env: "DISK_PASSPHRASE" }, insecure } };

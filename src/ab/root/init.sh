@@ -59,8 +59,10 @@ await_device() {
 # No passphrase is asked for here: a volume that takes another key may be anybody's, and /etc would come from it.
 unlock_with_volume_key() {
   [ -e "/dev/mapper/$2" ] || cryptsetup open --key-file="$VOLUME_KEY" "$1" "$2" || return
-  cryptsetup status "$2" | grep -q "^ *cipher: *$CIPHER\$" && return
-  say "the header of /var names another cipher than $CIPHER"
+  # The other root takes the same key, and anybody can give it the UUID of /var's header.
+  cryptsetup status "$2" | grep -q "^ *cipher: *$CIPHER\$" &&
+    [ "$(blkid -p -o value -s UUID "/dev/mapper/$2")" = "$VAR_UUID" ] && return
+  say "$1 is not this system's /var, or its header was changed"
   cryptsetup close "$2"
   return 1
 }

@@ -36,8 +36,11 @@ function isComplete({ volumes, roots, rejected, default: slot }: JsonObject): bo
   return namesAllVolumes && isObject(roots) && isObject(roots[String(slot)]) && Array.isArray(rejected);
 }
 
-function macOf(stored: object, volumeKey: Secret): string {
-  return createHmac("sha256", volumeKey.reveal()).update(JSON.stringify(stored)).digest("base64");
+/** The loader counts too, since it decides where the kernels are taken from. */
+function macOf(loader: Bootloader, stored: object, volumeKey: Secret): string {
+  return createHmac("sha256", volumeKey.reveal())
+    .update(`${loader.id} ${JSON.stringify(stored)}`)
+    .digest("base64");
 }
 
 /**
@@ -48,9 +51,10 @@ export function checkStateIsOwn(boot: RootFiles, volumeKey: Secret | undefined):
   if (!volumeKey) {
     return;
   }
-  const menu = bootloaderOf(boot).readMenu(boot);
+  const loader = bootloaderOf(boot);
+  const menu = loader.readMenu(boot);
   const { mac, ...stored } = parseJsonObject("state" in menu ? menu.state : "");
-  if (mac !== macOf(stored, volumeKey)) {
+  if (mac !== macOf(loader, stored, volumeKey)) {
     throw new InstallerError("content", "the A/B state on the boot volume was not written by this system", {
       hint: "somebody may have had the disk; restore that volume from a backup, or install anew and keep /var",
     });
@@ -70,7 +74,7 @@ export function storeState(host: Host, store: StateStore, state: BootState): Pro
   const { volumes } = state;
   const stored = { version: STATE_VERSION, ...state };
   return loader.writeMenu(host, boot, {
-    state: JSON.stringify({ ...stored, mac: volumeKey && macOf(stored, volumeKey) }),
+    state: JSON.stringify({ ...stored, mac: volumeKey && macOf(loader, stored, volumeKey) }),
     default: state.default,
     trial: state.trial,
     offered: SLOTS.filter((slot) => state.roots[slot]),

@@ -75,7 +75,7 @@ export async function openOffline(
   const files = new RootFiles(await bindScoped(host, root.root, `${WORK_FOLDER}/system`));
   const earlyState = stateWithConfigOf(root);
   const foundVar = await findVar(volumes, earlyState.volumes.var, root);
-  await unlockOwn(host, foundVar, volumeKey);
+  await unlockOwn(host, foundVar, earlyState.volumes.var.label, volumeKey);
   const varVolume = await openWithPassphrase(host, foundVar, "/var");
   await mount(varVolume, files.locate("/var"));
   await mountEtcOverlay(host, files, root, earlyState.volumes[present].label, writes);

@@ -6,6 +6,7 @@ import { LUKS } from "../../disk-model/model.ts";
 import { CIPHER } from "../../distro/tpm2/settings.ts";
 import type { BlockDevice } from "../../system/block/device.ts";
 import { cipherOf, findUnlocked, openLuks } from "../../system/block/luks.ts";
+import { readSignature } from "../../system/block/signature.ts";
 import type { Host } from "../../system/exec/host.ts";
 import type { FoundVolume } from "./volumes.ts";
 
@@ -16,6 +17,7 @@ import type { FoundVolume } from "./volumes.ts";
 export async function unlockOwn(
   host: Host,
   { device, type, uuid = "" }: FoundVolume,
+  label: string,
   volumeKey: Secret | undefined,
 ): Promise<BlockDevice> {
   if (!volumeKey) {
@@ -34,6 +36,11 @@ export async function unlockOwn(
   const cipher = await cipherOf(host, decrypted);
   if (cipher !== CIPHER) {
     throw notOwn(device, `has the cipher ${cipher}, not ${CIPHER}`);
+  }
+  // All of the system's volumes take the key, and anybody can swap the UUIDs of their headers.
+  const inner = await readSignature(host, decrypted.path);
+  if (inner && inner.label !== label) {
+    throw notOwn(device, `holds ${inner.label ?? inner.type} in place of ${label}`);
   }
   return decrypted;
 }

@@ -23,11 +23,8 @@ export async function openRoot(
   if (slot === system.present) {
     return mounted.root;
   }
-  const device = await unlockOwn(
-    host,
-    await mounted.volumes.find(system.state.volumes[slot]),
-    system.volumeKey,
-  );
+  const name = system.state.volumes[slot];
+  const device = await unlockOwn(host, await mounted.volumes.find(name), name.label, system.volumeKey);
   return new RootFiles(await mountScoped(host, ["-o", "ro", device.path], `${WORK_FOLDER}/other`));
 }
 

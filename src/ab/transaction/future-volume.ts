@@ -122,7 +122,7 @@ async function findFutureDevice(
   if (!volumeKey) {
     return found;
   }
-  const device = await unlockOwn(host, found, volumeKey);
+  const device = await unlockOwn(host, found, name.label, volumeKey);
   return { device, luksDevice: found.device, type: (await readSignature(host, device.path))?.type };
 }
 

@@ -64,9 +64,15 @@ export async function writePlainEntries(
 function writeKernelInstallSettings(files: RootFiles, system: RootFiles, token: string): void {
   const { uki, signed } = readLoaderSettings(files);
   files.write("/etc/kernel/entry-token", `${token}\n`);
-  files.editLines("/etc/kernel/install.conf", (lines) => [
-    ...lines.filter((line) => !/^(layout|uki_generator)=/.test(line)),
+  const settings = [
     ...(uki ? ["layout=uki", "uki_generator=ukify"] : ["layout=bls"]),
+    // Debian's hook passes on the initramfs in /boot, and dracut's would add a second one.
+    ...(files.exists("/usr/lib/kernel/install.d/55-initrd.install") ? ["initrd_generator=none"] : []),
+  ];
+  const keyOf = (line: string): string | undefined => line.split("=")[0];
+  files.editLines("/etc/kernel/install.conf", (lines) => [
+    ...lines.filter((line) => !settings.map(keyOf).includes(keyOf(line))),
+    ...settings,
   ]);
   if (uki) {
     const keepsKey = signed && system.exists(`${SYSTEM_KEY_FOLDER}/${SIGNING_KEY}`);

@@ -25,7 +25,7 @@ case $mode in
 esac
 [ "$(cat /sys/class/tpm/tpm0/tpm_version_major 2>/dev/null)" = 2 ] || cannot "this machine has no TPM 2.0"
 
-set -- --tpm2-device=auto --wipe-slot=tpm2 --unlock-key-file="$KEY_FILE" --tpm2-with-pin="$WITH_PIN"
+set -- --tpm2-device=auto --unlock-key-file="$KEY_FILE" --tpm2-with-pin="$WITH_PIN"
 if [ -n "$PUBLIC_KEY" ]; then
   # Without Secure Boot, any program could repeat the measurements of a signed kernel.
   if [ "$pcrs" = 7 ] && [ "$(od -An -tu1 -j4 $SECURE_BOOT 2>/dev/null | tr -d ' ')" != 1 ]; then
@@ -42,6 +42,8 @@ if [ "$WITH_PIN" = yes ] && [ -z "${NEWPIN:-}" ]; then
   export NEWPIN
 fi
 for uuid in $VOLUMES; do
+  # Apart, since systemd takes an enrolment with the same policy for this TPM's, even if it is another's.
+  systemd-cryptenroll --wipe-slot=tpm2 "/dev/disk/by-uuid/$uuid"
   systemd-cryptenroll "$@" "/dev/disk/by-uuid/$uuid"
 done
 # An expected value may be wrong, so the first boot enrols again with the real one.

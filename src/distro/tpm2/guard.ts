@@ -20,6 +20,8 @@ const GUARD_KARGS = [
   // Else systemd would mount a partition that somebody has added, and take units from files on the ESP.
   "systemd.gpt_auto=0",
   "systemd.import_credentials=no",
+  // A firmware variable can name a hibernation image.
+  "noresume",
   "rd.shell=0",
   "rd.emergency=reboot",
 ];

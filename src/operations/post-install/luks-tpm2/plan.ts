@@ -3,7 +3,7 @@
 import { InstallerError } from "../../../core/errors.ts";
 import type { Secret } from "../../../core/secret.ts";
 import { listOf } from "../../../core/suggest.ts";
-import { type Block, blockAndAllBelow, isEncrypted, LUKS } from "../../../disk-model/model.ts";
+import { type Block, blockAndAllBelow, innermost, isEncrypted, LUKS } from "../../../disk-model/model.ts";
 import { unmetNeeds } from "../../../distro/needs.ts";
 import { tpm2Needs } from "../../../distro/tpm2/requirements.ts";
 import { CIPHER } from "../../../distro/tpm2/settings.ts";
@@ -38,6 +38,15 @@ export async function planTpm2(params: Tpm2Params, context: Context): Promise<vo
     throw new InstallerError("recipe", `it needs the keys of ${signer.name}`, {
       hint: `put ${signer.name} before it`,
     });
+  }
+  if ([...context.before, ...later].some(({ effects }) => effects.setsResume)) {
+    throw new InstallerError(
+      "recipe",
+      "a forged hibernation image would run while the TPM still gives the key",
+      {
+        hint: 'leave "resume" out',
+      },
+    );
   }
   const volumes = [...new Set(mounts.flatMap(({ block }) => luksUnder(block)))];
   const [first] = volumes;
@@ -79,16 +88,16 @@ export async function planTpm2(params: Tpm2Params, context: Context): Promise<vo
 function findGaps(roots: readonly Block[], context: Context): string[] {
   const { mounts, before, later } = context;
   const isAb = becomesAb(context);
-  const rootVolumes = roots.flatMap(luksUnder);
-  // The initramfs checks only that the root is the system's own, and an A/B root then checks /var.
-  const isInRootVolume = (block: Block): boolean =>
-    isEncrypted(block) && luksUnder(block).every((volume) => rootVolumes.includes(volume));
+  // The initramfs checks only that the root is the system's own, and an A/B root then checks /var. Even a logical
+  // volume beside the root could be imitated on another disk.
+  const isRootFilesystem = (block: Block): boolean =>
+    roots.some((root) => (innermost(root) ?? root) === (innermost(block) ?? block));
   const others = mounts.filter(({ target, block }) => {
     // Outside an A/B system, the kernels in /boot are signed again at each of their updates.
     const espTargets = ["/efi", "/boot/efi", ...(isAb ? ["/boot"] : [])];
     const isEsp = espTargets.includes(target) && filesystemOfType(block.content?.type)?.firmwareCanRead;
     const isCheckedVar = isAb && target === "/var" && isEncrypted(block);
-    return target !== "/" && !isEsp && !isCheckedVar && !isInRootVolume(block);
+    return !isEsp && !isCheckedVar && !isRootFilesystem(block);
   });
   const swaps = [...before, ...later].flatMap(({ effects }) => effects.addsSwapOn ?? []);
   return [
@@ -96,10 +105,9 @@ function findGaps(roots: readonly Block[], context: Context): string[] {
     ...(loaderStepOf(before.map(({ effects }) => effects))?.signsKernels
       ? []
       : ["the kernels are not signed"]),
-    ...others.map(({ target }) => `${target} is outside the root's LUKS volume`),
-    ...swaps
-      .filter((device) => !isInRootVolume(context.block(device)))
-      .map((device) => `the swap ${device} is outside the root's LUKS volume`),
+    ...[...others.map(({ target }) => target), ...swaps.map((device) => `the swap ${device}`)].map(
+      (name) => `${name} is outside the root's filesystem`,
+    ),
   ];
 }
 

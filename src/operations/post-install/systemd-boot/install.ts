@@ -43,7 +43,13 @@ export async function installLoader(
   const isRootA = installed.root === filesOfA.root;
   writeLoaderSettings(installed, settings);
   writeCmdline(installed, readCmdline(installed), params.kargs ?? "");
-  if (params.makeKeys && isRootA) {
+  const hasKeys = [SIGNING_KEY, ...ENROLMENT_FILES].every((name) =>
+    installed.exists(`${SYSTEM_KEY_FOLDER}/${name}`),
+  );
+  if (params.makeKeys && isRootA && hasKeys) {
+    // The firmware may have them, and there is no other copy.
+    context.host.notice(`The keys in ${SYSTEM_KEY_FOLDER} are kept, and sign the new system too.`);
+  } else if (params.makeKeys && isRootA) {
     await makeKeys(target, SYSTEM_KEY_FOLDER, installed.read("/etc/hostname")?.trim() || "Owner");
   } else if (settings.signed) {
     keepKeys(installed, new RootFiles(params.keys ?? filesOfA.locate(SYSTEM_KEY_FOLDER)));

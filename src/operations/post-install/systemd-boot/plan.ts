@@ -113,6 +113,14 @@ function checkImage({ makeKeys }: SystemdBootParams, settings: LoaderSettings, c
   if (problem) {
     context.refuseOrWarn(problem);
   }
+  if (settings.signed && !becomesAb(context) && image?.list("/usr/lib/shim").length) {
+    context.warn(
+      "the image has shim, which an upgrade of Debian's systemd-boot may put in the signed loader's place",
+    );
+  }
+  if (settings.signed && [...context.before, ...context.later].some(({ effects }) => effects.setsResume)) {
+    context.warn("under Secure Boot, most distributions' kernels refuse to hibernate");
+  }
   // On Debian it is this hook that calls kernel-install.
   const lacksHook = image?.has("/etc/debian_version") && !image.has("/etc/kernel/postinst.d/zz-systemd-boot");
   if (lacksHook && !becomesAb(context)) {
@@ -156,7 +164,7 @@ function planKeys({ keys, makeKeys }: SystemdBootParams, context: Context): stri
   if (!canKeepKey) {
     const consequence = becomesAb(context)
       ? "each upgrade needs --boot-keys"
-      : "later kernels are not signed";
+      : "an upgrade of the kernel or of systemd-boot leaves that unsigned";
     context.warn(
       `${SYSTEM_KEY_FOLDER} is not encrypted, so the system does not keep the key, and ${consequence}`,
     );
