@@ -92,8 +92,8 @@ describeLongBoot("Debian 13 as an encrypted A/B system, under Secure Boot with a
       );
       // The initramfs has ended, so the same policy and signature no longer open a root.
       await system.sh(`
-      signature=$(find /run /.extra -name tpm2-pcr-signature.json 2>/dev/null | head -1); test -s "$signature"
-      ! systemd-cryptsetup attach late /dev/sda3 - tpm2-device=auto,headless,tpm2-signature=$signature
+      grep -ao '{"sha256": *\\[[ -~]*}' /efi/abroot/vos-a/linux.efi > /run/signature.json
+      if systemd-cryptsetup attach late /dev/sda3 - tpm2-device=auto,headless,tpm2-signature=/run/signature.json; then exit 1; fi
       test ! -e /dev/mapper/late`);
 
       const refused = await system.exec("installer upgrade --from oci:/mnt/os:bare");
