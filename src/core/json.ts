@@ -14,6 +14,11 @@ export function parseJsonObject(text: string): JsonObject {
   }
 }
 
+/** Like `String`, which throws for an untrusted object that has no prototype, or a member named toString. */
+export function textOf(value: unknown): string {
+  return typeof value === "object" ? JSON.stringify(value) : String(value);
+}
+
 /** The value at a dotted path such as `items.0.name`, or undefined if there is none. */
 export function memberAt(value: unknown, path: string): unknown {
   let current = value;

@@ -3,7 +3,7 @@
 
 import { Readable } from "node:stream";
 import { asInstallerError } from "../core/errors.ts";
-import { isObject, memberAt, parseJsonObject } from "../core/json.ts";
+import { isObject, memberAt, parseJsonObject, textOf } from "../core/json.ts";
 import { checkVersion } from "../core/version.ts";
 import { blobOfBytes } from "../oci/blobs.ts";
 import { digestOf } from "../oci/digest.ts";
@@ -83,13 +83,13 @@ export function encodeCarried({ indexes, attachments, blobs }: CarriedSignatures
 export function decodeCarried(bytes: Buffer, imageDigest: string): CarriedSignatures {
   const stored = parseJsonObject(bytes.toString());
   checkVersion("the delta's list of signatures", stored.version, VERSION);
-  const fromBase64 = (text: unknown): Buffer => Buffer.from(String(text), "base64");
+  const fromBase64 = (text: unknown): Buffer => Buffer.from(textOf(text), "base64");
 
   const indexes = listIn(stored.indexes).map(fromBase64);
   checkIndexChain(indexes, imageDigest);
 
   const attachments = listIn(stored.attachments).map((item) => ({
-    subject: String(memberAt(item, "subject")),
+    subject: textOf(memberAt(item, "subject")),
     bytes: fromBase64(memberAt(item, "manifest")),
   }));
   const validSubjects = [imageDigest, ...indexes.map(digestOf)];

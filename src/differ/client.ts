@@ -1,6 +1,6 @@
 import { collectDocument } from "../core/documents.ts";
 import { InstallerError } from "../core/errors.ts";
-import { isObject, type JsonObject, parseJsonObject } from "../core/json.ts";
+import { isObject, type JsonObject, parseJsonObject, textOf } from "../core/json.ts";
 import type { Package } from "../distro/packages/database.ts";
 import { HttpClient, type HttpRequest } from "../net/http.ts";
 import type { SourceOptions } from "../net/options.ts";
@@ -141,7 +141,7 @@ function toChange({ name, new_version, previous_version, old_version }: JsonObje
   const nonEmpty = (value: unknown): string | undefined =>
     typeof value === "string" && value !== "" ? value : undefined;
   return {
-    name: String(name),
+    name: textOf(name),
     new_version: nonEmpty(new_version),
     previous_version: nonEmpty(previous_version ?? old_version),
   };

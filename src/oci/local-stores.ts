@@ -4,6 +4,7 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { collectDocument, malformed } from "../core/documents.ts";
 import { fromEach } from "../core/iterables.ts";
+import { textOf } from "../core/json.ts";
 import type { Host } from "../system/exec/host.ts";
 import { exportFromStorage } from "./containers-storage.ts";
 import { blobPath, digestHex, digestOf } from "./digest.ts";
@@ -69,7 +70,7 @@ function entriesNamed(entries: readonly Descriptor[], tag: string | undefined): 
   const tagged = entries.filter((entry) => tagOf(entry) === tag);
   const hasName = ({ annotations }: Descriptor): boolean =>
     [REF_NAME, "io.containerd.image.name"].some((key) =>
-      isSameImageName(String(annotations?.[key] ?? ""), tag),
+      isSameImageName(textOf(annotations?.[key] ?? ""), tag),
     );
   return tagged.length > 0 ? tagged : entries.filter(hasName);
 }
@@ -81,7 +82,7 @@ async function* readAttachments(files: FileSet, digest: string): AsyncGenerator<
 
 async function* readAttachment(files: FileSet, entry: Descriptor, digest: string): AsyncGenerator<Buffer> {
   // An attachment without a tag may belong to any image, so it is treated like one of cosign's tags.
-  const tag = String(tagOf(entry) ?? `${attachmentTag(digest)}.`);
+  const tag = textOf(tagOf(entry) ?? `${attachmentTag(digest)}.`);
   if (!tag.startsWith(attachmentTag(digest))) {
     return;
   }
@@ -98,8 +99,8 @@ async function* readAttachment(files: FileSet, entry: Descriptor, digest: string
 
 /** Whether an entry is a signature or another artifact. `cosign save` and oras list those without a tag. */
 function isAttachment(entry: Descriptor): boolean {
-  const hasAttachmentTag = /^sha256-[0-9a-f]{64}(\.\w+)?$/.test(String(tagOf(entry)));
-  const isFromCosignSave = /\/(sigs|atts)$/.test(String(entry.annotations?.kind));
+  const hasAttachmentTag = /^sha256-[0-9a-f]{64}(\.\w+)?$/.test(textOf(tagOf(entry)));
+  const isFromCosignSave = /\/(sigs|atts)$/.test(textOf(entry.annotations?.kind));
   const isUntaggedArtifact = entry.artifactType !== undefined && tagOf(entry) === undefined;
   return hasAttachmentTag || isFromCosignSave || isUntaggedArtifact;
 }

@@ -1,7 +1,7 @@
 // Parses an image's JSON documents: indexes, manifests and configs, in OCI's and Docker's forms.
 
 import { malformed } from "../core/documents.ts";
-import { isObject, type JsonObject, parseJsonObject } from "../core/json.ts";
+import { isObject, type JsonObject, parseJsonObject, textOf } from "../core/json.ts";
 import { digestOf } from "./digest.ts";
 import { DIGEST } from "./reference.ts";
 
@@ -111,7 +111,7 @@ export function parseConfig(bytes: Buffer): Config {
 /** The image spec has an entry passed over if its digest is well formed, but of an algorithm that is not known. */
 function hasUnknownDigest(entry: unknown): boolean {
   return (
-    isObject(entry) && /^(?!sha256:|sha512:)[a-z0-9]+([+._-][a-z0-9]+)*:[\w=-]+$/.test(String(entry.digest))
+    isObject(entry) && /^(?!sha256:|sha512:)[a-z0-9]+([+._-][a-z0-9]+)*:[\w=-]+$/.test(textOf(entry.digest))
   );
 }
 

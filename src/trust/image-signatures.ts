@@ -2,7 +2,7 @@
 // bundles.
 
 import { asInstallerError, InstallerError } from "../core/errors.ts";
-import { isObject, type JsonObject, parseJsonObject } from "../core/json.ts";
+import { isObject, type JsonObject, parseJsonObject, textOf } from "../core/json.ts";
 import { digestOf } from "../oci/digest.ts";
 import { type ImageStore, readVerified } from "../oci/image.ts";
 import { type Descriptor, toDescriptor } from "../oci/manifest.ts";
@@ -62,7 +62,7 @@ export async function verifyImage(
 }
 
 export function isSignatureLayer(mediaType: unknown): boolean {
-  return mediaType === SIMPLE_SIGNING || String(mediaType).startsWith("application/vnd.dev.sigstore.bundle");
+  return mediaType === SIMPLE_SIGNING || textOf(mediaType).startsWith("application/vnd.dev.sigstore.bundle");
 }
 
 export function summarise(failures: readonly InstallerError[]): InstallerError {
@@ -123,7 +123,7 @@ async function verifySimpleSigning(
   policy: Policy,
 ): Promise<Signer> {
   const annotation = (name: string): string | undefined =>
-    String(annotations[`dev.sigstore.cosign/${name}`] ?? "") || undefined;
+    textOf(annotations[`dev.sigstore.cosign/${name}`] ?? "") || undefined;
   const signed = parsing("format", "the signature's annotations", () =>
     fromCosign({
       signature: annotations["dev.cosignproject.cosign/signature"],
@@ -140,7 +140,7 @@ async function verifySimpleSigning(
   }
   const digest = critical.image["docker-manifest-digest"];
   if (digest !== digestOf(manifest)) {
-    throw refusal("digest", `the signature is for another image, ${String(digest).slice(0, 80)}`);
+    throw refusal("digest", `the signature is for another image, ${textOf(digest).slice(0, 80)}`);
   }
   return signer;
 }

@@ -3,7 +3,7 @@
 import { createPublicKey, type KeyObject, X509Certificate } from "node:crypto";
 import type { TransparencyLogEntry } from "@sigstore/bundle";
 import type { TrustMaterial } from "@sigstore/verify";
-import { memberAt } from "../core/json.ts";
+import { memberAt, textOf } from "../core/json.ts";
 import { parsing, refusal } from "./refusal.ts";
 
 /**
@@ -107,7 +107,7 @@ function loggedSignerOf({ canonicalizedBody, kindVersion }: TransparencyLogEntry
   const body: unknown = JSON.parse(canonicalizedBody.toString());
   const paths = SIGNER_PATHS[`${kindVersion.kind} ${kindVersion.version}`];
   const encoded = paths?.map((path) => memberAt(body, `spec.${path}`)).find(Boolean);
-  return Buffer.from(String(encoded), "base64");
+  return Buffer.from(textOf(encoded), "base64");
 }
 
 function isSameSigner(logged: Buffer, signer: X509Certificate | KeyObject): boolean {

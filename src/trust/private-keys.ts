@@ -4,7 +4,7 @@
 import { createPrivateKey, generateKeyPairSync, type KeyObject, randomBytes, scryptSync } from "node:crypto";
 import { xsalsa20poly1305 } from "@noble/ciphers/salsa.js";
 import { InstallerError } from "../core/errors.ts";
-import { isObject, memberAt, parseJsonObject } from "../core/json.ts";
+import { isObject, memberAt, parseJsonObject, textOf } from "../core/json.ts";
 import { MiB } from "../core/sizes.ts";
 import { checkKeyType } from "./keys.ts";
 
@@ -66,7 +66,7 @@ interface CosignKey {
   readonly ciphertext: unknown;
 }
 
-const fromBase64 = (value: unknown): Buffer => Buffer.from(String(value), "base64");
+const fromBase64 = (value: unknown): Buffer => Buffer.from(textOf(value), "base64");
 
 /** The body of cosign's PEM block is JSON, where other keys have DER. */
 function parseCosignKey(pemBody: string, name: string): CosignKey {

@@ -3,7 +3,7 @@
 import { createPublicKey, type KeyObject, X509Certificate } from "node:crypto";
 import { type Bundle, bundleFromJSON, type Envelope, type TransparencyLogEntry } from "@sigstore/bundle";
 import { HashAlgorithm } from "@sigstore/protobuf-specs";
-import { isObject, type JsonObject, memberAt, parseJsonObject } from "../core/json.ts";
+import { isObject, type JsonObject, memberAt, parseJsonObject, textOf } from "../core/json.ts";
 import { decodeText } from "../core/text.ts";
 import type { Algorithm } from "./artifact.ts";
 import { parsing, refusal } from "./refusal.ts";
@@ -121,10 +121,10 @@ function toLogEntry(rekorBundle: unknown): TransparencyLogEntry {
   const canonicalizedBody = decodeBase64(body);
   const { kind, apiVersion } = JSON.parse(canonicalizedBody.toString()) as JsonObject;
   return {
-    logIndex: String(logIndex),
-    logId: { keyId: Buffer.from(String(logID), "hex") },
-    kindVersion: { kind: String(kind), version: String(apiVersion) },
-    integratedTime: String(integratedTime),
+    logIndex: textOf(logIndex),
+    logId: { keyId: Buffer.from(textOf(logID), "hex") },
+    kindVersion: { kind: textOf(kind), version: textOf(apiVersion) },
+    integratedTime: textOf(integratedTime),
     inclusionPromise: { signedEntryTimestamp: decodeBase64(rekorBundle.SignedEntryTimestamp) },
     inclusionProof: undefined,
     canonicalizedBody,
@@ -132,10 +132,10 @@ function toLogEntry(rekorBundle: unknown): TransparencyLogEntry {
 }
 
 function fromBundle(json: JsonObject): Signed {
-  if (!BUNDLE_TYPES.includes(String(json.mediaType))) {
+  if (!BUNDLE_TYPES.includes(textOf(json.mediaType))) {
     throw refusal(
       "format",
-      `the bundle's media type ${JSON.stringify(String(json.mediaType).slice(0, 80))} is not known`,
+      `the bundle's media type ${JSON.stringify(textOf(json.mediaType).slice(0, 80))} is not known`,
     );
   }
   checkEncodings(json);
@@ -208,7 +208,7 @@ export function claimedDigestOf({ claim, envelope, logEntries: [entry] }: Signed
   const stated = envelope
     ? memberAt(parseJsonObject(envelope.payload.toString()), "subject.0.digest.sha256")
     : memberAt(parseJsonObject(entry?.canonicalizedBody.toString() ?? ""), "spec.data.hash.value");
-  const hex = String(stated);
+  const hex = textOf(stated);
   return /^[0-9a-f]{64}$/.test(hex) ? { algorithm: "sha256", digest: Buffer.from(hex, "hex") } : undefined;
 }
 

@@ -113,3 +113,9 @@ test.runIf(canRun("loop")).for([
     fuzzRuns(1000),
   );
 });
+
+test("an object in the place of a policy's text is a mistake in the file", () => {
+  expect(() => parsePolicyFile("policy.json", '{"default": [{"type": {"toString": 1}}]}')).toThrow(
+    "unknown type",
+  );
+});

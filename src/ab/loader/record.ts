@@ -2,7 +2,7 @@
 
 import type { LoaderVersions } from "../../bootloaders/updates.ts";
 import { ignoring } from "../../core/errors.ts";
-import { isObject, parseJsonObject } from "../../core/json.ts";
+import { isObject, parseJsonObject, textOf } from "../../core/json.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 import { STATE } from "../state/paths.ts";
 
@@ -57,7 +57,7 @@ export function readLoaderRecord(system: RootFiles): LoaderRecord {
 function isTrial(value: unknown): value is LoaderTrial {
   return (
     isObject(value) &&
-    /^[0-9a-f]{8}$/.test(String(value.id)) &&
+    /^[0-9a-f]{8}$/.test(textOf(value.id)) &&
     isObject(value.versions) &&
     Object.values(value.versions).every((version) => typeof version === "string")
   );

@@ -4,7 +4,7 @@ import { createHmac } from "node:crypto";
 import { type Bootloader, SLOTS, type Slot } from "../../bootloaders/bootloader.ts";
 import { bootloaderOf } from "../../bootloaders/registry.ts";
 import { InstallerError } from "../../core/errors.ts";
-import { isObject, type JsonObject, parseJsonObject } from "../../core/json.ts";
+import { isObject, type JsonObject, parseJsonObject, textOf } from "../../core/json.ts";
 import type { Secret } from "../../core/secret.ts";
 import { checkVersion } from "../../core/version.ts";
 import type { Host } from "../../system/exec/host.ts";
@@ -33,7 +33,7 @@ export function readStoredState(boot: RootFiles): BootState | Slot {
 function isComplete({ volumes, roots, rejected, default: slot }: JsonObject): boolean {
   const namesAllVolumes =
     isObject(volumes) && [...SLOTS, "var", "boot", "init"].every((name) => isObject(volumes[name]));
-  return namesAllVolumes && isObject(roots) && isObject(roots[String(slot)]) && Array.isArray(rejected);
+  return namesAllVolumes && isObject(roots) && isObject(roots[textOf(slot)]) && Array.isArray(rejected);
 }
 
 /** The loader counts too, since it decides where the kernels are taken from. */

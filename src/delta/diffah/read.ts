@@ -3,7 +3,7 @@
 
 import { json } from "@sigstore/core";
 import { InstallerError } from "../../core/errors.ts";
-import { isObject, type JsonObject, memberAt, parseJsonObject } from "../../core/json.ts";
+import { isObject, type JsonObject, memberAt, parseJsonObject, textOf } from "../../core/json.ts";
 import { blobPath } from "../../oci/digest.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { type Archive, SIDECAR } from "../archive.ts";
@@ -39,7 +39,7 @@ export async function readDiffah(host: Host, archive: Archive): Promise<Delta> {
     images.push(await readImage(archive, blobs, record));
   }
 
-  const text = (key: string): string => String(sidecar[key] ?? "");
+  const text = (key: string): string => textOf(sidecar[key] ?? "");
   return {
     format: "diffah",
     facts: {
@@ -84,7 +84,7 @@ async function readImage(
   blobs: ReadonlyMap<string, StoredBlob>,
   record: unknown,
 ): Promise<DeltaImage> {
-  const name = String(memberAt(record, "name"));
+  const name = textOf(memberAt(record, "name"));
   const digest = digestIn(memberAt(record, "target.manifest_digest"), "a target's manifest");
   if (!blobs.has(digest)) {
     throw damaged(`the manifest of ${name} is not among its blobs`);
@@ -94,7 +94,7 @@ async function readImage(
   const hint = memberAt(record, "baseline.source_hint");
   const baseline = {
     digest: digestIn(memberAt(record, "baseline.manifest_digest"), "a baseline's manifest"),
-    mediaType: String(memberAt(record, "baseline.media_type") ?? ""),
+    mediaType: textOf(memberAt(record, "baseline.media_type") ?? ""),
     hint: typeof hint === "string" ? hint : undefined,
   };
   const carried = archive.has(signaturesPath(name))

@@ -1,6 +1,6 @@
 import { createHash } from "node:crypto";
 import { createReadStream, statSync } from "node:fs";
-import { isObject, memberAt, parseJsonObject } from "../../core/json.ts";
+import { isObject, memberAt, parseJsonObject, textOf } from "../../core/json.ts";
 import { MiB } from "../../core/sizes.ts";
 import { checkVersion } from "../../core/version.ts";
 import { blobPath } from "../../oci/digest.ts";
@@ -67,10 +67,10 @@ async function readImage(archive: Archive, record: unknown): Promise<DeltaImage>
   const digest = digestIn(memberAt(record, "manifest"), "an image's manifest");
   const image = {
     ...(await readDocuments(archive, digest)),
-    name: String(memberAt(record, "name")),
+    name: textOf(memberAt(record, "name")),
     baseline: {
       digest: digestIn(memberAt(record, "baseline.digest"), "a baseline"),
-      mediaType: String(memberAt(record, "baseline.mediaType")),
+      mediaType: textOf(memberAt(record, "baseline.mediaType")),
     },
   };
 

@@ -1,7 +1,7 @@
 // A published delta is an OCI artifact whose subject is the new image. It has a patch for each changed layer, so
 // that a machine fetches only those that it needs and can apply. docs/delta-format.md specifies it.
 
-import { memberAt, parseJsonObject } from "../../core/json.ts";
+import { memberAt, parseJsonObject, textOf } from "../../core/json.ts";
 import { formatBytes, MiB } from "../../core/sizes.ts";
 import { blobOfBytes } from "../../oci/blobs.ts";
 import { type ImageDocuments, type OciImage, readVerified } from "../../oci/image.ts";
@@ -102,7 +102,7 @@ export async function readPatches({ store, digest }: OciImage, delta: Descriptor
   const baseline = digestIn(listed, "its baseline");
   return layers.map((layer) => {
     const { annotations = {}, ...blob } = toDescriptor(layer, "the delta");
-    const sources = String(annotations[ANNOTATIONS.sources] ?? "")
+    const sources = textOf(annotations[ANNOTATIONS.sources] ?? "")
       .split(",")
       .filter(Boolean);
     return {

@@ -2,7 +2,7 @@
 // describes the format.
 
 import { ignoring } from "../../core/errors.ts";
-import { parseJsonObject } from "../../core/json.ts";
+import { parseJsonObject, textOf } from "../../core/json.ts";
 import { Secret } from "../../core/secret.ts";
 import { checkVersion } from "../../core/version.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
@@ -42,8 +42,8 @@ export function readTpm2Settings(root: RootFiles): Tpm2Settings | undefined {
     volumes: Array.isArray(volumes) ? volumes.map(String) : [],
     hasSignedPolicy: hasSignedPolicy === true,
     hasPin: hasPin === true,
-    stateFolder: String(stateFolder),
-    keyFile: String(keyFile),
+    stateFolder: textOf(stateFolder),
+    keyFile: textOf(keyFile),
   };
 }
 

@@ -5,7 +5,7 @@ import { homedir } from "node:os";
 import { basename, join } from "node:path";
 import { MAX_DOCUMENT_BYTES } from "../../core/documents.ts";
 import { InstallerError, ignoring, reasonOf } from "../../core/errors.ts";
-import { isObject, type JsonObject, parseJsonObject } from "../../core/json.ts";
+import { isObject, type JsonObject, parseJsonObject, textOf } from "../../core/json.ts";
 import { formatBytes } from "../../core/sizes.ts";
 import { decodeText } from "../../core/text.ts";
 import type { Host } from "../../system/exec/host.ts";
@@ -148,7 +148,7 @@ function storedLogin(
     typeof auth === "string" && auth
       ? Buffer.from(auth, "base64").toString()
       : username && `${username}:${password}`;
-  const [, user = "", secret] = /^([^:]*):(.*)$/s.exec(String(pair ?? "")) ?? [];
+  const [, user = "", secret] = /^([^:]*):(.*)$/s.exec(textOf(pair ?? "")) ?? [];
   if (auth && secret === undefined) {
     throw new InstallerError("recipe", `an "auth" in ${file} is not user:password in base64`);
   }

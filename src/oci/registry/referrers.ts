@@ -5,7 +5,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { asInstallerError, InstallerError, locateError } from "../../core/errors.ts";
 import { fromEach } from "../../core/iterables.ts";
-import { type JsonObject, memberAt, parseJsonObject } from "../../core/json.ts";
+import { type JsonObject, memberAt, parseJsonObject, textOf } from "../../core/json.ts";
 import type { Host } from "../../system/exec/host.ts";
 import { digestOf } from "../digest.ts";
 import { attachmentTag } from "../image.ts";
@@ -213,7 +213,7 @@ function entriesOf({ manifests }: JsonObject): unknown[] | undefined {
   return Array.isArray(manifests) ? manifests : undefined;
 }
 
-const digestIn = (entry: unknown): string => String(memberAt(entry, "digest"));
+const digestIn = (entry: unknown): string => textOf(memberAt(entry, "digest"));
 
 /** A weak ETag, which a compressing proxy makes of a strong one, never satisfies If-Match. */
 const strongEtagOf = ({ etag }: RegistryDocument): string | undefined =>

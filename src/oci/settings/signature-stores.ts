@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { pathToFileURL } from "node:url";
 import { parse } from "yaml";
 import { messageOf } from "../../core/errors.ts";
-import { isObject, type JsonObject, memberAt } from "../../core/json.ts";
+import { isObject, type JsonObject, memberAt, textOf } from "../../core/json.ts";
 import { type RegistryReference, scopesOf, withLowerCaseHost } from "../reference.ts";
 import { invalidSetting, readSetting, settingsIn, systemSetting, userSetting } from "./files.ts";
 
@@ -26,7 +26,7 @@ export function signatureStoresOf(reference: RegistryReference): SignatureStores
   const [usesAttachments] = matching.flatMap((section) => section["use-sigstore-attachments"] ?? []);
   const data = process.geteuid?.() === 0 ? "/var/lib" : join(homedir(), ".local/share");
   return {
-    lookaside: String(lookaside ?? pathToFileURL(join(data, "containers/sigstore"))),
+    lookaside: textOf(lookaside ?? pathToFileURL(join(data, "containers/sigstore")).href),
     usesAttachments: usesAttachments === true,
   };
 }

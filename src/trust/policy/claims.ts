@@ -1,6 +1,6 @@
 // Checks what a verified signature says, as containers-signature(5) has it: which image it is for, under which name.
 
-import { memberAt, parseJsonObject } from "../../core/json.ts";
+import { memberAt, parseJsonObject, textOf } from "../../core/json.ts";
 import {
   fullNameOf,
   type RegistryReference,
@@ -26,12 +26,12 @@ export function checkClaims(payload: Buffer, type: string, subject: Subject, rul
   if (!hasOnlyKnown || memberAt(critical, "type") !== type) {
     throw refusal("format", "what was signed is not an image signature");
   }
-  const digest = String(memberAt(critical, "image.docker-manifest-digest"));
+  const digest = textOf(memberAt(critical, "image.docker-manifest-digest"));
   if (digest !== subject.digest) {
     throw refusal("digest", `the signature is for another image, ${digest.slice(0, 80)}`);
   }
 
-  const claimed = String(memberAt(critical, "identity.docker-reference"));
+  const claimed = textOf(memberAt(critical, "identity.docker-reference"));
   const signed = parseName(claimed);
   if (!signed || !matches(rule, signed, subject.name)) {
     const namesNoTag = signed && !isWhole(signed) && !rule.type.endsWith("Repository");

@@ -1,7 +1,7 @@
 // Parses containers-policy.json(5). As for podman, anything unknown or repeated makes the whole file invalid.
 
 import { getNodeValue, type Node, type ParseError, parseTree } from "jsonc-parser";
-import { isObject, type JsonObject } from "../../core/json.ts";
+import { isObject, type JsonObject, textOf } from "../../core/json.ts";
 import { closestName } from "../../core/suggest.ts";
 import { invalidSetting } from "../../oci/settings/files.ts";
 
@@ -136,7 +136,7 @@ function typedObject(
   membersByType: Readonly<Record<string, readonly string[]>>,
   what: string,
 ): JsonObject & { type: string } {
-  const type = String(objectWith(value, undefined, what).type);
+  const type = textOf(objectWith(value, undefined, what).type);
   const members = Object.hasOwn(membersByType, type) ? membersByType[type] : undefined;
   if (!members) {
     throw new Mistake(

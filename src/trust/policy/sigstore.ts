@@ -4,6 +4,7 @@
 import type { KeyObject } from "node:crypto";
 import type { TrustMaterial } from "@sigstore/verify";
 import type { JsonObject } from "../../core/json.ts";
+import { textOf } from "../../core/json.ts";
 import { bytesArtifact } from "../artifact.ts";
 import { checkKeyType, fingerprintOf, parsePublicKey } from "../keys.ts";
 import { checkLoggedSigner, integratedTimeOf } from "../log-entries.ts";
@@ -27,7 +28,7 @@ export async function checkSigstoreSignature(
   trusted: Trusted,
   rule: CertificateRule | undefined,
 ): Promise<void> {
-  const annotation = (name: string): string => String(annotations[`dev.sigstore.cosign/${name}`] ?? "");
+  const annotation = (name: string): string => textOf(annotations[`dev.sigstore.cosign/${name}`] ?? "");
   const trust = logsWithKeys(trusted.rekorKeys.map((bytes) => parsePublicKey(bytes, "its Rekor key")));
   const needsLog = trust.tlogs.length > 0;
   // Proofs that the policy does not ask for are left out, since it has nothing to check them with.

@@ -3,7 +3,7 @@
 import { fileURLToPath } from "node:url";
 import { collectDocument } from "../../core/documents.ts";
 import { fromEach } from "../../core/iterables.ts";
-import { isObject, type JsonObject, parseJsonObject } from "../../core/json.ts";
+import { isObject, type JsonObject, parseJsonObject, textOf } from "../../core/json.ts";
 import type { SourceOptions } from "../../net/options.ts";
 import { type LocatedImage, readVerified } from "../../oci/image.ts";
 import { toDescriptor } from "../../oci/manifest.ts";
@@ -56,7 +56,7 @@ async function* decodeFiles(
     if (!sigstore) {
       yield { type: "signedBy", message: after(OPENPGP_HEADER) ?? bytes };
     } else if (mimeType === SIMPLE_SIGNING && isObject(annotations)) {
-      yield { type: "sigstoreSigned", payload: Buffer.from(String(payload), "base64"), annotations };
+      yield { type: "sigstoreSigned", payload: Buffer.from(textOf(payload), "base64"), annotations };
     }
   }
 }

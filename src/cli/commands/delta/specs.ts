@@ -2,7 +2,7 @@
 
 import { dirname, resolve } from "node:path";
 import { InstallerError, messageOf } from "../../../core/errors.ts";
-import { isObject, memberAt } from "../../../core/json.ts";
+import { isObject, memberAt, textOf } from "../../../core/json.ts";
 import { decodeText } from "../../../core/text.ts";
 import { IMAGE_NAME } from "../../../delta/model.ts";
 import { LOCAL_START } from "../../../oci/reference.ts";
@@ -22,7 +22,7 @@ export async function readPairs(path: string, signal: AbortSignal): Promise<Name
   }
 
   const resolveBesideSpec = (image: unknown): string =>
-    String(image).replace(
+    textOf(image).replace(
       LOCAL_START,
       (_, kind: string, file: string) => `${kind}:${file && resolve(dirname(path), file)}`,
     );
@@ -34,7 +34,7 @@ export async function readPairs(path: string, signal: AbortSignal): Promise<Name
     if (pairs.findIndex((other) => memberAt(other, "name") === name) < index) {
       throw specError(path, `the name ${name} is used twice`);
     }
-    return { name: String(name), baseline: resolveBesideSpec(baseline), target: resolveBesideSpec(target) };
+    return { name: textOf(name), baseline: resolveBesideSpec(baseline), target: resolveBesideSpec(target) };
   });
 }
 
@@ -51,7 +51,7 @@ export async function readImages(
   for (const [name, image] of Object.entries(images)) {
     checkEntry(path, name, [image]);
   }
-  return new Map(Object.entries(images).map(([name, image]) => [name, String(image)]));
+  return new Map(Object.entries(images).map(([name, image]) => [name, textOf(image)]));
 }
 
 async function readMember(path: string, key: string, signal: AbortSignal): Promise<unknown> {
