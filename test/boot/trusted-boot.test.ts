@@ -165,6 +165,11 @@ describeLongBoot("Debian 13 as an encrypted A/B system, under Secure Boot with a
       expect(shown).toMatch(wanted);
     }
 
+    async function expectPowerOff(system) {
+      await expectFirst(system, /does not start/);
+      await system.console.expect(/reboot: Power down/, 120);
+    }
+
     async function answer(system, passphrase) {
       await expectFirst(system, PROMPT);
       await sleep(2000);
@@ -206,11 +211,11 @@ describeLongBoot("Debian 13 as an encrypted A/B system, under Secure Boot with a
     test("a swapped root is not run, even with its own passphrase", async () => {
       const system = await bootTampered(swapVolume(2));
       await answer(system, "mine");
-      await expectFirst(system, /does not start/);
+      await expectPowerOff(system);
     });
 
     test("a swapped /var is not asked for, and the machine does not start", async () => {
-      await expectFirst(await bootTampered(swapVolume(4)), /does not start/);
+      await expectPowerOff(await bootTampered(swapVolume(4)));
     });
 
     test("nor does it with the other root, which takes the same key, in the place of /var", async () => {
@@ -221,7 +226,7 @@ describeLongBoot("Debian 13 as an encrypted A/B system, under Secure Boot with a
         dd if=header of=tampered.raw bs=1M seek=$(start 3) oflag=seek_bytes conv=notrunc status=none
         dd if=/dev/zero of=tampered.raw bs=1M count=16 seek=$(start 4) oflag=seek_bytes conv=notrunc status=none`);
       await system.console.expect(/is not this system's \/var/);
-      await expectFirst(system, /does not start/);
+      await expectPowerOff(system);
     });
 
     test("with Secure Boot off, the passphrase is asked for", async () => {
