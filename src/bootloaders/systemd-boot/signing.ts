@@ -1,5 +1,6 @@
 // Makes unified kernel images and signs programs, with the tools of the root that they are for.
 
+import { X509Certificate } from "node:crypto";
 import { copyFileSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { basename, posix } from "node:path";
 import { InstallerError } from "../../core/errors.ts";
@@ -36,7 +37,8 @@ export function signingKeyOf(system: RootFiles, givenFolder: string | undefined)
   }
   const key = readSigningKey(givenFolder ?? system.locate(SYSTEM_KEY_FOLDER));
   const known = system.read(`${SYSTEM_KEY_FOLDER}/${SIGNING_CERTIFICATE}`);
-  if (known !== undefined && known !== key.certificate) {
+  const fingerprintOf = (pem: string): string => new X509Certificate(pem).fingerprint256;
+  if (known !== undefined && fingerprintOf(known) !== fingerprintOf(key.certificate)) {
     throw new InstallerError("usage", `${givenFolder} has another key than the one that signed this system`, {
       hint: `to change keys, enrol the new one and replace ${SYSTEM_KEY_FOLDER}/${SIGNING_CERTIFICATE}`,
     });
