@@ -113,9 +113,9 @@ describeLongBoot("Debian 13 as an encrypted A/B system, under Secure Boot with a
       await system.sh("installer rollback");
       await system.reboot();
       await logInTo(system, "v1");
-      expect(
-        await system.sh("grep -ac 'LoaderInfo: systemd-boot 9' /efi/EFI/{systemd,BOOT}/* | cut -d: -f2"),
-      ).toBe("1\n1");
+      expect(await system.sh("cd /efi/EFI; grep -rl 'LoaderInfo: systemd-boot 9' * | sort")).toBe(
+        "BOOT/BOOTX64.EFI\nsystemd/systemd-bootx64.efi",
+      );
 
       await system.sh("installer upgrade --from oci:/mnt/os:broken");
       await system.reboot();

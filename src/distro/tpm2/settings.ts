@@ -8,7 +8,7 @@ import { checkVersion } from "../../core/version.ts";
 import type { RootFiles } from "../../system/files/root-files.ts";
 
 export const TPM2_FOLDER = "/usr/lib/luks-tpm2";
-export const SETTINGS_FILE = `${TPM2_FOLDER}/settings.json`;
+const SETTINGS_FILE = `${TPM2_FOLDER}/settings.json`;
 /** Only an encrypted root has this. It opens every volume of the system, and proves that the root is the system's. */
 export const VOLUME_KEY = `${TPM2_FOLDER}/volume.key`;
 export const POLICY_PUBLIC_KEY = `${TPM2_FOLDER}/policy.pub`;

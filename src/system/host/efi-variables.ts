@@ -3,7 +3,7 @@
 import { readFileSync } from "node:fs";
 import { ignoring } from "../../core/errors.ts";
 
-export const EFI_VARIABLES = "/sys/firmware/efi/efivars";
+const EFI_VARIABLES = "/sys/firmware/efi/efivars";
 const GLOBAL_VENDOR = "8be4df61-93ca-11d2-aa0d-00e098032b8c";
 const SECURITY_VENDOR = "d719b2cb-3d3a-4596-a3bc-dad00e67656f";
 /** Each file begins with the variable's attributes. */
