@@ -66,7 +66,7 @@ export async function writeMenu(host: Host, boot: RootFiles, menu: AbMenu): Prom
   // A sync of the whole volume writes the allocation table before the folders, and fsync does it after them.
   const sync = (): Promise<void> => syncFilesystem(host, boot.root);
 
-  const path = COPIES.find((copy) => copy !== copyInForce(boot)?.path) ?? COPIES[0];
+  const path = copyInForce(boot)?.path === COPIES[0] ? COPIES[1] : COPIES[0];
   writeCopy(boot, { path, sequence, state: menu.state });
   boot.makeDirectory(ENTRIES);
   await sync();
