@@ -128,7 +128,7 @@ export async function completeEfiInstall(host: Host, files: RootFiles, install: 
 
   const mount = mountHolding(files.locate(espRoot));
   const esp = install.esp ?? (mount && deviceOf(mount));
-  if (esp?.disk.attribute("loop/backing_file") !== undefined) {
+  if (esp?.isOnImageFile) {
     host.notice("The disk is an image file, so this machine's firmware gets no entry for it.");
     return;
   }

@@ -85,6 +85,11 @@ export class BlockDevice {
     return Number(this.disk.attribute("queue/logical_block_size") ?? 512);
   }
 
+  /** Whether it is a loop device, or a partition of one. */
+  get isOnImageFile(): boolean {
+    return this.disk.attribute("loop/backing_file") !== undefined;
+  }
+
   get partitionNumber(): number | undefined {
     const number = this.attribute("partition");
     return number === undefined ? undefined : Number(number);

@@ -81,7 +81,7 @@ export const grubInstall = definePostOperation({
     const bootDirectory = context.target.absolute(params.bootDirectory);
     linkGrubFolder(context.host, files, bootDirectory);
     const disk = await context.device(params.disk);
-    const isImageFile = disk.disk.attribute("loop/backing_file") !== undefined;
+    const isImageFile = disk.isOnImageFile;
     const efi = params.target === "efi" ? efiPlatform({ isImageFile }) : undefined;
     const options = grubInstallOptions(params, tool, efi ?? BIOS_PLATFORM);
     // grub-install looks for the ESP only at and below the boot directory.

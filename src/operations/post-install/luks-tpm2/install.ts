@@ -149,8 +149,7 @@ async function enrolNow(
   volumes: readonly OpenLuks[],
   { installed, target }: PostContext<unknown>,
 ): Promise<string | undefined> {
-  const disks = volumes.flatMap(({ encrypted }) => encrypted.foundation.map(({ disk }) => disk));
-  if (disks.some((disk) => disk.attribute("loop/backing_file") !== undefined)) {
+  if (volumes.some(({ encrypted }) => encrypted.foundation.some((device) => device.isOnImageFile))) {
     return "the disk is an image file";
   }
   if (!hasTpm2()) {

@@ -112,7 +112,7 @@ async function writeEsp(
   if (removable) {
     return;
   }
-  if (volume.device.disk.attribute("loop/backing_file") !== undefined) {
+  if (volume.device.isOnImageFile) {
     return host.notice("The disk is an image file, so this machine's firmware gets no entry for it.");
   }
   const failure = await addFirmwareEntry(
