@@ -6,7 +6,7 @@ import { EventStream } from "./display/event-stream.ts";
 import { EXITS } from "./exit-codes.ts";
 import { INTRODUCTION, overview } from "./help/overview.ts";
 import { Output } from "./output.ts";
-import { parse } from "./parse.ts";
+import { beforeEndOfFlags, parse } from "./parse.ts";
 import { PROGRAMS, type Program } from "./program.ts";
 import { readSettings } from "./settings.ts";
 import { CANCELLING_SIGNALS, cancelOnSignals } from "./signals.ts";
@@ -17,7 +17,7 @@ async function main(words: readonly string[], program: Program, output: Output):
     process.stderr.write(INTRODUCTION);
     return EXITS.usage.code;
   }
-  if (program === "installer" && asksForOverview(words)) {
+  if (program === "installer" && asksForOverview(beforeEndOfFlags(words))) {
     output.text(overview());
     return 0;
   }
@@ -43,7 +43,7 @@ async function main(words: readonly string[], program: Program, output: Output):
     if (hasSettings) {
       return output.reportFailure(error);
     }
-    output.events = openEventsWithoutSettings(words);
+    output.events = openEventsWithoutSettings(beforeEndOfFlags(words));
     return output.reportFailure(signal.aborted ? signal.reason : error);
   }
 }
@@ -83,7 +83,7 @@ for (const stream of [process.stdout, process.stderr]) {
 
 const words = withHelpAsFlag(process.argv.slice(2));
 const program = PROGRAMS.find((name) => name === basename(process.argv[1] ?? "")) ?? "installer";
-const output = new Output(!words.includes("--no-color"), program);
+const output = new Output(!beforeEndOfFlags(words).includes("--no-color"), program);
 // Node ends by itself if nothing is left to wait for, and that must never pass for a success.
 process.exitCode = EXITS.step.code;
 const exitCode = await main(words, program, output);

@@ -18,21 +18,34 @@ export interface Parsed {
 
 /** yargs's name for the command that runs when none is named. */
 const YARGS_DEFAULT = "$0";
+/** yargs drops the words after `--`, so they get this prefix instead. No real argument can hold a NUL. */
+const OPERAND_MARK = "\0";
 
 /** Returns undefined after printing --help or --version. */
-export async function parse(words: readonly string[], program: Program): Promise<Parsed | undefined> {
+export async function parse(given: readonly string[], program: Program): Promise<Parsed | undefined> {
   const commands = commandsOf(program);
+  const words = beforeEndOfFlags(given);
+  const operands = given.slice(words.length + 1);
   const commandLine = { program, words };
   const ambiguous = commands.filter(({ name, yieldsToRecipeFile }) => {
     const [firstWord = name] = name.split(" ");
     return yieldsToRecipeFile && words.includes(firstWord) && isFile(firstWord);
   });
   if (ambiguous.length === 0) {
-    return parseWith(commands, commandLine);
+    return parseWith(commands, commandLine, operands);
   }
   // The name stands for the file only if the whole line then makes sense.
   const others = commands.filter((command) => !ambiguous.includes(command));
-  return parseWith(others, commandLine).catch(() => parseWith(commands, commandLine));
+  return parseWith(others, commandLine, operands).catch(() => parseWith(commands, commandLine, operands));
+}
+
+/** After `--`, no word is a flag or a command. */
+export function beforeEndOfFlags(words: readonly string[]): readonly string[] {
+  return words.includes("--") ? words.slice(0, words.indexOf("--")) : words;
+}
+
+function unmarked(text: string): string {
+  return text.replaceAll(OPERAND_MARK, "");
 }
 
 function isFile(path: string): boolean {
@@ -42,9 +55,10 @@ function isFile(path: string): boolean {
 async function parseWith(
   commands: readonly Command[],
   commandLine: CommandLine,
+  operands: readonly string[],
 ): Promise<Parsed | undefined> {
   const { program } = commandLine;
-  const parser = createParser(commandLine);
+  const parser = createParser(commandLine, operands);
   let parsed: Parsed | undefined;
 
   const addCommand = (parent: Argv, command: Command): void => {
@@ -90,9 +104,9 @@ async function parseWith(
 }
 
 /** Returns a parser that has the global options, and no commands yet. */
-function createParser(commandLine: CommandLine): Argv {
+function createParser(commandLine: CommandLine, operands: readonly string[]): Argv {
   const { program, words } = commandLine;
-  const parser = yargs(words)
+  const parser = yargs([...words, ...operands.map((operand) => OPERAND_MARK + operand)])
     .scriptName(program)
     .locale("en")
     .parserConfiguration({
@@ -106,7 +120,7 @@ function createParser(commandLine: CommandLine): Argv {
     .strict()
     .exitProcess(false)
     .fail((message, error) => {
-      throw message ? usageError(message, commandLine) : error;
+      throw message ? usageError(unmarked(message), commandLine) : error;
     });
 
   // yargs reads --no-color as the negation of an option "color".
@@ -152,7 +166,9 @@ function addExamples(parser: Argv, examples: readonly Example[], program: Progra
 
 function addPositionals(parser: Argv, positionals: Options): void {
   for (const [name, { describe, choices, type }] of Object.entries(positionals)) {
-    parser.positional(name, { type: "string", describe, choices });
+    const coerce = (value: string | string[]): string | string[] =>
+      Array.isArray(value) ? value.map(unmarked) : unmarked(value);
+    parser.positional(name, { type: "string", describe, choices, coerce });
     // Without nargs, yargs reads a lone dash as an empty string.
     if (type !== "list") {
       parser.nargs(name, 1);
@@ -174,7 +190,7 @@ function toYargsOption(name: string, { type, describe, alias, choices, required 
   // yargs makes an array of any flag that is repeated. Unless the option is a list, the last value wins.
   const coerce = (given: unknown): unknown => {
     const values = [given].flat();
-    if (values.some((value) => typeof value !== "string" || value === "")) {
+    if (values.some((value) => typeof value !== "string" || value === "" || value.startsWith(OPERAND_MARK))) {
       throw new Error(`--${name} needs a value`);
     }
     return type === "list" ? values : values.at(-1);

@@ -47,11 +47,23 @@ test.for([
   ["diff old", 2, "diff needs NEW", "for example: installer diff "],
   ["medium r.json", 2, "medium needs --output", "for example: sudo installer medium "],
   ["validate r.json more.json", 2, "validate does not take more.json", "see installer validate --help"],
+  ["try r.json -- -snapshot", 2, "try does not take -snapshot", "see installer try --help"],
+  ["r.json -- --dry-run", 2, "install does not take --dry-run", "see installer --help"],
+  ["new --preset -- ab", 2, "--preset needs a value", "see installer new --help"],
+  ["kargs -- show quiet", 2, "kargs show takes no arguments", "see installer kargs --help"],
 ])("installer %s", ([line, exitCode, message, hint]) => {
   const { status, stderr } = installer(line.split(" "), { cwd: folderWith({ "r.json": "{}" }) });
   expect(stderr).toContain(message);
   expect(stderr.split("\nhint: ")[1]).toContain(hint);
   expect(status).toBe(exitCode);
+});
+
+test.for(["r.json", "--help", "status", "1e3"])("after --, %s is a file's name", (name) => {
+  const cwd = folderWith({ [name]: "{" });
+  for (const command of ["validate", "--dry-run"]) {
+    const { status, stderr } = installer([command, "--", name], { cwd });
+    expect([status, stderr]).toEqual([3, expect.stringContaining(`recipe: ${name}:1`)]);
+  }
 });
 
 test("help COMMAND is that command's help", () => {
