@@ -23,6 +23,10 @@ export function blobOfBytes(bytes: Buffer): Blob {
   return { digest: digestOf(bytes), size: bytes.length, read: () => Readable.from([bytes]) };
 }
 
+export function jsonBlob(value: unknown): Blob {
+  return blobOfBytes(Buffer.from(JSON.stringify(value)));
+}
+
 /** Yields a blob's bytes, and throws by the end if their size or digest is wrong. `what` names it in the error. */
 export async function* checkedChunks(blob: Blob, signal: AbortSignal, what?: string): AsyncGenerator<Buffer> {
   const check = new DigestCheck(blob);

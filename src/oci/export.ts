@@ -22,7 +22,7 @@ import { isObject, memberAt, parseJsonObject } from "../core/json.ts";
 import type { SourceOptions } from "../net/options.ts";
 import type { Host } from "../system/exec/host.ts";
 import type { Scratch } from "../system/files/scratch.ts";
-import { type Blob, blobOfBytes, checkedChunks, writeChunks } from "./blobs.ts";
+import { type Blob, blobOfBytes, checkedChunks, jsonBlob, writeChunks } from "./blobs.ts";
 import { blobPath, digestHex, digestOf } from "./digest.ts";
 import { type Layer, readLayerTar } from "./layers.ts";
 import { MEDIA_TYPES, mediaTypeOf, REF_NAME, type TaggedManifest } from "./manifest.ts";
@@ -183,10 +183,6 @@ async function pushImage(
 function configAndLayers({ config, layers }: ImageToWrite): Blob[] {
   const blobs = [blobOfBytes(config), ...layers];
   return [...new Map(blobs.map((blob) => [blob.digest, blob])).values()];
-}
-
-function jsonBlob(value: unknown): Blob {
-  return blobOfBytes(Buffer.from(JSON.stringify(value)));
 }
 
 function dirFormFiles(image: ImageToWrite): Map<string, Blob> {

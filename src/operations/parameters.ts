@@ -12,6 +12,9 @@ export const text = {
   pattern: `^${NON_CONTROL_CHARACTER}*$`,
 } as const;
 
+/** Unlike `text`, it is never empty. */
+export const line = { type: "string", title: "one line of text", pattern: "^[^\\u0000-\\u001f]+$" } as const;
+
 export const path = { type: "string", title: "a path", pattern: `^${NON_CONTROL_CHARACTER}+$` } as const;
 
 export const filePath = {

@@ -3,7 +3,16 @@
 
 import { ADAPTATIONS } from "../distro/adaptations/registry.ts";
 import { INITRAMFS_MODES } from "../distro/initramfs/mode.ts";
-import { command, device, MOST_MIB, path, secret, size, sizeWithUnit } from "../operations/parameters.ts";
+import {
+  command,
+  device,
+  line,
+  MOST_MIB,
+  path,
+  secret,
+  size,
+  sizeWithUnit,
+} from "../operations/parameters.ts";
 import { IMAGE_FORMATS } from "../system/block/image-formats.ts";
 import { oneOrPerLayer, sourceProperties } from "./source-schema.ts";
 
@@ -40,11 +49,7 @@ export const postStepSchema = {
   additionalProperties: false,
 } as const;
 
-const wildcard = {
-  type: "string",
-  title: "text, in which * stands for any",
-  pattern: "^[^\\u0000-\\u001f]+$",
-} as const;
+const wildcard = { ...line, title: "text, in which * stands for any" } as const;
 
 export const matchSchema = {
   type: "object",
@@ -131,8 +136,6 @@ export const mountpointSchema = {
   required: ["partition", "target"],
   additionalProperties: false,
 } as const;
-
-const line = { type: "string", title: "one line of text", pattern: "^[^\\u0000-\\u001f]+$" } as const;
 
 export const verifySchema = {
   type: "object",

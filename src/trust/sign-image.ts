@@ -4,7 +4,7 @@
 import { createPublicKey, type KeyObject, sign, verify } from "node:crypto";
 import { malformed } from "../core/documents.ts";
 import { isObject, type JsonObject, parseJsonObject, textOf } from "../core/json.ts";
-import { type Blob, blobOfBytes } from "../oci/blobs.ts";
+import { type Blob, blobOfBytes, jsonBlob } from "../oci/blobs.ts";
 import { digestOf } from "../oci/digest.ts";
 import { signatureTag } from "../oci/image.ts";
 import { CONFIG_TYPE, type Index, MEDIA_TYPES, parseManifest } from "../oci/manifest.ts";
@@ -67,7 +67,7 @@ async function addSignature(
   const annotations = { [SIGNATURE_ANNOTATION]: sign(hash, payload, key).toString("base64") };
   const layers: JsonObject[] = [...earlier, { ...descriptorOf(SIMPLE_SIGNING, payloadBlob), annotations }];
   const rootfs = { type: "layers", diff_ids: layers.map((layer) => layer.digest) };
-  const config = blobOfBytes(bytesOf({ architecture: "", os: "", config: {}, rootfs }));
+  const config = jsonBlob({ architecture: "", os: "", config: {}, rootfs });
   const manifest = bytesOf({
     schemaVersion: 2,
     mediaType: MEDIA_TYPES.manifest,
