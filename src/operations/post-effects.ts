@@ -37,8 +37,8 @@ export interface PostEffects {
     /** The folder on the host with the key that signs. */
     readonly keyFolder?: string;
   };
-  /** The step puts a system that stays into the new boot menu. */
-  readonly listsOtherSystem?: boolean;
+  /** The devices with a system that stays, which the step puts into the new boot menu. */
+  readonly listsSystemsOn?: readonly string[];
   /** The TPM opens the system's encrypted volumes. */
   readonly unlocksWithTpm?: boolean;
 }

@@ -28,8 +28,8 @@ const RULES: Readonly<Record<PluginEffect, Rule>> = {
   disablesServices: NAMES,
   addsKeyFilesFor: NAMES,
   addsSwapOn: NAMES,
+  listsSystemsOn: NAMES,
   setsResume: FLAG,
-  listsOtherSystem: FLAG,
   writesPrivateText: FLAG,
 };
 

@@ -258,12 +258,15 @@ describe.runIf(canRun("loop"))("data that a recipe does not name", () => {
     await expectRefusal(disk, { setup: on(disk, ["label", "gpt"]) }, `which hides ${disk}p2 from LVM`);
   });
 
-  test("GRUB for BIOS overwrites no kept partition, and says whose boot code and data it replaces", async () => {
-    await makeTinyRoot(
+  const makeRootWithGrub = (name) =>
+    makeTinyRoot(
       machine,
       "mkdir -p usr/sbin usr/lib/grub/i386-pc; cp bin/busybox usr/sbin/grub-install",
-      "grub",
+      name,
     );
+
+  test("GRUB for BIOS overwrites no kept partition, and says whose boot code and data it replaces", async () => {
+    await makeRootWithGrub("grub");
     const planGrub = (disk, ...steps) =>
       plan({
         ...withRoot(on(disk, ["mkpart", "", "ext4", 33, -1], ...steps), `${disk}p2`),
@@ -279,6 +282,28 @@ describe.runIf(canRun("loop"))("data that a recipe does not name", () => {
     const { warnings, destroys } = await planGrub(disk, ["setflag", 2, "boot", true]);
     expect(warnings.join()).toMatch(/p1 loses the flag boot.*the boot code that .* has is replaced/);
     expect(destroys).toMatchObject([{ start: 512, end: MiB }]);
+  });
+
+  test("GRUB for BIOS warns until every system that stays is in its menu", async () => {
+    await makeRootWithGrub("second");
+    const disk = await machine.disk("64M");
+    await machine.sh(`printf '1M,8M\\n9M,8M\\n17M,8M\\n' | sfdisk --quiet ${disk}; partx --add ${disk} || true
+      mkfs.ext4 -q ${disk}p1; mkfs.ext4 -q ${disk}p2; mkswap --quiet ${disk}p3; printf 3 > ${disk}`);
+    const unlisted = async (...listed) => {
+      const { warnings, problems } = await plan({
+        ...withRoot(on(disk, ["mkpart", "", "ext4", 33, -1]), `${disk}p4`),
+        installation: squashfs("second.squashfs"),
+        postInstallation: [
+          inChroot("grub-install", "/boot", disk, "bios", "new", false),
+          ...listed.map((number) => inChroot("grub-add-system", `${disk}p${number}`, "Other")),
+        ],
+      });
+      expect(problems.filter(({ message }) => message.includes("grub-add-system"))).toEqual([]);
+      return /as on (\S+), starts only/.exec(warnings.join())?.[1];
+    };
+    expect(await unlisted(1)).toBe(`${disk}p2`);
+    expect(await unlisted(2)).toBe(`${disk}p1`);
+    expect(await unlisted(1, 2)).toBeUndefined();
   });
 
   test("grub-add-system lists a system that stays, once and under its title as written, and nothing else", async () => {

@@ -4,7 +4,7 @@ import { InstallerError } from "../../../core/errors.ts";
 import { filesystemOfType } from "../../../filesystems/registry.ts";
 import { readSignature } from "../../../system/block/signature.ts";
 import { definePostOperation } from "../../operation.ts";
-import { device } from "../../parameters.ts";
+import { device, line } from "../../parameters.ts";
 
 const OWN_ENTRIES = "/boot/grub/custom.cfg";
 /** Where GRUB's folder lies on a root, on a /boot of its own, and on a btrfs root in the subvolume `@`. */
@@ -19,18 +19,13 @@ export const grubAddSystem = definePostOperation({
     type: "object",
     properties: {
       partition: { ...device, description: "The other system's `/boot`, or its root if it has none." },
-      title: {
-        type: "string",
-        title: "one line of text",
-        pattern: "^[^\\u0000-\\u001f]+$",
-        description: "The entry's name.",
-      },
+      title: { ...line, description: "The entry's name." },
     },
     required: ["partition", "title"],
     additionalProperties: false,
   },
   changes: `adds to ${OWN_ENTRIES}`,
-  effects: () => ({ listsOtherSystem: true }),
+  effects: ({ partition }) => ({ listsSystemsOn: [partition] }),
   plan({ partition }, context) {
     const block = context.block(partition);
     const { content } = block;

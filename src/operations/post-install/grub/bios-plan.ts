@@ -2,12 +2,14 @@
 
 import { InstallerError } from "../../../core/errors.ts";
 import { MiB } from "../../../core/sizes.ts";
+import { unlessRefused } from "../../../disk-model/missing.ts";
 import {
   type Block,
   blockAndAllBelow,
   type Disk,
   innermost,
   isDisk,
+  type Partition,
   type PartitionTable,
 } from "../../../disk-model/model.ts";
 import { sectorsOf } from "../../../disk-model/table.ts";
@@ -34,16 +36,24 @@ export function planBiosLoader(disk: Block, context: Context): void {
     planGapAfterMbr(disk, table, context);
   }
 
-  const staying = table.partitions.find(
-    (partition) => partition.content && !partition.isNew && !isMounted(partition, context),
-  );
-  const isListed = [...context.before, ...context.later].some(({ effects }) => effects.listsOtherSystem);
-  if (disk.bootCode && staying && !isListed) {
+  const staying = table.partitions.find((partition) => mayHoldUnlistedSystem(partition, context));
+  if (disk.bootCode && staying) {
     const code = disk.bootCode === "GRUB" ? "the GRUB" : "the boot code";
     context.warn(
       `${code} that ${disk.id} has is replaced, so a system that stays, as on ${staying.id}, starts only if the new menu lists it; the step grub-add-system does that for a Linux`,
     );
   }
+}
+
+function mayHoldUnlistedSystem(partition: Partition, context: Context): boolean {
+  const { content, isNew } = partition;
+  if (!content || content.type === "swap" || isNew || isMounted(partition, context)) {
+    return false;
+  }
+  const listed = [...context.before, ...context.later].flatMap(({ effects }) => effects.listsSystemsOn ?? []);
+  // The step that names a wrong device reports it.
+  const blocks = listed.flatMap((device) => unlessRefused(() => context.block(device)) ?? []);
+  return !blocks.flatMap(blockAndAllBelow).includes(partition);
 }
 
 /** A GPT leaves no gap after the MBR for the core image, so that takes the first partition with the flag. */
