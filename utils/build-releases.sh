@@ -1,5 +1,5 @@
 #!/bin/bash
-# Builds each release from the git history, for the compatibility test. Prints a line for each: its commit,
+# Builds each release from the git history, for the compatibility tests. Prints a line for each: its commit,
 # and the folder that holds its files and dist/. The folder is left out where the history lacks the commit.
 set -euo pipefail
 # shellcheck source=utils/common.sh
