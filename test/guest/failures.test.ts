@@ -48,7 +48,8 @@ describeLongGuest("a thin pool, LUKS and swap", () => {
 
   async function prepare() {
     await makeTinyRoot(guest);
-    await installWrappers(guest);
+    // For a partition without a filesystem, mkpart needs no other tool to succeed.
+    await installWrappers(guest, "wipefs");
   }
   beforeAll(prepare);
 

@@ -20,10 +20,10 @@ const STEP = /^(Setup|Mounting|Unpacking|Writing|Initramfs|Post-installation)/;
  * called does $FAULT, after the real tool has done its work. $PROGRAM is the installer's process, which starts some
  * tools through a shell.
  */
-export function installWrappers(machine) {
+export function installWrappers(machine, ...moreTools) {
   return machine.sh(
     `mkdir -p wrappers; cat > wrappers/wrapper; chmod +x wrappers/wrapper
-     for tool in ${TOOLS.join(" ")}; do ln -sf wrapper "wrappers/$tool"; done`,
+     for tool in ${[...TOOLS, ...moreTools].join(" ")}; do ln -sf wrapper "wrappers/$tool"; done`,
     `#!/bin/bash
      PATH=\${PATH#*:}
      while read -r line; do [[ $line =~ ${STEP.source}|^Syncing ]] && step=$line; done < "$LOG"
