@@ -1,11 +1,11 @@
 import { beforeAll, describe, expect, test } from "vitest";
 import { ALL, canRun } from "../support/capabilities.ts";
 import { inChroot, makeTinyRoot, on, squashfs } from "../support/fixtures.ts";
-import { useGuest } from "../support/guest.ts";
+import { useGuest, WITH_NVME } from "../support/guest.ts";
 import { raidSuperblock } from "../support/raid.ts";
 
 describe.runIf(canRun("guest"))("devices, on a machine with BIOS", () => {
-  const guest = useGuest({ size: "1G", disks: ["sda", "sdb", "nvme0n1", "mmcblk0"] });
+  const guest = useGuest({ size: "1G", disks: [...WITH_NVME, "mmcblk0"] });
   const install = (setup, root) =>
     guest.install({ setup, mountpoints: [{ partition: root, target: "/" }], installation: squashfs() });
   const holdsImage = (device) => guest.withMounted({ r: device }, "ls r/bin/busybox");

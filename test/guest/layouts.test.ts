@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
 import { describeLongGuest } from "../support/capabilities.ts";
 import { inChroot, makeTinyRoot, on, onHost, squashfs } from "../support/fixtures.ts";
-import { useGuest } from "../support/guest.ts";
+import { useGuest, WITH_NVME } from "../support/guest.ts";
 import { PROJECT } from "../support/machine.ts";
 
 const PASSPHRASE = `ex4mple $pa"ss\\ é' `;
@@ -11,7 +11,7 @@ const mounts = (devices) => Object.entries(devices).map(([target, partition]) =>
 
 // Always in a guest, since `match` could pick a disk of this machine.
 describeLongGuest("layouts", () => {
-  const guest = useGuest({ variant: "mdadm", sizes: { sdb: "6G", nvme0n1: "5G" } });
+  const guest = useGuest({ variant: "mdadm", disks: WITH_NVME, sizes: { sdb: "6G", nvme0n1: "5G" } });
   beforeAll(() =>
     makeTinyRoot(guest, "mkdir etc/mdadm; echo 'ARRAY /dev/md/builder UUID=0' > etc/mdadm/mdadm.conf"),
   );

@@ -11,6 +11,12 @@ import { LocalMachine, Machine, PROJECT, quote, releaseScript } from "./machine.
 
 export const OVMF = "/usr/share/OVMF";
 
+/**
+ * Adds /dev/nvme0n1, with 4096-byte sectors. Ask for it only where a test uses it: QEMU 7.2's NVMe disk can stall,
+ * and a plan reads disks that its recipe does not name.
+ */
+export const WITH_NVME = ["sda", "sdb", "nvme0n1"];
+
 /** The test Debian with `mdadm`, `dracut` or `systemd-boot`, in a folder like that of `debian`. */
 export function debianWith(variant) {
   return execFileSync(join(PROJECT, "utils/build-debian-variant.sh"), [variant], { encoding: "utf8" }).trim();
@@ -26,7 +32,7 @@ export function uefi(folder) {
 
 /**
  * The test Debian as a live system in QEMU, with udev, and without a network. Its target disks are
- * /dev/sda, /dev/sdb, and /dev/nvme0n1 with 4096-byte sectors. What a test puts in `host.folder`/payload
+ * /dev/sda and /dev/sdb, unless `start` names others. What a test puts in `host.folder`/payload
  * before `start` appears in /opt.
  */
 export class Guest extends Machine {
@@ -45,7 +51,7 @@ export class Guest extends Machine {
     firmware = "bios",
     size = "4G",
     sizes = {},
-    disks = ["sda", "sdb", "nvme0n1"],
+    disks = ["sda", "sdb"],
     variant,
     hardware = async () => (firmware === "efi" ? uefi(this.host.folder) : []),
   } = {}) {
@@ -199,5 +205,7 @@ export function useGuest(options) {
 
 /** A machine with device-mapper and FAT: this one if it has them, else a guest. */
 export function useDeviceMapper() {
-  return hostHasDeviceMapper() ? Object.assign(useLocalMachine(), { usesDeviceMapper: true }) : useGuest();
+  return hostHasDeviceMapper()
+    ? Object.assign(useLocalMachine(), { usesDeviceMapper: true })
+    : useGuest({ disks: WITH_NVME });
 }
