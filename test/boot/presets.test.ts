@@ -7,12 +7,15 @@ import { Guest, uefi } from "../support/guest.ts";
 
 const SECRETS = "DISK_PASSPHRASE=open-sesame USER_PASSWORD=let-me-in";
 
-async function installPreset(machine, flags) {
+const OTHER_FIRMWARE =
+  "installer: warning: the system may not boot: it has a loader only for BIOS, and this machine was started with UEFI";
+
+async function installPreset(machine, flags, warnings = []) {
   const recipe = await machine.sh(
     `${machine.program} new --user ada --kernel-arguments 'console=ttyS0 quiet' ${flags}`,
   );
   const { stderr } = await machine.install(recipe, { before: SECRETS });
-  expect(stderr).not.toContain("installer: warning");
+  expect(stderr.match(/installer: warning.*/g) ?? []).toEqual(warnings);
 }
 
 /** Boots a disk, and gives the label of what is on / and on /home. */
@@ -60,6 +63,7 @@ describeLongBoot("the presets of installer new boot", () => {
       await installPreset(
         guest,
         `--preset ${preset} --firmware ${firmware} --disk /dev/sda --source /opt/root.squashfs`,
+        firmware === "bios" ? [OTHER_FIRMWARE] : [],
       );
       await guest.host.sh("mkdir -p copy; cp --sparse=always sda.raw firmware-variables copy/");
       const copy = join(folder, "copy");
