@@ -5,7 +5,7 @@ import { drive, Qemu } from "../../utils/qemu.js";
 import { BootedSystem } from "../support/ab-boot.ts";
 import { describeLongBoot } from "../support/capabilities.ts";
 import { makeFrontEndImage, makeFrontEndUpdate, writeHostFiles } from "../support/front-end.ts";
-import { Guest, uefi } from "../support/guest.ts";
+import { Guest, uefi, WITH_NVME } from "../support/guest.ts";
 import { quote } from "../support/machine.ts";
 
 const corpus = process.env.INSTALLER_CORPUS;
@@ -29,7 +29,7 @@ describeLongBoot(
       await makeFrontEndImage(guest.host);
       digest = JSON.parse(await guest.host.sh("cat payload/image/index.json")).manifests[0].digest;
       await makeFrontEndUpdate(guest.host);
-      await guest.start({ firmware: "efi", size: "40G" });
+      await guest.start({ firmware: "efi", size: "40G", disks: WITH_NVME });
       await writeHostFiles(guest);
       await guest.sh("ln -s /opt/dist/installer.js /usr/bin/albius");
       guest.program = "albius";
@@ -127,7 +127,7 @@ describeLongBoot(
 
     test("whole-disk-encrypted-nvme opens with its passphrase", async () => {
       await erase("/dev/sdb");
-      await install("whole-disk-encrypted-nvme", "/dev/sda");
+      await install("whole-disk-encrypted-nvme", "/dev/nvme0n1");
       await guest.sh(`
       vgchange --activate y --monitor n
       printf %s ${quote('ex4mple $pa"ss\\ é')} | cryptsetup open --key-file=- /dev/vos-var/var test-var`);
