@@ -20,7 +20,9 @@ export function drive(id, file, bus, { sectorSize = 512, snapshot = false, forma
   const device = {
     virtio: ["-device", `virtio-blk-pci,drive=${id}`],
     scsi: ["-device", `virtio-scsi-pci,id=${id}-bus`, "-device", `scsi-hd,bus=${id}-bus.0,drive=${id}`],
-    nvme: ["-device", `nvme,serial=${id},drive=${id}`],
+    // Emulating a machine that can have only one processor, QEMU 7.2 leaves out the guest's memory barriers. The NVMe
+    // controller then misses commands, and stalls. Room for a second processor keeps the barriers.
+    nvme: ["-smp", "1,maxcpus=2", "-device", `nvme,serial=${id},drive=${id}`],
     sd: ["-device", "sdhci-pci", "-device", `sd-card,drive=${id}`],
     usb: ["-device", "qemu-xhci", "-device", `usb-storage,drive=${id}`],
     disc: ["-device", `ide-cd,drive=${id}`],

@@ -11,10 +11,7 @@ import { LocalMachine, Machine, PROJECT, quote, releaseScript } from "./machine.
 
 export const OVMF = "/usr/share/OVMF";
 
-/**
- * Adds /dev/nvme0n1, with 4096-byte sectors. Ask for it only where a test uses it: QEMU 7.2's NVMe disk can stall,
- * and a plan reads disks that its recipe does not name.
- */
+/** Adds /dev/nvme0n1, with 4096-byte sectors. */
 export const WITH_NVME = ["sda", "sdb", "nvme0n1"];
 
 /** The test Debian with `mdadm`, `dracut` or `systemd-boot`, in a folder like that of `debian`. */
